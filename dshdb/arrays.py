@@ -1,0 +1,76 @@
+"""Array types that all layers share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def offsets_of(sizes: Array | Sequence[int]) -> Array:
+    """Where each item starts when items of these sizes are laid end to end, and where the last one ends."""
+    offsets = np.zeros(len(sizes) + 1, np.int64)
+    np.cumsum(sizes, out=offsets[1:])
+    return offsets
+
+
+@dataclass(frozen=True, slots=True)
+class Ragged:
+    """Byte strings laid end to end: all of one `width`, or delimited by `offsets`, which start at 0."""
+
+    data: Array
+    offsets: Array | None = None
+    width: int = 0
+
+    @staticmethod
+    def of(items: Sequence[bytes]) -> "Ragged":
+        sizes = np.fromiter(map(len, items), np.int64, len(items))
+        return Ragged(np.frombuffer(b"".join(items), np.uint8), offsets_of(sizes))
+
+    @staticmethod
+    def of_table(table: Array) -> "Ragged":
+        """One item for each row of a contiguous two-dimensional array."""
+        return Ragged(table.reshape(-1).view(np.uint8), None, table.shape[1] * table.itemsize)
+
+    @staticmethod
+    def join(parts: Sequence["Ragged"]) -> "Ragged":
+        if len(parts) == 1:
+            return parts[0]
+        data = np.concatenate([part.data for part in parts])
+        if parts[0].offsets is None:
+            return Ragged(data, None, parts[0].width)
+        return Ragged(data, offsets_of(np.concatenate([part.sizes() for part in parts])))
+
+    def __len__(self) -> int:
+        return len(self.data) // self.width if self.offsets is None else len(self.offsets) - 1
+
+    def start(self, item: int) -> int:
+        return item * self.width if self.offsets is None else self.offsets.item(item)
+
+    def __getitem__(self, item: int) -> bytes:
+        return self.data[self.start(item) : self.start(item + 1)].tobytes()
+
+    def sizes(self) -> Array:
+        return np.full(len(self), self.width) if self.offsets is None else np.diff(self.offsets)
+
+    def tolist(self) -> list[bytes]:
+        data = self.data.tobytes()
+        bounds = range(0, len(data) + 1, self.width) if self.offsets is None else self.offsets.tolist()
+        return [data[start:end] for start, end in pairwise(bounds)]
+
+    def slice(self, first: int, end: int) -> "Ragged":
+        """A view of the items from `first` up to `end`."""
+        end = min(end, len(self))
+        offsets = None if self.offsets is None else self.offsets[first : end + 1] - self.offsets[first]
+        return Ragged(self.data[self.start(first) : self.start(end)], offsets, self.width)
+
+    def keep(self, mask: Array) -> "Ragged":
+        """A copy of the items for which `mask` is true."""
+        if self.offsets is None:
+            return Ragged.of_table(self.data.reshape(-1, self.width)[mask])
+        sizes = self.sizes()
+        return Ragged(self.data[np.repeat(mask, sizes)], offsets_of(sizes[mask]))

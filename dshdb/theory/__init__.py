@@ -1,0 +1,1 @@
+"""The mathematics: models, exponents and decision trees. Nothing here knows about databases."""

@@ -1,0 +1,94 @@
+"""Noise levels: what a pair looks like, given its score.
+
+Pairs that score above or below the model's average are described by the tilted channel
+r_θ(a | b) ∝ p(a | b) · exp(θ · weight(a, b)). θ = 0 is the model itself and θ = −1 an unrelated row. Among all
+pairs with one score, those with the symbol-pair counts of the matching θ are by far the most common.
+"""
+
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from dshdb.arrays import Array
+from dshdb.theory.weights import Weights, conditional
+
+# The share of true pairs below each level. The first is the match floor; steps of about half a standard deviation
+# cost 3% more probing than a continuous scale would.
+_SHARES = np.array([0.001, 0.006, 0.025, 0.07, 0.15, 0.27, 0.42, 0.58, 0.73, 0.86, 0.95, 0.995])
+_BEYOND = np.array([0.15, 0.4, 1.0, 3.0])  # further levels, for near duplicates: added to the last θ
+LEVELS = len(_SHARES) + len(_BEYOND)
+_GRID = np.sinh(np.linspace(-5.3, 6.3, 117)) / 50  # θ from −2 to 5.4, finest around 0
+
+
+class Ladder(NamedTuple):
+    """Noise levels from the noisiest up. Level 0 is the match floor."""
+
+    channel: Array  # [level, a, b]: r_θ(a | b)
+    expected: Array  # [level, b]: the mean weight of a position whose query symbol is b
+    prior: Array  # [level]: the share of true pairs from this level up to the next
+
+
+def _tilt(joint: Array, weights: Array, theta: float) -> Array:
+    exponent = np.where(joint > 0, theta * weights, -1e300)
+    return conditional(conditional(joint) * np.exp(exponent - exponent.max(0)))
+
+
+def _along_grid(joint: Array) -> tuple[Array, Array]:
+    """For each θ of the grid: the mean weight by query symbol, and the divergence from the model per position."""
+    weights, given, marginal = Weights.of(joint).real, conditional(joint), joint.sum(0)
+    means, divergences = [], []
+    for theta in _GRID:
+        channel = _tilt(joint, weights, theta)
+        means.append((channel * weights).sum(0))
+        ratio = np.divide(channel, given, out=np.ones_like(given), where=channel > 0)
+        divergences.append((channel * np.log(ratio)).sum(0) @ marginal)
+    return np.array(means), np.maximum(divergences, 0)
+
+
+def _invert(values: Array, along_grid: Array) -> Array:
+    """The θ at which a rising function takes these values. Where it is flat, θ makes no difference."""
+    return np.asarray(np.interp(values, np.maximum.accumulate(along_grid) + 1e-9 * _GRID, _GRID))
+
+
+def observed_tilts(joint: Array, stored: Array, query: Array) -> Array:
+    """The θ of each pair: the one at which its query expects the score that it has."""
+    weights, (means, _) = Weights.of(joint).real, _along_grid(joint)
+    return np.array(
+        [
+            _invert(weights[x, y].sum(), means @ np.bincount(y, minlength=joint.shape[1]))
+            for x, y in zip(stored, query, strict=True)
+        ]
+    )
+
+
+def doubted(joint: Array, epsilon: float) -> Array:
+    """The matrix within a factor 1 + ε of `joint`, cell by cell, whose pairs score lowest for their queries."""
+    weights = Weights.of(joint).real
+    surprise = weights - (conditional(joint) * weights).sum(0)
+    order = np.argsort(surprise, axis=None)
+    low = joint.ravel()[order] / (1 + epsilon)
+    room = joint.ravel()[order] * (1 + epsilon) - low
+    worst = np.empty(joint.size)
+    worst[order] = low + np.clip(1 - low.sum() - (np.cumsum(room) - room), 0, room)
+    return worst.reshape(joint.shape)
+
+
+def ladder(joint: Array, length: int, observed: Array | None = None, epsilon: float = 0.0) -> Ladder:
+    """The levels for vectors of this length. `observed` holds the θ of real pairs, which differ more than
+    independent positions would."""
+    weights = Weights.of(joint).real
+    means, divergences = _along_grid(joint)
+    # The signed root of twice the divergence is close to standard normal, for skewed weights too.
+    roots = np.sign(_GRID) * np.sqrt(2 * length * divergences)
+    thetas = _invert(np.array([NormalDist().inv_cdf(share) for share in _SHARES]), roots)
+    if observed is not None:
+        seen = np.quantile(observed, _SHARES)
+        thetas = np.sort(np.where(_SHARES < 0.1, np.minimum(thetas, seen), seen))
+    if epsilon:
+        worst = doubted(joint, epsilon)
+        thetas = thetas + min(0.0, float(_invert((worst * weights).sum(), means @ worst.sum(0))))
+    channel = np.array([_tilt(joint, weights, theta) for theta in (*thetas, *(thetas[-1] + _BEYOND))])
+    prior = np.zeros(LEVELS)
+    prior[: len(_SHARES)] = np.diff(_SHARES, append=1) / (1 - _SHARES[0])
+    return Ladder(channel, (channel * weights).sum(1), prior)

@@ -1,0 +1,45 @@
+"""The check that turns what a caller gives into symbols."""
+
+from typing import Any
+
+import numpy as np
+
+from dshdb.arrays import Array
+from dshdb.errors import InputError
+
+
+def numeric(values: Any, what: str) -> Array:
+    """`values` as an array of booleans or real numbers, without a copy where it is one already."""
+    if np.ma.is_masked(values):
+        raise InputError(f"{what} has masked values")
+    try:
+        array = np.asarray(values)
+        if array.dtype == object:
+            array = np.array(array.tolist())
+    except (ValueError, TypeError):
+        raise InputError(f"{what} must be a table of numbers, with rows of one length") from None
+    if array.dtype.kind not in "buif":
+        raise InputError(f"{what} must hold whole numbers or booleans, not {array.dtype.name} values")
+    return array
+
+
+def as_symbols(values: Any, alphabet: int, what: str, first_row: int = 0) -> Array:
+    """A contiguous uint8 array of `values`, each a whole number below `alphabet`.
+
+    `first_row` is where a table starts in the caller's input, for the error message.
+    """
+    array = numeric(values, what)
+    if array.size == 0:
+        return array.astype(np.uint8)
+    kind = array.dtype.kind
+    if (kind in "bu" or array.min() >= 0) and array.max() < alphabet:
+        symbols = np.ascontiguousarray(array, np.uint8)
+        if kind != "f" or np.array_equal(symbols, array):
+            return symbols
+    table = array.astype(np.float64)
+    place = np.argwhere(~((table >= 0) & (table < alphabet) & (table == np.floor(table))))[0]
+    value = array[tuple(place)].item()
+    where = f"row {first_row + place[0]}, position {place[1]}" if len(place) == 2 else f"position {place[-1:].sum()}"
+    if kind == "f" and not value.is_integer():
+        raise InputError(f"{what}, {where}: {value} is not a whole number")
+    raise InputError(f"{what}, {where}: the symbol {int(value)} is outside the alphabet, 0 to {alphabet - 1}")
