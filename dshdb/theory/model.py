@@ -94,7 +94,7 @@ class Model:
             raise InputError(f"x has the length {len(stored)} and y has {len(query)}")
         if self._weights.veto[stored, query].any():
             return -np.inf
-        return int(self._weights.fixed[stored, query].sum()) / SCALE
+        return (int(self._weights.fixed[stored, query].sum()) + self._weights.constant(len(query))) / SCALE
 
     def log_marginal(self, y: ArrayLike) -> float:
         """ln P(y). The paper's test P(y | x) > Δ is score > ln Δ − ln P(y)."""

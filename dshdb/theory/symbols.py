@@ -1,5 +1,6 @@
 """The check that turns what a caller gives into symbols."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,10 +24,11 @@ def numeric(values: Any, what: str) -> Array:
     return array
 
 
-def as_symbols(values: Any, alphabet: int, what: str, first_row: int = 0) -> Array:
+def as_symbols(values: Any, alphabet: int, what: str, origin: int | Callable[[int], Any] = 0) -> Array:
     """A contiguous uint8 array of `values`, each a whole number below `alphabet`.
 
-    `first_row` is where a table starts in the caller's input, for the error message.
+    For the error message, `origin` is the row at which a table starts in the caller's input, or a function that
+    gives the row and position of an item of a list.
     """
     array = numeric(values, what)
     if array.size == 0:
@@ -39,7 +41,10 @@ def as_symbols(values: Any, alphabet: int, what: str, first_row: int = 0) -> Arr
     table = array.astype(np.float64)
     place = np.argwhere(~((table >= 0) & (table < alphabet) & (table == np.floor(table))))[0]
     value = array[tuple(place)].item()
-    where = f"row {first_row + place[0]}, position {place[1]}" if len(place) == 2 else f"position {place[-1:].sum()}"
+    if callable(origin):
+        where = "row {}, position {}".format(*origin(place[0]))
+    else:
+        where = f"row {origin + place[0]}, position {place[1]}" if len(place) == 2 else f"position {place[-1:].sum()}"
     if kind == "f" and not value.is_integer():
         raise InputError(f"{what}, {where}: {value} is not a whole number")
     raise InputError(f"{what}, {where}: the symbol {int(value)} is outside the alphabet, 0 to {alphabet - 1}")

@@ -12,22 +12,29 @@ SCALE = float(1 << 32)
 class Weights(NamedTuple):
     """ln p(a, b) / (p(a) p(b)) for each stored symbol a and query symbol b, times SCALE.
 
-    An impossible pair has the weight 0 and a veto, which is counted apart from the sum.
+    `fixed` is relative to `base`, the weight of the pair (0, 0), whose rounding error would otherwise add up over
+    the background of a long vector. An impossible pair has 0 and a veto, which is counted apart from the sum.
     """
 
     fixed: Array
     veto: Array
+    base: float
 
     @staticmethod
     def of(joint: Array) -> "Weights":
         veto = joint == 0
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = np.log(joint) - (np.log(joint.sum(1))[:, None] + np.log(joint.sum(0)))
-        return Weights(to_fixed(np.where(veto, 0, ratios)), veto.astype(np.int64))
+        base = 0.0 if veto[0, 0] else float(ratios[0, 0])
+        return Weights(to_fixed(np.where(veto, 0, ratios - base)), veto.astype(np.int64), base)
+
+    def constant(self, length: int) -> int:
+        """What a score has besides the sum of `fixed`."""
+        return round(length * self.base * SCALE)
 
     @property
     def real(self) -> Array:
-        return self.fixed / SCALE
+        return self.fixed / SCALE + self.base
 
 
 def to_fixed(values: Array) -> Array:

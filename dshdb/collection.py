@@ -1,0 +1,281 @@
+"""What databases of vectors and spectral libraries share: the handle, transactions, deletes and maintenance."""
+
+import contextlib
+import os
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+from dshdb import evaluation, filters, limits, maintenance, searching, verification
+from dshdb.codec import Codec, Settings
+from dshdb.errors import InputError, MissingIdError, StateError
+from dshdb.evaluation import Evaluation, Explanation
+from dshdb.output import PathLike
+from dshdb.results import H, Results
+from dshdb.searching import Encoder, Request, Search
+from dshdb.storage import ids as id_bytes
+from dshdb.storage import store, values
+from dshdb.storage.environment import Reader
+from dshdb.storage.ids import Id
+from dshdb.storage.manifest import Manifest
+from dshdb.storage.rows import Batch
+from dshdb.storage.snapshot import Snapshot
+from dshdb.storage.stage import Stage
+from dshdb.transaction import Transaction
+from dshdb.verification import Verification
+
+C = TypeVar("C", bound=Codec)
+
+TIMEOUT = 300.0  # seconds that a writer waits for another
+
+# Given the codec in force: an encoder of the queries, their number, and how many to encode at a time.
+Queries = Callable[[C], tuple[Encoder, int, int]]
+
+
+def folder_of(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in os.fspath(path):
+        raise InputError(f"the path of a folder is needed, not {path!r}")
+    return Path(os.path.realpath(os.path.expanduser(path)))
+
+
+def initialise(path: PathLike, settings: Settings, fields: Iterable[str] = ()) -> None:
+    def fill(stage: Stage) -> Manifest:
+        store.first_values(stage, settings, sorted(fields))
+        return Manifest()
+
+    store.create(folder_of(path), fill)
+
+
+def kind_of(path: PathLike, *, immutable: bool = False) -> str:
+    """The kind of database in a folder: "dense", "sparse" or "spectra"."""
+    reader, _ = store.Store(folder_of(path), readonly=True, immutable=immutable, timeout=0).read()
+    with reader:
+        return str(values.unpack(reader.get(values.SETTINGS))["kind"])
+
+
+class Collection(Generic[C, H]):
+    """A handle can be shared between threads, and used after a fork. Every call sees the last commit of any
+    process, except inside a transaction."""
+
+    _KINDS: ClassVar[dict[str, Callable[[Settings], Any]]]
+    _OTHER_KIND: ClassVar[str]
+    _HIT: ClassVar[type[Any]]
+    _DETAILS = 0  # numbers that the kernel gives for each hit besides its score
+    _route = 0  # tests force a route
+
+    def __init__(self, path: PathLike, *, readonly: bool, immutable: bool, timeout: float) -> None:
+        timeout = limits.real("timeout", timeout, 0)
+        self._store = store.Store(folder_of(path), readonly=readonly, immutable=immutable, timeout=timeout)
+        self._transactions: dict[int, Transaction] = {}
+        try:
+            with self._store.read()[0] as reader:
+                self._require_kind(self._codec(reader).settings)
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def path(self) -> Path:
+        return self._store.root
+
+    def close(self) -> None:
+        """Searches that are running finish; later calls raise. An open transaction is not committed."""
+        self._store.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *raised: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} at {self.path}{', closed' * self._store.closed}>"
+
+    def __reduce__(self) -> Any:
+        raise StateError("a handle cannot be pickled; send its path, and open it in the other process")
+
+    # Reading
+
+    def _own_transaction(self) -> Transaction | None:
+        transaction = self._transactions.get(threading.get_ident())
+        return None if transaction is None or transaction.writer.inherited else transaction
+
+    def _read(self) -> tuple[Reader, Snapshot]:
+        """The caller must exit the reader, and must not call a user's code before."""
+        if self._transactions and (transaction := self._own_transaction()):
+            return transaction.read()
+        return self._store.read()
+
+    def _require_kind(self, settings: Settings) -> None:
+        if settings["kind"] not in self._KINDS:
+            raise InputError(f"{self.path} {self._OTHER_KIND}")
+
+    def _new_codec(self, settings: Settings) -> C:
+        self._require_kind(settings)
+        codec: C = self._KINDS[settings["kind"]](settings)
+        return codec
+
+    def _codec(self, reader: Reader) -> C:
+        if reader.environment.codec is None:
+            reader.environment.codec = self._new_codec(values.unpack(reader.get(values.SETTINGS)))
+        codec: C = reader.environment.codec
+        return codec
+
+    def _current_codec(self) -> C:
+        with self._read()[0] as reader:
+            return self._codec(reader)
+
+    def _id_type(self) -> str | None:
+        reader, snapshot = self._read()
+        with reader:
+            return snapshot.manifest.id_type
+
+    def __len__(self) -> int:
+        reader, snapshot = self._read()
+        with reader:
+            return len(snapshot)
+
+    def __contains__(self, id: object) -> bool:
+        try:
+            wanted = id_bytes.encode([id])
+        except InputError:
+            return False
+        reader, snapshot = self._read()
+        with reader:
+            return any(snapshot.locate(reader, wanted))
+
+    def ids(self) -> list[Id]:
+        """The ids of all rows, sorted."""
+        reader, snapshot = self._read()
+        with reader:
+            live = (member.rows.ids(reader).keep(member.mask()) for member in snapshot.members)
+            return sorted(id for ids in live for id in id_bytes.decode(ids))
+
+    def _row(self, id: Id) -> tuple[C, Batch]:
+        if not id_bytes.is_single(id) or isinstance(id, bool):
+            raise InputError(f"an id is a string or an integer, not {id!r}")
+        try:
+            wanted = id_bytes.encode(id)
+        except InputError:
+            raise MissingIdError(id) from None
+        reader, snapshot = self._read()
+        with reader:
+            for number, _, rows in snapshot.locate(reader, wanted):
+                return self._codec(reader), snapshot.members[number].rows.batch(reader, int(rows[0]), int(rows[0]) + 1)
+        raise MissingIdError(id)
+
+    # Searching
+
+    def _prepared(self, reader: Reader, snapshot: Snapshot, asked: Request) -> Search[H]:
+        if self._route:
+            asked = asked._replace(options=asked.options._replace(route=self._route))
+        return snapshot.cache.get(
+            reader, asked, lambda: Search(reader, snapshot, self._codec(reader).engine, asked, self._HIT, self._DETAILS)
+        )
+
+    def _search_many(self, queries: Queries[C], asked: Request, threads: int | None) -> Results[H]:
+        workers = searching.thread_count(threads)
+        reader, snapshot = self._read()
+        with reader:
+            search = self._prepared(reader, snapshot, asked)
+            with contextlib.closing(search.many(reader, *queries(self._codec(reader)), workers)) as run:
+                return Results([hits for _, hits in run])
+
+    def _timed(self, reader: Reader, snapshot: Snapshot, queries: Queries[C], asked: Request) -> tuple[evaluation.Run, float]:
+        search, (encode, count, chunk) = self._prepared(reader, snapshot, asked), queries(self._codec(reader))
+        if not count:
+            raise InputError("there is no query")
+        search.one(encode(0, 1), search.k)  # loads the kernel, outside the time
+        started = time.perf_counter()
+        run = list(search.many(reader, encode, count, chunk, 1))
+        return run, time.perf_counter() - started
+
+    def _explain(self, queries: Queries[C], asked: Request) -> Explanation:
+        reader, snapshot = self._read()
+        with reader:
+            run, seconds = self._timed(reader, snapshot, queries, asked)
+            return evaluation.explanation(*run[0], len(snapshot), seconds)
+
+    def _evaluate(self, queries: Queries[C], asked: Request) -> Evaluation:
+        reader, snapshot = self._read()
+        with reader:
+            exact = asked._replace(options=asked.options._replace(recall=1.0))
+            runs = *self._timed(reader, snapshot, queries, asked), *self._timed(reader, snapshot, queries, exact)
+            return evaluation.evaluation(asked.options.recall, *runs)
+
+    # Writing
+
+    @contextlib.contextmanager
+    def transaction(self) -> Iterator[Self]:
+        """Group changes: all of them are committed when the block ends, or none if it raises.
+
+        The transaction belongs to this thread, sees its own writes, and does not nest. Other writers wait for it.
+        """
+        thread = threading.get_ident()
+        with self._store.writing() as writer:
+            with writer.reader() as reader:
+                transaction = Transaction(writer, self._codec(reader).engine)
+            try:
+                self._transactions[thread] = transaction
+                yield self
+                transaction.commit()
+            finally:
+                self._transactions.pop(thread, None)
+                transaction.close()
+
+    @contextlib.contextmanager
+    def _changing(self) -> Iterator[Transaction]:
+        with contextlib.nullcontext() if self._own_transaction() else self.transaction():
+            transaction = self._transactions[threading.get_ident()]
+            with transaction.step():
+                yield transaction
+
+    def delete(self, ids: Id | Iterable[Id] | None = None, *, where: filters.Where | None = None) -> int:
+        """Delete the rows with these ids, or those that match `where`. Returns how many existed."""
+        conditions = filters.parse(where)
+        if (ids is None) == (where is None) or (ids is None and not conditions):
+            raise InputError("delete needs either ids or a filter that is not empty")
+        wanted = None if ids is None else id_bytes.encode(ids)
+        with self._changing() as transaction:
+            return transaction.delete_where(conditions) if wanted is None else transaction.delete(wanted)
+
+    # Maintenance
+
+    def _outside_transaction(self, doing: str) -> None:
+        if self._own_transaction():
+            raise StateError(f"{doing} cannot run inside a transaction")
+
+    @contextlib.contextmanager
+    def _maintaining(self, doing: str) -> Iterator[tuple[store.Writer, C]]:
+        self._outside_transaction(doing)
+        with self._store.writing() as writer:
+            with writer.reader() as reader:
+                codec = self._codec(reader)
+            yield writer, codec
+
+    def info(self) -> dict[str, Any]:
+        """Rows, segments, their indexes, bytes by part and what `compact` would free, as plain values."""
+        reader, snapshot = self._read()
+        with reader:
+            return maintenance.info(reader, snapshot, self._codec(reader))
+
+    def compact(self, rebuild: bool = False) -> None:
+        """Merge all segments, drop deleted rows and give the space back. Readers go on; writers wait.
+
+        `rebuild` makes all posting lists anew from the vectors, which repairs damage to them.
+        """
+        with self._maintaining("compact") as (writer, codec):
+            maintenance.compact(writer, codec, rebuild=rebuild)
+
+    def backup(self, folder: PathLike) -> None:
+        """Copy the last commit into a new or empty folder, while readers and writers go on."""
+        self._outside_transaction("backup")
+        reader, snapshot = self._store.read()
+        with reader:
+            maintenance.backup(reader, snapshot, self._codec(reader), folder_of(folder))
+
+    def verify(self) -> Verification:
+        """Read the last commit again from disk. The result has `ok`, and `problems` that name what is damaged."""
+        return verification.verify(self._store, self._new_codec)

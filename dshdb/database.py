@@ -1,0 +1,230 @@
+"""A database of vectors."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dshdb import codec as codecs
+from dshdb import collection, limits, maintenance, progress, searching, vectors
+from dshdb.arrays import Array
+from dshdb.codec import DenseCodec, VectorCodec
+from dshdb.collection import TIMEOUT, Collection, Queries
+from dshdb.errors import InputError
+from dshdb.evaluation import Evaluation, Explanation
+from dshdb.filters import Where
+from dshdb.index.engine import COUNT
+from dshdb.output import PathLike
+from dshdb.results import Hit, Hits, Results
+from dshdb.storage import ids as id_bytes
+from dshdb.storage import metadata as metadata_bytes
+from dshdb.storage.ids import Id
+from dshdb.storage.rows import Batch, no_metadata
+from dshdb.theory.model import Model
+from dshdb.vectors import SparseVector
+
+MetadataRows = Iterable[Mapping[str, Any] | None] | Mapping[str, Any] | None
+
+_METADATA_ROWS = 4096  # encoded at a time
+_BYTES = np.dtype(np.uint8)
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    id: Id
+    vector: Array | SparseVector
+    metadata: dict[str, Any]
+
+
+def metadata_rows(metadata: MetadataRows, count: int) -> Sequence[Mapping[str, Any] | None] | None:
+    if metadata is None:
+        return None
+    if isinstance(metadata, Mapping) and count == 1:
+        return [metadata]
+    if isinstance(metadata, Mapping | str | bytes) or not isinstance(metadata, Iterable):
+        raise InputError(f"metadata must be a list with a dict for each row, not a {type(metadata).__name__}")
+    rows = metadata if isinstance(metadata, Sequence) else list(metadata)
+    if len(rows) != count:
+        raise InputError(f"there are {count:,} ids and metadata for {len(rows):,} rows")
+    return rows
+
+
+def _queries(given: Any, *, single: bool = False) -> Queries[VectorCodec]:
+    def prepare(codec: VectorCodec) -> tuple[searching.Encoder, int, int]:
+        table = vectors.table_of(given, codec.length, "the query" if single else "the queries")
+        if single and len(table) != 1:
+            raise InputError(f"one query is needed, and there are {len(table)}; search_many takes several")
+        return lambda first, end: codec.queries(table, first, end), len(table), codec.chunk_rows(table)
+
+    return prepare
+
+
+class Database(Collection[VectorCodec, Hit]):
+    """Vectors with ids and metadata, in a folder. `dshdb.create` and `dshdb.open` return one."""
+
+    _KINDS: ClassVar[dict[str, Any]] = codecs.CODECS
+    _OTHER_KIND = "is a spectral library; open it with dshdb.spectra.Library.open"
+    _HIT = Hit
+
+    @property
+    def model(self) -> Model:
+        return self._current_codec().model
+
+    @property
+    def length(self) -> int:
+        return self._current_codec().length
+
+    def add(self, ids: Id | Iterable[Id], vectors: Any, metadata: MetadataRows = None) -> None:
+        """Add rows, all or none. An id that exists is an error."""
+        self._put(ids, vectors, metadata, replace=False)
+
+    def upsert(self, ids: Id | Iterable[Id], vectors: Any, metadata: MetadataRows = None) -> None:
+        """Add rows, all or none. A row whose id exists is replaced, metadata included."""
+        self._put(ids, vectors, metadata, replace=True)
+
+    def _put(self, ids: Id | Iterable[Id], given: Any, metadata: MetadataRows, *, replace: bool) -> None:
+        names = id_bytes.encode(ids)
+        described = metadata_rows(metadata, len(names))
+        with self._changing() as transaction:
+            codec = self._current_codec()
+            table = vectors.table_of(given, codec.length, "the vectors")
+            if len(table) != len(names):
+                raise InputError(f"there are {len(names):,} ids and {len(table):,} vectors")
+            transaction.make_way(names, replace=replace)
+            step = codec.chunk_rows(table) if described is None else min(codec.chunk_rows(table), _METADATA_ROWS)
+            for first in range(0, len(names), step):
+                end = min(first + step, len(names))
+                rows = () if described is None else described[first:end]
+                packed = metadata_bytes.encode(rows) if rows else no_metadata(end - first)
+                batch = Batch(names.slice(first, end), codec.records(table, first, end), packed)
+                transaction.append(batch, set(chain.from_iterable(filter(None, rows))))
+                if len(names) > step:
+                    progress.report("packing vectors", end, len(names))
+
+    def add_file(self, file: PathLike, *, replace: bool = False, array: str | None = None) -> int:
+        """Add the rows of an export, or of a .npy, .npz, CSV or TSV file, all or none. Returns how many.
+
+        `array` picks one of several in a .npz file. Rows without ids are numbered on from the largest integer id.
+        """
+        from dshdb.exchange import importing
+
+        with self._changing():
+            return importing.add_file(self, file, replace=replace, array=array)
+
+    def get(self, id: Id) -> Row:
+        """The row with this id. Raises KeyError if there is none."""
+        codec, (ids, record, packed) = self._row(id)
+        return Row(id_bytes.decode_one(ids, 0), codec.vector(record), metadata_bytes.decode(packed[0]))
+
+    def search(
+        self,
+        query: Any,
+        k: int | None = None,
+        *,
+        min_score: float | None = None,
+        recall: float = 0.99,
+        where: Where | None = None,
+        epsilon: float = 0.0,
+    ) -> Hits[Hit]:
+        """The `k` rows most likely to have produced the query, best first and then by id.
+
+        Without `k`: every row that scores at least `min_score`, or 10 rows if that is not given either. Scores
+        are exact. Of the best rows that reach the match floor, the share `recall` is found; 1 is an exact search.
+        `where` filters on metadata before the best are chosen. `epsilon` allows for data whose probabilities
+        differ from the model's by up to a factor 1 + epsilon.
+        """
+        asked = searching.request(k, min_score, recall, where, epsilon)
+        reader, snapshot = self._read()
+        with reader:
+            search, codec = self._prepared(reader, snapshot, asked), self._codec(reader)
+            # The kernel checks symbols itself, so a plain array can skip checks that cost as much as the search.
+            plain = type(query) is np.ndarray and query.dtype is _BYTES and query.shape == (codec.length,)
+            if plain and type(codec) is DenseCodec and query.flags.c_contiguous:
+                view = query[None]
+                view.flags.writeable = False
+                found, needed = search.one((view,), search.k)
+                if found[COUNT] >= 0:
+                    return search.hits(reader, found, needed)
+            return search.hits(reader, *search.one(_queries(query, single=True)(codec)[0](0, 1), search.k))
+
+    def search_many(
+        self,
+        queries: Any,
+        k: int | None = None,
+        *,
+        min_score: float | None = None,
+        recall: float = 0.99,
+        where: Where | None = None,
+        epsilon: float = 0.0,
+        threads: int | None = None,
+    ) -> Results[Hit]:
+        """`search` for each query, on one snapshot. `threads` defaults to the number of cores."""
+        return self._search_many(_queries(queries), searching.request(k, min_score, recall, where, epsilon), threads)
+
+    def explain(
+        self,
+        query: Any,
+        k: int | None = None,
+        *,
+        min_score: float | None = None,
+        recall: float = 0.99,
+        where: Where | None = None,
+        epsilon: float = 0.0,
+    ) -> Explanation:
+        """Search, and report the route taken, the work done and the match floor."""
+        return self._explain(_queries(query, single=True), searching.request(k, min_score, recall, where, epsilon))
+
+    def evaluate(
+        self,
+        queries: Any,
+        k: int | None = None,
+        *,
+        min_score: float | None = None,
+        recall: float = 0.99,
+        where: Where | None = None,
+        epsilon: float = 0.0,
+    ) -> Evaluation:
+        """Measure recall and speed against an exact search, on one thread. No labels are needed."""
+        return self._evaluate(_queries(queries), searching.request(k, min_score, recall, where, epsilon))
+
+    def set_model(self, model: Model) -> None:
+        """Replace the model by one with as many stored symbols. This compacts, and builds the index for it."""
+        with self._maintaining("set_model") as (writer, codec):
+            maintenance.compact(writer, self._new_codec(codecs.with_model(codec.settings, model)), rebuild=True)
+
+    def export(self, file: PathLike) -> None:
+        """Write all rows, ids and metadata to a .npz file that `add_file` and `dshdb add` read."""
+        from dshdb.exchange import archive
+
+        reader, snapshot = self._read()
+        with reader:
+            archive.write(file, self._codec(reader), snapshot.batches(reader))
+
+
+def create(
+    path: PathLike,
+    model: Model,
+    length: int,
+    *,
+    sparse: bool = False,
+    index_bytes: int | None = None,
+    timeout: float = TIMEOUT,
+) -> Database:
+    """Make a database in a new or empty folder, for vectors of this length.
+
+    With `sparse`, symbol 0 is the background and takes no space. `index_bytes` is the disk that the index may use
+    for each row: more is faster.
+    """
+    timeout = limits.real("timeout", timeout, 0)
+    collection.initialise(path, codecs.new_settings(model, length, sparse, index_bytes))
+    return open(path, timeout=timeout)
+
+
+def open(path: PathLike, *, readonly: bool = False, immutable: bool = False, timeout: float = TIMEOUT) -> Database:
+    """Open a database. A writer waits `timeout` seconds for another.
+
+    `immutable` reads without locks, so it needs no write permission. Nothing may change the folder meanwhile.
+    """
+    return Database(path, readonly=readonly, immutable=immutable, timeout=timeout)

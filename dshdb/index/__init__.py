@@ -1,0 +1,1 @@
+"""Building and searching one segment, dense or sparse. Nothing here knows LMDB or files."""

@@ -1,0 +1,64 @@
+"""How kernels are compiled and cached.
+
+Kernels are serial and release the GIL: numba's own thread pools do not survive a fork or concurrent callers.
+They avoid `:=`, whose target numba fails to type inside loops.
+"""
+
+import logging
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _digest() -> str:
+    """Numba's cache notices a change only in a function's own file, so cached names carry a digest of all."""
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
+    return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources)):08x}"
+
+
+_DIGEST = _digest()
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: F) -> F:
+    """An entry point, called from Python."""
+    function.__qualname__ += f"_{_DIGEST}"
+    try:
+        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # no folder for the cache is writable, so each process compiles
+        return cast(F, numba.njit(**_OPTIONS)(function))
+
+
+def step(function: F) -> F:
+    """A part of a kernel."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def inlined(function: F) -> F:
+    """A small part of a kernel that runs in an inner loop."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+
+
+class _Notice(event.Listener):  # type: ignore[misc]
+    """Says once why the first use is slow. Loading from the cache raises no such event."""
+
+    said = False
+
+    def on_start(self, happened: Any) -> None:
+        if not self.said and happened.data["dispatcher"].py_func.__module__.startswith("dshdb."):
+            self.said = True
+            logging.getLogger("dshdb").warning(
+                "dshdb is compiling its kernels for this machine, which takes some seconds. Later runs reuse them."
+            )
+
+    def on_end(self, happened: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())

@@ -1,0 +1,160 @@
+"""Search across the segments of one snapshot: options, filters, batches on threads, and hits."""
+
+import functools
+import os
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
+from typing import Any, Generic, NamedTuple
+
+from dshdb import filters, limits, progress
+from dshdb.arrays import Array
+from dshdb.errors import InputError
+from dshdb.filters import Filter
+from dshdb.index.engine import COUNT, HEADER, Engine, Options, Source
+from dshdb.index.structs import Struct
+from dshdb.results import H, Hits
+from dshdb.storage.environment import Reader
+from dshdb.storage.rows import Rows
+from dshdb.storage.snapshot import Member, Snapshot
+from dshdb.theory.weights import SCALE
+
+Encoder = Callable[[int, int], Sequence[Array]]  # the kernel's arrays for the queries from one number up to another
+
+DEFAULT_K = 10
+_FIRST_K = 32  # a search by threshold starts with this much room, and tries again with more if it fills
+_CHUNK = 256  # queries to a kernel call: enough to hide the call, few enough for Ctrl-C and for even threads
+
+
+class Request(NamedTuple):
+    """Checked options. `k` is None for all hits at or above `options.min_score`."""
+
+    k: int | None
+    options: Options
+    variants: tuple[Filter, ...]  # each query picks one
+
+
+@functools.lru_cache(256, typed=True)
+def _checked(k: int | None, min_score: float | None, recall: float, epsilon: float) -> Request:
+    if limits.real("recall", recall, 0, 1) == 0:
+        raise InputError("recall must be above 0")
+    least = None if min_score is None else limits.real("min_score", min_score)
+    count = limits.whole("k", k, 1, limits.K) if k is not None else DEFAULT_K if least is None else None
+    return Request(count, Options(float(recall), least, limits.real("epsilon", epsilon, 0, 10)), ((),))
+
+
+def request(k: int | None, min_score: float | None, recall: float, where: filters.Where | None, epsilon: float) -> Request:
+    try:
+        checked = _checked(k, min_score, recall, epsilon)
+    except TypeError:  # unhashable, and so not a number
+        checked = _checked.__wrapped__(k, min_score, recall, epsilon)
+    return checked if where is None else checked._replace(variants=(filters.parse(where),))
+
+
+def source_of(reader: Reader, rows: Rows) -> Source:
+    return Source(rows.records(reader), rows.ids(reader), rows.shape(reader), functools.partial(rows.postings, reader))
+
+
+def _target(reader: Reader, engine: Engine, member: Member, conditions: Filter, measure: int) -> Struct:
+    def select() -> Struct:
+        loaded = member.rows.cache.get(reader, Struct, lambda: engine.load(source_of(reader, member.rows)))
+        return engine.select(loaded, filters.mask_of(reader, member, conditions), measure)
+
+    return member.cache.get(reader, (conditions, measure), select)
+
+
+class Search(Generic[H]):
+    """A request made ready for one snapshot. Its methods need an open reader of that snapshot."""
+
+    def __init__(
+        self, reader: Reader, snapshot: Snapshot, engine: Engine, asked: Request, hit: Callable[..., H], details: int
+    ) -> None:
+        if asked.variants[0]:
+            filters.require_fields(asked.variants[0], snapshot.fields(reader))
+        members = sorted(snapshot.members, key=lambda member: -member.live)  # good hits first: they raise the bar
+        measure = asked.options.measure
+        targets = [[_target(reader, engine, member, variant, measure) for member in members] for variant in asked.variants]
+        self.searcher = engine.searcher(targets, asked.options)
+        self.rows = max(sum(target.fields["allowed_count"] for target in variant) for variant in targets)
+        self.k = max(1, min(asked.k or _FIRST_K, self.rows))
+        self.by_threshold = asked.k is None
+        self._hit, self._details = hit, details
+        self._places = [
+            (_id_reader(reader, member.rows), member.rows.metadata if member.rows.has_metadata(reader) else None)
+            for member in members
+        ]
+
+    def hits(self, reader: Reader, found: list[int], k: int) -> Hits[H]:
+        hits: Hits[H] = Hits()
+        extra = HEADER + 2 * k
+        for at in range(HEADER, HEADER + 2 * found[COUNT], 2):
+            id_of, metadata_of = self._places[found[at + 1] >> 32]
+            row = found[at + 1] & 0xFFFFFFFF
+            packed = metadata_of(reader, row) if metadata_of else b""
+            if self._details:
+                hits.append(self._hit(id_of(row), found[at] / SCALE, packed, found[extra : extra + self._details]))
+                extra += self._details
+            else:
+                hits.append(self._hit(id_of(row), found[at] / SCALE, packed))
+        return hits
+
+    def one(self, query: Sequence[Array], k: int) -> tuple[list[int], int]:
+        """A query's row of output, and the k that it needed."""
+        while True:
+            found = self.searcher.run(query, k).tolist()[0]
+            if not (self.by_threshold and found[COUNT] == k < self.rows):
+                return found, k
+            k = min(8 * k, self.rows)
+
+    def many(self, reader: Reader, encode: Encoder, count: int, chunk: int, threads: int) -> Generator[tuple[list[int], Hits[H]]]:
+        """Each query's row of output and hits. Close the iterator before the reader."""
+        chunk = max(1, min(chunk, _CHUNK, (1 << 20) // self.k, max(8, -(-count // threads))))
+        firsts = range(0, count, chunk)
+
+        def run(first: int) -> Array:
+            return self.searcher.run(encode(first, min(first + chunk, count)), self.k)
+
+        with closing(_in_order(run, firsts, min(threads, len(firsts)))) as tables:
+            for first, table in zip(firsts, tables, strict=False):
+                for number, found in enumerate(table.tolist(), first):
+                    k = self.k
+                    if self.by_threshold and found[COUNT] == k < self.rows:
+                        found, k = self.one(encode(number, number + 1), min(8 * k, self.rows))
+                    yield found, self.hits(reader, found, k)
+                if len(firsts) > 1:
+                    progress.report("searching", min(first + chunk, count), count)
+
+
+def thread_count(threads: int | None) -> int:
+    if threads is not None:
+        return limits.whole("threads", threads, 1, 4096)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _in_order(run: Callable[[int], Array], items: range, threads: int) -> Generator[Array]:
+    """`map` on threads. However it ends, no kernel is left reading a snapshot that is about to be released."""
+    if threads <= 1:
+        yield from map(run, items)
+        return
+    from concurrent.futures import ThreadPoolExecutor
+
+    pool = ThreadPoolExecutor(threads, "dshdb")
+    try:
+        yield from pool.map(run, items)
+    finally:
+        interrupted = None
+        while True:
+            try:
+                pool.shutdown(cancel_futures=True)
+                break
+            except KeyboardInterrupt as error:
+                interrupted = error
+        if interrupted:
+            raise interrupted
+
+
+def _id_reader(reader: Reader, rows: Rows) -> Callable[[int], Any]:
+    ids = rows.ids(reader)
+    if ids.offsets is None:
+        return ids.data.view("<i8").item
+    text, start = ids.data.data, ids.offsets.item
+    return lambda row: str(text[start(row) : start(row + 1)], "utf-8")

@@ -1,0 +1,87 @@
+"""The one seam through which a database's files are written, so that tests can break each step."""
+
+import contextlib
+import mmap
+import os
+import shutil
+import sys
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from dshdb.arrays import Array
+
+
+def create(path: Path) -> IO[bytes]:
+    return open(path, "wb")
+
+
+def write(file: IO[bytes], data: Any) -> int:
+    return file.write(data)
+
+
+def sync(file: IO[bytes]) -> None:
+    file.flush()
+    os.fsync(file.fileno())
+
+
+def sync_folder(path: Path) -> None:
+    if sys.platform != "win32":  # Windows cannot open a folder, and journals its entries itself
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def rename(source: Path, target: Path) -> None:
+    os.replace(source, target)
+
+
+def commit(transaction: Any) -> None:
+    transaction.commit()
+
+
+def replace_durably(path: Path, content: bytes) -> None:
+    """Swap a small file for new content, atomically."""
+    partial = path.with_name(path.name + ".new")
+    with create(partial) as file:
+        write(file, content)
+        sync(file)
+    rename(partial, path)
+    sync_folder(path.parent)
+
+
+def overwrite(path: Path, content: bytes) -> None:
+    """Write over the start of a file, without a sync."""
+    with open(os.open(path, os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o666), "wb", 0) as file:
+        file.write(content)
+
+
+def extend(path: Path, size: int) -> None:
+    with open(path, "r+b") as file:
+        file.truncate(size)
+        sync(file)
+
+
+def discard(path: Path) -> None:
+    """Remove a file or folder that nothing refers to. If that fails, a later sweep tries again."""
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        with contextlib.suppress(OSError):
+            path.unlink()
+
+
+def mapped(file: IO[bytes]) -> Array:
+    """The bytes of a file that is not empty. The map lives as long as any view of it."""
+    return np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), np.uint8)
+
+
+def size_of(folder: Path) -> int:
+    total = 0
+    for path in folder.rglob("*"):
+        with contextlib.suppress(OSError):  # another process may be removing it
+            total += path.stat().st_size if path.is_file() else 0
+    return total

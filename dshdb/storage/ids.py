@@ -1,0 +1,113 @@
+"""Row ids: their checks, their bytes, and the sorted table by which a segment finds them.
+
+Integer ids are a `Ragged` of width 8 and strings one with offsets. Each segment has its own table, so a merge
+rewrites no key outside itself, and an id can be longer than an LMDB key.
+"""
+
+import zlib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from dshdb import limits
+from dshdb.arrays import Array, Ragged
+from dshdb.errors import InputError
+
+Id = int | str
+
+_LOW = np.uint64(0xFFFFFFFF)
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+def is_single(ids: object) -> bool:
+    return isinstance(ids, str | int | np.integer)
+
+
+def encode(ids: Any) -> Ragged:
+    """One id or many, all strings or all integers."""
+    if is_single(ids):
+        ids = [ids]
+    elif isinstance(ids, bytes | bytearray | Mapping) or not isinstance(ids, Iterable):
+        raise InputError(f"ids must be strings or integers, not {type(ids).__name__}")
+    if isinstance(ids, range) and max(abs(ids.start), abs(ids.stop)) < 1 << 62:
+        ids = np.arange(ids.start, ids.stop, ids.step)
+    if isinstance(ids, np.ndarray) and ids.ndim != 1:
+        raise InputError(f"ids must be a flat list, not an array of shape {ids.shape}")
+    if isinstance(ids, np.ndarray) and ids.dtype.kind == "i":
+        return Ragged.of_table(ids.astype(np.int64)[:, None])
+    items = ids.tolist() if isinstance(ids, np.ndarray) else list(ids)
+    kinds = set(map(type, items))
+    if all(issubclass(kind, int | np.integer) and kind is not bool for kind in kinds):
+        try:
+            return Ragged.of_table(np.array(list(map(int, items)), np.int64)[:, None])
+        except OverflowError:
+            raise InputError("an integer id must fit in 64 bits with a sign; use strings for larger ones") from None
+    if not all(issubclass(kind, str) for kind in kinds):
+        names = " and ".join(sorted(kind.__name__ for kind in kinds))
+        raise InputError(f"ids must be all strings or all integers, not {names}")
+    try:
+        encoded = Ragged.of([item.encode() for item in items])
+    except UnicodeEncodeError as error:
+        raise InputError(f"the id {error.object!r} is not valid Unicode") from None
+    sizes = encoded.sizes()
+    if sizes.min() == 0 or sizes.max() > limits.ID_BYTES or not encoded.data.all():
+        raise InputError(f"a string id must have from 1 to {limits.ID_BYTES} bytes of UTF-8, and no NUL character")
+    return encoded
+
+
+def type_of(ids: Ragged) -> str:
+    return "int" if ids.offsets is None else "str"
+
+
+def decode(ids: Ragged) -> list[Id]:
+    return list(ids.data.view(np.int64).tolist()) if ids.offsets is None else [item.decode() for item in ids.tolist()]
+
+
+def decode_one(ids: Ragged, row: int) -> Id:
+    return int.from_bytes(ids[row], "little", signed=True) if ids.offsets is None else ids[row].decode()
+
+
+def lookup_table(ids: Ragged) -> Array:
+    """A sorted uint64 for each id: a 32-bit hash above its row number."""
+    if ids.offsets is None:
+        table = ids.data.view(np.uint64) * _GOLDEN
+        table &= ~_LOW
+    else:
+        table = np.fromiter(map(zlib.crc32, ids.tolist()), np.uint64, len(ids)) << np.uint64(32)
+    table |= np.arange(len(ids), dtype=np.uint32)
+    table.sort()
+    return table
+
+
+def _same(left: Ragged, left_rows: Array, right: Ragged, right_rows: Array) -> Array:
+    if left.offsets is None:
+        return np.asarray(left.data.view(np.int64)[left_rows] == right.data.view(np.int64)[right_rows])
+    return np.array([left[a] == right[b] for a, b in zip(left_rows.tolist(), right_rows.tolist(), strict=True)], bool)
+
+
+def matches(wanted: Ragged, wanted_table: Array, held: Ragged, held_table: Array) -> tuple[Array, Array]:
+    """The places in `wanted` and the rows in `held` of all pairs of equal ids."""
+    slots = np.searchsorted(held_table, wanted_table & ~_LOW)
+    places, rows = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
+    while True:
+        alike = (slots < len(held_table)) & ((held_table.take(slots, mode="clip") ^ wanted_table) <= _LOW)
+        if not alike.any():
+            return np.concatenate(places), np.concatenate(rows)
+        slots, wanted_table = slots[alike], wanted_table[alike]
+        place, row = (wanted_table & _LOW).astype(np.int64), (held_table[slots] & _LOW).astype(np.int64)
+        same = _same(wanted, place, held, row)
+        places.append(place[same])
+        rows.append(row[same])
+        slots += 1
+
+
+def first_repeat(ids: Ragged, table: Array) -> Id | None:
+    """An id that occurs twice, if there is one."""
+    alike = np.flatnonzero((table[1:] ^ table[:-1]) <= _LOW)
+    seen = set()
+    for row in np.union1d(table[alike] & _LOW, table[alike + 1] & _LOW).tolist() if len(alike) else ():
+        if ids[row] in seen:
+            return decode_one(ids, row)
+        seen.add(ids[row])
+    return None

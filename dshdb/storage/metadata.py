@@ -1,0 +1,127 @@
+"""A row's metadata as msgpack, the pages that hold it, and the typed columns that filters read."""
+
+import struct
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from itertools import chain
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from dshdb import limits
+from dshdb.arrays import Array, Ragged, offsets_of
+from dshdb.errors import InputError
+from dshdb.storage import values
+
+Metadata = dict[str, Any]
+
+PAGE_ROWS = 128  # a hit checksums its page once, so pages are small
+STRIPE_ROWS = 128 * PAGE_ROWS  # rows that share a column's dictionary; codes fit 16 bits
+_STORED_COLUMNS = 64
+_COLUMN_BYTES = 80  # per row. Longer text, such as comments, would double on disk and is rarely filtered on.
+_SCALARS = frozenset({str, int, float, bool, bytes, type(None)})
+_TEXT = frozenset({str})
+_ABSENT = object()
+
+
+def _plain(value: Any, depth: int) -> Any:
+    if type(value) in _SCALARS:
+        return value
+    if depth >= limits.METADATA_DEPTH:
+        raise InputError(f"metadata is nested more than {limits.METADATA_DEPTH} deep")
+    if isinstance(value, np.generic | np.ndarray) and value.dtype.kind in "biufUSO":
+        return _plain(value.tolist(), depth + 1)
+    if isinstance(value, Mapping):
+        for key in value:
+            if not isinstance(key, str):
+                raise InputError(f"metadata keys must be strings, not {key!r}")
+        return {key: _plain(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item, depth + 1) for item in value]
+    if isinstance(value, str | int | float):
+        return value
+    raise InputError(f"metadata cannot hold a {type(value).__name__}; use text, numbers, booleans, lists and dicts")
+
+
+def encode(rows: Sequence[Mapping[str, Any] | None]) -> Ragged:
+    """Each row's msgpack; no bytes for a row without metadata."""
+    pack, packed = msgpack.Packer().pack, []
+    for row in rows:
+        if row is not None and type(row) is not dict and not isinstance(row, Mapping):
+            raise InputError(f"metadata must be a dict for each row, not {type(row).__name__}")
+        if not row:
+            packed.append(b"")
+            continue
+        flat = type(row) is dict and _SCALARS.issuperset(map(type, row.values())) and _TEXT.issuperset(map(type, row))
+        try:
+            packed.append(pack(row if flat else _plain(row, 0)))
+        except (OverflowError, UnicodeEncodeError) as error:
+            raise InputError(f"metadata cannot be stored: {error}") from None
+        if len(packed[-1]) > limits.METADATA_BYTES:
+            raise InputError(f"a row's metadata has {len(packed[-1]):,} bytes; the limit is {limits.METADATA_BYTES:,}")
+    return Ragged.of(packed)
+
+
+def decode(content: bytes) -> Metadata:
+    return dict(values.unpack(content)) if content else {}
+
+
+def page_of(rows: Sequence[bytes]) -> bytes:
+    bounds = offsets_of([len(row) for row in rows]) + 4 * (len(rows) + 1)
+    return b"".join((bounds.astype("<u4").tobytes(), *rows))
+
+
+def in_page(page: memoryview, place: int) -> bytes:
+    start, end = struct.unpack_from("<II", page, 4 * place)
+    return page[start:end].tobytes()
+
+
+def whole_page(page: memoryview) -> Ragged:
+    (start,) = struct.unpack_from("<I", page)
+    return Ragged(np.frombuffer(page, np.uint8)[start:], np.frombuffer(page[:start], "<u4").astype(np.int64) - start)
+
+
+class Column:
+    """One field of a stripe of rows: row i holds `distinct[codes[i] - 1]`, or no scalar if its code is 0."""
+
+    def __init__(self, distinct: list[Any], codes: Array) -> None:
+        self.distinct, self.codes = distinct, codes
+
+    @staticmethod
+    def of(rows: Sequence[Metadata], field: str) -> "Column":
+        cells = [row.get(field, _ABSENT) for row in rows]
+        if not {str, int, float, object}.issuperset(map(type, cells)):
+            # True equals 1 as a key, so booleans are wrapped to keep them apart.
+            cells = [(c,) if type(c) is bool else c if type(c) in _SCALARS else _ABSENT for c in cells]
+        codes = {cell: code for code, cell in enumerate(dict.fromkeys(chain((_ABSENT,), cells)))}
+        coded = np.fromiter(map(codes.__getitem__, cells), np.uint8 if len(codes) <= 256 else np.uint16, len(cells))
+        return Column([cell[0] if type(cell) is tuple else cell for cell in codes][1:], coded)
+
+    def pack(self) -> bytes:
+        return values.pack([self.distinct, self.codes.itemsize, self.codes.tobytes()])
+
+    @staticmethod
+    def unpack(content: memoryview) -> "Column":
+        distinct, width, codes = values.unpack(content)
+        return Column(distinct, np.frombuffer(codes, f"<u{width}"))
+
+    @cached_property
+    def numbers(self) -> Array | None:
+        """`distinct` as floats, if they are all numbers that a float holds exactly."""
+        if not {int, float}.issuperset(map(type, self.distinct)):
+            return None
+        numbers = np.array(self.distinct, np.float64)
+        return numbers if (np.abs(numbers) < 2**53).all() else None
+
+
+def columns_of(packed: Sequence[bytes]) -> dict[str, bytes | None]:
+    """Every field of a stripe, with its packed column; None where the column is left to be made on first use."""
+    rows = [values.unpack(row) if row else {} for row in packed]
+    fields = Counter(chain.from_iterable(rows))
+    columns: dict[str, bytes | None] = dict.fromkeys(fields)
+    for field, _ in fields.most_common(_STORED_COLUMNS if len(rows) > PAGE_ROWS else 0):
+        column = Column.of(rows, field).pack()
+        columns[field] = column if len(column) <= _COLUMN_BYTES * len(rows) else None
+    return columns

@@ -1,0 +1,161 @@
+"""Immutable runs of rows: what stored segments and the drafts of an open transaction have in common."""
+
+import tempfile
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from dshdb.arrays import Array, Ragged
+from dshdb.storage import files, ids, metadata
+from dshdb.storage.environment import Reader
+from dshdb.storage.metadata import Column
+
+T = TypeVar("T")
+
+
+class Batch(NamedTuple):
+    """Rows on their way to disk. A record is a vector as the index packs it; storage does not look inside."""
+
+    ids: Ragged
+    records: Ragged
+    metadata: Ragged
+
+    @property
+    def size(self) -> int:
+        return sum(len(part.data) for part in self)
+
+    def keep(self, mask: Array) -> "Batch":
+        return self if mask.all() else Batch(*(part.keep(mask) for part in self))
+
+    @staticmethod
+    def join(batches: Sequence["Batch"]) -> "Batch":
+        return Batch(*(Ragged.join(parts) for parts in zip(*batches, strict=True)))
+
+
+def no_metadata(rows: int) -> Ragged:
+    return Ragged(np.empty(0, np.uint8), np.broadcast_to(np.int64(0), rows + 1))
+
+
+class Cache:
+    """Things that may point into LMDB's map, and are forgotten when the map moves."""
+
+    __slots__ = ("_epoch", "_items", "_room")
+
+    def __init__(self, room: int | None = None) -> None:
+        self._epoch, self._room = -1, room
+        self._items: dict[object, Any] = {}
+
+    def get(self, reader: Reader, key: object, make: Callable[[], T]) -> T:
+        if self._epoch != reader.environment.epoch:
+            self._items = {}
+            self._epoch = reader.environment.epoch
+        items = self._items
+        found: T | None = items.get(key)
+        if found is None:
+            found = make()
+            if self._room is not None and len(items) >= self._room:
+                items = self._items = dict(list(items.items())[self._room // 2 :])
+            items[key] = found
+        return found
+
+
+class Rows(ABC):
+    """What the methods return may point into LMDB, and is valid only while the reader is open, except where
+    noted."""
+
+    def __init__(self, count: int, size: int) -> None:
+        self.count, self.size = count, size
+        self.cache = Cache()
+
+    @abstractmethod
+    def ids(self, reader: Reader) -> Ragged: ...
+
+    @abstractmethod
+    def records(self, reader: Reader) -> Ragged:
+        """All records, for kernels: those of a block file are not checksummed here."""
+
+    @abstractmethod
+    def batch(self, reader: Reader, first: int, end: int) -> Batch:
+        """Rows with their checksums checked. They stay valid after the reader closes."""
+
+    @abstractmethod
+    def metadata(self, reader: Reader, row: int) -> bytes: ...
+
+    @abstractmethod
+    def columns(self, reader: Reader, field: str) -> list[tuple[int, Column]]:
+        """The first row and the column of each stripe that has the field."""
+
+    def lookup(self, reader: Reader) -> Array:
+        return self.cache.get(reader, "lookup", lambda: ids.lookup_table(self.ids(reader)))
+
+    def has_metadata(self, reader: Reader) -> bool:
+        return True
+
+    def shape(self, reader: Reader) -> dict[str, Any] | None:
+        """How the index laid out the posting lists; None if there are none."""
+        return None
+
+    def postings(self, reader: Reader, name: str) -> Array:
+        raise KeyError(name)
+
+
+class Spill:
+    """Where a large transaction keeps its rows until it commits: a file that has no name."""
+
+    def __init__(self, folder: Path) -> None:
+        self._file = tempfile.TemporaryFile(dir=folder, prefix="spill-", buffering=0)  # noqa: SIM115
+        self._data = np.empty(0, np.uint8)
+
+    def keep(self, part: Ragged) -> Callable[[], Ragged]:
+        """Write a part, and return a way to get it back."""
+        start, rest = self._file.seek(0, 2), part.data
+        while len(rest):
+            rest = rest[files.write(self._file, rest) :]
+        self._data = files.mapped(self._file) if len(part.data) else self._data
+        end, offsets, width = start + len(part.data), part.offsets, part.width
+        return lambda: Ragged(self._data[start:end], offsets, width)
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def _in_memory(part: Ragged) -> Callable[[], Ragged]:
+    return lambda: part
+
+
+class Draft(Rows):
+    """Rows of an open transaction."""
+
+    def __init__(self, batch: Batch, spill: Spill | None = None) -> None:
+        super().__init__(len(batch.ids), batch.size)
+        self.spilled, self._ids = spill is not None, batch.ids
+        self._records, self._metadata = (
+            spill.keep(part) if spill else _in_memory(part) for part in batch[1:]
+        )
+
+    @property
+    def whole(self) -> Batch:
+        return Batch(self._ids, self._records(), self._metadata())
+
+    def ids(self, reader: Reader) -> Ragged:
+        return self._ids
+
+    def records(self, reader: Reader) -> Ragged:
+        return self._records()
+
+    def batch(self, reader: Reader, first: int, end: int) -> Batch:
+        return Batch(*(part.slice(first, end) for part in self.whole))
+
+    def metadata(self, reader: Reader, row: int) -> bytes:
+        return self._metadata()[row]
+
+    def columns(self, reader: Reader, field: str) -> list[tuple[int, Column]]:
+        def stripe(first: int) -> tuple[int, Column]:
+            packed = self._metadata().slice(first, first + metadata.STRIPE_ROWS).tolist()
+            return first, Column.of([metadata.decode(row) for row in packed], field)
+
+        firsts = range(0, self.count, metadata.STRIPE_ROWS)
+        return self.cache.get(reader, ("columns", field), lambda: [stripe(first) for first in firsts])

@@ -1,0 +1,140 @@
+"""Reading a published segment. Each part is loaded, and its checksum checked, when it is first needed."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dshdb.arrays import Array, Ragged
+from dshdb.errors import CorruptionError
+from dshdb.storage import block, metadata, values
+from dshdb.storage.environment import Reader
+from dshdb.storage.manifest import Entry
+from dshdb.storage.metadata import PAGE_ROWS, Column
+from dshdb.storage.rows import Batch, Rows, no_metadata
+
+DELETION_PAGE = 1920  # bytes of a deletion bitmap under one key, so that a delete rewrites little
+
+
+class Head(NamedTuple):
+    """What a segment says about itself."""
+
+    text_ids: bool
+    width: int  # of a record; 0 if they differ
+    stripes: list[tuple[int, int, dict[str, int]]]  # first row, end, and each field's column (-1: not stored)
+    shape: dict[str, Any] | None
+    sizes: dict[str, int]  # bytes by kind of part
+
+
+class Segment(Rows):
+    def __init__(self, folder: Path, entry: Entry) -> None:
+        super().__init__(entry.rows, entry.size)
+        self.number, self.block_size = entry.number, entry.block_size
+        self.path = block.path_of(folder, entry.number)
+        # The file is mapped at once, because a merge in another process may remove it at any time.
+        self.damage: str | None = None
+        try:
+            self._block = block.load(self.path, entry.block_size) if entry.block_size else None
+        except CorruptionError as error:
+            self.damage = str(error)
+
+    def part(self, reader: Reader, name: str) -> memoryview:
+        return self.cache.get(reader, name, lambda: reader.get(values.segment_key(self.number, name)))
+
+    def _array(self, reader: Reader, name: str, dtype: str) -> Array:
+        return np.frombuffer(self.part(reader, name), dtype)
+
+    def head(self, reader: Reader) -> Head:
+        return self.cache.get(reader, Head, lambda: Head(*values.unpack(self.part(reader, "head"))))
+
+    def ids(self, reader: Reader) -> Ragged:
+        def load() -> Ragged:
+            data = self._array(reader, "ids", "u1")
+            if self.head(reader).text_ids:
+                return Ragged(data, self._array(reader, "ids.offsets", "<i8"))
+            return Ragged(data, None, 8)
+
+        return self.cache.get(reader, "all ids", load)
+
+    def lookup(self, reader: Reader) -> Array:
+        return self._array(reader, "ids.lookup", "<u8")
+
+    def records(self, reader: Reader) -> Ragged:
+        if self.damage:
+            raise CorruptionError(self.damage)
+        data = self._array(reader, "records", "u1") if self._block is None else self._block
+        width = self.head(reader).width
+        return Ragged(data, None if width else self._array(reader, "records.offsets", "<i8"), width)
+
+    def checked_records(self, reader: Reader, first: int, end: int) -> Ragged:
+        """These stay valid after the reader closes."""
+        records = self.records(reader)
+        if self._block is None:
+            return _copy(records.slice(first, end))
+        sums = self._array(reader, "records.checksums", "<u4")
+        block.check(self.path, self._block, sums, records.start(first), records.start(end))
+        return records.slice(first, end)
+
+    def batch(self, reader: Reader, first: int, end: int) -> Batch:
+        end = min(end, self.count)
+        ids = _copy(self.ids(reader).slice(first, end))
+        return Batch(ids, self.checked_records(reader, first, end), self._described(reader, first, end))
+
+    def _page(self, reader: Reader, page: int) -> memoryview:
+        """A page of metadata; empty if its stripe has none."""
+
+        def load() -> memoryview:
+            if any(first <= page * PAGE_ROWS < end for first, end, _ in self.head(reader).stripes):
+                return reader.get(values.segment_key(self.number, f"metadata.{page:06d}"))
+            return memoryview(b"")
+
+        return self.cache.get(reader, page, load)
+
+    def _described(self, reader: Reader, first: int, end: int) -> Ragged:
+        if not self.has_metadata(reader):
+            return no_metadata(end - first)
+        pages = [self._page(reader, page) for page in range(first // PAGE_ROWS, -(-end // PAGE_ROWS))]
+        whole = Ragged.join([metadata.whole_page(page) if page else no_metadata(PAGE_ROWS) for page in pages])
+        return _copy(whole.slice(first % PAGE_ROWS, first % PAGE_ROWS + end - first))
+
+    def has_metadata(self, reader: Reader) -> bool:
+        return bool(self.head(reader).stripes)
+
+    def metadata(self, reader: Reader, row: int) -> bytes:
+        page = self._page(reader, row // PAGE_ROWS)
+        return metadata.in_page(page, row % PAGE_ROWS) if page else b""
+
+    def columns(self, reader: Reader, field: str) -> list[tuple[int, Column]]:
+        def stripe(first: int, end: int, slot: int) -> Column:
+            if slot >= 0:
+                return Column.unpack(reader.get(values.segment_key(self.number, f"column.{slot:06d}")))
+            return Column.of([metadata.decode(row) for row in self._described(reader, first, end).tolist()], field)
+
+        def load() -> list[tuple[int, Column]]:
+            stripes = self.head(reader).stripes
+            return [(first, stripe(first, end, slots[field])) for first, end, slots in stripes if field in slots]
+
+        return self.cache.get(reader, ("columns", field), load)
+
+    def shape(self, reader: Reader) -> dict[str, Any] | None:
+        return self.head(reader).shape
+
+    def postings(self, reader: Reader, name: str) -> Array:
+        """Not checksummed, which would read them all before the first hit: kernels check every number they use."""
+        return np.frombuffer(reader.get(values.segment_key(self.number, f"index.{name}"), check=False), np.uint8)
+
+    def deletions(self, reader: Reader, count: int) -> Array | None:
+        """A bit for each row, lowest bit first; None if none is set."""
+        if not count:
+            return None
+        bits = np.zeros(-(-self.count // 8), np.uint8)
+        for key in reader.keys(values.segment_key(self.number, "deleted.")):
+            page = np.frombuffer(reader.get(key), np.uint8)
+            bits[int(key[-6:]) * DELETION_PAGE :][: len(page)] = page
+        if np.bitwise_count(bits).sum() != count:
+            raise CorruptionError(f"segment {self.number}: the deletion bitmap does not mark {count} rows")
+        return bits
+
+
+def _copy(ragged: Ragged) -> Ragged:
+    return Ragged(ragged.data.copy(), ragged.offsets, ragged.width)

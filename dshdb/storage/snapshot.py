@@ -1,0 +1,114 @@
+"""The rows of a database at one commit."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dshdb.arrays import Array, Ragged
+from dshdb.storage import ids, values
+from dshdb.storage.environment import Reader
+from dshdb.storage.manifest import Manifest
+from dshdb.storage.metadata import PAGE_ROWS, STRIPE_ROWS
+from dshdb.storage.rows import Batch, Cache, Rows
+from dshdb.storage.segment import Segment
+
+_BATCH_BYTES = 1 << 23
+_CACHED_FILTERS = 16
+
+
+class Member:
+    """A run of rows, and which of them are deleted. Immutable: deleting makes a new member."""
+
+    def __init__(self, rows: Rows, deleted: Array | None = None, deleted_count: int = 0) -> None:
+        self.rows, self.deleted, self.deleted_count = rows, deleted, deleted_count
+        self.cache = Cache(_CACHED_FILTERS)
+
+    @property
+    def live(self) -> int:
+        return self.rows.count - self.deleted_count
+
+    @property
+    def live_size(self) -> int:
+        return self.rows.size * self.live // self.rows.count
+
+    def mask(self, first: int = 0, end: int | None = None) -> Array:
+        """True for the live rows from `first`, a multiple of 8, up to `end`."""
+        count = min(self.rows.count, end or self.rows.count) - first
+        if self.deleted is None:
+            return np.ones(count, bool)
+        return np.asarray(np.unpackbits(self.deleted[first // 8 :], count=count, bitorder="little") == 0)
+
+    def without(self, rows: Array) -> "Member":
+        """This member after deleting some distinct live rows."""
+        deleted = np.zeros(-(-self.rows.count // 8), np.uint8) if self.deleted is None else self.deleted.copy()
+        np.bitwise_or.at(deleted, rows >> 3, (1 << (rows & 7)).astype(np.uint8))
+        return Member(self.rows, deleted, self.deleted_count + len(rows))
+
+    def spans(self) -> Iterator[tuple[int, int]]:
+        """Ranges of rows that are small enough to hold in memory."""
+        pages = _BATCH_BYTES * self.rows.count // (max(self.rows.size, 1) * PAGE_ROWS)
+        step = min(max(pages * PAGE_ROWS, 8), 4 * STRIPE_ROWS)
+        return ((first, first + step) for first in range(0, self.rows.count, step))
+
+    def live_batch(self, reader: Reader, first: int, end: int) -> Batch:
+        return self.rows.batch(reader, first, end).keep(self.mask(first, end))
+
+
+class Located(NamedTuple):
+    """Wanted ids that one member holds."""
+
+    member: int
+    places: Array
+    rows: Array
+
+
+class Snapshot:
+    def __init__(self, manifest: Manifest, members: Sequence[Member], commit: int = -1) -> None:
+        self.manifest, self.members, self.commit = manifest, members, commit
+        self.new_fields: set[str] = set()  # those that an open transaction brings
+        self.cache = Cache(2 * _CACHED_FILTERS)
+
+    @staticmethod
+    def load(reader: Reader, earlier: "Snapshot | None") -> "Snapshot":
+        """What `reader` sees. Segments that `earlier` has too keep their caches."""
+        manifest = Manifest.unpack(reader.get(values.MANIFEST))
+        known = dict(zip([e.number for e in earlier.manifest.entries], earlier.members, strict=True)) if earlier else {}
+        members = []
+        for entry in manifest.entries:
+            member = known.get(entry.number)
+            segment = member.rows if member else None
+            if not isinstance(segment, Segment) or segment.damage:
+                member, segment = None, Segment(reader.environment.folder, entry)
+            if member is None or member.deleted_count != entry.deleted:
+                member = Member(segment, segment.deletions(reader, entry.deleted), entry.deleted)
+            members.append(member)
+        return Snapshot(manifest, members, reader.transaction.id())
+
+    @property
+    def segments(self) -> list[Segment]:
+        return [member.rows for member in self.members if isinstance(member.rows, Segment)]
+
+    def __len__(self) -> int:
+        return sum(member.live for member in self.members)
+
+    def fields(self, reader: Reader) -> frozenset[str]:
+        """Every metadata field that a row ever had."""
+        stored = self.cache.get(reader, "fields", lambda: frozenset[str](values.unpack(reader.get(values.FIELDS))))
+        return stored | self.new_fields
+
+    def locate(self, reader: Reader, wanted: Ragged, table: Array | None = None) -> Iterator[Located]:
+        """Where the live rows with these ids are."""
+        if ids.type_of(wanted) != self.manifest.id_type:
+            return
+        table = ids.lookup_table(wanted) if table is None else table
+        for number, member in enumerate(self.members):
+            places, rows = ids.matches(wanted, table, member.rows.ids(reader), member.rows.lookup(reader))
+            if member.deleted is not None and len(rows):
+                live = (member.deleted[rows >> 3] >> (rows & 7)) & 1 == 0
+                places, rows = places[live], rows[live]
+            if len(rows):
+                yield Located(number, places, rows)
+
+    def batches(self, reader: Reader) -> Iterator[Batch]:
+        return (member.live_batch(reader, *span) for member in self.members for span in member.spans())

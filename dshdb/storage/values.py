@@ -1,0 +1,39 @@
+"""Keys and values in LMDB. Every value ends with a CRC-32 of its key and content."""
+
+import zlib
+from typing import Any
+
+import msgpack
+
+MANIFEST, SETTINGS, FIELDS = b"manifest", b"settings", b"fields"
+SEGMENTS = b"~"  # sorts last, so that the keys of unpublished segments end the key space
+
+
+def segment_key(number: int, part: str = "") -> bytes:
+    return SEGMENTS + number.to_bytes(8, "big") + part.encode()
+
+
+def describe(key: bytes) -> str:
+    if key.startswith(SEGMENTS):
+        return f"segment {int.from_bytes(key[1:9], 'big')}: the part {key[9:].decode(errors='replace')!r}"
+    return f"the value {key.decode(errors='replace')!r}"
+
+
+def _checksum(key: bytes, content: Any) -> bytes:
+    return zlib.crc32(content, zlib.crc32(key)).to_bytes(4, "little")
+
+
+def sealed(key: bytes, content: Any) -> bytes:
+    return b"".join((content, _checksum(key, content)))
+
+
+def intact(key: bytes, value: memoryview) -> bool:
+    return _checksum(key, value[:-4]) == value[-4:]
+
+
+def pack(value: object) -> bytes:
+    return bytes(msgpack.packb(value))
+
+
+def unpack(content: bytes | memoryview) -> Any:
+    return msgpack.unpackb(content, strict_map_key=False)
