@@ -24,6 +24,8 @@ def _digest() -> str:
 
 _DIGEST = _digest()
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# Steps allocate nothing, so they do without reference counts, whose atomic updates cost more than a row's score.
+_STEP_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "_nrt": False}
 
 
 def kernel(function: F) -> F:
@@ -37,12 +39,12 @@ def kernel(function: F) -> F:
 
 def step(function: F) -> F:
     """A part of a kernel."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(F, numba.njit(**_STEP_OPTIONS)(function))
 
 
 def inlined(function: F) -> F:
     """A small part of a kernel that runs in an inner loop."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+    return cast(F, numba.njit(forceinline=True, **_STEP_OPTIONS)(function))
 
 
 class _Notice(event.Listener):  # type: ignore[misc]

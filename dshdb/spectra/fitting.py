@@ -1,0 +1,144 @@
+"""Learning a spectral model from replicates."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from dshdb.arrays import Array, Ragged
+from dshdb.errors import InputError
+from dshdb.index.engine import COUNT, HEADER, Options, Source
+from dshdb.index.sparse.layout import BY_ENTROPY, CLOSENESS_STEPS, Vectors
+from dshdb.spectra import codec, encoding
+from dshdb.spectra import model as models
+from dshdb.spectra import tolerance as tolerances
+from dshdb.spectra.encoding import Encoding
+from dshdb.spectra.model import SpectralModel
+from dshdb.spectra.spectrum import Spectrum, as_spectrum, described
+from dshdb.theory.weights import SCALE
+
+_FEWEST_PAIRS = 10
+_NEIGHBOURS = 300  # of a spectrum within its group, on each side: keeps a huge group from costing its square
+_QUANTILES = 16384
+_PEAKS_TO_A_QUANTILE = 8
+_SIMILAR = 0.6, 0.999  # entropy similarities of unlabelled partners: alike, but no copies
+_FLOOR = 0.0  # a hit below it is likelier to be unrelated than a replicate
+
+
+def fit(
+    spectra: Iterable[Any],
+    group_by: str | None = "inchikey",
+    *,
+    across: str | None = None,
+    tolerance: str = "0.01 Da",
+    encoding: str = "share",
+    bins: bool = False,
+) -> SpectralModel:
+    """Learn from spectra that share a value of the field `group_by`, pairing each with its most similar replicate.
+
+    With `across`, partners must differ in that field, such as the laboratory. With `group_by=None` no labels are
+    needed: the pairs are the best matches of an exact search. `encoding` is "share", or the paper's "log4",
+    "log2" or "rank"; `bins` matches in fixed bins, twice the tolerance wide, as the paper does.
+    """
+    scheme = Encoding(tolerances.of_fragments(tolerance), encoding, bool(bins)).checked()
+    training = [as_spectrum(spectrum) for spectrum in spectra]
+    vectors = _encoded(scheme, training)
+    if group_by is None:
+        groups, pairs = np.arange(len(training)), _by_search(scheme, training, across)
+    else:
+        groups = _labels(training, group_by.lower(), with_mode=True)
+        pairs = _by_label(vectors, groups, _labels(training, across.lower()) if across else np.arange(len(training)))
+    if len(pairs) < _FEWEST_PAIRS:
+        how = f"share their {group_by}" if group_by else "are alike"
+        raise InputError(
+            f"only {len(pairs)} of {len(training):,} spectra have a partner with which they {how}; "
+            f"fitting needs {_FEWEST_PAIRS} at least, and hundreds to fit well"
+        )
+    return _estimate(scheme, vectors, pairs, groups)
+
+
+def _encoded(scheme: Encoding, spectra: Sequence[Spectrum]) -> Vectors:
+    return encoding.encode(scheme.rules(), encoding.raw_of(spectra))
+
+
+def _labels(spectra: Sequence[Spectrum], field: str, *, with_mode: bool = False) -> Array:
+    """A number for each value of a field; -1 where it is missing."""
+    values, numbers = [described(spectrum).get(field) for spectrum in spectra], dict[object, int]()
+    if spectra and all(value is None for value in values):
+        known = sorted({name for spectrum in spectra for name in spectrum.metadata})
+        raise InputError(f"no spectrum has the field {field!r}; they have {', '.join(known) or 'none'}")
+    width = 14 if field == "inchikey" else None  # stereoisomers fragment alike
+    keys = ((str(value)[:width], with_mode and s.ion_mode) for value, s in zip(values, spectra, strict=True))
+    labels = np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.int64)
+    return np.where([value in (None, "") for value in values], -1, labels)
+
+
+def _by_label(vectors: Vectors, groups: Array, sources: Array) -> Array:
+    from dshdb.spectra import pairing
+
+    order = np.random.default_rng(0).permutation(np.flatnonzero(groups >= 0))
+    order = order[np.argsort(groups[order], kind="stable")]
+    best = pairing.most_similar(vectors.heads[order], vectors.entries, groups[order], sources[order], _NEIGHBOURS)
+    return np.stack([order[best[best >= 0]], order[best >= 0]], 1)
+
+
+def _by_search(scheme: Encoding, spectra: Sequence[Spectrum], across: str | None) -> Array:
+    """Pair each spectrum with its best match by entropy similarity among those of the same precursor."""
+    if not spectra:
+        return np.empty((0, 2), np.int64)
+    searching = codec.SpectralCodec(codec.new_settings(models.default(scheme.tolerance)))
+    engine, records, k = searching.engine, searching.records(encoding.raw_of(spectra)), 16
+    shape, parts = engine.build(records)
+    lists = {name: part.view(np.uint8) for name, part in parts}
+    segment = engine.load(Source(records, Ragged.of_table(np.arange(len(spectra))[:, None]), shape, lists.__getitem__))
+    searcher = engine.searcher([[engine.select(segment, None, BY_ENTROPY)]], Options(1, _SIMILAR[0], measure=BY_ENTROPY))
+    found = searcher.run(searching.queries(spectra, np.zeros(len(spectra), np.int64), "identity", scheme.tolerance), k)
+    sources, pairs = _labels(spectra, across.lower()) if across else np.arange(len(spectra)), []
+    for query, row in enumerate(found):
+        hits = row[HEADER : HEADER + 2 * row[COUNT]].reshape(-1, 2)
+        others = hits[(hits[:, 0] < _SIMILAR[1] * SCALE) & (sources[hits[:, 1]] != sources[query]), 1]
+        pairs += [(stored, query) for stored in others[:1]]
+    return np.array(pairs, np.int64).reshape(-1, 2)
+
+
+def _quantiles(positions: Array, weights: Array, count: int) -> Array:
+    if not len(positions):
+        return np.zeros(count, np.int64)
+    order = np.argsort(positions)
+    shares = np.cumsum(weights[order])
+    return np.asarray(np.interp(np.linspace(0, shares[-1], count), shares, positions[order]).round(), np.int64)
+
+
+def _precursor_weight(heads: Array, pairs: Array) -> float:
+    """The log odds ratio of sharing a precursor, between replicates and any two spectra."""
+    stored, query = heads[pairs[:, 0]], heads[pairs[:, 1]]
+    known = (stored["anchor"] > 0) & (query["anchor"] > 0)
+    if not known.any():
+        return 0.0
+    true = ((np.abs(stored["anchor"] - query["anchor"]) <= query["near"])[known].sum() + 1) / (known.sum() + 2)
+    anchors = np.sort(heads["anchor"][heads["anchor"] > 0])
+    centre, reach = query["anchor"][known], query["near"][known]
+    random = (np.searchsorted(anchors, centre + reach, "right") - np.searchsorted(anchors, centre - reach)).mean()
+    random /= len(anchors) + 1
+    return max(float(np.log(true / (1 - true) * (1 - random) / random)), 0.0)
+
+
+def _estimate(scheme: Encoding, vectors: Vectors, pairs: Array, groups: Array) -> SpectralModel:
+    from dshdb.spectra import pairing
+
+    heads, entries = vectors
+    counts, errors = np.zeros((scheme.alphabet,) * 2), np.zeros(CLOSENESS_STEPS)
+    pairing.count(heads, entries, pairs, np.ones(len(pairs)), counts, errors)
+    counts = (np.maximum(counts, 0) + np.maximum(counts.T, 0)) / 2  # either spectrum could have been the query
+    # Smoothing spreads a few peaks in proportion to the margins, so that a rare pair of symbols weighs as little.
+    margin = (counts.sum(0) + 1) / (counts.sum() + len(counts))
+    counts += 2 * len(counts) * np.outer(margin, margin) + 0.01
+    # A compound that was measured often must not make its own peaks look common.
+    _, inverse, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    weights = np.repeat(np.where(groups < 0, 1, 1 / sizes[inverse]), heads["count"])
+    anchors, size = np.repeat(heads["anchor"], heads["count"]), min(_QUANTILES, len(entries) // _PEAKS_TO_A_QUANTILE + 2)
+    fragments = _quantiles(entries["position"], weights, size)
+    losses = _quantiles((anchors - entries["position"])[anchors > 0], weights[anchors > 0], size)
+    errors = np.ones(CLOSENESS_STEPS) if scheme.binned else errors + 1 + 0.005 * errors.sum()
+    weight = round(_precursor_weight(heads, pairs), 3)
+    return SpectralModel(scheme, float(len(pairs)), counts.round(3), errors.round(3), fragments, losses, weight, _FLOOR)

@@ -1,0 +1,1 @@
+"""Spectral files: one module for each format, around one reader."""

@@ -1,0 +1,59 @@
+"""MassBank records, one or several to a file."""
+
+from collections.abc import Iterator
+
+from dshdb.spectra.formats import peaks
+from dshdb.spectra.formats.records import Record, shown
+
+_MINUTES = 60.0
+# In these, the first word of the value names the field.
+_WITH_SUBTAGS = frozenset(
+    {"CH$LINK", "SP$LINK", "AC$MASS_SPECTROMETRY", "AC$CHROMATOGRAPHY", "AC$ION_MOBILITY", "MS$FOCUSED_ION", "MS$DATA_PROCESSING"}
+)  # fmt: skip
+_RENAMED = {"CH$IUPAC": "inchi"}
+
+
+def _add_field(record: Record, tag: str, value: str, line: int) -> None:
+    if tag == "DEPRECATED":
+        record.skip = "deprecated"
+    elif tag == "PK$NUM_PEAK":
+        record.declare("" if value.upper() == "N/A" else value, line)
+    elif tag in _WITH_SUBTAGS:
+        subtag, rest = [*value.split(None, 1), "", ""][:2]
+        record.items.append((subtag or tag, rest))
+    elif tag != "PK$PEAK":
+        record.items.append((_RENAMED.get(tag, tag.rpartition("$")[2]), value))
+
+
+def parse(lines: Iterator[str]) -> Iterator[Record]:
+    record, tag, number = None, "", 0
+    for number, line in enumerate(lines, 1):
+        text = line.strip()
+        if not text or text[0] == "#":
+            continue
+        if text == "//":
+            if record is not None:
+                yield record
+            record, tag = None, ""
+            continue
+        if text[:10].upper() == "ACCESSION:" and record is not None:
+            record.fail("the closing // is missing", number)
+            yield record
+            record = None
+        record = record or Record(number, peaks.in_columns, time_unit=_MINUTES)
+        record.grow(text, number)
+        key, colon, value = text.partition(":")
+        if tag == "PK$PEAK" and (line[0].isspace() or text[0].isdigit()):
+            if text.upper() != "N/A":
+                record.add_peak_line(text, number)
+        elif colon and key[:1].isalpha() and len(key.split()) == 1 and not (line[0].isspace() and tag == "PK$ANNOTATION" and "$" not in key):
+            tag = key.strip().upper()
+            _add_field(record, tag, value.strip(), number)
+        elif tag and (line[0].isspace() or tag == "PK$ANNOTATION"):
+            record.items.append((tag.rpartition("$")[2], text))
+        else:
+            record.fail(f"{shown(text)} is neither a field nor a peak", number)
+    if record is not None:
+        if record.declared is None or record.declared != len(record.peak_lines):
+            record.fail("the record is cut off: the closing // is missing", number)
+        yield record

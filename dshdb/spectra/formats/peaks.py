@@ -1,0 +1,87 @@
+"""Peak lines. Where a record can be read in two ways, its count of peaks decides, or else it is an error."""
+
+import contextlib
+import re
+from itertools import takewhile
+
+from dshdb.spectra.fields import NUMBER
+from dshdb.spectra.formats.records import Damage, Peaks, Record, shown
+
+_NUMBER = re.compile(NUMBER)
+_QUOTED = re.compile(r'"[^"]*"?')
+_SEPARATORS = re.compile(r"[\s,:()\[\]{}]+")
+_TWO_COLUMNS = re.compile(rf"\s*{NUMBER}\s+{NUMBER}(\s|$)")
+_DECIMAL_COMMA = re.compile(r"(?<=[0-9]),(?=[0-9])")
+
+Pairs = list[tuple[float, float]]
+
+
+def _plain(rows: list[list[str]]) -> Peaks | None:
+    """The usual case, quickly: two numbers start each line."""
+    with contextlib.suppress(ValueError, IndexError):
+        return [float(row[0]) for row in rows], [float(row[1]) for row in rows]
+    return None
+
+
+def _unreadable(record: Record, place: int) -> Damage:
+    text = shown(record.peak_lines[place])
+    return Damage(f"{text} is no peak: an m/z and an intensity are needed", record.peak_line_numbers[place])
+
+
+def _with_points(text: str) -> str:
+    """Beside a decimal point, a comma could as well group thousands, so it is left to fail."""
+    return text if "." in "".join(text.split()[:2]) else _DECIMAL_COMMA.sub(".", text)
+
+
+def in_columns(record: Record) -> Peaks:
+    """A peak on each line. Further columns, such as a charge or an annotation, are ignored."""
+    if (peaks := _plain([line.split(None, 2) for line in record.peak_lines])) is not None:
+        return peaks
+    rows = [_with_points(line).split(None, 2)[:2] for line in record.peak_lines]
+    for place, row in enumerate(rows):
+        if len(row) < 2 or not all(map(_NUMBER.fullmatch, row)):
+            raise _unreadable(record, place)
+    return [float(row[0]) for row in rows], [float(row[1]) for row in rows]
+
+
+def _line(text: str, several: bool) -> Pairs | None:
+    """`several` reads further numbers after a peak as more peaks, and not as columns of the first."""
+    pairs, annotated = [], False
+    for piece in text.split(";"):
+        tokens = [token for token in _SEPARATORS.split(piece) if token]
+        numbers = [float(token) for token in takewhile(_NUMBER.fullmatch, tokens)]
+        if len(numbers) < 2:
+            if tokens and not annotated:
+                return None
+            continue
+        annotated = len(tokens) > len(numbers)
+        if len(numbers) > 2 and (len(numbers) % 2 if several else not _TWO_COLUMNS.match(piece)):
+            return None
+        pairs += zip(numbers[::2], numbers[1 : None if several else 2 : 2], strict=False)
+    return pairs
+
+
+def in_any_layout(record: Record) -> Peaks:
+    """MSP allows several peaks on a line, with almost any punctuation."""
+    rows = [line.split(None, 2) for line in record.peak_lines]
+    one_each = all(len(row) == 2 or (len(row) == 3 and row[2][0] not in "0123456789.,;:([{" and ";" not in row[2]) for row in rows)
+    if one_each and (peaks := _plain(rows)) is not None:
+        return peaks
+    lines = [_QUOTED.sub(" ", line) for line in record.peak_lines]
+    readings: list[Pairs] = []
+    furthest = 0
+    for spelled in (lines, [_with_points(line) for line in lines]):
+        for several in (False, True):
+            parsed = list(takewhile(lambda pairs: pairs is not None, (_line(line, several) for line in spelled)))
+            furthest = max(furthest, len(parsed))
+            if len(parsed) == len(lines) and (pairs := [pair for line in parsed for pair in line or ()]) not in readings:
+                readings.append(pairs)
+    if not readings:
+        raise _unreadable(record, furthest)
+    if len(readings) > 1 and len(readings := [pairs for pairs in readings if len(pairs) == record.declared]) != 1:
+        raise Damage(
+            f"peak lines such as {shown(record.peak_lines[0])} can be read in two ways, and Num Peaks does not say "
+            "which; write one peak on a line, with decimal points",
+            record.peak_line_numbers[0],
+        )
+    return [pair[0] for pair in readings[0]], [pair[1] for pair in readings[0]]

@@ -1,0 +1,18 @@
+"""The PSI vocabularies that pyteomics and mzspeclib need. Both would download them; we hand over psims's copies."""
+
+import functools
+from typing import Any
+
+_ADDRESSES = {
+    "MS": "http://purl.obolibrary.org/obo/ms/psi-ms.obo",
+    "UO": "http://purl.obolibrary.org/obo/uo.obo",
+}
+
+
+@functools.cache
+def bundled(name: str) -> Any:
+    from psims.controlled_vocabulary import OBOCache, unimod, vendor
+
+    if name == "UNIMOD":
+        return unimod.Unimod(None, vendor._use_vendored_unimod_xml())
+    return OBOCache(enabled=False, use_remote=False).load(_ADDRESSES[name])

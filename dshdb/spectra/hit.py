@@ -1,0 +1,37 @@
+"""A hit in a spectral library."""
+
+from typing import ClassVar
+
+from dshdb.index.engine import IMPOSSIBLE
+from dshdb.index.sparse.layout import ANCHOR, ENTROPY, MATCHED, PRODUCT
+from dshdb.results import Hit
+from dshdb.spectra.tolerance import UNITS
+from dshdb.theory.weights import SCALE
+
+
+class SpectrumHit(Hit):
+    """`score` is in the measure that the search ranked by. The others count the peaks that its mode matches."""
+
+    __slots__ = ("_details",)
+    _COLUMNS: ClassVar[tuple[str, ...]] = ("id", "score", "entropy", "cosine", "matched_peaks", "precursor_difference")
+    id: str
+
+    def __init__(self, id: str, score: float, packed: bytes, details: list[int]) -> None:
+        self.id, self.score, self._metadata, self._details = id, score, packed, details
+
+    @property
+    def entropy(self) -> float:
+        return self._details[ENTROPY] / SCALE
+
+    @property
+    def cosine(self) -> float:
+        return self._details[PRODUCT] / SCALE
+
+    @property
+    def matched_peaks(self) -> int:
+        return self._details[MATCHED]
+
+    @property
+    def precursor_difference(self) -> float | None:
+        """The query's precursor m/z less the hit's; None if either has none."""
+        return None if self._details[ANCHOR] == IMPOSSIBLE else self._details[ANCHOR] / UNITS

@@ -1,0 +1,140 @@
+"""Adding spectra to a library: ids that never double a spectrum, and never overwrite one by accident."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import Any
+
+from dshdb.errors import InputError
+from dshdb.spectra import codec as codecs
+from dshdb.spectra import encoding, fields
+from dshdb.spectra.codec import SpectralCodec
+from dshdb.spectra.spectrum import Spectrum, as_spectrum, described, fingerprint
+from dshdb.storage import ids, metadata
+from dshdb.storage.rows import Batch
+from dshdb.transaction import Transaction
+
+_CHUNK_SPECTRA = 4096
+_CHUNK_PEAKS = 1 << 20
+_SUFFIX = 17  # "#" and a fingerprint
+
+DUPLICATE = "already there"
+
+
+@dataclass
+class Summary:
+    """What an import did. `renamed`, `without_peaks` and `without_precursor` count spectra that were kept."""
+
+    added: int = 0
+    replaced: int = 0
+    renamed: int = 0
+    without_peaks: int = 0
+    without_precursor: int = 0
+    reasons: Counter[str] = field(default_factory=Counter)  # for skipping
+
+    @property
+    def skipped(self) -> int:
+        return self.reasons.total()
+
+    def __add__(self, other: "Summary") -> "Summary":
+        return Summary(*(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    def __str__(self) -> str:
+        why = ", ".join(f"{count:,} {reason}" for reason, count in self.reasons.items())
+        lines = [f"added {self.added:,}, replaced {self.replaced:,}, skipped {self.skipped:,}" + f" ({why})" * bool(why)]
+        notes = {
+            "had a title that another spectrum has, and got a hash appended": self.renamed,
+            "have no peaks, so no search finds them": self.without_peaks,
+            "have no precursor m/z, so identity search does not find them": self.without_precursor,
+        }
+        return "\n".join(lines + [f"{count:,} {note}" for note, count in notes.items() if count])
+
+
+def spectra_in(given: Any) -> Iterator[Spectrum]:
+    """One spectrum or many, ours or matchms's."""
+    many = isinstance(given, Iterable) and not isinstance(given, str) and not hasattr(given, "peaks")
+    return map(as_spectrum, given if many else [given])
+
+
+def chunks(spectra: Iterable[Spectrum]) -> Iterator[list[Spectrum]]:
+    chunk, peaks = [], 0
+    for spectrum in spectra:
+        chunk.append(spectrum)
+        peaks += len(spectrum.mz)
+        if len(chunk) == _CHUNK_SPECTRA or peaks >= _CHUNK_PEAKS:
+            yield chunk
+            chunk, peaks = [], 0
+    if chunk:
+        yield chunk
+
+
+def plain_id(spectrum: Spectrum) -> str:
+    """The id without the hash that a reader or a library appended."""
+    id = spectrum.id or fingerprint(spectrum)
+    return id[:-_SUFFIX] if id[-_SUFFIX:][:1] == "#" and id[1 - _SUFFIX :] == fingerprint(spectrum) and id[:-_SUFFIX] else id
+
+
+def _is_title(spectrum: Spectrum, id: str) -> bool:
+    if id == fields.first_of(spectrum.metadata, fields.ACCESSIONS):
+        return False
+    return id != spectrum.id or id == fields.first_of(spectrum.metadata, fields.TITLES)
+
+
+class Import:
+    def __init__(self, transaction: Transaction, codec: SpectralCodec, *, replace: bool) -> None:
+        self._transaction, self._codec, self._replace = transaction, codec, replace
+        self._claimed: set[str] = set()  # ids that this import has used, which it must not replace
+        self.summary = Summary()
+
+    def _stored(self, wanted: Sequence[str]) -> dict[str, Spectrum]:
+        reader, snapshot = self._transaction.read()
+        with reader:
+            return {
+                wanted[place]: codecs.spectra_of(snapshot.members[number].rows.batch(reader, row, row + 1))[0]
+                for number, places, rows in snapshot.locate(reader, ids.encode(wanted))
+                for place, row in zip(places.tolist(), rows.tolist(), strict=True)
+            }
+
+    def _settle(self, spectrum: Spectrum, id: str, holder_of: Callable[[str], Spectrum | None]) -> str | None:
+        """The id under which to write the spectrum, or None to skip it."""
+        holder, claimed = holder_of(id), id in self._claimed
+        if self._replace:
+            self._claimed.add(id)
+        if holder is None:
+            self.summary.added += 1
+            return id
+        if (content := fingerprint(spectrum)) == fingerprint(holder):
+            return None
+        title = _is_title(spectrum, id)
+        if title and holder_of(f"{id}#{content}") is not None:
+            return None
+        if self._replace and not claimed and spectrum.id == id:
+            self.summary.replaced += 1
+            return id
+        if title:
+            self.summary.added, self.summary.renamed = self.summary.added + 1, self.summary.renamed + 1
+            return f"{id}#{content}"
+        if claimed:
+            raise InputError(f"two different spectra of this import have the id {id!r}")
+        raise InputError(f"a different spectrum has the id {id!r} already; upsert (--replace) replaces it")
+
+    def add(self, spectra: list[Spectrum]) -> None:
+        names = [plain_id(spectrum) for spectrum in spectra]
+        stored, chosen = self._stored(list(set(names))), dict[str, Spectrum]()
+        taken = {id for id, count in Counter(names).items() if count > 1 or id in stored}
+        if clashing := [f"{id}#{fingerprint(s)}" for id, s in zip(names, spectra, strict=True) if id in taken and _is_title(s, id)]:
+            stored |= self._stored(list(set(clashing)))
+        for name, spectrum in zip(names, spectra, strict=True):
+            if (id := self._settle(spectrum, name, lambda id: chosen.get(id) or stored.get(id))) is None:
+                self.summary.reasons[DUPLICATE] += 1
+            else:
+                chosen[id] = spectrum
+                self.summary.without_peaks += not len(spectrum.mz)
+                self.summary.without_precursor += spectrum.precursor_mz is None
+        if chosen:
+            new_ids, rows = ids.encode(list(chosen)), [described(spectrum) for spectrum in chosen.values()]
+            if self.summary.replaced:
+                self._transaction.make_way(new_ids, replace=True)
+            records = self._codec.records(encoding.raw_of(list(chosen.values())))
+            self._transaction.append(Batch(new_ids, records, metadata.encode(rows)), set(chain.from_iterable(rows)))

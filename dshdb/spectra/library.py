@@ -1,0 +1,206 @@
+"""A library of spectra."""
+
+import functools
+import warnings
+from collections.abc import Sequence
+from itertools import chain
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from dshdb import collection, limits, maintenance, searching
+from dshdb.collection import TIMEOUT, Collection, Queries
+from dshdb.errors import InputError
+from dshdb.evaluation import Evaluation, Explanation
+from dshdb.filters import UNLESS, Condition, Where
+from dshdb.index.sparse.layout import BY_ENTROPY, BY_PRODUCT, BY_TABLE, DETAILS
+from dshdb.output import PathLike
+from dshdb.results import Hits, Results
+from dshdb.searching import Request
+from dshdb.spectra import codec as codecs
+from dshdb.spectra import importing
+from dshdb.spectra import model as models
+from dshdb.spectra import tolerance as tolerances
+from dshdb.spectra.codec import SpectralCodec
+from dshdb.spectra.formats import writing
+from dshdb.spectra.formats.reading import Reading
+from dshdb.spectra.hit import SpectrumHit
+from dshdb.spectra.importing import Summary
+from dshdb.spectra.model import SpectralModel
+from dshdb.spectra.spectrum import OWN_FIELDS, Spectrum, as_spectrum
+from dshdb.spectra.tolerance import Tolerance
+
+_MEASURES = {"likelihood": BY_TABLE, "entropy": BY_ENTROPY, "cosine": BY_PRODUCT}
+# A query picks the filter that leaves out the opposite ion mode.
+_VARIANTS = {None: 0, "positive": 1, "negative": 2}
+_MODE_FILTERS = ((), *((Condition("ion_mode", UNLESS, (("text", mode),)),) for mode in ("negative", "positive")))
+
+
+class _Asked(NamedTuple):
+    request: Request
+    mode: str
+    window: Tolerance
+
+    def queries(self, spectra: Sequence[Spectrum]) -> Queries[SpectralCodec]:
+        if self.mode != "open" and (count := sum(spectrum.precursor_mz is None for spectrum in spectra)):
+            which = "a query has" if count == 1 else f"{count:,} queries have"
+            warnings.warn(f"{which} no precursor m/z, so open search is used in place of {self.mode}", stacklevel=3)
+        by_mode = len(self.request.variants) > 1
+        variants = np.array([_VARIANTS[spectrum.ion_mode] * by_mode for spectrum in spectra], np.int64)
+
+        def prepare(codec: SpectralCodec) -> tuple[searching.Encoder, int, int]:
+            return (
+                lambda first, end: codec.queries(spectra[first:end], variants[first:end], self.mode, self.window),
+                len(spectra),
+                len(spectra),
+            )
+
+        return prepare
+
+
+@functools.lru_cache(256)
+def _for_spectra(request: Request, mode: str, precursor_tolerance: str, rank_by: str, any_ion_mode: bool) -> _Asked:
+    for name, value, choices in (("mode", mode, codecs.CHANNELS), ("rank_by", rank_by, _MEASURES)):
+        if value not in choices:
+            raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    options = request.options
+    if rank_by != "likelihood":
+        options = options._replace(measure=_MEASURES[rank_by], recall=1.0)
+    variants = tuple(request.variants[0] + extra for extra in _MODE_FILTERS[: 1 if any_ion_mode else None])
+    return _Asked(Request(request.k, options, variants), mode, tolerances.of_precursors(precursor_tolerance))
+
+
+def _ask(
+    k: int | None,
+    *,
+    mode: str = "identity",
+    precursor_tolerance: str = "0.01 Da",
+    rank_by: str = "likelihood",
+    min_score: float | None = None,
+    recall: float = 0.99,
+    where: Where | None = None,
+    any_ion_mode: bool = False,
+    epsilon: float = 0.0,
+) -> _Asked:
+    request = searching.request(k, min_score, recall, where, epsilon)
+    return _for_spectra(request, str(mode), str(precursor_tolerance), str(rank_by), bool(any_ion_mode))
+
+
+class Library(Collection[SpectralCodec, SpectrumHit]):
+    """Spectra in a folder, with their original peaks and metadata."""
+
+    _KINDS: ClassVar[dict[str, Any]] = {"spectra": SpectralCodec}
+    _OTHER_KIND = "holds vectors, not spectra; open it with dshdb.open"
+    _HIT = SpectrumHit
+    _DETAILS = DETAILS
+
+    @classmethod
+    def create(
+        cls, path: PathLike, tolerance: str | None = None, *, model: SpectralModel | None = None, timeout: float = TIMEOUT
+    ) -> "Library":
+        """Make a library in a new or empty folder.
+
+        `tolerance` is for fragments, such as "0.01 Da" or "20 ppm". It defaults to the model's, or else to 0.01 Da.
+        Without a model, a shipped one that suits the tolerance is used.
+        """
+        timeout = limits.real("timeout", timeout, 0)
+        if model is None:
+            model = models.default(tolerances.of_fragments("0.01 Da" if tolerance is None else tolerance))
+        elif tolerance is not None and isinstance(model, SpectralModel):
+            model = model._at(tolerances.of_fragments(tolerance))
+        collection.initialise(path, codecs.new_settings(model), OWN_FIELDS)
+        return cls.open(path, timeout=timeout)
+
+    @classmethod
+    def open(cls, path: PathLike, *, readonly: bool = False, immutable: bool = False, timeout: float = TIMEOUT) -> "Library":
+        """Open a library. The arguments are those of `dshdb.open`."""
+        return cls(path, readonly=readonly, immutable=immutable, timeout=timeout)
+
+    @property
+    def model(self) -> SpectralModel:
+        return self._current_codec().model
+
+    def _id_type(self) -> str:
+        return "str"
+
+    def add(self, spectra: Any) -> Summary:
+        """Add one spectrum or a stream of them, all or none.
+
+        One that is there already with the same content is skipped. If another spectrum has its id, a title or scan
+        id gets a hash appended, and any other id is an error.
+        """
+        return self._import(spectra, replace=False)
+
+    def upsert(self, spectra: Any) -> Summary:
+        """As `add`, but a spectrum replaces the stored one that has its id."""
+        return self._import(spectra, replace=True)
+
+    def _import(self, spectra: Any, *, replace: bool) -> Summary:
+        with self._changing() as transaction:
+            job = importing.Import(transaction, self._current_codec(), replace=replace)
+            for chunk in importing.chunks(importing.spectra_in(spectra)):
+                job.add(chunk)
+        if isinstance(spectra, Reading):
+            job.summary.reasons.update(spectra.skipped)
+        return job.summary
+
+    def get(self, id: str) -> Spectrum:
+        """The spectrum as it was added. Raises KeyError if there is none with this id."""
+        return codecs.spectra_of(self._row(id)[1])[0]
+
+    def search(
+        self,
+        spectrum: Any,
+        k: int | None = None,
+        *,
+        mode: str = "identity",
+        precursor_tolerance: str = "0.01 Da",
+        rank_by: str = "likelihood",
+        min_score: float | None = None,
+        recall: float = 0.99,
+        where: Where | None = None,
+        any_ion_mode: bool = False,
+        epsilon: float = 0.0,
+    ) -> Hits[SpectrumHit]:
+        """The best spectra for a query. `k`, `min_score`, `recall`, `where` and `epsilon` are as for vectors.
+
+        `mode` is "identity" (precursors within `precursor_tolerance`), "open", "neutral-loss" or "hybrid"; a query
+        without a precursor is searched open, with a warning. `rank_by` is "likelihood", "entropy" or "cosine", and
+        the last two are always exact. Opposite ion modes do not match unless `any_ion_mode` is set.
+        """
+        request = searching.request(k, min_score, recall, where, epsilon)
+        asked = _for_spectra(request, str(mode), str(precursor_tolerance), str(rank_by), bool(any_ion_mode))
+        queries = asked.queries([as_spectrum(spectrum)])
+        reader, snapshot = self._read()
+        with reader:
+            search = self._prepared(reader, snapshot, asked.request)
+            return search.hits(reader, *search.one(queries(self._codec(reader))[0](0, 1), search.k))
+
+    def search_many(self, spectra: Any, k: int | None = None, *, threads: int | None = None, **options: Any) -> Results[SpectrumHit]:
+        """`search` for each spectrum, with its options, on one snapshot. `threads` defaults to the number of cores."""
+        asked, given = _ask(k, **options), list(importing.spectra_in(spectra))
+        results = self._search_many(asked.queries(given), asked.request, threads)
+        results._query_ids = [spectrum.id or str(number) for number, spectrum in enumerate(given)]
+        return results
+
+    def explain(self, spectrum: Any, k: int | None = None, **options: Any) -> Explanation:
+        """Search with the options of `search`, and report the route taken and the work done."""
+        asked = _ask(k, **options)
+        return self._explain(asked.queries([as_spectrum(spectrum)]), asked.request)
+
+    def evaluate(self, spectra: Any, k: int | None = None, **options: Any) -> Evaluation:
+        """Measure recall and speed against an exact search, with the options of `search`."""
+        asked = _ask(k, **options)
+        return self._evaluate(asked.queries(list(importing.spectra_in(spectra))), asked.request)
+
+    def set_model(self, model: SpectralModel) -> None:
+        """Replace the model, and with it the tolerance. This compacts, and builds the index from the original peaks."""
+        codec = self._new_codec(codecs.new_settings(model))
+        with self._maintaining("set_model") as (writer, _):
+            maintenance.compact(writer, codec, rebuild=True, recode=codec.recoded)
+
+    def export(self, file: PathLike) -> None:
+        """Write all spectra as MGF or MSP, by the file's ending, which may be followed by .gz."""
+        reader, snapshot = self._read()
+        with reader:
+            writing.write(file, chain.from_iterable(map(codecs.spectra_of, snapshot.batches(reader))))
