@@ -10,7 +10,7 @@ import numpy as np
 
 from dshdb.arrays import Array
 from dshdb.index.jit import inlined, kernel, step
-from dshdb.index.machine import i64, u8
+from dshdb.index.machine import f64, i64, u8
 from dshdb.index.sparse.layout import DIRECT, ENTRY, HEAD, OFFSET
 from dshdb.index.sparse.lists import first_at_least
 from dshdb.index.structs import Record
@@ -146,16 +146,17 @@ def _weigh(rules: Record, intensity: Array, entries: Record, work: Array) -> Non
 
 
 @inlined
-def _rarity(rules: Record, quantiles: int, place: int, reach: int) -> int:
-    """−ln of the chance that a peak of an unrelated spectrum falls into a window, in fixed point."""
-    knots, count, chance = i64(quantiles), rules.quantile_count, 0.0
+def _rarity(rules: Record, quantiles: int, place: int, entry: Record) -> int:
+    """An entry's own weight: by how much less often than usual an unrelated peak falls into its window."""
+    knots, count, reach, chance = i64(quantiles), rules.quantile_count, entry.reach, 0.0
     at = first_at_least(knots, 0, count, place - reach)
     for sign in (-1, 1):
         edge = place + sign * reach + (sign > 0)
         while at < count and knots[at] < edge:
             at += 1
         chance += sign * (at - (knots[at] - edge) / (knots[at] - knots[at - 1]) if 0 < at < count else max(at - 1, 0))
-    return int(-math.log(chance / count + rules.even_rate * (2 * reach + 1) / UNITS) * SCALE)
+    rarity = -math.log(chance / count + rules.even_rate * (2 * reach + 1) / UNITS)
+    return int(f64(rules.trust)[entry.symbol] * (rarity - rules.usual_rarity) * SCALE)
 
 
 @step
@@ -170,9 +171,9 @@ def _place(rules: Record, mz: Array, precursor: float, head: Record, entries: Re
         entry.position, entry.reach = int(mz[at] * UNITS + 0.5), int(_tolerance(rules, mz[at]) * UNITS + 0.5)
         entry.direct = entry.offset = 0
         if rules.quantile_count and head.channels & DIRECT:
-            entry.direct = _rarity(rules, rules.fragments, entry.position, entry.reach)
+            entry.direct = _rarity(rules, rules.fragments, entry.position, entry)
         if rules.quantile_count and head.channels & OFFSET:
-            entry.offset = _rarity(rules, rules.losses, head.anchor - entry.position, entry.reach)
+            entry.offset = _rarity(rules, rules.losses, head.anchor - entry.position, entry)
 
 
 @kernel

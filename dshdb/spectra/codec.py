@@ -60,6 +60,7 @@ def _query_rules(model: SpectralModel, even_rate: float, mode: str, window: Tole
     return model._encoding.rules().replace(
         channels=CHANNELS[mode], anchored=int(mode == "identity"), window_daltons=window.daltons, window_ppm=window.ppm,
         fragments=model._fragments, losses=model._losses, quantile_count=len(model._fragments), even_rate=even_rate,
+        trust=model._trust, usual_rarity=model._usual_rarity,
     )  # fmt: skip
 
 

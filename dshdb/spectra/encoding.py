@@ -15,8 +15,8 @@ from dshdb.spectra.spectrum import Spectrum
 from dshdb.spectra.tolerance import Tolerance
 
 RULES = layout(
-    "binned symbol_of channels anchored fragments losses quantile_count",
-    "daltons ppm steps window_daltons window_ppm even_rate",
+    "binned symbol_of channels anchored fragments losses quantile_count trust",
+    "daltons ppm steps window_daltons window_ppm even_rate usual_rarity",
 )
 
 _RANKS = np.arange(1, 257)

@@ -8,7 +8,7 @@ import numpy as np
 from dshdb.arrays import Array, Ragged
 from dshdb.errors import InputError
 from dshdb.index.engine import COUNT, HEADER, Options, Source
-from dshdb.index.sparse.layout import BY_ENTROPY, CLOSENESS_STEPS, Vectors
+from dshdb.index.sparse.layout import BY_ENTROPY, Vectors
 from dshdb.spectra import codec, encoding
 from dshdb.spectra import model as models
 from dshdb.spectra import tolerance as tolerances
@@ -22,6 +22,9 @@ _NEIGHBOURS = 300  # of a spectrum within its group, on each side: keeps a huge 
 _QUANTILES = 16384
 _PEAKS_TO_A_QUANTILE = 8
 _SIMILAR = 0.6, 0.999  # entropy similarities of unlabelled partners: alike, but no copies
+# How much a peak counts, by its share of the intensity. Chosen by leaving out MassBank's laboratories in turn, where
+# it ranked as well as tables that were trained to rank.
+_FULL_SHARE, _TRUST_POWER = 0.5, 0.75
 _FLOOR = 0.0  # a hit below it is likelier to be unrelated than a replicate
 
 
@@ -127,8 +130,8 @@ def _estimate(scheme: Encoding, vectors: Vectors, pairs: Array, groups: Array) -
     from dshdb.spectra import pairing
 
     heads, entries = vectors
-    counts, errors = np.zeros((scheme.alphabet,) * 2), np.zeros(CLOSENESS_STEPS)
-    pairing.count(heads, entries, pairs, np.ones(len(pairs)), counts, errors)
+    counts = np.zeros((scheme.alphabet,) * 2)
+    pairing.count(heads, entries, pairs, counts)
     counts = (np.maximum(counts, 0) + np.maximum(counts.T, 0)) / 2  # either spectrum could have been the query
     # Smoothing spreads a few peaks in proportion to the margins, so that a rare pair of symbols weighs as little.
     margin = (counts.sum(0) + 1) / (counts.sum() + len(counts))
@@ -139,6 +142,7 @@ def _estimate(scheme: Encoding, vectors: Vectors, pairs: Array, groups: Array) -
     anchors, size = np.repeat(heads["anchor"], heads["count"]), min(_QUANTILES, len(entries) // _PEAKS_TO_A_QUANTILE + 2)
     fragments = _quantiles(entries["position"], weights, size)
     losses = _quantiles((anchors - entries["position"])[anchors > 0], weights[anchors > 0], size)
-    errors = np.ones(CLOSENESS_STEPS) if scheme.binned else errors + 1 + 0.005 * errors.sum()
+    shares = (np.bincount(entries["symbol"], entries["share"], len(counts)) + 0.01) / (np.bincount(entries["symbol"], None, len(counts)) + 1)
+    trust = np.minimum(shares / _FULL_SHARE, 1) ** _TRUST_POWER
     weight = round(_precursor_weight(heads, pairs), 3)
-    return SpectralModel(scheme, float(len(pairs)), counts.round(3), errors.round(3), fragments, losses, weight, _FLOOR)
+    return SpectralModel(scheme, float(len(pairs)), counts.round(3), trust.round(6), fragments, losses, weight, _FLOOR)

@@ -1,7 +1,10 @@
 """What replicate spectra have in common, and the likelihood ratio that follows from it.
 
-Under the model each stored peak reappears in the query with some symbol and mass error, or is lost, and the query
+Under the model each stored peak reappears in the query with some symbol, or is lost, and the query
 has stray peaks besides. In an unrelated query all peaks are stray, and fall where peaks are common.
+
+The peaks of a spectrum are not independent, and a crowd of weak ones would outvote the rest. So the likelihood is
+tempered: each peak's evidence is multiplied by the trust in its symbol, from near 0 for weak peaks up to 1.
 """
 
 import dataclasses
@@ -16,17 +19,18 @@ import numpy as np
 from dshdb import documents
 from dshdb.arrays import Array
 from dshdb.errors import InputError
-from dshdb.index.sparse.layout import CLOSENESS_STEPS, Scoring
+from dshdb.index.sparse.layout import Scoring
 from dshdb.output import PathLike
 from dshdb.spectra import tolerance as tolerances
 from dshdb.spectra.encoding import Encoding
-from dshdb.spectra.tolerance import Tolerance
+from dshdb.spectra.tolerance import UNITS, Tolerance
 from dshdb.theory.weights import SCALE, to_fixed
 
 KIND = "dshdb spectral model"
-_ARRAYS = ("counts", "errors")
+_ARRAYS = ("counts", "trust")
 _QUANTILES = ("fragments", "losses")
 _NUMBERS = ("pairs", "precursor_weight", "floor")
+_UNMATCHED_TRUST = 0.4  # peaks come and go together, with the collision energy. Chosen as the trust in symbols was.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +40,7 @@ class SpectralModel:
     _encoding: Encoding
     _pairs: float
     _counts: Array  # [stored symbol, query symbol] over all training pairs; symbol 0 is a peak without a partner
-    _errors: Array  # matched peaks, by their distance as a part of the window
+    _trust: Array  # [symbol]
     _fragments: Array  # quantiles of the positions of all peaks
     _losses: Array  # and of their distances below the precursor
     _precursor_weight: float  # for having the same precursor, which is when all neutral losses agree too
@@ -69,18 +73,23 @@ class SpectralModel:
     def _at(self, tolerance: Tolerance) -> "SpectralModel":
         return dataclasses.replace(self, _encoding=self._encoding._replace(tolerance=tolerance).checked())
 
+    @functools.cached_property
+    def _usual_rarity(self) -> float:
+        """The mean of −ln(the chance that an unrelated peak falls into a peak's window)."""
+        knots, reach = self._fragments, round(self._encoding.tolerance.typical * UNITS)
+        within = np.searchsorted(knots, knots + reach, "right") - np.searchsorted(knots, knots - reach)
+        return round(float(np.log(len(knots) / within).mean()), 3)
+
     def _scoring(self) -> Scoring:
-        counts = self._counts
-        lost, stray = np.log(counts[:, 0] / counts.sum(1)), np.log(counts[0] / counts.sum(0))
-        lost[0] = stray[0] = 0
-        per_query = counts.sum(0) / self._pairs
-        pair = np.log(counts / counts.sum(1, keepdims=True) / per_query) - lost[:, None] - stray
-        pair[0] = pair[:, 0] = 0
+        """A query entry adds its trust times how much rarer than usual its position is."""
+        counts, trust = self._counts, self._trust * (np.arange(len(self._trust)) > 0)
+        lost, stray = (_UNMATCHED_TRUST * trust * np.log(side[0] / side.sum(0)) for side in (counts.T, counts))
+        ratio = np.log(counts / counts.sum(1, keepdims=True) / (counts.sum(0) / self._pairs)) + self._usual_rarity
+        both = np.sqrt(np.outer(trust, trust))
+        pair = (both * ratio - lost[:, None] - stray) * (both > 0)
         return Scoring(
-            constant=int(counts[1:, 1:].sum() / self._pairs * SCALE),  # the matches that a true pair expects
-            row=to_fixed(lost), query=to_fixed(stray), pair=to_fixed(pair.T), partner=(counts / counts.sum(0)).T,
-            closeness=to_fixed(np.log(self._errors / self._errors.mean())), anchor=int(self._precursor_weight * SCALE),
-            optional=True,
+            constant=0, row=to_fixed(lost), query=to_fixed(stray), pair=to_fixed(pair.T),
+            partner=(counts / counts.sum(0)).T, anchor=int(self._precursor_weight * SCALE), optional=True,
         )  # fmt: skip
 
 
@@ -95,9 +104,10 @@ def from_document(document: documents.Document) -> SpectralModel:
     model = SpectralModel(encoding.checked(), **parts)
     if not (
         model._counts.shape == (encoding.alphabet,) * 2
-        and model._errors.shape == (CLOSENESS_STEPS,)
+        and model._trust.shape == (encoding.alphabet,)
+        and model._trust.max() <= 1
         and len(model._fragments) == len(model._losses) > 1
-        and all(np.all((table > 1e-12) & (table < 1e15)) for table in (model._counts, model._errors, np.array(model._pairs)))
+        and all(np.all((table > 1e-12) & (table < 1e15)) for table in (model._counts, model._trust, np.array(model._pairs)))
         and all((np.diff(knots) >= 0).all() for knots in (model._fragments, model._losses))
         and 0 <= model._precursor_weight < 1e3
         and abs(model._floor) < 1e6

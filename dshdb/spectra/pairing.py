@@ -6,7 +6,6 @@ import numpy as np
 
 from dshdb.arrays import Array
 from dshdb.index.jit import kernel, step
-from dshdb.index.sparse.scoring import closeness_step
 from dshdb.index.structs import Record
 
 
@@ -41,20 +40,15 @@ def most_similar(heads: Record, entries: Record, groups: Array, sources: Array, 
 
 
 @kernel
-def count(heads: Record, entries: Record, pairs: Array, weights: Array, counts: Array, errors: Array) -> None:
-    """Add up the symbol pairs and the mass errors of (stored, query) pairs."""
+def count(heads: Record, entries: Record, pairs: Array, counts: Array) -> None:
+    """Add up the symbol pairs of (stored, query) pairs."""
     partner = np.empty(len(entries), np.int64)
     for number in range(len(pairs)):
-        stored, query, weight = heads[pairs[number, 0]], heads[pairs[number, 1]], weights[number]
+        stored, query = heads[pairs[number, 0]], heads[pairs[number, 1]]
         _match(entries, stored, query, partner)
         for at in range(stored.first, stored.first + stored.count):
-            counts[entries[at].symbol, 0] += weight
+            counts[entries[at].symbol, 0] += 1
         for at in range(query.count):
-            entry = entries[query.first + at]
-            if partner[at] < 0:
-                counts[0, entry.symbol] += weight
-            else:
-                other = entries[partner[at]]
-                counts[other.symbol, 0] -= weight
-                counts[other.symbol, entry.symbol] += weight
-                errors[closeness_step(abs(other.position - entry.position), entry.reach)] += weight
+            symbol = entries[partner[at]].symbol if partner[at] >= 0 else 0
+            counts[symbol, entries[query.first + at].symbol] += 1
+            counts[symbol, 0] -= symbol > 0

@@ -18,23 +18,29 @@ from dshdb.index.sparse.layout import BINS, DIRECT, GROUP_FIELDS, GROUP_LENGTH, 
 from dshdb.index.structs import Record
 from dshdb.theory.weights import SCALE
 
-# `setup.bounds` and `setup.partner` have a row of 256 for each query symbol. `setup.group_tops` holds two floats for
-# each group: the most that one of its postings can add, and the most that it adds besides its table's cell.
+# `setup.bounds` and `setup.partner` have a row of 256 for each query symbol. `setup.group_tops` holds the most
+# that a posting of each group can add.
 SYMBOL_FIELDS = 3  # `setup.floor_terms`, by query symbol: its part of the floor, odds of a match, mean gain from one
 
 
+@inlined
+def _own_weight(head: Record, entry: Record) -> float:
+    return float((entry.direct if head.channels == DIRECT else entry.offset) / SCALE)
+
+
 @step
-def rank_groups(setup: Record, segment: Record, entries: Record, count: int) -> None:
-    """Complete `group_tops`, and sort `order` so that long, light groups come first."""
+def rank_groups(setup: Record, segment: Record, head: Record, entries: Record, count: int) -> None:
+    """Fill `group_tops`, and sort `order` so that long, light groups come first."""
     groups, tops, order = i64(setup.groups), f32(setup.group_tops), i32(setup.order)
     for group in range(count):
         table, best = 256 * entries[group // segment.tiers].symbol, -math.inf
         for symbol in range(1, setup.symbols):
             if u8(segment.tier_of)[symbol] == group % segment.tiers:
                 best = max(best, f32(setup.bounds)[table + symbol])
-        tops[2 * group] = top = max(best + tops[2 * group + 1], 0) if groups[GROUP_FIELDS * group + GROUP_LENGTH] else 0
+        top = max(best + _own_weight(head, entries[group // segment.tiers]), 0.0)
+        tops[group] = top
         at, length = group, groups[GROUP_FIELDS * group + GROUP_LENGTH]
-        while at and length * tops[2 * order[at - 1]] > groups[GROUP_FIELDS * order[at - 1] + GROUP_LENGTH] * top:
+        while at and length * tops[order[at - 1]] > groups[GROUP_FIELDS * order[at - 1] + GROUP_LENGTH] * top:
             order[at], at = order[at - 1], at - 1
         order[at] = group
 
@@ -47,8 +53,7 @@ def _odds_scale(setup: Record, head: Record, entries: Record, target: float) -> 
         scale, expected = math.sqrt(low * high), 0.0
         for entry in entries:
             odds = scale * terms[SYMBOL_FIELDS * entry.symbol + 1]
-            gain = terms[SYMBOL_FIELDS * entry.symbol + 2]
-            gain += (entry.direct if head.channels == DIRECT else entry.offset) / SCALE
+            gain = terms[SYMBOL_FIELDS * entry.symbol + 2] + _own_weight(head, entry)
             expected += (odds * gain + setup.stray) / (1 + odds)
         low, high = (scale, high) if expected < target else (low, scale)
     return float(high * setup.doubt)
@@ -63,7 +68,7 @@ def _mass(distribution: Pointer) -> float:
 
 
 @step
-def _add_group(setup: Record, segment: Record, entry: Record, group: int, scale: float, width: float) -> bool:
+def _add_group(setup: Record, segment: Record, head: Record, entry: Record, group: int, scale: float, width: float) -> bool:
     """Add a group to the distribution of the unread weight, unless too much would then lie beyond its last bin.
 
     The bins follow as many zeros, so that shifting them is a plain load. A second copy comes after.
@@ -75,7 +80,7 @@ def _add_group(setup: Record, segment: Record, entry: Record, group: int, scale:
         store(new, at, 0)
     for symbol in range(1, setup.symbols):
         if u8(segment.tier_of)[symbol] == group % segment.tiers:
-            weight = f32(setup.bounds)[256 * entry.symbol + symbol] + f32(setup.group_tops)[2 * group + 1]
+            weight = f32(setup.bounds)[256 * entry.symbol + symbol] + _own_weight(head, entry)
             shift, chance = int(min(max(weight, 0) / width + 0.5, BINS)), partner[symbol] * factor
             rest -= chance
             for at in range(BINS, 2 * BINS, 16):
@@ -103,11 +108,11 @@ def plan(setup: Record, segment: Record, head: Record, entries: Record, target: 
     for place in range(len(entries) * segment.tiers):
         group = i32(setup.order)[place]
         number = group // segment.tiers
-        more = max(tops[2 * group] - entry_tops[number], 0)  # an entry matches once, so its heaviest group counts
+        more = max(tops[group] - entry_tops[number], 0)  # an entry matches once, so its heaviest group counts
         if not groups[GROUP_FIELDS * group + GROUP_LENGTH] or allowance <= 0:
             skip = False
         elif setup.allowed_miss:
-            skip = _add_group(setup, segment, entries[number], group, scale, width)
+            skip = _add_group(setup, segment, head, entries[number], group, scale, width)
         else:
             skip = most + more <= allowance
         groups[GROUP_FIELDS * group + GROUP_SKIPPED] = skip

@@ -138,16 +138,14 @@ class SparseEngine:
     @functools.cached_property
     def _tables(self) -> Struct:
         scoring = self._scoring
-        closeness = np.zeros(layout.CLOSENESS_STEPS, np.int64) if scoring.closeness is None else scoring.closeness
         vetoes = dict(zip(("row_veto", "query_veto", "pair_veto"), map(padded, scoring.vetoes or ()), strict=False))
         matched = scoring.partner[:, 1:]
         chance = np.clip(matched.sum(1), 1e-9, 1 - 1e-6)
         tables = Struct(
             SETUP, values=self._form.values, cell=self._form.cell, symbols=len(scoring.row), constant=scoring.constant,
             row=self._row_terms, query=padded(scoring.query), pair=padded(scoring.pair), vetoes=len(vetoes), **vetoes,
-            closeness=closeness, anchor=scoring.anchor, optional=int(scoring.optional),
+            anchor=scoring.anchor, optional=int(scoring.optional),
             bounds=padded(scoring.pair / SCALE).astype(np.float32), partner=padded(scoring.partner).astype(np.float32),
-            closeness_bounds=(np.maximum.accumulate(closeness[::-1])[::-1] / SCALE).astype(np.float32),
             heaviest=np.abs(scoring.pair).max() / SCALE + 30,  # entries' own weights are logarithms of rates
             stray=min((matched * scoring.row[1:]).sum() / max(matched.sum(), 1e-300) / SCALE, 0),
         )  # fmt: skip
@@ -179,7 +177,7 @@ def _with_scratch(tables: Struct) -> Struct:
     # Only pages that a query reaches are ever touched.
     integers = {
         "pairs": 3 * limits.SPARSE_ENTRIES, "lists": layout.LIST_FIELDS * lists, "groups": layout.GROUP_FIELDS * lists,
-        "list_offsets": lists // 2, "group_tops": lists, "order": lists // 2, "entry_tops": lists // 2,
+        "list_offsets": lists // 2, "group_tops": lists // 2, "order": lists // 2, "entry_tops": lists // 2,
         "chunks": chunks, "tops": chunks, "candidates": layout.CANDIDATES,
     }  # fmt: skip
     return tables.replace(

@@ -30,7 +30,6 @@ HEAD = layout("first count anchor near window channels variant")
 # What follows the hits of a query when rows have values: these for each hit, the first two in fixed point.
 ENTROPY, PRODUCT, MATCHED, ANCHOR, DETAILS = range(5)
 
-CLOSENESS_STEPS = 16
 KEY_ORIGIN = 1 << 32  # added to offsets, which can be negative
 
 
@@ -44,8 +43,8 @@ class Vectors(NamedTuple):
 class Scoring(NamedTuple):
     """A score by table, in fixed point: constant + Σ row terms + Σ query terms + Σ pair weights + anchor.
 
-    A pair's weight is its cell of `pair`, the query entry's weight for the channel, and its `closeness` within the
-    window. Vetoes add up in the same way, apart from the score, and any that remain make the pair impossible.
+    A pair's weight is its cell of `pair`, plus the query entry's weight for the channel.
+    Vetoes add up in the same way, apart from the score, and any that remain make the pair impossible.
     """
 
     constant: int
@@ -54,7 +53,6 @@ class Scoring(NamedTuple):
     pair: Array  # [query symbol, stored symbol]
     partner: Array  # [query symbol, stored symbol]: the chance of each in a true pair; symbol 0 is no match
     vetoes: tuple[Array, Array, Array] | None = None  # for row, query and pair
-    closeness: Array | None = None
     anchor: int = 0
     optional: bool = False  # a pair that would weigh less than nothing counts as unmatched
 
@@ -86,8 +84,8 @@ SEGMENT = layout(
     f"{SEGMENT_FIELDS} channels tiers tier_of anchors anchor_count bias", "top_bias mean_bias bias_size"
 )
 SETUP = layout(
-    "values cell symbols segment_count constant row query pair vetoes row_veto query_veto pair_veto closeness anchor optional "
-    "bounds closeness_bounds partner floor_terms measure bar route "
+    "values cell symbols segment_count constant row query pair vetoes row_veto query_veto pair_veto anchor optional "
+    "bounds partner floor_terms measure bar route "
     "pairs used query_score query_vetoes lists list_count list_offsets groups group_tops order entry_tops "
     "distribution sums tops chunks candidates",
     "allowed_miss doubt floor_constant stray heaviest margin",

@@ -84,6 +84,7 @@ def _gather_entry(setup: Record, segment: Record, head: Record, entry: Record, g
     keys, starts, tiers, length = i64(channel[CHANNEL_KEYS]), u32(channel[CHANNEL_STARTS]), segment.tiers, 0
     place = entry.position if by == DIRECT else KEY_ORIGIN + head.anchor - entry.position
     code = entry.symbol if setup.measure == BY_TABLE else level_of(entry.share if setup.measure == BY_ENTROPY else entry.unit)
+    offset = (entry.direct if by == DIRECT else entry.offset) / SCALE
     at = first_at_least(keys, 0, channel[CHANNEL_KEY_COUNT], (place - entry.reach) // setup.cell * tiers)
     last = (place + entry.reach) // setup.cell * tiers + tiers - 1
     while at < channel[CHANNEL_KEY_COUNT] and 0 <= keys[at] <= last:
@@ -94,13 +95,7 @@ def _gather_entry(setup: Record, segment: Record, head: Record, entry: Record, g
         one[LIST_TABLE], one[LIST_GROUP] = setup.bounds + 1024 * code, group + keys[at] % tiers
         one[LIST_CODES] = channel[CHANNEL_LEVELS] + (setup.measure - 1) * channel[CHANNEL_POSTING_COUNT]
         prefetch(one[LIST_POSTINGS] + 4 * one[LIST_NEXT])
-        offset = 0.0
-        if setup.measure == BY_TABLE:
-            start = keys[at] // tiers * setup.cell
-            closest = scoring.closeness_step(max(start - place, place - start - setup.cell + 1, 0), entry.reach)
-            offset = (entry.direct if by == DIRECT else entry.offset) / SCALE + f32(setup.closeness_bounds)[closest]
         f32(setup.list_offsets)[setup.list_count] = offset
-        f32(setup.group_tops)[2 * one[LIST_GROUP] + 1] = max(f32(setup.group_tops)[2 * one[LIST_GROUP] + 1], offset)
         i64(setup.groups)[GROUP_FIELDS * one[LIST_GROUP] + GROUP_LENGTH] += end - one[LIST_NEXT]
         length, at, setup.list_count = length + end - one[LIST_NEXT], at + 1, setup.list_count + 1
     return length
@@ -113,7 +108,6 @@ def gather(setup: Record, segment: Record, head: Record, entries: Record) -> int
         return -1
     for group in range(len(entries) * segment.tiers):
         i64(setup.groups)[GROUP_FIELDS * group + GROUP_LENGTH] = i64(setup.groups)[GROUP_FIELDS * group + GROUP_SKIPPED] = 0
-        f32(setup.group_tops)[2 * group + 1] = _NOTHING
     setup.list_count, length = 0, 0
     for by in (DIRECT, OFFSET):
         for number in range(len(entries) if head.channels & by else 0):
@@ -253,7 +247,7 @@ def search(setup: Record, segments: Record, number: int, head: Record, entries: 
     planning = setup.measure == BY_TABLE and head.channels != DIRECT | OFFSET and groups <= _MOST_PLANNED
     planning = planning and (setup.route == BY_BUCKETS or (length >= _WORTH_PLANNING and setup.route != LISTS))
     if planning:
-        buckets.rank_groups(setup, segment, entries, groups)
+        buckets.rank_groups(setup, segment, head, entries, groups)
     # A float32 sum of n terms is off by at most n ulps of the largest partial sum.
     terms = setup.list_count + 4 if setup.measure == BY_TABLE else 1
     setup.margin = 1.2e-7 * min(terms, 2 * len(entries) + 4) * (segment.bias_size + len(entries) * setup.heaviest)

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from dshdb.index import leaders
 from dshdb.index.engine import BAR, IMPOSSIBLE, SCORED
 from dshdb.index.jit import inlined, step
@@ -15,7 +13,6 @@ from dshdb.index.sparse.layout import (
     BY_PRODUCT,
     BY_TABLE,
     CANDIDATES,
-    CLOSENESS_STEPS,
     DIRECT,
     ENTROPY,
     MATCHED,
@@ -29,18 +26,10 @@ from dshdb.theory.weights import SCALE
 
 
 @inlined
-def closeness_step(distance: int, reach: int) -> int:
-    return int(np.float32(distance) * CLOSENESS_STEPS / np.float32(reach + 1)) if distance < reach else (
-        CLOSENESS_STEPS - 1
-    )  # fmt: skip
-
-
-@inlined
-def _weight(setup: Record, entry: Record, record: int, count: int, at: int, shift: int, channel: int, measure: int) -> int:
+def _weight(setup: Record, entry: Record, record: int, count: int, at: int, channel: int, measure: int) -> int:
     if measure == BY_TABLE:
         weight = i64(setup.pair)[256 * entry.symbol + u8(symbols_of(record, count, setup.values))[at]]
         weight += entry.direct if channel == DIRECT else entry.offset
-        weight += i64(setup.closeness)[closeness_step(abs(u32(record)[2 + at] - entry.position - shift), entry.reach)]
         return int(max(weight, 0) if setup.optional else weight)
     if measure == BY_PRODUCT:
         return int(entry.unit * f32(record)[2 + 2 * count + at] * SCALE + 0.5)
@@ -61,7 +50,7 @@ def _pair_up(setup: Record, entries: Record, record: int, count: int, shift: int
             break
         if positions[at] <= low + 2 * entry.reach:
             pairs[3 * found], pairs[3 * found + 1] = number, at
-            pairs[3 * found + 2] = _weight(setup, entry, record, count, at, shift, channel, measure)
+            pairs[3 * found + 2] = _weight(setup, entry, record, count, at, channel, measure)
             found, at = found + 1, at + 1
     return found
 

@@ -1,0 +1,1 @@
+"""Benchmarks, experiments and scripts. The package never imports them."""

@@ -1,0 +1,1 @@
+"""dshdb beside its peers, in one run: python -m tools.bench"""

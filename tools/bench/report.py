@@ -1,0 +1,80 @@
+"""Timing, and the figures that a benchmark run collects."""
+
+import contextlib
+import shutil
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+from dshdb.evaluation import interval
+
+T = TypeVar("T")
+
+
+def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
+    """The median of the seconds that `work` takes, and its last result."""
+    seconds = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - started)
+    return sorted(seconds)[(repeats - 1) // 2], result
+
+
+def recall_of(results: Any, truth: Any) -> tuple[int, int]:
+    """How many of the exact hits the results hold, and how many there are."""
+    found = sum(len({hit.id for hit in hits} & {hit.id for hit in best}) for hits, best in zip(results, truth, strict=True))
+    return found, sum(map(len, truth))
+
+
+def share(found: int, total: int) -> str:
+    low, high = interval(found, total)
+    return f"{found / total:.4f} ({low:.4f} to {high:.4f}, n = {total:,})"
+
+
+@dataclass
+class Run:
+    """`scale` divides all sizes, for a quick check that the benchmark works."""
+
+    out: Path
+    scale: int = 1
+    lines: list[str] = field(default_factory=list)
+    curves: dict[str, dict[str, list[tuple[float, float]]]] = field(default_factory=dict)
+
+    def size(self, full: int, least: int = 50) -> int:
+        return max(full // self.scale, least)
+
+    def say(self, line: str) -> None:
+        print(line, flush=True)
+        self.lines.append(line)
+
+    def point(self, case: str, method: str, recall: float, seconds: float) -> None:
+        self.curves.setdefault(case, {}).setdefault(method, []).append((recall, seconds))
+
+    @contextlib.contextmanager
+    def folder(self) -> Iterator[Path]:
+        path = Path(tempfile.mkdtemp(dir=self.out))
+        try:
+            yield path
+        finally:
+            shutil.rmtree(path)
+
+    def save(self) -> None:
+        (self.out / "figures.txt").write_text("\n".join(self.lines) + "\n", encoding="utf-8")
+        if not self.curves:
+            return
+        from matplotlib.figure import Figure
+
+        columns = min(len(self.curves), 3)
+        rows = -(-len(self.curves) // columns)
+        figure = Figure((4.6 * columns, 3.6 * rows), layout="constrained")
+        for place, (case, methods) in enumerate(self.curves.items(), 1):
+            axes = figure.add_subplot(rows, columns, place, title=case, xlabel="measured recall", yscale="log")
+            for method, points in methods.items():
+                axes.plot(*zip(*sorted((recall, 1 / seconds) for recall, seconds in points), strict=True), "o-", label=method)
+            axes.set_ylabel("queries a second")
+            axes.legend(fontsize=8)
+        figure.savefig(self.out / "recall-speed.png", dpi=110)

@@ -1,0 +1,26 @@
+"""Fit the default spectral models on MassBank: python -m tools.fit_models"""
+
+from pathlib import Path
+
+import dshdb.spectra
+from dshdb import documents
+from tools import data
+
+TOLERANCES = ("0.002 Da", "0.005 Da", "0.01 Da", "0.02 Da", "0.05 Da", "0.2 Da", "0.5 Da")
+CREDIT = (
+    "Statistics of the MS2 records of MassBank (massbank.eu), release 2025.05.1. Credit: the MassBank consortium and "
+    "its contributors. No record is included."
+)
+
+
+def main() -> None:
+    models = [dshdb.spectra.fit(data.massbank(), across="contributor", tolerance=t)._document() for t in TOLERANCES]
+    # Cleaning is the same for all tolerances up to 0.02 Da, and wider windows do not see the difference.
+    background = {name: models[2][name] for name in ("fragments", "losses")}
+    own = [{name: value for name, value in model.items() if name not in background} for model in models]
+    target = Path(dshdb.spectra.__file__).with_name("default_models.json")
+    documents.save(target, {"credit": CREDIT, "models": own, "background": background})
+
+
+if __name__ == "__main__":
+    main()
