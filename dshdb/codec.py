@@ -128,7 +128,7 @@ class SparseCodec(_Vectors):
     def arrays(self, records: Ragged) -> dict[str, Array]:
         positions, symbols = zip(*map(layout.entries_of, records.tolist()), strict=True)
         counts = np.array(list(map(len, positions)), np.int64)
-        return {"counts": counts, "positions": np.concatenate(positions), "symbols": np.concatenate(symbols)}
+        return {"counts": counts, "indices": np.concatenate(positions), "data": np.concatenate(symbols)}
 
 
 CODECS: dict[str, type[DenseCodec | SparseCodec]] = {"dense": DenseCodec, "sparse": SparseCodec}

@@ -34,6 +34,10 @@ TIMEOUT = 300.0  # seconds that a writer waits for another
 Queries = Callable[[C], tuple[Encoder, int, int]]
 
 
+class OtherKindError(InputError):
+    """A spectral library was opened as vectors, or the reverse."""
+
+
 def folder_of(path: PathLike) -> Path:
     if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in os.fspath(path):
         raise InputError(f"the path of a folder is needed, not {path!r}")
@@ -110,7 +114,7 @@ class Collection(Generic[C, H]):
 
     def _require_kind(self, settings: Settings) -> None:
         if settings["kind"] not in self._KINDS:
-            raise InputError(f"{self.path} {self._OTHER_KIND}")
+            raise OtherKindError(f"{self.path} {self._OTHER_KIND}")
 
     def _new_codec(self, settings: Settings) -> C:
         self._require_kind(settings)
@@ -127,7 +131,9 @@ class Collection(Generic[C, H]):
         with self._read()[0] as reader:
             return self._codec(reader)
 
-    def _id_type(self) -> str | None:
+    @property
+    def id_type(self) -> str | None:
+        """Either "int" or "str"; None until the first row is added."""
         reader, snapshot = self._read()
         with reader:
             return snapshot.manifest.id_type

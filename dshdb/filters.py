@@ -68,15 +68,20 @@ def parse(where: Where | None) -> Filter:
 
 
 class UnknownFieldError(InputError):
-    """A filter names a field that no row ever had."""
+    """A filter names fields that no row ever had."""
+
+    def __init__(self, fields: list[str], alike: list[str]) -> None:
+        super().__init__(fields, alike)
+        self.fields, self.alike = fields, alike
+
+    def __str__(self) -> str:
+        advice = f"; did you mean {self.alike[0]!r}?" if self.alike else ""
+        return f"where: no row has ever had the field {self.fields[0]!r}{advice}"
 
 
 def require_fields(conditions: Filter, known: Collection[str]) -> None:
-    for field in (condition.field for condition in conditions if condition.field not in known):
-        alike = get_close_matches(field, known, 1)
-        raise UnknownFieldError(
-            f"where: no row has ever had the field {field!r}" + (f"; did you mean {alike[0]!r}?" if alike else "")
-        )
+    if unknown := [condition.field for condition in conditions if condition.field not in known]:
+        raise UnknownFieldError(unknown, get_close_matches(unknown[0].lower(), known, 1))
 
 
 def _holds(column: Column, condition: Condition) -> Array:

@@ -24,6 +24,10 @@ class Hit:
             self._metadata = metadata.decode(self._metadata)
         return self._metadata
 
+    def _parts(self) -> tuple[Any, ...]:
+        """The arguments that make this hit again."""
+        return self.id, self.score, self._metadata
+
     def _fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._COLUMNS}
 

@@ -1,5 +1,6 @@
 """Vectors as callers give them, dense or sparse, and the checks that they pass before any kernel sees them."""
 
+from collections.abc import Iterable
 from typing import Any, Protocol
 
 import numpy as np
@@ -90,6 +91,11 @@ class SparseTable:
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
+    def __getitem__(self, rows: slice) -> "SparseTable":
+        offsets = self.offsets[rows.start : rows.stop + 1]
+        span = slice(offsets[0], offsets[-1])
+        return SparseTable((offsets - offsets[0], self.positions[span], self.symbols[span]), self._length, self._what)
+
     def _rows(self, first: int, end: int, alphabet: int) -> tuple[int, Array, Array, Array]:
         offsets = self.offsets[first : end + 1].astype(np.int64)
         rows, span = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets)), slice(offsets[0], offsets[-1])
@@ -140,6 +146,20 @@ def table_of(vectors: Any, length: int, what: str) -> Table:
     if array.shape != (0,):
         _require_length(array.shape, length, what)
     return _DenseTable(array.reshape(-1, length), what)
+
+
+def first_rows(batches: Iterable[Any], count: int, length: int, alphabet: int) -> Array | SparseTable:
+    """The first `count` vectors of several batches, as one: dense if the first batch is."""
+    tables = []
+    for batch in batches:
+        tables.append((table := table_of(batch, length, "the queries"), min(len(table), count)))
+        if not (count := count - tables[-1][1]):
+            break
+    if not (tables and isinstance(tables[0][0], SparseTable)):
+        return np.concatenate([np.empty((0, length), np.uint8), *(table.dense(0, end, alphabet) for table, end in tables)])
+    offsets, positions, symbols = zip(*(table.entries(0, end, alphabet) for table, end in tables), strict=True)
+    sizes = np.concatenate([np.diff(some) for some in offsets])
+    return SparseTable((offsets_of(sizes), np.concatenate(positions), np.concatenate(symbols)), length, "the queries")
 
 
 def _require_length(shape: tuple[int, ...], length: int, what: str) -> None:

@@ -57,6 +57,10 @@ def spectra_in(given: Any) -> Iterator[Spectrum]:
     return map(as_spectrum, given if many else [given])
 
 
+def query_ids(spectra: Iterable[Spectrum]) -> list[str]:
+    return [spectrum.id or str(number) for number, spectrum in enumerate(spectra)]
+
+
 def chunks(spectra: Iterable[Spectrum]) -> Iterator[list[Spectrum]]:
     chunk, peaks = [], 0
     for spectrum in spectra:

@@ -36,15 +36,18 @@ _VARIANTS = {None: 0, "positive": 1, "negative": 2}
 _MODE_FILTERS = ((), *((Condition("ion_mode", UNLESS, (("text", mode),)),) for mode in ("negative", "positive")))
 
 
+def warn_of_missing_precursors(spectra: Sequence[Spectrum], mode: str) -> None:
+    if mode != "open" and any(spectrum.precursor_mz is None for spectrum in spectra):
+        warnings.warn(f"queries without a precursor m/z are searched in open mode, not {mode}", stacklevel=4)
+
+
 class _Asked(NamedTuple):
     request: Request
     mode: str
     window: Tolerance
 
     def queries(self, spectra: Sequence[Spectrum]) -> Queries[SpectralCodec]:
-        if self.mode != "open" and (count := sum(spectrum.precursor_mz is None for spectrum in spectra)):
-            which = "a query has" if count == 1 else f"{count:,} queries have"
-            warnings.warn(f"{which} no precursor m/z, so open search is used in place of {self.mode}", stacklevel=3)
+        warn_of_missing_precursors(spectra, self.mode)
         by_mode = len(self.request.variants) > 1
         variants = np.array([_VARIANTS[spectrum.ion_mode] * by_mode for spectrum in spectra], np.int64)
 
@@ -120,9 +123,6 @@ class Library(Collection[SpectralCodec, SpectrumHit]):
     def model(self) -> SpectralModel:
         return self._current_codec().model
 
-    def _id_type(self) -> str:
-        return "str"
-
     def add(self, spectra: Any) -> Summary:
         """Add one spectrum or a stream of them, all or none.
 
@@ -180,7 +180,7 @@ class Library(Collection[SpectralCodec, SpectrumHit]):
         """`search` for each spectrum, with its options, on one snapshot. `threads` defaults to the number of cores."""
         asked, given = _ask(k, **options), list(importing.spectra_in(spectra))
         results = self._search_many(asked.queries(given), asked.request, threads)
-        results._query_ids = [spectrum.id or str(number) for number, spectrum in enumerate(given)]
+        results._query_ids = importing.query_ids(given)
         return results
 
     def explain(self, spectrum: Any, k: int | None = None, **options: Any) -> Explanation:

@@ -1,0 +1,63 @@
+"""The `dshdb` command. Each command parses, calls the method of the same name, and prints."""
+
+import os
+import sys
+import warnings
+
+import typer
+
+from dshdb import Error
+from dshdb.cli import admin, demo, learning, rows, searching, terminal
+
+app = typer.Typer(
+    name="dshdb",
+    help="Find the stored vectors or mass spectra most likely to have produced a noisy query. Try: dshdb demo",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command in (
+    demo.demo, rows.create, rows.add, searching.search, rows.get, rows.delete, rows.export, admin.info, admin.verify,
+    admin.compact, admin.backup, learning.fit, learning.set_model, learning.plan, searching.evaluate, searching.plot,
+):  # fmt: skip
+    app.command()(_command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"dshdb {version('dshdb')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(version: bool = typer.Option(False, "--version", callback=_print_version, is_eager=True, help="Show the version.")) -> None:
+    pass
+
+
+def main() -> None:
+    """Exit with 0 for success, 1 for a failure or damage, 2 for a wrong call and 130 after Ctrl-C."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace", encoding=None if stream.isatty() else "utf-8")
+    try:
+        with warnings.catch_warnings(), terminal.reporting():
+            try:
+                app()
+            finally:
+                sys.stdout.flush()
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(0)
+    except SystemExit as leaving:
+        if isinstance(leaving.__context__, BrokenPipeError):
+            sys.exit(0)
+        if leaving.code == 130:
+            terminal.note("interrupted; a change that had not finished was not made")
+        raise
+    except (Error, OSError, MemoryError) as error:
+        terminal.note(f"error: {str(error) or 'there is not enough memory'}")
+        sys.exit(1)

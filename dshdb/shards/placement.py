@@ -1,0 +1,84 @@
+"""Which shard a row belongs to, and the file in which each shard records its place."""
+
+import json
+import os
+import re
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from dshdb.arrays import Array
+from dshdb.errors import CorruptionError, InputError, from_os
+from dshdb.storage import files
+from dshdb.storage.ids import Id
+
+MARKER = "SHARD"
+SLOTS = 4096
+_APPENDED_HASH = re.compile(r"(?<=.)#[0-9a-f]{16}\Z")  # spectra that share a title must meet in one shard
+
+
+def slots_of(ids: Sequence[Id]) -> Array:
+    """Stable for good: SplitMix64's finaliser of an integer id, or of the CRC-32 of a text id."""
+    numbers = [zlib.crc32(_APPENDED_HASH.sub("", id).encode()) for id in ids] if ids and isinstance(ids[0], str) else ids  # type: ignore[arg-type]
+    mixed = np.array(numbers, np.int64).view(np.uint64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        mixed = (mixed ^ mixed >> np.uint64(shift)) * np.uint64(factor)
+    return np.asarray((mixed ^ mixed >> np.uint64(31)) % np.uint64(SLOTS), np.int64)
+
+
+class Marker(NamedTuple):
+    collection: str
+    place: int
+    owners: tuple[int, ...]  # the place of the shard that has each slot
+
+    @staticmethod
+    def for_new(count: int) -> list["Marker"]:
+        collection, owners = os.urandom(8).hex(), tuple(slot * count // SLOTS for slot in range(SLOTS))
+        return [Marker(collection, place, owners) for place in range(count)]
+
+    def places_of(self, ids: Sequence[Id]) -> Array:
+        return np.array(self.owners)[slots_of(ids)]
+
+    def _checksum(self) -> int:
+        return zlib.crc32(json.dumps(self).encode())
+
+    def write(self, folder: Path) -> None:
+        try:
+            files.replace_durably(folder / MARKER, json.dumps({"version": 1, **self._asdict(), "crc": self._checksum()}).encode())
+        except OSError as error:
+            raise from_os(error, f"write {folder / MARKER}") from None
+
+    @staticmethod
+    def read(folder: Path) -> "Marker":
+        try:
+            document = json.loads((folder / MARKER).read_bytes())
+            if document["version"] != 1:
+                raise InputError(f"{folder} is a shard of version {document['version']}; a newer dshdb may read it")
+            marker = Marker(document["collection"], document["place"], tuple(document["owners"]))
+            if document["crc"] == marker._checksum():
+                return marker
+        except FileNotFoundError:
+            raise InputError(f"{folder} is a database, but no shard of a collection") from None
+        except InputError:
+            raise
+        except OSError as error:
+            raise from_os(error, f"read {folder / MARKER}") from None
+        except (ValueError, KeyError, TypeError):
+            pass
+        raise CorruptionError(f"{folder / MARKER} is damaged")
+
+
+def require_whole(folders: Sequence[str], markers: Sequence[Marker]) -> None:
+    """The folders must be all the shards of one collection, each once, in any order."""
+    seen: dict[int, str] = {}
+    for folder, marker in zip(folders, markers, strict=True):
+        if (marker.collection, marker.owners) != (markers[0].collection, markers[0].owners):
+            raise InputError(f"{folder} and {folders[0]} belong to different collections")
+        if marker.place in seen:
+            raise InputError(f"shard {marker.place} is given twice, as {seen[marker.place]} and as {folder}")
+        seen[marker.place] = folder
+    if missing := sorted(set(markers[0].owners) - seen.keys()):
+        raise InputError(f"the collection has {len(set(markers[0].owners))} shards, and these are missing: {missing}")

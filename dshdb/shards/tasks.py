@@ -1,0 +1,133 @@
+"""What runs beside a shard, in this process or on a worker. Each task gets the shard's open handle first."""
+
+import shutil
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+from dshdb.collection import folder_of
+from dshdb.errors import InputError
+from dshdb.filters import UnknownFieldError
+from dshdb.shards.placement import Marker
+from dshdb.storage import folder as folders
+from dshdb.storage import metadata as metadata_bytes
+from dshdb.vectors import SparseVector, table_of
+
+
+class Shard(NamedTuple):
+    folder: str
+    session: str  # of the collection's handle, which owns the shard's handle wherever that is open
+    opener: Callable[..., Any]
+    options: dict[str, Any]
+    marker: Marker | None = None
+
+
+_handles: dict[tuple[str, str], Any] = {}
+_opening = threading.Lock()
+
+
+def on_shard(shard: Shard, task: Callable[..., Any], *arguments: Any) -> Any:
+    with _opening:
+        if (handle := _handles.get((shard.session, shard.folder))) is None:
+            handle = shard.opener(shard.folder, **shard.options)
+            found = Marker.read(handle.path)
+            if shard.marker is not None and found[:2] != shard.marker[:2]:  # a task may have moved to another machine
+                raise InputError(f"{shard.folder} is not the shard that was opened")
+            _handles[shard.session, shard.folder] = handle
+    return task(handle, *arguments)
+
+
+def release(session: str) -> None:
+    for key in [key for key in list(_handles) if key[0] == session]:
+        if (handle := _handles.pop(key, None)) is not None:
+            handle.close()
+
+
+def require_empty(folder: str) -> bool:
+    """Returns whether the folder exists."""
+    folders.require_empty(folder_of(folder))
+    return folder_of(folder).exists()
+
+
+def create(folder: str, marker: Marker, creator: Callable[[str], Any]) -> None:
+    with creator(folder) as handle:
+        marker.write(handle.path)
+
+
+def undo_create(folder: str, marker: Marker, existed: bool) -> None:
+    if Marker.read(path := folder_of(folder))[:2] == marker[:2]:
+        shutil.rmtree(path)
+        if existed:
+            path.mkdir()
+
+
+def describe(handle: Any) -> tuple[Marker, Any, int | None]:
+    return Marker.read(handle.path), handle.model, getattr(handle, "length", None)
+
+
+def call(handle: Any, name: str, arguments: tuple[Any, ...] = (), options: dict[str, Any] | None = None) -> Any:
+    """A public method or property. A field that this shard has never seen may be known to another."""
+    try:
+        found = getattr(handle, name)
+        return found(*arguments, **(options or {})) if callable(found) else found
+    except UnknownFieldError as unknown:
+        return unknown
+
+
+def search(handle: Any, queries: Any, k: int | None, options: dict[str, Any]) -> Any:
+    """Each query's hits as the arguments that make them again, which travel several times faster than objects."""
+    results = call(handle, "search_many", (queries, k), options)
+    return results if isinstance(results, UnknownFieldError) else [[hit._parts() for hit in hits] for hits in results]
+
+
+def exists(id: Any) -> InputError:
+    return InputError(f"a row with the id {id!r} exists already; upsert (--replace) replaces rows")
+
+
+def taken_ids(handle: Any, ids: list[Any]) -> list[Any]:
+    few = 500 * len(ids) < len(handle)  # one lookup costs as much as listing this many ids
+    return [id for id in ids if id in handle] if few else sorted(set(handle.ids()).intersection(ids))
+
+
+def require_same(handle: Any, ids: list[Any], vectors: Any, metadata: list[Any] | None) -> None:
+    """The shard must hold exactly these rows, as it does if an earlier attempt of the same `add` reached it."""
+    if len(taken := taken_ids(handle, ids)) < len(ids):
+        raise exists(taken[0])
+    for place, id in enumerate(ids):
+        row, wanted = handle.get(id), metadata_bytes.encode([metadata[place] if metadata else None])[0]
+        same_vector = _sparse(row.vector) == _sparse(vectors[place : place + 1], handle.length)
+        if not same_vector or metadata_bytes.encode([row.metadata])[0] != wanted:
+            raise exists(id)
+
+
+def _sparse(vector: Any, length: int | None = None) -> SparseVector:
+    if isinstance(vector, SparseVector):
+        return vector
+    _, positions, symbols = table_of(vector, length or len(vector), "the vectors").entries(0, 1, 256)
+    return SparseVector(positions, symbols)
+
+
+def add(handle: Any, ids: list[Any], vectors: Any, metadata: list[Any] | None) -> None:
+    """Safe to run again, which Dask does if a worker dies before it has answered."""
+    if ids[0] in handle:
+        require_same(handle, ids, vectors, metadata)
+    else:
+        handle.add(ids, vectors, metadata)
+
+
+def verify(handle: Any) -> list[str]:
+    problems: list[str] = handle.verify().problems
+    if not problems and (ids := handle.ids()):
+        marker = Marker.read(handle.path)
+        if len(strays := np.flatnonzero(marker.places_of(ids) != marker.place)):
+            problems.append(f"{len(strays):,} rows belong in another shard, such as {ids[strays[0]]!r}")
+    return problems
+
+
+def backup(handle: Any, folder: str) -> None:
+    handle.backup(folder)
+    Marker.read(handle.path).write(folder_of(folder))

@@ -1,0 +1,66 @@
+"""faiss's binary indexes, on one thread."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import faiss
+import numpy as np
+
+from dshdb.arrays import Array
+from tools.bench.report import timed
+
+faiss.omp_set_num_threads(1)
+
+
+class Point(NamedTuple):
+    method: str
+    setting: str
+    recall: float
+    seconds: float
+
+
+def packed(vectors: Array) -> Array:
+    return np.packbits(vectors, axis=1)
+
+
+def multi_hash(length: int, tables: int = 32, bits: int = 16) -> Any:
+    return faiss.IndexBinaryMultiHash(length, tables, bits)
+
+
+def _indexes(x: Array, slow: bool) -> Iterator[tuple[str, str, Any]]:
+    length = 8 * x.shape[1]
+    for tables, bits, flips in ((32, 10, 0), (32, 14, 1), (32, 16, 1), (16, 32, 0), (8, 64, 0))[: 5 if slow else 2]:
+        index = multi_hash(length, min(tables, length // bits), bits)
+        index.nflip = flips
+        index.add(x)
+        yield "multi-hash", f"{tables} tables of {bits} bits, {flips} flips", index
+    if not slow:
+        return
+    index = faiss.IndexBinaryHNSW(length, 16)
+    index.add(x)
+    for index.hnsw.efSearch in (8, 16, 32, 64, 128, 256, 1024, 4096):
+        yield "HNSW", f"efSearch {index.hnsw.efSearch}", index
+    lists = max(int(len(x) ** 0.5), 4)
+    quantizer = faiss.IndexBinaryFlat(length)
+    index = faiss.IndexBinaryIVF(quantizer, length, lists)
+    index.train(x)
+    index.add(x)
+    for index.nprobe in (1, 2, 3, 4, 8, 16, 64, lists // 2, 3 * lists // 4):
+        yield "IVF", f"{index.nprobe} of {lists} lists", index
+
+
+def points(stored: Array, queries: Array, *, slow: bool) -> list[Point]:
+    """The flat index first. Another is right whenever it finds a row as near as the flat index does."""
+    x, y = packed(stored), packed(queries)
+    flat = faiss.IndexBinaryFlat(stored.shape[1])
+    flat.add(x)
+    seconds, (nearest, _) = timed(lambda: flat.search(y, 1), 3)
+    found = [Point("flat", "exact", 1.0, seconds / len(y))]
+    for method, setting, index in _indexes(x, slow):
+        seconds, (distances, _) = timed(lambda index=index: index.search(y, 1))  # type: ignore[misc]
+        found.append(Point(method, setting, float((distances == nearest).mean()), seconds / len(y)))
+    return found
+
+
+def fastest(found: list[Point], recall: float = 0.99) -> Point:
+    return min((point for point in found if point.recall >= recall), key=lambda point: point.seconds)

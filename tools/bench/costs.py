@@ -1,0 +1,148 @@
+"""What the Hamming million costs besides query time, and its recall under filters and churn."""
+
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+
+import dshdb
+from dshdb.arrays import Array
+from dshdb.storage.files import size_of
+from tools.bench import binary_peers, generated
+from tools.bench.dense import RECALLS, first_ids, measure
+from tools.bench.generated import HAMMING, LENGTH
+from tools.bench.report import Run, recall_of, share, timed
+
+_FIRST_HIT = "import sys, numpy, dshdb; dshdb.open(sys.argv[1]).search(numpy.load(sys.argv[2]), 1)[0]"
+
+
+def _private_memory() -> int:
+    """Resident bytes that are not mapped files. Linux only."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) * 1024 for line in lines if line.startswith("RssAnon"))
+
+
+def load(folder: Path, x: Array, index_bytes: int | None = None) -> tuple[float, int]:
+    """The seconds and the extra memory that a bulk load takes."""
+    samples, done = [_private_memory()], threading.Event()
+
+    def watch() -> None:
+        while not done.wait(0.02):
+            samples.append(_private_memory())
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        with dshdb.create(folder, HAMMING, LENGTH, index_bytes=index_bytes) as db:
+            seconds = timed(lambda: db.add(range(len(x)), x))[0]
+    finally:
+        done.set()
+        watcher.join()
+    return seconds, max(samples) - samples[0]
+
+
+def _building(run: Run, folder: Path, x: Array, y: Array) -> None:
+    load(folder / "warm", x[:20_000])
+    tenth, _ = load(folder / "tenth", x[: len(x) // 10])
+    seconds, memory = load(folder / "db", x)
+    packed = binary_peers.packed(x)
+    peer = timed(lambda: binary_peers.multi_hash(LENGTH).add(packed))[0]
+    run.say(f"load: {seconds:.1f} s, {seconds / peer:.2f}× filling faiss multi-hash ({peer:.1f} s), in {memory / 1e6:.0f} MB")
+    times = []
+    for name in ("tenth", "db"):
+        with dshdb.open(folder / name) as db:
+            times.append(measure(db, y, range(len(y)), 0.99)[0])
+    run.say(f"ten times the rows: {times[1] / times[0]:.1f}× the query time, {seconds / tenth:.1f}× the load time")
+    run.say(f"folder: {size_of(folder / 'db') / packed.nbytes:.2f}× the packed vectors")
+    for budget in (150, 2000):
+        load(folder / str(budget), x, budget)
+        with dshdb.open(folder / str(budget)) as db:
+            each, right = measure(db, y, range(len(y)), 0.99)
+        run.say(f"  index_bytes={budget}: {size_of(db.path) / packed.nbytes:.2f}×, {each * 1e6:.1f} µs, recall {right / len(y):.4f}")
+
+
+def _calls(run: Run, db: dshdb.Database, y: Array, batch: float) -> None:
+    single = timed(lambda: [db.search(query, 1)[:1] for query in y], 3)[0] / len(y)
+    strangers = generated.stored(HAMMING, len(y), seed=5)
+    unmatched = timed(lambda: first_ids(db, strangers), 3)[0] / len(y)
+    two = timed(lambda: first_ids(db, y, threads=2), 5)[0] / len(y)
+    run.say(f"a query: {batch * 1e6:.1f} µs in a batch; {single / batch:.2f}× that alone, {unmatched / batch:.2f}× with no match")
+    run.say(f"two threads: {batch / two:.2f}× the throughput")
+    work = [db.explain(query, 1) for query in y[:200]]
+    read = np.mean([8 * one.postings + 64 * one.buckets + (64 + LENGTH // 8) * one.scored for one in work])
+    scan = timed(lambda: db.search(y[0], 1, recall=1), 9)[0]
+    words = np.ones(len(db) * LENGTH // 64, np.uint64)
+    stream = words.nbytes / timed(lambda: words.max(), 9)[0]
+    run.say(
+        f"memory: the forest reads {read / batch / 1e9:.0f} GB/s and one exact query {words.nbytes / scan / 1e9:.0f} GB/s; "
+        f"numpy streams {stream / 1e9:.0f} GB/s"
+    )
+
+
+def _start_up(run: Run, folder: Path, query: Array) -> None:
+    np.save(folder / "query.npy", query)
+
+    def seconds(*arguments: str) -> float:
+        return timed(lambda: subprocess.run([sys.executable, "-c", *arguments], check=True), 7)[0]
+
+    first, numba = seconds(_FIRST_HIT, str(folder / "db"), str(folder / "query.npy")), seconds("import numba")
+    run.say(f"first hit of a new process: {first:.2f} s, {first / numba:.1f}× importing numba")
+
+
+def _recalls(run: Run, name: str, db: dshdb.Database, y: Array, truth: Array, **options: object) -> None:
+    found = ", ".join(f"{recall}: {share(measure(db, y, truth.tolist(), recall, **options)[1], len(y))}" for recall in RECALLS)
+    run.say(f"recall {name}: {found}")
+
+
+def _churn(run: Run, db: dshdb.Database, x: Array, y: Array, batch: float) -> None:
+    rows, random = len(x), np.random.default_rng(3)
+    more = generated.stored(HAMMING, rows // 10, seed=7)
+    doomed = random.permutation(np.arange(len(y), rows))[: len(more)]
+    started = time.perf_counter()
+    for first in range(0, len(more), 100):
+        db.add(range(rows + first, rows + min(first + 100, len(more))), more[first : first + 100])
+        db.delete(doomed[first : first + 100])
+    seconds, after = time.perf_counter() - started, measure(db, y, range(len(y)), 0.99)[0]
+    run.say(f"after adding and deleting 10% in batches of 100 ({seconds:.0f} s): {after / batch:.2f}× the query time")
+    chosen = random.permutation(len(more))[: len(y) // 2]
+    mixed = np.concatenate([y[: len(chosen)], generated.noisy(HAMMING.joint, more[chosen])])
+    _recalls(run, "after that, on old and new rows", db, mixed, np.concatenate([np.arange(len(chosen)), rows + chosen]))
+
+
+def _filters(run: Run, folder: Path, x: Array, y: Array) -> None:
+    with dshdb.create(folder, HAMMING, LENGTH) as db:
+        db.add(range(len(x)), x, [{"half": row % 2, "batch": row % 3000} for row in range(len(x))])
+        wheres = (None, {"half": 0}, {"batch": 7})
+        plain, half, few = (timed(lambda where=where: first_ids(db, y, where=where), 5)[0] for where in wheres)  # type: ignore[misc]
+        run.say(f"filters: half the rows {half / plain:.2f}× the unfiltered time, {len(x) // 3000} rows {few / plain:.2f}×")
+        even = np.arange(0, min(2 * len(y), len(x)), 2)
+        _recalls(run, "with that half", db, generated.noisy(HAMMING.joint, x[even]), even, where={"half": 0})
+
+
+def _several_matches(run: Run, folder: Path, x: Array, y: Array) -> None:
+    y = y[: len(y) // 4]
+    matches = generated.noisy(HAMMING.joint.T, np.repeat(y, 4, 0), seed=9)
+    with dshdb.create(folder, HAMMING, LENGTH) as db:
+        db.add(range(len(x) + len(matches)), np.concatenate([x, matches]))
+        for k in (1, 5):
+            truth = db.search_many(y, k, recall=1)
+            found = (f"{recall}: {share(*recall_of(db.search_many(y, k, recall=recall), truth))}" for recall in RECALLS)
+            run.say(f"recall with five true matches, k = {k}: {', '.join(found)}")
+
+
+def main(run: Run) -> None:
+    x = generated.stored(HAMMING, run.size(1_000_000))
+    y = generated.noisy(HAMMING.joint, x[: run.size(20_000)])
+    with run.folder() as folder:
+        _building(run, folder, x, y)
+        _start_up(run, folder, y[0])
+        with dshdb.open(folder / "db") as db:
+            batch = measure(db, y, range(len(y)), 0.99)[0]
+            _calls(run, db, y, batch)
+            _churn(run, db, x, y, batch)
+    for part in (_filters, _several_matches):
+        with run.folder() as folder:
+            part(run, folder, x, y)
