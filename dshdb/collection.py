@@ -186,23 +186,22 @@ class Collection(Generic[C, H]):
         reader, snapshot = self._read()
         with reader:
             search = self._prepared(reader, snapshot, asked)
-            with contextlib.closing(search.many(reader, *queries(self._codec(reader)), workers)) as run:
-                return Results([hits for _, hits in run])
+            return search.many(reader, *queries(self._codec(reader)), workers).results
 
-    def _timed(self, reader: Reader, snapshot: Snapshot, queries: Queries[C], asked: Request) -> tuple[evaluation.Run, float]:
+    def _timed(self, reader: Reader, snapshot: Snapshot, queries: Queries[C], asked: Request) -> tuple[searching.Run[H], float]:
         search, (encode, count, chunk) = self._prepared(reader, snapshot, asked), queries(self._codec(reader))
         if not count:
             raise InputError("there is no query")
         search.one(encode(0, 1), search.k)  # loads the kernel, outside the time
         started = time.perf_counter()
-        run = list(search.many(reader, encode, count, chunk, 1))
+        run = search.many(reader, encode, count, chunk, 1)
         return run, time.perf_counter() - started
 
     def _explain(self, queries: Queries[C], asked: Request) -> Explanation:
         reader, snapshot = self._read()
         with reader:
             run, seconds = self._timed(reader, snapshot, queries, asked)
-            return evaluation.explanation(*run[0], len(snapshot), seconds)
+            return evaluation.explanation(run, len(snapshot), seconds)
 
     def _evaluate(self, queries: Queries[C], asked: Request) -> Evaluation:
         reader, snapshot = self._read()

@@ -1,15 +1,13 @@
 """What a search did (`explain`), and how it compares with an exact one (`evaluate`)."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from dshdb.index.engine import BUCKETS, FLOOR, POSTINGS, ROUTE_NAMES, ROUTES, SCORED
 from dshdb.results import Hits
+from dshdb.searching import Run
 from dshdb.theory.weights import SCALE
-
-Run = Sequence[tuple[list[int], Hits[Any]]]  # each query's row of kernel output, and its hits
 
 _UNMATCHED_SHARE = 0.05  # of true pairs, 1 in 1,000 should lie below the floor
 
@@ -35,7 +33,8 @@ class Explanation:
         )
 
 
-def explanation(found: list[int], hits: Hits[Any], rows: int, seconds: float) -> Explanation:
+def explanation(run: Run[Any], rows: int, seconds: float) -> Explanation:
+    found, hits = run.work[0].tolist(), run.results[0]
     route = "+".join(name for bit, name in ROUTE_NAMES.items() if found[ROUTES] & bit) or "none"
     return Explanation(route, found[FLOOR] / SCALE, rows, found[BUCKETS], found[POSTINGS], found[SCORED], seconds, hits)
 
@@ -93,13 +92,13 @@ def interval(successes: int, trials: int) -> tuple[float, float]:
     return (0.0 if successes == 0 else centre - half), (1.0 if successes == trials else centre + half)
 
 
-def evaluation(asked: float, run: Run, seconds: float, exact: Run, exact_seconds: float) -> Evaluation:
+def evaluation(asked: float, run: Run[Any], seconds: float, exact: Run[Any], exact_seconds: float) -> Evaluation:
     promised = kept = every = every_kept = unmatched = 0
-    for (_, hits), (found, truth) in zip(run, exact, strict=True):
+    for hits, truth, floor in zip(run.results, exact.results, exact.work[:, FLOOR] / SCALE, strict=True):
         returned = {hit.id for hit in hits}
-        above = [hit.id for hit in truth if hit.score >= found[FLOOR] / SCALE]
+        above = [hit.id for hit in truth if hit.score >= floor]
         promised, kept = promised + len(above), kept + len(returned.intersection(above))
         every, every_kept = every + len(truth), every_kept + len(returned.intersection(hit.id for hit in truth))
         unmatched += not above
     recall, overall = kept / promised if promised else math.nan, every_kept / every if every else math.nan
-    return Evaluation(len(run), asked, recall, interval(kept, promised), promised, overall, unmatched, seconds, exact_seconds)
+    return Evaluation(len(run.results), asked, recall, interval(kept, promised), promised, overall, unmatched, seconds, exact_seconds)

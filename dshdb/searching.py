@@ -2,17 +2,19 @@
 
 import functools
 import os
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from typing import Any, Generic, NamedTuple
 
+import numpy as np
+
 from dshdb import filters, limits, progress
-from dshdb.arrays import Array
+from dshdb.arrays import Array, Ragged, offsets_of
 from dshdb.errors import InputError
 from dshdb.filters import Filter
 from dshdb.index.engine import COUNT, HEADER, Engine, Options, Source
 from dshdb.index.structs import Struct
-from dshdb.results import H, Hits
+from dshdb.results import H, Hits, Results
 from dshdb.storage.environment import Reader
 from dshdb.storage.rows import Rows
 from dshdb.storage.snapshot import Member, Snapshot
@@ -62,6 +64,11 @@ def _target(reader: Reader, engine: Engine, member: Member, conditions: Filter, 
     return member.cache.get(reader, (conditions, measure), select)
 
 
+class Run(NamedTuple, Generic[H]):
+    results: Results[H]
+    work: Array  # the header of each query's output
+
+
 class Search(Generic[H]):
     """A request made ready for one snapshot. Its methods need an open reader of that snapshot."""
 
@@ -78,24 +85,36 @@ class Search(Generic[H]):
         self.k = max(1, min(asked.k or _FIRST_K, self.rows))
         self.by_threshold = asked.k is None
         self._hit, self._details = hit, details
-        self._places = [
-            (_id_reader(reader, member.rows), member.rows.metadata if member.rows.has_metadata(reader) else None)
-            for member in members
-        ]
+        self._ids = [member.rows.ids(reader) for member in members]
+        self._id_readers = [_id_reader(ids) for ids in self._ids]
+        self._metadata = [member.rows.metadata if member.rows.has_metadata(reader) else None for member in members]
 
     def hits(self, reader: Reader, found: list[int], k: int) -> Hits[H]:
+        """One query's hits, without the set-up that `_columns` needs."""
         hits: Hits[H] = Hits()
         extra = HEADER + 2 * k
         for at in range(HEADER, HEADER + 2 * found[COUNT], 2):
-            id_of, metadata_of = self._places[found[at + 1] >> 32]
-            row = found[at + 1] & 0xFFFFFFFF
-            packed = metadata_of(reader, row) if metadata_of else b""
-            if self._details:
-                hits.append(self._hit(id_of(row), found[at] / SCALE, packed, found[extra : extra + self._details]))
-                extra += self._details
-            else:
-                hits.append(self._hit(id_of(row), found[at] / SCALE, packed))
+            segment, row = found[at + 1] >> 32, found[at + 1] & 0xFFFFFFFF
+            packed = metadata_of(reader, row) if (metadata_of := self._metadata[segment]) else b""
+            details = (found[extra : (extra := extra + self._details)],) if self._details else ()
+            hits.append(self._hit(self._id_readers[segment](row), found[at] / SCALE, packed, *details))
         return hits
+
+    def _columns(self, reader: Reader, table: Array, k: int) -> list[list[Any]]:
+        """The ids, scores, metadata and any details of all the hits in a kernel's output."""
+        present = np.arange(k) < table[:, COUNT, None]
+        scores, references = table[:, HEADER : HEADER + 2 * k].reshape(-1, k, 2)[present].T
+        segments, rows = references >> 32, references & 0xFFFFFFFF
+        places = list(zip(segments.tolist(), rows.tolist(), strict=True)) if any(self._metadata) else []
+        if self._ids and self._ids[0].offsets is None:
+            for segment in np.flatnonzero(np.bincount(segments)).tolist():
+                references[segments == segment] = self._ids[segment].data.view("<i8")[rows[segments == segment]]
+            ids = references.tolist()
+        else:
+            ids = [self._id_readers[segment](row) for segment, row in zip(segments.tolist(), rows.tolist(), strict=True)]
+        packed = [read(reader, row) if (read := self._metadata[segment]) else b"" for segment, row in places]
+        details = table[:, HEADER + 2 * k :].reshape(len(table), k, self._details)[present]
+        return [ids, (scores / SCALE).tolist(), packed or [b""] * len(ids), *([details.tolist()] if self._details else ())]
 
     def one(self, query: Sequence[Array], k: int) -> tuple[list[int], int]:
         """A query's row of output, and the k that it needed."""
@@ -105,23 +124,32 @@ class Search(Generic[H]):
                 return found, k
             k = min(8 * k, self.rows)
 
-    def many(self, reader: Reader, encode: Encoder, count: int, chunk: int, threads: int) -> Generator[tuple[list[int], Hits[H]]]:
-        """Each query's row of output and hits. Close the iterator before the reader."""
+    def _with_room(self, table: Array, encode: Encoder, first: int) -> Iterator[tuple[Array, int]]:
+        """The output in pieces, each with its k: a query whose hits filled their room is searched again."""
+        done = 0
+        for full in np.flatnonzero(table[:, COUNT] == self.k).tolist() if self.by_threshold and self.k < self.rows else ():
+            found, k = self.one(encode(first + full, first + full + 1), min(8 * self.k, self.rows))
+            yield from ((table[done:full], self.k), (np.array([found]), k))
+            done = full + 1
+        yield table[done:], self.k
+
+    def many(self, reader: Reader, encode: Encoder, count: int, chunk: int, threads: int) -> Run[H]:
         chunk = max(1, min(chunk, _CHUNK, (1 << 20) // self.k, max(8, -(-count // threads))))
-        firsts = range(0, count, chunk)
+        firsts, headers = range(0, count, chunk), [np.empty((0, HEADER), np.int64)]
+        columns: list[list[Any]] = [[] for _ in range(3 + bool(self._details))]
 
         def run(first: int) -> Array:
             return self.searcher.run(encode(first, min(first + chunk, count)), self.k)
 
         with closing(_in_order(run, firsts, min(threads, len(firsts)))) as tables:
             for first, table in zip(firsts, tables, strict=False):
-                for number, found in enumerate(table.tolist(), first):
-                    k = self.k
-                    if self.by_threshold and found[COUNT] == k < self.rows:
-                        found, k = self.one(encode(number, number + 1), min(8 * k, self.rows))
-                    yield found, self.hits(reader, found, k)
-                if len(firsts) > 1:
-                    progress.report("searching", min(first + chunk, count), count)
+                for piece, k in self._with_room(table, encode, first):
+                    headers.append(piece[:, :HEADER].copy())
+                    for column, more in zip(columns, self._columns(reader, piece, k), strict=True):
+                        column += more
+                progress.report("searching", min(first + chunk, count), count)
+        work = np.concatenate(headers)
+        return Run(Results(self._hit, offsets_of(work[:, COUNT]).tolist(), columns), work)
 
 
 def thread_count(threads: int | None) -> int:
@@ -152,8 +180,7 @@ def _in_order(run: Callable[[int], Array], items: range, threads: int) -> Genera
             raise interrupted
 
 
-def _id_reader(reader: Reader, rows: Rows) -> Callable[[int], Any]:
-    ids = rows.ids(reader)
+def _id_reader(ids: Ragged) -> Callable[[int], Any]:
     if ids.offsets is None:
         return ids.data.view("<i8").item
     text, start = ids.data.data, ids.offsets.item

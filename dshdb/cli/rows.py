@@ -11,7 +11,17 @@ import typer
 import dshdb
 from dshdb.cli import arguments, terminal
 from dshdb.cli.arguments import (
-    ArrayName, Db, Files, Immutable, IndexBytes, Scheduler, SkipDamaged, Sparse, Tolerance, Where, Workers,
+    ArrayName,
+    Db,
+    Files,
+    Immutable,
+    IndexBytes,
+    Scheduler,
+    SkipDamaged,
+    Sparse,
+    Tolerance,
+    Where,
+    Workers,
 )  # fmt: skip
 from dshdb.errors import InputError
 from dshdb.exchange import importing, tables

@@ -8,7 +8,6 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 import typer
 
 from dshdb import limits, output, results

@@ -27,7 +27,7 @@ SEGMENT_FIELDS = "records offsets width rows ids id_offsets allowed allowed_coun
 SEGMENT_ROWS = 1 << 24  # sparse postings have 24 bits for a row; one dense band then sorts in 300 MB
 
 # A search may miss this part of what `recall` allows. The rest is room for the approximations of the estimate.
-_MISS_SHARE = 0.6
+_MISS_SHARE = 0.75
 
 
 class Options(NamedTuple):

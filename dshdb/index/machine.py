@@ -118,6 +118,20 @@ def load(_: Any, pointer: Any, index: Any) -> Any:
 
 
 @_primitive
+def load_before(_: Any, pointer: Any, index: Any, end: Any) -> Any:
+    """As `load` of int64s, but what lies from `pointer[end]` on is not read, and gives 0."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes, vector = signature.return_type, context.get_value_type(signature.return_type)
+        left = _as_lanes(context, builder, builder.sub(arguments[2], arguments[1]), types.int64, lanes)
+        wanted = builder.icmp_signed("<", vector(list(range(8))), left)
+        place = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), vector.as_pointer())
+        return _call(builder, "llvm.masked.load.v8i64.p0", vector, place, _I32(1), wanted, vector(None))
+
+    return Lanes(types.int64)(pointer, types.int64, types.int64), emit
+
+
+@_primitive
 def store(_: Any, pointer: Any, index: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         vector = _as_lanes(context, builder, arguments[2], value, Lanes(pointer.dtype))

@@ -9,11 +9,11 @@ from typing import Any, ClassVar, Generic, NoReturn, Self
 
 import numpy as np
 
-from dshdb import filters, searching
+from dshdb import filters, results, searching
 from dshdb.errors import Error, InputError, MissingIdError, StateError
 from dshdb.filters import UnknownFieldError
 from dshdb.output import PathLike
-from dshdb.results import H, Hits, Results
+from dshdb.results import H, Results
 from dshdb.shards import placement, runners, tasks
 from dshdb.shards.placement import SLOTS, Marker
 from dshdb.shards.runners import Call, Failure
@@ -116,11 +116,11 @@ class Sharded(Generic[H]):
 
     def _each(self, *call: Any, writing: bool = False) -> list[Any]:
         """The results of all shards, without those that have never seen a field of the filter."""
-        results = [result for _, result in sorted(self._run(dict.fromkeys(range(len(self._shards)), call), writing=writing).items())]
-        unknown = [result for result in results if isinstance(result, UnknownFieldError)]
-        if len(unknown) == len(results) and (nowhere := [f for f in unknown[0].fields if all(f in e.fields for e in unknown)]):
+        answers = [result for _, result in sorted(self._run(dict.fromkeys(range(len(self._shards)), call), writing=writing).items())]
+        unknown = [result for result in answers if isinstance(result, UnknownFieldError)]
+        if len(unknown) == len(answers) and (nowhere := [f for f in unknown[0].fields if all(f in e.fields for e in unknown)]):
             raise UnknownFieldError(nowhere, unknown[0].alike * (nowhere[0] == unknown[0].fields[0]))
-        return [result for result in results if not isinstance(result, UnknownFieldError)]
+        return [result for result in answers if not isinstance(result, UnknownFieldError)]
 
     def _split(self, ids: Sequence[Id]) -> dict[int, list[int]]:
         """The places in `ids` that each shard gets."""
@@ -135,10 +135,8 @@ class Sharded(Generic[H]):
         if self._remote and options.get("threads") is None:
             options["threads"] = 1  # Dask gives each task one thread
         keep = k if k is not None or options.get("min_score") is not None else searching.DEFAULT_K
-        found = self._each(tasks.search, queries, k, options) or [[[]] * count]
-        return Results(
-            Hits([self._HIT(*parts) for parts in sorted(chain(*each), key=_best_first)[:keep]]) for each in zip(*found, strict=True)
-        )
+        found = self._each(tasks.call, "search_many", (queries, k), options)
+        return results.merged(found, keep) if found else Results(self._HIT, [0] * (count + 1), [[]])
 
     def __len__(self) -> int:
         return int(sum(self._each(tasks.call, "__len__")))
@@ -203,7 +201,3 @@ class Sharded(Generic[H]):
 
 def subfolders(parent: PathLike, count: int) -> list[str]:
     return [os.path.join(parent, f"shard-{number:04d}") for number in range(count)]
-
-
-def _best_first(parts: tuple[Any, ...]) -> tuple[float, Id]:
-    return -parts[1], parts[0]

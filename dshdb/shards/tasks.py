@@ -3,11 +3,9 @@
 import shutil
 import threading
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-
 
 from dshdb.collection import folder_of
 from dshdb.errors import InputError
@@ -76,12 +74,6 @@ def call(handle: Any, name: str, arguments: tuple[Any, ...] = (), options: dict[
         return found(*arguments, **(options or {})) if callable(found) else found
     except UnknownFieldError as unknown:
         return unknown
-
-
-def search(handle: Any, queries: Any, k: int | None, options: dict[str, Any]) -> Any:
-    """Each query's hits as the arguments that make them again, which travel several times faster than objects."""
-    results = call(handle, "search_many", (queries, k), options)
-    return results if isinstance(results, UnknownFieldError) else [[hit._parts() for hit in hits] for hits in results]
 
 
 def exists(id: Any) -> InputError:

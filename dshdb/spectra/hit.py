@@ -1,6 +1,6 @@
 """A hit in a spectral library."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from dshdb.index.engine import IMPOSSIBLE
 from dshdb.index.sparse.layout import ANCHOR, ENTROPY, MATCHED, PRODUCT
@@ -18,9 +18,6 @@ class SpectrumHit(Hit):
 
     def __init__(self, id: str, score: float, packed: bytes, details: list[int]) -> None:
         self.id, self.score, self._metadata, self._details = id, score, packed, details
-
-    def _parts(self) -> tuple[Any, ...]:
-        return *super()._parts(), self._details
 
     @property
     def entropy(self) -> float:

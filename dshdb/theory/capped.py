@@ -14,17 +14,23 @@ import numpy as np
 from dshdb.arrays import Array
 from dshdb.theory.weights import conditional
 
-_BINS = 24  # steps of priority within one level; only the planner's estimates depend on it
+# Only the planner's estimates depend on these.
+_QUERIES = 192  # sampled prefixes of queries
+_STEP, _STEPS = 0.25, 48  # of priority
 
 
 class Profile(NamedTuple):
-    """The paper's α, β and γ^B of the trees of one depth, for thresholds from high to low. γ^A is always 1,
-    because buckets with one stored-side sequence share a posting list."""
+    """The trees of one depth, for thresholds from high to low: the paper's α, β and γ^B, averaged over queries.
+
+    γ^A is always 1, because buckets with one stored-side sequence share a posting list. `nats` is the mean of
+    −ln(the chance that a band misses a true pair), which exceeds α when some bands suit a query better than others.
+    """
 
     depth: int
     alpha: Array
     beta: Array
     gamma: Array
+    nats: Array
 
 
 def priorities(joint: Array, kappa: float) -> Array:
@@ -33,15 +39,27 @@ def priorities(joint: Array, kappa: float) -> Array:
         return np.where(joint > 0, np.log(conditional(joint)) - kappa * np.log(joint.sum(1))[:, None], -np.inf)
 
 
-def profiles(joint: Array, kappa: float, deepest: int) -> Iterator[Profile]:
-    """The profile of each depth from 1 up: priorities add, so their distribution is a repeated convolution."""
-    a, b = np.nonzero(joint)
-    below = priorities(joint, kappa)[a, b]
-    below = np.minimum(below.max() - below, 12)
-    bins = np.rint(below * (_BINS / max(below.max(), 1e-9))).astype(np.int64)
-    stored, query = joint.sum(1)[a], joint.sum(0)[b]
-    steps = [np.bincount(bins, weight) for weight in (joint[a, b], stored * query, query)]
-    sums = [np.ones(1)] * 3
+def profiles(joint: Array, kappa: float, deepest: int, kept: float) -> Iterator[Profile]:
+    """Profiles from depth 1 up, if the share `kept` of the true pairs in a bucket are found there.
+
+    Priorities add, so for one query their distribution is a convolution over its symbols.
+    """
+    priority, occurs = priorities(joint, kappa), joint.sum(0) > 0
+    best = np.where(occurs, priority.max(0), 0)
+    bins = np.rint(np.minimum((best - priority) / _STEP, _STEPS)).astype(np.int64)
+    steps = np.zeros((3, joint.shape[1], _STEPS + 1))  # [α, β or γ; query symbol; priority given up]
+    for step, weight in zip(steps, (conditional(joint), joint.sum(1)[:, None], 1.0), strict=True):
+        np.add.at(step, (np.arange(joint.shape[1]), bins), weight)
+    shifts, random = np.flatnonzero(steps[2, occurs, :_STEPS].any(0)), np.random.default_rng(0)
+    sums, top = np.zeros((3, _QUERIES, _STEPS)), np.zeros(_QUERIES)
+    sums[..., 0] = 1
     for depth in range(1, deepest + 1):
-        sums = [np.convolve(total, step) for total, step in zip(sums, steps, strict=True)]
-        yield Profile(depth, *(np.cumsum(total) for total in sums))
+        draws = (random.permutation(_QUERIES) + random.random()) / _QUERIES
+        symbols = np.searchsorted(np.cumsum(joint.sum(0))[:-1], draws, "right")
+        before, sums, top = sums, np.zeros_like(sums), top + best[symbols]
+        for shift in shifts:
+            sums[..., shift:] += before[..., : _STEPS - shift] * steps[:, symbols, shift, None]
+        if depth <= 32 or depth % (1 << depth.bit_length() - 4) == 0:
+            reach = np.arange(2 * _STEPS) - np.rint((top.max() - top) / _STEP).astype(np.int64)[:, None]
+            taken = np.cumsum(sums, 2)[:, np.arange(_QUERIES)[:, None], np.clip(reach, 0, _STEPS - 1)] * (reach >= 0)
+            yield Profile(depth, *taken.mean(1), -np.log1p(-kept * taken[0]).mean(0))

@@ -20,6 +20,7 @@ from dshdb.theory.weights import Weights
 
 _FEWEST_INDEXED = 1024  # rows; no forest beats a scan of fewer
 _BUILD_BYTES = 1 << 28  # for the keys and signatures of the bands that one pass over the vectors serves
+_SAMPLE_ROWS, _SAMPLE_SYMBOLS = 192, 1 << 23
 _TILE_BYTES = 1 << 18
 _LISTED_SHARE = 16  # a filter that keeps under one row in this many is followed as a list, with prefetch
 
@@ -46,7 +47,7 @@ class DenseEngine:
             symbols=self._joint.shape[1], shuffle=self.packing.shuffle, sides=padded(self._sides),
         )  # fmt: skip
         self._noise = functools.lru_cache(8)(functools.partial(_noise_tables, model, self._sides, self._length))
-        self._plans: dict[int, planner.Plan | None] = {}
+        self._plans: dict[tuple[int, float], planner.Plan | None] = {}
 
     def pack(self, vectors: Array) -> Ragged:
         """Records of checked symbols."""
@@ -56,16 +57,22 @@ class DenseEngine:
         building.pack(self._vectors.array, frozen(vectors), records, np.zeros(64 * self.packing.words, np.uint8))
         return Ragged.of_table(records)
 
-    def plan(self, rows: int) -> planner.Plan | None:
+    def plan(self, rows: int, crowded: float = 1.0) -> planner.Plan | None:
         """The best bands for a segment of this size; None if a scan is about as fast."""
         if rows < _FEWEST_INDEXED:
             return None
-        spare = max(rows.bit_length() - 5, 0)
-        rows = rows >> spare << spare  # segments of like size share a plan
-        if rows not in self._plans:
-            plan = planner.best_plan(self._joint, self._length, rows, self._budget, self._noise(0.0)[1].random_pass)
-            self._plans[rows] = plan if plan and planner.worthwhile(plan, self._joint, self._length, rows) else None
-        return self._plans[rows]
+        spare = max(rows.bit_length() - 4, 0)
+        key = rows, crowded = rows >> spare << spare, round(crowded * 20) / 20  # segments that are alike share a plan
+        if key not in self._plans:
+            random_pass = self._noise(0.0)[1].random_pass
+            plan = planner.best_plan(self._joint, self._length, rows, self._budget, random_pass, crowded)
+            self._plans[key] = plan if plan and planner.worthwhile(plan, self._joint, self._length, rows) else None
+        return self._plans[key]
+
+    def _crowding(self, records: Ragged) -> float:
+        chosen = np.linspace(0, len(records) - 1, min(_SAMPLE_ROWS, _SAMPLE_SYMBOLS // self._length)).astype(np.int64)
+        sample = self.packing.unpack(records.data.reshape(-1, records.width)[chosen])
+        return planner.crowding(sample, self._joint)
 
     def _draw(self, plan: planner.Plan, rows: int) -> Shape:
         """Choose each band's positions.
@@ -88,7 +95,7 @@ class DenseEngine:
         }  # fmt: skip
 
     def build(self, records: Ragged, shape: Shape | None = None) -> tuple[Shape | None, Iterable[tuple[str, Array]]]:
-        if shape is None and (plan := self.plan(len(records))):
+        if shape is None and len(records) >= _FEWEST_INDEXED and (plan := self.plan(len(records), self._crowding(records))):
             shape = self._draw(plan, len(records))
         return shape, self._bands(records, shape) if shape else ()
 
@@ -157,7 +164,9 @@ class DenseEngine:
     def _weight_tables(self) -> dict[str, Any]:
         weights = Weights.of(self._joint)
         if self.packing.planes:
-            tables = {"weights": _plane_terms(weights.fixed), "vetoes": _plane_terms(weights.veto)}
+            # A veto outranks any weight. A low one lets a scan pass over most vetoed rows without counting vetoes.
+            fixed = np.where(weights.veto, weights.fixed.min() - (8 << 32), weights.fixed)
+            tables = {"weights": _plane_terms(fixed), "vetoes": _plane_terms(weights.veto)}
         else:
             tables = {"weights": padded(np.where(weights.veto, IMPOSSIBLE, weights.fixed).T)}
         return tables | {"constant": weights.constant(self._length), "has_vetoes": int(weights.veto.any())}
@@ -220,12 +229,12 @@ def _with_scratch(tables: Struct, segments: Sequence[Struct]) -> Struct:
     bands, depth, rows = (
         max((segment.fields.get(name, 0) for segment in segments), default=0) for name in ("band_count", "depth", "rows")
     )
-    slot_size = -(-(layout.SLOT_HEADER + 8 * words * (8 + symbols)) // 64) * 64
+    slot_size = -(-(layout.SLOT_HEADER + 8 * words * (8 + symbols)) // 64) * 64 + 64  # masks are read 64 bytes at a time
     tile = min(max(_TILE_BYTES // slot_size, 1), 32)
     integers = {
         "slots": tile * slot_size // 8, "signatures": 2 * words, "taken": bands, "untaken": bands, "base": bands,
         "open": depth, "stack": 3 * layout.STACK, "ranges": 3 * layout.RANGES, "survivors": layout.SURVIVORS,
-        "seen": rows // 64 + 1, "seen_rows": layout.SEEN_ROWS // 2,
+        "seen": rows // 64 + 1, "seen_rows": layout.SEEN_ROWS // 2, "row_ones": layout.SCAN_BYTES // 8,
     }  # fmt: skip
     vectors = {"levels": 1, "miss": 1, "covered": bands, "stack_mass": layout.STACK}
     return tables.replace(

@@ -36,7 +36,7 @@ from dshdb.theory.noise import LEVELS
 from dshdb.theory.weights import SCALE
 
 _STEP = PRIORITY_UNIT // 2  # how far the threshold falls below the best bucket not yet taken
-_AHEAD = 3  # ranges whose signatures are on their way while one is tested
+_AHEAD = 48  # cache lines of signatures that are on their way while others are tested
 _GIVE_UP = 0.7  # of the cost of a scan
 
 
@@ -88,15 +88,21 @@ def _score_survivors(setup: Record, segments: Record, number: int, slot: int, ou
 
 
 @inlined
-def _fetch_range(segment: Record, ranges: Pointer, at: int) -> None:
+def _lines(first: int, end: int) -> int:
+    return (end - first + 15) >> 3
+
+
+@inlined
+def _fetch_range(segment: Record, ranges: Pointer, at: int) -> int:
     """Turn (band, bucket) into (band, first, end), whatever the stored numbers are, and request its memory."""
     band, bucket = i64(segment.bands)[ranges[3 * at]], ranges[3 * at + 1]
     starts = u32(band + 12 * segment.rows)
     end = min(wide(starts[bucket + 1]), segment.rows)
     first = min(wide(starts[bucket]), end)
     ranges[3 * at + 1], ranges[3 * at + 2] = first, end
-    for line in range((band + 8 * first) & -64, band + 8 * min(end, first + 128), 64):
+    for line in range((band + 8 * first) & -64, band + 8 * min(end, first + 8 * _AHEAD), 64):
         prefetch(line)
+    return _lines(first, end)
 
 
 @step
@@ -104,12 +110,12 @@ def _read_ranges(setup: Record, segments: Record, number: int, slot: int, out: P
     """Test the signatures of the waiting buckets, and score the rows that pass."""
     segment, ranges, count = segments[number], i64(setup.ranges), setup.range_count
     shift, survivors = setup.strong_shift, i64(setup.survivors)
-    for at in range(-_AHEAD, count):
-        if at + _AHEAD < count:
-            _fetch_range(segment, ranges, at + _AHEAD)
-        if at < 0:
-            continue
+    fetched, coming = 0, 0
+    for at in range(count):
+        while fetched < count and coming < _AHEAD:
+            fetched, coming = fetched + 1, coming + _fetch_range(segment, ranges, fetched)
         band, first, end = i64(segment.bands)[ranges[3 * at]], ranges[3 * at + 1], ranges[3 * at + 2]
+        coming -= _lines(first, end)
         word = i32(segment.signature_words)[ranges[3 * at]]
         wanted, strong = i64(setup.signatures)[word], i64(setup.signatures)[setup.words + word]
         limit = i64(setup.limits)[65 * max(setup.level, 0) + popcount(strong)]

@@ -66,7 +66,7 @@ SETUP = layout(
     "expected prior preferred strong strong_shift limits "
     "bar route tile slots slot_size "
     "signatures levels miss covered taken untaken base open stack stack_mass ranges range_count "
-    "survivors survivor_count seen seen_rows seen_count level",
+    "survivors survivor_count seen seen_rows seen_count level row_ones",
     "allowed_miss scan_cost score_cost work",
 )
 
@@ -74,7 +74,8 @@ SETUP = layout(
 SLOT_SCORE, SLOT_VETOES, SLOT_SCAN = range(3)
 SLOT_HEADER = 64
 
-RANGES = 32  # buckets whose memory is requested together; more than a core keeps in flight gains nothing
+SCAN_BYTES = 1 << 14  # rows that stay in the first-level cache while a tile of queries passes over them
+RANGES = 64  # buckets whose memory is requested together
 SURVIVORS = 64
 STACK = 4096
 SEEN_ROWS = 4096

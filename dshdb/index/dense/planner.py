@@ -12,16 +12,17 @@ from dshdb.index.dense.signature import PASS
 from dshdb.index.engine import Options
 from dshdb.theory import capped, merging
 
-# Nanoseconds, fitted to timings of the kernels on a Zen 5 core. Only their ratios matter.
-BAND_COST = 25.0
-LEVEL_COST = 1.5
-BUCKET_COST = 45.0
-POSTING_COST = 0.25
+# Nanoseconds, from timings of the kernels on a Zen 5 core. Only their ratios matter.
+BAND_COST = 40.0
+LEVEL_COST = 3.0
+BUCKET_COST = 55.0
+POSTING_COST = 0.8
 
 _DEEPEST = 256  # only models with one very common stored symbol want more than about 25 levels
 _MOST_BANDS = 1024
 _SMALLEST_GAIN = 2.0  # how much faster than a scan the bands must be to earn their disk
 _DESIGN_RECALL = 0.99
+_TYPICAL_DEPTH = 14
 
 
 def scan_cost(joint: Array, length: int) -> float:
@@ -29,12 +30,12 @@ def scan_cost(joint: Array, length: int) -> float:
     planes = planes_for(len(joint))
     if not planes:
         return 2 + 0.4 * length
-    return 1.5 + (length / 1500 if joint.shape == (2, 2) else joint.shape[1] * (1 + planes * length / 1500))
+    return 1.5 + (length / 1000 if joint.shape == (2, 2) else joint.shape[1] * (2 + length / 400))
 
 
 def score_cost(joint: Array, length: int) -> float:
     """Of fetching and scoring one row."""
-    return 25 + width_for(len(joint), length) / 16 + scan_cost(joint, length)
+    return 30 + width_for(len(joint), length) / 8 + scan_cost(joint, length)
 
 
 def default_budget(width: int) -> int:
@@ -49,10 +50,8 @@ class Plan(NamedTuple):
     depth: int
     buckets: int
     bands: int
-    probed_bands: float
-    alpha: float  # the next three are per band, at the design recall
+    alpha: float  # this and the next are per band, at the design recall
     beta: float
-    gamma: float
     postings: float  # per query
 
     @property
@@ -61,40 +60,47 @@ class Plan(NamedTuple):
         return bool((int(self.classes.max()) + 1) ** self.depth > self.buckets)
 
 
-def _plans(joint: Array, classes: Array, rows: int, budget: int, survivor_cost: float) -> Iterator[Plan]:
+def crowding(sample: Array, joint: Array) -> float:
+    """By what factor, for each level of the tree, two rows share a bucket more often than the model expects.
+
+    Real vectors cluster, and then need a deeper tree. `sample` holds a few hundred of them.
+    """
+    sides = merging.classes_of(joint, 2)
+    signs = np.where(sides[sample], np.float32(1), np.float32(-1))
+    agreement = (1 + (signs @ signs.T)[np.triu_indices(len(sample), 1)].astype(np.float64) / sample.shape[1]) / 2
+    expected = (merging.merged(joint, sides).sum(1) ** 2).sum()
+    return max(float(np.mean(agreement**_TYPICAL_DEPTH) ** (1 / _TYPICAL_DEPTH) / expected), 1.0)
+
+
+def _plans(joint: Array, classes: Array, rows: int, budget: int, survivor_cost: float, crowded: float) -> Iterator[Plan]:
     table = merging.merged(joint, classes)
     stored = table.sum(1)[table.sum(1) > 0]
     entropy = max(float(-stored @ np.log2(stored)), 1e-3)
     deepest = min(_DEEPEST, math.ceil((math.log2(rows) + 6) / entropy))
     needed = -math.log(Options(_DESIGN_RECALL).miss) * 1.1  # the levels are rounded down
     for kappa in (1.0,) if np.ptp(stored) < 0.01 else (0.0, 0.5, 1.0):
-        for profile in capped.profiles(table, kappa, deepest):
+        for profile in capped.profiles(table, kappa, deepest, PASS):
             sequences = len(table) ** profile.depth
             buckets = sequences if sequences <= max(rows // 2, 4) else 1 << max(rows.bit_length() - 3, 1)
             most = min(int(budget / (12 + 4 * buckets / rows)), _MOST_BANDS)
-            if most < 1:
+            if most * profile.nats[-1] < needed:
                 continue
-            first = float(profile.alpha[0])
-            alpha = max(first, -math.expm1(-needed / most) / PASS)
-            alpha = min(alpha, 1.0)
-            beta, gamma = (float(np.interp(alpha, profile.alpha, y)) for y in (profile.beta, profile.gamma))
-            probed = max(1.0, needed / -math.log1p(-PASS * alpha))
-            if probed > 1.01 * most:
-                continue
-            postings = probed * rows * (beta + (gamma / buckets if sequences > buckets else 0))
+            nats = max(float(profile.nats[0]), needed / most)
+            alpha, beta, gamma = (float(np.interp(nats, profile.nats, figure)) for figure in profile[1:4])
+            probed = max(1.0, needed / nats)
+            share = min(beta * crowded**profile.depth, 1) + (gamma / buckets if sequences > buckets else 0)
             cost = probed * (BAND_COST + LEVEL_COST * profile.depth + gamma * BUCKET_COST)
-            cost += postings * (POSTING_COST + survivor_cost)
+            cost += probed * rows * share * (POSTING_COST + survivor_cost)
             bands = min(most, math.ceil(3 * probed) + 4)  # spare ones serve noisier pairs and higher recall
-            yield Plan(cost, classes, kappa, profile.depth, buckets, bands, probed, alpha, beta, gamma, postings)
+            yield Plan(cost, classes, kappa, profile.depth, buckets, bands, alpha, beta, probed * rows * share)
 
 
-def best_plan(joint: Array, length: int, rows: int, budget: int, random_pass: float) -> Plan | None:
+def best_plan(joint: Array, length: int, rows: int, budget: int, random_pass: float, crowded: float) -> Plan | None:
     """The cheapest bands within `budget` bytes a row; None if it allows none."""
     counts = [count for count in (2, 4, 8, 16) if count < len(joint)] + [len(joint)]
     survivor_cost = random_pass * score_cost(joint, length)
-    plans = (
-        plan for count in counts for plan in _plans(joint, merging.classes_of(joint, count), rows, budget, survivor_cost)
-    )
+    choices = (merging.classes_of(joint, count) for count in counts)
+    plans = (plan for classes in choices for plan in _plans(joint, classes, rows, budget, survivor_cost, crowded))
     return min(plans, key=lambda plan: plan.cost, default=None)
 
 

@@ -5,14 +5,12 @@ import numpy as np
 from dshdb.arrays import Array
 from dshdb.index import leaders
 from dshdb.index.dense import forest, scoring
-from dshdb.index.dense.layout import SLOT_SCAN
+from dshdb.index.dense.layout import SCAN_BYTES, SLOT_SCAN
 from dshdb.index.engine import COUNT, FLOOR, FOREST, HEADER, ROUTES, SCAN, SCORED
 from dshdb.index.jit import kernel, step
 from dshdb.index.machine import Pointer, address_of, i64
 from dshdb.index.structs import Record
 from dshdb.theory.weights import SCALE
-
-_SCAN_BYTES = 1 << 14  # rows that stay in the first-level cache while a tile of queries passes over them
 
 
 @step
@@ -33,8 +31,10 @@ def _by_forest(setup: Record, segments: Record, number: int, slot: int, out: Poi
 def _scan_tile(setup: Record, segments: Record, number: int, outs: int, stride: int, count: int) -> None:
     """Scan a segment for the queries that need it, reading each row from memory once."""
     segment = segments[number]
-    rows = 64 * max(1, _SCAN_BYTES // (64 * segment.width))
+    rows = 64 * max(1, SCAN_BYTES // (64 * segment.width))
     for first in range(0, segment.allowed_count if segment.chosen else segment.rows, rows):
+        if not segment.chosen:
+            scoring.count_ones(setup, segment, first, min(first + rows, segment.rows))
         for query in range(count):
             slot, out = setup.slots + query * setup.slot_size, i64(outs + query * stride)
             if not i64(slot)[SLOT_SCAN]:
