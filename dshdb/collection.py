@@ -188,7 +188,9 @@ class Collection(Generic[C, H]):
             search = self._prepared(reader, snapshot, asked)
             return search.many(reader, *queries(self._codec(reader)), workers).results
 
-    def _timed(self, reader: Reader, snapshot: Snapshot, queries: Queries[C], asked: Request) -> tuple[searching.Run[H], float]:
+    def _timed(
+        self, reader: Reader, snapshot: Snapshot, queries: Queries[C], asked: Request
+    ) -> tuple[searching.Run[H], float]:
         search, (encode, count, chunk) = self._prepared(reader, snapshot, asked), queries(self._codec(reader))
         if not count:
             raise InputError("there is no query")

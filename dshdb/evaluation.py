@@ -101,4 +101,6 @@ def evaluation(asked: float, run: Run[Any], seconds: float, exact: Run[Any], exa
         every, every_kept = every + len(truth), every_kept + len(returned.intersection(hit.id for hit in truth))
         unmatched += not above
     recall, overall = kept / promised if promised else math.nan, every_kept / every if every else math.nan
-    return Evaluation(len(run.results), asked, recall, interval(kept, promised), promised, overall, unmatched, seconds, exact_seconds)
+    return Evaluation(
+        len(run.results), asked, recall, interval(kept, promised), promised, overall, unmatched, seconds, exact_seconds
+    )

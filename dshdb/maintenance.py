@@ -42,7 +42,8 @@ def _live_bytes(reader: Reader, snapshot: Snapshot) -> int:
 def _require_room(where: Path, needed: int, doing: str) -> None:
     if (free := shutil.disk_usage(where).free) < 1.1 * needed:
         raise StorageError(
-            errno.ENOSPC, f"{doing} needs room for about {1.1 * needed / 1e6:,.1f} MB, and {free / 1e6:,.1f} MB are free"
+            errno.ENOSPC,
+            f"{doing} needs room for about {1.1 * needed / 1e6:,.1f} MB, and {free / 1e6:,.1f} MB are free",
         )
 
 
@@ -55,7 +56,9 @@ def _copy(stage: Stage, reader: Reader, snapshot: Snapshot, codec: Codec) -> Man
     return Manifest(tuple(entries), id_type=snapshot.manifest.id_type)
 
 
-def compact(writer: store.Writer, codec: Codec, *, rebuild: bool, recode: Callable[[Ragged], Ragged] | None = None) -> None:
+def compact(
+    writer: store.Writer, codec: Codec, *, rebuild: bool, recode: Callable[[Ragged], Ragged] | None = None
+) -> None:
     """Write the live rows as a new generation with `codec`'s settings."""
     snapshot = writer.snapshot
     with writer.reader() as reader:

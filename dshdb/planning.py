@@ -43,8 +43,12 @@ class Plan:
         if self.route == "scan":
             return "\n".join([*lines, "An index would not beat a scan here, so dshdb would scan, exactly."])
         if self.route == "forest":
-            lines.append(f"The tree has depth {self.depth}, in {self.bands} bands: α = {self.alpha:.3g}, β = {self.beta:.3g}.")
-        lines.append(f"A query reads about {self.candidates:,.0f} postings, some {self.speedup:,.0f} times as fast as a scan.")
+            lines.append(
+                f"The tree has depth {self.depth}, in {self.bands} bands: α = {self.alpha:.3g}, β = {self.beta:.3g}."
+            )
+        lines.append(
+            f"A query reads about {self.candidates:,.0f} postings, some {self.speedup:,.0f} times as fast as a scan."
+        )
         return "\n".join(lines)
 
 

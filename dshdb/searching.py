@@ -44,7 +44,9 @@ def _checked(k: int | None, min_score: float | None, recall: float, epsilon: flo
     return Request(count, Options(float(recall), least, limits.real("epsilon", epsilon, 0, 10)), ((),))
 
 
-def request(k: int | None, min_score: float | None, recall: float, where: filters.Where | None, epsilon: float) -> Request:
+def request(
+    k: int | None, min_score: float | None, recall: float, where: filters.Where | None, epsilon: float
+) -> Request:
     try:
         checked = _checked(k, min_score, recall, epsilon)
     except TypeError:  # unhashable, and so not a number
@@ -79,7 +81,9 @@ class Search(Generic[H]):
             filters.require_fields(asked.variants[0], snapshot.fields(reader))
         members = sorted(snapshot.members, key=lambda member: -member.live)  # good hits first: they raise the bar
         measure = asked.options.measure
-        targets = [[_target(reader, engine, member, variant, measure) for member in members] for variant in asked.variants]
+        targets = [
+            [_target(reader, engine, member, variant, measure) for member in members] for variant in asked.variants
+        ]
         self.searcher = engine.searcher(targets, asked.options)
         self.rows = max(sum(target.fields["allowed_count"] for target in variant) for variant in targets)
         self.k = max(1, min(asked.k or _FIRST_K, self.rows))
@@ -111,10 +115,17 @@ class Search(Generic[H]):
                 references[segments == segment] = self._ids[segment].data.view("<i8")[rows[segments == segment]]
             ids = references.tolist()
         else:
-            ids = [self._id_readers[segment](row) for segment, row in zip(segments.tolist(), rows.tolist(), strict=True)]
+            ids = [
+                self._id_readers[segment](row) for segment, row in zip(segments.tolist(), rows.tolist(), strict=True)
+            ]
         packed = [read(reader, row) if (read := self._metadata[segment]) else b"" for segment, row in places]
         details = table[:, HEADER + 2 * k :].reshape(len(table), k, self._details)[present]
-        return [ids, (scores / SCALE).tolist(), packed or [b""] * len(ids), *([details.tolist()] if self._details else ())]
+        return [
+            ids,
+            (scores / SCALE).tolist(),
+            packed or [b""] * len(ids),
+            *([details.tolist()] if self._details else ()),
+        ]
 
     def one(self, query: Sequence[Array], k: int) -> tuple[list[int], int]:
         """A query's row of output, and the k that it needed."""
@@ -127,7 +138,9 @@ class Search(Generic[H]):
     def _with_room(self, table: Array, encode: Encoder, first: int) -> Iterator[tuple[Array, int]]:
         """The output in pieces, each with its k: a query whose hits filled their room is searched again."""
         done = 0
-        for full in np.flatnonzero(table[:, COUNT] == self.k).tolist() if self.by_threshold and self.k < self.rows else ():
+        for full in (
+            np.flatnonzero(table[:, COUNT] == self.k).tolist() if self.by_threshold and self.k < self.rows else ()
+        ):
             found, k = self.one(encode(first + full, first + full + 1), min(8 * self.k, self.rows))
             yield from ((table[done:full], self.k), (np.array([found]), k))
             done = full + 1

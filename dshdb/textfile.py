@@ -101,7 +101,9 @@ def lines_of(path: Path, pieces: Iterator[str]) -> Iterator[str]:
     for block in pieces:
         *whole, rest = (rest + block).split("\n")
         if len(whole[0] if whole else rest) > limits.LINE_CHARACTERS:
-            raise InputError(f"{path}, line {count + 1}: longer than the limit of {limits.LINE_CHARACTERS:,} characters")
+            raise InputError(
+                f"{path}, line {count + 1}: longer than the limit of {limits.LINE_CHARACTERS:,} characters"
+            )
         count += len(whole)
         yield from whole
     if rest:

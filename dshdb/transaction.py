@@ -114,7 +114,9 @@ class Transaction:
         units = [*stored, drafts] if drafts else stored
         small = [unit for unit in units if merging.has_room(unit, self._engine)]
         merged = [small[place] for place in merging.due([sum(member.live for member in unit) for unit in small])]
-        alone = [unit for unit in units if unit not in merged and (unit is drafts or unit[0].deleted_count > unit[0].live)]
+        alone = [
+            unit for unit in units if unit not in merged and (unit is drafts or unit[0].deleted_count > unit[0].live)
+        ]
         return [*alone, [member for unit in merged for member in unit]] if merged else alone
 
     def commit(self) -> None:
@@ -139,7 +141,9 @@ class Transaction:
     def _kept(self, stage: Stage, members: list[Member]) -> list[Entry]:
         """The entries of the segments that stay, with their new deletions staged."""
         start = self.writer.snapshot
-        before = {member.rows: (member, entry) for member, entry in zip(start.members, start.manifest.entries, strict=True)}
+        before = {
+            member.rows: (member, entry) for member, entry in zip(start.members, start.manifest.entries, strict=True)
+        }
         entries = []
         for member in members:
             old, entry = before[member.rows]

@@ -22,7 +22,9 @@ class SparseVector:
     def __init__(self, positions: ArrayLike, symbols: ArrayLike) -> None:
         places, values = numeric(positions, "positions"), as_symbols(symbols, limits.ALPHABET, "symbols")
         if places.ndim != 1 or places.shape != values.shape:
-            raise InputError(f"positions and symbols must be lists of one length, not {places.shape} and {values.shape}")
+            raise InputError(
+                f"positions and symbols must be lists of one length, not {places.shape} and {values.shape}"
+            )
         wrong = ~((places >= 0) & (places < limits.SPARSE_LENGTH) & (places == np.floor(places)))
         if wrong.any() or places.dtype == bool:
             raise InputError(f"{places[wrong.argmax()]} is no position: they are whole numbers from 0")
@@ -156,7 +158,9 @@ def first_rows(batches: Iterable[Any], count: int, length: int, alphabet: int) -
         if not (count := count - tables[-1][1]):
             break
     if not (tables and isinstance(tables[0][0], SparseTable)):
-        return np.concatenate([np.empty((0, length), np.uint8), *(table.dense(0, end, alphabet) for table, end in tables)])
+        return np.concatenate(
+            [np.empty((0, length), np.uint8), *(table.dense(0, end, alphabet) for table, end in tables)]
+        )
     offsets, positions, symbols = zip(*(table.entries(0, end, alphabet) for table, end in tables), strict=True)
     sizes = np.concatenate([np.diff(some) for some in offsets])
     return SparseTable((offsets_of(sizes), np.concatenate(positions), np.concatenate(symbols)), length, "the queries")

@@ -19,7 +19,9 @@ def _segment(number: int, segment: dict[str, Any]) -> list[str]:
     return [str(number), f"{segment['rows']:,}", f"{segment['deleted']:,}", shape, lengths]
 
 
-def info(db: Db, json: AsJson = False, immutable: Immutable = False, scheduler: Scheduler = None, workers: Workers = None) -> None:
+def info(
+    db: Db, json: AsJson = False, immutable: Immutable = False, scheduler: Scheduler = None, workers: Workers = None
+) -> None:
     """Show rows, segments, their trees and lists, disk use, and what compaction would free.
 
     Example: dshdb info lib --json
@@ -28,12 +30,19 @@ def info(db: Db, json: AsJson = False, immutable: Immutable = False, scheduler: 
         facts = handle.info()
     if json:
         return terminal.say(as_json(facts, indent=2))
-    about = [f"{name.replace('_', ' ')} {facts[name]}" for name in ("length", "stored_symbols", "query_symbols", "tolerance", "format") if name in facts]
-    parts = ", ".join(f"{name} {terminal.size(size)}" for name, size in facts["bytes"].items() if size and name != "total")
+    about = [
+        f"{name.replace('_', ' ')} {facts[name]}"
+        for name in ("length", "stored_symbols", "query_symbols", "tolerance", "format")
+        if name in facts
+    ]
+    parts = ", ".join(
+        f"{name} {terminal.size(size)}" for name, size in facts["bytes"].items() if size and name != "total"
+    )
     lines = {
         "kind": ", ".join([facts["kind"], *about]) + (f", {len(facts['shards'])} shards" if "shards" in facts else ""),
         "rows": f"{facts['rows']:,} live, {facts['deleted']:,} deleted",
-        "fields": ", ".join(facts["fields"][:_SHOWN_FIELDS]) + ", ..." * (len(facts["fields"]) > _SHOWN_FIELDS) or "none",
+        "fields": ", ".join(facts["fields"][:_SHOWN_FIELDS]) + ", ..." * (len(facts["fields"]) > _SHOWN_FIELDS)
+        or "none",
         "disk": f"{terminal.size(facts['bytes']['total'])}: {parts}",
         "compact": f"would free about {terminal.size(facts['reclaimable_bytes'])}",
     }
@@ -44,7 +53,9 @@ def info(db: Db, json: AsJson = False, immutable: Immutable = False, scheduler: 
         terminal.table(headers, [_segment(*pair) for pair in enumerate(facts["segments"], 1)], numeric=headers[:3])
 
 
-def verify(db: Db, json: AsJson = False, immutable: Immutable = False, scheduler: Scheduler = None, workers: Workers = None) -> None:
+def verify(
+    db: Db, json: AsJson = False, immutable: Immutable = False, scheduler: Scheduler = None, workers: Workers = None
+) -> None:
     """Read everything, and name what is damaged. The exit status is 1 if anything is.
 
     Example: dshdb verify lib
@@ -54,13 +65,19 @@ def verify(db: Db, json: AsJson = False, immutable: Immutable = False, scheduler
             problems = handle.verify().problems
     except CorruptionError as error:
         problems = [str(error)]
-    terminal.say(as_json({"ok": not problems, "problems": problems}, indent=2) if json else "\n".join(problems) or f"{db} is intact")
+    terminal.say(
+        as_json({"ok": not problems, "problems": problems}, indent=2)
+        if json
+        else "\n".join(problems) or f"{db} is intact"
+    )
     raise typer.Exit(1 if problems else 0)
 
 
 def compact(
     db: Db,
-    rebuild: Annotated[bool, typer.Option("--rebuild", help="Make all posting lists anew, which repairs them.")] = False,
+    rebuild: Annotated[
+        bool, typer.Option("--rebuild", help="Make all posting lists anew, which repairs them.")
+    ] = False,
     scheduler: Scheduler = None,
     workers: Workers = None,
 ) -> None:

@@ -14,16 +14,33 @@ from dshdb import collection, documents
 from dshdb.errors import InputError
 from dshdb.theory import named
 
-Db = Annotated[str, typer.Argument(metavar="DB", help="The database's folder. For shards: their parent folder, or their folders joined by commas.")]
-Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="Spectral files or folders, or vectors as .npy, .npz, CSV or TSV.")]
+Db = Annotated[
+    str,
+    typer.Argument(
+        metavar="DB", help="The database's folder. For shards: their parent folder, or their folders joined by commas."
+    ),
+]
+Files = Annotated[
+    list[Path],
+    typer.Argument(metavar="FILE...", help="Spectral files or folders, or vectors as .npy, .npz, CSV or TSV."),
+]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Work on shards through this Dask scheduler.")]
-Workers = Annotated[str | None, typer.Option(metavar="A,B", help="With --scheduler: the worker that holds each folder.")]
+Workers = Annotated[
+    str | None, typer.Option(metavar="A,B", help="With --scheduler: the worker that holds each folder.")
+]
 Immutable = Annotated[bool, typer.Option("--immutable", help="Read without locks. Nothing may write meanwhile.")]
 ArrayName = Annotated[str | None, typer.Option("--array", metavar="NAME", help="Which array of a .npz file to read.")]
 SkipDamaged = Annotated[bool, typer.Option("--skip-damaged", help="Skip and count damaged spectra, and go on.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-Where = Annotated[list[str] | None, typer.Option(metavar="TEST", help="Filter on metadata: field=value, field>=3 (also != < <= >), or JSON. Repeatable.")]
-Tolerance = Annotated[str | None, typer.Option(metavar="T", help='Fragment tolerance of spectra, such as "0.01 Da" or "20 ppm".')]
+Where = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="TEST", help="Filter on metadata: field=value, field>=3 (also != < <= >), or JSON. Repeatable."
+    ),
+]
+Tolerance = Annotated[
+    str | None, typer.Option(metavar="T", help='Fragment tolerance of spectra, such as "0.01 Da" or "20 ppm".')
+]
 Sparse = Annotated[bool, typer.Option("--sparse", help="Symbol 0 is the background, and takes no space.")]
 IndexBytes = Annotated[int | None, typer.Option(min=0, metavar="N", help="Disk for the index of each vector.")]
 
@@ -144,6 +161,8 @@ def filter_from(tests: list[str] | None, handle: Any) -> dict[str, Any] | None:
         own = where[field] if isinstance(where.get(field), dict) else {"$eq": where[field]} if field in where else {}
         name, operand = (_OPERATORS[relation], value) if relation in _OPERATORS else ("$in", [value, text])
         if name in own:
-            raise typer.BadParameter(f'{field} is tested twice; for either value use {{"{field}": {{"$in": [...]}}}}', param_hint="--where")
+            raise typer.BadParameter(
+                f'{field} is tested twice; for either value use {{"{field}": {{"$in": [...]}}}}', param_hint="--where"
+            )
         where[field] = own | {name: operand}
     return where or None

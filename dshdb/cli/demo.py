@@ -17,11 +17,15 @@ _ROWS, _LENGTH, _QUERIES = 50_000, 2048, 1000
 def _tour(folder: Path) -> None:
     model = dshdb.Model.named("hamming(0.8)")
     with dshdb.create(folder, model, _LENGTH) as db:
-        say(f"1. Generating {_ROWS:,} vectors of {_LENGTH} bits, and for each a query with a fifth of its bits flipped.")
+        say(
+            f"1. Generating {_ROWS:,} vectors of {_LENGTH} bits, and for each a query with a fifth of its bits flipped."
+        )
         x, y = model.sample(_ROWS, _LENGTH)
         started = time.perf_counter()
         db.add(range(_ROWS), x, [{"even": row % 2 == 0} for row in range(_ROWS)])
-        say(f"   Added them in {time.perf_counter() - started:.1f} s; the folder has {size(db.info()['bytes']['total'])}.")
+        say(
+            f"   Added them in {time.perf_counter() - started:.1f} s; the folder has {size(db.info()['bytes']['total'])}."
+        )
 
         say("2. Searching for the query of row 7. A score is a log-likelihood ratio: above 0 speaks for a match.")
         for hit in db.search(y[7], k=3):
@@ -39,10 +43,16 @@ def _tour(folder: Path) -> None:
         say(f"   {deleted:,} rows went. After compacting, {len(db):,} rows take {size(db.info()['bytes']['total'])}.")
     with dshdb.open(folder) as db:
         found = " and ".join(str(hit.id) for hit in db.search(y[7], min_score=0, recall=1))
-        say(f"5. Opened again, the query matches the rows {found}, and verify finds {len(db.verify().problems)} problems.")
+        say(
+            f"5. Opened again, the query matches the rows {found}, and verify finds {len(db.verify().problems)} problems."
+        )
 
 
-def demo(folder: Annotated[Path | None, typer.Argument(metavar="[DIR]", help="Keep the database in this new folder.")] = None) -> None:
+def demo(
+    folder: Annotated[
+        Path | None, typer.Argument(metavar="[DIR]", help="Keep the database in this new folder.")
+    ] = None,
+) -> None:
     """Build, change and search a generated database, and say what happened.
 
     Example: dshdb demo

@@ -19,14 +19,29 @@ ModelName = Annotated[str, typer.Argument(metavar="MODEL", help=arguments.MODEL_
 
 
 def fit(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Spectral files; or true pairs, as two .npy files or one .npz with x and y.")],
-    out: Annotated[Path, typer.Option("-o", "--out", metavar="OUT", help="The model's JSON file.")] = Path("model.json"),
-    group_by: Annotated[str, typer.Option(metavar="FIELD", help="The field that replicate spectra share.")] = "inchikey",
-    unlabelled: Annotated[bool, typer.Option("--unlabelled", help="Pair spectra by an exact search, not by a field.")] = False,
-    across: Annotated[str | None, typer.Option(metavar="FIELD", help="Pair only spectra that differ in this field.")] = None,
+    files: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="FILE...", help="Spectral files; or true pairs, as two .npy files or one .npz with x and y."
+        ),
+    ],
+    out: Annotated[Path, typer.Option("-o", "--out", metavar="OUT", help="The model's JSON file.")] = Path(
+        "model.json"
+    ),
+    group_by: Annotated[
+        str, typer.Option(metavar="FIELD", help="The field that replicate spectra share.")
+    ] = "inchikey",
+    unlabelled: Annotated[
+        bool, typer.Option("--unlabelled", help="Pair spectra by an exact search, not by a field.")
+    ] = False,
+    across: Annotated[
+        str | None, typer.Option(metavar="FIELD", help="Pair only spectra that differ in this field.")
+    ] = None,
     tolerance: Tolerance = None,
     encoding: Annotated[Encoding, typer.Option(help="How intensities become symbols.")] = Encoding["share"],
-    bins: Annotated[bool, typer.Option("--bins", help="Match in fixed bins of twice the tolerance, as the paper does.")] = False,
+    bins: Annotated[
+        bool, typer.Option("--bins", help="Match in fixed bins of twice the tolerance, as the paper does.")
+    ] = False,
     skip_damaged: SkipDamaged = False,
 ) -> None:
     """Learn a model from replicate spectra, or from true pairs of vectors.
@@ -42,7 +57,14 @@ def fit(
     model: dshdb.Model | spectra.SpectralModel
     if files[0].is_dir() or not importing.is_numpy(files[0]):
         stream = spectra.read(*files, skip_damaged=skip_damaged)
-        model = spectra.fit(stream, None if unlabelled else group_by, across=across, tolerance=tolerance or "0.01 Da", encoding=str(encoding), bins=bins)
+        model = spectra.fit(
+            stream,
+            None if unlabelled else group_by,
+            across=across,
+            tolerance=tolerance or "0.01 Da",
+            encoding=str(encoding),
+            bins=bins,
+        )
     elif len(files) > 2:
         raise typer.BadParameter("true pairs come as two files, the stored vectors first, or as one .npz with x and y")
     else:

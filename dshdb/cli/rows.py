@@ -34,7 +34,9 @@ def create(
     sparse: Sparse = False,
     index_bytes: IndexBytes = None,
     tolerance: Tolerance = None,
-    shards: Annotated[int | None, typer.Option(min=1, max=4096, metavar="N", help="Make this many shards inside DB.")] = None,
+    shards: Annotated[
+        int | None, typer.Option(min=1, max=4096, metavar="N", help="Make this many shards inside DB.")
+    ] = None,
     scheduler: Scheduler = None,
     workers: Workers = None,
 ) -> None:
@@ -53,7 +55,10 @@ def create(
     if isinstance(chosen, dshdb.Model):
         if length is None or tolerance is not None:
             raise typer.BadParameter("a model of vectors needs --length, and takes no --tolerance")
-        makers, options = (dshdb.create, sharding.create), {"model": chosen, "length": length, "sparse": sparse, "index_bytes": index_bytes}
+        makers, options = (
+            (dshdb.create, sharding.create),
+            {"model": chosen, "length": length, "sparse": sparse, "index_bytes": index_bytes},
+        )
     elif length is not None or sparse or index_bytes is not None:
         raise typer.BadParameter("--length, --sparse and --index-bytes are for vectors, which need their --model")
     folders = subfolders(Path(db).absolute(), shards) if shards else db.split(",") if "," in db or scheduler else None
@@ -74,11 +79,15 @@ def _library_if_absent(db: str, files: list[Path], tolerance: str | None, schedu
     existed = folder.exists()
     if arguments.shard_folders(db, scheduler) or (existed and (folder.is_file() or any(folder.iterdir()))):
         if tolerance is not None:
-            raise typer.BadParameter(f"{db} exists, and a tolerance is set when a library is made", param_hint="--tolerance")
+            raise typer.BadParameter(
+                f"{db} exists, and a tolerance is set when a library is made", param_hint="--tolerance"
+            )
         yield
         return
     if any(Path(file.name.lower().removesuffix(".gz")).suffix in (".npy", ".npz", ".csv", ".tsv") for file in files):
-        raise InputError(f"there is no database at {db}; for vectors, run first: dshdb create {db} --model FILE --length N")
+        raise InputError(
+            f"there is no database at {db}; for vectors, run first: dshdb create {db} --model FILE --length N"
+        )
     Library.create(db, tolerance).close()
     try:
         yield
@@ -109,7 +118,10 @@ def add(
     from dshdb.spectra import read
 
     arguments.check_tolerance(tolerance)
-    with _library_if_absent(db, files, tolerance, scheduler), arguments.opened(db, scheduler, workers, writing=True) as handle:
+    with (
+        _library_if_absent(db, files, tolerance, scheduler),
+        arguments.opened(db, scheduler, workers, writing=True) as handle,
+    ):
         if arguments.holds_vectors(handle):
             before = len(handle)
             with handle.transaction() if isinstance(handle, dshdb.Database) else contextlib.nullcontext():
@@ -123,9 +135,16 @@ def add(
 
 def _as_document(row: Any) -> dict[str, Any]:
     if not isinstance(row, dshdb.Row):
-        return {name: getattr(row, name) for name in ("id", "precursor_mz", "charge", "ion_mode", "metadata", "mz", "intensity")}
+        return {
+            name: getattr(row, name)
+            for name in ("id", "precursor_mz", "charge", "ion_mode", "metadata", "mz", "intensity")
+        }
     vector = row.vector
-    content = {"positions": vector.positions, "symbols": vector.symbols} if isinstance(vector, dshdb.SparseVector) else {"vector": vector}
+    content = (
+        {"positions": vector.positions, "symbols": vector.symbols}
+        if isinstance(vector, dshdb.SparseVector)
+        else {"vector": vector}
+    )
     return {"id": row.id, "metadata": row.metadata, **content}
 
 
@@ -167,7 +186,9 @@ def delete(
 
 def export(
     db: Db,
-    out: Annotated[Path, typer.Argument(metavar="OUT", help=".npz for vectors; .mgf or .msp, perhaps with .gz, for spectra.")],
+    out: Annotated[
+        Path, typer.Argument(metavar="OUT", help=".npz for vectors; .mgf or .msp, perhaps with .gz, for spectra.")
+    ],
     immutable: Immutable = False,
 ) -> None:
     """Write all rows, ids and metadata to a file that `add` reads back.

@@ -19,17 +19,35 @@ from dshdb.exchange import importing, tables
 Mode = StrEnum("Mode", {"identity": "identity", "open": "open", "neutral_loss": "neutral-loss", "hybrid": "hybrid"})
 Measure = StrEnum("Measure", ["likelihood", "entropy", "cosine"])
 
-K = Annotated[int | None, typer.Option("-k", min=1, max=limits.K, metavar="N", help="Hits for each query. Default: 10, or all with --min-score.")]
+K = Annotated[
+    int | None,
+    typer.Option(
+        "-k", min=1, max=limits.K, metavar="N", help="Hits for each query. Default: 10, or all with --min-score."
+    ),
+]
 MinScore = Annotated[float | None, typer.Option(metavar="S", help="The least score of a hit.")]
-Recall = Annotated[float, typer.Option(min=1e-6, max=1, metavar="R", help="The share of the best matches to find; 1 is exact.")]
+Recall = Annotated[
+    float, typer.Option(min=1e-6, max=1, metavar="R", help="The share of the best matches to find; 1 is exact.")
+]
 Epsilon = Annotated[float, typer.Option(min=0, max=10, metavar="E", help="How far the data may differ from the model.")]
 ModeOption = Annotated[Mode | None, typer.Option("--mode", help="For spectra: what must match. Default: identity.")]
-Window = Annotated[str | None, typer.Option("--precursor-tolerance", metavar="T", help='For identity search. Default: "0.01 Da".')]
+Window = Annotated[
+    str | None, typer.Option("--precursor-tolerance", metavar="T", help='For identity search. Default: "0.01 Da".')
+]
 RankBy = Annotated[Measure | None, typer.Option(help="For spectra: the score. Default: likelihood.")]
 AnyIonMode = Annotated[bool, typer.Option("--any-ion-mode", help="Let spectra of opposite ion modes match.")]
 
 _FIRST = ["query_id", "rank", "id", "score"]
-_OF_SPECTRA = ["entropy", "cosine", "matched_peaks", "precursor_difference", "name", "inchikey", "smiles", "precursor_mz"]
+_OF_SPECTRA = [
+    "entropy",
+    "cosine",
+    "matched_peaks",
+    "precursor_difference",
+    "name",
+    "inchikey",
+    "smiles",
+    "precursor_mz",
+]
 # For a terminal: each column's header, and the format of a number.
 _SHOWN = {
     "query_id": ("query", ""), "rank": ("#", "d"), "id": ("id", ""), "score": ("score", ".2f"), "entropy": ("entropy", ".3f"),
@@ -45,7 +63,9 @@ def _options(handle: Any, where: list[str] | None, general: dict[str, Any], **sp
 
     given = {name: value for name, value in spectral.items() if value}
     if given and arguments.holds_vectors(handle):
-        raise typer.BadParameter(f"--{next(iter(given)).replace('_', '-')} is for spectra, and this database holds vectors")
+        raise typer.BadParameter(
+            f"--{next(iter(given)).replace('_', '-')} is for spectra, and this database holds vectors"
+        )
     with arguments.wrong_call("--precursor-tolerance"):
         of_precursors(given.get("precursor_tolerance", "0 Da"))
     return general | given | {"where": arguments.filter_from(where, handle)}
@@ -82,14 +102,30 @@ def _rows(handle: Any, batches: Iterator[tuple[list[Any], Any]], options: dict[s
 
 def _show(rows: Iterator[dict[str, Any]], columns: list[str]) -> None:
     def text(name: str, value: Any) -> str:
-        return "" if value is None else tables.as_json(value) if name == "metadata" else format(value, _SHOWN[name][1]) if _SHOWN[name][1] else str(value)
+        return (
+            ""
+            if value is None
+            else tables.as_json(value)
+            if name == "metadata"
+            else format(value, _SHOWN[name][1])
+            if _SHOWN[name][1]
+            else str(value)
+        )
 
     first = list(islice(rows, _SHOWN_ROWS + 1))
     names = [name for name in columns if name in _SHOWN and any(row.get(name) is not None for row in first)]
     if first:
-        cells = [[text(name, row.get(name)) * (name != "query_id" or row["rank"] == 1) for name in names] for row in first[:_SHOWN_ROWS]]
+        cells = [
+            [text(name, row.get(name)) * (name != "query_id" or row["rank"] == 1) for name in names]
+            for row in first[:_SHOWN_ROWS]
+        ]
         numeric = [header for header, form in _SHOWN.values() if form]
-        terminal.table([_SHOWN[name][0] for name in names], cells, numeric=numeric, optional=["cosine", "Δ m/z", "peaks", "#", "entropy"])
+        terminal.table(
+            [_SHOWN[name][0] for name in names],
+            cells,
+            numeric=numeric,
+            optional=["cosine", "Δ m/z", "peaks", "#", "entropy"],
+        )
     if len(first) > _SHOWN_ROWS:
         terminal.note(f"these are the first {_SHOWN_ROWS:,} hits; use -o or a pipe for all")
 
@@ -124,7 +160,15 @@ def search(
             raise InputError(f"{out} holds the queries, and would be overwritten")
     with arguments.opened(db, scheduler, workers, immutable=immutable) as handle:
         general = {"k": k, "min_score": min_score, "recall": recall, "epsilon": epsilon, "threads": threads}
-        options = _options(handle, where, general, mode=mode, precursor_tolerance=precursor_tolerance, rank_by=rank_by, any_ion_mode=any_ion_mode)
+        options = _options(
+            handle,
+            where,
+            general,
+            mode=mode,
+            precursor_tolerance=precursor_tolerance,
+            rank_by=rank_by,
+            any_ion_mode=any_ion_mode,
+        )
         columns = _FIRST + (["metadata"] if arguments.holds_vectors(handle) else _OF_SPECTRA)
         rest = _rows(handle, _batches(handle, files, array, skip_damaged), options)
         if out:
@@ -160,7 +204,9 @@ def evaluate(
 
     with arguments.opened(db, immutable=immutable) as handle:
         general = {"k": k, "min_score": min_score, "recall": recall, "epsilon": epsilon}
-        options = _options(handle, where, general, mode=mode, precursor_tolerance=precursor_tolerance, any_ion_mode=any_ion_mode)
+        options = _options(
+            handle, where, general, mode=mode, precursor_tolerance=precursor_tolerance, any_ion_mode=any_ion_mode
+        )
         batches = (batch for _, batch in _batches(arguments.single(handle, "evaluate"), files, array, False))
         if arguments.holds_vectors(handle):
             queries: Any = vectors.first_rows(batches, _EVALUATED, handle.length, handle.model.joint.shape[1])
@@ -173,7 +219,9 @@ def plot(
     db: Db,
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A file with the query.")],
     out: Annotated[Path, typer.Option("-o", "--out", metavar="OUT", help="Write .png or .svg.")] = Path("mirror.png"),
-    query: Annotated[str | None, typer.Option(metavar="ID", help="The query's id. Default: the file's first spectrum.")] = None,
+    query: Annotated[
+        str | None, typer.Option(metavar="ID", help="The query's id. Default: the file's first spectrum.")
+    ] = None,
     hit: Annotated[str | None, typer.Option(metavar="ID", help="The library spectrum. Default: the best hit.")] = None,
     mode: ModeOption = None,
     precursor_tolerance: Window = None,
@@ -193,7 +241,9 @@ def plot(
         if (spectrum := next((s for s in read(file) if query in (None, s.id)), None)) is None:
             raise InputError(f"{file} has no spectrum" + f" with the id {query!r}" * bool(query))
         options = _options(handle, None, {"recall": 1}, mode=mode, precursor_tolerance=precursor_tolerance)
-        found = next((one for one in handle.search(spectrum, 1000 if hit else 1, **options) if hit in (None, one.id)), None)
+        found = next(
+            (one for one in handle.search(spectrum, 1000 if hit else 1, **options) if hit in (None, one.id)), None
+        )
         if found is None and hit is None:
             raise InputError(f"the query {spectrum.id!r} has no hit; try --mode open")
         plotting.mirror(out, handle.model, spectrum, handle.get(found.id if found else hit), mode or "identity", found)

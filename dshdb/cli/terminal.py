@@ -90,7 +90,9 @@ def size(count: float) -> str:
     return f"{count:.0f} B"
 
 
-def table(headers: Sequence[str], rows: Iterable[Sequence[str]], *, numeric: Iterable[str] = (), optional: Sequence[str] = ()) -> None:
+def table(
+    headers: Sequence[str], rows: Iterable[Sequence[str]], *, numeric: Iterable[str] = (), optional: Sequence[str] = ()
+) -> None:
     """In a narrow window, the `optional` columns go first to last; then text is folded, and numbers never are."""
     from rich import box
     from rich.cells import cell_len
@@ -106,7 +108,9 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[str]], *, numeric: Ite
             widths.pop(name, None)
     shown = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
     for name in widths:
-        shown.add_column(Text(name), justify="right" if name in numeric else "left", no_wrap=name in numeric, overflow="fold")
+        shown.add_column(
+            Text(name), justify="right" if name in numeric else "left", no_wrap=name in numeric, overflow="fold"
+        )
     for row in cells:
         shown.add_row(*(Text(cell) for name, cell in zip(headers, row, strict=True) if name in widths))
     console.print(shown)

@@ -59,7 +59,9 @@ def write(path: PathLike, codec: VectorCodec, batches: Iterable[Batch]) -> None:
             _assemble(archive, codec, ids, offsets_of(np.concatenate(counts)), spools)
 
 
-def _assemble(archive: zipfile.ZipFile, codec: VectorCodec, ids: list[Any], offsets: Array, spools: dict[str, Any]) -> None:
+def _assemble(
+    archive: zipfile.ZipFile, codec: VectorCodec, ids: list[Any], offsets: Array, spools: dict[str, Any]
+) -> None:
     id_type = f"<U{max(map(len, ids))}" if ids and isinstance(ids[0], str) else "<i8"
     with _member(archive, "ids", id_type, (len(ids),)) as member:
         for first in range(0, len(ids), _CHUNK_ROWS):
@@ -67,11 +69,19 @@ def _assemble(archive: zipfile.ZipFile, codec: VectorCodec, ids: list[Any], offs
     large: dict[str, tuple[str, tuple[int, ...]]] = {"vectors": ("u1", (len(ids), codec.length))}
     if codec.settings["kind"] == "sparse":
         large = {"indices": ("<i4", (int(offsets[-1]),)), "data": ("u1", (int(offsets[-1]),))}
-        for name, array in (("indptr", offsets), ("shape", np.array([len(ids), codec.length])), ("format", np.array(b"csr"))):
+        for name, array in (
+            ("indptr", offsets),
+            ("shape", np.array([len(ids), codec.length])),
+            ("format", np.array(b"csr")),
+        ):
             with _member(archive, name, array.dtype, array.shape) as member:
                 member.write(array.tobytes())
     for name in (*large, _METADATA):
-        with _member(archive, name, *large[name]) if name in large else archive.open(name, "w", force_zip64=True) as member:
+        with (
+            _member(archive, name, *large[name])
+            if name in large
+            else archive.open(name, "w", force_zip64=True) as member
+        ):
             spools[name].seek(0)
             shutil.copyfileobj(spools[name], member, 1 << 20)
 
@@ -89,7 +99,9 @@ def _sparse_rows(arrays: dict[str, Array], what: str) -> SparseTable:
         row = arrays["indices" if kind == "csc" else "row"]
         column = np.repeat(np.arange(length), np.diff(arrays["indptr"])) if kind == "csc" else arrays["col"]
         order = np.argsort(row, kind="stable")
-        table = SparseTable((offsets_of(np.bincount(row, minlength=rows)), column[order], arrays["data"][order]), length, what)
+        table = SparseTable(
+            (offsets_of(np.bincount(row, minlength=rows)), column[order], arrays["data"][order]), length, what
+        )
     else:
         raise InputError(f"{what} holds a sparse matrix in the {kind} format; save it as CSR")
     if len(table) != rows:
@@ -144,7 +156,16 @@ def read(path: Path, array: str | None) -> Generator[Chunk]:
         raise
     except OSError as error:
         raise from_os(error, f"read {path}") from None
-    except (ValueError, KeyError, TypeError, IndexError, EOFError, zipfile.BadZipFile, zlib.error, msgpack.UnpackException) as error:
+    except (
+        ValueError,
+        KeyError,
+        TypeError,
+        IndexError,
+        EOFError,
+        zipfile.BadZipFile,
+        zlib.error,
+        msgpack.UnpackException,
+    ) as error:
         cause = "it holds Python objects; save numbers, and text ids as dtype str" if "object" in str(error) else error
         raise InputError(f"{path} is damaged, or is no numpy file that dshdb reads: {cause}") from None
 

@@ -77,7 +77,12 @@ class _Table:
         numbered = values in ([*range(self._length)], [*range(1, self._length + 1)])  # as pandas and R write them
         if numbered and self.id_column is not None and cells[0].strip().lower() in _ID_HEADERS:
             return True
-        if numbered and max(value or 0 for value in values) < self._alphabet and self._length > 1 and self.id_column is None:
+        if (
+            numbered
+            and max(value or 0 for value in values) < self._alphabet
+            and self._length > 1
+            and self.id_column is None
+        ):
             raise InputError(f"{self._path}, line {line}: this could be a header or a vector; add a header of names")
         return numbered and max(value or 0 for value in values) >= self._alphabet
 
@@ -93,7 +98,11 @@ class _Table:
 
     def _symbol(self, line: int, column: int, cell: str) -> int:
         value = _value(cell)
-        if value is None or not (float(value).is_integer() and 0 <= value < self._alphabet) or re.fullmatch(r"\s*[1-9]\d*,000\s*", cell):
+        if (
+            value is None
+            or not (float(value).is_integer() and 0 <= value < self._alphabet)
+            or re.fullmatch(r"\s*[1-9]\d*,000\s*", cell)
+        ):
             raise InputError(
                 f"{self._path}, line {line}, position {column}: {cell[:40]!r} is not a whole number from 0 to {self._alphabet - 1}"
             )
@@ -121,7 +130,9 @@ def read(path: Path, length: int, alphabet: int) -> Iterator[Chunk]:
     """Ids are text here."""
     with textfile.opened(path) as stream:
         try:
-            table = _Table(path, _rows(textfile.lines_of(path, textfile.blocks(path, stream)), length), length, alphabet)
+            table = _Table(
+                path, _rows(textfile.lines_of(path, textfile.blocks(path, stream)), length), length, alphabet
+            )
             first = 0
             while rows := [table.take(*row) for row in islice(table.rows, max(1, _CHUNK_CELLS // length))]:
                 vectors = np.frombuffer(b"".join(vector for _, vector in rows), np.uint8).reshape(-1, length)

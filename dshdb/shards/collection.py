@@ -56,7 +56,9 @@ def _outcome(folders: Sequence[str], done: dict[int, Any], *, writing: bool = Fa
     if not failed:
         return done
     first = next(iter(failed.values()))
-    mistake = isinstance(first, InputError | MissingIdError | StateError | TypeError | FileExistsError | FileNotFoundError)
+    mistake = isinstance(
+        first, InputError | MissingIdError | StateError | TypeError | FileExistsError | FileNotFoundError
+    )
     raise first if mistake and not (writing and succeeded) else ShardError(failed, succeeded)
 
 
@@ -80,7 +82,9 @@ class Sharded(Generic[H]):
 
     _HIT: ClassVar[type[Any]]
 
-    def __init__(self, folders: Folders, opener: Callable[..., Any], client: Any, workers: Workers, **options: Any) -> None:
+    def __init__(
+        self, folders: Folders, opener: Callable[..., Any], client: Any, workers: Workers, **options: Any
+    ) -> None:
         self._folders, self._session = _listed(folders, client), os.urandom(8).hex()
         self._runner, self._remote = runners.runner_for(client, workers, self._folders), client is not None
         self._shards = [tasks.Shard(folder, self._session, opener, options) for folder in self._folders]
@@ -96,7 +100,10 @@ class Sharded(Generic[H]):
             raise
         self._marker, self._model, self._length = described[0]
         self._numbers = np.argsort([marker.place for marker in markers])  # of each place in our list of folders
-        self._shards = [shard._replace(marker=marker._replace(owners=())) for shard, marker in zip(self._shards, markers, strict=True)]
+        self._shards = [
+            shard._replace(marker=marker._replace(owners=()))
+            for shard, marker in zip(self._shards, markers, strict=True)
+        ]
 
     def close(self) -> None:
         if self._release.detach():
@@ -116,9 +123,14 @@ class Sharded(Generic[H]):
 
     def _each(self, *call: Any, writing: bool = False) -> list[Any]:
         """The results of all shards, without those that have never seen a field of the filter."""
-        answers = [result for _, result in sorted(self._run(dict.fromkeys(range(len(self._shards)), call), writing=writing).items())]
+        answers = [
+            result
+            for _, result in sorted(self._run(dict.fromkeys(range(len(self._shards)), call), writing=writing).items())
+        ]
         unknown = [result for result in answers if isinstance(result, UnknownFieldError)]
-        if len(unknown) == len(answers) and (nowhere := [f for f in unknown[0].fields if all(f in e.fields for e in unknown)]):
+        if len(unknown) == len(answers) and (
+            nowhere := [f for f in unknown[0].fields if all(f in e.fields for e in unknown)]
+        ):
             raise UnknownFieldError(nowhere, unknown[0].alike * (nowhere[0] == unknown[0].fields[0]))
         return [result for result in answers if not isinstance(result, UnknownFieldError)]
 
@@ -157,7 +169,9 @@ class Sharded(Generic[H]):
     def _checked_ids(self, ids: Id | Iterable[Id]) -> list[Id]:
         names = id_bytes.decode(id_bytes.encode(ids))
         if names and (id_type := self.id_type) not in (None, type(names[0]).__name__):
-            raise InputError(f"this collection's ids are {'integers' if id_type == 'int' else 'strings'}, and {names[0]!r} is not")
+            raise InputError(
+                f"this collection's ids are {'integers' if id_type == 'int' else 'strings'}, and {names[0]!r} is not"
+            )
         return names
 
     def delete(self, ids: Id | Iterable[Id] | None = None, *, where: filters.Where | None = None) -> int:

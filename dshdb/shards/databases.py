@@ -49,7 +49,9 @@ class ShardedDatabase(Sharded[Hit]):
             return table[places]
         counts = np.diff(table.offsets)
         kept = np.repeat(np.isin(np.arange(len(table)), places), counts)
-        return SparseTable((offsets_of(counts[places]), table.positions[kept], table.symbols[kept]), self.length, "the vectors")
+        return SparseTable(
+            (offsets_of(counts[places]), table.positions[kept], table.symbols[kept]), self.length, "the vectors"
+        )
 
     def _parts(self, ids: Id | Iterable[Id], given: Any, metadata: MetadataRows) -> dict[int, tuple[Any, ...]]:
         names, table = self._checked_ids(ids), self._checked(given, 0, "the vectors")
@@ -61,7 +63,11 @@ class ShardedDatabase(Sharded[Hit]):
         for first in range(0, len(described or ()), _CHECKED_ROWS):
             metadata_bytes.encode((described or ())[first : first + _CHECKED_ROWS])
         return {
-            number: ([names[at] for at in places], self._rows(table, places), described and [described[at] for at in places])
+            number: (
+                [names[at] for at in places],
+                self._rows(table, places),
+                described and [described[at] for at in places],
+            )
             for number, places in self._split(names).items()
         }
 
@@ -73,7 +79,9 @@ class ShardedDatabase(Sharded[Hit]):
         if clashing and len(clashing) == len(parts):
             raise tasks.exists(next(iter(taken.values()))[0])
         self._run(clashing)
-        self._run({number: (tasks.add, *part) for number, part in parts.items() if number not in clashing}, writing=True)
+        self._run(
+            {number: (tasks.add, *part) for number, part in parts.items() if number not in clashing}, writing=True
+        )
 
     def upsert(self, ids: Id | Iterable[Id], vectors: Any, metadata: MetadataRows = None) -> None:
         parts = self._parts(ids, vectors, metadata)
@@ -122,4 +130,6 @@ def open(
     timeout: float = TIMEOUT,
 ) -> ShardedDatabase:
     """Open all the shards of a collection, given in any order."""
-    return ShardedDatabase(folders, database.open, client, workers, readonly=readonly, immutable=immutable, timeout=timeout)
+    return ShardedDatabase(
+        folders, database.open, client, workers, readonly=readonly, immutable=immutable, timeout=timeout
+    )

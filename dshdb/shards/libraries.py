@@ -78,4 +78,6 @@ def open_library(
     timeout: float = TIMEOUT,
 ) -> ShardedLibrary:
     """Open all the shards of a library, given in any order."""
-    return ShardedLibrary(folders, Library.open, client, workers, readonly=readonly, immutable=immutable, timeout=timeout)
+    return ShardedLibrary(
+        folders, Library.open, client, workers, readonly=readonly, immutable=immutable, timeout=timeout
+    )

@@ -66,7 +66,9 @@ class OnWorkers:
     def _address(self, number: int, alive: dict[str, Any]) -> str | None:
         if self._workers is None:
             return sorted(alive)[number % len(alive)] if alive else None
-        return next((address for address, name in alive.items() if str(self._workers[number]) in (address, str(name))), None)
+        return next(
+            (address for address, name in alive.items() if str(self._workers[number]) in (address, str(name))), None
+        )
 
     def _submit(self, call: Call, address: str) -> Any:
         argument = self._client.scatter([_Opaque(call)], workers=[address], hash=False, timeout=_RESTART)[0]
@@ -90,7 +92,9 @@ class OnWorkers:
                     if not isinstance(future := attempt(self._submit, calls[number], address), Failure):
                         running[number] = address, future
             with contextlib.suppress(TimeoutError, distributed.client.FuturesCancelledError):
-                distributed.wait([future for _, future in running.values()], _POLL) if running else time.sleep(_POLL * (len(done) < len(calls)))
+                distributed.wait([future for _, future in running.values()], _POLL) if running else time.sleep(
+                    _POLL * (len(done) < len(calls))
+                )
             for number, (address, future) in list(running.items()):
                 if future.status == "pending" and address in alive:
                     continue

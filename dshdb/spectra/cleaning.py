@@ -106,7 +106,9 @@ def _clean(rules: Record, raw: Array, mz: Array, intensity: Array, work: Array) 
     for at in range(size):
         mz[at], value = raw[2 + at], raw[2 + size + at]
         usable = 0 < mz[at] <= highest and 0 < value < 1e300
-        intensity[at] = value if usable and not (precursor > 0 and -_PRECURSOR_GAP < mz[at] - precursor < _PRECURSOR_GAP) else 0
+        intensity[at] = (
+            value if usable and not (precursor > 0 and -_PRECURSOR_GAP < mz[at] - precursor < _PRECURSOR_GAP) else 0
+        )
         if rules.binned:
             mz[at] = math.floor(min(mz[at], LARGEST_MZ) / (2 * rules.daltons) + 0.5) * (2 * rules.daltons)
     count = _keep(mz, intensity, 1e-300)
@@ -136,7 +138,10 @@ def _weigh(rules: Record, intensity: Array, entries: Record, work: Array) -> Non
         weighted += entries[at].share
     for at in range(len(intensity)):
         entry = entries[at]
-        entry.share, entry.unit = np.float32(entry.share / weighted), np.float32(intensity[at] / top / math.sqrt(squares))
+        entry.share, entry.unit = (
+            np.float32(entry.share / weighted),
+            np.float32(intensity[at] / top / math.sqrt(squares)),
+        )
         grade = int((math.log(weighted) - power * logs[at]) * rules.steps)
         if not rules.steps:
             grade = 0

@@ -67,5 +67,7 @@ def _query_rules(model: SpectralModel, even_rate: float, mode: str, window: Tole
 def spectra_of(batch: Batch) -> list[Spectrum]:
     return [
         Spectrum(*encoding.peaks_of(layout.payload_of(record, _VALUES)), str(id), metadata=metadata.decode(packed))
-        for id, record, packed in zip(ids.decode(batch.ids), batch.records.tolist(), batch.metadata.tolist(), strict=True)
+        for id, record, packed in zip(
+            ids.decode(batch.ids), batch.records.tolist(), batch.metadata.tolist(), strict=True
+        )
     ]

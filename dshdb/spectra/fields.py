@@ -125,7 +125,11 @@ def interpret(items: Iterable[tuple[str, str]], time_unit: float = 1.0) -> Field
     # A "+" on a charge proves nothing: many programs write it in both modes.
     adduct_sign = re.search(r"\]\d*([-+])[*.]?$", found.get("adduct", "")) if "ion_mode" not in found else None
     implied = _MODES[adduct_sign[1]] if adduct_sign else "negative" if (charge or 0) < 0 else None
-    own_id, precursor_mz, ion_mode = found.pop(OUR_ID, None), found.pop("precursor_mz", None), found.pop("ion_mode", implied)
+    own_id, precursor_mz, ion_mode = (
+        found.pop(OUR_ID, None),
+        found.pop("precursor_mz", None),
+        found.pop("ion_mode", implied),
+    )
     return Fields(own_id or first_of(found, ACCESSIONS + TITLES), precursor_mz, charge, ion_mode, found)
 
 

@@ -94,7 +94,9 @@ def _by_search(scheme: Encoding, spectra: Sequence[Spectrum], across: str | None
     shape, parts = engine.build(records)
     lists = {name: part.view(np.uint8) for name, part in parts}
     segment = engine.load(Source(records, Ragged.of_table(np.arange(len(spectra))[:, None]), shape, lists.__getitem__))
-    searcher = engine.searcher([[engine.select(segment, None, BY_ENTROPY)]], Options(1, _SIMILAR[0], measure=BY_ENTROPY))
+    searcher = engine.searcher(
+        [[engine.select(segment, None, BY_ENTROPY)]], Options(1, _SIMILAR[0], measure=BY_ENTROPY)
+    )
     found = searcher.run(searching.queries(spectra, np.zeros(len(spectra), np.int64), "identity", scheme.tolerance), k)
     sources, pairs = _labels(spectra, across.lower()) if across else np.arange(len(spectra)), []
     for query, row in enumerate(found):
@@ -139,10 +141,15 @@ def _estimate(scheme: Encoding, vectors: Vectors, pairs: Array, groups: Array) -
     # A compound that was measured often must not make its own peaks look common.
     _, inverse, sizes = np.unique(groups, return_inverse=True, return_counts=True)
     weights = np.repeat(np.where(groups < 0, 1, 1 / sizes[inverse]), heads["count"])
-    anchors, size = np.repeat(heads["anchor"], heads["count"]), min(_QUANTILES, len(entries) // _PEAKS_TO_A_QUANTILE + 2)
+    anchors, size = (
+        np.repeat(heads["anchor"], heads["count"]),
+        min(_QUANTILES, len(entries) // _PEAKS_TO_A_QUANTILE + 2),
+    )
     fragments = _quantiles(entries["position"], weights, size)
     losses = _quantiles((anchors - entries["position"])[anchors > 0], weights[anchors > 0], size)
-    shares = (np.bincount(entries["symbol"], entries["share"], len(counts)) + 0.01) / (np.bincount(entries["symbol"], None, len(counts)) + 1)
+    shares = (np.bincount(entries["symbol"], entries["share"], len(counts)) + 0.01) / (
+        np.bincount(entries["symbol"], None, len(counts)) + 1
+    )
     trust = np.minimum(shares / _FULL_SHARE, 1) ** _TRUST_POWER
     weight = round(_precursor_weight(heads, pairs), 3)
     return SpectralModel(scheme, float(len(pairs)), counts.round(3), trust.round(6), fragments, losses, weight, _FLOOR)

@@ -42,7 +42,9 @@ class Summary:
 
     def __str__(self) -> str:
         why = ", ".join(f"{count:,} {reason}" for reason, count in self.reasons.items())
-        lines = [f"added {self.added:,}, replaced {self.replaced:,}, skipped {self.skipped:,}" + f" ({why})" * bool(why)]
+        lines = [
+            f"added {self.added:,}, replaced {self.replaced:,}, skipped {self.skipped:,}" + f" ({why})" * bool(why)
+        ]
         notes = {
             "had a title that another spectrum has, and got a hash appended": self.renamed,
             "have no peaks, so no search finds them": self.without_peaks,
@@ -76,7 +78,11 @@ def chunks(spectra: Iterable[Spectrum]) -> Iterator[list[Spectrum]]:
 def plain_id(spectrum: Spectrum) -> str:
     """The id without the hash that a reader or a library appended."""
     id = spectrum.id or fingerprint(spectrum)
-    return id[:-_SUFFIX] if id[-_SUFFIX:][:1] == "#" and id[1 - _SUFFIX :] == fingerprint(spectrum) and id[:-_SUFFIX] else id
+    return (
+        id[:-_SUFFIX]
+        if id[-_SUFFIX:][:1] == "#" and id[1 - _SUFFIX :] == fingerprint(spectrum) and id[:-_SUFFIX]
+        else id
+    )
 
 
 def _is_title(spectrum: Spectrum, id: str) -> bool:
@@ -127,7 +133,9 @@ class Import:
         names = [plain_id(spectrum) for spectrum in spectra]
         stored, chosen = self._stored(list(set(names))), dict[str, Spectrum]()
         taken = {id for id, count in Counter(names).items() if count > 1 or id in stored}
-        if clashing := [f"{id}#{fingerprint(s)}" for id, s in zip(names, spectra, strict=True) if id in taken and _is_title(s, id)]:
+        if clashing := [
+            f"{id}#{fingerprint(s)}" for id, s in zip(names, spectra, strict=True) if id in taken and _is_title(s, id)
+        ]:
             stored |= self._stored(list(set(clashing)))
         for name, spectrum in zip(names, spectra, strict=True):
             if (id := self._settle(spectrum, name, lambda id: chosen.get(id) or stored.get(id))) is None:

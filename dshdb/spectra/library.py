@@ -99,7 +99,12 @@ class Library(Collection[SpectralCodec, SpectrumHit]):
 
     @classmethod
     def create(
-        cls, path: PathLike, tolerance: str | None = None, *, model: SpectralModel | None = None, timeout: float = TIMEOUT
+        cls,
+        path: PathLike,
+        tolerance: str | None = None,
+        *,
+        model: SpectralModel | None = None,
+        timeout: float = TIMEOUT,
     ) -> "Library":
         """Make a library in a new or empty folder.
 
@@ -115,7 +120,9 @@ class Library(Collection[SpectralCodec, SpectrumHit]):
         return cls.open(path, timeout=timeout)
 
     @classmethod
-    def open(cls, path: PathLike, *, readonly: bool = False, immutable: bool = False, timeout: float = TIMEOUT) -> "Library":
+    def open(
+        cls, path: PathLike, *, readonly: bool = False, immutable: bool = False, timeout: float = TIMEOUT
+    ) -> "Library":
         """Open a library. The arguments are those of `dshdb.open`."""
         return cls(path, readonly=readonly, immutable=immutable, timeout=timeout)
 
@@ -176,7 +183,9 @@ class Library(Collection[SpectralCodec, SpectrumHit]):
             search = self._prepared(reader, snapshot, asked.request)
             return search.hits(reader, *search.one(queries(self._codec(reader))[0](0, 1), search.k))
 
-    def search_many(self, spectra: Any, k: int | None = None, *, threads: int | None = None, **options: Any) -> Results[SpectrumHit]:
+    def search_many(
+        self, spectra: Any, k: int | None = None, *, threads: int | None = None, **options: Any
+    ) -> Results[SpectrumHit]:
         """`search` for each spectrum, with its options, on one snapshot. `threads` defaults to the number of cores."""
         asked, given = _ask(k, **options), list(importing.spectra_in(spectra))
         results = self._search_many(asked.queries(given), asked.request, threads)

@@ -95,7 +95,9 @@ class SpectralModel:
 
 def from_document(document: documents.Document) -> SpectralModel:
     try:
-        encoding = Encoding(tolerances.of_fragments(document["tolerance"]), document["encoding"], bool(document["bins"]))
+        encoding = Encoding(
+            tolerances.of_fragments(document["tolerance"]), document["encoding"], bool(document["bins"])
+        )
         parts: dict[str, Any] = {f"_{name}": float(document[name]) for name in _NUMBERS}
         parts |= {f"_{name}": np.array(document[name], np.float64) for name in _ARRAYS}
         parts |= {f"_{name}": np.cumsum(np.array(document[name], np.int64)) for name in _QUANTILES}
@@ -107,7 +109,9 @@ def from_document(document: documents.Document) -> SpectralModel:
         and model._trust.shape == (encoding.alphabet,)
         and model._trust.max() <= 1
         and len(model._fragments) == len(model._losses) > 1
-        and all(np.all((table > 1e-12) & (table < 1e15)) for table in (model._counts, model._trust, np.array(model._pairs)))
+        and all(
+            np.all((table > 1e-12) & (table < 1e15)) for table in (model._counts, model._trust, np.array(model._pairs))
+        )
         and all((np.diff(knots) >= 0).all() for knots in (model._fragments, model._losses))
         and 0 <= model._precursor_weight < 1e3
         and abs(model._floor) < 1e6

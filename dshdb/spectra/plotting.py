@@ -24,10 +24,14 @@ def matched_peaks(model: SpectralModel, query: Spectrum, stored: Spectrum, mode:
     heads, entries = encoding.encode(model._encoding.rules(), encoding.raw_of([query, stored]))
     ours, theirs = entries[: heads["count"][0]], entries[heads["count"][0] :]
     channels = CHANNELS[mode] if heads["anchor"][0] else DIRECT
-    shifts = [0] * bool(channels & DIRECT) + [int(np.diff(heads["anchor"])[0])] * bool(channels & OFFSET and heads["anchor"][1])
+    shifts = [0] * bool(channels & DIRECT) + [int(np.diff(heads["anchor"])[0])] * bool(
+        channels & OFFSET and heads["anchor"][1]
+    )
     pairs: dict[int, int] = {}
     for shift in shifts:
-        for a, b in np.argwhere(np.abs(ours["position"][:, None] + shift - theirs["position"]) <= ours["reach"][:, None]):
+        for a, b in np.argwhere(
+            np.abs(ours["position"][:, None] + shift - theirs["position"]) <= ours["reach"][:, None]
+        ):
             if a not in pairs and b not in pairs.values():
                 pairs[a] = b
 
@@ -40,7 +44,9 @@ def matched_peaks(model: SpectralModel, query: Spectrum, stored: Spectrum, mode:
     return [strongest(query, ours[list(pairs)]), strongest(stored, theirs[list(pairs.values())])]
 
 
-def mirror(path: Path, model: SpectralModel, query: Spectrum, stored: Spectrum, mode: str, hit: SpectrumHit | None) -> None:
+def mirror(
+    path: Path, model: SpectralModel, query: Spectrum, stored: Spectrum, mode: str, hit: SpectrumHit | None
+) -> None:
     if path.suffix.lower() not in (".png", ".svg"):
         raise InputError(f"{path} must end in .png or .svg")
     try:
@@ -50,7 +56,9 @@ def mirror(path: Path, model: SpectralModel, query: Spectrum, stored: Spectrum, 
     figure = Figure((9, 5), layout="constrained")
     axes = figure.add_subplot(xlabel="m/z", ylabel="intensity, % of the base peak", ylim=(-125, 125))
     matched = matched_peaks(model, query, stored, mode)
-    for spectrum, marked, colour, sign, role in zip((query, stored), matched, _COLOURS, (1, -1), ("query", "library"), strict=True):
+    for spectrum, marked, colour, sign, role in zip(
+        (query, stored), matched, _COLOURS, (1, -1), ("query", "library"), strict=True
+    ):
         height = sign * 100 * spectrum.intensity / (spectrum.intensity.max(initial=0) or 1)
         axes.vlines(spectrum.mz, 0, height, colors="0.7", linewidth=1)
         axes.vlines(spectrum.mz[marked], 0, height[marked], colors=colour, linewidth=1.8)
@@ -58,9 +66,22 @@ def mirror(path: Path, model: SpectralModel, query: Spectrum, stored: Spectrum, 
         for peak in sorted(marked, key=lambda peak: -spectrum.intensity[peak])[:_LABELLED]:
             place = spectrum.mz[peak], height[peak] + 2 * sign
             axes.text(*place, f"{place[0]:.3f}", size=7, ha="center", va="bottom" if sign > 0 else "top")
-        words = [spectrum.id, spectrum.metadata.get("name"), spectrum.precursor_mz and f"precursor {spectrum.precursor_mz:.4f}"]
+        words = [
+            spectrum.id,
+            spectrum.metadata.get("name"),
+            spectrum.precursor_mz and f"precursor {spectrum.precursor_mz:.4f}",
+        ]
         caption = f"{role}: " + ", ".join(str(word)[:45] for word in words if word)
-        axes.text(0.01, 0.5 + 0.46 * sign, caption, transform=axes.transAxes, color=colour, size=9, va="center", parse_math=False)
+        axes.text(
+            0.01,
+            0.5 + 0.46 * sign,
+            caption,
+            transform=axes.transAxes,
+            color=colour,
+            size=9,
+            va="center",
+            parse_math=False,
+        )
     axes.axhline(0, color="black", linewidth=0.6)
     axes.set_yticks(range(-100, 101, 50), [str(abs(tick)) for tick in range(-100, 101, 50)])
     scores = f"; score {hit.score:.1f}, entropy {hit.entropy:.3f}, cosine {hit.cosine:.3f}" if hit else ""

@@ -56,7 +56,9 @@ class Spectrum:
             charge = limits.whole("charge", charge, -1000, 1000) or None
         if ion_mode not in ("positive", "negative", None):
             raise InputError(f'ion_mode must be "positive", "negative" or None, not {ion_mode!r}')
-        for name, value in zip(self.__slots__, (*_peaks(mz, intensity), id, precursor_mz, charge, ion_mode, described), strict=True):  # type: ignore[attr-defined]
+        for name, value in zip(
+            self.__slots__, (*_peaks(mz, intensity), id, precursor_mz, charge, ion_mode, described), strict=True
+        ):  # type: ignore[attr-defined]
             object.__setattr__(self, name, value)
 
     def __eq__(self, other: object) -> bool:

@@ -132,9 +132,7 @@ class Draft(Rows):
     def __init__(self, batch: Batch, spill: Spill | None = None) -> None:
         super().__init__(len(batch.ids), batch.size)
         self.spilled, self._ids = spill is not None, batch.ids
-        self._records, self._metadata = (
-            spill.keep(part) if spill else _in_memory(part) for part in batch[1:]
-        )
+        self._records, self._metadata = (spill.keep(part) if spill else _in_memory(part) for part in batch[1:])
 
     @property
     def whole(self) -> Batch:

@@ -15,7 +15,9 @@ NEED_DATA = ("spectra", "million", "quality")
 def main() -> None:
     parser = argparse.ArgumentParser("python -m tools.bench", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(USUAL)} (the default is all), {', '.join(ON_REQUEST)}")
-    parser.add_argument("--out", type=Path, default=Path("build/bench"), help="for figures, plots and scratch databases")
+    parser.add_argument(
+        "--out", type=Path, default=Path("build/bench"), help="for figures, plots and scratch databases"
+    )
     parser.add_argument("--scale", type=int, default=1, help="divide all sizes by this, to check that it runs")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - {*USUAL, *ON_REQUEST}:

@@ -50,7 +50,9 @@ def _building(run: Run, folder: Path, x: Array, y: Array) -> None:
     seconds, memory = load(folder / "db", x)
     packed = binary_peers.packed(x)
     peer = timed(lambda: binary_peers.multi_hash(LENGTH).add(packed))[0]
-    run.say(f"load: {seconds:.1f} s, {seconds / peer:.2f}× filling faiss multi-hash ({peer:.1f} s), in {memory / 1e6:.0f} MB")
+    run.say(
+        f"load: {seconds:.1f} s, {seconds / peer:.2f}× filling faiss multi-hash ({peer:.1f} s), in {memory / 1e6:.0f} MB"
+    )
     times = []
     for name in ("tenth", "db"):
         with dshdb.open(folder / name) as db:
@@ -61,7 +63,9 @@ def _building(run: Run, folder: Path, x: Array, y: Array) -> None:
         load(folder / str(budget), x, budget)
         with dshdb.open(folder / str(budget)) as db:
             each, right = measure(db, y, range(len(y)), 0.99)
-        run.say(f"  index_bytes={budget}: {size_of(db.path) / packed.nbytes:.2f}×, {each * 1e6:.1f} µs, recall {right / len(y):.4f}")
+        run.say(
+            f"  index_bytes={budget}: {size_of(db.path) / packed.nbytes:.2f}×, {each * 1e6:.1f} µs, recall {right / len(y):.4f}"
+        )
 
 
 def _calls(run: Run, db: dshdb.Database, y: Array, batch: float) -> None:
@@ -69,7 +73,9 @@ def _calls(run: Run, db: dshdb.Database, y: Array, batch: float) -> None:
     strangers = generated.stored(HAMMING, len(y), seed=5)
     unmatched = timed(lambda: first_ids(db, strangers), 3)[0] / len(y)
     two = timed(lambda: first_ids(db, y, threads=2), 5)[0] / len(y)
-    run.say(f"a query: {batch * 1e6:.1f} µs in a batch; {single / batch:.2f}× that alone, {unmatched / batch:.2f}× with no match")
+    run.say(
+        f"a query: {batch * 1e6:.1f} µs in a batch; {single / batch:.2f}× that alone, {unmatched / batch:.2f}× with no match"
+    )
     run.say(f"two threads: {batch / two:.2f}× the throughput")
     work = [db.explain(query, 1) for query in y[:200]]
     read = np.mean([8 * one.postings + 64 * one.buckets + (64 + LENGTH // 8) * one.scored for one in work])
@@ -93,7 +99,9 @@ def _start_up(run: Run, folder: Path, query: Array) -> None:
 
 
 def _recalls(run: Run, name: str, db: dshdb.Database, y: Array, truth: Array, **options: object) -> None:
-    found = ", ".join(f"{recall}: {share(measure(db, y, truth.tolist(), recall, **options)[1], len(y))}" for recall in RECALLS)
+    found = ", ".join(
+        f"{recall}: {share(measure(db, y, truth.tolist(), recall, **options)[1], len(y))}" for recall in RECALLS
+    )
     run.say(f"recall {name}: {found}")
 
 
@@ -117,7 +125,9 @@ def _filters(run: Run, folder: Path, x: Array, y: Array) -> None:
         db.add(range(len(x)), x, [{"half": row % 2, "batch": row % 3000} for row in range(len(x))])
         wheres = (None, {"half": 0}, {"batch": 7})
         plain, half, few = (timed(lambda where=where: first_ids(db, y, where=where), 5)[0] for where in wheres)  # type: ignore[misc]
-        run.say(f"filters: half the rows {half / plain:.2f}× the unfiltered time, {len(x) // 3000} rows {few / plain:.2f}×")
+        run.say(
+            f"filters: half the rows {half / plain:.2f}× the unfiltered time, {len(x) // 3000} rows {few / plain:.2f}×"
+        )
         even = np.arange(0, min(2 * len(y), len(x)), 2)
         _recalls(run, "with that half", db, generated.noisy(HAMMING.joint, x[even]), even, where={"half": 0})
 

@@ -18,7 +18,9 @@ def first_ids(db: dshdb.Database, y: Array, recall: float = 0.99, threads: int =
     return [hits[0].id if hits else None for hits in results]
 
 
-def measure(db: dshdb.Database, y: Array, truth: Sequence[object], recall: float, **options: object) -> tuple[float, int]:
+def measure(
+    db: dshdb.Database, y: Array, truth: Sequence[object], recall: float, **options: object
+) -> tuple[float, int]:
     """Seconds a query, and how many first hits are right."""
     seconds, found = timed(lambda: first_ids(db, y, recall, 1, **options), 3)
     return seconds / len(y), sum(mine == right for mine, right in zip(found, truth, strict=True))
@@ -41,7 +43,9 @@ def _case(run: Run, name: str, model: dshdb.Model, x: Array, y: Array, *, plante
     run.point(name, "dshdb exact", 1, exact)
     for recall, (seconds, right) in ours.items():
         run.point(name, "dshdb", right / len(y), seconds)
-        run.say(f"  recall={recall}: {seconds * 1e6:.1f} µs, {exact / seconds:,.0f}× our exact search, measured {share(right, len(y))}")
+        run.say(
+            f"  recall={recall}: {seconds * 1e6:.1f} µs, {exact / seconds:,.0f}× our exact search, measured {share(right, len(y))}"
+        )
     if model.joint.shape == (2, 2):
         peers = binary_peers.points(x, y[: 256 if planted else 5000], slow=not planted)
         for peer in peers:
@@ -75,4 +79,10 @@ def main(run: Run) -> None:
     _generated(run, "Hamming 0.9, length 256", dshdb.Model.named("hamming(0.9)"), 1_000_000, 256)
     _generated(run, "P2", dshdb.Model.named("P2"), 200_000)
     symbols = np.arange(16)
-    _generated(run, "16 graded symbols, length 512", dshdb.Model(np.exp(-((symbols[:, None] - symbols) ** 2) / 8)), 200_000, 512)
+    _generated(
+        run,
+        "16 graded symbols, length 512",
+        dshdb.Model(np.exp(-((symbols[:, None] - symbols) ** 2) / 8)),
+        200_000,
+        512,
+    )

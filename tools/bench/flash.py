@@ -19,7 +19,10 @@ def peaks_of(spectrum: Spectrum) -> Array:
 
 
 def entries_of(spectra: Sequence[Spectrum]) -> list[dict[str, Any]]:
-    return [{"precursor_mz": s.precursor_mz or _NO_PRECURSOR, "peaks": peaks_of(s), "row": row} for row, s in enumerate(spectra)]
+    return [
+        {"precursor_mz": s.precursor_mz or _NO_PRECURSOR, "peaks": peaks_of(s), "row": row}
+        for row, s in enumerate(spectra)
+    ]
 
 
 def cleaned_peaks(spectrum: Spectrum) -> int:
@@ -38,9 +41,14 @@ class Peer:
 
     def scores(self, precursor: float, peaks: Array, mode: str, window: float = 0.01) -> Array:
         method = mode.replace("-", "_")
-        found = self._index.search(precursor, peaks, window, self._tolerance, method, min_ms2_difference_in_da=self._spacing)
+        found = self._index.search(
+            precursor, peaks, window, self._tolerance, method, min_ms2_difference_in_da=self._spacing
+        )
         return np.asarray(found[f"{method}_search"])
 
     def best_in_ion_mode(self, query: Spectrum, mode: str, window: float) -> Spectrum | None:
-        scores = self.scores(query.precursor_mz or _NO_PRECURSOR, peaks_of(query), mode, window) * self._allowed[query.ion_mode]
+        scores = (
+            self.scores(query.precursor_mz or _NO_PRECURSOR, peaks_of(query), mode, window)
+            * self._allowed[query.ion_mode]
+        )
         return self.spectra[int(scores.argmax())] if scores.any() else None

@@ -12,7 +12,9 @@ LENGTH = 2048
 HAMMING = dshdb.Model.named("hamming(0.8)")
 FOUR_SYMBOLS = dshdb.Model(np.full((4, 4), 0.1) + 0.6 * np.eye(4))
 # H2, C, CH2, NH, O, H2O, C2H2, CO, C2H4, CH2O and CO2
-_STEPS = np.array([2.01565, 12.0, 14.01565, 15.0109, 15.99491, 18.01056, 26.01565, 27.99491, 28.0313, 30.01056, 43.98983])
+_STEPS = np.array(
+    [2.01565, 12.0, 14.01565, 15.0109, 15.99491, 18.01056, 26.01565, 27.99491, 28.0313, 30.01056, 43.98983]
+)
 
 
 def stored(model: dshdb.Model, rows: int, length: int = LENGTH, seed: int = 0) -> Array:
@@ -45,4 +47,6 @@ def grown(spectra: Sequence[Spectrum], count: int, seed: int = 0) -> Iterator[Sp
             mz = np.abs(mz + moves[1:] * (random.random(len(mz)) < 0.7))
             precursor = precursor and abs(precursor + float(moves[0]))
         metadata = {"inchikey": source.metadata.get("inchikey", "")}
-        yield Spectrum(mz, source.intensity, f"{source.id}.{seed}.{copy}", precursor, source.charge, source.ion_mode, metadata)
+        yield Spectrum(
+            mz, source.intensity, f"{source.id}.{seed}.{copy}", precursor, source.charge, source.ion_mode, metadata
+        )

@@ -22,7 +22,10 @@ def _add_to_peer(peer: Any, entries: list[dict[str, Any]]) -> None:
 
 def main(run: Run) -> None:
     sources = [spectrum for spectrum in data.massbank() if spectrum.precursor_mz][:: run.scale]
-    stored, more = list(generated.grown(sources, run.size(1_000_000))), list(generated.grown(sources, run.size(1000), seed=1))
+    stored, more = (
+        list(generated.grown(sources, run.size(1_000_000))),
+        list(generated.grown(sources, run.size(1000), seed=1)),
+    )
     asked = spectra.queries(run)
     peer_open = spectra.theirs(flash.Peer(stored), asked[::4], "open")
     with run.folder() as folder:
@@ -33,7 +36,13 @@ def main(run: Run) -> None:
             spectra.open_search(run, f"{len(stored):,} synthetic spectra", library, asked, peer_open)
             run.say(f"  identity: {spectra.ours(library, asked)[0] * 1e6:.1f} µs; {size:,.0f} bytes of disk a spectrum")
             adding = timed(lambda: library.add(more))[0]
-        peer, entries = ms_entropy.DynamicEntropySearch(folder / "theirs"), [flash.entries_of(some) for some in (stored, more)]
-        for name, seconds, some in (("building it", building, entries[0]), (f"adding {len(more):,}", adding, entries[1])):
+        peer, entries = (
+            ms_entropy.DynamicEntropySearch(folder / "theirs"),
+            [flash.entries_of(some) for some in (stored, more)],
+        )
+        for name, seconds, some in (
+            ("building it", building, entries[0]),
+            (f"adding {len(more):,}", adding, entries[1]),
+        ):
             other = timed(lambda some=some: _add_to_peer(peer, some))[0]  # type: ignore[misc]
             run.say(f"  {name}: {seconds:.3g} s, {other / seconds:.1f}× DynamicEntropySearch ({other:.3g} s)")

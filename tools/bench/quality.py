@@ -14,14 +14,25 @@ from tools.bench.report import Run
 Label = Callable[[dict[str, Any]], str]
 
 
-def _ours(folder: Path, model: SpectralModel, stored: Sequence[Spectrum], queries: Sequence[Spectrum], label: Label, **options: Any) -> int:
+def _ours(
+    folder: Path,
+    model: SpectralModel,
+    stored: Sequence[Spectrum],
+    queries: Sequence[Spectrum],
+    label: Label,
+    **options: Any,
+) -> int:
     with Library.create(folder, model=model) as library:
         library.add(stored)
         results = library.search_many(queries, 1, **options)
-    return sum(bool(hits) and label(hits[0].metadata) == label(q.metadata) for q, hits in zip(queries, results, strict=True))
+    return sum(
+        bool(hits) and label(hits[0].metadata) == label(q.metadata) for q, hits in zip(queries, results, strict=True)
+    )
 
 
-def _theirs(stored: Sequence[Spectrum], queries: Sequence[Spectrum], label: Label, tolerance: float, modes: dict[str, float]) -> dict[str, int]:
+def _theirs(
+    stored: Sequence[Spectrum], queries: Sequence[Spectrum], label: Label, tolerance: float, modes: dict[str, float]
+) -> dict[str, int]:
     """Right first hits by mode; `modes` gives each one's precursor tolerance."""
     peer, right = flash.Peer(stored, tolerance), dict.fromkeys(modes, 0)
     for query in queries:
@@ -51,7 +62,9 @@ def massbank(run: Run) -> None:
         for number, (name, mode, used) in enumerate(cases):
             ours = _ours(folder / str(number), used, stored, queries, data.compound, mode=mode)
             best = max(tolerances, key=lambda t: theirs[t][mode])
-            run.say(f"  {name}: dshdb {ours / len(queries):.4f}, ms_entropy {theirs[best][mode] / len(queries):.4f} at {best} Da")
+            run.say(
+                f"  {name}: dshdb {ours / len(queries):.4f}, ms_entropy {theirs[best][mode] / len(queries):.4f} at {best} Da"
+            )
 
 
 def _peptide(metadata: dict[str, Any]) -> str:
@@ -64,13 +77,18 @@ def peptides(run: Run) -> None:
     tolerances, modes = (0.2, 0.3, 0.4, 0.5), {"open": 1.5, "identity": 1.5}
     theirs = {t: _theirs(stored, queries, _peptide, t, modes) for t in tolerances}
     held = {_peptide(s.metadata) for s in stored}
-    run.say(f"BSA, right peptide first, of {len(queries)} spectra ({sum(_peptide(q.metadata) in held for q in queries)} in the library):")
+    run.say(
+        f"BSA, right peptide first, of {len(queries)} spectra ({sum(_peptide(q.metadata) in held for q in queries)} in the library):"
+    )
     with run.folder() as folder:
         models = {"default model": _default(folder / "default", "0.5 Da")}
         models["fitted on other peptides"] = fit(data.labelled_peptides(), "group", tolerance="0.5 Da")
         for mode in modes:
             options = {"mode": mode, "precursor_tolerance": "1.5 Da"}
-            ours = ", ".join(f"{_ours(folder / mode / name, m, stored, queries, _peptide, **options)} ({name})" for name, m in models.items())
+            ours = ", ".join(
+                f"{_ours(folder / mode / name, m, stored, queries, _peptide, **options)} ({name})"
+                for name, m in models.items()
+            )
             best = max(tolerances, key=lambda t: theirs[t][mode])
             run.say(f"  {mode}: dshdb {ours}, ms_entropy {theirs[best][mode]} at {best} Da")
 

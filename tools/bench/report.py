@@ -26,7 +26,9 @@ def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
 
 def recall_of(results: Any, truth: Any) -> tuple[int, int]:
     """How many of the exact hits the results hold, and how many there are."""
-    found = sum(len({hit.id for hit in hits} & {hit.id for hit in best}) for hits, best in zip(results, truth, strict=True))
+    found = sum(
+        len({hit.id for hit in hits} & {hit.id for hit in best}) for hits, best in zip(results, truth, strict=True)
+    )
     return found, sum(map(len, truth))
 
 
@@ -74,7 +76,9 @@ class Run:
         for place, (case, methods) in enumerate(self.curves.items(), 1):
             axes = figure.add_subplot(rows, columns, place, title=case, xlabel="measured recall", yscale="log")
             for method, points in methods.items():
-                axes.plot(*zip(*sorted((recall, 1 / seconds) for recall, seconds in points), strict=True), "o-", label=method)
+                axes.plot(
+                    *zip(*sorted((recall, 1 / seconds) for recall, seconds in points), strict=True), "o-", label=method
+                )
             axes.set_ylabel("queries a second")
             axes.legend(fontsize=8)
         figure.savefig(self.out / "recall-speed.png", dpi=110)

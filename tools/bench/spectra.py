@@ -34,13 +34,17 @@ def open_search(run: Run, case: str, library: Library, asked: Sequence[Spectrum]
     for recall in RECALLS:
         seconds, results = ours(library, asked, mode="open", recall=recall)
         found, total = recall_of(results, truth)
-        routes = [library.explain(query, 1, mode="open", recall=recall, any_ion_mode=True).route for query in asked[::20]]
+        routes = [
+            library.explain(query, 1, mode="open", recall=recall, any_ion_mode=True).route for query in asked[::20]
+        ]
         run.point(case, "dshdb", found / total, seconds)
         run.say(
             f"  recall={recall}: {seconds * 1e6:.1f} µs, {peer / seconds:.1f}×, measured {share(found, total)}; "
             f"{sum('buckets' in route for route in routes) / len(routes):.0%} of queries through buckets"
         )
-    bare = [Spectrum(q.mz[keep], q.intensity[keep]) for q in asked[::3] for keep in [q.mz <= (q.precursor_mz or 0) - 1.6]]
+    bare = [
+        Spectrum(q.mz[keep], q.intensity[keep]) for q in asked[::3] for keep in [q.mz <= (q.precursor_mz or 0) - 1.6]
+    ]
     for name, some, k in (("k = 10", asked[::3], 10), ("without precursors", bare, 1)):
         for recall in (0.9, 0.99):
             result = library.evaluate(some, k, mode="open", recall=recall, any_ion_mode=True)
@@ -61,8 +65,14 @@ def main(run: Run) -> None:
         with Library.open(folder, readonly=True) as library:
             peer_open = theirs(peer, asked, "open")
             open_search(run, "MassBank", library, asked, peer_open)
-            single = timed(lambda: [library.search(q, 1, mode="open", recall=1, any_ion_mode=True) for q in asked], 3)[0]
-            run.say(f"  exact, one call a query: {single / len(asked) * 1e6:.1f} µs, {peer_open * len(asked) / single:.1f}×")
+            single = timed(lambda: [library.search(q, 1, mode="open", recall=1, any_ion_mode=True) for q in asked], 3)[
+                0
+            ]
+            run.say(
+                f"  exact, one call a query: {single / len(asked) * 1e6:.1f} µs, {peer_open * len(asked) / single:.1f}×"
+            )
             for mode in ("identity", "neutral-loss", "hybrid"):
                 seconds, other = ours(library, asked, mode=mode, recall=1)[0], theirs(peer, asked, mode)
-                run.say(f"MassBank, {mode}, exact: {seconds * 1e6:.1f} µs, {other / seconds:.1f}× ms_entropy ({other * 1e6:,.0f} µs)")
+                run.say(
+                    f"MassBank, {mode}, exact: {seconds * 1e6:.1f} µs, {other / seconds:.1f}× ms_entropy ({other * 1e6:,.0f} µs)"
+                )

@@ -16,7 +16,10 @@ def _small_changes(run: Run, rows: int) -> list[float]:
             db.add(range(rows), x)
         opening = timed(lambda: dshdb.open(folder).close(), 101)[0]
         with dshdb.open(folder) as db:
-            adding, deleting = timed(lambda: db.add(next(new), x[0]), 301)[0], timed(lambda: db.delete(next(old)), 151)[0]
+            adding, deleting = (
+                timed(lambda: db.add(next(new), x[0]), 301)[0],
+                timed(lambda: db.delete(next(old)), 151)[0],
+            )
             before = size_of(folder)
             db.delete(range(1, rows, 2))
             seconds = timed(db.compact)[0]
@@ -35,6 +38,12 @@ def main(run: Run) -> None:
         with dshdb.create(folder / "single", HAMMING, LENGTH) as db:
             for row, vector in enumerate(x):
                 db.add(row, vector)
-        run.say(f"{len(x):,} one-row commits: {size_of(folder / 'single') / 1e6:.1f} MB; in bulk {size_of(folder / 'bulk') / 1e6:.1f} MB")
+        run.say(
+            f"{len(x):,} one-row commits: {size_of(folder / 'single') / 1e6:.1f} MB; in bulk {size_of(folder / 'bulk') / 1e6:.1f} MB"
+        )
     small, large = _small_changes(run, run.size(100_000)), _small_changes(run, run.size(1_000_000))
-    run.say("ten times the rows: commit {:.2f}×, delete {:.2f}×, open {:.2f}×".format(*(b / a for a, b in zip(small, large, strict=True))))
+    run.say(
+        "ten times the rows: commit {:.2f}×, delete {:.2f}×, open {:.2f}×".format(
+            *(b / a for a, b in zip(small, large, strict=True))
+        )
+    )

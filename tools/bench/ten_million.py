@@ -26,7 +26,9 @@ def _size(run: Run, rows: int) -> tuple[float, float]:
         loading, y = time.perf_counter() - started - generating, generated.noisy(HAMMING.joint, np.concatenate(samples))
         with dshdb.open(folder) as db:
             seconds, right = measure(db, y, truth, 0.99)
-        run.say(f"{rows:,} rows: load {loading:.1f} s, {size_of(folder) / 1e9:.2f} GB, {seconds * 1e6:.1f} µs, recall {share(right, len(y))}")
+        run.say(
+            f"{rows:,} rows: load {loading:.1f} s, {size_of(folder) / 1e9:.2f} GB, {seconds * 1e6:.1f} µs, recall {share(right, len(y))}"
+        )
     return loading, seconds
 
 

@@ -1,6 +1,5 @@
 """Kernels that pack vectors and fill bands."""
 
-
 from dshdb.arrays import Array
 from dshdb.index.jit import inlined, kernel
 from dshdb.index.machine import address_of, equal, i32, i64, load, prefetch, u8, u32, wide

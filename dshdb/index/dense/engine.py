@@ -95,7 +95,11 @@ class DenseEngine:
         }  # fmt: skip
 
     def build(self, records: Ragged, shape: Shape | None = None) -> tuple[Shape | None, Iterable[tuple[str, Array]]]:
-        if shape is None and len(records) >= _FEWEST_INDEXED and (plan := self.plan(len(records), self._crowding(records))):
+        if (
+            shape is None
+            and len(records) >= _FEWEST_INDEXED
+            and (plan := self.plan(len(records), self._crowding(records)))
+        ):
             shape = self._draw(plan, len(records))
         return shape, self._bands(records, shape) if shape else ()
 
@@ -227,9 +231,12 @@ def _walk_tables(joint: Array, ladder: noise.Ladder, classes: Array, kappa: floa
 def _with_scratch(tables: Struct, segments: Sequence[Struct]) -> Struct:
     words, symbols = tables.fields["words"], tables.fields["symbols"]
     bands, depth, rows = (
-        max((segment.fields.get(name, 0) for segment in segments), default=0) for name in ("band_count", "depth", "rows")
+        max((segment.fields.get(name, 0) for segment in segments), default=0)
+        for name in ("band_count", "depth", "rows")
     )
-    slot_size = -(-(layout.SLOT_HEADER + 8 * words * (8 + symbols)) // 64) * 64 + 64  # masks are read 64 bytes at a time
+    slot_size = (
+        -(-(layout.SLOT_HEADER + 8 * words * (8 + symbols)) // 64) * 64 + 64
+    )  # masks are read 64 bytes at a time
     tile = min(max(_TILE_BYTES // slot_size, 1), 32)
     integers = {
         "slots": tile * slot_size // 8, "signatures": 2 * words, "taken": bands, "untaken": bands, "base": bands,

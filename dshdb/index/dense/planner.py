@@ -72,7 +72,9 @@ def crowding(sample: Array, joint: Array) -> float:
     return max(float(np.mean(agreement**_TYPICAL_DEPTH) ** (1 / _TYPICAL_DEPTH) / expected), 1.0)
 
 
-def _plans(joint: Array, classes: Array, rows: int, budget: int, survivor_cost: float, crowded: float) -> Iterator[Plan]:
+def _plans(
+    joint: Array, classes: Array, rows: int, budget: int, survivor_cost: float, crowded: float
+) -> Iterator[Plan]:
     table = merging.merged(joint, classes)
     stored = table.sum(1)[table.sum(1) > 0]
     entropy = max(float(-stored @ np.log2(stored)), 1e-3)

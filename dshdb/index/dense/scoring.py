@@ -158,7 +158,9 @@ def _shared_by_four(rows: Pointer, query: Pointer, words: int) -> tuple[int, int
 
 
 @step
-def _scan_binary(setup: Record, segments: Record, number: int, slot: int, out: Pointer, first: int, ones: Pointer) -> None:
+def _scan_binary(
+    setup: Record, segments: Record, number: int, slot: int, out: Pointer, first: int, ones: Pointer
+) -> None:
     """Score 64 rows. Vetoes can only lower a score, so they wait until a row would be a hit."""
     query, words, records = mask_of(setup, slot, 1), setup.words, segments[number].records
     each, gain = i64(setup.weights)[1], i64(setup.weights)[5] - i64(setup.weights)[1]

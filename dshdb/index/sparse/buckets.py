@@ -68,7 +68,9 @@ def _mass(distribution: Pointer) -> float:
 
 
 @step
-def _add_group(setup: Record, segment: Record, head: Record, entry: Record, group: int, scale: float, width: float) -> bool:
+def _add_group(
+    setup: Record, segment: Record, head: Record, entry: Record, group: int, scale: float, width: float
+) -> bool:
     """Add a group to the distribution of the unread weight, unless too much would then lie beyond its last bin.
 
     The bins follow as many zeros, so that shifting them is a plain load. A second copy comes after.
@@ -95,7 +97,9 @@ def _add_group(setup: Record, segment: Record, head: Record, entry: Record, grou
 
 
 @step
-def plan(setup: Record, segment: Record, head: Record, entries: Record, target: float, allowance: float) -> tuple[float, bool]:
+def plan(
+    setup: Record, segment: Record, head: Record, entries: Record, target: float, allowance: float
+) -> tuple[float, bool]:
     """Mark groups as skipped, for a slack of at most `allowance`. `target` is what a row's own terms and pairs must
     add up to. Returns the slack, and whether it leaves anything to chance."""
     groups, tops, entry_tops = i64(setup.groups), f32(setup.group_tops), f32(setup.entry_tops)

@@ -31,7 +31,9 @@ def level_of(value: float) -> int:
 
 
 @kernel
-def pack(heads: Record, entries: Record, values: int, payload: Array, bounds: Array, data: Array, offsets: Array) -> None:
+def pack(
+    heads: Record, entries: Record, values: int, payload: Array, bounds: Array, data: Array, offsets: Array
+) -> None:
     """Write records into zeros. `bounds` delimits each row's payload."""
     for row in range(len(heads)):
         record, count = address_of(data) + offsets[row], heads[row].count
@@ -61,7 +63,9 @@ def survey(segments: Record, values: int, terms: Array, rows: Array, histogram: 
 
 
 @kernel
-def spread(segments: Record, values: int, cell: int, by_offset: bool, keys: Array, postings: Array, levels: Array) -> None:
+def spread(
+    segments: Record, values: int, cell: int, by_offset: bool, keys: Array, postings: Array, levels: Array
+) -> None:
     """The sort key, posting and levels of each entry in one channel, in the order of the rows."""
     segment, done = segments[0], 0
     for row in range(segment.rows):

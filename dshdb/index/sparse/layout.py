@@ -80,9 +80,7 @@ def payload_of(record: bytes, values: int) -> bytes:
 CHANNEL_KEYS, CHANNEL_KEY_COUNT, CHANNEL_STARTS, CHANNEL_POSTINGS, CHANNEL_POSTING_COUNT, CHANNEL_LEVELS = range(6)
 CHANNEL_FIELDS = 6
 
-SEGMENT = layout(
-    f"{SEGMENT_FIELDS} channels tiers tier_of anchors anchor_count bias", "top_bias mean_bias bias_size"
-)
+SEGMENT = layout(f"{SEGMENT_FIELDS} channels tiers tier_of anchors anchor_count bias", "top_bias mean_bias bias_size")
 SETUP = layout(
     "values cell symbols segment_count constant row query pair vetoes row_veto query_veto pair_veto anchor optional "
     "bounds partner floor_terms measure bar route "

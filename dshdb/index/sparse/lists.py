@@ -83,14 +83,21 @@ def _gather_entry(setup: Record, segment: Record, head: Record, entry: Record, g
     channel = i64(segment.channels + 8 * CHANNEL_FIELDS * (by - 1))
     keys, starts, tiers, length = i64(channel[CHANNEL_KEYS]), u32(channel[CHANNEL_STARTS]), segment.tiers, 0
     place = entry.position if by == DIRECT else KEY_ORIGIN + head.anchor - entry.position
-    code = entry.symbol if setup.measure == BY_TABLE else level_of(entry.share if setup.measure == BY_ENTROPY else entry.unit)
+    code = (
+        entry.symbol
+        if setup.measure == BY_TABLE
+        else level_of(entry.share if setup.measure == BY_ENTROPY else entry.unit)
+    )
     offset = (entry.direct if by == DIRECT else entry.offset) / SCALE
     at = first_at_least(keys, 0, channel[CHANNEL_KEY_COUNT], (place - entry.reach) // setup.cell * tiers)
     last = (place + entry.reach) // setup.cell * tiers + tiers - 1
     while at < channel[CHANNEL_KEY_COUNT] and 0 <= keys[at] <= last:
         if setup.list_count == MOST_LISTS:
             return -1
-        one, end = i64(setup.lists + 8 * LIST_FIELDS * setup.list_count), min(starts[at + 1], channel[CHANNEL_POSTING_COUNT])
+        one, end = (
+            i64(setup.lists + 8 * LIST_FIELDS * setup.list_count),
+            min(starts[at + 1], channel[CHANNEL_POSTING_COUNT]),
+        )
         one[LIST_NEXT], one[LIST_END], one[LIST_POSTINGS] = min(starts[at], end), end, channel[CHANNEL_POSTINGS]
         one[LIST_TABLE], one[LIST_GROUP] = setup.bounds + 1024 * code, group + keys[at] % tiers
         one[LIST_CODES] = channel[CHANNEL_LEVELS] + (setup.measure - 1) * channel[CHANNEL_POSTING_COUNT]
@@ -107,7 +114,9 @@ def gather(setup: Record, segment: Record, head: Record, entries: Record) -> int
     if len(entries) * segment.tiers > MOST_LISTS:
         return -1
     for group in range(len(entries) * segment.tiers):
-        i64(setup.groups)[GROUP_FIELDS * group + GROUP_LENGTH] = i64(setup.groups)[GROUP_FIELDS * group + GROUP_SKIPPED] = 0
+        i64(setup.groups)[GROUP_FIELDS * group + GROUP_LENGTH] = i64(setup.groups)[
+            GROUP_FIELDS * group + GROUP_SKIPPED
+        ] = 0
     setup.list_count, length = 0, 0
     for by in (DIRECT, OFFSET):
         for number in range(len(entries) if head.channels & by else 0):
@@ -151,7 +160,13 @@ def _sum_block(setup: Record, first_row: int) -> int:
 def _need(setup: Record, out: Pointer, slack: float, by_chance: bool) -> float:
     """The least bound that makes a row a candidate. Rows below the floor only fill up the hits."""
     bar = max(out[BAR], out[FLOOR]) if by_chance and out[COUNT] == out[CAPACITY] else out[BAR]
-    return float(bar / SCALE - setup.query_score / SCALE - slack - setup.margin - 1e-6 * abs(bar / SCALE - setup.query_score / SCALE))
+    return float(
+        bar / SCALE
+        - setup.query_score / SCALE
+        - slack
+        - setup.margin
+        - 1e-6 * abs(bar / SCALE - setup.query_score / SCALE)
+    )
 
 
 @inlined
@@ -241,7 +256,9 @@ def _score_block(
 
 
 @step
-def search(setup: Record, segments: Record, number: int, head: Record, entries: Record, out: Pointer, length: int) -> None:
+def search(
+    setup: Record, segments: Record, number: int, head: Record, entries: Record, out: Pointer, length: int
+) -> None:
     """Search the lists that `gather` found. Rows with an anchor near the query's have been scored already."""
     segment, groups = segments[number], len(entries) * segments[number].tiers
     planning = setup.measure == BY_TABLE and head.channels != DIRECT | OFFSET and groups <= _MOST_PLANNED

@@ -38,7 +38,9 @@ def _weight(setup: Record, entry: Record, record: int, count: int, at: int, chan
 
 
 @inlined
-def _pair_up(setup: Record, entries: Record, record: int, count: int, shift: int, channel: int, measure: int, found: int) -> int:
+def _pair_up(
+    setup: Record, entries: Record, record: int, count: int, shift: int, channel: int, measure: int, found: int
+) -> int:
     """Append the pairs whose stored position is within reach of the query's plus `shift`."""
     positions, pairs, at = u32(record + 8), i64(setup.pairs), 0
     for number in range(len(entries)):

@@ -17,7 +17,9 @@ _FEWEST_LISTED = 16  # rows; finding the lists costs as much as scoring these
 
 
 @step
-def _by_anchor(setup: Record, segments: Record, number: int, head: Record, entries: Record, out: Pointer, reach: int) -> None:
+def _by_anchor(
+    setup: Record, segments: Record, number: int, head: Record, entries: Record, out: Pointer, reach: int
+) -> None:
     """Score the rows whose anchor is within `reach` of the query's. `anchors` is sorted: anchor << 24 | row."""
     segment, count = segments[number], 0
     anchors, last = i64(segment.anchors), (head.anchor + reach + 1) << 24

@@ -46,7 +46,12 @@ def parse(lines: Iterator[str]) -> Iterator[Record]:
         if tag == "PK$PEAK" and (line[0].isspace() or text[0].isdigit()):
             if text.upper() != "N/A":
                 record.add_peak_line(text, number)
-        elif colon and key[:1].isalpha() and len(key.split()) == 1 and not (line[0].isspace() and tag == "PK$ANNOTATION" and "$" not in key):
+        elif (
+            colon
+            and key[:1].isalpha()
+            and len(key.split()) == 1
+            and not (line[0].isspace() and tag == "PK$ANNOTATION" and "$" not in key)
+        ):
             tag = key.strip().upper()
             _add_field(record, tag, value.strip(), number)
         elif tag and (line[0].isspace() or tag == "PK$ANNOTATION"):

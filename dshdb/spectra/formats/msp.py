@@ -36,7 +36,9 @@ def _close(record: Record) -> Record:
         own, name = fields.names_of(key)
         if own in ("comment", "comments") and "=" in value:
             found += _from_comment(value)
-        elif name == "name" and (charge := re.fullmatch(r"\s*(?:n\[\d+\])?[A-Z][A-Za-z\[\]().+\d]*/(\d{1,2})(_.*)?\s*", value)):
+        elif name == "name" and (
+            charge := re.fullmatch(r"\s*(?:n\[\d+\])?[A-Z][A-Za-z\[\]().+\d]*/(\d{1,2})(_.*)?\s*", value)
+        ):
             found.append(("charge", charge[1]))
     if found:
         present = {name or own for key, value in record.items if value.strip() for own, name in [fields.names_of(key)]}

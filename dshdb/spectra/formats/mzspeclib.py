@@ -39,7 +39,11 @@ def _record(spectrum: Any) -> Record:
                 fallback.append(("precursor_mz", text))
             if code not in (_PEAK_COUNT, _UNIT):
                 unit = units.get(item.group_id, "").partition("|")[2]
-                text = text.removesuffix(" scan") if code == "MS:1000465" else f"{text} {unit * (code not in ('MS:1000744', 'MS:1003208'))}"
+                text = (
+                    text.removesuffix(" scan")
+                    if code == "MS:1000465"
+                    else f"{text} {unit * (code not in ('MS:1000744', 'MS:1003208'))}"
+                )
                 record.items.append((_FIELDS.get(code, name or code), text))
     if not any(key == "precursor_mz" for key, _ in record.items):
         record.items += fallback[:1]

@@ -64,7 +64,9 @@ def _line(text: str, several: bool) -> Pairs | None:
 def in_any_layout(record: Record) -> Peaks:
     """MSP allows several peaks on a line, with almost any punctuation."""
     rows = [line.split(None, 2) for line in record.peak_lines]
-    one_each = all(len(row) == 2 or (len(row) == 3 and row[2][0] not in "0123456789.,;:([{" and ";" not in row[2]) for row in rows)
+    one_each = all(
+        len(row) == 2 or (len(row) == 3 and row[2][0] not in "0123456789.,;:([{" and ";" not in row[2]) for row in rows
+    )
     if one_each and (peaks := _plain(rows)) is not None:
         return peaks
     lines = [_QUOTED.sub(" ", line) for line in record.peak_lines]
@@ -74,7 +76,10 @@ def in_any_layout(record: Record) -> Peaks:
         for several in (False, True):
             parsed = list(takewhile(lambda pairs: pairs is not None, (_line(line, several) for line in spelled)))
             furthest = max(furthest, len(parsed))
-            if len(parsed) == len(lines) and (pairs := [pair for line in parsed for pair in line or ()]) not in readings:
+            if (
+                len(parsed) == len(lines)
+                and (pairs := [pair for line in parsed for pair in line or ()]) not in readings
+            ):
                 readings.append(pairs)
     if not readings:
         raise _unreadable(record, furthest)

@@ -90,7 +90,11 @@ class Reading(Iterator[Spectrum]):
             if kind is None and lenient:
                 self.skipped["files that hold no spectra"] += 1
             elif kind is None:
-                what = "is empty" if not head.strip() else "is not MGF, MSP, sptxt, MassBank, GNPS JSON, mzML, mzXML or mzSpecLib"
+                what = (
+                    "is empty"
+                    if not head.strip()
+                    else "is not MGF, MSP, sptxt, MassBank, GNPS JSON, mzML, mzXML or mzSpecLib"
+                )
                 raise InputError(f"{path} {what}")
             elif kind in _BY_LINE:
                 yield from _BY_LINE[kind](textfile.lines_of(path, blocks))
@@ -115,7 +119,10 @@ class Reading(Iterator[Spectrum]):
     def _warn(self, message: str) -> None:
         self._warned += 1
         if self._warned <= _WARNINGS_A_FILE:
-            warnings.warn(message + " (further ones in this file are not shown)" * (self._warned == _WARNINGS_A_FILE), stacklevel=5)
+            warnings.warn(
+                message + " (further ones in this file are not shown)" * (self._warned == _WARNINGS_A_FILE),
+                stacklevel=5,
+            )
 
     def _spectrum(self, path: Path, number: int, record: Record) -> Spectrum | None:
         try:
@@ -132,7 +139,9 @@ class Reading(Iterator[Spectrum]):
             return None
         if record.declared not in (None, len(spectrum.mz)):
             cut = "; it may be cut off" * (len(spectrum.mz) < (record.declared or 0))
-            self._warn(f"{_place(path, number, record.line, record.items)} declares {record.declared} peaks and lists {len(spectrum.mz)}{cut}")
+            self._warn(
+                f"{_place(path, number, record.line, record.items)} declares {record.declared} peaks and lists {len(spectrum.mz)}{cut}"
+            )
         return spectrum
 
     def _named(self, spectrum: Spectrum) -> Spectrum:
@@ -148,7 +157,9 @@ class Reading(Iterator[Spectrum]):
 
 
 def _place(path: Path, number: int, line: int | None, items: list[tuple[str, str]]) -> str:
-    name = next((value.strip() for key, value in items if key.strip().lower() in ("name", "title", "accession", "scan")), "")
+    name = next(
+        (value.strip() for key, value in items if key.strip().lower() in ("name", "title", "accession", "scan")), ""
+    )
     return f"{path}{f', line {line}' if line else ''}, record {number}{f' ({shown(name)})' if name else ''}"
 
 

@@ -53,7 +53,9 @@ class _Decoded(io.RawIOBase):
 def _peaks(scan: dict[str, Any], _: Record) -> Peaks:
     arrays = [scan.get(name, ()) for name in ("m/z array", "intensity array")]
     try:
-        mz, intensity = (array.decode() if getattr(array, "data", None) and hasattr(array, "decode") else () for array in arrays)
+        mz, intensity = (
+            array.decode() if getattr(array, "data", None) and hasattr(array, "decode") else () for array in arrays
+        )
     except Exception as error:  # base64, zlib and numpy each have their own
         raise Damage(f"the scan's peaks cannot be decoded: {error}") from None
     return mz, intensity
@@ -72,7 +74,10 @@ def _seconds(time: Any, unit: object) -> float | None:
 
 def _from_mzml(scan: dict[str, Any]) -> dict[str, Any]:
     precursor = _first(scan, "precursorList", "precursor")
-    ion, time = _first(precursor, "selectedIonList", "selectedIon"), _first(scan, "scanList", "scan").get("scan start time")
+    ion, time = (
+        _first(precursor, "selectedIonList", "selectedIon"),
+        _first(scan, "scanList", "scan").get("scan start time"),
+    )
     return {
         "scan": scan.get("id"), "ms_level": scan.get("ms level"), "spectrum_title": scan.get("spectrum title"),
         "precursor_mz": ion.get("selected ion m/z") or _first(precursor, "isolationWindow").get("isolation window target m/z"),

@@ -27,7 +27,11 @@ def _items(spectrum: Spectrum) -> Iterator[tuple[str, str]]:
     if spectrum.id is not None and spectrum.id != fields.first_of(metadata, fields.ACCESSIONS + fields.TITLES):
         if "title" not in metadata:
             yield "TITLE", _BREAKS.sub(" ", spectrum.id)
-        if "title" in metadata or fields.first_of(metadata, fields.ACCESSIONS) or not fields.first_of({"": spectrum.id}, [""]):
+        if (
+            "title" in metadata
+            or fields.first_of(metadata, fields.ACCESSIONS)
+            or not fields.first_of({"": spectrum.id}, [""])
+        ):
             yield fields.OUR_ID.upper(), _BREAKS.sub(" ", spectrum.id)
     if spectrum.charge:
         yield "CHARGE", f"{abs(spectrum.charge)}{'+' if spectrum.charge > 0 else '-'}"
@@ -46,7 +50,9 @@ def _items(spectrum: Spectrum) -> Iterator[tuple[str, str]]:
 
 
 def _peak_lines(spectrum: Spectrum, between: str) -> list[str]:
-    return [f"{mz!r}{between}{value!r}" for mz, value in zip(spectrum.mz.tolist(), spectrum.intensity.tolist(), strict=True)]
+    return [
+        f"{mz!r}{between}{value!r}" for mz, value in zip(spectrum.mz.tolist(), spectrum.intensity.tolist(), strict=True)
+    ]
 
 
 def _mgf(spectrum: Spectrum) -> list[str]:

@@ -1,0 +1,159 @@
+import itertools
+
+import numpy as np
+import pytest
+from scipy.stats import binom
+
+import dshdb
+from dshdb import Model
+from dshdb.index.dense import layout, signature
+from dshdb.theory import noise
+from tests.support import assert_hits, forced, python, scan, scores_of
+
+
+def graded(size):
+    symbols = np.arange(size)
+    return Model(np.exp(-(((symbols[:, None] - symbols) / (size / 10)) ** 2)) + 1e-4)
+
+
+MODELS = {
+    "hamming": Model.named("hamming(0.85)"), "P1": Model.named("P1"), "P(0.75)": Model.named("P(0.75)"),
+    "2x5": Model([[9, 5, 2, 1, 0], [0, 1, 2, 5, 9]]), "3x2": Model([[9, 1], [4, 4], [0, 9]]),
+    "4x4": Model(np.full((4, 4), 0.1) + 0.6 * np.eye(4)), "51": graded(51), "256": graded(256), "noiseless": Model(np.eye(2)),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("length", [1, 63, 200, 1030])
+@pytest.mark.parametrize("name", MODELS)
+def test_rows_come_back_and_exact_search_equals_a_numpy_scan(folder, name, length):
+    model = MODELS[name]
+    x, y = model.sample(300, length)
+    with dshdb.create(folder, model, length) as db:
+        db.add(range(300), x)
+        assert np.array_equal(db.get(299).vector, x[299])
+        for query, hits in zip(y[:4], db.search_many(y[:4], 7, recall=1), strict=True):
+            assert_hits(hits, scan(model, dict(enumerate(x)), query, 7))
+            assert [hit.score for hit in hits] == [model.score(x[hit.id], query) for hit in hits]
+
+
+@pytest.mark.parametrize("recall", [0.9, 0.99])
+@pytest.mark.parametrize(("name", "length"), [*((name, 512) for name in MODELS), ("hamming", 64), ("hamming", 130)])
+def test_the_forest_meets_its_recall_and_reads_few_rows(folder, tiny, name, length, recall):
+    model = MODELS[name]
+    x, y = model.sample(6000, length)
+    with dshdb.create(folder, model, length) as db, forced(db, "forest"):
+        db.add(range(6000), x)
+        result, work = (
+            db.evaluate(y[:3000], 1, recall=recall),
+            [db.explain(query, 1, recall=recall) for query in y[:20]],
+        )
+    assert result.promised > 2900
+    assert result.recall >= recall - 2 * np.sqrt(recall * (1 - recall) / 3000)
+    assert sum(one.route == "forest" for one in work) >= 18
+    assert np.median([one.scored for one in work]) < 900
+
+
+def test_candidates_are_those_of_the_papers_mapping_and_search(folder, tiny):
+    """Algorithms 1 and 2 over listed buckets, with the signature test as one more condition."""
+    model, length = Model.named("hamming(0.8)"), 256
+    x, y = model.sample(3000, length)
+    with dshdb.create(folder, model, length) as db, forced(db, "forest"):
+        db.add(range(3000), x)
+        reader, snapshot = db._read()
+        with reader:
+            shape, shuffle = snapshot.members[0].rows.shape(reader), db._codec(reader).engine.packing.shuffle
+        bands = shuffle[np.frombuffer(shape["positions"], "<i4").reshape(-1, shape["depth"])]
+        signed = shuffle.reshape(-1, 64)[np.frombuffer(shape["words"], "<i4")]
+        test = signature.design(model.joint, np.arange(2), noise.ladder(model.joint, length), length)
+        for query, recall in zip(y[:12], itertools.cycle((0.9, 0.9999)), strict=False):
+            work = db.explain(query, 3000, recall=recall)
+            candidates, postings, taken = set(), 0, 0
+            for flips, (band, word) in itertools.product(range(3), zip(bands, signed, strict=True)):
+                if taken == work.buckets:
+                    break
+                for flipped in itertools.combinations(range(len(band)), flips):
+                    sequence = query[band] ^ np.isin(np.arange(len(band)), flipped)
+                    inside = np.flatnonzero((x[:, band] == sequence).all(1))
+                    candidates.update(inside[(x[inside][:, word] != query[word]).sum(1) <= test.limits[0, 0]])
+                    postings, taken = postings + len(inside), taken + 1
+            assert (work.route, work.buckets, work.postings) == ("forest", taken, postings)
+            assert {hit.id for hit in work.hits} == candidates
+
+
+def test_signature_limits_are_binomial_quantiles():
+    model = Model.named("hamming(0.8)")
+    ladder = noise.ladder(model.joint, 2048)
+    limits = signature.design(model.joint, np.arange(2), ladder, 2048).limits[:, 0]
+    assert limits.tolist() == binom.ppf(signature.PASS, 64, ladder.channel[:, 0, 1]).tolist()
+
+
+def test_each_of_several_true_matches_is_found(folder):
+    model = Model.named("hamming(0.8)")
+    x, y = model.sample(20_000, 1024)
+    flips = np.random.default_rng(1).random((3000, 1024)) < 0.2
+    with dshdb.create(folder, model, 1024) as db, forced(db, "forest"):
+        db.add(range(23_000), np.concatenate([x, np.repeat(y[:1000], 3, 0) ^ flips]))
+        for options in ({"k": 1}, {"k": 4}, {"k": 10}, {"min_score": 100}):
+            assert db.evaluate(y[:1000], recall=0.95, **options).recall >= 0.945
+
+
+def test_pairs_of_unequal_noise_meet_the_recall(folder):
+    random = np.random.default_rng(0)
+    x = random.integers(2, size=(12_000, 512), dtype=np.uint8)
+    y = x ^ (random.random(x.shape) < random.choice([0.01, 0.05, 0.25], (len(x), 1), p=[0.6, 0.3, 0.1]))
+    with dshdb.create(folder, Model.fit(x[:3000], y[:3000]), 512) as db, forced(db, "forest"):
+        db.add(range(len(x)), x)
+        assert db.evaluate(y[3000:7000], 1).overall_recall >= 0.988
+
+
+def test_epsilon_restores_the_recall_that_a_wrong_model_loses(folder):
+    x, y = Model.named("hamming(0.74)").sample(20_000, 2048)
+    with dshdb.create(folder, Model.named("hamming(0.8)"), 2048) as db, forced(db, "forest"):
+        db.add(range(len(x)), x)
+        trusting, doubting = (db.evaluate(y[:1500], 1, epsilon=epsilon) for epsilon in (0, 0.3))
+    assert trusting.overall_recall < 0.95
+    assert "do not fit the model" in str(trusting)
+    assert doubting.overall_recall >= 0.987
+    assert not doubting.warnings
+
+
+def test_real_images_meet_the_recall(folder, data):
+    pairs = np.load(data / "cifar10_pairs.npz")
+    x, y = pairs["x"], pairs["y"]
+    with dshdb.create(folder, Model.fit(x[:5000], y[:5000]), 1024) as db:
+        db.add(range(len(x)), x)
+        assert db.evaluate(y[5000:10_000], 1).overall_recall >= 0.99
+        assert db.explain(y[5000], 1).route == "forest"
+
+
+def test_postings_of_any_content_cannot_lead_a_kernel_astray(folder, tiny, monkeypatch):
+    model, random = MODELS["51"], np.random.default_rng(0)
+    x, y = model.sample(500, 128)
+    with dshdb.create(folder, model, 128) as db, forced(db, "forest"):
+        db.add(range(500), x)
+        monkeypatch.setattr(
+            "dshdb.storage.segment.Segment.postings",
+            lambda self, reader, name: random.integers(
+                256, size=layout.band_size(500, self.shape(reader)["buckets"]), dtype="u1"
+            ),
+        )
+        for query, hits in zip(y, db.search_many(y), strict=True):
+            assert [hit.score for hit in hits] == pytest.approx([scores_of(model, x[hit.id], query) for hit in hits])
+
+
+def test_kernels_are_right_on_a_processor_without_wide_vectors(folder, tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CPU_NAME", "generic")
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    done = python(
+        """
+import sys, dshdb
+from tests.support import *
+x, y = HAMMING.sample(9000, 600)
+with dshdb.create(sys.argv[1], HAMMING, 600) as db, forced(db, "forest"):
+    db.add(range(9000), x)
+    assert_hits(db.search(y[0], recall=1), scan(HAMMING, dict(enumerate(x)), y[0]))
+    assert db.evaluate(y[:500], 1).recall > 0.97
+""",
+        folder,
+    )
+    assert done.stderr.count("compiling") == 1

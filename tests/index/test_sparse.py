@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+from scipy import sparse
+
+import dshdb
+from dshdb import Model, SparseVector
+from dshdb.index.engine import Options
+from tests.support import SPARSE, assert_hits, forced, scan, scores_of
+
+MODELS = {
+    "plain": SPARSE, "8x8": Model.named("8x8"), "2x4": Model([[90, 1, 1, 0.5], [1, 1, 2, 3]]),
+    "stored entries must be shared": Model([[90, 2], [0, 3]]), "query entries must be shared": Model([[90, 0], [2, 3]]),
+    "clashing symbols": Model([[90, 1, 1], [1, 3, 0], [1, 0, 3]]), "sharing speaks against": Model([[80, 9], [9, 0.1]]),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("route", ["scan", "lists", "buckets"])
+@pytest.mark.parametrize("name", MODELS)
+def test_exact_search_equals_a_numpy_scan_by_every_route(folder, tiny, name, route):
+    model, length = MODELS[name], 900 if name == "8x8" else 90
+    x, y = model.sample(700, length)
+    x[5] = y[6] = 0
+    with dshdb.create(folder, model, length, sparse=True) as db, forced(db, route):
+        db.add(range(700), x)
+        for k in (1, 30, 1000):
+            for query, hits in zip(y[:8], db.search_many(y[:8], k, recall=1), strict=True):
+                assert_hits(hits, scan(model, dict(enumerate(x)), query, k))
+                assert hits[0].score == model.score(x[hits[0].id], query) if hits else True
+
+
+def test_a_row_that_shares_no_entry_can_rank_first(folder, tiny):
+    rows = [SparseVector([0, *range(10, 60)], [1] * 51)] * 20 + [SparseVector([], [])]
+    with dshdb.create(folder, SPARSE, 100, sparse=True) as db, forced(db, "lists"):
+        db.add(range(21), rows)
+        assert db.search(SparseVector([0], [1]), 1)[0].id == 20
+
+
+def test_the_longest_vectors_score_precisely(folder):
+    length, rate = 2**31, 2e-8
+    model = Model([[1 - 3 * rate, rate], [rate, rate]])
+    row = SparseVector([0, 5, length - 1], [1, 1, 1])
+    with dshdb.create(folder, model, length, sparse=True) as db:
+        db.add("a", row)
+        expected = 3 * np.log(1 / (4 * rate)) + (length - 3) * (np.log1p(-3 * rate) - 2 * np.log1p(-2 * rate))
+        assert db.search(row)[0].score == pytest.approx(expected, abs=1e-4)
+        assert db.get("a").vector == row
+
+
+@pytest.fixture(scope="module")
+def large(tmp_path_factory):
+    """More rows than one block of sums holds."""
+    x, y = SPARSE.sample(70_000, 300)
+    with dshdb.create(tmp_path_factory.mktemp("large"), SPARSE, 300, sparse=True) as db:
+        db.add(range(len(x)), sparse.csr_array(x))
+        yield db, x, y
+
+
+def test_skipping_lists_keeps_an_exact_search_exact(large):
+    db, x, y = large
+    for query in y[:70_000:7000]:
+        best = np.argsort(-scores_of(SPARSE, x, query).round(7), kind="stable")[:3]
+        assert [hit.id for hit in db.search(query, 3, recall=1)] == best.tolist()
+
+
+@pytest.mark.parametrize("recall", [0.8, 0.99])
+def test_buckets_find_true_pairs_as_often_as_promised_and_few_random_ones(large, recall):
+    """The paper's α, β and γ, counted: true pairs found, rows scored, and postings read."""
+    db, x, y = large
+    chosen = np.arange(0, 70_000, 35)
+    least = float(np.median(scores_of(SPARSE, x[chosen], y[chosen])))
+    with forced(db, "buckets"):
+        result = db.evaluate(y[chosen], min_score=least, recall=recall)
+        work = [db.explain(query, min_score=least, recall=recall) for query in y[:30]]
+    with forced(db, "lists"):
+        everything = [db.explain(query, min_score=least, recall=1).postings for query in y[:30]]
+    assert result.promised > 900
+    assert result.recall >= 1 - Options(recall).miss
+    assert all(one.route == "buckets" for one in work)
+    assert np.mean([one.scored for one in work]) < 0.005 * len(x)
+    assert everything == [np.count_nonzero(x[:, query > 0]) for query in y[:30]]
+    assert sum(one.postings for one in work) < 0.75 * sum(everything)
+
+
+def test_a_budget_too_small_for_lists_leaves_the_scan(folder):
+    x, y = SPARSE.sample(200, 300)
+    with dshdb.create(folder, SPARSE, 300, sparse=True, index_bytes=8) as db:
+        db.add(range(200), x)
+        assert db.explain(y[0]).route == "scan"
+        assert db.info()["bytes"]["postings"] == 0

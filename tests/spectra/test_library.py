@@ -1,0 +1,201 @@
+import dataclasses
+
+import numpy as np
+import pytest
+
+import dshdb
+from dshdb.spectra import Library, SpectralModel, Spectrum, fit, read, write
+from tests.support import forced, make_spectra, replicate
+
+SPECTRA = make_spectra(600)
+QUERIES = [replicate(spectrum) for spectrum in SPECTRA[:60]]
+MODES = ["identity", "open", "neutral-loss", "hybrid"]
+
+
+@pytest.fixture
+def library(folder):
+    with Library.create(folder) as library:
+        yield library
+
+
+def titled(title, mz, **metadata):
+    return Spectrum([mz], [1], title, 500, metadata={"title": title, **metadata})
+
+
+def test_spectra_come_back_as_they_went_in(library):
+    odd = Spectrum([300, 100, 100, 1e6], [0, 2, 3, 1], "odd", metadata={"Nested": {"a": [1]}})
+    summary = library.add([*SPECTRA[:5], odd, Spectrum([], [], "empty", 100)])
+    assert (summary.added, summary.without_precursor, summary.without_peaks) == (7, 1, 1)
+    assert (library.get("odd"), library.get("s00003"), len(library.get("empty").mz)) == (odd, SPECTRA[3], 0)
+    hits = library.search(Spectrum([100, 100.001], [1, 1]), mode="open")
+    assert "empty" not in [hit.id for hit in hits]
+    assert next(hit.matched_peaks for hit in hits if hit.id == "odd") == 1
+
+
+def test_importing_twice_never_doubles_and_never_overwrites(library, tmp_path, monkeypatch):
+    monkeypatch.setattr("dshdb.spectra.importing._CHUNK_SPECTRA", 2)
+    spectra = [
+        titled("t", 100),
+        titled("t", 101),
+        titled("t", 100),
+        titled("t", 102),
+        Spectrum([5], [5]),
+        titled("t", 101),
+    ]
+    summary = library.add(spectra)
+    assert (summary.added, summary.renamed, summary.skipped) == (4, 2, 2)
+    write(tmp_path / "a.mgf", spectra[::-1])
+    for again in (spectra, spectra[::-1], read(tmp_path / "a.mgf")):
+        assert str(library.add(again)) == "added 0, replaced 0, skipped 6 (6 already there)"
+    assert library.upsert(spectra).skipped == 6
+    assert sorted(library.get(id).mz[0] for id in library.ids()) == [5, 100, 101, 102]
+
+
+def test_a_taken_accession_is_an_error_that_adds_nothing(library):
+    old, new = (Spectrum([mz], [1], "A1", metadata={"accession": "A1"}) for mz in (1, 2))
+    library.add(old)
+    with pytest.raises(dshdb.InputError, match="upsert"):
+        library.add([*SPECTRA, new])
+    with pytest.raises(dshdb.InputError, match="two different"):
+        library.upsert([new, old])
+    assert library.ids() == ["A1"]
+    assert (library.upsert(new).replaced, library.get("A1"), len(library)) == (1, new, 1)
+
+
+@pytest.mark.parametrize("tolerance", ["0.002 Da", "0.01 Da", "0.5 Da", "20 ppm", "900 ppm"])
+def test_every_route_gives_the_same_hits_in_every_mode_and_measure(folder, tiny, tolerance):
+    with Library.create(folder, tolerance) as library:
+        library.add([*SPECTRA[:500], Spectrum(SPECTRA[0].mz, SPECTRA[0].intensity, "no precursor")])
+        library.add(SPECTRA[500:])
+        library.delete(["s00001", "s00502"])
+        for mode in MODES:
+            for rank_by in ("likelihood", "entropy", "cosine"):
+                found = []
+                for route in ("scan", "lists", "buckets"):
+                    with forced(library, route):
+                        found.append(library.search_many(QUERIES, 5, mode=mode, rank_by=rank_by, recall=1))
+                assert found[0] == found[1] == found[2]
+                assert sum(hits[0].id == query.id[:6] for query, hits in zip(QUERIES, found[0], strict=True)) >= 50
+            assert library.explain(QUERIES[0], mode=mode).route == ("anchor" if mode == "identity" else "lists")
+
+
+def test_the_likelihood_is_the_documented_sum_and_ignores_other_rows(library):
+    stored, query = (
+        Spectrum([100, 150, 250], [1, 1, 1], "a", 300),
+        Spectrum([100.004, 150, 180], [1, 1, 1], None, 300.005),
+    )
+    library.add(stored)
+    model, symbol = library.model, 4  # a third of the intensity
+    counts, trust, knots = model._counts, model._trust[symbol], model._fragments
+    shares = [
+        np.diff(np.interp([mz * 1e5 - 1000, mz * 1e5 + 1001], knots, np.arange(len(knots))))[0] / len(knots)
+        for mz in (100.004, 150)
+    ]
+    matched = np.log(
+        counts[symbol, symbol]
+        / counts[symbol].sum()
+        / (counts[:, symbol].sum() / model._pairs)
+        / (np.array(shares) + 4e-6)
+    )
+    unmatched = 0.4 * np.log(counts[symbol, 0] / counts[symbol].sum())
+    (hit,) = library.search(query)
+    assert hit.score == pytest.approx(trust * (matched.sum() + 2 * unmatched) + model._precursor_weight, abs=0.01)
+    assert (hit.entropy, hit.cosine, hit.matched_peaks, hit.precursor_difference) == pytest.approx(
+        (2 / 3, 2 / 3, 2, 0.005)
+    )
+    library.add(SPECTRA)
+    assert library.search(query) == [hit]
+
+
+def test_modes_match_what_they_say(library):
+    library.add([Spectrum([100, 150], [1, 1], "same", 300), Spectrum([100, 164], [1, 1], "analogue", 314)])
+    matched = {
+        mode: {hit.id: hit.matched_peaks for hit in library.search(library.get("same"), mode=mode)} for mode in MODES
+    }
+    assert [found.get("analogue") for found in matched.values()] == [None, 1, 1, 2]
+    assert {found["same"] for found in matched.values()} == {2}
+
+
+@pytest.mark.parametrize(
+    ("tolerance", "inside", "outside"),
+    [("0.01 Da", 0.0099, 0.0101), ("10 ppm", 0.0019, 0.0021), ("500 mDa", 0.49, 0.51)],
+)
+def test_tolerances_are_windows(folder, tolerance, inside, outside):
+    with Library.create(folder, tolerance) as library:
+        library.add(Spectrum([200], [1], "a", 200.0 + 200))
+        for shift, expected in ((inside, 1), (-inside, 1), (outside, 0), (-outside, 0)):
+            assert library.search(Spectrum([200 + shift], [1], None, 400))[0].matched_peaks == expected
+            near = Spectrum([200], [1], None, 400 + shift * (2 if "ppm" in tolerance else 1))
+            assert len(library.search(near, precursor_tolerance=tolerance)) == expected
+
+
+def test_ion_modes_and_filters(library):
+    library.add(
+        dataclasses.replace(SPECTRA[0], id=str(mode), ion_mode=mode, charge=charge)
+        for mode, charge in (("positive", 1), ("negative", -1), (None, None))
+    )
+
+    def found(mode, **options):
+        return sorted(hit.id for hit in library.search(dataclasses.replace(SPECTRA[0], ion_mode=mode), **options))
+
+    assert (found("positive"), found("negative")) == (["None", "positive"], ["None", "negative"])
+    assert found(None) == found("positive", any_ion_mode=True) == ["None", "negative", "positive"]
+    assert found(None, where={"charge": -1, "precursor_mz": {"$gt": 400}}) == ["negative"]
+
+
+def test_a_query_without_a_precursor_is_searched_open_and_told(library):
+    library.add(SPECTRA)
+    query = Spectrum(SPECTRA[7].mz, SPECTRA[7].intensity)
+    with pytest.warns(UserWarning, match="open mode"):
+        hits = library.search(query, mode="neutral-loss")
+    assert hits == library.search(query, mode="open")
+    assert (hits[0].id, hits[0].precursor_difference) == ("s00007", None)
+    assert library.search_many([query, SPECTRA[1]], 1, mode="open").to_pandas()["query_id"].tolist() == ["0", "s00001"]
+
+
+def test_a_profile_spectrum_is_merged_and_capped(library):
+    mz = np.arange(50, 1500, 0.01)
+    library.add(Spectrum(mz, 2 + np.sin(mz * 40), "profile", 2000))
+    (hit,) = library.search(library.get("profile"), mode="hybrid")
+    assert (hit.matched_peaks, hit.entropy) == (2000, pytest.approx(1, abs=1e-5))
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda lib: Spectrum([1], [1, 2]), lambda lib: Spectrum([np.nan], [1]), lambda lib: Spectrum([1], [-1]),
+        lambda lib: Spectrum([1], [1], ion_mode="+"), lambda lib: Spectrum([1], [1], precursor_mz=np.nan), lambda lib: Spectrum([1], [1], 5),
+        lambda lib: lib.add("file.mgf"), lambda lib: lib.search(SPECTRA[0], mode="wide"), lambda lib: lib.search(SPECTRA[0], rank_by="dot"),
+        lambda lib: lib.search(SPECTRA[0], precursor_tolerance=0.01), lambda lib: Library.create(lib.path / "x", "5 Da"),
+        lambda lib: dshdb.open(lib.path), lambda lib: lib.set_model(dshdb.Model.named("P1")), lambda lib: lib.export(lib.path / "a.txt"),
+        lambda lib: fit(SPECTRA), lambda lib: fit(SPECTRA, "inchi"), lambda lib: fit([]), lambda lib: fit(SPECTRA, encoding="log3"),
+    ],
+)  # fmt: skip
+def test_mistakes_are_our_errors(library, mistake):
+    with pytest.raises(dshdb.InputError):
+        mistake(library)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"group_by": None},
+        {"encoding": "log4", "bins": True, "tolerance": "0.5 Da"},
+        {"encoding": "log2"},
+        {"encoding": "rank"},
+    ],
+)
+def test_a_fitted_model_is_saved_and_takes_over_a_library(library, tmp_path, options):
+    model = fit([*SPECTRA, *(replicate(spectrum, 5) for spectrum in SPECTRA)], **options)
+    lost = model._counts[1:, 0].sum() / model._counts[1:].sum()
+    assert 0.08 < lost < 0.2  # replicates lose 15% of their peaks and gain two
+    model.save(tmp_path / "model.json")
+    library.add(SPECTRA)
+    library.set_model(SpectralModel.load(tmp_path / "model.json"))
+    with Library.create(tmp_path / "new", model=model) as fresh:
+        fresh.add(SPECTRA)
+        results = library.search_many(QUERIES, 3, mode="open")
+        assert results == fresh.search_many(QUERIES, 3, mode="open")
+    assert sum(hits[0].id == query.id[:6] for query, hits in zip(QUERIES, results, strict=True)) >= 57
+    assert library.verify().ok

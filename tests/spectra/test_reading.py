@@ -1,0 +1,353 @@
+import base64
+import csv
+import gzip
+import json
+import sys
+import warnings
+import zlib
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import dshdb
+from dshdb.spectra import read
+
+MGF = """BEGIN IONS
+TITLE=café
+PEPMASS=200.5
+100.5 10
+120 3e-06
+END IONS
+BEGIN IONS
+TITLE=two
+NAME=b
+90 1
+END IONS
+"""
+MSP = "Name: café\nPrecursorMZ: 200.5\nNum Peaks: 2\n100.5 10\n120 3e-06\n\nName: b\nFormula: C\nNum Peaks: 1\n90 1\n"
+RECORD = """ACCESSION: A1
+RECORD_TITLE: café
+CH$NAME: one
+CH$NAME: uno
+CH$LINK: INCHIKEY KEY
+AC$MASS_SPECTROMETRY: ION_MODE NEGATIVE
+AC$CHROMATOGRAPHY: RETENTION_TIME 1.5 min
+MS$FOCUSED_ION: PRECURSOR_M/Z 245/227/209
+PK$ANNOTATION: m/z formula
+  100.5 C6H6: x
+PK$NUM_PEAK: 2
+PK$PEAK: m/z int. rel.int.
+  100.5 10 999
+  120 3e-06 1
+//
+"""
+GNPS = json.dumps(
+    [{"spectrum_id": "C1", "peaks_json": "[[100.5,10],[120,3]]", "Compound_Name": "café"}], indent=1, ensure_ascii=False
+)
+SAMPLES = {"a.mgf": MGF, "a.msp": MSP, "a.txt": RECORD + RECORD.replace("A1", "A2"), "a.json": GNPS}
+
+
+@pytest.fixture
+def parse(tmp_path):
+    def run(content, name="file", **options):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return list(read(tmp_path / name, **options))
+
+    return run
+
+
+def mgf(*lines):
+    return "\n".join(["BEGIN IONS", *lines, "END IONS", ""])
+
+
+def peaks(spectrum):
+    return list(zip(spectrum.mz.tolist(), spectrum.intensity.tolist(), strict=True))
+
+
+def test_every_sample_file_gives_its_counts(data):
+    with open(data / "formats/expected.tsv") as table:
+        rows = list(csv.DictReader(table, delimiter="\t"))
+    assert len(rows) > 50
+    for row in rows:
+        for level, prefix in [(None, "all")] + [(2, "ms2")] * (row["format"] in ("mzml", "mzxml")):
+            with warnings.catch_warnings(record=True, action="always") as said:
+                spectra = list(read(data / "formats" / row["file"], ms_level=level))
+            counts = len(spectra), sum(len(spectrum.mz) for spectrum in spectra)
+            assert counts == (int(row[f"{prefix}_spectra"]), int(row[f"{prefix}_peaks"])), row["file"]
+            assert any("cut off" in str(one.message) for one in said) == ("hamster" in row["file"]), row["file"]
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda t: t.encode("utf-8-sig"), lambda t: t.encode("utf-16"), lambda t: t.encode("utf-16-be"),
+        lambda t: t.encode("cp1252"), lambda t: t.replace("\n", "\r\n"), lambda t: t.replace("\n", "\r"),
+        lambda t: t.replace("5 10", "5\t10"), lambda t: t.replace("\n", "\n\n"), str.rstrip,
+        lambda t: t.replace("\n", "\n# a remark\n") if t[0] != "[" else t, lambda t: gzip.compress(t.encode("utf-16")),
+        lambda t: t.replace("TITLE=", "title=").replace("BEGIN IONS", "begin ions").replace("Num Peaks", "NUM PEAKS").replace("CH$", "ch$"),
+    ],
+)  # fmt: skip
+@pytest.mark.parametrize("name", SAMPLES)
+def test_however_a_file_is_saved_it_gives_the_same_spectra(parse, name, save):
+    clean = parse(SAMPLES[name], name)
+    assert "café" in clean[0].metadata.values()
+    for ending in (name.upper(), "wrong.mzML"):
+        assert parse(save(SAMPLES[name]), ending) == clean
+
+
+def test_one_stray_byte_deep_in_a_file_spoils_nothing(parse):
+    spectra = parse(MGF.encode() * 5000 + mgf("TITLE=5 µg", "1 1").encode("cp1252") + MGF.encode())
+    assert [spectra[at].metadata["title"] for at in (0, 10_000, 10_001)] == ["café", "5 µg", "café"]
+
+
+def test_peaks_are_read_as_written(parse):
+    assert peaks(parse(mgf("200 0", "100 3e-06", "100 5"))[0]) == [(200, 0), (100, 3e-6), (100, 5)]
+
+
+@pytest.mark.parametrize(
+    ("damaged", "good", "line"),
+    [
+        (mgf("TITLE=x", "100 abc"), MGF, 14), (mgf("100"), MGF, 13), (mgf("100 -5"), MGF, 12), (mgf("100 nan"), MGF, 12),
+        (mgf("PEPMASS=abc", "1 1"), MGF, 12), ("BEGIN IONS\n100 1\n", MGF, 14), ("100 1\nEND IONS\n", MGF, 12),
+        (mgf("100.5 1,234"), MGF, 13), ("\nName: x\nNum Peaks: 2\n100 1\n101\n\n", MSP, 15), ("\nName: x\n100 1 101 2\n\n", MSP, 13),
+        (RECORD.replace("//\n", ""), RECORD * 2, 45),
+    ],
+)  # fmt: skip
+def test_a_damaged_record_is_an_error_with_its_place_or_is_skipped_and_counted(parse, tmp_path, damaged, good, line):
+    with pytest.raises(dshdb.InputError, match=f"file, line {line}, record 3"):
+        parse(good + damaged + good)
+    stream = read(tmp_path / "file", skip_damaged=True)
+    with pytest.warns(UserWarning, match="skipped"):
+        assert [peaks(spectrum) for spectrum in stream] == [peaks(spectrum) for spectrum in parse(good * 2, "good")]
+    assert stream.skipped == {"damaged": 1}
+
+
+@pytest.mark.parametrize(
+    "content", [MGF[:-10], MSP[:-18], RECORD[:-20], GNPS[:-5], GNPS[:-1], gzip.compress(MGF.encode())[:-9]]
+)
+def test_a_file_that_is_cut_off_is_an_error(parse, content):
+    with pytest.raises(dshdb.InputError, match="cut off"):
+        parse(content)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"), [("", "is empty"), ("a,b\n1,2\n", "is not MGF"), (b"PK\3\4", "zip"), (b"ab\0\0c", "not text")]
+)
+def test_other_files_are_named_for_what_they_are(parse, content, cause):
+    with pytest.raises(dshdb.InputError, match=cause):
+        parse(content)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        mgf("NAME=a", "SMILES=C", "1 1") + mgf("NAME=b", "FORMULA=N", "2 2"),
+        "Name: a\nSMILES: C\nNum Peaks: 1\n1 1\nName: b\nFormula: N\nNum Peaks: 1\n2 2\n",
+        "SMILES: C\nName: a\n\nFormula: N\nName: b\nNum Peaks: 1\n2 2\n",
+        "Name: a\nSMILES: C\nNum Peaks: 0\n\nFormula: N\nName: b\n2 2\n",
+        "Name: a\nNum Peaks: 1\n1 1\nSMILES: C\n\nFormula: N\nName: b\nNum Peaks: 1\n2 2\n",
+    ],
+)
+def test_no_field_moves_to_a_neighbour(parse, content):
+    assert [spectrum.metadata for spectrum in parse(content)] == [
+        {"name": "a", "smiles": "C"},
+        {"name": "b", "formula": "N"},
+    ]
+
+
+def test_every_spectrum_gets_its_own_id(parse):
+    ids = [
+        spectrum.id
+        for spectrum in parse(
+            mgf("1 1") + mgf("2 2") + mgf() + mgf("TITLE=t", "1 1") + mgf("TITLE=t", "2 2") + mgf("TITLE=t", "DB#=7")
+        )
+    ]
+    assert len(set(ids)) == 6
+    assert (ids[3], ids[4][:2], ids[5]) == ("t", "t#", "7")
+
+
+@pytest.mark.parametrize(
+    ("field", "precursor", "charge"),
+    [
+        ("PEPMASS=500.25", 500.25, None), ("PEPMASS=500.25 1e4", 500.25, None), ("PEPMASS=500.25\t100 3+", 500.25, 3),
+        ("PEPMASS=500,25", 500.25, None), ("PEPMASS=0", None, None), ("CHARGE=", None, None), ("CHARGE=2", None, 2),
+        ("CHARGE=2+", None, 2), ("CHARGE=+2", None, 2), ("CHARGE=-1-", None, -1), ("CHARGE=2+ and 3+", None, None),
+    ],
+)  # fmt: skip
+def test_mgf_precursors_and_charges(parse, field, precursor, charge):
+    (spectrum,) = parse(mgf(field, "100,5 2,5"))
+    assert (spectrum.precursor_mz, spectrum.charge, peaks(spectrum)) == (precursor, charge, [(100.5, 2.5)])
+
+
+def test_a_charge_above_all_records_is_their_default(parse):
+    assert [s.charge for s in parse("CHARGE=2+\n" + mgf("1 1") + mgf("CHARGE=3+", "1 1") + mgf("PEPMASS=5 1 4+"))] == [
+        2,
+        3,
+        4,
+    ]
+
+
+def test_a_third_column_in_mgf_is_ignored(parse):
+    assert peaks(parse(mgf("1 2 1+", "3 4 y2-NH3", "5 6 C=CC(=O)O", "7 8 2"))[0]) == [(1, 2), (3, 4), (5, 6), (7, 8)]
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "10 1; 20 2;\n30 3;", "10 1, 20 2, 30 3", "(10 1) (20 2)\n( 30, 3)", "10:1 20:2 30:3", "10,1 20,2 30,3", "10 1 20 2 30 3",
+        "10,0 1,0\n20,0 2,0\n30,0 3,0", '10\t1\t"a: 5 6; 7 8"\n20 2 "b"; 30 3 "c"', "10 1 y2/0.1,b3\n20 2 18:1\n30 3 4",
+    ],
+)  # fmt: skip
+def test_msp_peaks_in_every_layout(parse, lines):
+    assert peaks(parse(f"Name: a\nNum Peaks: 3\n{lines}\n")[0]) == [(10, 1), (20, 2), (30, 3)]
+
+
+@pytest.mark.parametrize(
+    ("count", "reported"), [("", False), ("Num Peaks: 0\n", True), ("Num Peaks: 1\n", True), ("Num Peaks: 9\n", True)]
+)
+def test_a_wrong_count_of_peaks_is_reported_and_spares_the_next_record(parse, count, reported):
+    with warnings.catch_warnings(record=True, action="always") as said:
+        first, *rest = parse(f"Name: a\n{count}1 1\n2 2\n\n{MSP}")
+    assert (len(first.mz), rest, bool(said)) == (2, parse(MSP), reported)
+
+
+def test_msp_comments_give_whole_values_a_precursor_and_a_charge(parse):
+    comment = '"SMILES=C=CC(=O)O" "my key=a=b: c" "retention time=0.5" Parent=536.584'
+    (spectrum,) = parse(f"Name: PEPTIDEK/2\nComments: {comment}\nNum Peaks: 1\n1 1\n")
+    assert (spectrum.precursor_mz, spectrum.charge) == (536.584, 2)
+    assert spectrum.metadata == {
+        "name": "PEPTIDEK/2",
+        "comments": comment,
+        "smiles": "C=CC(=O)O",
+        "my key": "a=b: c",
+        "retention_time": 30,
+    }
+    assert parse("Name: PC 16:0/18\nNum Peaks: 0\n")[0].charge is None
+
+
+def test_massbank_records_in_files_and_folders(tmp_path):
+    (tmp_path / "lab").mkdir()
+    (tmp_path / "lab" / "b.txt").write_text(RECORD.replace("A1", "A2") + RECORD.replace("A1", "A3"))
+    (tmp_path / "a.txt").write_text(RECORD + "ACCESSION: OLD\nDEPRECATED: 2020 wrong\n//\n")
+    (tmp_path / "README.md").write_text("Name: our records\n")
+    stream = read(tmp_path)
+    first, *rest = stream
+    assert [spectrum.id for spectrum in rest] == ["A2", "A3"]
+    assert (first.precursor_mz, first.ion_mode, peaks(first)) == (209, "negative", [(100.5, 10), (120, 3e-6)])
+    assert first.metadata.items() >= {"name": "one", "synonyms": "uno", "inchikey": "KEY", "retention_time": 90}.items()
+    assert stream.skipped == {"deprecated": 1, "files that hold no spectra": 1}
+
+
+def term(code, name, value=""):
+    return f'<cvParam cvRef="MS" accession="MS:{code}" name="{name}" value="{value}"/>'
+
+
+def mzml_scan(number, level, values, *, bits=64, packed=False, precursor=True):
+    def array(code, name):
+        raw = np.array(values, f"<f{bits // 8}").tobytes()
+        kind = term(1000523, "64-bit float") if bits == 64 else term(1000521, "32-bit float")
+        kind += term(1000574, "zlib compression") if packed else term(1000576, "no compression")
+        return f"<binaryDataArray>{kind}{term(code, name)}<binary>{base64.b64encode(zlib.compress(raw) if packed else raw).decode()}</binary></binaryDataArray>"
+
+    ion = f"<precursorList><precursor><selectedIonList><selectedIon>{term(1000744, 'selected ion m/z', 300.5)}</selectedIon></selectedIonList></precursor></precursorList>"
+    arrays = array(1000514, "m/z array") + array(1000515, "intensity array") + array(1000517, "signal to noise array")
+    return f'<spectrum id="scan={number}" index="{number}">{term(1000511, "ms level", level)}{ion * precursor}<binaryDataArrayList>{arrays}</binaryDataArrayList></spectrum>'
+
+
+def mzxml_scan(number, level, values, *, bits=64, packed=False, precursor=True):
+    raw = np.repeat(values, 2).astype(f">f{bits // 8}").tobytes()
+    text = base64.b64encode(zlib.compress(raw) if packed else raw).decode()
+    attributes = (
+        f'precision="{bits}" byteOrder="network" contentType="m/z-int" compressionType="{"zlib" if packed else "none"}"'
+    )
+    ion = '<precursorMz precursorIntensity="1">300.5</precursorMz>' * precursor
+    return f'<scan num="{number}" msLevel="{level}" peaksCount="{len(values)}">{ion}<peaks {attributes}>{text}</peaks></scan>'
+
+
+RUNS = [
+    (
+        mzml_scan,
+        '<mzML xmlns="http://psi.hupo.org/ms/mzml" version="1.1.0"><run id="r"><spectrumList>{}</spectrumList></run></mzML>',
+    ),
+    (mzxml_scan, '<mzXML xmlns="http://sashimi.sourceforge.net/schema_revision/mzXML_3.2"><msRun>{}</msRun></mzXML>'),
+]
+
+
+@pytest.mark.parametrize(("scan", "frame"), RUNS, ids=["mzML", "mzXML"])
+def test_a_run_gives_its_ms2_scans_however_odd(parse, scan, frame):
+    scans = [
+        scan(1, 1, [1.5]),
+        scan(2, 2, [2.5, 3], bits=32, packed=True),
+        scan(3, 3, [1]),
+        scan(4, 2, []),
+        scan(5, 2, [4], precursor=False),
+    ]
+    text = '<?xml version="1.0" encoding="UTF-16"?>' + frame.format("".join(scans))
+    spectra = parse(gzip.compress(text.encode("utf-16")))
+    assert [(s.id, s.precursor_mz, s.mz.tolist()) for s in spectra] == [
+        ("scan=2", 300.5, [2.5, 3]),
+        ("scan=4", 300.5, []),
+        ("scan=5", None, [4]),
+    ]
+    assert len(parse(text, ms_level=None)) == 5
+    with pytest.raises(dshdb.InputError, match="cut off"):
+        parse(text[:-60])
+
+
+@pytest.mark.parametrize(
+    ("content", "package", "extra"), [(RUNS[0][1], "pyteomics", "mzml"), ("<mzSpecLib>\n", "mzspeclib", "mzspeclib")]
+)
+def test_a_missing_extra_is_named(parse, monkeypatch, content, package, extra):
+    monkeypatch.setitem(sys.modules, package, None)
+    with pytest.raises(dshdb.Error, match=rf"\[{extra}\]"):
+        parse(content)
+
+
+def test_overlong_lines_and_records_and_gzip_bombs_are_refused(parse, monkeypatch):
+    with pytest.raises(dshdb.InputError, match="line 2: longer than the limit of 16,777,216"):
+        parse("BEGIN IONS\nTITLE=" + "x" * 17_500_000)
+    monkeypatch.setattr("dshdb.textfile._UNCHECKED_BYTES", 1000)
+    with pytest.raises(dshdb.InputError, match="400 times"):
+        parse(gzip.compress(MGF.encode() + b" " * 10**7))
+    monkeypatch.setattr("dshdb.limits.RECORD_CHARACTERS", 1000)
+    for content in (mgf(*["1 1"] * 100), "Name: a\n" + "1 1\n" * 100, "[" + '{"peaks_json": "' + "1" * 10**6):
+        with pytest.raises(dshdb.InputError, match="1,000 characters"):
+            parse(content)
+
+
+PIECES = st.sampled_from(
+    [
+        *MGF.split("\n"),
+        *MSP.split("\n"),
+        *RECORD.split("\n"),
+        *'\n\n\n:=;,"()[]{}/ -',
+        "1e999",
+        "²",
+        "null",
+        "CHARGE=",
+        "RT: ",
+        "Comment: Parent=",
+    ]
+)
+
+
+@given(
+    st.sampled_from(list(SAMPLES.values())),
+    st.lists(st.tuples(st.integers(0, 700), st.integers(0, 12), PIECES | st.text(max_size=5)), max_size=6),
+    st.binary(max_size=3),
+    st.booleans(),
+)
+def test_fuzzed_files_give_spectra_or_our_error(tmp_path_factory, text, edits, junk, skipping):
+    for at, length, piece in edits:
+        text = text[: at % (len(text) + 1)] + piece + text[at % (len(text) + 1) + length :]
+    path = tmp_path_factory.getbasetemp() / "fuzzed"
+    path.write_bytes(text.encode() + junk)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            spectra = list(read(path, skip_damaged=skipping))
+    except dshdb.InputError as error:
+        assert "fuzzed" in str(error)
+    else:
+        assert all(s.id and len(s.mz) == len(s.intensity) and np.isfinite([s.mz, s.intensity]).all() for s in spectra)

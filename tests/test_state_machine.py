@@ -1,0 +1,112 @@
+"""Random operations against a dict and a numpy scan."""
+
+import contextlib
+import tempfile
+
+import pytest
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
+
+import dshdb
+from tests import support
+from tests.support import SPARSE, assert_hits, dense, forced, scan, scores_of
+
+X, Y = SPARSE.sample(40, 150)
+IDS = st.integers(0, 60)
+ROWS = st.dictionaries(IDS, st.tuples(st.integers(0, 39), st.none() | st.integers(0, 3)), min_size=1, max_size=14)
+
+
+class Machine(RuleBasedStateMachine):
+    def __init__(self, sparse):
+        super().__init__()
+        self.sparse, self.name = sparse, str if sparse else int
+        self.folder = tempfile.TemporaryDirectory()
+        self.db = dshdb.create(self.folder.name, SPARSE, 150, sparse=sparse)
+        self.rows = {self.name(99): (X[0], {"tag": 0})}
+        self.db.add(self.name(99), X[0], {"tag": 0})
+
+    def teardown(self):
+        assert self.db.verify().ok
+        self.db.close()
+        self.folder.cleanup()
+
+    def put(self, method, rows):
+        new = {self.name(id): (X[row], {} if tag is None else {"tag": tag}) for id, (row, tag) in rows.items()}
+        method(list(new), [vector for vector, _ in new.values()], [metadata for _, metadata in new.values()])
+        self.rows |= new
+
+    @rule(rows=ROWS)
+    def add(self, rows):
+        with pytest.raises(dshdb.InputError) if self.rows.keys() & map(self.name, rows) else contextlib.nullcontext():
+            self.put(self.db.add, rows)
+
+    @rule(rows=ROWS)
+    def upsert(self, rows):
+        self.put(self.db.upsert, rows)
+
+    @rule(ids=st.lists(IDS, max_size=12))
+    def delete(self, ids):
+        ids = list(map(self.name, ids))
+        assert self.db.delete(ids) == sum(self.rows.pop(id, None) is not None for id in ids)
+
+    @rule(tag=st.integers(0, 3))
+    def delete_where(self, tag):
+        kept = {id: row for id, row in self.rows.items() if row[1].get("tag") != tag}
+        assert self.db.delete(where={"tag": tag}) == len(self.rows) - len(kept)
+        self.rows = kept
+
+    @rule(first=ROWS, ids=st.lists(IDS, max_size=8), second=ROWS, fails=st.booleans())
+    def transaction(self, first, ids, second, fails):
+        before = dict(self.rows)
+        with contextlib.suppress(ZeroDivisionError), self.db.transaction():
+            self.upsert(first)
+            self.delete(ids)
+            self.upsert(second)
+            self.search(0, 5, 1)
+            if fails:
+                self.rows = before
+                raise ZeroDivisionError
+
+    @rule(rebuild=st.booleans())
+    def compact(self, rebuild):
+        self.db.compact(rebuild)
+
+    @rule()
+    def reopen(self):
+        self.db.close()
+        self.db = dshdb.open(self.folder.name)
+
+    @rule(query=st.integers(0, 39), k=st.integers(1, 70), least=st.none() | st.integers(0, 3))
+    def search(self, query, k, least):
+        where = None if least is None else {"tag": {"$gte": least}}
+        rows = {id: x for id, (x, metadata) in self.rows.items() if least is None or metadata.get("tag", -1) >= least}
+        for route in ("scan", "lists", "buckets") if self.sparse else ("scan",):
+            with forced(self.db, route):
+                assert_hits(self.db.search(Y[query], k, recall=1, where=where), scan(SPARSE, rows, Y[query], k))
+        with forced(self.db, "buckets" if self.sparse else "forest"):
+            hits = self.db.search(Y[query], k, where=where)
+        assert len({hit.id for hit in hits}) == len(hits)
+        for hit in hits:
+            assert (hit.score, hit.metadata) == (
+                pytest.approx(scores_of(SPARSE, rows[hit.id], Y[query]), abs=1e-6),
+                self.rows[hit.id][1],
+            )
+
+    @rule(id=IDS)
+    def get(self, id):
+        assert (self.name(id) in self.db) == (self.name(id) in self.rows)
+        if self.name(id) in self.rows:
+            row, (vector, metadata) = self.db.get(self.name(id)), self.rows[self.name(id)]
+            assert (dense(row.vector, 150).tolist(), row.metadata) == (vector.tolist(), metadata)
+
+    @invariant()
+    def has_the_same_ids(self):
+        assert (self.db.ids(), len(self.db)) == (sorted(self.rows), len(self.rows))
+
+
+@pytest.mark.parametrize("sparse", [False, True], ids=["dense", "sparse"])
+def test_the_database_acts_as_a_dict(tiny, sparse):
+    run_state_machine_as_test(
+        lambda: Machine(sparse), settings=settings(max_examples=support.effort(25, 400), stateful_step_count=40)
+    )
