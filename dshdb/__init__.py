@@ -3,6 +3,9 @@
 The names below, and those in the `__all__` of `dshdb.spectra` and `dshdb.shards`, are the public interface.
 """
 
+import importlib
+from types import ModuleType
+
 from dshdb.database import Database, Row, create, open
 from dshdb.errors import BusyError, CorruptionError, Error, InputError
 from dshdb.planning import plan
@@ -15,3 +18,10 @@ __all__ = [
     "BusyError", "CorruptionError", "Database", "Error", "Hit", "Hits", "InputError", "Model", "Results", "Row",
     "SparseVector", "Tree", "create", "open", "plan",
 ]  # fmt: skip
+
+
+def __getattr__(name: str) -> ModuleType:
+    """The two subpackages load when they are first used."""
+    if name not in ("spectra", "shards"):
+        raise AttributeError(f"module 'dshdb' has no attribute {name!r}")
+    return importlib.import_module(f"dshdb.{name}")

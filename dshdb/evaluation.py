@@ -29,7 +29,8 @@ class Explanation:
     def __str__(self) -> str:
         return (
             f"route {self.route}: read {self.postings:,} postings in {self.buckets:,} buckets and scored "
-            f"{self.scored:,} of {self.rows:,} rows in {self.seconds * 1e6:,.0f} µs; the match floor is {self.floor:.1f}"
+            f"{self.scored:,} of {self.rows:,} rows in {self.seconds * 1e6:,.0f} µs; the match floor is "
+            f"{self.floor:.1f}"
         )
 
 

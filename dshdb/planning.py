@@ -58,10 +58,15 @@ def _dense(dense: codec.DenseCodec, rows: int) -> dict[str, Any]:
     if best is None:
         return {"disk_bytes": size}
     return {
-        "route": "forest", "depth": best.depth, "bands": best.bands, "alpha": best.alpha, "beta": best.beta,
-        "candidates": segments * best.postings, "disk_bytes": size + best.bands * (12 * rows + 4 * segments * best.buckets),
+        "route": "forest",
+        "depth": best.depth,
+        "bands": best.bands,
+        "alpha": best.alpha,
+        "beta": best.beta,
+        "candidates": segments * best.postings,
+        "disk_bytes": size + best.bands * (12 * rows + 4 * segments * best.buckets),
         "speedup": rows * planner.scan_cost(dense.model.joint, dense.length) / (segments * best.cost),
-    }  # fmt: skip
+    }
 
 
 def _sparse(sparse: codec.SparseCodec, rows: int) -> dict[str, Any]:
@@ -80,7 +85,8 @@ def plan(model: Model, rows: int, length: int, *, sparse: bool = False, index_by
     """Is an index worth it for this model and size? The arguments are those of `create`."""
     rows, settings = limits.whole("rows", rows, 1, 1 << 40), codec.new_settings(model, length, sparse, index_bytes)
     scan: dict[str, Any] = {"route": "scan", "depth": 0, "bands": 0, "alpha": 0.0, "beta": 0.0, "speedup": 1.0}
+    scan["candidates"] = rows
     index = _sparse(codec.SparseCodec(settings), rows) if sparse else _dense(codec.DenseCodec(settings), rows)
     lam = model.exponents().lam
     peers = exponents.lsh_hamming(model.joint), exponents.minhash(model.joint)
-    return Plan(rows, lam, lam - 1, *peers, **(scan | {"candidates": rows} | index))
+    return Plan(rows, lam, lam - 1, *peers, **(scan | index))

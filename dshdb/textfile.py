@@ -20,9 +20,12 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )  # fmt: skip
 _FOREIGN = {
-    b"PK\x03\x04": "a zip archive or a spreadsheet", b"\xd0\xcf\x11\xe0": "a spreadsheet", b"BZh9": "compressed with bzip2",
-    b"\xfd7zX": "compressed with xz", b"\x93NUM": "a numpy array",
-}  # fmt: skip
+    b"PK\x03\x04": "a zip archive or a spreadsheet",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet",
+    b"BZh9": "compressed with bzip2",
+    b"\xfd7zX": "compressed with xz",
+    b"\x93NUM": "a numpy array",
+}
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:

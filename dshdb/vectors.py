@@ -105,7 +105,8 @@ class SparseTable:
         if (wrong := (positions < 0) | (positions >= self._length)).any():
             at = wrong.argmax()
             raise InputError(
-                f"{self._what}, row {first + rows[at]}: the position {positions[at]} is outside the length {self._length}"
+                f"{self._what}, row {first + rows[at]}: the position {positions[at]} is outside the length "
+                f"{self._length}"
             )
         if (np.diff(keys := rows << 32 | positions) <= 0).any():
             order = np.argsort(keys)

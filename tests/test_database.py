@@ -24,7 +24,10 @@ def test_exact_results_survive_changes_compaction_and_another_process(db):
     db.upsert([1, 70], X[50:52])
     db.compact()
     rows = {row: X[row] for row in range(50) if row % 3} | {1: X[50], 70: X[51]}
-    code = "import sys, dshdb; print([(h.id, h.score) for h in dshdb.open(sys.argv[1]).search(eval(sys.argv[2]), recall=1)])"
+    code = (
+        "import sys, dshdb; print([(h.id, h.score) for h in "
+        "dshdb.open(sys.argv[1]).search(eval(sys.argv[2]), recall=1)])"
+    )
     theirs = eval(python(code, db.path, Y[51].tolist()).stdout)
     assert theirs == [(hit.id, hit.score) for hit in db.search(Y[51], recall=1)]
     assert_hits(db.search(Y[51], recall=1), scan(SPARSE, rows, Y[51]))
@@ -34,10 +37,16 @@ def test_exact_results_survive_changes_compaction_and_another_process(db):
 @pytest.mark.parametrize(
     "form",
     [
-        np.ndarray.tolist, np.asfortranarray, lambda x: x.astype(float), lambda x: x.astype(">i4"), sparse.csr_array,
-        sparse.coo_matrix, sparse.csc_array, lambda x: [SparseVector(np.flatnonzero(r)[::-1], r[r > 0][::-1]) for r in x],
+        np.ndarray.tolist,
+        np.asfortranarray,
+        lambda x: x.astype(float),
+        lambda x: x.astype(">i4"),
+        sparse.csr_array,
+        sparse.coo_matrix,
+        sparse.csc_array,
+        lambda x: [SparseVector(np.flatnonzero(r)[::-1], r[r > 0][::-1]) for r in x],
     ],
-)  # fmt: skip
+)
 def test_every_form_of_vectors_goes_into_either_kind(db, form):
     db.add([100, 101], form(X[55:57]))
     assert np.array_equal(dense(db.get(101).vector, 120), X[56])
@@ -64,18 +73,33 @@ def nested(depth):
 @pytest.mark.parametrize(
     ("ids", "vectors", "metadata", "cause"),
     [
-        ([90, 91], X[:2, :100], None, "length 100"), ([90, 91], with_value(3), None, "row 1, position 7.*alphabet"),
-        ([90, 91], with_value(-1), None, "alphabet"), ([90, 91], with_value(256), None, "alphabet"),
-        ([90, 91], with_value(np.nan), None, "nan"), ([90, 91], with_value(0.5), None, "whole"),
-        ([90, 91], sparse.csr_array(with_value(7)), None, "row 1, position 7"), ([90], SparseVector([120], [1]), None, "length"),
-        ([90, 90], X[:2], None, "twice"), ([90, 3], X[:2], None, "3 exists"), ([90], X[:2], None, "1 ids and 2"),
-        (["a", "b"], X[:2], None, "integers"), ([90, "b"], X[:2], None, "all strings"), ([1.5], X[:1], None, "float"),
-        ([True], X[:1], None, "bool"), ([2**63], X[:1], None, "64 bits"), ([90], [["a"] * 120], None, "numbers"),
-        ([90, 91], X[:2], [{}], "metadata for 1"), ([90, 91], X[:2], {"a": 1}, "list"), ([90], X[:1], [{1: 2}], "keys"),
-        ([90], X[:1], [{"a": {1, 2}}], "set"), ([90], X[:1], [nested(40)], "nested"), ([90], X[:1], [{"a": 2**70}], "stored"),
-        ([90], X[:1], [{"a": "x" * 2**21}], "limit"), ([90], X[None, :1], None, "shape"),
+        ([90, 91], X[:2, :100], None, "length 100"),
+        ([90, 91], with_value(3), None, "row 1, position 7.*alphabet"),
+        ([90, 91], with_value(-1), None, "alphabet"),
+        ([90, 91], with_value(256), None, "alphabet"),
+        ([90, 91], with_value(np.nan), None, "nan"),
+        ([90, 91], with_value(0.5), None, "whole"),
+        ([90, 91], sparse.csr_array(with_value(7)), None, "row 1, position 7"),
+        ([90], SparseVector([120], [1]), None, "length"),
+        ([90, 90], X[:2], None, "twice"),
+        ([90, 3], X[:2], None, "3 exists"),
+        ([90], X[:2], None, "1 ids and 2"),
+        (["a", "b"], X[:2], None, "integers"),
+        ([90, "b"], X[:2], None, "all strings"),
+        ([1.5], X[:1], None, "float"),
+        ([True], X[:1], None, "bool"),
+        ([2**63], X[:1], None, "64 bits"),
+        ([90], [["a"] * 120], None, "numbers"),
+        ([90, 91], X[:2], [{}], "metadata for 1"),
+        ([90, 91], X[:2], {"a": 1}, "list"),
+        ([90], X[:1], [{1: 2}], "keys"),
+        ([90], X[:1], [{"a": {1, 2}}], "set"),
+        ([90], X[:1], [nested(40)], "nested"),
+        ([90], X[:1], [{"a": 2**70}], "stored"),
+        ([90], X[:1], [{"a": "x" * 2**21}], "limit"),
+        ([90], X[None, :1], None, "shape"),
     ],
-)  # fmt: skip
+)
 def test_bad_rows_are_named_and_change_nothing(db, ids, vectors, metadata, cause):
     before = contents(db)
     with pytest.raises(dshdb.InputError, match=cause):
@@ -86,11 +110,25 @@ def test_bad_rows_are_named_and_change_nothing(db, ids, vectors, metadata, cause
 @pytest.mark.parametrize(
     "options",
     [
-        {"k": 0}, {"k": 1.5}, {"k": True}, {"k": 10**9}, {"k": [1]}, {"recall": 0}, {"recall": 1.1}, {"recall": np.nan},
-        {"min_score": np.nan}, {"min_score": "a"}, {"epsilon": -1}, {"where": "a"}, {"query": Y[0, :5]}, {"query": Y[:2]},
-        {"query": Y[0] + 3}, {"query": Y[0] - 0.5}, {"query": None},
+        {"k": 0},
+        {"k": 1.5},
+        {"k": True},
+        {"k": 10**9},
+        {"k": [1]},
+        {"recall": 0},
+        {"recall": 1.1},
+        {"recall": np.nan},
+        {"min_score": np.nan},
+        {"min_score": "a"},
+        {"epsilon": -1},
+        {"where": "a"},
+        {"query": Y[0, :5]},
+        {"query": Y[:2]},
+        {"query": Y[0] + 3},
+        {"query": Y[0] - 0.5},
+        {"query": None},
     ],
-)  # fmt: skip
+)
 def test_bad_searches_are_refused(db, options):
     with pytest.raises(dshdb.InputError):
         db.search(**({"query": Y[0]} | options))

@@ -24,7 +24,8 @@ def _tour(folder: Path) -> None:
         started = time.perf_counter()
         db.add(range(_ROWS), x, [{"even": row % 2 == 0} for row in range(_ROWS)])
         say(
-            f"   Added them in {time.perf_counter() - started:.1f} s; the folder has {size(db.info()['bytes']['total'])}."
+            f"   Added them in {time.perf_counter() - started:.1f} s; the folder has "
+            f"{size(db.info()['bytes']['total'])}."
         )
 
         say("2. Searching for the query of row 7. A score is a log-likelihood ratio: above 0 speaks for a match.")
@@ -44,7 +45,8 @@ def _tour(folder: Path) -> None:
     with dshdb.open(folder) as db:
         found = " and ".join(str(hit.id) for hit in db.search(y[7], min_score=0, recall=1))
         say(
-            f"5. Opened again, the query matches the rows {found}, and verify finds {len(db.verify().problems)} problems."
+            f"5. Opened again, the query matches the rows {found}, and verify finds "
+            f"{len(db.verify().problems)} problems."
         )
 
 

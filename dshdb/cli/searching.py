@@ -50,10 +50,17 @@ _OF_SPECTRA = [
 ]
 # For a terminal: each column's header, and the format of a number.
 _SHOWN = {
-    "query_id": ("query", ""), "rank": ("#", "d"), "id": ("id", ""), "score": ("score", ".2f"), "entropy": ("entropy", ".3f"),
-    "cosine": ("cosine", ".3f"), "matched_peaks": ("peaks", "d"), "precursor_difference": ("Δ m/z", ".4f"), "name": ("name", ""),
+    "query_id": ("query", ""),
+    "rank": ("#", "d"),
+    "id": ("id", ""),
+    "score": ("score", ".2f"),
+    "entropy": ("entropy", ".3f"),
+    "cosine": ("cosine", ".3f"),
+    "matched_peaks": ("peaks", "d"),
+    "precursor_difference": ("Δ m/z", ".4f"),
+    "name": ("name", ""),
     "metadata": ("metadata", ""),
-}  # fmt: skip
+}
 _SHOWN_ROWS = 2000
 _EVALUATED = 20_000  # queries; more would not narrow the interval enough to be worth their exact search
 

@@ -34,9 +34,14 @@ class _Bars:
             from rich.console import Console
 
             self._display = columns.Progress(
-                columns.TextColumn("{task.description}", markup=False), columns.BarColumn(), columns.TaskProgressColumn(),
-                columns.TimeElapsedColumn(), console=Console(stderr=True), transient=True, redirect_stdout=False,
-            )  # fmt: skip
+                columns.TextColumn("{task.description}", markup=False),
+                columns.BarColumn(),
+                columns.TaskProgressColumn(),
+                columns.TimeElapsedColumn(),
+                console=Console(stderr=True),
+                transient=True,
+                redirect_stdout=False,
+            )
             self._display.start()
         if task not in self._tasks:
             self._tasks[task] = self._display.add_task(on_one_line(task), total=total)
@@ -72,7 +77,7 @@ class _Notes(logging.Handler):
 
 @contextlib.contextmanager
 def reporting() -> Iterator[None]:
-    warnings.showwarning = lambda message, *where: note(f"warning: {message}")  # type: ignore[assignment]
+    warnings.showwarning = lambda message, *where: note(f"warning: {message}")
     token, handler = progress.listener.set(_bars if sys.stderr.isatty() else None), _Notes()
     logging.getLogger("dshdb").addHandler(handler)
     try:

@@ -139,7 +139,9 @@ def _chunks(path: Path, vectors: Any, ids: Array | None, metadata: Iterator[Any]
     for first in range(0, len(vectors), step):
         rows = slice(first, min(first + step, len(vectors)))
         names = None if ids is None else [id.decode() if isinstance(id, bytes) else id for id in ids[rows].tolist()]
-        yield Chunk(first, rows.stop - first, names, vectors[rows], metadata and list(islice(metadata, step)))
+        yield Chunk(
+            first, rows.stop - first, names, vectors[rows], None if metadata is None else list(islice(metadata, step))
+        )
 
 
 def read(path: Path, array: str | None) -> Generator[Chunk]:

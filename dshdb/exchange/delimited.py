@@ -104,7 +104,8 @@ class _Table:
             or re.fullmatch(r"\s*[1-9]\d*,000\s*", cell)
         ):
             raise InputError(
-                f"{self._path}, line {line}, position {column}: {cell[:40]!r} is not a whole number from 0 to {self._alphabet - 1}"
+                f"{self._path}, line {line}, position {column}: {cell[:40]!r} is not a whole number from 0 to "
+                f"{self._alphabet - 1}"
             )
         if len(self._known) < 4096:
             self._known[cell] = int(value)

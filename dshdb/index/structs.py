@@ -29,7 +29,7 @@ def aligned(count: int, dtype: Any) -> Array:
     """Zeros that start on a cache line."""
     size = count * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
-    return raw[-address(raw) % 64 :][:size].view(dtype)
+    return np.asarray(raw[-address(raw) % 64 :][:size].view(dtype))
 
 
 def padded(table: Array) -> Array:

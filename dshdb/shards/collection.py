@@ -205,12 +205,15 @@ class Sharded(Generic[H]):
         shards, sizes = self._each(tasks.call, "info"), Counter[str]()
         for shard in shards:
             sizes.update(shard["bytes"])
-        return shards[0] | {
+        return dict(shards[0]) | {
             **{name: sum(shard[name] for shard in shards) for name in ("rows", "deleted", "reclaimable_bytes")},
-            "path": ",".join(self._folders), "id_type": self.id_type, "bytes": dict(sizes), "shards": shards,
+            "path": ",".join(self._folders),
+            "id_type": self.id_type,
+            "bytes": dict(sizes),
+            "shards": shards,
             "fields": sorted({field for shard in shards for field in shard["fields"]}),
             "segments": [segment for shard in shards for segment in shard["segments"]],
-        }  # fmt: skip
+        }
 
 
 def subfolders(parent: PathLike, count: int) -> list[str]:

@@ -22,9 +22,7 @@ _APPENDED_HASH = re.compile(r"(?<=.)#[0-9a-f]{16}\Z")  # spectra that share a ti
 
 def slots_of(ids: Sequence[Id]) -> Array:
     """Stable for good: SplitMix64's finaliser of an integer id, or of the CRC-32 of a text id."""
-    numbers = (
-        [zlib.crc32(_APPENDED_HASH.sub("", id).encode()) for id in ids] if ids and isinstance(ids[0], str) else ids
-    )  # type: ignore[arg-type]
+    numbers = [zlib.crc32(_APPENDED_HASH.sub("", id).encode()) if isinstance(id, str) else id for id in ids]
     mixed = np.array(numbers, np.int64).view(np.uint64)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         mixed = (mixed ^ mixed >> np.uint64(shift)) * np.uint64(factor)

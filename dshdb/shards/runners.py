@@ -91,7 +91,7 @@ class OnWorkers:
                     tries[number] += 1
                     if not isinstance(future := attempt(self._submit, calls[number], address), Failure):
                         running[number] = address, future
-            with contextlib.suppress(TimeoutError, distributed.client.FuturesCancelledError):
+            with self._client.as_current(), contextlib.suppress(TimeoutError, distributed.client.FuturesCancelledError):
                 distributed.wait([future for _, future in running.values()], _POLL) if running else time.sleep(
                     _POLL * (len(done) < len(calls))
                 )

@@ -11,15 +11,15 @@ import numpy as np
 from dshdb.arrays import Array
 from dshdb.index.jit import inlined, kernel, step
 from dshdb.index.machine import f64, i64, u8
+from dshdb.index.sparse.gathering import first_at_least
 from dshdb.index.sparse.layout import DIRECT, ENTRY, HEAD, OFFSET
-from dshdb.index.sparse.lists import first_at_least
 from dshdb.index.structs import Record
 from dshdb.spectra.tolerance import LARGEST_MZ, UNITS
 from dshdb.theory.weights import SCALE
 
 _PRECURSOR_GAP = 1.6
 _CLOSEST = 0.05
-_NOISE = 0.01
+_NOISE = 0.01 * (1 - 1e-6)  # a peak that another program kept at 1%, in single precision, stays
 _MOST_PEAKS = 2000
 
 

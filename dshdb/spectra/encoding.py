@@ -3,7 +3,7 @@
 import math
 import struct
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -62,7 +62,7 @@ _HEADER = struct.Struct("<dd")
 def raw_of(spectra: Sequence[Spectrum]) -> Ragged:
     """Each spectrum as float64s: precursor m/z, charge (0 if unknown), all m/z, all intensities. Libraries keep
     these as a row's payload."""
-    parts: list[bytes | Array] = []
+    parts: list[Any] = []
     bounds = [0]
     for spectrum in spectra:
         parts += _HEADER.pack(spectrum.precursor_mz or 0, spectrum.charge or 0), spectrum.mz, spectrum.intensity
@@ -79,5 +79,6 @@ def encode(rules: Struct, raw: Ragged, variants: Array | None = None) -> Vectors
     from dshdb.spectra import cleaning
 
     variants = np.zeros(len(raw), np.int64) if variants is None else variants
+    assert raw.offsets is not None
     data = frozen(raw.data) if raw.data.flags.writeable else raw.data
     return Vectors(*cleaning.encode(rules.array, data.view("<f8"), raw.offsets, variants))

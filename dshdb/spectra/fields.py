@@ -25,6 +25,7 @@ _SYNONYMS = {
     OUR_ID: "dshdbid",
 }
 _SHARED_NAME = {synonym: name for name, synonyms in _SYNONYMS.items() for synonym in synonyms.split()}
+_PEAK_COUNTS = frozenset({"num_peaks", "num peaks", "numpeaks"})  # as converters leave in MGF; the peaks say it
 _UNKNOWN = frozenset({"", "n/a", "na", "nan", "none", "null", "unknown", "-", "n.a.", "?"})
 _MODES = {"p": "positive", "pos": "positive", "positive": "positive", "+": "positive"} | {
     "n": "negative", "neg": "negative", "negative": "negative", "-": "negative"
@@ -117,6 +118,8 @@ def interpret(items: Iterable[tuple[str, str]], time_unit: float = 1.0) -> Field
         (own, name), text = names_of(key), text.strip()
         if name and name not in found:
             _read_shared(name, own, text, found, time_unit)
+        elif own in _PEAK_COUNTS:
+            continue
         elif text and not (name and text == str(found[name])):
             own = "synonyms" if name == "name" else f"other_{name}" if name else own
             found[own] = f"{found[own]}\n{text}" if own in found else text

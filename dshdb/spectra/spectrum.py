@@ -44,7 +44,7 @@ class Spectrum:
         metadata: Mapping[str, Any] | None = None,
     ) -> None:
         described = _lowered(metadata)
-        given = (precursor_mz, charge, ion_mode)
+        given: tuple[Any, ...] = (precursor_mz, charge, ion_mode)
         precursor_mz, charge, ion_mode = (
             (described.pop(name, None), value)[value is not None] for name, value in zip(OWN_FIELDS, given, strict=True)
         )
@@ -58,7 +58,7 @@ class Spectrum:
             raise InputError(f'ion_mode must be "positive", "negative" or None, not {ion_mode!r}')
         for name, value in zip(
             self.__slots__, (*_peaks(mz, intensity), id, precursor_mz, charge, ion_mode, described), strict=True
-        ):  # type: ignore[attr-defined]
+        ):
             object.__setattr__(self, name, value)
 
     def __eq__(self, other: object) -> bool:

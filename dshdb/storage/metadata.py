@@ -118,7 +118,7 @@ class Column:
 
 def columns_of(packed: Sequence[bytes]) -> dict[str, bytes | None]:
     """Every field of a stripe, with its packed column; None where the column is left to be made on first use."""
-    rows = [values.unpack(row) if row else {} for row in packed]
+    rows: list[Metadata] = [values.unpack(row) if row else {} for row in packed]
     fields = Counter(chain.from_iterable(rows))
     columns: dict[str, bytes | None] = dict.fromkeys(fields)
     for field, _ in fields.most_common(_STORED_COLUMNS if len(rows) > PAGE_ROWS else 0):

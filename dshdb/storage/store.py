@@ -135,7 +135,7 @@ class Store:
         for _ in range(5):
             with Reader(environment) as reader:  # keeps writers from reusing the pages that we walk
                 try:
-                    problems = lmdb.verify.verify(str(environment.folder))
+                    problems = lmdb.verify.verify(str(environment.folder))  # type: ignore[no-untyped-call]
                 except (lmdb.verify.VerifyError, OSError, ValueError, IndexError, struct.error) as error:
                     problems = [str(error)]
                 overtaken = environment.lmdb.info()["last_txnid"] != reader.transaction.id()

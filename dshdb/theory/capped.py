@@ -62,4 +62,5 @@ def profiles(joint: Array, kappa: float, deepest: int, kept: float) -> Iterator[
         if depth <= 32 or depth % (1 << depth.bit_length() - 4) == 0:
             reach = np.arange(2 * _STEPS) - np.rint((top.max() - top) / _STEP).astype(np.int64)[:, None]
             taken = np.cumsum(sums, 2)[:, np.arange(_QUERIES)[:, None], np.clip(reach, 0, _STEPS - 1)] * (reach >= 0)
-            yield Profile(depth, *taken.mean(1), -np.log1p(-kept * taken[0]).mean(0))
+            alpha, beta, gamma = taken.mean(1)
+            yield Profile(depth, alpha, beta, gamma, -np.log1p(-kept * taken[0]).mean(0))

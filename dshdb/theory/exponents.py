@@ -38,7 +38,7 @@ def solve(joint: Array, delta: float) -> Exponents:
         """The gradient of a constraint that z breaks."""
         t = 1 - z.sum()
         if z.min() < 0:
-            return -np.eye(3)[int(z.argmin())]
+            return np.asarray(-np.eye(3)[int(z.argmin())])
         if t < _SMALLEST_T:
             return np.ones(3)
         tilt = z @ slopes / t

@@ -43,6 +43,6 @@ def matrix(name: str) -> Array:
     family = re.fullmatch(r"(p|hamming)\((\d*\.?\d+)\)", key)
     if family and (value := float(family[2])) <= 1:
         if family[1] == "p":
-            return _FIXED["p1"] * (1 - value) + _FIXED["p2"] * value
-        return np.array([[value, 1 - value], [1 - value, value]]) / 2
+            return np.asarray(_FIXED["p1"] * (1 - value) + _FIXED["p2"] * value)
+        return np.array([[value, 1 - value], [1 - value, value]])
     raise InputError(f"no model is named {name!r}; the names are {NAMES}, with any number from 0 to 1 in brackets")

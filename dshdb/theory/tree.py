@@ -108,7 +108,7 @@ class Tree:
 def edges_of(joint: Array) -> Array:
     """A row (ln p, ln pA, ln pB) for each possible pair of symbols, in the order of `np.nonzero(joint)`."""
     a, b = np.nonzero(joint)
-    return np.log(np.stack([joint[a, b], joint.sum(1)[a], joint.sum(0)[b]], 1))
+    return np.stack([np.log(side) for side in (joint[a, b], joint.sum(1)[a], joint.sum(0)[b])], 1)
 
 
 def _pool(nodes: Array, mass: Array) -> tuple[Array, Array]:

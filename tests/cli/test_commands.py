@@ -98,7 +98,8 @@ def test_the_life_of_a_library(run):
         "precursor_mz",
     }
     run(
-        "search lib q.mgf --mode hybrid --rank-by entropy --min-score 0.5 --where batch=1 --where precursor_mz>420 -o hits.jsonl"
+        "search lib q.mgf --mode hybrid --rank-by entropy --min-score 0.5 --where batch=1 --where "
+        "precursor_mz>420 -o hits.jsonl"
     )
     with open("hits.jsonl") as file:
         assert {(row["batch"], row["score"] >= 0.5, row["precursor_mz"] > 420) for row in map(json.loads, file)} == {
@@ -135,16 +136,34 @@ def test_users_text_stays_text(run):
 @pytest.mark.parametrize(
     ("line", "status", "cause"),
     [
-        ("add new absent.mgf", 1, "No such file"), ("add new lib.msp empty.mgf", 1, "is empty"), ("add new y.npy", 1, "dshdb create"),
-        ("add lib.msp lib", 1, "first argument"), ("search q.mgf lib", 1, "first argument"), ("search new q.mgf", 1, "no database"),
-        ("search lib y.npy", 1, "numpy"), ("search db q.mgf", 1, "holds spectra"), ("search db y.npy --mode open", 2, "for spectra"),
-        ("search lib q.mgf -k 0", 2, "-k"), ("search lib q.mgf -o new.xlsx", 2, ".tsv"), ("search lib q.mgf -o new/a.tsv", 1, "cannot write"),
-        ("search lib q.mgf --where nmae=x", 1, "'name'"), ("search lib q.mgf --where name", 2, "field=value"), ("get lib x", 1, "no row"),
-        ("create lib", 1, "not an empty folder"), ("create new --length 5", 2, "--model"), ("create new --model P9 --length 5", 2, "P1"),
-        ("create new --tolerance 0.01", 2, "unit"), ("create new --model q.mgf", 1, "JSON"), ("delete lib", 2, "ids"), ("info .", 1, "not a dshdb"),
-        ("export db new.csv", 1, ".npz"), ("plot db q.mgf", 1, "vectors"), ("fit lib.msp", 1, "partner"), ("demo lib", 1, "empty folder"),
+        ("add new absent.mgf", 1, "No such file"),
+        ("add new lib.msp empty.mgf", 1, "is empty"),
+        ("add new y.npy", 1, "dshdb create"),
+        ("add lib.msp lib", 1, "first argument"),
+        ("search q.mgf lib", 1, "first argument"),
+        ("search new q.mgf", 1, "no database"),
+        ("search lib y.npy", 1, "numpy"),
+        ("search db q.mgf", 1, "holds spectra"),
+        ("search db y.npy --mode open", 2, "for spectra"),
+        ("search lib q.mgf -k 0", 2, "-k"),
+        ("search lib q.mgf -o new.xlsx", 2, ".tsv"),
+        ("search lib q.mgf -o new/a.tsv", 1, "cannot write"),
+        ("search lib q.mgf --where nmae=x", 1, "'name'"),
+        ("search lib q.mgf --where name", 2, "field=value"),
+        ("get lib x", 1, "no row"),
+        ("create lib", 1, "not an empty folder"),
+        ("create new --length 5", 2, "--model"),
+        ("create new --model P9 --length 5", 2, "P1"),
+        ("create new --tolerance 0.01", 2, "unit"),
+        ("create new --model q.mgf", 1, "JSON"),
+        ("delete lib", 2, "ids"),
+        ("info .", 1, "not a dshdb"),
+        ("export db new.csv", 1, ".npz"),
+        ("plot db q.mgf", 1, "vectors"),
+        ("fit lib.msp", 1, "partner"),
+        ("demo lib", 1, "empty folder"),
     ],
-)  # fmt: skip
+)
 def test_mistakes_get_a_message_a_status_and_change_nothing(run, line, status, cause):
     run("add lib lib.msp")
     run("create db --model P1 --length 64")

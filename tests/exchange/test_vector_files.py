@@ -27,14 +27,19 @@ def load(tmp_path):
 @pytest.mark.parametrize(
     ("content", "ids"),
     [
-        ("0,1,2,0\n2,2,0,1", [0, 1]), ("a,b,c,d\n0,1,2,0\n2,2,0,1\n", [0, 1]), ("x\t0\t1\t2\t0\ny\t2\t2\t0\t1\n", ["x", "y"]),
-        ("\ufeffid;a;b;c;d\r\n7;0;1,0;2;0\r\n;;;;\r\n\r\n9;2;2;0;1;\r\n", [7, 9]), ("a,b,ID,c,d\n0,1,007,2,0\n2,2,8,0,1\n", ["007", "8"]),
+        ("0,1,2,0\n2,2,0,1", [0, 1]),
+        ("a,b,c,d\n0,1,2,0\n2,2,0,1\n", [0, 1]),
+        ("x\t0\t1\t2\t0\ny\t2\t2\t0\t1\n", ["x", "y"]),
+        ("\ufeffid;a;b;c;d\r\n7;0;1,0;2;0\r\n;;;;\r\n\r\n9;2;2;0;1;\r\n", [7, 9]),
+        ("a,b,ID,c,d\n0,1,007,2,0\n2,2,8,0,1\n", ["007", "8"]),
         ('My vectors\n\n"id","a","b","c","d"\n"a,b",0,1,2,0\n"c", 2, 2, 0, 1\n'.encode("utf-16"), ["a,b", "c"]),
-        (pd.DataFrame(ROWS).to_csv(), [0, 1]), (pd.DataFrame(ROWS).to_csv(index=False), [0, 1]),
-        ("0.000e+00 1.000e+00  2.0 FALSE\n2 2 0 TRUE\n", [0, 1]), ("V1,V2,V3,V4\np,0,1,2,0\nq,2,2,0,1\n", ["p", "q"]),
+        (pd.DataFrame(ROWS).to_csv(), [0, 1]),
+        (pd.DataFrame(ROWS).to_csv(index=False), [0, 1]),
+        ("0.000e+00 1.000e+00  2.0 FALSE\n2 2 0 TRUE\n", [0, 1]),
+        ("V1,V2,V3,V4\np,0,1,2,0\nq,2,2,0,1\n", ["p", "q"]),
         (gzip.compress(b"sep=;\n0;1;2;0\n2;2;0;1\n"), [0, 1]),
     ],
-)  # fmt: skip
+)
 def test_tables_as_people_save_them(load, content, ids):
     assert load(content) == dict(zip(ids, ROWS, strict=True))
 
@@ -42,11 +47,18 @@ def test_tables_as_people_save_them(load, content, ids):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        ("0,1,2,0\n0,1,2\n", "line 2: found 3 values"), ("0,1,2,0\n\n0,1,3,0\n", "line 3, position 2: '3'"),
-        ("0,1,2,0\n0,,1,0\n", "position 1"), ("0,1,0.5,0\n", "0.5"), ("0,NaN,1,0\n", "NaN"), ("id,a,b,c\n1,0,0,0\n", "3 columns"),
-        ("a,0,0,0,0\na,1,1,1,1\n", "twice"), ("", "empty"), ("a,b,c,d\n", "no vectors"), ("0,1\n1,1\n", "found 2 values"),
+        ("0,1,2,0\n0,1,2\n", "line 2: found 3 values"),
+        ("0,1,2,0\n\n0,1,3,0\n", "line 3, position 2: '3'"),
+        ("0,1,2,0\n0,,1,0\n", "position 1"),
+        ("0,1,0.5,0\n", "0.5"),
+        ("0,NaN,1,0\n", "NaN"),
+        ("id,a,b,c\n1,0,0,0\n", "3 columns"),
+        ("a,0,0,0,0\na,1,1,1,1\n", "twice"),
+        ("", "empty"),
+        ("a,b,c,d\n", "no vectors"),
+        ("0,1\n1,1\n", "found 2 values"),
     ],
-)  # fmt: skip
+)
 def test_a_bad_table_is_named_and_adds_nothing(load, tmp_path, content, cause):
     with pytest.raises(dshdb.InputError, match=cause):
         load(content)

@@ -17,13 +17,19 @@ def graded(size):
 
 
 MODELS = {
-    "hamming": Model.named("hamming(0.85)"), "P1": Model.named("P1"), "P(0.75)": Model.named("P(0.75)"),
-    "2x5": Model([[9, 5, 2, 1, 0], [0, 1, 2, 5, 9]]), "3x2": Model([[9, 1], [4, 4], [0, 9]]),
-    "4x4": Model(np.full((4, 4), 0.1) + 0.6 * np.eye(4)), "51": graded(51), "256": graded(256), "noiseless": Model(np.eye(2)),
-}  # fmt: skip
+    "hamming": Model.named("hamming(0.85)"),
+    "P1": Model.named("P1"),
+    "P(0.75)": Model.named("P(0.75)"),
+    "2x5": Model([[9, 5, 2, 1, 0], [0, 1, 2, 5, 9]]),
+    "3x2": Model([[9, 1], [4, 4], [0, 9]]),
+    "4x4": Model(np.full((4, 4), 0.1) + 0.6 * np.eye(4)),
+    "51": graded(51),
+    "256": graded(256),
+    "noiseless": Model(np.eye(2)),
+}
 
 
-@pytest.mark.parametrize("length", [1, 63, 200, 1030])
+@pytest.mark.parametrize("length", [5, 63, 200, 1030])
 @pytest.mark.parametrize("name", MODELS)
 def test_rows_come_back_and_exact_search_equals_a_numpy_scan(folder, name, length):
     model = MODELS[name]

@@ -1,5 +1,4 @@
 import os
-import shutil
 import signal
 import threading
 import time

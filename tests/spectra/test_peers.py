@@ -40,15 +40,20 @@ def test_entropy_gives_the_top_k_and_scores_of_ms_entropy(clean, mode):
     library, stored, queries = clean
     peer = ms_entropy.FlashEntropySearch()
     order = peer.build_index(
-        [{"id": s.id, "precursor_mz": s.precursor_mz, "peaks": np.stack([s.mz, s.intensity], 1)} for s in stored]
+        [
+            {"id": s.id, "precursor_mz": s.precursor_mz, "peaks": np.stack([s.mz, s.intensity], 1).astype("f4")}
+            for s in stored
+        ],
+        clean_spectra=False,
     )
     rows, method = {entry["id"]: row for row, entry in enumerate(order)}, mode.replace("-", "_")
     results = library.search_many(queries, 5, mode=mode, rank_by="entropy", precursor_tolerance=f"{TOLERANCE} Da")
     assert sum(map(len, results)) > 300
     for query, hits in zip(queries, results, strict=True):
-        scores = peer.search(
-            query.precursor_mz, np.stack([query.mz, query.intensity], 1), TOLERANCE, TOLERANCE, method
-        )[f"{method}_search"]
+        peaks = np.stack([query.mz, query.intensity], 1).astype(np.float32)
+        scores = getattr(peer, f"{method}_search")(
+            precursor_mz=query.precursor_mz, peaks=peaks, ms1_tolerance_in_da=TOLERANCE, ms2_tolerance_in_da=TOLERANCE
+        )
         ours = [hit.score for hit in hits]
         assert ours == [hit.entropy for hit in hits] == pytest.approx([scores[rows[hit.id]] for hit in hits], abs=1e-4)
         assert [*ours, *[0] * 5][:5] == pytest.approx(np.sort(scores)[:-6:-1], abs=1e-4)

@@ -82,13 +82,25 @@ def test_every_sample_file_gives_its_counts(data):
 @pytest.mark.parametrize(
     "save",
     [
-        lambda t: t.encode("utf-8-sig"), lambda t: t.encode("utf-16"), lambda t: t.encode("utf-16-be"),
-        lambda t: t.encode("cp1252"), lambda t: t.replace("\n", "\r\n"), lambda t: t.replace("\n", "\r"),
-        lambda t: t.replace("5 10", "5\t10"), lambda t: t.replace("\n", "\n\n"), str.rstrip,
-        lambda t: t.replace("\n", "\n# a remark\n") if t[0] != "[" else t, lambda t: gzip.compress(t.encode("utf-16")),
-        lambda t: t.replace("TITLE=", "title=").replace("BEGIN IONS", "begin ions").replace("Num Peaks", "NUM PEAKS").replace("CH$", "ch$"),
+        lambda t: t.encode("utf-8-sig"),
+        lambda t: t.encode("utf-16"),
+        lambda t: t.encode("utf-16-be"),
+        lambda t: t.encode("cp1252"),
+        lambda t: t.replace("\n", "\r\n"),
+        lambda t: t.replace("\n", "\r"),
+        lambda t: t.replace("5 10", "5\t10"),
+        lambda t: t.replace("\n", "\n\n"),
+        str.rstrip,
+        lambda t: t.replace("\n", "\n# a remark\n") if t[0] != "[" else t,
+        lambda t: gzip.compress(t.encode("utf-16")),
+        lambda t: (
+            t.replace("TITLE=", "title=")
+            .replace("BEGIN IONS", "begin ions")
+            .replace("Num Peaks", "NUM PEAKS")
+            .replace("CH$", "ch$")
+        ),
     ],
-)  # fmt: skip
+)
 @pytest.mark.parametrize("name", SAMPLES)
 def test_however_a_file_is_saved_it_gives_the_same_spectra(parse, name, save):
     clean = parse(SAMPLES[name], name)
@@ -109,12 +121,19 @@ def test_peaks_are_read_as_written(parse):
 @pytest.mark.parametrize(
     ("damaged", "good", "line"),
     [
-        (mgf("TITLE=x", "100 abc"), MGF, 14), (mgf("100"), MGF, 13), (mgf("100 -5"), MGF, 12), (mgf("100 nan"), MGF, 12),
-        (mgf("PEPMASS=abc", "1 1"), MGF, 12), ("BEGIN IONS\n100 1\n", MGF, 14), ("100 1\nEND IONS\n", MGF, 12),
-        (mgf("100.5 1,234"), MGF, 13), ("\nName: x\nNum Peaks: 2\n100 1\n101\n\n", MSP, 15), ("\nName: x\n100 1 101 2\n\n", MSP, 13),
+        (mgf("TITLE=x", "100 abc"), MGF, 14),
+        (mgf("100"), MGF, 13),
+        (mgf("100 -5"), MGF, 12),
+        (mgf("100 nan"), MGF, 12),
+        (mgf("PEPMASS=abc", "1 1"), MGF, 12),
+        ("BEGIN IONS\n100 1\n", MGF, 14),
+        ("100 1\nEND IONS\n", MGF, 12),
+        (mgf("100.5 1,234"), MGF, 13),
+        ("\nName: x\nNum Peaks: 2\n100 1\n101\n\n", MSP, 15),
+        ("\nName: x\n100 1 101 2\n\n", MSP, 13),
         (RECORD.replace("//\n", ""), RECORD * 2, 45),
     ],
-)  # fmt: skip
+)
 def test_a_damaged_record_is_an_error_with_its_place_or_is_skipped_and_counted(parse, tmp_path, damaged, good, line):
     with pytest.raises(dshdb.InputError, match=f"file, line {line}, record 3"):
         parse(good + damaged + good)
@@ -196,10 +215,17 @@ def test_a_third_column_in_mgf_is_ignored(parse):
 @pytest.mark.parametrize(
     "lines",
     [
-        "10 1; 20 2;\n30 3;", "10 1, 20 2, 30 3", "(10 1) (20 2)\n( 30, 3)", "10:1 20:2 30:3", "10,1 20,2 30,3", "10 1 20 2 30 3",
-        "10,0 1,0\n20,0 2,0\n30,0 3,0", '10\t1\t"a: 5 6; 7 8"\n20 2 "b"; 30 3 "c"', "10 1 y2/0.1,b3\n20 2 18:1\n30 3 4",
+        "10 1; 20 2;\n30 3;",
+        "10 1, 20 2, 30 3",
+        "(10 1) (20 2)\n( 30, 3)",
+        "10:1 20:2 30:3",
+        "10,1 20,2 30,3",
+        "10 1 20 2 30 3",
+        "10,0 1,0\n20,0 2,0\n30,0 3,0",
+        '10\t1\t"a: 5 6; 7 8"\n20 2 "b"; 30 3 "c"',
+        "10 1 y2/0.1,b3\n20 2 18:1\n30 3 4",
     ],
-)  # fmt: skip
+)
 def test_msp_peaks_in_every_layout(parse, lines):
     assert peaks(parse(f"Name: a\nNum Peaks: 3\n{lines}\n")[0]) == [(10, 1), (20, 2), (30, 3)]
 
@@ -249,11 +275,20 @@ def mzml_scan(number, level, values, *, bits=64, packed=False, precursor=True):
         raw = np.array(values, f"<f{bits // 8}").tobytes()
         kind = term(1000523, "64-bit float") if bits == 64 else term(1000521, "32-bit float")
         kind += term(1000574, "zlib compression") if packed else term(1000576, "no compression")
-        return f"<binaryDataArray>{kind}{term(code, name)}<binary>{base64.b64encode(zlib.compress(raw) if packed else raw).decode()}</binary></binaryDataArray>"
+        text = base64.b64encode(zlib.compress(raw) if packed else raw).decode()
+        return f"<binaryDataArray>{kind}{term(code, name)}<binary>{text}</binary></binaryDataArray>"
 
-    ion = f"<precursorList><precursor><selectedIonList><selectedIon>{term(1000744, 'selected ion m/z', 300.5)}</selectedIon></selectedIonList></precursor></precursorList>"
+    ion = (
+        "<precursorList><precursor><selectedIonList>"
+        f"<selectedIon>{term(1000744, 'selected ion m/z', 300.5)}</selectedIon></selectedIonList></precursor>"
+        "</precursorList>"
+    )
     arrays = array(1000514, "m/z array") + array(1000515, "intensity array") + array(1000517, "signal to noise array")
-    return f'<spectrum id="scan={number}" index="{number}">{term(1000511, "ms level", level)}{ion * precursor}<binaryDataArrayList>{arrays}</binaryDataArrayList></spectrum>'
+    return (
+        f'<spectrum id="scan={number}" '
+        f'index="{number}">{term(1000511, "ms level", level)}{ion * precursor}'
+        f"<binaryDataArrayList>{arrays}</binaryDataArrayList></spectrum>"
+    )
 
 
 def mzxml_scan(number, level, values, *, bits=64, packed=False, precursor=True):
@@ -263,13 +298,17 @@ def mzxml_scan(number, level, values, *, bits=64, packed=False, precursor=True):
         f'precision="{bits}" byteOrder="network" contentType="m/z-int" compressionType="{"zlib" if packed else "none"}"'
     )
     ion = '<precursorMz precursorIntensity="1">300.5</precursorMz>' * precursor
-    return f'<scan num="{number}" msLevel="{level}" peaksCount="{len(values)}">{ion}<peaks {attributes}>{text}</peaks></scan>'
+    return (
+        f'<scan num="{number}" msLevel="{level}" peaksCount="{len(values)}">{ion}<peaks '
+        f"{attributes}>{text}</peaks></scan>"
+    )
 
 
 RUNS = [
     (
         mzml_scan,
-        '<mzML xmlns="http://psi.hupo.org/ms/mzml" version="1.1.0"><run id="r"><spectrumList>{}</spectrumList></run></mzML>',
+        '<mzML xmlns="http://psi.hupo.org/ms/mzml" version="1.1.0"><run id="r"><spectrumList>{}</spectrumList>'
+        "</run></mzML>",
     ),
     (mzxml_scan, '<mzXML xmlns="http://sashimi.sourceforge.net/schema_revision/mzXML_3.2"><msRun>{}</msRun></mzXML>'),
 ]

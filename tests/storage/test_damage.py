@@ -47,7 +47,8 @@ for trial in range(trials):
     if trial % 5 == 0:
         del content[at // 4096 * 4096 if trial % 10 else at :]
     else:
-        at = at // 4096 * 4096 + chance.randrange(24) if trial % 3 == 0 and name.endswith("data.mdb") else at  # a page's header
+        if trial % 3 == 0 and name.endswith("data.mdb"):
+            at = at // 4096 * 4096 + chance.randrange(24)  # in a page's header
         content[at] ^= 1 << chance.randrange(8)
     (copy / name).write_bytes(content)
     if (child := os.fork()) == 0:
@@ -94,7 +95,12 @@ def rewrite(db, part, change, *, seal):
 def test_damaged_postings_are_named_and_rebuilt(template, seal):
     with dshdb.open(template) as db:
         before = contents(db)
-        rewrite(db, "index.", lambda content: content[::-1], seal=seal)
+        rewrite(
+            db,
+            "index.direct.postings" if db.info()["kind"] == "sparse" else "index.",
+            lambda content: content[::-1],
+            seal=seal,
+        )
         (problem,) = db.verify().problems
         assert "segment 1" in problem
         assert "compact --rebuild" in problem

@@ -1,9 +1,7 @@
 """Handles in threads, forks and processes. Whatever could kill the interpreter runs in a child."""
 
-import os
 import shutil
 
-import numpy as np
 import pytest
 
 import dshdb
@@ -204,7 +202,10 @@ assert db.verify().ok
 
 
 def test_commands_that_do_not_search_do_not_import_numba(db):
-    code = "import dshdb.cli; db = dshdb.open(folder); db.info(), db.get(0), db.delete(1); assert 'numba' not in sys.modules"
+    code = (
+        "import dshdb.cli; db = dshdb.open(folder); db.info(), db.get(0), db.delete(1); assert 'numba' not "
+        "in sys.modules"
+    )
     python(PRELUDE + code, db.path)
 
 

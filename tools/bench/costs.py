@@ -51,7 +51,8 @@ def _building(run: Run, folder: Path, x: Array, y: Array) -> None:
     packed = binary_peers.packed(x)
     peer = timed(lambda: binary_peers.multi_hash(LENGTH).add(packed))[0]
     run.say(
-        f"load: {seconds:.1f} s, {seconds / peer:.2f}× filling faiss multi-hash ({peer:.1f} s), in {memory / 1e6:.0f} MB"
+        f"load: {seconds:.1f} s, {seconds / peer:.2f}× filling faiss multi-hash ({peer:.1f} s), in "
+        f"{memory / 1e6:.0f} MB"
     )
     times = []
     for name in ("tenth", "db"):
@@ -64,7 +65,8 @@ def _building(run: Run, folder: Path, x: Array, y: Array) -> None:
         with dshdb.open(folder / str(budget)) as db:
             each, right = measure(db, y, range(len(y)), 0.99)
         run.say(
-            f"  index_bytes={budget}: {size_of(db.path) / packed.nbytes:.2f}×, {each * 1e6:.1f} µs, recall {right / len(y):.4f}"
+            f"  index_bytes={budget}: {size_of(db.path) / packed.nbytes:.2f}×, {each * 1e6:.1f} µs, recall "
+            f"{right / len(y):.4f}"
         )
 
 
@@ -74,7 +76,8 @@ def _calls(run: Run, db: dshdb.Database, y: Array, batch: float) -> None:
     unmatched = timed(lambda: first_ids(db, strangers), 3)[0] / len(y)
     two = timed(lambda: first_ids(db, y, threads=2), 5)[0] / len(y)
     run.say(
-        f"a query: {batch * 1e6:.1f} µs in a batch; {single / batch:.2f}× that alone, {unmatched / batch:.2f}× with no match"
+        f"a query: {batch * 1e6:.1f} µs in a batch; {single / batch:.2f}× that alone, {unmatched / batch:.2f}× "
+        "with no match"
     )
     run.say(f"two threads: {batch / two:.2f}× the throughput")
     work = [db.explain(query, 1) for query in y[:200]]
@@ -83,7 +86,8 @@ def _calls(run: Run, db: dshdb.Database, y: Array, batch: float) -> None:
     words = np.ones(len(db) * LENGTH // 64, np.uint64)
     stream = words.nbytes / timed(lambda: words.max(), 9)[0]
     run.say(
-        f"memory: the forest reads {read / batch / 1e9:.0f} GB/s and one exact query {words.nbytes / scan / 1e9:.0f} GB/s; "
+        f"memory: the forest reads {read / batch / 1e9:.0f} GB/s and one exact query "
+        f"{words.nbytes / scan / 1e9:.0f} GB/s; "
         f"numpy streams {stream / 1e9:.0f} GB/s"
     )
 

@@ -44,7 +44,8 @@ def _case(run: Run, name: str, model: dshdb.Model, x: Array, y: Array, *, plante
     for recall, (seconds, right) in ours.items():
         run.point(name, "dshdb", right / len(y), seconds)
         run.say(
-            f"  recall={recall}: {seconds * 1e6:.1f} µs, {exact / seconds:,.0f}× our exact search, measured {share(right, len(y))}"
+            f"  recall={recall}: {seconds * 1e6:.1f} µs, {exact / seconds:,.0f}× our exact search, measured "
+            f"{share(right, len(y))}"
         )
     if model.joint.shape == (2, 2):
         peers = binary_peers.points(x, y[: 256 if planted else 5000], slow=not planted)
@@ -52,8 +53,10 @@ def _case(run: Run, name: str, model: dshdb.Model, x: Array, y: Array, *, plante
             run.point(name, f"faiss {peer.method}", peer.recall, peer.seconds)
         peer = binary_peers.fastest(peers)
         run.say(
-            f"  faiss {peer.method} ({peer.setting}): {peer.seconds * 1e6:,.0f} µs at recall {peer.recall:.4f}; dshdb is "
-            f"{peer.seconds / ours[0.99][0]:,.1f}× as fast, and its exact search {peers[0].seconds / exact:.1f}× faiss flat "
+            f"  faiss {peer.method} ({peer.setting}): {peer.seconds * 1e6:,.0f} µs at recall "
+            f"{peer.recall:.4f}; dshdb is "
+            f"{peer.seconds / ours[0.99][0]:,.1f}× as fast, and its exact search "
+            f"{peers[0].seconds / exact:.1f}× faiss flat "
             f"({peers[0].seconds * 1e6:,.0f} µs)"
         )
 

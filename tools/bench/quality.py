@@ -63,7 +63,8 @@ def massbank(run: Run) -> None:
             ours = _ours(folder / str(number), used, stored, queries, data.compound, mode=mode)
             best = max(tolerances, key=lambda t: theirs[t][mode])
             run.say(
-                f"  {name}: dshdb {ours / len(queries):.4f}, ms_entropy {theirs[best][mode] / len(queries):.4f} at {best} Da"
+                f"  {name}: dshdb {ours / len(queries):.4f}, ms_entropy {theirs[best][mode] / len(queries):.4f} "
+                f"at {best} Da"
             )
 
 
@@ -78,7 +79,8 @@ def peptides(run: Run) -> None:
     theirs = {t: _theirs(stored, queries, _peptide, t, modes) for t in tolerances}
     held = {_peptide(s.metadata) for s in stored}
     run.say(
-        f"BSA, right peptide first, of {len(queries)} spectra ({sum(_peptide(q.metadata) in held for q in queries)} in the library):"
+        f"BSA, right peptide first, of {len(queries)} spectra "
+        f"({sum(_peptide(q.metadata) in held for q in queries)} in the library):"
     )
     with run.folder() as folder:
         models = {"default model": _default(folder / "default", "0.5 Da")}

@@ -22,6 +22,7 @@ def main(run: Run) -> None:
             seconds.append(batch)
             right = sum(hits[0].id == row for row, hits in enumerate(results) if hits)
             run.say(
-                f"{len(set(holders))} worker(s): {batch / len(y) * 1e6:.1f} µs a query in a batch, {one * 1e3:.0f} ms alone, recall {share(right, len(y))}"
+                f"{len(set(holders))} worker(s): {batch / len(y) * 1e6:.1f} µs a query in a batch, "
+                f"{one * 1e3:.0f} ms alone, recall {share(right, len(y))}"
             )
     run.say(f"two workers: {seconds[0] / seconds[1]:.2f}× the throughput of one")

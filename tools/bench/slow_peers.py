@@ -11,5 +11,6 @@ def main(run: Run) -> None:
         x = generated.stored(model, run.size(100_000))
         for point in binary_peers.points(x, generated.noisy(model.joint, x[:300]), slow=True):
             run.say(
-                f"{name}, {len(x):,} rows, faiss {point.method} ({point.setting}): {point.seconds * 1e6:,.0f} µs, recall {point.recall:.3f}"
+                f"{name}, {len(x):,} rows, faiss {point.method} ({point.setting}): {point.seconds * 1e6:,.0f} µs, "
+                f"recall {point.recall:.3f}"
             )

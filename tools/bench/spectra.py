@@ -49,7 +49,8 @@ def open_search(run: Run, case: str, library: Library, asked: Sequence[Spectrum]
         for recall in (0.9, 0.99):
             result = library.evaluate(some, k, mode="open", recall=recall, any_ion_mode=True)
             run.say(
-                f"  {name}, recall={recall}: {result.seconds / len(some) * 1e6:.1f} µs (exact {result.exact_seconds / len(some) * 1e6:.1f}), "
+                f"  {name}, recall={recall}: {result.seconds / len(some) * 1e6:.1f} µs (exact "
+                f"{result.exact_seconds / len(some) * 1e6:.1f}), "
                 f"measured {result.recall:.4f} on {result.promised:,} hits above the floor"
             )
     seconds = ours(library, asked, mode="open", rank_by="entropy")[0]
@@ -74,5 +75,6 @@ def main(run: Run) -> None:
             for mode in ("identity", "neutral-loss", "hybrid"):
                 seconds, other = ours(library, asked, mode=mode, recall=1)[0], theirs(peer, asked, mode)
                 run.say(
-                    f"MassBank, {mode}, exact: {seconds * 1e6:.1f} µs, {other / seconds:.1f}× ms_entropy ({other * 1e6:,.0f} µs)"
+                    f"MassBank, {mode}, exact: {seconds * 1e6:.1f} µs, {other / seconds:.1f}× ms_entropy "
+                    f"({other * 1e6:,.0f} µs)"
                 )

@@ -24,7 +24,8 @@ def _small_changes(run: Run, rows: int) -> list[float]:
             db.delete(range(1, rows, 2))
             seconds = timed(db.compact)[0]
         run.say(
-            f"{rows:,} rows: one-row commit {adding * 1e3:.2f} ms, delete {deleting * 1e3:.2f} ms, open {opening * 1e3:.2f} ms; "
+            f"{rows:,} rows: one-row commit {adding * 1e3:.2f} ms, delete {deleting * 1e3:.2f} ms, open "
+            f"{opening * 1e3:.2f} ms; "
             f"with half deleted, compact takes {seconds:.1f} s and leaves {size_of(folder) / before:.0%}"
         )
     return [adding, deleting, opening]
@@ -39,7 +40,8 @@ def main(run: Run) -> None:
             for row, vector in enumerate(x):
                 db.add(row, vector)
         run.say(
-            f"{len(x):,} one-row commits: {size_of(folder / 'single') / 1e6:.1f} MB; in bulk {size_of(folder / 'bulk') / 1e6:.1f} MB"
+            f"{len(x):,} one-row commits: {size_of(folder / 'single') / 1e6:.1f} MB; in bulk "
+            f"{size_of(folder / 'bulk') / 1e6:.1f} MB"
         )
     small, large = _small_changes(run, run.size(100_000)), _small_changes(run, run.size(1_000_000))
     run.say(

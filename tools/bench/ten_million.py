@@ -27,7 +27,8 @@ def _size(run: Run, rows: int) -> tuple[float, float]:
         with dshdb.open(folder) as db:
             seconds, right = measure(db, y, truth, 0.99)
         run.say(
-            f"{rows:,} rows: load {loading:.1f} s, {size_of(folder) / 1e9:.2f} GB, {seconds * 1e6:.1f} µs, recall {share(right, len(y))}"
+            f"{rows:,} rows: load {loading:.1f} s, {size_of(folder) / 1e9:.2f} GB, {seconds * 1e6:.1f} µs, recall "
+            f"{share(right, len(y))}"
         )
     return loading, seconds
 

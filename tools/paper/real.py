@@ -49,7 +49,8 @@ def spectra(sheet: Sheet) -> None:
             runs[1::2][::step],
         ),
     }
-    rows, figure = [], Figure((10, 6.5), layout="constrained")
+    rows: list[Row] = []
+    figure = Figure((10, 6.5), layout="constrained")
     for name, (training, field, stored, queries) in sets.items():
         for symbols in ("log4",) if sheet.quick else ("log4", "log2", "rank"):
             scheme = Encoding(Tolerance(0.5, 0), symbols, binned=True)

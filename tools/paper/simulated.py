@@ -56,10 +56,16 @@ def by_bands(sheet: Sheet) -> None:
     tree, n = dshdb.Tree.build(task.model, len(task.x)), len(task.x)
     outcomes = task.run(uncapped.band_for(task, tree), 2, tree.bands(0.999))
     rows = [
-        {"bands": one.bands, "recall": one.recall, "recall by formula": 1 - (1 - tree.alpha) ** one.bands, "pairs": one.pairs,
-         "pairs by formula": round(one.bands * (n * (n - 1) * tree.beta + n * tree.alpha)), "seconds": one.seconds}
+        {
+            "bands": one.bands,
+            "recall": one.recall,
+            "recall by formula": 1 - (1 - tree.alpha) ** one.bands,
+            "pairs": one.pairs,
+            "pairs by formula": round(one.bands * (n * (n - 1) * tree.beta + n * tree.alpha)),
+            "seconds": one.seconds,
+        }
         for one in outcomes[:: max(len(outcomes) // 12, 1)]
-    ]  # fmt: skip
+    ]
     sheet.table("4-bands", rows)
     sheet.plot("4-recall", rows, "bands", ["recall", "recall by formula"])
     sheet.plot("4-cost", rows, "bands", ["pairs", "pairs by formula"], ylabel="pairs scored")

@@ -117,9 +117,7 @@ class SparseEngine:
         bias = aligned(-(-len(terms) // layout.CHUNK_ROWS) * layout.CHUNK_ROWS, np.float32)
         bias[:] = -np.inf
         bias[: len(terms)][counted] = own
-        return segment.replace(
-            **fields, bias=bias, top_bias=own.max(), mean_bias=own.mean(dtype=np.float64), bias_size=np.abs(own).max()
-        )
+        return segment.replace(**fields, bias=bias, top_bias=own.max(), bias_size=np.abs(own).max())
 
     def searcher(self, targets: Sequence[Sequence[Struct]], options: Options) -> Searcher:
         from dshdb.index.sparse import search
@@ -176,11 +174,23 @@ def _with_scratch(tables: Struct) -> Struct:
     lists, chunks = layout.MOST_LISTS, layout.BLOCK_ROWS // layout.CHUNK_ROWS
     # Only pages that a query reaches are ever touched.
     integers = {
-        "pairs": 3 * limits.SPARSE_ENTRIES, "lists": layout.LIST_FIELDS * lists, "groups": layout.GROUP_FIELDS * lists,
-        "list_offsets": lists // 2, "group_tops": lists // 2, "order": lists // 2, "entry_tops": lists // 2,
-        "chunks": chunks, "tops": chunks, "candidates": layout.CANDIDATES,
-    }  # fmt: skip
+        "pairs": 3 * limits.SPARSE_ENTRIES,
+        "lists": layout.LIST_FIELDS * lists,
+        "groups": layout.GROUP_FIELDS * lists,
+        "list_offsets": lists // 2,
+        "group_tops": lists // 2,
+        "order": lists // 2,
+        "entry_tops": lists // 2,
+        "active": lists // 2,
+        "touched": layout.TOUCHED // 2,
+        "chunks": chunks,
+        "tops": chunks,
+        "candidates": layout.CANDIDATES,
+    }
     return tables.replace(
-        **{name: np.empty(count, np.int64) for name, count in integers.items()}, used=np.zeros(1 << 16, np.uint8),
-        distribution=aligned(4 * layout.BINS, np.float32), sums=aligned(layout.BLOCK_ROWS, np.float32),
-    )  # fmt: skip
+        **{name: np.empty(count, np.int64) for name, count in integers.items()},
+        used=np.zeros(1 << 16, np.uint8),
+        hot=np.zeros(chunks, np.uint8),
+        distribution=aligned(4 * layout.BINS, np.float32),
+        sums=aligned(layout.BLOCK_ROWS, np.float32),
+    )

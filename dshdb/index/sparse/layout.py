@@ -80,18 +80,19 @@ def payload_of(record: bytes, values: int) -> bytes:
 CHANNEL_KEYS, CHANNEL_KEY_COUNT, CHANNEL_STARTS, CHANNEL_POSTINGS, CHANNEL_POSTING_COUNT, CHANNEL_LEVELS = range(6)
 CHANNEL_FIELDS = 6
 
-SEGMENT = layout(f"{SEGMENT_FIELDS} channels tiers tier_of anchors anchor_count bias", "top_bias mean_bias bias_size")
+SEGMENT = layout(f"{SEGMENT_FIELDS} channels tiers tier_of anchors anchor_count bias", "top_bias bias_size")
 SETUP = layout(
     "values cell symbols segment_count constant row query pair vetoes row_veto query_veto pair_veto anchor optional "
     "bounds partner floor_terms measure bar route "
     "pairs used query_score query_vetoes lists list_count list_offsets groups group_tops order entry_tops "
-    "distribution sums tops chunks candidates",
+    "distribution sums tops chunks candidates active hot touched",
     "allowed_miss doubt floor_constant stray heaviest margin",
 )
 
 BLOCK_ROWS = 1 << 15  # their sums stay in the second-level cache
 CHUNK_ROWS = 256
 MOST_LISTS = 1 << 15  # a query that needs more is answered by a scan
+TOUCHED = 1024  # fewer sums are cleared one by one
 CANDIDATES = 32
 BINS = 64
 

@@ -29,25 +29,15 @@ from dshdb.index.machine import (
     wide,
 )  # fmt: skip
 from dshdb.index.sparse import buckets, scoring
-from dshdb.index.sparse.building import level_of
+from dshdb.index.sparse.gathering import first_at_least
 from dshdb.index.sparse.layout import (
     BLOCK_ROWS,
-    BY_ENTROPY,
     BY_TABLE,
     CANDIDATES,
-    CHANNEL_FIELDS,
-    CHANNEL_KEY_COUNT,
-    CHANNEL_KEYS,
-    CHANNEL_LEVELS,
-    CHANNEL_POSTING_COUNT,
-    CHANNEL_POSTINGS,
-    CHANNEL_STARTS,
     CHUNK_ROWS,
     DIRECT,
     GROUP_FIELDS,
-    GROUP_LENGTH,
     GROUP_SKIPPED,
-    KEY_ORIGIN,
     LIST_CODES,
     LIST_END,
     LIST_FIELDS,
@@ -55,8 +45,8 @@ from dshdb.index.sparse.layout import (
     LIST_NEXT,
     LIST_POSTINGS,
     LIST_TABLE,
-    MOST_LISTS,
     OFFSET,
+    TOUCHED,
 )  # fmt: skip
 from dshdb.index.structs import Record
 from dshdb.theory.weights import SCALE
@@ -64,95 +54,51 @@ from dshdb.theory.weights import SCALE
 SCORE_COST = 120  # of scoring a row exactly, in postings summed
 _WORTH_PLANNING = 20_000  # postings; fewer are summed faster than they are planned away
 _MOST_PLANNED = 2048  # groups
-_SLACK_SHARE = 0.35  # of the weight that a typical row needs; more slack reads less and scores more rows
+_SLACK_SHARE = 0.6  # of the weight that a row needs: more reads less and scores more. Timings are flat from 0.5 to 0.8.
+_FREE_ROWS = 4  # that a block may score before the slack is cut
 _NOTHING = -3e38
 
 
-@inlined
-def first_at_least(values: Pointer, first: int, end: int, wanted: int) -> int:
-    count = end - first
-    while count > 1:
-        half = count >> 1
-        first, count = first + half * (values[first + half - 1] < wanted), count - half
-    return int(first + (count == 1 and values[first] < wanted))
-
-
 @step
-def _gather_entry(setup: Record, segment: Record, head: Record, entry: Record, group: int, by: int) -> int:
-    """Append the lists within an entry's window, and return their total length; -1 if there are too many."""
-    channel = i64(segment.channels + 8 * CHANNEL_FIELDS * (by - 1))
-    keys, starts, tiers, length = i64(channel[CHANNEL_KEYS]), u32(channel[CHANNEL_STARTS]), segment.tiers, 0
-    place = entry.position if by == DIRECT else KEY_ORIGIN + head.anchor - entry.position
-    code = (
-        entry.symbol
-        if setup.measure == BY_TABLE
-        else level_of(entry.share if setup.measure == BY_ENTROPY else entry.unit)
-    )
-    offset = (entry.direct if by == DIRECT else entry.offset) / SCALE
-    at = first_at_least(keys, 0, channel[CHANNEL_KEY_COUNT], (place - entry.reach) // setup.cell * tiers)
-    last = (place + entry.reach) // setup.cell * tiers + tiers - 1
-    while at < channel[CHANNEL_KEY_COUNT] and 0 <= keys[at] <= last:
-        if setup.list_count == MOST_LISTS:
-            return -1
-        one, end = (
-            i64(setup.lists + 8 * LIST_FIELDS * setup.list_count),
-            min(starts[at + 1], channel[CHANNEL_POSTING_COUNT]),
-        )
-        one[LIST_NEXT], one[LIST_END], one[LIST_POSTINGS] = min(starts[at], end), end, channel[CHANNEL_POSTINGS]
-        one[LIST_TABLE], one[LIST_GROUP] = setup.bounds + 1024 * code, group + keys[at] % tiers
-        one[LIST_CODES] = channel[CHANNEL_LEVELS] + (setup.measure - 1) * channel[CHANNEL_POSTING_COUNT]
-        prefetch(one[LIST_POSTINGS] + 4 * one[LIST_NEXT])
-        f32(setup.list_offsets)[setup.list_count] = offset
-        i64(setup.groups)[GROUP_FIELDS * one[LIST_GROUP] + GROUP_LENGTH] += end - one[LIST_NEXT]
-        length, at, setup.list_count = length + end - one[LIST_NEXT], at + 1, setup.list_count + 1
-    return length
-
-
-@step
-def gather(setup: Record, segment: Record, head: Record, entries: Record) -> int:
-    """Find the query's lists, and return their total length; -1 if there are too many."""
-    if len(entries) * segment.tiers > MOST_LISTS:
-        return -1
-    for group in range(len(entries) * segment.tiers):
-        i64(setup.groups)[GROUP_FIELDS * group + GROUP_LENGTH] = i64(setup.groups)[
-            GROUP_FIELDS * group + GROUP_SKIPPED
-        ] = 0
-    setup.list_count, length = 0, 0
-    for by in (DIRECT, OFFSET):
-        for number in range(len(entries) if head.channels & by else 0):
-            more = _gather_entry(setup, segment, head, entries[number], number * segment.tiers, by)
-            if more < 0:
-                return -1
-            length += more
-    return length
-
-
-@step
-def _sum_block(setup: Record, first_row: int) -> int:
-    """Add the block's postings of all lists that are not skipped. Returns how many there were."""
-    sums, least, read = f32(setup.sums), np.float32(0 if setup.optional else _NOTHING), 0
-    low, high = first_row << 8, (first_row + BLOCK_ROWS) << 8
+def _activate(setup: Record, first_row: int) -> int:
+    """Put the lists that are not skipped into `active`, each at its first posting from this row on."""
+    count = 0
     for number in range(setup.list_count):
         one = i64(setup.lists + 8 * LIST_FIELDS * number)
+        if not i64(setup.groups)[GROUP_FIELDS * one[LIST_GROUP] + GROUP_SKIPPED] and one[LIST_NEXT] < one[LIST_END]:
+            postings = u32(one[LIST_POSTINGS])
+            if first_row and postings[one[LIST_NEXT]] < first_row << 8:
+                one[LIST_NEXT] = first_at_least(postings, one[LIST_NEXT], one[LIST_END], first_row << 8)
+            for line in range(0, min(4 * (one[LIST_END] - one[LIST_NEXT]), 256), 64):
+                prefetch(one[LIST_POSTINGS] + 4 * one[LIST_NEXT] + line)
+            i32(setup.active)[count], count = number, count + 1
+    return count
+
+
+@step
+def _sum_block(setup: Record, active: int, first_row: int, gate: float) -> int:
+    """Add up the block's postings, and mark as `hot` the chunks in which a sum reaches `gate`. Returns how many
+    postings there were; `touched` has the rows of the last ones."""
+    sums, hot, touched, read = f32(setup.sums), u8(setup.hot), i32(setup.touched), 0
+    least, enough = np.float32(0 if setup.optional else _NOTHING), np.float32(gate if gate > 0 else -_NOTHING)
+    high, by_table = (first_row + BLOCK_ROWS) << 8, setup.measure == BY_TABLE
+    for place in range(active):
+        number = i32(setup.active)[place]
+        one = i64(setup.lists + 8 * LIST_FIELDS * number)
         at, end, postings, table = one[LIST_NEXT], one[LIST_END], u32(one[LIST_POSTINGS]), f32(one[LIST_TABLE])
-        if at == end or i64(setup.groups)[GROUP_FIELDS * one[LIST_GROUP] + GROUP_SKIPPED]:
-            continue
-        if postings[at] < low:  # it was skipped in the last block
-            at = first_at_least(postings, at, end, low)
         start, offset, codes = at, f32(setup.list_offsets)[number], u8(one[LIST_CODES])
-        if setup.measure == BY_TABLE:
-            while at < end and postings[at] < high:
-                posting = wide(postings[at])
-                sums[(posting >> 8) & (BLOCK_ROWS - 1)] += max(table[posting & 255] + offset, least)
-                at += 1
-        else:
-            while at < end and postings[at] < high:
-                posting = wide(postings[at])
-                sums[(posting >> 8) & (BLOCK_ROWS - 1)] += table[codes[at]]
-                at += 1
-        for line in range(0, min(4 * (at - start) + 64, 512), 64):
+        while at < end and postings[at] < high:
+            posting = wide(postings[at])
+            row = (posting >> 8) & (BLOCK_ROWS - 1)
+            value = sums[row] + max(table[posting & 255 if by_table else wide(codes[at])] + offset, least)
+            sums[row], touched[read & (TOUCHED - 1)], at, read = value, row, at + 1, read + 1
+            if value >= enough:
+                hot[row // CHUNK_ROWS] = 1
+        for line in range(64, min(4 * (at - start) + 128, 1024) if at > start else 0, 64):
             prefetch(one[LIST_POSTINGS] + 4 * at + line)
-        one[LIST_NEXT], read = at, read + at - start
+        one[LIST_NEXT] = at
+    for chunk in range(0 if gate > 0 else BLOCK_ROWS // CHUNK_ROWS):
+        hot[chunk] = 1
     return read
 
 
@@ -177,25 +123,33 @@ def _top(sums: Pointer, first: int) -> float:
     return float(largest(larger(even, odd)))
 
 
-@inlined
-def _clear(sums: Pointer, first: int) -> None:
-    for at in range(first, first + CHUNK_ROWS, 16):
-        store(sums, at, 0)
+@step
+def _clear(setup: Record, rows: int, read: int, chunks: int) -> None:
+    """Zero the sums: those that changed if they are few, or else all."""
+    sums = f32(setup.sums)
+    if read > TOUCHED:
+        for at in range(0, min(BLOCK_ROWS, rows + CHUNK_ROWS), 16):
+            store(sums, at, 0)
+        return
+    for at in range(read):
+        sums[i32(setup.touched)[at]] = 0
+    for chunk in range(chunks):
+        for at in range(i32(setup.chunks)[chunk], i32(setup.chunks)[chunk] + CHUNK_ROWS, 16):
+            store(sums, at, 0)
 
 
 @step
-def _open_chunks(setup: Record, segment: Record, first_row: int, need: float) -> int:
-    """List the chunks that hold a candidate, with their sums completed to bounds, and clear the others."""
+def _open_chunks(setup: Record, segment: Record, first_row: int) -> int:
+    """List the hot chunks, with their sums completed to bounds."""
     sums, bias, count = f32(setup.sums), f32(segment.bias + 4 * first_row), 0
-    for first in range(0, min(BLOCK_ROWS, segment.rows - first_row), CHUNK_ROWS):
-        if _top(sums, first) + segment.top_bias >= need:
+    for some in range(0, BLOCK_ROWS // CHUNK_ROWS, 64):
+        hot = equal(load(u8(setup.hot), some), 1)
+        store(u8(setup.hot), some, 0)
+        while hot and first_row + (some + lowest_bit(hot)) * CHUNK_ROWS < segment.rows:
+            first, hot = (some + lowest_bit(hot)) * CHUNK_ROWS, hot & (hot - 1)
             for at in range(first, first + CHUNK_ROWS, 16):
                 store(sums, at, load(sums, at) + load(bias, at))
-            top = _top(sums, first)
-            if top >= need:
-                i32(setup.chunks)[count], f32(setup.tops)[count], count = first, top, count + 1
-                continue
-        _clear(sums, first)
+            i32(setup.chunks)[count], f32(setup.tops)[count], count = first, _top(sums, first), count + 1
     store(f32(setup.tops), count, _NOTHING)
     return count
 
@@ -222,14 +176,21 @@ def _pop(setup: Record, chunks: int, need: float) -> int:
 
 @step
 def _score_block(
-    setup: Record, segments: Record, number: int, head: Record, entries: Record, out: Pointer, first_row: int,
-    slack: float, by_chance: bool,
-) -> None:  # fmt: skip
+    setup: Record,
+    segments: Record,
+    number: int,
+    head: Record,
+    entries: Record,
+    out: Pointer,
+    chunks: int,
+    first_row: int,
+    slack: float,
+    by_chance: bool,
+) -> None:
     """The best bounds go first, to raise the bar; then a sweep takes all that still reach it."""
     segment, sums, candidates = segments[number], f32(setup.sums), i32(setup.candidates)
-    chunks = _open_chunks(setup, segment, first_row, _need(setup, out, slack, by_chance))
     popped, wanted = 0, 1
-    while chunks and popped < 4 + 2 * min(out[CAPACITY], 200):
+    while popped < 4 + 2 * min(out[CAPACITY], 200):
         count, need = 0, _need(setup, out, slack, by_chance)
         while count < wanted:
             row = _pop(setup, chunks, need)
@@ -251,7 +212,6 @@ def _score_block(
                 if count == CANDIDATES:
                     scoring.consider_rows(setup, segments, number, head, entries, out, count, True)
                     count, need = 0, _need(setup, out, slack, by_chance)
-        _clear(sums, first)
     scoring.consider_rows(setup, segments, number, head, entries, out, count, True)
 
 
@@ -268,16 +228,21 @@ def search(
     # A float32 sum of n terms is off by at most n ulps of the largest partial sum.
     terms = setup.list_count + 4 if setup.measure == BY_TABLE else 1
     setup.margin = 1.2e-7 * min(terms, 2 * len(entries) + 4) * (segment.bias_size + len(entries) * setup.heaviest)
-    share, planned, slack, by_chance = _SLACK_SHARE, -math.inf, 0.0, False
+    share, planned, slack, by_chance, active = _SLACK_SHARE, -math.inf, 0.0, False, -1
     for first_row in range(0, segment.rows, BLOCK_ROWS):
         target = (max(out[BAR], out[FLOOR]) if setup.allowed_miss else out[BAR]) / SCALE - setup.query_score / SCALE
-        if planning and target > max(planned + 1, segment.mean_bias):
-            slack, by_chance = buckets.plan(setup, segment, head, entries, target, share * (target - segment.mean_bias))
-            planned = target
+        if planning and target > max(planned + 1, segment.top_bias):
+            slack, by_chance = buckets.plan(setup, segment, head, entries, target, share * (target - segment.top_bias))
+            planned, active = target, -1
+        if active < 0:
+            active = _activate(setup, first_row)
         out[ROUTES] |= BY_BUCKETS if by_chance else LISTS
-        read, scored = _sum_block(setup, first_row), out[SCORED]
-        _score_block(setup, segments, number, head, entries, out, first_row, slack, by_chance)
+        read = _sum_block(setup, active, first_row, _need(setup, out, slack, by_chance) - segment.top_bias)
+        chunks, scored = _open_chunks(setup, segment, first_row), out[SCORED]
+        if chunks:
+            _score_block(setup, segments, number, head, entries, out, chunks, first_row, slack, by_chance)
+        _clear(setup, segment.rows - first_row, read, chunks)
         out[POSTINGS] += read
-        if slack and (out[SCORED] - scored) * SCORE_COST > length * BLOCK_ROWS / segment.rows:
-            share, planned = 0.7 * share, -math.inf  # the slack cost more than reading everything would have
+        if slack and (out[SCORED] - scored - _FREE_ROWS) * SCORE_COST > read:
+            share, planned = 0.8 * share, -math.inf  # the slack let through more rows than it saved postings
     out[BUCKETS] += setup.list_count

@@ -7,7 +7,7 @@ from dshdb.index import leaders
 from dshdb.index.engine import BY_ANCHOR, COUNT, FLOOR, HEADER, ROUTES, SCAN
 from dshdb.index.jit import kernel, step
 from dshdb.index.machine import Pointer, address_of, f32, i32, i64
-from dshdb.index.sparse import lists, scoring
+from dshdb.index.sparse import gathering, lists, scoring
 from dshdb.index.sparse.buckets import SYMBOL_FIELDS
 from dshdb.index.sparse.layout import BY_TABLE, CANDIDATES, DETAILS
 from dshdb.index.structs import Record
@@ -23,7 +23,7 @@ def _by_anchor(
     """Score the rows whose anchor is within `reach` of the query's. `anchors` is sorted: anchor << 24 | row."""
     segment, count = segments[number], 0
     anchors, last = i64(segment.anchors), (head.anchor + reach + 1) << 24
-    at = lists.first_at_least(anchors, 0, segment.anchor_count, (head.anchor - reach) << 24)
+    at = gathering.first_at_least(anchors, 0, segment.anchor_count, (head.anchor - reach) << 24)
     while at < segment.anchor_count and anchors[at] < last:
         row, at = anchors[at] & 0xFFFFFF, at + 1
         if row < segment.rows and leaders.allowed(segment, row):
@@ -42,7 +42,7 @@ def _search_segment(setup: Record, segments: Record, number: int, head: Record, 
             out[ROUTES] |= BY_ANCHOR
             _by_anchor(setup, segments, number, head, entries, out, head.window)
             return
-        length = lists.gather(setup, segment, head, entries)
+        length = gathering.gather(setup, segment, head, entries)
         if length >= 0 and (setup.route or segment.allowed_count * lists.SCORE_COST > length + segment.rows // 16):
             if head.anchor:  # these are the likeliest hits, and they raise the bar for the lists
                 _by_anchor(setup, segments, number, head, entries, out, head.near)

@@ -8,8 +8,16 @@ from dshdb.spectra.formats.records import Record, shown
 _MINUTES = 60.0
 # In these, the first word of the value names the field.
 _WITH_SUBTAGS = frozenset(
-    {"CH$LINK", "SP$LINK", "AC$MASS_SPECTROMETRY", "AC$CHROMATOGRAPHY", "AC$ION_MOBILITY", "MS$FOCUSED_ION", "MS$DATA_PROCESSING"}
-)  # fmt: skip
+    {
+        "CH$LINK",
+        "SP$LINK",
+        "AC$MASS_SPECTROMETRY",
+        "AC$CHROMATOGRAPHY",
+        "AC$ION_MOBILITY",
+        "MS$FOCUSED_ION",
+        "MS$DATA_PROCESSING",
+    }
+)
 _RENAMED = {"CH$IUPAC": "inchi"}
 
 

@@ -46,7 +46,8 @@ def in_columns(record: Record) -> Peaks:
 
 def _line(text: str, several: bool) -> Pairs | None:
     """`several` reads further numbers after a peak as more peaks, and not as columns of the first."""
-    pairs, annotated = [], False
+    pairs: Pairs = []
+    annotated = False
     for piece in text.split(";"):
         tokens = [token for token in _SEPARATORS.split(piece) if token]
         numbers = [float(token) for token in takewhile(_NUMBER.fullmatch, tokens)]

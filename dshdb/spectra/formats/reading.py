@@ -28,7 +28,7 @@ _SIGNS = [
         ("gnps", r'\A\s*(?=[\[{])([\s\S]*?"peaks_json"|\[\s*\]\s*\Z)'),
         ("mzspeclib.json", r'\A\s*(?=\{)[\s\S]*?("format_version"|"MS:1003186")'),
         ("mgf", r"^[ \t]*BEGIN[ \t]+IONS[ \t]*$"),
-        ("massbank", r"^[ \t]*(PK\$(NUM_)?PEAK|RECORD_TITLE|DEPRECATED):"),
+        ("massbank", r"^[ \t]*((PK|CH|AC|MS)\$\w+|DEPRECATED):"),
         ("msp", r"^[ \t]*Num[ _]?Peaks[ \t]*:|^[ \t]*Name[ \t]*:.*(\n.*){0,200}?\n[ \t(\[]*[0-9.,]+[ \t:,]+[0-9]"),
     )
 ]
@@ -42,6 +42,8 @@ def _ending(path: Path) -> str:
 
 def _format_of(path: Path, head: str) -> str | None:
     found = [(match.end(), name) for name, sign in _SIGNS if (match := sign.search(head))]
+    if not re.match(r"(?i)(\s|#.*\n)*ACCESSION:", head):  # other formats borrow MassBank's fields
+        found = [sign for sign in found if sign[1] != "massbank"]
     if found and found[0][1] in _BY_LINE:
         return min(found)[1]  # a later sign may be part of a field's text
     if found:
@@ -128,7 +130,8 @@ class Reading(Iterator[Spectrum]):
         try:
             if record.damage:
                 raise record.damage
-            spectrum = Spectrum(*record.peaks_from(record), *fields.interpret(record.items, record.time_unit))
+            mz, intensity = record.peaks_from(record)
+            spectrum = Spectrum(mz, intensity, *fields.interpret(record.items, record.time_unit))
             spectrum = self._named(spectrum)
         except InputError as error:
             message = f"{_place(path, number, getattr(error, 'line', None) or record.line, record.items)}: {error}"
@@ -140,7 +143,8 @@ class Reading(Iterator[Spectrum]):
         if record.declared not in (None, len(spectrum.mz)):
             cut = "; it may be cut off" * (len(spectrum.mz) < (record.declared or 0))
             self._warn(
-                f"{_place(path, number, record.line, record.items)} declares {record.declared} peaks and lists {len(spectrum.mz)}{cut}"
+                f"{_place(path, number, record.line, record.items)} declares {record.declared} peaks and lists "
+                f"{len(spectrum.mz)}{cut}"
             )
         return spectrum
 

@@ -54,7 +54,7 @@ def _peaks(scan: dict[str, Any], _: Record) -> Peaks:
     arrays = [scan.get(name, ()) for name in ("m/z array", "intensity array")]
     try:
         mz, intensity = (
-            array.decode() if getattr(array, "data", None) and hasattr(array, "decode") else () for array in arrays
+            (array.decode() if array.data else ()) if hasattr(array, "decode") else array for array in arrays
         )
     except Exception as error:  # base64, zlib and numpy each have their own
         raise Damage(f"the scan's peaks cannot be decoded: {error}") from None
@@ -79,25 +79,34 @@ def _from_mzml(scan: dict[str, Any]) -> dict[str, Any]:
         _first(scan, "scanList", "scan").get("scan start time"),
     )
     return {
-        "scan": scan.get("id"), "ms_level": scan.get("ms level"), "spectrum_title": scan.get("spectrum title"),
-        "precursor_mz": ion.get("selected ion m/z") or _first(precursor, "isolationWindow").get("isolation window target m/z"),
-        "charge": ion.get("charge state"), "precursor_intensity": ion.get("peak intensity"),
+        "scan": scan.get("id"),
+        "ms_level": scan.get("ms level"),
+        "spectrum_title": scan.get("spectrum title"),
+        "precursor_mz": ion.get("selected ion m/z")
+        or _first(precursor, "isolationWindow").get("isolation window target m/z"),
+        "charge": ion.get("charge state"),
+        "precursor_intensity": ion.get("peak intensity"),
         "ion_mode": "positive" if "positive scan" in scan else "negative" if "negative scan" in scan else None,
         "retention_time": _seconds(time, getattr(time, "unit_info", None)),
         "collision_energy": _first(precursor, "activation").get("collision energy"),
         "filter_string": _first(scan, "scanList", "scan").get("filter string"),
-    }  # fmt: skip
+    }
 
 
 def _from_mzxml(scan: dict[str, Any]) -> dict[str, Any]:
     precursor = _first(scan, "precursorMz")
     precursor = precursor if isinstance(precursor, dict) else {"precursorMz": precursor}
     return {
-        "scan": f"scan={scan.get('num')}", "ms_level": scan.get("msLevel"), "precursor_mz": precursor.get("precursorMz"),
-        "charge": precursor.get("precursorCharge"), "precursor_intensity": precursor.get("precursorIntensity"),
-        "ion_mode": scan.get("polarity"), "retention_time": _seconds(scan.get("retentionTime"), "minute"),
-        "collision_energy": scan.get("collisionEnergy"), "filter_string": scan.get("filterLine"),
-    }  # fmt: skip
+        "scan": f"scan={scan.get('num')}",
+        "ms_level": scan.get("msLevel"),
+        "precursor_mz": precursor.get("precursorMz"),
+        "charge": precursor.get("precursorCharge"),
+        "precursor_intensity": precursor.get("precursorIntensity"),
+        "ion_mode": scan.get("polarity"),
+        "retention_time": _seconds(scan.get("retentionTime"), "minute"),
+        "collision_energy": scan.get("collisionEnergy"),
+        "filter_string": scan.get("filterLine"),
+    }
 
 
 def parse(path: Path, kind: str, level: int | None) -> Iterator[Record]:
@@ -108,9 +117,11 @@ def parse(path: Path, kind: str, level: int | None) -> Iterator[Record]:
     except ImportError:
         raise missing_extra(f"reading {path.name}", "mzml") from None
     reader, fields_of = (mzml.MzML, _from_mzml) if kind == "mzml" else (mzxml.MzXML, _from_mzxml)
+    # pyteomics puts off decoding only in mzML: in mzXML it would fail on an empty scan.
+    options["decode_binary"] = kind != "mzml"
     with _Decoded(path) as source:
         try:
-            for scan in reader(source, read_schema=False, use_index=False, decode_binary=False, **options):
+            for scan in reader(source, read_schema=False, use_index=False, **options):
                 found = fields_of(scan)
                 if level is None or found["ms_level"] == level:
                     items = [(key, str(value)) for key, value in found.items() if value is not None]

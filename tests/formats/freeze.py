@@ -1,0 +1,74 @@
+"""Freeze a new format version, once, from generated data: python -m tests.formats.freeze"""
+
+import json
+import shutil
+import tempfile
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+
+import dshdb
+from dshdb.spectra import Library, Spectrum
+from dshdb.storage.folder import FORMAT
+from tests import support
+
+KINDS = ("dense", "sparse", "spectra")
+
+
+def open_kind(path, kind):
+    return Library.open(path) if kind == "spectra" else dshdb.open(path)
+
+
+def observed(db, queries, recall=1):
+    if isinstance(db, Library):
+        rows = [
+            [s.id, s.mz.tolist(), s.intensity.tolist(), s.precursor_mz, s.ion_mode, s.metadata]
+            for s in map(db.get, db.ids())
+        ]
+        asked, modes = [Spectrum(*query) for query in queries], ("identity", "open", "neutral-loss", "hybrid")
+        variants = [*({"mode": mode} for mode in modes), {"mode": "open", "rank_by": "cosine", "where": {"batch": 1}}]
+    else:
+        rows = [[id, "".join(map(str, vector)), metadata] for id, (vector, metadata) in support.contents(db).items()]
+        asked, variants = queries, [{}, {"where": {"batch": 1}}]
+    results = [hits for options in variants for hits in db.search_many(asked, 4, recall=recall, **options)]
+    return {
+        "rows": rows,
+        "hits": [[hit.id for hit in hits] for hits in results],
+        "scores": [hit.score for hits in results for hit in hits],
+    }
+
+
+def _write(folder, kind):
+    if kind == "spectra":
+        spectra = support.make_spectra(143)
+        db, ids = Library.create(folder, "20 ppm"), [spectrum.id for spectrum in spectra]
+        db.add(spectra[:140]), db.add(spectra[140:])
+        queries = [
+            [q.mz.tolist(), q.intensity.tolist(), None, q.precursor_mz] for q in map(support.replicate, spectra[::35])
+        ]
+    else:
+        x, y = (support.SPARSE if kind == "sparse" else support.HAMMING).sample(143, 130)
+        db = dshdb.create(folder, support.SPARSE if kind == "sparse" else support.HAMMING, 130, sparse=kind == "sparse")
+        ids = [f"é{row}" if kind == "sparse" else 7 * row - 50 for row in range(143)]
+        metadata = [{"batch": row % 3, "tags": ["a", 1.5, None]} for row in range(143)]
+        db.add(ids[:140], x[:140], metadata[:140]), db.add(ids[140:], x[140:], metadata[140:])
+        queries = np.asarray(y[::35]).tolist()
+    with db:
+        db.delete([ids[3], ids[35], ids[141]])
+        folder.with_suffix(".json").write_text(json.dumps({"queries": queries, **observed(db, queries)}))
+
+
+if __name__ == "__main__":
+    target = Path(__file__).with_name(f"format-{FORMAT}")
+    assert not target.with_suffix(".zip").exists(), "this version is frozen"
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        support.tiny_segments(),
+        mock.patch("dshdb.storage.block._SMALLEST", 3000),
+    ):
+        for kind in KINDS:
+            _write(Path(scratch, kind), kind)
+        for lock in list(Path(scratch).rglob("lock.mdb")):
+            lock.unlink()
+        shutil.make_archive(str(target), "zip", scratch)

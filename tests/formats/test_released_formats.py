@@ -1,0 +1,44 @@
+"""Databases that released versions wrote must open whole, for good. Never make an archive here again."""
+
+import json
+import zipfile
+from pathlib import Path
+
+import pytest
+
+from tests.formats.freeze import KINDS, observed, open_kind
+from tests.support import forced
+
+ARCHIVES = sorted(Path(__file__).parent.glob("format-*.zip"))
+
+
+def test_the_current_format_is_frozen():
+    from dshdb.storage.folder import FORMAT
+
+    assert [archive.name for archive in ARCHIVES] == [f"format-{version}.zip" for version in range(1, FORMAT + 1)]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("archive", ARCHIVES, ids=lambda archive: archive.stem)
+def test_rows_and_hits_are_as_they_were_written(tmp_path, archive, kind):
+    zipfile.ZipFile(archive).extractall(tmp_path)
+    expected = json.loads((tmp_path / f"{kind}.json").read_text())
+
+    def check(db):
+        found = observed(db, expected["queries"])
+        assert (found["rows"], found["hits"]) == (expected["rows"], expected["hits"])
+        assert found["scores"] == pytest.approx(expected["scores"], abs=1e-5)
+        assert db.verify().ok
+
+    with open_kind(tmp_path / kind, kind) as db:
+        segments = db.info()["segments"]
+        assert [(bool(segment["index"]), bool(segment["deleted"])) for segment in segments] == [
+            (True, True),
+            (False, True),
+        ]
+        assert list(db.path.glob("*/*.block"))
+        check(db)
+        with forced(db, "forest" if kind == "dense" else "lists"):
+            assert observed(db, expected["queries"], 0.999)["hits"][0][0] == expected["hits"][0][0]
+        db.compact(rebuild=True)
+        check(db)
