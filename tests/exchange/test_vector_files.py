@@ -37,7 +37,7 @@ def load(tmp_path):
         (pd.DataFrame(ROWS).to_csv(index=False), [0, 1]),
         ("0.000e+00 1.000e+00  2.0 FALSE\n2 2 0 TRUE\n", [0, 1]),
         ("V1,V2,V3,V4\np,0,1,2,0\nq,2,2,0,1\n", ["p", "q"]),
-        (gzip.compress(b"sep=;\n0;1;2;0\n2;2;0;1\n"), [0, 1]),
+        (gzip.compress(b"sep=;\n0;1;2;0\n2;2;0;1\n", mtime=0), [0, 1]),
     ],
 )
 def test_tables_as_people_save_them(load, content, ids):

@@ -144,7 +144,7 @@ def test_a_damaged_record_is_an_error_with_its_place_or_is_skipped_and_counted(p
 
 
 @pytest.mark.parametrize(
-    "content", [MGF[:-10], MSP[:-18], RECORD[:-20], GNPS[:-5], GNPS[:-1], gzip.compress(MGF.encode())[:-9]]
+    "content", [MGF[:-10], MSP[:-18], RECORD[:-20], GNPS[:-5], GNPS[:-1], gzip.compress(MGF.encode(), mtime=0)[:-9]]
 )
 def test_a_file_that_is_cut_off_is_an_error(parse, content):
     with pytest.raises(dshdb.InputError, match="cut off"):
