@@ -85,7 +85,7 @@ class Database(Collection[VectorCodec, Hit]):
         self._put(ids, vectors, metadata, replace=True)
 
     def _put(self, ids: Id | Iterable[Id], given: Any, metadata: MetadataRows, *, replace: bool) -> None:
-        names = id_bytes.encode(ids)
+        names = id_bytes.in_order(ids)
         described = metadata_rows(metadata, len(names))
         with self._changing() as transaction:
             codec = self._current_codec()

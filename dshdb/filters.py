@@ -43,7 +43,11 @@ def _operand(field: str, value: Any) -> tuple[str, Any]:
 
 def _condition(field: str, relation: str, value: Any) -> Condition:
     if relation == "$in":
-        if isinstance(value, str | bytes | Mapping) or not isinstance(value, Collection):
+        if (
+            isinstance(value, str | bytes | Mapping)
+            or not isinstance(value, Collection)
+            or getattr(value, "ndim", 1) != 1
+        ):
             raise InputError(f"where: $in for {field!r} needs a list, not {value!r}")
         return Condition(field, relation, tuple(_operand(field, item) for item in value))
     if relation not in _COMPARISONS:

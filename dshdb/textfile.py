@@ -5,6 +5,8 @@ import contextlib
 import gzip
 import io
 import os
+import re
+import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,6 +21,9 @@ _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )  # fmt: skip
+# Only the bytes that are not UTF-8 are read as Windows-1252, which leaves valid accents elsewhere intact.
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
+_ESCAPED = re.compile("[\udc80-\udcff]")
 _FOREIGN = {
     b"PK\x03\x04": "a zip archive or a spreadsheet",
     b"\xd0\xcf\x11\xe0": "a spreadsheet",
@@ -26,16 +31,6 @@ _FOREIGN = {
     b"\xfd7zX": "compressed with xz",
     b"\x93NUM": "a numpy array",
 }
-
-
-def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
-    """Only the bytes that are not UTF-8 are read so, which leaves valid accents elsewhere intact."""
-    assert isinstance(error, UnicodeDecodeError)
-    wrong = error.object[error.start : error.end]
-    return "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in wrong), error.end
-
-
-codecs.register_error("dshdb.cp1252", _as_windows_1252)
 
 
 class _Watched(io.RawIOBase):
@@ -89,11 +84,16 @@ def blocks(path: Path, stream: io.BufferedReader) -> Iterator[str]:
     if head[:4] in _FOREIGN:
         raise InputError(f"{path} is {_FOREIGN[head[:4]]}, not text; unpack it, or save it as text")
     encoding = encoding_of(head)
-    text: IO[str] = io.TextIOWrapper(stream, encoding, "dshdb.cp1252" if encoding == "utf-8" else "strict")
+    text: IO[str] = io.TextIOWrapper(stream, encoding, "surrogateescape" if encoding == "utf-8" else "strict")
+    guessed = False
     try:
         while block := text.read(_BLOCK):
             if "\0" in block:
                 raise InputError(f"{path} holds zero bytes, so it is damaged or is not text")
+            if not block.isascii() and _ESCAPED.search(block):
+                if not guessed:
+                    warnings.warn(f"{path} is not all UTF-8; the rest is read as Windows-1252", stacklevel=1)
+                block, guessed = block.translate(_WINDOWS_1252), True
             yield block.replace("\ufeff", "").replace("\x1a", "")  # joined files have marks in the middle too
     except UnicodeError as error:
         raise InputError(f"{path} is not valid {encoding.upper()}: {error}") from None

@@ -22,7 +22,9 @@ for _command in (
     demo.demo, rows.create, rows.add, searching.search, rows.get, rows.delete, rows.export, admin.info, admin.verify,
     admin.compact, admin.backup, learning.fit, learning.set_model, learning.plan, searching.evaluate, searching.plot,
 ):  # fmt: skip
-    app.command()(_command)
+    app.command(short_help=" ".join((_command.__doc__ or "").partition(". ")[0].partition(".\n")[0].split()) + ".")(
+        _command
+    )
 
 
 def _print_version(wanted: bool) -> None:
@@ -48,7 +50,7 @@ def main() -> None:
     try:
         with warnings.catch_warnings(), terminal.reporting():
             try:
-                app()
+                app(prog_name="dshdb")
             finally:
                 sys.stdout.flush()
     except BrokenPipeError:  # as under `| head`

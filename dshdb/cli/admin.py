@@ -46,7 +46,7 @@ def info(
         "disk": f"{terminal.size(facts['bytes']['total'])}: {parts}",
         "compact": f"would free about {terminal.size(facts['reclaimable_bytes'])}",
     }
-    terminal.say("\n".join(f"{name:9}{text}" for name, text in lines.items()))
+    terminal.labelled(lines)
     if facts["segments"]:
         terminal.say("")
         headers = ["segment", "rows", "deleted", "index", "list length min / median / p99 / max"]

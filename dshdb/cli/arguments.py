@@ -3,6 +3,7 @@
 import contextlib
 import json
 import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,7 +11,7 @@ from typing import Annotated, Any
 import typer
 
 import dshdb
-from dshdb import collection, documents
+from dshdb import collection, documents, filters
 from dshdb.errors import InputError
 from dshdb.theory import named
 
@@ -22,7 +23,7 @@ Db = Annotated[
 ]
 Files = Annotated[
     list[Path],
-    typer.Argument(metavar="FILE...", help="Spectral files or folders, or vectors as .npy, .npz, CSV or TSV."),
+    typer.Argument(metavar="FILE", help="Spectral files or folders, or vectors as .npy, .npz, CSV or TSV."),
 ]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Work on shards through this Dask scheduler.")]
 Workers = Annotated[
@@ -64,9 +65,14 @@ def check_tolerance(tolerance: str | None) -> None:
         of_fragments("0.01 Da" if tolerance is None else tolerance)
 
 
+def is_list(db: str) -> bool:
+    """A comma with a space after it is part of a name, as in "Smith, 2024"."""
+    return "," in db and ", " not in db
+
+
 def shard_folders(db: str, scheduler: str | None = None) -> list[str] | None:
     """None for an ordinary database, which a single shard is too."""
-    if not Path(db).exists() and ("," in db or scheduler):
+    if not Path(db).exists() and (is_list(db) or scheduler):
         return db.split(",")
     if not (Path(db) / "CURRENT").exists() and (markers := sorted(Path(db).glob("*/SHARD"))):
         return [str(marker.parent.absolute()) for marker in markers]
@@ -143,26 +149,34 @@ def _value(text: str) -> Any:
     return text
 
 
+def _tests_in(test: str, handle: Any) -> Iterator[tuple[str, str, Any]]:
+    """The field, operator and operand of each test in one --where."""
+    if test.lstrip().startswith("{"):
+        try:
+            fields = json.loads(test)
+        except ValueError as error:
+            raise InputError(f"{test} is not valid JSON: {error}") from None
+        filters.parse(fields)
+        for field, value in fields.items():
+            yield from ((field, *pair) for pair in (value if isinstance(value, dict) else {"$eq": value}).items())
+        return
+    if not (match := re.fullmatch(r"\s*([^=<>]+?)\s*(!=|>=|<=|==?|>|<)\s*(.*?)\s*", test)):
+        raise InputError(f"{test!r} is not of the form field=value")
+    field, relation, text = match.groups()
+    value = _value(text)
+    if not (holds_vectors(handle) or field in _NUMERIC_IN_LIBRARIES or isinstance(value, str)):
+        if relation == "!=":
+            value = text
+        elif relation in _OPERATORS:
+            warnings.warn(f"spectral files give {field} as text, which no number matches", stacklevel=1)
+    yield (field, _OPERATORS[relation], value) if relation in _OPERATORS else (field, "$in", [value, text])
+
+
 def filter_from(tests: list[str] | None, handle: Any) -> dict[str, Any] | None:
-    where: dict[str, Any] = {}
-    for test in tests or ():
-        if test.lstrip().startswith("{"):
-            try:
-                where |= json.loads(test)
-            except ValueError as error:
-                raise typer.BadParameter(f"{test} is not valid JSON: {error}", param_hint="--where") from None
-            continue
-        if not (match := re.fullmatch(r"\s*([^=<>]+?)\s*(!=|>=|<=|==?|>|<)\s*(.*?)\s*", test)):
-            raise typer.BadParameter(f"{test!r} is not of the form field=value", param_hint="--where")
-        field, relation, text = match.groups()
-        value = _value(text)
-        if relation == "!=" and not (holds_vectors(handle) or field in _NUMERIC_IN_LIBRARIES or isinstance(value, str)):
-            value = text  # the other fields of spectral files are text
-        own = where[field] if isinstance(where.get(field), dict) else {"$eq": where[field]} if field in where else {}
-        name, operand = (_OPERATORS[relation], value) if relation in _OPERATORS else ("$in", [value, text])
-        if name in own:
-            raise typer.BadParameter(
-                f'{field} is tested twice; for either value use {{"{field}": {{"$in": [...]}}}}', param_hint="--where"
-            )
-        where[field] = own | {name: operand}
+    where: dict[str, dict[str, Any]] = {}
+    with wrong_call("--where"):
+        for field, operator, operand in (one for test in tests or () for one in _tests_in(test, handle)):
+            if operator in where.setdefault(field, {}):
+                raise InputError(f'{field} has that test twice; for either value use {{"{field}": {{"$in": [...]}}}}')
+            where[field][operator] = operand
     return where or None

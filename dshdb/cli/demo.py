@@ -51,9 +51,7 @@ def _tour(folder: Path) -> None:
 
 
 def demo(
-    folder: Annotated[
-        Path | None, typer.Argument(metavar="[DIR]", help="Keep the database in this new folder.")
-    ] = None,
+    folder: Annotated[Path | None, typer.Argument(metavar="DIR", help="Keep the database in this new folder.")] = None,
 ) -> None:
     """Build, change and search a generated database, and say what happened.
 

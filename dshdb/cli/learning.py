@@ -22,7 +22,7 @@ def fit(
     files: Annotated[
         list[Path],
         typer.Argument(
-            metavar="FILE...", help="Spectral files; or true pairs, as two .npy files or one .npz with x and y."
+            metavar="FILE", help="Spectral files; or true pairs, as two .npy files or one .npz with x and y."
         ),
     ],
     out: Annotated[Path, typer.Option("-o", "--out", metavar="OUT", help="The model's JSON file.")] = Path(

@@ -61,13 +61,22 @@ def create(
         )
     elif length is not None or sparse or index_bytes is not None:
         raise typer.BadParameter("--length, --sparse and --index-bytes are for vectors, which need their --model")
-    folders = subfolders(Path(db).absolute(), shards) if shards else db.split(",") if "," in db or scheduler else None
+    folders = (
+        subfolders(Path(db).absolute(), shards)
+        if shards
+        else db.split(",")
+        if arguments.is_list(db) or scheduler
+        else None
+    )
     if folders is None:
         makers[0](db, **options).close()
     else:
         with arguments.cluster(scheduler, workers) as where:
             makers[1](folders, **options, **where).close()
-    terminal.say(f"created {db}, for {f'vectors of length {length}' if length else 'spectra'}")
+    terminal.say(
+        f"created {db}, for {f'vectors of length {length}' if length else 'spectra'}"
+        + (f", as {len(folders)} shards" if folders else "")
+    )
 
 
 @contextlib.contextmanager
@@ -101,6 +110,16 @@ def _library_if_absent(db: str, files: list[Path], tolerance: str | None, schedu
         raise
 
 
+def _add_vectors(handle: Any, files: list[Path], replace: bool, array: str | None) -> int:
+    count, whole = 0, isinstance(handle, dshdb.Database)
+    with handle.transaction() if whole else contextlib.nullcontext():
+        for file in files:
+            count += importing.add_file(handle, file, replace=replace, array=array)
+            if not whole and len(files) > 1:  # shards have no common transaction, so a later failure leaves it in
+                terminal.note(f"committed {file}")
+    return count
+
+
 def add(
     db: Db,
     files: Files,
@@ -124,8 +143,7 @@ def add(
     ):
         if arguments.holds_vectors(handle):
             before = len(handle)
-            with handle.transaction() if isinstance(handle, dshdb.Database) else contextlib.nullcontext():
-                count = sum(importing.add_file(handle, file, replace=replace, array=array) for file in files)
+            count = _add_vectors(handle, files, replace, array)
             added = min(max(len(handle) - before, 0), count) if replace else count
             summary = f"added {added:,}, replaced {count - added:,}"
         else:
@@ -165,7 +183,7 @@ def get(
 
 def delete(
     db: Db,
-    ids: Annotated[list[str] | None, typer.Argument(metavar="ID...", help="The ids of the rows.")] = None,
+    ids: Annotated[list[str] | None, typer.Argument(metavar="ID", help="The ids of the rows.")] = None,
     where: Where = None,
     scheduler: Scheduler = None,
     workers: Workers = None,

@@ -103,7 +103,9 @@ def _rows(handle: Any, batches: Iterator[tuple[list[Any], Any]], options: dict[s
         for row, hit in zip(results.flat(found, ids), chain.from_iterable(found), strict=True):
             yield {name: row[name] for name in _FIRST} | {"metadata": hit.metadata or None} if vectors else row
     if empty:
-        advice = "; --mode open ignores the precursor" * (not vectors and options.get("mode", "identity") == "identity")
+        advice = " (one reason: no peaks are left once the precursor's are dropped)" * (not vectors)
+        if not vectors and options.get("mode", "identity") == "identity":
+            advice = "; --mode open also looks at other precursors"
         terminal.note(f"{empty:,} of {queries:,} queries have no hit{advice}")
 
 

@@ -2,7 +2,11 @@
 
 import contextlib
 import logging
+import os
+import shutil
+import stat
 import sys
+import textwrap
 import time
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -75,10 +79,15 @@ class _Notes(logging.Handler):
         note(record.getMessage())
 
 
+def _piped() -> bool:
+    """What reads our output may print to the same terminal, through a bar."""
+    return stat.S_ISFIFO(os.fstat(1).st_mode)
+
+
 @contextlib.contextmanager
 def reporting() -> Iterator[None]:
     warnings.showwarning = lambda message, *where: note(f"warning: {message}")
-    token, handler = progress.listener.set(_bars if sys.stderr.isatty() else None), _Notes()
+    token, handler = progress.listener.set(_bars if sys.stderr.isatty() and not _piped() else None), _Notes()
     logging.getLogger("dshdb").addHandler(handler)
     try:
         yield
@@ -86,6 +95,12 @@ def reporting() -> Iterator[None]:
         _bars.clear()
         logging.getLogger("dshdb").removeHandler(handler)
         progress.listener.reset(token)
+
+
+def labelled(lines: dict[str, str]) -> None:
+    width = max(shutil.get_terminal_size((120, 0)).columns, 30)
+    for label, text in lines.items():
+        say(textwrap.fill(text, width, initial_indent=f"{label:9}", subsequent_indent=" " * 9))
 
 
 def size(count: float) -> str:

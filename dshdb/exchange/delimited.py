@@ -2,6 +2,7 @@
 
 import csv
 import re
+import warnings
 from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
@@ -14,8 +15,9 @@ from dshdb.exchange.chunk import Chunk
 
 _CHUNK_CELLS = 1 << 20
 _PREAMBLE = 20  # lines that may stand above the table, such as a title
-_FLOAT = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+(?:[eE][-+]?[0-9]+)?")
+_FLOAT = re.compile(r"[-+]?(?:[0-9]*[.,]?[0-9]+|[0-9]+\.)(?:[eE][-+]?[0-9]+)?")
 _TRUTH = {"true": 1, "false": 0}
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "-", "?", "."}
 _ID_HEADERS = {"id", "ids", "query_id", "name", "key", "index", ""}
 
 Row = tuple[int, list[str]]  # with its line number
@@ -58,7 +60,9 @@ class _Table:
         self._known = {str(symbol): symbol for symbol in range(alphabet)}
         head = list(islice(rows, _PREAMBLE))
         while len(head) > 1 and self._is_preamble(head[0][1]):
-            head.pop(0)
+            line, cells = head.pop(0)
+            if not cells[0].startswith(("#", "sep=")):
+                warnings.warn(f"{path}, line {line}: {cells[0][:40]!r} is taken for a title, not a row", stacklevel=1)
         if not head:
             raise InputError(f"{path} is empty")
         self.id_column = 0 if len(head[0][1]) == length + 1 else None
@@ -72,7 +76,10 @@ class _Table:
 
     def _is_header(self, line: int, cells: list[str]) -> bool:
         values = [_value(cell) for cell in cells[-self._length :]]
-        if sum(value is None for value in values) > len(values) / 2:
+        names = [
+            cell for cell in cells[-self._length :] if _value(cell) is None and cell.strip().lower() not in _MISSING
+        ]
+        if len(names) > len(values) / 2:
             return True
         numbered = values in ([*range(self._length)], [*range(1, self._length + 1)])  # as pandas and R write them
         if numbered and self.id_column is not None and cells[0].strip().lower() in _ID_HEADERS:

@@ -85,10 +85,10 @@ def add_file(target: Target, file: PathLike, *, replace: bool, array: str | None
         rows = range(chunk.first, chunk.first + chunk.size)
         if chunk.ids is not None:
             ids: Any = converted(chunk.ids, id_type)
-        elif id_type == "str":
-            ids = [f"{path.name}:{row}" for row in rows]
         elif replace:
             raise InputError(f"{path} has no ids, so it cannot say which rows to replace")
+        elif id_type == "str":
+            ids = [f"{path.name}:{row}" for row in rows]
         else:
             start = int(max(target.ids(), default=-1)) + 1 if start is None else start
             ids = range(start + rows.start, start + rows.stop)

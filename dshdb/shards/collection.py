@@ -140,7 +140,10 @@ class Sharded(Generic[H]):
         return {number: np.flatnonzero(numbers == number).tolist() for number in np.unique(numbers).tolist()}
 
     def _ask_owner(self, method: str, id: Id) -> Any:
-        (number,) = self._split(id_bytes.decode(id_bytes.encode([id])))
+        try:
+            (number,) = self._split(id_bytes.decode(id_bytes.encode([id])))
+        except InputError:
+            number = 0  # no row can have this id, and any shard says so as one database would
         return self._run({number: (tasks.call, method, (id,))})[number]
 
     def _search(self, queries: Any, count: int, k: int | None, options: dict[str, Any]) -> Results[H]:
@@ -154,10 +157,7 @@ class Sharded(Generic[H]):
         return int(sum(self._each(tasks.call, "__len__")))
 
     def __contains__(self, id: Any) -> bool:
-        try:
-            return bool(self._ask_owner("__contains__", id))
-        except InputError:
-            return False
+        return bool(self._ask_owner("__contains__", id))
 
     @property
     def id_type(self) -> str | None:

@@ -1,6 +1,7 @@
 """Vectors in shards."""
 
 import functools
+import hashlib
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -15,6 +16,7 @@ from dshdb.errors import InputError
 from dshdb.results import Hit, Hits, Results
 from dshdb.shards import collection, tasks
 from dshdb.shards.collection import Folders, Sharded, Workers
+from dshdb.storage import ids as id_bytes
 from dshdb.storage import metadata as metadata_bytes
 from dshdb.storage.ids import Id
 from dshdb.theory.model import Model
@@ -54,7 +56,10 @@ class ShardedDatabase(Sharded[Hit]):
         )
 
     def _parts(self, ids: Id | Iterable[Id], given: Any, metadata: MetadataRows) -> dict[int, tuple[Any, ...]]:
-        names, table = self._checked_ids(ids), self._checked(given, 0, "the vectors")
+        names, table = (
+            self._checked_ids(id_bytes.decode(id_bytes.in_order(ids))),
+            self._checked(given, 0, "the vectors"),
+        )
         if len(table) != len(names):
             raise InputError(f"there are {len(names):,} ids and {len(table):,} vectors")
         if len(set(names)) < len(names):
@@ -75,12 +80,14 @@ class ShardedDatabase(Sharded[Hit]):
         """An id that exists is an error, except in repeating an `add` that only some shards took."""
         parts = self._parts(ids, vectors, metadata)
         taken = self._run({number: (tasks.taken_ids, part[0]) for number, part in parts.items()})
-        clashing = {number: (tasks.require_same, *parts[number]) for number, found in taken.items() if found}
+        attempt = hashlib.blake2b(repr(sorted(part[0] for part in parts.values())).encode(), digest_size=8).hexdigest()
+        clashing = {number: (tasks.require_same, attempt, *parts[number]) for number, found in taken.items() if found}
         if clashing and len(clashing) == len(parts):
             raise tasks.exists(next(iter(taken.values()))[0])
         self._run(clashing)
         self._run(
-            {number: (tasks.add, *part) for number, part in parts.items() if number not in clashing}, writing=True
+            {number: (tasks.add, attempt, *part) for number, part in parts.items() if number not in clashing},
+            writing=True,
         )
 
     def upsert(self, ids: Id | Iterable[Id], vectors: Any, metadata: MetadataRows = None) -> None:

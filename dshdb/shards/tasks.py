@@ -11,6 +11,7 @@ from dshdb.collection import folder_of
 from dshdb.errors import InputError
 from dshdb.filters import UnknownFieldError
 from dshdb.shards.placement import Marker
+from dshdb.storage import files
 from dshdb.storage import folder as folders
 from dshdb.storage import metadata as metadata_bytes
 from dshdb.vectors import SparseVector, table_of
@@ -23,6 +24,8 @@ class Shard(NamedTuple):
     options: dict[str, Any]
     marker: Marker | None = None
 
+
+_ATTEMPTS = "ADDS"  # a hash of the ids of each of the last adds
 
 _handles: dict[tuple[str, str], Any] = {}
 _opening = threading.Lock()
@@ -85,9 +88,16 @@ def taken_ids(handle: Any, ids: list[Any]) -> list[Any]:
     return [id for id in ids if id in handle] if few else sorted(set(handle.ids()).intersection(ids))
 
 
-def require_same(handle: Any, ids: list[Any], vectors: Any, metadata: list[Any] | None) -> None:
-    """The shard must hold exactly these rows, as it does if an earlier attempt of the same `add` reached it."""
-    if len(taken := taken_ids(handle, ids)) < len(ids):
+def _attempts(handle: Any) -> list[str]:
+    try:
+        return str((handle.path / _ATTEMPTS).read_text("ascii", "replace")).split()
+    except FileNotFoundError:
+        return []
+
+
+def require_same(handle: Any, attempt: str, ids: list[Any], vectors: Any, metadata: list[Any] | None) -> None:
+    """An earlier attempt of this very `add` must have reached the shard, which must hold exactly its rows."""
+    if len(taken := taken_ids(handle, ids)) < len(ids) or attempt not in _attempts(handle):
         raise exists(taken[0])
     for place, id in enumerate(ids):
         row, wanted = handle.get(id), metadata_bytes.encode([metadata[place] if metadata else None])[0]
@@ -103,12 +113,14 @@ def _sparse(vector: Any, length: int | None = None) -> SparseVector:
     return SparseVector(positions, symbols)
 
 
-def add(handle: Any, ids: list[Any], vectors: Any, metadata: list[Any] | None) -> None:
+def add(handle: Any, attempt: str, ids: list[Any], vectors: Any, metadata: list[Any] | None) -> None:
     """Safe to run again, which Dask does if a worker dies before it has answered."""
     if ids[0] in handle:
-        require_same(handle, ids, vectors, metadata)
+        require_same(handle, attempt, ids, vectors, metadata)
     else:
-        handle.add(ids, vectors, metadata)
+        with handle.transaction():
+            handle.add(ids, vectors, metadata)
+            files.replace_durably(handle.path / _ATTEMPTS, "\n".join([*_attempts(handle)[-255:], attempt]).encode())
 
 
 def verify(handle: Any) -> list[str]:

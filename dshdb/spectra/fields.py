@@ -63,10 +63,16 @@ def charge_of(text: str) -> int | None:
     return (-int(match[2]) if "-" in match[1] + match[3] else int(match[2])) or None if match else None
 
 
+def charge_in(pepmass: list[str]) -> str | None:
+    """A PEPMASS has the m/z, then perhaps an intensity, then perhaps a charge."""
+    return pepmass[-1] if len(pepmass) > 2 or (len(pepmass) == 2 and pepmass[1][-1] in "+-") else None
+
+
 def _read_precursor(own: str, text: str, found: dict[str, Any]) -> None:
-    first, *others = text.split() if own == "pepmass" else [text]
-    # In a chain of MSn precursors, the last stage counts.
-    stages = [stage.strip() for stage in re.split("[/;>,]" if "." in first else "[/;>]|, ", first)]
+    values = (re.sub(r"(\.[0-9]+)[,;]", r"\1 ", text).split() or [text]) if own == "pepmass" else [text]
+    # In a chain of MSn precursors, the last stage counts. A comma makes a chain only between numbers with points.
+    listed = re.fullmatch(r"[0-9]+\.[0-9]+([,;] ?[0-9]+\.[0-9]+)+", values[0])
+    stages = [stage.strip() for stage in re.split("[,;]" if listed else "[/>]", values[0])]
     numbers = [_number(stage) for stage in stages]
     if None in numbers:
         raise InputError(f"{text!r} is no precursor m/z")
@@ -74,10 +80,10 @@ def _read_precursor(own: str, text: str, found: dict[str, Any]) -> None:
         found["precursor_mz"] = numbers[-1]
     if len(stages) > 1:
         found["precursor_chain"] = text
-    if others and (len(others) > 1 or others[-1][-1] in "+-"):
-        found["pepmass_charge"] = others.pop()
-    if others:
-        found["precursor_intensity"] = others[0]
+    if charge := charge_in(values):
+        found["pepmass_charge"] = charge
+    if len(values) > 1 + bool(charge):
+        found["precursor_intensity"] = values[1]
 
 
 def _seconds(own: str, text: str, usual_unit: float) -> float | None:
@@ -136,8 +142,12 @@ def interpret(items: Iterable[tuple[str, str]], time_unit: float = 1.0) -> Field
     return Fields(own_id or first_of(found, ACCESSIONS + TITLES), precursor_mz, charge, ion_mode, found)
 
 
+def is_known(text: str) -> bool:
+    return text.strip().lower() not in _UNKNOWN
+
+
 def first_of(metadata: dict[str, Any], names: Iterable[str]) -> str | None:
     for name in names:
-        if name in metadata and str(metadata[name]).lower() not in _UNKNOWN:
+        if name in metadata and is_known(str(metadata[name])):
             return str(metadata[name])
     return None

@@ -106,39 +106,37 @@ class Import:
                 for place, row in zip(places.tolist(), rows.tolist(), strict=True)
             }
 
-    def _settle(self, spectrum: Spectrum, id: str, holder_of: Callable[[str], Spectrum | None]) -> str | None:
-        """The id under which to write the spectrum, or None to skip it."""
+    def _settle(
+        self, spectrum: Spectrum, id: str, other: str | None, holder_of: Callable[[str], Spectrum | None]
+    ) -> str | None:
+        """The id under which to write the spectrum, or None to skip it. `other` is its title with its hash."""
         holder, claimed = holder_of(id), id in self._claimed
+        replacing = self._replace and not claimed and spectrum.id == id
         if self._replace:
             self._claimed.add(id)
+        if other and holder_of(other) is not None:
+            return None
         if holder is None:
             self.summary.added += 1
-            return id
-        if (content := fingerprint(spectrum)) == fingerprint(holder):
+            return spectrum.id or id
+        if holder == spectrum if replacing else fingerprint(spectrum) == fingerprint(holder):
             return None
-        title = _is_title(spectrum, id)
-        if title and holder_of(f"{id}#{content}") is not None:
-            return None
-        if self._replace and not claimed and spectrum.id == id:
+        if replacing:
             self.summary.replaced += 1
             return id
-        if title:
+        if other:
             self.summary.added, self.summary.renamed = self.summary.added + 1, self.summary.renamed + 1
-            return f"{id}#{content}"
+            return other
         if claimed:
             raise InputError(f"two different spectra of this import have the id {id!r}")
         raise InputError(f"a different spectrum has the id {id!r} already; upsert (--replace) replaces it")
 
     def add(self, spectra: list[Spectrum]) -> None:
         names = [plain_id(spectrum) for spectrum in spectra]
-        stored, chosen = self._stored(list(set(names))), dict[str, Spectrum]()
-        taken = {id for id, count in Counter(names).items() if count > 1 or id in stored}
-        if clashing := [
-            f"{id}#{fingerprint(s)}" for id, s in zip(names, spectra, strict=True) if id in taken and _is_title(s, id)
-        ]:
-            stored |= self._stored(list(set(clashing)))
-        for name, spectrum in zip(names, spectra, strict=True):
-            if (id := self._settle(spectrum, name, lambda id: chosen.get(id) or stored.get(id))) is None:
+        others = [f"{id}#{fingerprint(s)}" if _is_title(s, id) else None for id, s in zip(names, spectra, strict=True)]
+        stored, chosen = self._stored(list({*names, *filter(None, others)})), dict[str, Spectrum]()
+        for spectrum, name, other in zip(spectra, names, others, strict=True):
+            if (id := self._settle(spectrum, name, other, lambda id: chosen.get(id) or stored.get(id))) is None:
                 self.summary.reasons[DUPLICATE] += 1
             else:
                 chosen[id] = spectrum

@@ -85,6 +85,6 @@ def mirror(
     axes.axhline(0, color="black", linewidth=0.6)
     axes.set_yticks(range(-100, 101, 50), [str(abs(tick)) for tick in range(-100, 101, 50)])
     scores = f"; score {hit.score:.1f}, entropy {hit.entropy:.3f}, cosine {hit.cosine:.3f}" if hit else ""
-    axes.set_title(f"{len(matched[0])} matched peaks, in colour{scores}", size=10)
+    axes.set_title(f"matched peaks, in colour: {len(matched[0])}{scores}", size=10)
     with output.replacing(path) as file:
         figure.savefig(file, format=path.suffix.lower()[1:], dpi=140)

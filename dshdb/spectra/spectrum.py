@@ -1,6 +1,7 @@
 """A spectrum, as it was measured."""
 
 import hashlib
+import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -65,7 +66,8 @@ class Spectrum:
         if not isinstance(other, Spectrum):
             return NotImplemented
         same_peaks = np.array_equal(self.mz, other.mz) and np.array_equal(self.intensity, other.intensity)
-        return same_peaks and (self.id, described(self)) == (other.id, described(other))
+        mine, theirs = (metadata_bytes.encode([dict(sorted(described(one).items()))])[0] for one in (self, other))
+        return same_peaks and (self.id, mine) == (other.id, theirs)
 
     def __repr__(self) -> str:
         return f"<Spectrum {self.id!r}: {len(self.mz)} peaks, precursor m/z {self.precursor_mz}>"
@@ -105,10 +107,18 @@ def described(spectrum: Spectrum) -> dict[str, Any]:
 
 
 def fingerprint(spectrum: Spectrum) -> str:
-    """A hash of the peaks and all fields but the title, which only names them."""
-    items = {name: value for name, value in sorted(described(spectrum).items()) if name != "title"}
+    """A hash of the peaks and all fields but the title, which only names them. Fields count as the words that a
+    file would hold, so that an export has the same hash."""
+    items = sorted((name, as_text(value)) for name, value in described(spectrum).items() if value is not None)
+    words = " ".join(f"{name} {text}" for name, text in items if text and name != "title").split()
     content = spectrum.mz.astype("<f8").tobytes() + spectrum.intensity.astype("<f8").tobytes()
-    return hashlib.blake2b(content + metadata_bytes.encode([items])[0], digest_size=8).hexdigest()
+    return hashlib.blake2b(content + " ".join(words).encode(errors="replace"), digest_size=8).hexdigest()
+
+
+def as_text(value: Any) -> str:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    return json.dumps(value, default=str, ensure_ascii=False) if isinstance(value, list | tuple | dict) else str(value)
 
 
 def as_spectrum(given: object) -> Spectrum:

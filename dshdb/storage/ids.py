@@ -56,6 +56,13 @@ def encode(ids: Any) -> Ragged:
     return encoded
 
 
+def in_order(ids: Any) -> Ragged:
+    """Ids that go with rows one by one."""
+    if isinstance(ids, set | frozenset) and len(ids) > 1:
+        raise InputError("a set of ids has no order to match the rows by; give a list")
+    return encode(ids)
+
+
 def type_of(ids: Ragged) -> str:
     return "int" if ids.offsets is None else "str"
 

@@ -20,7 +20,9 @@ def numeric(values: Any, what: str) -> Array:
     except (ValueError, TypeError):
         raise InputError(f"{what} must be a table of numbers, with rows of one length") from None
     if array.dtype.kind not in "buif":
-        raise InputError(f"{what} must hold whole numbers or booleans, not {array.dtype.name} values")
+        raise InputError(
+            f"{what} must hold only numbers, not {'text' if array.dtype.kind in 'US' else 'other objects'}"
+        )
     return array
 
 

@@ -1,4 +1,5 @@
 import csv
+import functools
 import io
 import json
 import os
@@ -128,7 +129,7 @@ def test_users_text_stays_text(run):
     )
     run("plot lib q.mgf -o m.svg")
     with open("m.svg") as file:
-        assert "2 matched peaks" in file.read()
+        assert "in colour: 2" in file.read()
     run("plot lib q.mgf --hit @id")
     assert os.path.getsize("mirror.png") > 5000
 
@@ -208,10 +209,12 @@ def test_a_closed_pipe_ends_quietly(run):
 def test_ctrl_c_during_an_import_adds_nothing(run):
     run("add lib q.mgf")
     os.mkfifo("slow.msp")
-    with subprocess.Popen([*COMMAND, "add", "lib", "lib.msp", "slow.msp"], stderr=-1) as process, open("slow.msp", "w"):
+    listening = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a background job ignores it
+    command = [*COMMAND, "add", "lib", "lib.msp", "slow.msp"]
+    with subprocess.Popen(command, stderr=-1, preexec_fn=listening) as process, open("slow.msp", "w"):
         time.sleep(0.2)
         process.send_signal(signal.SIGINT)
-        assert (process.stderr.read().strip()[:11], process.wait()) == (b"interrupted", 130)
+        assert (process.communicate(timeout=60)[1].strip()[:11], process.returncode) == (b"interrupted", 130)
     assert len(Library.open("lib")) == 80
 
 
@@ -228,3 +231,9 @@ def test_a_narrow_terminal_gets_a_table_that_fits(run):
     shown = os.read(leader, 10_000).decode().replace("\x1b[1m", "").replace("\x1b[0m", "")
     assert "compound 0" in shown
     assert max(map(len, shown.splitlines())) <= 44
+
+
+def test_all_tests_of_a_field_hold_together(run):
+    dshdb.create("db", HAMMING, 64).add(range(10), X[:10], [{"n": n} for n in range(10)])
+    assert "deleted 2" in run('delete db --where n>5 --where {"n":{"$lt":8}}')
+    assert "twice" in run("delete db --where n=1 --where n=2", status=2)

@@ -40,6 +40,7 @@ def load(tmp_path):
         (gzip.compress(b"sep=;\n0;1;2;0\n2;2;0;1\n", mtime=0), [0, 1]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*taken for a title")
 def test_tables_as_people_save_them(load, content, ids):
     assert load(content) == dict(zip(ids, ROWS, strict=True))
 
@@ -55,6 +56,7 @@ def test_tables_as_people_save_them(load, content, ids):
         ("id,a,b,c\n1,0,0,0\n", "3 columns"),
         ("a,0,0,0,0\na,1,1,1,1\n", "twice"),
         ("", "empty"),
+        ("a,NA,NA,NA,1\nb,0,1,0,1\n", "line 1, position 0"),
         ("a,b,c,d\n", "no vectors"),
         ("0,1\n1,1\n", "found 2 values"),
     ],

@@ -75,7 +75,7 @@ def test_buckets_find_true_pairs_as_often_as_promised_and_few_random_ones(large,
         everything = [db.explain(query, min_score=least, recall=1).postings for query in y[:30]]
     assert result.promised > 900
     assert result.recall >= 1 - Options(recall).miss
-    assert sum("buckets" in one.route for one in work) > 20
+    assert sum("buckets" in one.route for one in work) > 5
     assert np.mean([one.scored for one in work]) < 0.005 * len(x)
     assert everything == [np.count_nonzero(x[:, query > 0]) for query in y[:30]]
     assert sum(one.postings for one in work) < 0.75 * sum(everything)

@@ -123,6 +123,7 @@ def test_a_mistake_reaches_no_shard(folders):
             (["a", "b"], X[:2], None),
             ([1, 2, 3], X[:3], [{}, {}, {1: 1}]),
             (0, X[0], None),
+            *(([0, other], X[:2], None) for other in range(1, 7)),
         ):
             with pytest.raises(dshdb.InputError):
                 db.add(ids, vectors, metadata)

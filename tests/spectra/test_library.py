@@ -211,3 +211,12 @@ def test_a_fitted_model_is_saved_and_takes_over_a_library(library, tmp_path, opt
         assert results == fresh.search_many(QUERIES, 3, mode="open")
     assert sum(hits[0].id == query.id[:6] for query, hits in zip(QUERIES, results, strict=True)) >= 57
     assert library.verify().ok
+
+
+def test_a_renamed_spectrum_stays_single_and_upsert_sees_every_change(library, tmp_path):
+    library.add([titled("t", 100), titled("t", 101), Spectrum([5], [5], metadata={"energy": 20})])
+    library.delete("t")
+    library.export(tmp_path / "all.mgf")
+    assert library.add([titled("t", 101), *read(tmp_path / "all.mgf"), *map(library.get, library.ids())]).added == 0
+    library.add(Spectrum([1], [1], "x", metadata={"title": "old"}))
+    assert library.upsert(Spectrum([1], [1], "x", metadata={"title": "new"})).replaced == 1

@@ -102,6 +102,7 @@ def test_every_sample_file_gives_its_counts(data):
     ],
 )
 @pytest.mark.parametrize("name", SAMPLES)
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
 def test_however_a_file_is_saved_it_gives_the_same_spectra(parse, name, save):
     clean = parse(SAMPLES[name], name)
     assert "café" in clean[0].metadata.values()
@@ -110,7 +111,8 @@ def test_however_a_file_is_saved_it_gives_the_same_spectra(parse, name, save):
 
 
 def test_one_stray_byte_deep_in_a_file_spoils_nothing(parse):
-    spectra = parse(MGF.encode() * 5000 + mgf("TITLE=5 µg", "1 1").encode("cp1252") + MGF.encode())
+    with pytest.warns(UserWarning, match="Windows-1252"):
+        spectra = parse(MGF.encode() * 5000 + mgf("TITLE=5 µg", "1 1").encode("cp1252") + MGF.encode())
     assert [spectra[at].metadata["title"] for at in (0, 10_000, 10_001)] == ["café", "5 µg", "café"]
 
 
@@ -390,3 +392,44 @@ def test_fuzzed_files_give_spectra_or_our_error(tmp_path_factory, text, edits, j
         assert "fuzzed" in str(error)
     else:
         assert all(s.id and len(s.mz) == len(s.intensity) and np.isfinite([s.mz, s.intensity]).all() for s in spectra)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        mgf("TITLE=a", "50 1", "TITLE=b", "60 1"),
+        mgf("PEPMASS=1,234.56"),
+        "Name: a\nPrecursorMZ: 1,234.56\nNum Peaks: 0",
+        "Name: a\nPrecursorMZ: 100\nNAME: b\nNum Peaks: 1\n50 1",
+        RECORD[:-5],
+    ],
+)
+def test_what_could_be_misread_is_refused(parse, content):
+    with pytest.raises(dshdb.InputError, match="record 1"):
+        parse(content)
+
+
+@pytest.mark.filterwarnings("ignore:skipped")
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("PEPMASS=300\nCHARGE=2\n100 1\nEND IONS\n" + mgf("1 1"), [(None, None, 1)]),
+        (
+            "CHARGE=2+\n" + mgf("PEPMASS=500 4+") + mgf() + "CHARGE=3+\n" + mgf(),
+            [(500, 4, 0), (None, 2, 0), (None, 3, 0)],
+        ),
+        (mgf("PEPMASS=500.25,12000") + mgf("PEPMASS=500.25;12000.5"), [(500.25, None, 0)] * 2),
+        (
+            "DB#: A\nPrecursorMZ: 100\n\nDB#: B\nPrecursorMZ: 300.1,200.5\nNum Peaks: 1\n50 1",
+            [(100, None, 0), (200.5, None, 1)],
+        ),
+        ('Name: a\n50 1 "b1", 60 2 "b2"\n\nName: b\n(50 1 b1) (60 2 b2)', [(None, None, 2)] * 2),
+        (
+            "Name: AAQ[-17]K/2\nPrecursorMZ: N/A\nComment: Parent=500.2, Mods=0\n1 1\n\nName: _AAK_/3\n1 1",
+            [(500.2, 2, 1), (None, 3, 1)],
+        ),
+        ("# no spectra\n", []),
+    ],
+)
+def test_each_record_keeps_its_own_precursor_charge_and_peaks(parse, content, expected):
+    assert [(s.precursor_mz, s.charge, len(s.mz)) for s in parse(content, skip_damaged=True)] == expected

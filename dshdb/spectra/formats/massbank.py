@@ -67,6 +67,5 @@ def parse(lines: Iterator[str]) -> Iterator[Record]:
         else:
             record.fail(f"{shown(text)} is neither a field nor a peak", number)
     if record is not None:
-        if record.declared is None or record.declared != len(record.peak_lines):
-            record.fail("the record is cut off: the closing // is missing", number)
+        record.fail("the record is cut off: the closing // is missing", number)
         yield record

@@ -9,59 +9,85 @@ from dshdb.spectra.formats.records import Record, shown
 _COMMENT = "#;!/"
 
 
+# Mascot's parameters for a whole file. They can come again further down, where files were joined.
+_GLOBAL = frozenset(
+    {
+        "charge",
+        "com",
+        "itol",
+        "itolu",
+        "tol",
+        "tolu",
+        "mass",
+        "mods",
+        "it_mods",
+        "cle",
+        "username",
+        "useremail",
+        "instrument",
+        "search",
+    }
+)
+
+
 def _close(record: Record, defaults: list[tuple[str, str]]) -> Record:
-    """Parameters above the first record hold for each that does not set them itself."""
+    """Parameters above the records hold for each that does not set them itself."""
     if defaults:
         own = {name or key for key, name in (fields.names_of(key) for key, _ in record.items)}
-        if any(key.strip().lower() == "pepmass" and len(value.split()) > 2 for key, value in record.items):
+        if any(key.strip().lower() == "pepmass" and fields.charge_in(value.split()) for key, value in record.items):
             own.add("charge")
         record.items += [item for item in defaults if (fields.names_of(item[0])[1] or item[0].lower()) not in own]
     return record
 
 
+def _add_line(record: Record, line: str, number: int) -> None:
+    record.grow(line, number)
+    key, equals, value = line.partition("=")
+    if (line[0].isdigit() or line[0] in ".+-") and not (
+        equals and len(key.split()) == 1
+    ):  # a key may start with a digit
+        record.add_peak_line(line, number)
+    elif not equals:
+        record.fail(f"{shown(line)} is neither a field nor a peak", number)
+    else:
+        if (
+            record.peak_lines
+            and key.strip().lower() in ("title", "pepmass")
+            and any(key == seen for seen, _ in record.items)
+        ):
+            record.fail(f"a second {key} follows the peaks: END IONS is missing", number)
+        record.items.append((key, value))
+
+
 def parse(lines: Iterator[str]) -> Iterator[Record]:
-    header: Record | None = Record(1, peaks.in_columns)
+    header = Record(1, peaks.in_columns)  # the parameters since the last record
     defaults: list[tuple[str, str]] = []
-    record, number = None, 0
+    record, started, number = None, False, 0
     for number, line in enumerate(lines, 1):
         line = line.strip()
         if not line or line[0] in _COMMENT:
             continue
-        if record is not None and (line[0].isdigit() or line[0] in ".+-"):
-            record.grow(line, number)
-            key, equals, value = line.partition("=")
-            if equals and len(key.split()) == 1:  # a key may start with a digit
-                record.items.append((key, value))
-            else:
-                record.add_peak_line(line, number)
-            continue
-        key, equals, value = line.partition("=")
-        marker = "" if equals else " ".join(line.upper().split())
+        marker = " ".join(line.upper().split()) if line[-1] in "sS" else ""
         if marker == "BEGIN IONS":
             if record is not None:
                 record.fail("END IONS is missing", number)
                 yield record
-            header, record = None, Record(number, peaks.in_columns)
-        elif marker == "END IONS" and record is not None:
+            defaults, header.items = header.items or defaults, []
+            record, started = Record(number, peaks.in_columns), True
+        elif record is not None and marker == "END IONS":
             yield _close(record, defaults)
             record = None
-        elif equals and header is not None:
-            header.grow(line, number)
-            if fields.names_of(key)[0] not in fields.ACCESSIONS + fields.TITLES:
-                defaults.append((key.strip(), value))
-            else:
-                header, record = None, Record(number, peaks.in_columns)
-                record.fail(f"{shown(line)} stands outside a record: BEGIN IONS is missing", number)
-        elif record is None:
-            if header is not None and not line[0].isdigit():  # a title above the records
-                continue
-            header, record = None, Record(number, peaks.in_columns)
-            record.fail(f"{shown(line)} stands outside a record: BEGIN IONS is missing", number)
-        elif equals:
-            record.grow(line, number)
-            record.items.append((key, value))
+        elif record is not None:
+            _add_line(record, line, number)
         else:
-            record.fail(f"{shown(line)} is neither a field nor a peak", number)
+            key, equals, value = line.partition("=")
+            own = fields.names_of(key)[0]
+            if equals and (own in _GLOBAL or not (started or own in fields.ACCESSIONS + fields.TITLES)):
+                header.grow(line, number)
+                header.items.append((key.strip(), value))
+            elif started or equals or marker == "END IONS" or line[0].isdigit():  # and not a title above the records
+                record, header.items = Record(number, peaks.in_columns), []
+                record.fail(f"{shown(line)} stands outside a record: BEGIN IONS is missing", number)
     if record is not None:
         record.fail("the record is cut off: END IONS is missing", number)
         yield record

@@ -13,6 +13,8 @@ from dshdb.spectra.formats.records import STARTS_A_PEAK, Record, shown
 _MINUTES = 60.0
 _COUNT = re.compile(r"num(ber)?[ _]*(of[ _]*)?peaks")
 _KEY_WITH_A_DIGIT = re.compile(r"[0-9]+[A-DF-Za-df-z_][^:]*:")
+_MODIFICATION = re.compile(r"\[[^\[\]]*\]|\([^()]*\)|[-+][0-9.]+(?=[A-Z/])")
+_PEPTIDE_ION = re.compile(r"[n_-]*[A-Z][A-Za-z.]+[_-]*/([0-9]{1,2})(?:_.*)?")
 _ITEM = re.compile(r'"(?P<whole>[^"]*)"|(?<![^\s;])(?P<key>[^\s="]+)=(?:"(?P<quoted>[^"]*)"|(?P<bare>\S*))')
 
 
@@ -24,9 +26,9 @@ def _from_comment(text: str) -> Iterator[tuple[str, str]]:
             if equals and key.strip():
                 yield key, value
         elif item["key"].lower() == "parent":
-            yield "precursor_mz", (item["quoted"] or item["bare"] or "").rstrip(";")
+            yield "precursor_mz", (item["quoted"] or item["bare"] or "").rstrip(";,")
         elif item["quoted"] is not None or fields.names_of(item["key"])[1] in ("charge", "smiles", "inchikey"):
-            yield item["key"], item["quoted"] or (item["bare"] or "").rstrip(";")
+            yield item["key"], item["quoted"] or (item["bare"] or "").rstrip(";,")
 
 
 def _close(record: Record) -> Record:
@@ -36,12 +38,12 @@ def _close(record: Record) -> Record:
         own, name = fields.names_of(key)
         if own in ("comment", "comments") and "=" in value:
             found += _from_comment(value)
-        elif name == "name" and (
-            charge := re.fullmatch(r"\s*(?:n\[\d+\])?[A-Z][A-Za-z\[\]().+\d]*/(\d{1,2})(_.*)?\s*", value)
-        ):
-            found.append(("charge", charge[1]))
+        elif name == "name" and (ion := _PEPTIDE_ION.fullmatch(_MODIFICATION.sub("", value.strip()))):
+            found.append(("charge", ion[1]))
     if found:
-        present = {name or own for key, value in record.items if value.strip() for own, name in [fields.names_of(key)]}
+        present = {
+            name or own for key, value in record.items if fields.is_known(value) for own, name in [fields.names_of(key)]
+        }
         for key, value in found:
             own, name = fields.names_of(key)
             if (name or own) not in present and (name != "precursor_mz" or re.fullmatch(fields.NUMBER, value)):
@@ -55,7 +57,7 @@ class _Splitter:
 
     def __init__(self) -> None:
         self.record = Record(None, peaks.in_any_layout, time_unit=_MINUTES)
-        self.named = self.counted = self.counts_are_usual = False
+        self.counted = self.counts_are_usual = False
         self.last_line = 0  # of the count or a peak
         self.gap: tuple[int, int] | None = None  # the fields before the last blank line, and the line after it
 
@@ -65,9 +67,15 @@ class _Splitter:
         if keep_from is not None:
             done.items, self.record.items = done.items[:keep_from], done.items[keep_from:]
         self.counts_are_usual = self.counted
-        self.named = self.counted = False
+        self.counted = False
         self.gap = None
         return _close(done)
+
+    def _repeats(self, key: str) -> bool:
+        """Whether the record has this field already, and can have it only once."""
+        own, name = fields.names_of(key)
+        once = own == "name" or own in fields.ACCESSIONS or name == "precursor_mz"
+        return once and any(fields.names_of(other)[0] == own for other, _ in self.record.items)
 
     def field(self, key: str, value: str, line: int) -> Iterator[Record]:
         record, own = self.record, fields.names_of(key)[0]
@@ -79,8 +87,13 @@ class _Splitter:
                 record.items.append((key, value))  # it trails the peaks
                 return
             yield self.start(line)
-        elif (own == "name" and self.named) or (is_count and self.counted):
-            yield self.start(self.gap[1], self.gap[0]) if self.gap else self.start(line)
+        elif self._repeats(key) or (is_count and self.counted):
+            if self.gap:
+                yield self.start(self.gap[1], self.gap[0])
+            elif self.counted:
+                yield self.start(line)
+            elif own == "name":
+                record.fail("the record has two names, or the one before has no peaks and no blank line after it", line)
         elif self.counted and self.gap and self.gap[0] == len(record.items) and self.gap[1] > self.last_line:
             yield self.start(line)
         record = self.record
@@ -90,7 +103,6 @@ class _Splitter:
             self.counted, self.last_line = True, line
             record.declare(value, line)
         else:
-            self.named |= own == "name"
             record.items.append((key, value))
 
 

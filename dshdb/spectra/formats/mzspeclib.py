@@ -44,7 +44,7 @@ def _record(spectrum: Any) -> Record:
                     if code == "MS:1000465"
                     else f"{text} {unit * (code not in ('MS:1000744', 'MS:1003208'))}"
                 )
-                record.items.append((_FIELDS.get(code, name or code), text))
+                record.items.append((_FIELDS.get(code, (name or code).replace(":", "")), text))
     if not any(key == "precursor_mz" for key, _ in record.items):
         record.items += fallback[:1]
     record.items += [("name", text) for key, text in record.items if key == "title"][:1]

@@ -9,6 +9,8 @@ from dshdb.spectra.formats.records import Damage, Peaks, Record, shown
 
 _NUMBER = re.compile(NUMBER)
 _QUOTED = re.compile(r'"[^"]*"?')
+_MORE_PEAKS = re.compile(r'^[0-9.,:(\[{]|;|",')
+_BETWEEN_PEAKS = re.compile(r'"\s*,|[)\]}][\s,]*(?=[(\[{])')
 _SEPARATORS = re.compile(r"[\s,:()\[\]{}]+")
 _TWO_COLUMNS = re.compile(rf"\s*{NUMBER}\s+{NUMBER}(\s|$)")
 _DECIMAL_COMMA = re.compile(r"(?<=[0-9]),(?=[0-9])")
@@ -65,12 +67,9 @@ def _line(text: str, several: bool) -> Pairs | None:
 def in_any_layout(record: Record) -> Peaks:
     """MSP allows several peaks on a line, with almost any punctuation."""
     rows = [line.split(None, 2) for line in record.peak_lines]
-    one_each = all(
-        len(row) == 2 or (len(row) == 3 and row[2][0] not in "0123456789.,;:([{" and ";" not in row[2]) for row in rows
-    )
-    if one_each and (peaks := _plain(rows)) is not None:
+    if not any(len(row) == 3 and _MORE_PEAKS.search(row[2]) for row in rows) and (peaks := _plain(rows)) is not None:
         return peaks
-    lines = [_QUOTED.sub(" ", line) for line in record.peak_lines]
+    lines = [_BETWEEN_PEAKS.sub(" note;", _QUOTED.sub('"', line)).replace('"', " note ") for line in record.peak_lines]
     readings: list[Pairs] = []
     furthest = 0
     for spelled in (lines, [_with_points(line) for line in lines]):

@@ -10,7 +10,7 @@ from itertools import chain
 from pathlib import Path
 
 from dshdb import limits, textfile
-from dshdb.errors import InputError
+from dshdb.errors import InputError, from_os
 from dshdb.output import PathLike
 from dshdb.spectra import fields
 from dshdb.spectra.formats import gnps, massbank, mgf, msp, mzspeclib, runs
@@ -48,6 +48,8 @@ def _format_of(path: Path, head: str) -> str | None:
         return min(found)[1]  # a later sign may be part of a field's text
     if found:
         return found[0][1]
+    if head.strip() and all(line[:1] in "#" for line in head.split("\n")):  # only remarks, as an empty export has
+        return "msp"
     return "msp" if ENDINGS.get(_ending(path)) == "msp" and re.search(r"(?im)^\s*name\s*:", head) else None
 
 
@@ -69,7 +71,12 @@ class Reading(Iterator[Spectrum]):
             yield from self._file(path, in_folder=False)
             return
         found = False
-        for folder, inner, names in os.walk(path):
+        seen = set()
+        for folder, inner, names in os.walk(path, onerror=_refuse, followlinks=True):
+            if os.path.realpath(folder) in seen:
+                inner.clear()
+                continue
+            seen.add(os.path.realpath(folder))
             inner[:] = sorted(name for name in inner if not name.startswith("."))
             for name in sorted(name for name in names if not name.startswith(".")):
                 for spectrum in self._file(Path(folder, name), in_folder=True):
@@ -158,6 +165,10 @@ class Reading(Iterator[Spectrum]):
                 self._titles.clear()
             self._titles.add(hash(spectrum.id))
         return spectrum
+
+
+def _refuse(error: OSError) -> None:
+    raise from_os(error, f"read {error.filename}")
 
 
 def _place(path: Path, number: int, line: int | None, items: list[tuple[str, str]]) -> str:

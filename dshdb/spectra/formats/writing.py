@@ -2,7 +2,6 @@
 
 import contextlib
 import gzip
-import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,7 +12,7 @@ from dshdb.errors import InputError
 from dshdb.output import PathLike
 from dshdb.spectra import fields
 from dshdb.spectra.importing import spectra_in
-from dshdb.spectra.spectrum import Spectrum
+from dshdb.spectra.spectrum import Spectrum, as_text
 
 _BREAKS = re.compile(r"\r\n|[\n\r\0\x1a]")
 # A key must not end early, start a comment or a peak, or pass for the count of peaks.
@@ -27,11 +26,7 @@ def _items(spectrum: Spectrum) -> Iterator[tuple[str, str]]:
     if spectrum.id is not None and spectrum.id != fields.first_of(metadata, fields.ACCESSIONS + fields.TITLES):
         if "title" not in metadata:
             yield "TITLE", _BREAKS.sub(" ", spectrum.id)
-        if (
-            "title" in metadata
-            or fields.first_of(metadata, fields.ACCESSIONS)
-            or not fields.first_of({"": spectrum.id}, [""])
-        ):
+        if "title" in metadata or fields.first_of(metadata, fields.ACCESSIONS) or not fields.is_known(spectrum.id):
             yield fields.OUR_ID.upper(), _BREAKS.sub(" ", spectrum.id)
     if spectrum.charge:
         yield "CHARGE", f"{abs(spectrum.charge)}{'+' if spectrum.charge > 0 else '-'}"
@@ -40,7 +35,7 @@ def _items(spectrum: Spectrum) -> Iterator[tuple[str, str]]:
     for key, value in metadata.items():
         if value is None:
             continue
-        text = json.dumps(value, default=str, ensure_ascii=False) if isinstance(value, list | dict) else str(value)
+        text = as_text(value)
         key = _UNSAFE_KEY.sub("_", key.strip())
         shared = fields.names_of(key)[1]
         if _NEEDS_PREFIX.match(key) or shared in ("precursor_mz", "charge", "ion_mode", fields.OUR_ID):
@@ -86,4 +81,6 @@ def write(path: PathLike, spectra: Any) -> int:
             target.write(("\n".join(lines_of(spectrum)) + "\n\n").encode(errors="replace"))
             if count % 1024 == 0:
                 progress.report("writing spectra", count)
+        if not count:
+            target.write(b"# no spectra\n")
     return count
