@@ -1,5 +1,7 @@
 """Real spectra, against ms_entropy and matchms."""
 
+import itertools
+
 import matchms
 import ms_entropy
 import numpy as np
@@ -35,6 +37,14 @@ def clean(massbank, tmp_path_factory):
         yield library, stored, queries
 
 
+def on_the_edge(query, stored, mode):
+    """Whether two peaks are a tolerance apart to within single precision, in which ms_entropy works."""
+    shifts = [0] * (mode != "neutral-loss") + [query.precursor_mz - stored.precursor_mz] * (
+        mode in ("neutral-loss", "hybrid")
+    )
+    return any((np.abs(np.abs(query.mz[:, None] - stored.mz - shift) - TOLERANCE) < 2e-5).any() for shift in shifts)
+
+
 @pytest.mark.parametrize("mode", ["identity", "open", "neutral-loss", "hybrid"])
 def test_entropy_gives_the_top_k_and_scores_of_ms_entropy(clean, mode):
     library, stored, queries = clean
@@ -49,7 +59,12 @@ def test_entropy_gives_the_top_k_and_scores_of_ms_entropy(clean, mode):
     rows, method = {entry["id"]: row for row, entry in enumerate(order)}, mode.replace("-", "_")
     results = library.search_many(queries, 5, mode=mode, rank_by="entropy", precursor_tolerance=f"{TOLERANCE} Da")
     assert sum(map(len, results)) > 300
-    for query, hits in zip(queries, results, strict=True):
+    edgy = [
+        any(on_the_edge(query, library.get(hit.id), mode) for hit in hits)
+        for query, hits in zip(queries, results, strict=True)
+    ]
+    assert np.mean(edgy) < 0.05
+    for query, hits in itertools.compress(zip(queries, results, strict=True), ~np.array(edgy)):
         peaks = np.stack([query.mz, query.intensity], 1).astype(np.float32)
         scores = getattr(peer, f"{method}_search")(
             precursor_mz=query.precursor_mz, peaks=peaks, ms1_tolerance_in_da=TOLERANCE, ms2_tolerance_in_da=TOLERANCE

@@ -46,8 +46,8 @@ def load(folder: Path, x: Array, index_bytes: int | None = None) -> tuple[float,
 
 def _building(run: Run, folder: Path, x: Array, y: Array) -> None:
     load(folder / "warm", x[:20_000])
-    tenth, _ = load(folder / "tenth", x[: len(x) // 10])
-    seconds, memory = load(folder / "db", x)
+    loads = [(load(folder / f"tenth{n}", x[: len(x) // 10])[0], *load(folder / f"db{n}", x)) for n in ("1", "2", "")]
+    tenth, seconds, memory = np.median(loads, 0)
     packed = binary_peers.packed(x)
     peer = timed(lambda: binary_peers.multi_hash(LENGTH).add(packed))[0]
     run.say(

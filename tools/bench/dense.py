@@ -61,9 +61,11 @@ def _case(run: Run, name: str, model: dshdb.Model, x: Array, y: Array, *, plante
         )
 
 
-def _generated(run: Run, name: str, model: dshdb.Model, rows: int, length: int = generated.LENGTH) -> None:
+def _generated(
+    run: Run, name: str, model: dshdb.Model, rows: int, length: int = generated.LENGTH, queries: int = 20_000
+) -> None:
     x = generated.stored(model, run.size(rows), length)
-    _case(run, name, model, x, generated.noisy(model.joint, x[: run.size(20_000, 256)]), planted=True)
+    _case(run, name, model, x, generated.noisy(model.joint, x[: run.size(queries, 256)]), planted=True)
 
 
 def cifar(run: Run) -> None:
@@ -80,7 +82,7 @@ def main(run: Run) -> None:
         cifar(run)
     # Models and lengths that nothing was tuned on.
     _generated(run, "Hamming 0.9, length 256", dshdb.Model.named("hamming(0.9)"), 1_000_000, 256)
-    _generated(run, "P2", dshdb.Model.named("P2"), 200_000)
+    _generated(run, "P2", dshdb.Model.named("P2"), 200_000, queries=4000)
     symbols = np.arange(16)
     _generated(
         run,
@@ -88,4 +90,5 @@ def main(run: Run) -> None:
         dshdb.Model(np.exp(-((symbols[:, None] - symbols) ** 2) / 8)),
         200_000,
         512,
+        4000,
     )
