@@ -12,6 +12,7 @@ from dshdb import evaluation, filters, limits, maintenance, searching, verificat
 from dshdb.codec import Codec, Settings
 from dshdb.errors import InputError, MissingIdError, StateError
 from dshdb.evaluation import Evaluation, Explanation
+from dshdb.index.engine import NO_BAR
 from dshdb.output import PathLike
 from dshdb.results import H, Results
 from dshdb.searching import Encoder, Request, Search
@@ -175,6 +176,8 @@ class Collection(Generic[C, H]):
     # Searching
 
     def _prepared(self, reader: Reader, snapshot: Snapshot, asked: Request) -> Search[H]:
+        if asked.bar != NO_BAR:
+            return self._prepared(reader, snapshot, asked._replace(bar=NO_BAR)).above(asked.bar)
         if self._route:
             asked = asked._replace(options=asked.options._replace(route=self._route))
         return snapshot.cache.get(

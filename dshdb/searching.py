@@ -1,5 +1,6 @@
 """Search across the segments of one snapshot: options, filters, batches on threads, and hits."""
 
+import copy
 import functools
 import os
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -12,7 +13,7 @@ from dshdb import filters, limits, progress
 from dshdb.arrays import Array, Ragged, offsets_of
 from dshdb.errors import InputError
 from dshdb.filters import Filter
-from dshdb.index.engine import COUNT, HEADER, Engine, Options, Source
+from dshdb.index.engine import COUNT, HEADER, NO_BAR, Engine, Options, Source, bar_of
 from dshdb.index.structs import Struct
 from dshdb.results import H, Hits, Results
 from dshdb.storage.environment import Reader
@@ -28,11 +29,12 @@ _CHUNK = 256  # queries to a kernel call: enough to hide the call, few enough fo
 
 
 class Request(NamedTuple):
-    """Checked options. `k` is None for all hits at or above `options.min_score`."""
+    """Checked options. `k` is None for all hits that reach `bar`."""
 
     k: int | None
     options: Options
     variants: tuple[Filter, ...]  # each query picks one
+    bar: int = NO_BAR
 
 
 @functools.lru_cache(256, typed=True)
@@ -41,7 +43,8 @@ def _checked(k: int | None, min_score: float | None, recall: float, epsilon: flo
         raise InputError("recall must be above 0")
     least = None if min_score is None else limits.real("min_score", min_score)
     count = limits.whole("k", k, 1, limits.K) if k is not None else DEFAULT_K if least is None else None
-    return Request(count, Options(float(recall), least, limits.real("epsilon", epsilon, 0, 10)), ((),))
+    options = Options(float(recall), limits.real("epsilon", epsilon, 0, 10))
+    return Request(count, options, ((),), NO_BAR if least is None else bar_of(least))
 
 
 def request(
@@ -87,11 +90,17 @@ class Search(Generic[H]):
         self.searcher = engine.searcher(targets, asked.options)
         self.rows = max(sum(target.fields["allowed_count"] for target in variant) for variant in targets)
         self.k = max(1, min(asked.k or _FIRST_K, self.rows))
-        self.by_threshold = asked.k is None
+        self.by_threshold, self._bar = asked.k is None, asked.bar
         self._hit, self._details = hit, details
         self._ids = [member.rows.ids(reader) for member in members]
         self._id_readers = [_id_reader(ids) for ids in self._ids]
         self._metadata = [member.rows.metadata if member.rows.has_metadata(reader) else None for member in members]
+
+    def above(self, bar: int) -> "Search[H]":
+        """The same search with another least score, which may differ for every query."""
+        changed = copy.copy(self)
+        changed._bar = bar
+        return changed
 
     def hits(self, reader: Reader, found: list[int], k: int) -> Hits[H]:
         """One query's hits, without the set-up that `_columns` needs."""
@@ -130,7 +139,7 @@ class Search(Generic[H]):
     def one(self, query: Sequence[Array], k: int) -> tuple[list[int], int]:
         """A query's row of output, and the k that it needed."""
         while True:
-            found = self.searcher.run(query, k).tolist()[0]
+            found = self.searcher.run(query, k, self._bar).tolist()[0]
             if not (self.by_threshold and found[COUNT] == k < self.rows):
                 return found, k
             k = min(8 * k, self.rows)
@@ -152,7 +161,7 @@ class Search(Generic[H]):
         columns: list[list[Any]] = [[] for _ in range(3 + bool(self._details))]
 
         def run(first: int) -> Array:
-            return self.searcher.run(encode(first, min(first + chunk, count)), self.k)
+            return self.searcher.run(encode(first, min(first + chunk, count)), self.k, self._bar)
 
         with closing(_in_order(run, firsts, min(threads, len(firsts)))) as tables:
             for first, table in zip(firsts, tables, strict=False):

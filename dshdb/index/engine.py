@@ -22,6 +22,7 @@ COUNT, BAR, FLOOR, ROUTES, BUCKETS, POSTINGS, SCORED, CAPACITY, HEADER = range(9
 SCAN, FOREST, LISTS, BY_BUCKETS, BY_ANCHOR = (1 << bit for bit in range(5))
 ROUTE_NAMES = {FOREST: "forest", BY_BUCKETS: "buckets", LISTS: "lists", BY_ANCHOR: "anchor", SCAN: "scan"}
 IMPOSSIBLE = -(1 << 63)  # the score -inf
+NO_BAR = IMPOSSIBLE + 1
 
 SEGMENT_FIELDS = "records offsets width rows ids id_offsets allowed allowed_count"
 SEGMENT_ROWS = 1 << 24  # sparse postings have 24 bits for a row; one dense band then sorts in 300 MB
@@ -32,7 +33,6 @@ _MISS_SHARE = 0.75
 
 class Options(NamedTuple):
     recall: float = 1.0
-    min_score: float | None = None
     epsilon: float = 0.0
     route: int = 0  # tests force a route; 0 leaves the choice to the planner
     measure: int = 0  # sparse only
@@ -41,12 +41,10 @@ class Options(NamedTuple):
     def miss(self) -> float:
         return _MISS_SHARE * (1 - self.recall)
 
-    @property
-    def bar(self) -> int:
-        """The least score of a hit, in fixed point."""
-        if self.min_score is None:
-            return IMPOSSIBLE + 1
-        return math.ceil(min(max(self.min_score * SCALE, IMPOSSIBLE + 1), -IMPOSSIBLE - 1))
+
+def bar_of(min_score: float) -> int:
+    """The least score of a hit, in fixed point."""
+    return math.ceil(min(max(min_score * SCALE, NO_BAR), -NO_BAR))
 
 
 class Source(NamedTuple):
@@ -82,12 +80,12 @@ class Searcher:
         self._segments = table_of(targets, dtype)
         self._local = threading.local()
 
-    def run(self, queries: Sequence[Array], k: int) -> Array:
+    def run(self, queries: Sequence[Array], k: int, bar: int) -> Array:
         try:
             setup = self._local.setup
         except AttributeError:
             setup = self._local.setup = self._setup()
-        return self._kernel(setup.array, self._segments, k, *queries)
+        return self._kernel(setup.array, self._segments, k, bar, *queries)
 
 
 class Engine(Protocol):

@@ -7,7 +7,7 @@ import numpy as np
 
 from dshdb.arrays import Array, Ragged
 from dshdb.errors import InputError
-from dshdb.index.engine import COUNT, HEADER, Options, Source
+from dshdb.index.engine import COUNT, HEADER, Options, Source, bar_of
 from dshdb.index.sparse.layout import BY_ENTROPY, Vectors
 from dshdb.spectra import codec, encoding
 from dshdb.spectra import model as models
@@ -94,10 +94,9 @@ def _by_search(scheme: Encoding, spectra: Sequence[Spectrum], across: str | None
     shape, parts = engine.build(records)
     lists = {name: part.view(np.uint8) for name, part in parts}
     segment = engine.load(Source(records, Ragged.of_table(np.arange(len(spectra))[:, None]), shape, lists.__getitem__))
-    searcher = engine.searcher(
-        [[engine.select(segment, None, BY_ENTROPY)]], Options(1, _SIMILAR[0], measure=BY_ENTROPY)
-    )
-    found = searcher.run(searching.queries(spectra, np.zeros(len(spectra), np.int64), "identity", scheme.tolerance), k)
+    searcher = engine.searcher([[engine.select(segment, None, BY_ENTROPY)]], Options(measure=BY_ENTROPY))
+    queries = searching.queries(spectra, np.zeros(len(spectra), np.int64), "identity", scheme.tolerance)
+    found = searcher.run(queries, k, bar_of(_SIMILAR[0]))
     sources, pairs = _labels(spectra, across.lower()) if across else np.arange(len(spectra)), []
     for query, row in enumerate(found):
         hits = row[HEADER : HEADER + 2 * row[COUNT]].reshape(-1, 2)

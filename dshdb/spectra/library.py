@@ -70,7 +70,9 @@ def _for_spectra(request: Request, mode: str, precursor_tolerance: str, rank_by:
     if rank_by != "likelihood":
         options = options._replace(measure=_MEASURES[rank_by], recall=1.0)
     variants = tuple(request.variants[0] + extra for extra in _MODE_FILTERS[: 1 if any_ion_mode else None])
-    return _Asked(Request(request.k, options, variants), mode, tolerances.of_precursors(precursor_tolerance))
+    return _Asked(
+        request._replace(options=options, variants=variants), mode, tolerances.of_precursors(precursor_tolerance)
+    )
 
 
 def _ask(

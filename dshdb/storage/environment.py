@@ -65,7 +65,7 @@ class Environment:
         self.epoch = 0  # counts resizes: views from an earlier epoch point at nothing
         self.snapshot: Any = None  # the latest one read, kept here so that handles share its caches
         self.codec: Any = None  # what the layers above make of the settings, which never change in a generation
-        self.active: set[object] = set()
+        self.active: dict[int, int] = {}  # the thread of each transaction that is open
         self.resizing = False
         self._resize_lock = threading.Lock()
         try:
@@ -114,15 +114,19 @@ class Environment:
             return False
 
     def enter(self, token: object) -> None:
-        """Hold off resizes until `token` is taken out of `active`. No lock is needed on the usual path."""
-        self.active.add(token)
+        """Hold off resizes until `leave`. No lock is needed on the usual path."""
+        self.active[id(token)] = threading.get_ident()
         while self.resizing:
-            self.active.discard(token)
+            self.leave(token)
             time.sleep(0.0005)
-            self.active.add(token)
+            self.active[id(token)] = threading.get_ident()
+
+    def leave(self, token: object) -> None:
+        self.active.pop(id(token), None)
 
     def _drain(self) -> None:
-        while self.active:
+        """Transactions do not nest, so one of this thread can only be a reader that Ctrl-C left behind."""
+        while set(self.active.copy().values()) - {threading.get_ident()}:
             time.sleep(0.0005)
 
     def resize(self, extra: int = 0) -> None:
@@ -155,7 +159,7 @@ class Environment:
             self.enter(token)
             yield
         finally:
-            self.active.discard(token)
+            self.leave(token)
 
     def write(self, puts: Mapping[bytes, bytes], drops: Iterable[tuple[bytes, bytes]] = ()) -> None:
         """One durable commit that deletes ranges of keys and then stores sealed values."""
@@ -192,7 +196,7 @@ class Reader:
     """A read transaction. What `get` returns may be used until the environment's epoch changes, under this or a
     later reader, provided that the key has not been written since."""
 
-    __slots__ = ("__weakref__", "environment", "transaction")
+    __slots__ = ("environment", "transaction")
 
     def __init__(self, environment: Environment) -> None:
         self.environment = environment
@@ -203,13 +207,13 @@ class Reader:
                     self.transaction = environment.lmdb.begin(buffers=True)
                     return
                 except lmdb.MapResizedError:
-                    environment.active.discard(self)
+                    environment.leave(self)
                     environment.resize()
                 except lmdb.ReadersFullError:
                     if not environment.lmdb.reader_check():
                         raise
         except BaseException as error:
-            environment.active.discard(self)
+            environment.leave(self)
             if isinstance(error, lmdb.Error):
                 raise translated(error, environment.folder) from None
             raise
@@ -221,9 +225,12 @@ class Reader:
         try:
             self.transaction.abort()
         finally:
-            self.environment.active.discard(self)
+            self.environment.leave(self)
         if error is not None and isinstance(error, lmdb.Error):
             raise translated(error, self.environment.folder) from None
+
+    def __del__(self) -> None:  # Ctrl-C can strike before a caller has entered its block
+        self.environment.leave(self)
 
     def find(self, key: bytes, *, check: bool = True) -> memoryview | None:
         value = self.transaction.get(key)

@@ -1,6 +1,7 @@
 """Handles in threads, forks and processes. Whatever could kill the interpreter runs in a child."""
 
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -75,6 +76,14 @@ def test_an_idle_handle_does_not_hold_old_pages(db):
         for _ in range(300):
             db.upsert(0, X[0])
         assert db.info()["bytes"]["total"] < before + 300_000
+
+
+def test_a_reader_that_ctrl_c_left_behind_does_not_block_growth(db):
+    kept_by_a_traceback = db._read()
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(lambda: db._read() and None).result()
+    db.add(range(1000, 1080), X[1000:1080], [{"a": "x" * 10**6}] * 80)
+    assert (len(db), kept_by_a_traceback[0].environment.epoch > 0) == (1080, True)
 
 
 def test_a_replaced_folder_is_never_written_through_an_old_handle(db):

@@ -6,7 +6,7 @@ from scipy import sparse
 
 import dshdb
 from dshdb import Model
-from dshdb.theory import merging, noise
+from dshdb.theory import alphabets, noise
 from tests.support import scores_of
 
 
@@ -83,6 +83,6 @@ def test_the_doubted_matrix_stays_within_epsilon_and_scores_lower():
 
 def test_symbols_that_act_alike_share_a_class():
     joint = np.repeat(np.eye(4) + 0.05, 3, axis=0)
-    classes = merging.classes_of(joint / joint.sum(), 4).reshape(4, 3)
+    classes = alphabets.classes_of(joint / joint.sum(), 4).reshape(4, 3)
     assert (classes == classes[:, :1]).all()
     assert len(set(classes[:, 0])) == 4

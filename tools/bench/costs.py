@@ -4,6 +4,7 @@ import subprocess
 import sys
 import threading
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -70,11 +71,16 @@ def _building(run: Run, folder: Path, x: Array, y: Array) -> None:
         )
 
 
-def _calls(run: Run, db: dshdb.Database, y: Array, batch: float) -> None:
-    single = timed(lambda: [db.search(query, 1)[:1] for query in y], 3)[0] / len(y)
+def _calls(run: Run, db: dshdb.Database, y: Array) -> None:
     strangers = generated.stored(HAMMING, len(y), seed=5)
-    unmatched = timed(lambda: first_ids(db, strangers), 3)[0] / len(y)
-    two = timed(lambda: first_ids(db, y, threads=2), 5)[0] / len(y)
+    ways: list[Callable[[], object]] = [
+        lambda: first_ids(db, y),
+        lambda: [db.search(query, 1)[:1] for query in y],
+        lambda: first_ids(db, strangers),
+        lambda: first_ids(db, y, threads=2),
+    ]
+    # In turns, since the machine's speed drifts.
+    batch, single, unmatched, two = np.median([[timed(way)[0] / len(y) for way in ways] for _ in range(7)], 0)
     run.say(
         f"a query: {batch * 1e6:.1f} µs in a batch; {single / batch:.2f}× that alone, {unmatched / batch:.2f}× "
         "with no match"
@@ -155,7 +161,7 @@ def main(run: Run) -> None:
         _start_up(run, folder, y[0])
         with dshdb.open(folder / "db") as db:
             batch = measure(db, y, range(len(y)), 0.99)[0]
-            _calls(run, db, y, batch)
+            _calls(run, db, y)
             _churn(run, db, x, y, batch)
     for part in (_filters, _several_matches):
         with run.folder() as folder:

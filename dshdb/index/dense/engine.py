@@ -13,7 +13,7 @@ from dshdb.index.dense import layout, planner, signature
 from dshdb.index.dense.layout import NEVER, SEGMENT, SETUP, Packing
 from dshdb.index.engine import IMPOSSIBLE, Options, Searcher, Shape, Source, bits_of
 from dshdb.index.structs import Struct, address, aligned, frozen, padded
-from dshdb.theory import capped, merging, noise
+from dshdb.theory import alphabets, capped, noise
 from dshdb.theory.model import Model
 from dshdb.theory.noise import LEVELS
 from dshdb.theory.weights import Weights
@@ -29,7 +29,7 @@ def new_settings(model: Model, length: int, index_bytes: int | None) -> dict[str
     width = layout.width_for(len(model.joint), length)
     return {
         "shuffle": np.random.default_rng(length).permutation(length).astype("<i4").tobytes(),
-        "sides": merging.classes_of(model.joint, 2).tobytes(),
+        "sides": alphabets.classes_of(model.joint, 2).tobytes(),
         "index_bytes": planner.default_budget(width) if index_bytes is None else index_bytes,
     }
 
@@ -158,7 +158,7 @@ class DenseEngine:
         tables = self._vectors.replace(
             **self._weight_tables, expected=np.ascontiguousarray(expected, np.float32),
             prior=ladder.prior.astype(np.float32), preferred=test.preferred, strong=test.strong,
-            strong_shift=test.shift, limits=test.limits, bar=options.bar, route=options.route,
+            strong_shift=test.shift, limits=test.limits, route=options.route,
             allowed_miss=options.miss, scan_cost=planner.scan_cost(self._joint, self._length),
             score_cost=planner.score_cost(self._joint, self._length),
         )  # fmt: skip
@@ -212,11 +212,11 @@ def _shape_fields(shape: Shape) -> dict[str, Any]:
 
 def _walk_tables(joint: Array, ladder: noise.Ladder, classes: Array, kappa: float) -> dict[str, Array]:
     """For each query symbol, its classes by falling priority, with their chances at each noise level."""
-    priority = capped.priorities(merging.merged(joint, classes), kappa).T * layout.PRIORITY_UNIT
+    priority = capped.priorities(alphabets.merged(joint, classes), kappa).T * layout.PRIORITY_UNIT
     priority[np.isinf(priority).all(1), 0] = 0  # a query symbol that never occurs
     order = np.argsort(-priority, 1, kind="stable")
     ranked = np.maximum(np.rint(np.take_along_axis(priority, order, 1)), -NEVER).astype(np.int64)
-    chance = np.take_along_axis(merging.merged(ladder.channel, classes).T, order[..., None], 1)
+    chance = np.take_along_axis(alphabets.merged(ladder.channel, classes).T, order[..., None], 1)
     stay = np.maximum(chance[:, 0], 1e-12)
     penalty = np.roll(ranked[:, :1] - ranked, -1, 1)
     penalty[:, -1] = NEVER

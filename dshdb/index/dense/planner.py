@@ -10,7 +10,7 @@ from dshdb.arrays import Array
 from dshdb.index.dense.layout import planes_for, width_for
 from dshdb.index.dense.signature import PASS
 from dshdb.index.engine import Options
-from dshdb.theory import capped, merging
+from dshdb.theory import alphabets, capped
 
 # Nanoseconds, from timings of the kernels on a Zen 5 core. Only their ratios matter.
 BAND_COST = 40.0
@@ -65,17 +65,17 @@ def crowding(sample: Array, joint: Array) -> float:
 
     Real vectors cluster, and then need a deeper tree. `sample` holds a few hundred of them.
     """
-    sides = merging.classes_of(joint, 2)
+    sides = alphabets.classes_of(joint, 2)
     signs = np.where(sides[sample], np.float32(1), np.float32(-1))
     agreement = (1 + (signs @ signs.T)[np.triu_indices(len(sample), 1)].astype(np.float64) / sample.shape[1]) / 2
-    expected = (merging.merged(joint, sides).sum(1) ** 2).sum()
+    expected = (alphabets.merged(joint, sides).sum(1) ** 2).sum()
     return max(float(np.mean(agreement**_TYPICAL_DEPTH) ** (1 / _TYPICAL_DEPTH) / expected), 1.0)
 
 
 def _plans(
     joint: Array, classes: Array, rows: int, budget: int, survivor_cost: float, crowded: float
 ) -> Iterator[Plan]:
-    table = merging.merged(joint, classes)
+    table = alphabets.merged(joint, classes)
     stored = table.sum(1)[table.sum(1) > 0]
     entropy = max(float(-stored @ np.log2(stored)), 1e-3)
     deepest = min(_DEEPEST, math.ceil((math.log2(rows) + 6) / entropy))
@@ -101,7 +101,7 @@ def best_plan(joint: Array, length: int, rows: int, budget: int, random_pass: fl
     """The cheapest bands within `budget` bytes a row; None if it allows none."""
     counts = [count for count in (2, 4, 8, 16) if count < len(joint)] + [len(joint)]
     survivor_cost = random_pass * score_cost(joint, length)
-    choices = (merging.classes_of(joint, count) for count in counts)
+    choices = (alphabets.classes_of(joint, count) for count in counts)
     plans = (plan for classes in choices for plan in _plans(joint, classes, rows, budget, survivor_cost, crowded))
     return min(plans, key=lambda plan: plan.cost, default=None)
 

@@ -72,9 +72,10 @@ def _search_tile(setup: Record, segments: Record, queries: int, outs: int, k: in
 
 
 @kernel
-def search(setups: Record, segments: Record, k: int, queries: Array) -> Array:
+def search(setups: Record, segments: Record, k: int, bar: int, queries: Array) -> Array:
     """A row of output for each query. The first count is -1 if a query has a symbol outside the alphabet."""
     setup, found = setups[0], np.empty((len(queries), HEADER + 2 * k), np.int64)
+    setup.bar = bar
     for first in range(0, len(queries), setup.tile):
         count = min(setup.tile, len(queries) - first)
         _search_tile(setup, segments, address_of(queries[first]), address_of(found[first]), k, count)

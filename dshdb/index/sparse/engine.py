@@ -124,7 +124,7 @@ class SparseEngine:
 
         floor_terms, floor = self._floor(options.epsilon)
         tables = self._tables.replace(
-            segment_count=len(targets[0]), measure=options.measure, bar=options.bar, route=options.route,
+            segment_count=len(targets[0]), measure=options.measure, route=options.route,
             allowed_miss=options.miss, doubt=(1 + options.epsilon) ** 2, floor_constant=floor,
             floor_terms=np.ascontiguousarray(np.stack([floor_terms, *self._tables.context], 1), np.float32),
         )  # fmt: skip

@@ -76,10 +76,11 @@ def _search_one(setup: Record, segments: Record, head: Record, entries: Record, 
 
 
 @kernel
-def search(setups: Record, segments: Record, k: int, heads: Record, entries: Record) -> Array:
+def search(setups: Record, segments: Record, k: int, bar: int, heads: Record, entries: Record) -> Array:
     """A row of output for each query."""
     setup, count = setups[0], setups[0].segment_count
     found = np.empty((len(heads), HEADER + (2 + (DETAILS if setup.values else 0)) * k), np.int64)
+    setup.bar = bar
     for query in range(len(heads)):
         head = heads[query]
         own, variant = entries[head.first : head.first + head.count], segments[head.variant * count :][:count]
