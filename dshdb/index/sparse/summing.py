@@ -68,7 +68,7 @@ def top_of(sums: Pointer, first: int) -> float:
 
 
 @inlined
-def _add_list(setup: Record, number: int, high: int, read: int, enough: float, watching: bool) -> int:
+def _add_list(setup: Record, number: int, high: int, read: int, enough: np.float32, watching: bool) -> int:
     """Add a list's postings below `high`. If `watching`, note their rows, and chunks whose sums are `enough`."""
     one, sums, hot, touched = (
         i64(setup.lists + 8 * LIST_FIELDS * number),
