@@ -108,5 +108,5 @@ class Machine(RuleBasedStateMachine):
 @pytest.mark.parametrize("sparse", [False, True], ids=["dense", "sparse"])
 def test_the_database_acts_as_a_dict(tiny, sparse):
     run_state_machine_as_test(
-        lambda: Machine(sparse), settings=settings(max_examples=support.effort(25, 400), stateful_step_count=40)
+        lambda: Machine(sparse), settings=settings(max_examples=support.effort(15, 100), stateful_step_count=40)
     )

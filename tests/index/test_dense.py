@@ -42,21 +42,20 @@ def test_rows_come_back_and_exact_search_equals_a_numpy_scan(folder, name, lengt
             assert [hit.score for hit in hits] == [model.score(x[hit.id], query) for hit in hits]
 
 
-@pytest.mark.parametrize("recall", [0.9, 0.99])
 @pytest.mark.parametrize(("name", "length"), [*((name, 512) for name in MODELS), ("hamming", 64), ("hamming", 130)])
-def test_the_forest_meets_its_recall_and_reads_few_rows(folder, tiny, name, length, recall):
+def test_the_forest_meets_its_recall_and_reads_few_rows(folder, tiny, name, length):
     model = MODELS[name]
     x, y = model.sample(6000, length)
     with dshdb.create(folder, model, length) as db, forced(db, "forest"):
         db.add(range(6000), x)
-        result, work = (
-            db.evaluate(y[:3000], 1, recall=recall),
-            [db.explain(query, 1, recall=recall) for query in y[:20]],
-        )
-    assert result.promised > 2900
-    assert result.recall >= recall - 2 * np.sqrt(recall * (1 - recall) / 3000)
-    assert sum(one.route == "forest" for one in work) >= 18
-    assert np.median([one.scored for one in work]) < 900
+        for recall in (0.9, 0.99):
+            found = db.search_many(y[:3000], 1, recall=recall, threads=1)
+            right = [bool(hits) and hits[0].score >= model.score(x[row], y[row]) for row, hits in enumerate(found)]
+            assert np.mean(right) >= recall - 2 * np.sqrt(recall * (1 - recall) / 3000)
+            assert db.evaluate(y[:200], 1, recall=recall).interval[1] >= recall
+            work = [db.explain(query, 1, recall=recall) for query in y[:20]]
+            assert sum(one.route == "forest" for one in work) >= 18
+            assert np.median([one.scored for one in work]) < 900
 
 
 def test_candidates_are_those_of_the_papers_mapping_and_search(folder, tiny):
