@@ -29,7 +29,7 @@ def multi_hash(length: int, tables: int = 32, bits: int = 16) -> Any:
 
 def _indexes(x: Array, slow: bool) -> Iterator[tuple[str, str, Any]]:
     length = 8 * x.shape[1]
-    for tables, bits, flips in ((32, 10, 0), (32, 14, 1), (32, 16, 1), (16, 32, 0), (8, 64, 0))[: 5 if slow else 2]:
+    for tables, bits, flips in ((32, 10, 0), (32, 16, 1), (32, 14, 1), (16, 32, 0), (8, 64, 0))[: 5 if slow else 2]:
         index = multi_hash(length, min(tables, length // bits), bits)
         index.nflip = flips
         index.add(x)
