@@ -48,7 +48,8 @@ def profiles(joint: Array, kappa: float, deepest: int, kept: float) -> Iterator[
     best = np.where(occurs, priority.max(0), 0)
     bins = np.rint(np.minimum((best - priority) / _STEP, _STEPS)).astype(np.int64)
     steps = np.zeros((3, joint.shape[1], _STEPS + 1))  # [α, β or γ; query symbol; priority given up]
-    for step, weight in zip(steps, (conditional(joint), joint.sum(1)[:, None], 1.0), strict=True):
+    weights: list[Array] = [conditional(joint), joint.sum(1)[:, None], np.ones(1)]
+    for step, weight in zip(steps, weights, strict=True):
         np.add.at(step, (np.arange(joint.shape[1]), bins), weight)
     shifts, random = np.flatnonzero(steps[2, occurs, :_STEPS].any(0)), np.random.default_rng(0)
     sums, top = np.zeros((3, _QUERIES, _STEPS)), np.zeros(_QUERIES)
