@@ -188,6 +188,15 @@ equal, at_most = _comparison("=="), _comparison("<=")
 larger = _lanewise(lambda builder, lanes, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
 
+def _zipped(first: int) -> Primitive:
+    """Four of the eight lanes of each of two vectors, from lane `first` on, in turns."""
+    order = ir.VectorType(_I32, 8)([first + at // 2 + 8 * (at % 2) for at in range(8)])
+    return _lanewise(lambda builder, lanes, a, b: builder.shuffle_vector(a, b, order))
+
+
+zip_low, zip_high = _zipped(0), _zipped(4)
+
+
 @_primitive
 def popcount(_: Any, value: Any) -> Any:
     """Of an int64, or of each lane."""

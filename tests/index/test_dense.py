@@ -102,6 +102,46 @@ def test_each_of_several_true_matches_is_found(folder):
             assert db.evaluate(y[:1000], recall=0.95, **options).recall >= 0.945
 
 
+@pytest.mark.parametrize("flips", [20, 160, 198, 211, 230])
+def test_the_recall_holds_at_any_score_above_the_floor(folder, flips):
+    """The worst case for stopping early: the second hit is as good as the first, at or between noise levels."""
+    model, random = Model.named("hamming(0.8)"), np.random.default_rng(flips)
+    x = random.integers(2, size=(12_000, 1024), dtype=np.uint8)
+    y = x[:4000].copy()
+    x[:8000] = np.repeat(y, 2, 0) ^ random.permuted(np.tile(np.arange(1024) < flips, (8000, 1)), axis=1)
+    with dshdb.create(folder, model, 1024) as db, forced(db, "forest"):
+        db.add(range(len(x)), x)
+        best = db.search_many(y, 1, recall=0.9)
+    firsts = np.array([hits[0].id if hits else -1 for hits in best])
+    # Of two equal rows the lower id wins. The other comes first only if the search stopped without the lower.
+    assert np.mean(firsts == 2 * np.arange(len(y)) + 1) <= 0.1
+    assert np.mean(firsts // 2 == np.arange(len(y))) >= 0.9
+
+
+def test_near_rivals_wait_for_the_best_hit_and_are_not_scored(folder):
+    random = np.random.default_rng(0)
+    centres = random.integers(2, size=(20, 1024), dtype=np.uint8)
+    x = np.repeat(centres, 1000, 0) ^ (random.random((20_000, 1024)) < 0.12)
+    y = x ^ (random.random(x.shape) < random.choice([0.01, 0.2], (len(x), 1), p=[0.9, 0.1]))
+    with dshdb.create(folder, Model.fit(x[::10], y[::10]), 1024) as db, forced(db, "forest"):
+        db.add(range(len(x)), x)
+        work = [db.explain(query, 1) for query in y[1::200]]
+    assert np.mean([one.hits[0].id == 1 + 200 * at for at, one in enumerate(work)]) >= 0.97
+    assert np.median([one.scored for one in work]) < 8 < np.median([one.postings for one in work])
+
+
+@pytest.mark.parametrize("name", ["P1", "2x5", "3x2", "4x4", "51"])
+def test_a_batch_scans_as_single_queries_do(folder, name):
+    model = MODELS[name]
+    x, y = model.sample(333, 700)
+    with dshdb.create(folder, model, 700) as db:
+        db.add(range(333), x)
+        db.delete(gone := [*range(8, 140), *range(141, 333, 3)])
+        rows = {at: row for at, row in enumerate(x) if at not in gone}
+        for query, hits in zip(y[:150], db.search_many(y[:150], 3, recall=1, threads=1), strict=True):
+            assert_hits(hits, scan(model, rows, query, 3))
+
+
 def test_pairs_of_unequal_noise_meet_the_recall(folder):
     random = np.random.default_rng(0)
     x = random.integers(2, size=(12_000, 512), dtype=np.uint8)

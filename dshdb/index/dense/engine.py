@@ -237,14 +237,17 @@ def _with_scratch(tables: Struct, segments: Sequence[Struct]) -> Struct:
     slot_size = (
         -(-(layout.SLOT_HEADER + 8 * words * (8 + symbols)) // 64) * 64 + 64
     )  # masks are read 64 bytes at a time
-    tile = min(max(_TILE_BYTES // slot_size, 1), 32)
+    tile = min(max(_TILE_BYTES // slot_size, 1), 64)  # a scan has a bit of an int64 for each query
+    group_size = 8 * (words * (tables.fields["planes"] * 3 // 2) + 9)  # with room for a last, partial square
     integers = {
         "slots": tile * slot_size // 8, "signatures": 2 * words, "taken": bands, "untaken": bands, "base": bands,
         "open": depth, "stack": 3 * layout.STACK, "ranges": 3 * layout.RANGES, "survivors": layout.SURVIVORS,
-        "seen": rows // 64 + 1, "seen_rows": layout.SEEN_ROWS // 2, "row_ones": layout.SCAN_BYTES // 8,
+        "seen": rows // 64 + 1, "seen_rows": layout.SEEN_ROWS // 2, "survivor_tests": layout.SURVIVORS, "costs": 8,
+        "columns": 8 * group_size, "row_scores": 128,
     }  # fmt: skip
     vectors = {"levels": 1, "miss": 1, "covered": bands, "stack_mass": layout.STACK}
     return tables.replace(
-        tile=tile, slot_size=slot_size, **{name: aligned(count, np.int64) for name, count in integers.items()},
+        tile=tile, slot_size=slot_size, group_size=group_size,
+        **{name: aligned(count, np.int64) for name, count in integers.items()},
         **{name: aligned(LEVELS * count, np.float32) for name, count in vectors.items()},
     )  # fmt: skip

@@ -5,38 +5,22 @@ row of that level has been missed so far, and it stops when the chance is small 
 no hit reaches the match floor, it stops when the chance is small on average over the model's true pairs.
 """
 
+import math
+
 import numpy as np
 
-from dshdb.index import leaders
-from dshdb.index.dense import scoring
-from dshdb.index.dense.layout import NEVER, PRIORITY_UNIT, RANGES, SEEN_ROWS, SLOT_HEADER, STACK, SURVIVORS
-from dshdb.index.dense.planner import BUCKET_COST, POSTING_COST
+from dshdb.index.dense import postings, scoring
+from dshdb.index.dense.layout import NEVER, PRIORITY_UNIT, RANGES, SLOT_HEADER, STACK
 from dshdb.index.dense.signature import PASS
-from dshdb.index.engine import BAR, BUCKETS, FOREST, POSTINGS, SCORED
+from dshdb.index.engine import BAR, BUCKETS, FOREST
 from dshdb.index.jit import inlined, step
-from dshdb.index.machine import (
-    Pointer,
-    at_most,
-    f32,
-    i32,
-    i64,
-    load,
-    lowest_bit,
-    popcount,
-    prefetch,
-    repeat,
-    store,
-    total,
-    u8,
-    u32,
-    wide,
-)  # fmt: skip
+from dshdb.index.machine import Pointer, f32, i32, i64, load, popcount, prefetch, repeat, store, total, u8, wide
 from dshdb.index.structs import Record
 from dshdb.theory.noise import LEVELS
 from dshdb.theory.weights import SCALE
 
 _STEP = PRIORITY_UNIT // 2  # how far the threshold falls below the best bucket not yet taken
-_AHEAD = 48  # cache lines of signatures that are on their way while others are tested
+_CLEAN = LEVELS - 3  # reading early can end a search only once a row of this level would have been found
 _GIVE_UP = 0.7  # of the cost of a scan
 
 
@@ -58,86 +42,19 @@ def prepare(setup: Record, slot: int) -> float:
     return float(f32(setup.levels)[0])
 
 
-@inlined
-def _level(setup: Record, out: Pointer) -> int:
-    """The highest level that every row above the bar reaches; -1 if the bar is below the floor."""
-    return int(popcount(at_most(load(f32(setup.levels), 0), out[BAR] / SCALE)) - 1)
-
-
-@inlined
-def _sure(setup: Record) -> bool:
-    miss = f32(setup.miss)
-    chance = miss[setup.level] if setup.level >= 0 else total(load(miss, 0) * load(f32(setup.prior), 0))
-    return bool(chance <= setup.allowed_miss)
-
-
 @step
-def _score_survivors(setup: Record, segments: Record, number: int, slot: int, out: Pointer) -> None:
-    """Survivors are addresses of row numbers. Those that are allowed and new become an int32 list in place."""
-    segment, seen, count = segments[number], u8(setup.seen), 0
-    for at in range(setup.survivor_count):
-        row = wide(u32(i64(setup.survivors)[at])[0])
-        if row < segment.rows and not (seen[row >> 3] >> (row & 7)) & 1 and leaders.allowed(segment, row):
-            seen[row >> 3] |= 1 << (row & 7)
-            i32(setup.seen_rows)[setup.seen_count % SEEN_ROWS] = i32(setup.survivors)[count] = row
-            setup.seen_count, count = setup.seen_count + 1, count + 1
-    scoring.consider_rows(setup, segments, number, slot, out, setup.survivors, count)
-    out[SCORED] += count
-    setup.work += count * setup.score_cost + 2 * setup.survivor_count
-    setup.survivor_count, setup.level = 0, _level(setup, out)
-
-
-@inlined
-def _lines(first: int, end: int) -> int:
-    return (end - first + 15) >> 3
-
-
-@inlined
-def _fetch_range(segment: Record, ranges: Pointer, at: int) -> int:
-    """Turn (band, bucket) into (band, first, end), whatever the stored numbers are, and request its memory."""
-    band, bucket = i64(segment.bands)[ranges[3 * at]], ranges[3 * at + 1]
-    starts = u32(band + 12 * segment.rows)
-    end = min(wide(starts[bucket + 1]), segment.rows)
-    first = min(wide(starts[bucket]), end)
-    ranges[3 * at + 1], ranges[3 * at + 2] = first, end
-    for line in range((band + 8 * first) & -64, band + 8 * min(end, first + 8 * _AHEAD), 64):
-        prefetch(line)
-    return _lines(first, end)
-
-
-@step
-def _read_ranges(setup: Record, segments: Record, number: int, slot: int, out: Pointer) -> None:
-    """Test the signatures of the waiting buckets, and score the rows that pass."""
-    segment, ranges, count = segments[number], i64(setup.ranges), setup.range_count
-    shift, survivors = setup.strong_shift, i64(setup.survivors)
-    fetched, coming = 0, 0
-    for at in range(count):
-        while fetched < count and coming < _AHEAD:
-            fetched, coming = fetched + 1, coming + _fetch_range(segment, ranges, fetched)
-        band, first, end = i64(segment.bands)[ranges[3 * at]], ranges[3 * at + 1], ranges[3 * at + 2]
-        coming -= _lines(first, end)
-        word = i32(segment.signature_words)[ranges[3 * at]]
-        wanted, strong = i64(setup.signatures)[word], i64(setup.signatures)[setup.words + word]
-        limit = i64(setup.limits)[65 * max(setup.level, 0) + popcount(strong)]
-        for posting in range(first, end, 8):
-            wrong = load(i64(band), posting) ^ wanted
-            cost = popcount(wrong) + (popcount(wrong & strong) << shift) if strong else popcount(wrong)
-            passed = at_most(cost, limit)
-            if passed:
-                passed &= (1 << min(end - posting, 8)) - 1
-                while passed:
-                    row = band + 8 * segment.rows + 4 * (posting + lowest_bit(passed))
-                    survivors[setup.survivor_count] = row
-                    prefetch(row)
-                    setup.survivor_count, passed = setup.survivor_count + 1, passed & (passed - 1)
-                if setup.survivor_count > SURVIVORS - 8:
-                    _score_survivors(setup, segments, number, slot, out)
-                    limit = i64(setup.limits)[65 * max(setup.level, 0) + popcount(strong)]
-        out[POSTINGS] += end - first
-        setup.work += BUCKET_COST + (end - first) * POSTING_COST
-    out[BUCKETS] += count
-    setup.range_count = 0
-    _score_survivors(setup, segments, number, slot, out)
+def _sure(setup: Record, out: Pointer) -> bool:
+    """Between two levels, 1 / log(miss) is interpolated. It is nearly convex, so this errs on the safe side."""
+    level, miss, scores = setup.level, f32(setup.miss), f32(setup.levels)
+    if level < 0:
+        return bool(total(load(miss, 0) * load(f32(setup.prior), 0)) <= setup.allowed_miss)
+    if miss[level] <= setup.allowed_miss:
+        return True
+    if level == LEVELS - 1 or miss[level + 1] > setup.allowed_miss or miss[level] >= 1:
+        return False
+    part = (out[BAR] / SCALE - scores[level]) / (scores[level + 1] - scores[level])
+    between = (1 - part) / math.log(miss[level]) + part / math.log(miss[level + 1])
+    return bool(between * math.log(setup.allowed_miss) <= 1)
 
 
 @inlined
@@ -183,8 +100,8 @@ def _take(setup: Record, segments: Record, number: int, slot: int, out: Pointer,
             ranges[3 * at], ranges[3 * at + 1], setup.range_count = band, key & segment.key_mask, at + 1
             prefetch(i64(segment.bands)[band] + 12 * segment.rows + 4 * (key & segment.key_mask))
             if setup.range_count == RANGES:
-                _read_ranges(setup, segments, number, slot, out)
-                if setup.work > 0:
+                postings.read_ranges(setup, segments, number, slot, out)
+                if setup.work > setup.most_work:
                     return False
         for place in range(first, open_count):
             level, other = i64(setup.open)[place] >> 8, (i64(setup.open)[place] & 255) * segment.class_count
@@ -203,28 +120,38 @@ def _take(setup: Record, segments: Record, number: int, slot: int, out: Pointer,
 
 
 @step
+def _settled(setup: Record, segments: Record, number: int, slot: int, out: Pointer) -> bool:
+    """Finish all that is waiting. A first hit above the floor can make a search unsure again."""
+    postings.read_ranges(setup, segments, number, slot, out)
+    postings.score_waiting(setup, segments, number, slot, out)
+    return _sure(setup, out)
+
+
+@step
 def _probe(setup: Record, segments: Record, number: int, slot: int, out: Pointer) -> bool:
     segment, base, untaken = segments[number], i64(setup.base), i64(setup.untaken)
-    waiting = 2  # the first hits tighten the signature test, so the first buckets are read soon
+    before = out[BUCKETS]
+    look = 2  # the queue is read early after this many buckets, then after four times as many
     while True:
         threshold = -NEVER
         for band in range(segment.band_count):
             threshold = max(threshold, untaken[band] - _STEP)
         if threshold < -NEVER // 2:
-            _read_ranges(setup, segments, number, slot, out)
-            return _sure(setup)
+            return _settled(setup, segments, number, slot, out)
         for band in range(segment.band_count):
             if untaken[band] < threshold:
                 continue
             if not _take(setup, segments, number, slot, out, band, base[band] - threshold):
                 return False
-            if setup.range_count >= waiting or _sure(setup):
-                _read_ranges(setup, segments, number, slot, out)
-                waiting *= 4
-                if _sure(setup):
-                    return True
-                if setup.work > 0:
-                    return False
+            if out[BUCKETS] - before + setup.range_count >= look and f32(setup.miss)[_CLEAN] < 0.1:
+                postings.read_ranges(setup, segments, number, slot, out)
+                look = 4 * (out[BUCKETS] - before)
+                if setup.level < 0:
+                    postings.score_waiting(setup, segments, number, slot, out)
+            if _sure(setup, out) and _settled(setup, segments, number, slot, out):
+                return True
+            if setup.work > setup.most_work:
+                return False
 
 
 @step
@@ -239,14 +166,9 @@ def search(setup: Record, segments: Record, number: int, slot: int, out: Pointer
         i64(setup.taken)[band] = -1
         store(f32(setup.covered), LEVELS * band, 0)
     store(f32(setup.miss), 0, 1)
-    setup.range_count = setup.survivor_count = setup.seen_count = 0
-    setup.level = _level(setup, out)
-    setup.work = -1e9 if setup.route == FOREST else -_GIVE_UP * setup.scan_cost * segment.allowed_count
+    postings.start(setup, out)
+    setup.work = 0
+    setup.most_work = 1e9 if setup.route == FOREST else _GIVE_UP * setup.scan_cost * segment.allowed_count
     sure = _probe(setup, segments, number, slot, out)
-    if setup.seen_count <= SEEN_ROWS:
-        for at in range(setup.seen_count):
-            u8(setup.seen)[i32(setup.seen_rows)[at] >> 3] = 0
-    else:
-        for at in range((segment.rows + 7) >> 3):
-            u8(setup.seen)[at] = 0
+    postings.forget(setup, segment)
     return sure

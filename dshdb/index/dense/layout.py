@@ -66,17 +66,17 @@ SETUP = layout(
     "expected prior preferred strong strong_shift limits "
     "bar route tile slots slot_size "
     "signatures levels miss covered taken untaken base open stack stack_mass ranges range_count "
-    "survivors survivor_count seen seen_rows seen_count level row_ones",
-    "allowed_miss scan_cost score_cost work",
+    "best_test promising "
+    "costs survivors survivor_tests survivor_count seen seen_rows seen_count level columns group_size row_scores",
+    "allowed_miss scan_cost score_cost work most_work",
 )
 
 # A query's slot: these int64 fields, then its shuffled symbols, then a bit mask of the positions of each symbol.
-SLOT_SCORE, SLOT_VETOES, SLOT_SCAN = range(3)
+SLOT_SCORE, SLOT_VETOES = range(2)
 SLOT_HEADER = 64
 
-SCAN_BYTES = 1 << 14  # rows that stay in the first-level cache while a tile of queries passes over them
-RANGES = 64  # buckets whose memory is requested together
-SURVIVORS = 64
+RANGES = 128  # buckets in the queue
+SURVIVORS = 1024
 STACK = 4096
 SEEN_ROWS = 4096
 PRIORITY_UNIT = 256  # steps to one natural logarithm

@@ -17,6 +17,7 @@ BAND_COST = 40.0
 LEVEL_COST = 3.0
 BUCKET_COST = 55.0
 POSTING_COST = 0.8
+SURVIVOR_COST = 4.0
 
 _DEEPEST = 256  # only models with one very common stored symbol want more than about 25 levels
 _MOST_BANDS = 1024
@@ -26,7 +27,7 @@ _TYPICAL_DEPTH = 14
 
 
 def scan_cost(joint: Array, length: int) -> float:
-    """Of scoring one row that is in the cache."""
+    """Of scanning one row that is in the cache: more than in a full batch, and less than for a query alone."""
     planes = planes_for(len(joint))
     if not planes:
         return 2 + 0.4 * length
@@ -34,8 +35,8 @@ def scan_cost(joint: Array, length: int) -> float:
 
 
 def score_cost(joint: Array, length: int) -> float:
-    """Of fetching and scoring one row."""
-    return 30 + width_for(len(joint), length) / 8 + scan_cost(joint, length)
+    """Of fetching and scoring one row, among many whose fetches overlap."""
+    return 8 + width_for(len(joint), length) / 12 + scan_cost(joint, length)
 
 
 def default_budget(width: int) -> int:

@@ -4,11 +4,10 @@ import numpy as np
 
 from dshdb.arrays import Array
 from dshdb.index import leaders
-from dshdb.index.dense import forest, scoring
-from dshdb.index.dense.layout import SCAN_BYTES, SLOT_SCAN
+from dshdb.index.dense import forest, scan, scoring
 from dshdb.index.engine import COUNT, FLOOR, FOREST, HEADER, ROUTES, SCAN, SCORED
 from dshdb.index.jit import kernel, step
-from dshdb.index.machine import Pointer, address_of, i64
+from dshdb.index.machine import Pointer, address_of, i64, wide
 from dshdb.index.structs import Record
 from dshdb.theory.weights import SCALE
 
@@ -28,25 +27,6 @@ def _by_forest(setup: Record, segments: Record, number: int, slot: int, out: Poi
 
 
 @step
-def _scan_tile(setup: Record, segments: Record, number: int, outs: int, stride: int, count: int) -> None:
-    """Scan a segment for the queries that need it, reading each row from memory once."""
-    segment = segments[number]
-    rows = 64 * max(1, SCAN_BYTES // (64 * segment.width))
-    for first in range(0, segment.allowed_count if segment.chosen else segment.rows, rows):
-        if not segment.chosen:
-            scoring.count_ones(setup, segment, first, min(first + rows, segment.rows))
-        for query in range(count):
-            slot, out = setup.slots + query * setup.slot_size, i64(outs + query * stride)
-            if not i64(slot)[SLOT_SCAN]:
-                continue
-            if segment.chosen:
-                some = min(rows, segment.allowed_count - first)
-                scoring.consider_rows(setup, segments, number, slot, out, segment.chosen + 4 * first, some)
-            else:
-                scoring.scan(setup, segments, number, slot, out, first, min(first + rows, segment.rows))
-
-
-@step
 def _search_tile(setup: Record, segments: Record, queries: int, outs: int, k: int, count: int) -> None:
     stride = 8 * (HEADER + 2 * k)
     for query in range(count):
@@ -56,17 +36,16 @@ def _search_tile(setup: Record, segments: Record, queries: int, outs: int, k: in
             i64(outs)[COUNT] = -1
             return
     for number in range(len(segments)):
-        scans = 0
+        scans = wide(0)
         for query in range(count):
             slot, out = setup.slots + query * setup.slot_size, i64(outs + query * stride)
             if number == 0 or (count > 1 and segments[number].band_count):
                 out[FLOOR] = forest.prepare(setup, slot) * SCALE
-            i64(slot)[SLOT_SCAN] = scan = not _by_forest(setup, segments, number, slot, out)
-            if scan and segments[number].allowed_count:
-                scans, out[ROUTES] = scans + 1, out[ROUTES] | SCAN
+            if not _by_forest(setup, segments, number, slot, out) and segments[number].allowed_count:
+                scans, out[ROUTES] = scans | 1 << query, out[ROUTES] | SCAN
                 out[SCORED] += segments[number].allowed_count
         if scans:
-            _scan_tile(setup, segments, number, outs, stride, count)
+            scan.scan(setup, segments, number, outs, stride, scans)
     for query in range(count):
         leaders.finish(i64(outs + query * stride), segments)
 
