@@ -18,7 +18,9 @@ from dshdb.storage.segment import DELETION_PAGE, Head, Segment
 # Records in; the shape of the posting lists and their named parts out.
 Indexer = Callable[[Ragged], tuple[dict[str, Any] | None, Iterable[tuple[str, Array]]]]
 
-_COMMIT_BYTES = 1 << 25  # a large change goes in commits of this size, each of which can be tried again
+# A large change goes in commits of this size, each of which can be tried again. Larger ones outgrow the memory that
+# malloc keeps for reuse, and page faults then slow a bulk load by a sixth.
+_COMMIT_BYTES = 1 << 23
 _STRIPE_BYTES = 1 << 23
 
 

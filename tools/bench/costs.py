@@ -60,6 +60,9 @@ def _building(run: Run, folder: Path, x: Array, y: Array) -> None:
         with dshdb.open(folder / name) as db:
             times.append(measure(db, y, range(len(y)), 0.99)[0])
     run.say(f"ten times the rows: {times[1] / times[0]:.1f}× the query time, {seconds / tenth:.1f}× the load time")
+    # One small load reuses pages that were just freed. Ten of them need as many fresh ones as the large load.
+    ten = sum(load(folder / f"part{n}", part)[0] for n, part in enumerate(np.array_split(x, 10)))
+    run.say(f"  one load takes {seconds / ten:.2f}× the time of ten loads of a tenth each")
     run.say(f"folder: {size_of(folder / 'db') / packed.nbytes:.2f}× the packed vectors")
     for budget in (150, 2000):
         load(folder / str(budget), x, budget)
