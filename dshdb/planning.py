@@ -71,9 +71,9 @@ def _dense(dense: codec.DenseCodec, rows: int) -> dict[str, Any]:
 
 def _sparse(sparse: codec.SparseCodec, rows: int) -> dict[str, Any]:
     stored, asked = 1 - sparse.model.joint[0].sum(), 1 - sparse.model.joint[:, 0].sum()
-    entries, budget = stored * sparse.length, sparse.settings["index_bytes"]
+    entries = stored * sparse.length
     size = rows * (_ID_BYTES + 8 + 8 + 3.5 + 5 * entries)  # with an offset, a record's header and its mean padding
-    if budget is not None and 4 * (entries + 1) > budget:
+    if not sparse.engine.affords_lists(entries):
         return {"disk_bytes": round(size)}
     postings = rows * entries * asked
     size += 4 * rows * (entries + 1) + 12 * min(sparse.length, rows * entries)

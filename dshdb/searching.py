@@ -109,32 +109,31 @@ class Search(Generic[H]):
         for at in range(HEADER, HEADER + 2 * found[COUNT], 2):
             segment, row = found[at + 1] >> 32, found[at + 1] & 0xFFFFFFFF
             packed = metadata_of(reader, row) if (metadata_of := self._metadata[segment]) else b""
-            details = (found[extra : (extra := extra + self._details)],) if self._details else ()
+            details = found[extra : (extra := extra + self._details)]
             hits.append(self._hit(self._id_readers[segment](row), found[at] / SCALE, packed, *details))
         return hits
 
     def _columns(self, reader: Reader, table: Array, k: int) -> list[list[Any]]:
-        """The ids, scores, metadata and any details of all the hits in a kernel's output."""
+        """The ids, scores, metadata and any details of all the hits in a kernel's output.
+
+        No list or tuple is kept for a hit: those would set off Python's collector, which walks the caller's heap.
+        """
         present = np.arange(k) < table[:, COUNT, None]
         scores, references = table[:, HEADER : HEADER + 2 * k].reshape(-1, k, 2)[present].T
         segments, rows = references >> 32, references & 0xFFFFFFFF
-        places = list(zip(segments.tolist(), rows.tolist(), strict=True)) if any(self._metadata) else []
+        places = segments.tolist(), rows.tolist()
         if self._ids and self._ids[0].offsets is None:
             for segment in np.flatnonzero(np.bincount(segments)).tolist():
                 references[segments == segment] = self._ids[segment].data.view("<i8")[rows[segments == segment]]
             ids = references.tolist()
         else:
-            ids = [
-                self._id_readers[segment](row) for segment, row in zip(segments.tolist(), rows.tolist(), strict=True)
-            ]
-        packed = [read(reader, row) if (read := self._metadata[segment]) else b"" for segment, row in places]
+            ids = [self._id_readers[segment](row) for segment, row in zip(*places, strict=True)]
+        packed = [b""] * len(ids)
+        for at, segment in enumerate(places[0] if any(self._metadata) else ()):
+            if read := self._metadata[segment]:
+                packed[at] = read(reader, places[1][at])
         details = table[:, HEADER + 2 * k :].reshape(len(table), k, self._details)[present]
-        return [
-            ids,
-            (scores / SCALE).tolist(),
-            packed or [b""] * len(ids),
-            *([details.tolist()] if self._details else ()),
-        ]
+        return [ids, (scores / SCALE).tolist(), packed, *details.T.tolist()]
 
     def one(self, query: Sequence[Array], k: int) -> tuple[list[int], int]:
         """A query's row of output, and the k that it needed."""
@@ -158,7 +157,7 @@ class Search(Generic[H]):
     def many(self, reader: Reader, encode: Encoder, count: int, chunk: int, threads: int) -> Run[H]:
         chunk = max(1, min(chunk, _CHUNK, (1 << 20) // self.k, max(8, -(-count // threads))))
         firsts, headers = range(0, count, chunk), [np.empty((0, HEADER), np.int64)]
-        columns: list[list[Any]] = [[] for _ in range(3 + bool(self._details))]
+        columns: list[list[Any]] = [[] for _ in range(3 + self._details)]
 
         def run(first: int) -> Array:
             return self.searcher.run(encode(first, min(first + chunk, count)), self.k, self._bar)

@@ -85,10 +85,10 @@ class Sharded(Generic[H]):
     def __init__(
         self, folders: Folders, opener: Callable[..., Any], client: Any, workers: Workers, **options: Any
     ) -> None:
-        self._folders, self._session = _listed(folders, client), os.urandom(8).hex()
+        self._folders, self._owner = _listed(folders, client), os.urandom(8).hex()
         self._runner, self._remote = runners.runner_for(client, workers, self._folders), client is not None
-        self._shards = [tasks.Shard(folder, self._session, opener, options) for folder in self._folders]
-        self._release = weakref.finalize(self, tasks.release, self._session)
+        self._shards = [tasks.Shard(folder, self._owner, opener, options) for folder in self._folders]
+        self._release = weakref.finalize(self, tasks.release, self._owner)
         try:
             described = self._each(tasks.describe)
             markers = [marker for marker, _, _ in described]
@@ -107,7 +107,7 @@ class Sharded(Generic[H]):
 
     def close(self) -> None:
         if self._release.detach():
-            self._runner.everywhere(tasks.release, self._session)
+            self._runner.everywhere(tasks.release, self._owner)
 
     def __enter__(self) -> Self:
         return self

@@ -19,7 +19,7 @@ from dshdb.vectors import SparseVector, table_of
 
 class Shard(NamedTuple):
     folder: str
-    session: str  # of the collection's handle, which owns the shard's handle wherever that is open
+    owner: str  # a name for the collection's handle, which owns the shard's handle wherever that is open
     opener: Callable[..., Any]
     options: dict[str, Any]
     marker: Marker | None = None
@@ -33,17 +33,17 @@ _opening = threading.Lock()
 
 def on_shard(shard: Shard, task: Callable[..., Any], *arguments: Any) -> Any:
     with _opening:
-        if (handle := _handles.get((shard.session, shard.folder))) is None:
+        if (handle := _handles.get((shard.owner, shard.folder))) is None:
             handle = shard.opener(shard.folder, **shard.options)
             found = Marker.read(handle.path)
             if shard.marker is not None and found[:2] != shard.marker[:2]:  # a task may have moved to another machine
                 raise InputError(f"{shard.folder} is not the shard that was opened")
-            _handles[shard.session, shard.folder] = handle
+            _handles[shard.owner, shard.folder] = handle
     return task(handle, *arguments)
 
 
-def release(session: str) -> None:
-    for key in [key for key in list(_handles) if key[0] == session]:
+def release(owner: str) -> None:
+    for key in [key for key in list(_handles) if key[0] == owner]:
         if (handle := _handles.pop(key, None)) is not None:
             handle.close()
 

@@ -133,7 +133,7 @@ def _estimate(scheme: Encoding, vectors: Vectors, pairs: Array, groups: Array) -
     heads, entries = vectors
     counts = np.zeros((scheme.alphabet,) * 2)
     pairing.count(heads, entries, pairs, counts)
-    counts = (np.maximum(counts, 0) + np.maximum(counts.T, 0)) / 2  # either spectrum could have been the query
+    counts = (counts + counts.T) / 2  # either spectrum could have been the query
     # Smoothing spreads a few peaks in proportion to the margins, so that a rare pair of symbols weighs as little.
     margin = (counts.sum(0) + 1) / (counts.sum() + len(counts))
     counts += 2 * len(counts) * np.outer(margin, margin) + 0.01

@@ -16,7 +16,7 @@ class SpectrumHit(Hit):
     _COLUMNS: ClassVar[tuple[str, ...]] = ("id", "score", "entropy", "cosine", "matched_peaks", "precursor_difference")
     id: str
 
-    def __init__(self, id: str, score: float, packed: bytes, details: list[int]) -> None:
+    def __init__(self, id: str, score: float, packed: bytes, *details: int) -> None:
         self.id, self.score, self._metadata, self._details = id, score, packed, details
 
     @property

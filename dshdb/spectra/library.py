@@ -177,8 +177,10 @@ class Library(Collection[SpectralCodec, SpectrumHit]):
         without a precursor is searched open, with a warning. `rank_by` is "likelihood", "entropy" or "cosine", and
         the last two are always exact. Opposite ion modes do not match unless `any_ion_mode` is set.
         """
-        request = searching.request(k, min_score, recall, where, epsilon)
-        asked = _for_spectra(request, str(mode), str(precursor_tolerance), str(rank_by), bool(any_ion_mode))
+        asked = _ask(
+            k, mode=mode, precursor_tolerance=precursor_tolerance, rank_by=rank_by, min_score=min_score, recall=recall,
+            where=where, any_ion_mode=any_ion_mode, epsilon=epsilon,
+        )  # fmt: skip
         queries = asked.queries([as_spectrum(spectrum)])
         reader, snapshot = self._read()
         with reader:

@@ -21,6 +21,7 @@ def _match(entries: Record, stored: Record, query: Record, partner: Array) -> fl
         if partner[number] >= 0:
             a, b = entry.share, entries[at].share
             similarity += (a * math.log2(1 + b / a) + b * math.log2(1 + a / b)) / 2
+            at += 1
     return similarity
 
 

@@ -5,6 +5,7 @@ from scipy import sparse
 import dshdb
 from dshdb import Model, SparseVector
 from dshdb.index.engine import Options
+from dshdb.index.sparse.layout import BLOCK_ROWS
 from tests.support import SPARSE, assert_hits, forced, scan, scores_of
 
 MODELS = {
@@ -46,10 +47,25 @@ def test_the_longest_vectors_score_precisely(folder):
         assert db.get("a").vector == row
 
 
+@pytest.mark.parametrize("spread", [1, 3000, 2**21])
+def test_entries_match_however_closely_a_query_packs_them(folder, spread):
+    """One far entry puts all the others into the same stretch of the query's guide."""
+    x, y = SPARSE.sample(60, 1000)
+    x[:, -1] = y[:, -1] = 1
+    places = np.append(np.arange(999) * spread, 2**31 - 1)
+    with dshdb.create(folder, SPARSE, 2**31, sparse=True) as db:
+        db.add(range(60), [SparseVector(places, row) for row in x])
+        for query in y[:5]:
+            hits = sorted(db.search(SparseVector(places, query), 60, recall=1), key=lambda hit: hit.id)
+            scores = np.array([hit.score for hit in hits])
+            expected = scores_of(SPARSE, x, query)
+            assert scores - scores[0] == pytest.approx(expected - expected[0], abs=1e-5)
+
+
 @pytest.fixture(scope="module")
 def large(tmp_path_factory):
     """More rows than one block of sums holds."""
-    x, y = SPARSE.sample(70_000, 300)
+    x, y = SPARSE.sample(BLOCK_ROWS + 9000, 300)
     with dshdb.create(tmp_path_factory.mktemp("large"), SPARSE, 300, sparse=True) as db:
         db.add(range(len(x)), sparse.csr_array(x))
         yield db, x, y
@@ -57,7 +73,7 @@ def large(tmp_path_factory):
 
 def test_skipping_lists_keeps_an_exact_search_exact(large):
     db, x, y = large
-    for query in y[:70_000:7000]:
+    for query in (*y[:BLOCK_ROWS:30_000], *y[BLOCK_ROWS - 1 :: 3000]):
         best = np.argsort(-scores_of(SPARSE, x, query).round(7), kind="stable")[:3]
         assert [hit.id for hit in db.search(query, 3, recall=1)] == best.tolist()
 
@@ -66,7 +82,7 @@ def test_skipping_lists_keeps_an_exact_search_exact(large):
 def test_buckets_find_true_pairs_as_often_as_promised_and_few_random_ones(large, recall):
     """The paper's α, β and γ, counted: true pairs found, rows scored, and postings read."""
     db, x, y = large
-    chosen = np.arange(0, 70_000, 35)
+    chosen = np.arange(0, len(x), 70)
     least = float(np.median(scores_of(SPARSE, x[chosen], y[chosen])))
     with forced(db, "buckets"):
         result = db.evaluate(y[chosen], min_score=least, recall=recall)

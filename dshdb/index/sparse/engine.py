@@ -43,6 +43,10 @@ class SparseEngine:
         building.pack(*vectors, values, frozen(payload.data), offsets_of(payload.sizes()), data, offsets)
         return Ragged(data, offsets)
 
+    def affords_lists(self, entries: float) -> bool:
+        """For rows with this many entries. Lists cannot be thinned, so a budget that is too small leaves the scan."""
+        return self._budget is None or bool(4 * (entries + 1) <= self._budget)
+
     def build(self, records: Ragged, shape: Shape | None = None) -> tuple[Shape | None, Iterable[tuple[str, Array]]]:
         if shape is None and len(records) < _FEWEST_INDEXED:
             return None, ()
@@ -51,8 +55,8 @@ class SparseEngine:
         segment = Struct(SEGMENT, records=records.data, offsets=records.offsets, rows=len(records))
         rows, histogram = np.empty((3, len(records)), np.int64), np.zeros(256, np.int64)
         building.survey(segment.array, self._form.values, self._row_terms, rows, histogram)
-        if shape is None and self._budget is not None and 4 * (histogram.sum() / len(records) + 1) > self._budget:
-            return None, ()  # lists cannot be thinned, so a budget that does not hold them leaves the scan
+        if shape is None and not self.affords_lists(histogram.sum() / len(records)):
+            return None, ()
         shape = shape or {"tiers": self._tiers(len(records), histogram).tobytes()}
         return shape, self._parts(segment.replace(**_tier_fields(shape)), *rows)
 
@@ -174,7 +178,9 @@ def _with_scratch(tables: Struct) -> Struct:
     lists, chunks = layout.MOST_LISTS, layout.BLOCK_ROWS // layout.CHUNK_ROWS
     # Only pages that a query reaches are ever touched.
     integers = {
-        "pairs": 3 * limits.SPARSE_ENTRIES,
+        "windows": 2 * limits.SPARSE_ENTRIES + 2,
+        "guide": layout.GUIDE // 2 + 8,
+        "pairs": 3 * limits.SPARSE_ENTRIES + 3,
         "lists": layout.LIST_FIELDS * lists,
         "groups": layout.GROUP_FIELDS * lists,
         "list_offsets": lists // 2,

@@ -6,6 +6,7 @@ from dshdb.index.machine import (
     f32,
     i64,
     u32,
+    wide,
 )  # fmt: skip
 from dshdb.index.sparse.building import level_of
 from dshdb.index.sparse.layout import (
@@ -42,7 +43,7 @@ def first_at_least(values: Pointer, first: int, end: int, wanted: int) -> int:
     count = end - first
     while count > 1:
         half = count >> 1
-        first, count = first + half * (values[first + half - 1] < wanted), count - half
+        first, count = first + (half & (wide(values[first + half - 1]) - wanted) >> 63), count - half
     return int(first + (count == 1 and values[first] < wanted))
 
 

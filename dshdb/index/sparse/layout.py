@@ -83,18 +83,19 @@ CHANNEL_FIELDS = 6
 SEGMENT = layout(f"{SEGMENT_FIELDS} channels tiers tier_of anchors anchor_count bias", "top_bias bias_size")
 SETUP = layout(
     "values cell symbols segment_count constant row query pair vetoes row_veto query_veto pair_veto anchor optional "
-    "bounds partner floor_terms measure bar route "
+    "bounds partner floor_terms measure bar route windows guide guide_shift "
     "pairs used query_score query_vetoes lists list_count list_offsets groups group_tops order entry_tops "
     "distribution sums tops chunks candidates active hot touched",
     "allowed_miss doubt floor_constant stray heaviest margin",
 )
 
-BLOCK_ROWS = 1 << 15  # their sums stay in the second-level cache
+BLOCK_ROWS = 1 << 17  # their sums stay in the second-level cache
 CHUNK_ROWS = 256
 MOST_LISTS = 1 << 15  # a query that needs more is answered by a scan
-TOUCHED = 1024  # fewer sums are cleared one by one
+TOUCHED = 1 << 13  # fewer sums are cleared one by one
 CANDIDATES = 32
 BINS = 64
+GUIDE = 1024  # stretches of positions in the guide to a query's windows
 
 # A list that a query reads, and a group: the lists of one query entry, channel and tier.
 LIST_NEXT, LIST_END, LIST_POSTINGS, LIST_CODES, LIST_TABLE, LIST_GROUP, LIST_FIELDS = range(7)

@@ -36,7 +36,7 @@ from dshdb.index.structs import Record
 from dshdb.theory.weights import SCALE
 
 SCORE_COST = 120  # of scoring a row exactly, in postings summed
-_WORTH_PLANNING = 20_000  # postings; fewer are summed faster than they are planned away
+_WORTH_PLANNING = 3000  # postings; fewer are summed faster than they are planned away
 _MOST_PLANNED = 2048  # groups
 _SLACK_SHARE = 0.6  # of the weight that a row needs: more reads less and scores more. Timings are flat from 0.5 to 0.8.
 _FREE_ROWS = 4  # that a block may score before the slack is cut
@@ -123,7 +123,8 @@ def search(
     """Search the lists that `gather` found. Rows with an anchor near the query's have been scored already."""
     segment, groups = segments[number], len(entries) * segments[number].tiers
     planning = setup.measure == BY_TABLE and head.channels != DIRECT | OFFSET and groups <= _MOST_PLANNED
-    planning = planning and (setup.route == BY_BUCKETS or (length >= _WORTH_PLANNING and setup.route != LISTS))
+    worthwhile = length >= _WORTH_PLANNING + groups * groups // 4  # the groups are sorted by insertion
+    planning = planning and (setup.route == BY_BUCKETS or (worthwhile and setup.route != LISTS))
     if planning:
         buckets.rank_groups(setup, segment, head, entries, groups)
     # A float32 sum of n terms is off by at most n ulps of the largest partial sum.

@@ -5,7 +5,7 @@ import math
 from dshdb.index import leaders
 from dshdb.index.engine import BAR, IMPOSSIBLE, SCORED
 from dshdb.index.jit import inlined, step
-from dshdb.index.machine import Pointer, f32, i32, i64, lowest_bit, prefetch, u8, u32, wide
+from dshdb.index.machine import Pointer, f32, i32, i64, lowest_bit, prefetch, store, u8, u32, wide
 from dshdb.index.sparse.building import record_of, symbols_of
 from dshdb.index.sparse.layout import (
     ANCHOR,
@@ -15,6 +15,7 @@ from dshdb.index.sparse.layout import (
     CANDIDATES,
     DIRECT,
     ENTROPY,
+    GUIDE,
     MATCHED,
     OFFSET,
     PRODUCT,
@@ -37,23 +38,43 @@ def _weight(setup: Record, entry: Record, record: int, count: int, at: int, chan
     return int((a * math.log2(1 + b / a) + b * math.log2(1 + a / b)) * (SCALE / 2) + 0.5)
 
 
+@step
+def prepare(setup: Record, entries: Record) -> None:
+    """Lay out the query's windows, and a guide to them: for each of some equal stretches of positions, the first window
+    that does not end before it. Matching a row then needs no merge, whose branches cannot be predicted."""
+    windows, guide, count = i64(setup.windows), i32(setup.guide), len(entries)
+    for number in range(count):
+        entry = entries[number]
+        windows[2 * number], windows[2 * number + 1] = entry.position - entry.reach, entry.position + entry.reach
+    windows[2 * count] = windows[2 * count + 1] = 1 << 62
+    shift, filled = 0, 0
+    while count and windows[2 * count - 1] >> shift >= GUIDE - 1:
+        shift += 1
+    for number in range(count + 1):
+        end = min((windows[2 * number + 1] >> shift) + 1, GUIDE)
+        for at in range(filled, end, 16):
+            store(guide, at, number)
+        filled = max(filled, end)
+    setup.guide_shift = shift
+
+
 @inlined
 def _pair_up(
     setup: Record, entries: Record, record: int, count: int, shift: int, channel: int, measure: int, found: int
 ) -> int:
     """Append the pairs whose stored position is within reach of the query's plus `shift`."""
-    positions, pairs, at = u32(record + 8), i64(setup.pairs), 0
-    for number in range(len(entries)):
-        entry = entries[number]
-        low = entry.position + shift - entry.reach
-        while at < count and positions[at] < low:
-            at += 1
-        if at == count:
-            break
-        if positions[at] <= low + 2 * entry.reach:
-            pairs[3 * found], pairs[3 * found + 1] = number, at
-            pairs[3 * found + 2] = _weight(setup, entry, record, count, at, channel, measure)
-            found, at = found + 1, at + 1
+    positions, pairs, windows, guide = u32(record + 8), i64(setup.pairs), i64(setup.windows), i32(setup.guide)
+    free, first, guide_shift = 0, found, setup.guide_shift
+    for at in range(count):
+        position = wide(positions[at]) - shift
+        number = wide(guide[min(max(position, 0) >> guide_shift, GUIDE - 1)])
+        while number < free or windows[2 * number + 1] < position:
+            number += 1
+        matched = windows[2 * number] <= position
+        pairs[3 * found], pairs[3 * found + 1] = number, at
+        found, free = found + matched, number + matched
+    for pair in range(3 * first, 3 * found, 3):
+        pairs[pair + 2] = _weight(setup, entries[pairs[pair]], record, count, pairs[pair + 1], channel, measure)
     return found
 
 

@@ -67,6 +67,7 @@ def _search_one(setup: Record, segments: Record, head: Record, entries: Record, 
         setup.query_score = 0
     if setup.values and not len(entries):
         return
+    scoring.prepare(setup, entries)
     for number in range(len(segments)):
         _search_segment(setup, segments, number, head, entries, out)
     leaders.finish(out, segments)

@@ -38,7 +38,7 @@ from dshdb.index.sparse.layout import (
 from dshdb.index.structs import Record
 
 NOTHING = -3e38
-_DENSE = 3000  # postings in a block, from which a pass over all sums is cheaper than watching each change
+_DENSE = 8000  # postings in a block, from which a pass over all sums is cheaper than watching each change
 
 
 @step
