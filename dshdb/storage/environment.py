@@ -6,6 +6,7 @@ reference to its `Environment` goes, and resized only while no transaction of th
 
 import contextlib
 import errno
+import math
 import os
 import threading
 import time
@@ -22,6 +23,7 @@ from dshdb.storage import files, values
 DATA = "data.mdb"
 _FIRST_MAP = 1 << 26  # small enough for `ulimit -v`; it grows as needed
 _READERS = 1024
+_PATIENCE = 0.05  # seconds for which a resize first holds up new transactions
 _DAMAGE = (
     lmdb.CorruptedError, lmdb.PageNotFoundError, lmdb.InvalidError, lmdb.VersionMismatchError, lmdb.BadTxnError,
     lmdb.IncompatibleError, lmdb.BadValsizeError, lmdb.CursorFullError,
@@ -65,7 +67,7 @@ class Environment:
         self.epoch = 0  # counts resizes: views from an earlier epoch point at nothing
         self.snapshot: Any = None  # the latest one read, kept here so that handles share its caches
         self.codec: Any = None  # what the layers above make of the settings, which never change in a generation
-        self.active: dict[int, int] = {}  # the thread of each transaction that is open
+        self.active: dict[int, tuple[int]] = {}  # the thread of each open transaction, in a tuple of its own
         self.resizing = False
         self._resize_lock = threading.Lock()
         try:
@@ -92,7 +94,8 @@ class Environment:
                             return found
                         raise StateError(f"{folder.parent} is open as immutable in this process; close that first")
                     found.stale = True
-                    found._drain()
+                    while found._others():
+                        time.sleep(0.0005)
                 _close(folder, entry[1])
             environment = Environment(folder, identity, locked)
             _opened[folder] = weakref.ref(environment), environment.lmdb
@@ -115,27 +118,44 @@ class Environment:
 
     def enter(self, token: object) -> None:
         """Hold off resizes until `leave`. No lock is needed on the usual path."""
-        self.active[id(token)] = threading.get_ident()
+        self.active[id(token)] = (threading.get_ident(),)
         while self.resizing:
             self.leave(token)
             time.sleep(0.0005)
-            self.active[id(token)] = threading.get_ident()
+            self.active[id(token)] = (threading.get_ident(),)
 
     def leave(self, token: object) -> None:
         self.active.pop(id(token), None)
 
-    def _drain(self) -> None:
+    def _others(self) -> dict[int, tuple[int]]:
         """Transactions do not nest, so one of this thread can only be a reader that Ctrl-C left behind."""
-        while set(self.active.copy().values()) - {threading.get_ident()}:
-            time.sleep(0.0005)
+        return {key: entry for key, entry in self.active.copy().items() if entry[0] != threading.get_ident()}
+
+    def _drain(self, seconds: float = math.inf) -> bool:
+        """Wait for the transactions that are open now, and say whether they ended in time."""
+        deadline = time.monotonic() + seconds
+        for key, entry in self._others().items():
+            while self.active.get(key) is entry:
+                if time.monotonic() > deadline:
+                    return False
+                time.sleep(0.0005)
+        return True
+
+    def _hold_off_transactions(self) -> None:
+        """Searches go on while a long transaction, such as a backup's, is waited for. The patience with those grows,
+        so that long ones which overlap cannot put off a resize for ever."""
+        self.resizing, patience = True, _PATIENCE
+        while not self._drain(patience):
+            self.resizing = False
+            self._drain()
+            self.resizing, patience = True, 2 * patience
 
     def resize(self, extra: int = 0) -> None:
         """Map all that other processes have written, with room for `extra` more bytes."""
         with self._resize_lock:
             needed = self.used() + extra
             try:
-                self.resizing = True
-                self._drain()
+                self._hold_off_transactions()
                 self.epoch += 1
                 self.lmdb.set_mapsize(-(-(needed + needed // 2) // _FIRST_MAP) * _FIRST_MAP)
             except lmdb.Error as error:

@@ -156,12 +156,17 @@ def test_maintenance_works_on_the_whole(folders, tmp_path, client):
         assert "belong in another shard" in db.verify().problems[0]
 
 
-@pytest.mark.parametrize("pinned", [False, True])
-def test_a_worker_killed_during_a_search_is_retried_or_reported(folders, pinned):
+@pytest.mark.parametrize("pinned", [None, "address", "name"])
+def test_a_worker_killed_during_a_search_is_retried_or_reported(folders, pinned, monkeypatch):
+    """Dask restarts the worker under its old name, at a new address."""
+    if pinned == "name":
+        monkeypatch.setattr("dshdb.shards.runners._RESTART", 120)
     x, y = SPARSE.sample(12_000, 600)
     with local_cluster(2) as client:
         workers = sorted(client.scheduler_info()["workers"])
-        with shards.create(folders[:2], SPARSE, 600, client=client, workers=workers if pinned else None) as db:
+        names = [client.scheduler_info()["workers"][address]["name"] for address in workers]
+        holders = {"address": workers, "name": names}.get(pinned)
+        with shards.create(folders[:2], SPARSE, 600, client=client, workers=holders) as db:
             db.add(range(len(x)), x)
             expected, victim = db.search_many(y, 2, recall=1), client.run(os.getpid)[workers[0]]
             killed = []
@@ -175,7 +180,7 @@ def test_a_worker_killed_during_a_search_is_retried_or_reported(folders, pinned)
 
             killer = threading.Thread(target=kill_when_busy)
             killer.start()
-            if pinned:
+            if pinned == "address":
                 with pytest.raises(shards.ShardError) as caught:
                     db.search_many(y, 2, recall=1)
                 assert list(caught.value.failed) == [str(folders[0])]

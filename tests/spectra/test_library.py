@@ -5,6 +5,7 @@ import pytest
 
 import dshdb
 from dshdb.spectra import Library, SpectralModel, Spectrum, fit, read, write
+from dshdb.spectra.plotting import matched_peaks
 from tests.support import forced, make_spectra, replicate
 
 SPECTRA = make_spectra(600)
@@ -220,3 +221,12 @@ def test_a_renamed_spectrum_stays_single_and_upsert_sees_every_change(library, t
     assert library.add([titled("t", 101), *read(tmp_path / "all.mgf"), *map(library.get, library.ids())]).added == 0
     library.add(Spectrum([1], [1], "x", metadata={"title": "old"}))
     assert library.upsert(Spectrum([1], [1], "x", metadata={"title": "new"})).replaced == 1
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_a_plot_marks_as_many_peaks_as_a_hit_counts(library, mode):
+    library.add(SPECTRA)
+    for query, hits in zip(QUERIES, library.search_many(QUERIES, 5, mode=mode), strict=True):
+        for hit in hits:
+            marked = matched_peaks(library.model, query, library.get(hit.id), mode)
+            assert [len(side) for side in marked] == [hit.matched_peaks] * 2

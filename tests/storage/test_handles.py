@@ -1,6 +1,7 @@
 """Handles in threads, forks and processes. Whatever could kill the interpreter runs in a child."""
 
 import shutil
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -84,6 +85,22 @@ def test_a_reader_that_ctrl_c_left_behind_does_not_block_growth(db):
         pool.submit(lambda: db._read() and None).result()
     db.add(range(1000, 1080), X[1000:1080], [{"a": "x" * 10**6}] * 80)
     assert (len(db), kept_by_a_traceback[0].environment.epoch > 0) == (1080, True)
+
+
+def test_searches_go_on_while_a_write_waits_for_a_long_reader(db):
+    reader = db._read()[0]
+    with ThreadPoolExecutor(2) as pool:
+        with reader:
+            writing = pool.submit(db.add, range(1000, 1080), X[1000:1080], [{"a": "x" * 10**6}] * 80)
+            while not reader.environment._resize_lock.locked():
+                assert not writing.done()
+                time.sleep(0.001)
+            for row in range(20):
+                time.sleep(0.01)
+                assert pool.submit(db.search, Y[row], 1, recall=1).result(60)[0].id == row
+            assert (reader.environment.epoch, writing.done()) == (0, False)
+        writing.result()
+    assert len(db) == 1080
 
 
 def test_a_replaced_folder_is_never_written_through_an_old_handle(db):
