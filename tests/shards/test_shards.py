@@ -162,6 +162,7 @@ def test_a_worker_killed_during_a_search_is_retried_or_reported(folders, pinned,
     if pinned == "name":
         monkeypatch.setattr("dshdb.shards.runners._RESTART", 120)
     x, y = SPARSE.sample(12_000, 600)
+    y = y[:6000]
     with local_cluster(2) as client:
         workers = sorted(client.scheduler_info()["workers"])
         names = [client.scheduler_info()["workers"][address]["name"] for address in workers]

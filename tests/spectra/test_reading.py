@@ -433,3 +433,24 @@ def test_what_could_be_misread_is_refused(parse, content):
 )
 def test_each_record_keeps_its_own_precursor_charge_and_peaks(parse, content, expected):
     assert [(s.precursor_mz, s.charge, len(s.mz)) for s in parse(content, skip_damaged=True)] == expected
+
+
+@pytest.mark.parametrize(
+    "peaks",
+    ["26 430; 27 340; 28 40;", "(26,430),(27,340),(28,40)", "{28 40}[26:430] 27\t340", "26,430;27,340\n28,40"],
+)
+def test_msp_as_nists_manual_describes_it(parse, peaks):
+    (spectrum,) = parse(f"NAME: Benzene\nCAS#: 71-43-2;  NIST#: 114388\nDB#: 7\nNum Peaks: 3\n{peaks}\n", "x.msp")
+    assert sorted(zip(spectrum.mz, spectrum.intensity, strict=True)) == [(26, 430), (27, 340), (28, 40)]
+    assert spectrum.metadata == {"name": "Benzene", "cas#": "71-43-2", "nist#": "114388", "db#": "7"}
+
+
+def test_mgf_as_mascots_manual_describes_it(parse):
+    header = "COM=run 1\nTAXONOMY=All entries\nCHARGE=2+ and 3+\n\n# a\n; b\n! c\n/ d\n"
+    first, second = parse(
+        header + "BEGIN IONS\nPEPMASS=983.6 2200\nRTINSECONDS=95-97\n846.60 73 2+\n847.0 44\nEND IONS\n\n"
+        "BEGIN IONS\nCHARGE=2+\nPEPMASS=1084.9\n345.10 237\nEND IONS\n"
+    )
+    assert (first.precursor_mz, first.charge, first.mz.tolist()) == (983.6, None, [846.6, 847.0])
+    assert (first.metadata["retention_time_text"], first.metadata["charge_text"]) == ("95-97", "2+ and 3+")
+    assert (second.charge, second.metadata["taxonomy"]) == (2, "All entries")

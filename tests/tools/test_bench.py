@@ -25,6 +25,7 @@ def test_the_benchmark_runs(tmp_path):
         "import runpy; runpy.run_module('tools.bench', run_name='__main__')",
         "dense",
         "storage",
+        "recall",
         "spectra",
         "--scale",
         200,

@@ -7,7 +7,7 @@ from pathlib import Path
 from tools import data
 from tools.bench.report import Run
 
-USUAL = ("dense", "costs", "storage", "spectra", "million", "quality", "shards")
+USUAL = ("dense", "costs", "storage", "spectra", "million", "recall", "quality", "shards")
 ON_REQUEST = ("slow_peers", "ten_million")
 NEED_DATA = ("spectra", "million", "quality")
 

@@ -1,9 +1,8 @@
-"""What the Hamming million costs besides query time, and its recall under filters and churn."""
+"""What the Hamming million costs besides query time."""
 
 import subprocess
 import sys
 import threading
-import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -13,9 +12,10 @@ import dshdb
 from dshdb.arrays import Array
 from dshdb.storage.files import size_of
 from tools.bench import binary_peers, generated
-from tools.bench.dense import RECALLS, first_ids, measure
+from tools.bench.dense import first_ids, measure
 from tools.bench.generated import HAMMING, LENGTH
-from tools.bench.report import Run, recall_of, share, timed
+from tools.bench.recall import churn
+from tools.bench.report import Run, timed
 
 _FIRST_HIT = "import sys, numpy, dshdb; dshdb.open(sys.argv[1]).search(numpy.load(sys.argv[2]), 1)[0]"
 
@@ -111,26 +111,12 @@ def _start_up(run: Run, folder: Path, query: Array) -> None:
     run.say(f"first hit of a new process: {first:.2f} s, {first / numba:.1f}× importing numba")
 
 
-def _recalls(run: Run, name: str, db: dshdb.Database, y: Array, truth: Array, **options: object) -> None:
-    found = ", ".join(
-        f"{recall}: {share(measure(db, y, truth.tolist(), recall, **options)[1], len(y))}" for recall in RECALLS
-    )
-    run.say(f"recall {name}: {found}")
-
-
-def _churn(run: Run, db: dshdb.Database, x: Array, y: Array, batch: float) -> None:
-    rows, random = len(x), np.random.default_rng(3)
+def _churn(run: Run, db: dshdb.Database, rows: int, y: Array, batch: float) -> None:
     more = generated.stored(HAMMING, rows // 10, seed=7)
-    doomed = random.permutation(np.arange(len(y), rows))[: len(more)]
-    started = time.perf_counter()
-    for first in range(0, len(more), 100):
-        db.add(range(rows + first, rows + min(first + 100, len(more))), more[first : first + 100])
-        db.delete(doomed[first : first + 100])
-    seconds, after = time.perf_counter() - started, measure(db, y, range(len(y)), 0.99)[0]
+    doomed = np.random.default_rng(3).permutation(np.arange(len(y), rows))[: len(more)]
+    seconds = timed(lambda: churn(db, rows, more, doomed))[0]
+    after = measure(db, y, range(len(y)), 0.99)[0]
     run.say(f"after adding and deleting 10% in batches of 100 ({seconds:.0f} s): {after / batch:.2f}× the query time")
-    chosen = random.permutation(len(more))[: len(y) // 2]
-    mixed = np.concatenate([y[: len(chosen)], generated.noisy(HAMMING.joint, more[chosen])])
-    _recalls(run, "after that, on old and new rows", db, mixed, np.concatenate([np.arange(len(chosen)), rows + chosen]))
 
 
 def _filters(run: Run, folder: Path, x: Array, y: Array) -> None:
@@ -141,19 +127,6 @@ def _filters(run: Run, folder: Path, x: Array, y: Array) -> None:
         run.say(
             f"filters: half the rows {half / plain:.2f}× the unfiltered time, {len(x) // 3000} rows {few / plain:.2f}×"
         )
-        even = np.arange(0, min(2 * len(y), len(x)), 2)
-        _recalls(run, "with that half", db, generated.noisy(HAMMING.joint, x[even]), even, where={"half": 0})
-
-
-def _several_matches(run: Run, folder: Path, x: Array, y: Array) -> None:
-    y = y[: len(y) // 4]
-    matches = generated.noisy(HAMMING.joint.T, np.repeat(y, 4, 0), seed=9)
-    with dshdb.create(folder, HAMMING, LENGTH) as db:
-        db.add(range(len(x) + len(matches)), np.concatenate([x, matches]))
-        for k in (1, 5):
-            truth = db.search_many(y, k, recall=1)
-            found = (f"{recall}: {share(*recall_of(db.search_many(y, k, recall=recall), truth))}" for recall in RECALLS)
-            run.say(f"recall with five true matches, k = {k}: {', '.join(found)}")
 
 
 def main(run: Run) -> None:
@@ -165,7 +138,6 @@ def main(run: Run) -> None:
         with dshdb.open(folder / "db") as db:
             batch = measure(db, y, range(len(y)), 0.99)[0]
             _calls(run, db, y)
-            _churn(run, db, x, y, batch)
-    for part in (_filters, _several_matches):
-        with run.folder() as folder:
-            part(run, folder, x, y)
+            _churn(run, db, len(x), y, batch)
+    with run.folder() as folder:
+        _filters(run, folder, x, y)

@@ -15,6 +15,7 @@ _COUNT = re.compile(r"num(ber)?[ _]*(of[ _]*)?peaks")
 _KEY_WITH_A_DIGIT = re.compile(r"[0-9]+[A-DF-Za-df-z_][^:]*:")
 _MODIFICATION = re.compile(r"\[[^\[\]]*\]|\([^()]*\)|[-+][0-9.]+(?=[A-Z/])")
 _PEPTIDE_ION = re.compile(r"[n_-]*[A-Z][A-Za-z.]+[_-]*/([0-9]{1,2})(?:_.*)?")
+_CAS_AND_NIST = re.compile(r"([^;]*);\s*NIST#\s*:(.*)", re.IGNORECASE)  # NIST writes these two on one line
 _ITEM = re.compile(r'"(?P<whole>[^"]*)"|(?<![^\s;])(?P<key>[^\s="]+)=(?:"(?P<quoted>[^"]*)"|(?P<bare>\S*))')
 
 
@@ -102,6 +103,8 @@ class _Splitter:
         if is_count:
             self.counted, self.last_line = True, line
             record.declare(value, line)
+        elif own == "cas#" and (both := _CAS_AND_NIST.fullmatch(value)):
+            record.items += [(key, both[1]), ("NIST#", both[2])]
         else:
             record.items.append((key, value))
 
