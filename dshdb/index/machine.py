@@ -79,6 +79,16 @@ def lowest_bit(_: Any, word: Any) -> Any:
     return types.int64(types.int64), emit
 
 
+@_primitive
+def higher_bits(_: Any, word: Any) -> Any:
+    """All but the lowest. Numba's own `word - 1` may not overflow, as it does when only the top bit is left."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.and_(arguments[0], builder.sub(arguments[0], _I64(1)))
+
+    return types.int64(types.int64), emit
+
+
 class Lanes(types.Type):  # type: ignore[misc]
     """64 bytes of one number type."""
 

@@ -15,7 +15,7 @@ def shuffle_into(target: int, source: int, setup: Record) -> None:
 
 @inlined
 def used_bits(length: int, word: int) -> int:
-    return -1 if 64 * word + 64 <= length else (1 << (length & 63)) - 1
+    return -1 if 64 * word + 64 <= length else ~(-1 << (length & 63))
 
 
 @kernel

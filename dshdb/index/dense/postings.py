@@ -17,6 +17,7 @@ from dshdb.index.machine import (
     Pointer,
     at_most,
     f32,
+    higher_bits,
     i32,
     i64,
     load,
@@ -27,7 +28,7 @@ from dshdb.index.machine import (
     u8,
     u32,
     wide,
-)  # fmt: skip
+)
 from dshdb.index.structs import Record
 from dshdb.theory.weights import SCALE
 
@@ -131,7 +132,7 @@ def _test(setup: Record, segment: Record, band: int, first: int, end: int) -> in
                 i64(setup.survivors)[count], i64(setup.survivor_tests)[count] = place, test
                 if test < setup.best_test:
                     setup.best_test, setup.promising = test, count
-                count, passed = count + 1, passed & (passed - 1)
+                count, passed = count + 1, higher_bits(passed)
             if count > SURVIVORS - 8:
                 break
     setup.work += (count - setup.survivor_count) * SURVIVOR_COST

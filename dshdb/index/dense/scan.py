@@ -12,6 +12,7 @@ from dshdb.index.jit import inlined, step
 from dshdb.index.machine import (
     Pointer,
     at_most,
+    higher_bits,
     i64,
     load,
     load_before,
@@ -117,7 +118,7 @@ def _reaching(setup: Record, slot: int, bar: int) -> int:
 def _score_rows(setup: Record, segments: Record, number: int, slot: int, out: Pointer, first: int, rows: int) -> None:
     while rows:
         scoring.consider(setup, segments, number, slot, out, first + lowest_bit(rows))
-        rows &= rows - 1
+        rows = higher_bits(rows)
 
 
 @step
@@ -130,7 +131,7 @@ def scan(setup: Record, segments: Record, number: int, outs: int, stride: int, w
             _make_columns(setup, segment, first, rows)
         left = wanted
         while left:
-            query, left = lowest_bit(left), left & (left - 1)
+            query, left = lowest_bit(left), higher_bits(left)
             slot, out = setup.slots + query * setup.slot_size, i64(outs + query * stride)
             if segment.chosen:
                 some = min(64, segment.allowed_count - first)

@@ -15,13 +15,14 @@ from dshdb.index.machine import (
     at_most,
     equal,
     f32,
+    higher_bits,
     i32,
     larger,
     largest,
     load,
     lowest_bit,
     repeat,
-)  # fmt: skip
+)
 from dshdb.index.sparse import buckets, scoring, summing
 from dshdb.index.sparse.layout import (
     BLOCK_ROWS,
@@ -30,7 +31,7 @@ from dshdb.index.sparse.layout import (
     CHUNK_ROWS,
     DIRECT,
     OFFSET,
-)  # fmt: skip
+)
 from dshdb.index.sparse.summing import NOTHING
 from dshdb.index.structs import Record
 from dshdb.theory.weights import SCALE
@@ -109,7 +110,7 @@ def _score_block(
             reaching = at_most(repeat(np.float32(need)), load(sums, at))
             while reaching and first_row + at + lowest_bit(reaching) < segment.rows:
                 candidates[count] = first_row + at + lowest_bit(reaching)
-                count, reaching = count + 1, reaching & (reaching - 1)
+                count, reaching = count + 1, higher_bits(reaching)
                 if count == CANDIDATES:
                     scoring.consider_rows(setup, segments, number, head, entries, out, count, True)
                     count, need = 0, _need(setup, out, slack, by_chance)

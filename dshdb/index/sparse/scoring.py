@@ -5,7 +5,7 @@ import math
 from dshdb.index import leaders
 from dshdb.index.engine import BAR, IMPOSSIBLE, SCORED
 from dshdb.index.jit import inlined, step
-from dshdb.index.machine import Pointer, f32, i32, i64, lowest_bit, prefetch, store, u8, u32, wide
+from dshdb.index.machine import Pointer, f32, higher_bits, i32, i64, lowest_bit, prefetch, store, u8, u32, wide
 from dshdb.index.sparse.building import record_of, symbols_of
 from dshdb.index.sparse.layout import (
     ANCHOR,
@@ -19,7 +19,7 @@ from dshdb.index.sparse.layout import (
     MATCHED,
     OFFSET,
     PRODUCT,
-)  # fmt: skip
+)
 from dshdb.index.structs import Record
 from dshdb.theory.weights import SCALE
 
@@ -165,7 +165,7 @@ def scan(setup: Record, segments: Record, number: int, head: Record, entries: Re
         rows = i64(segment.allowed)[start >> 6] if segment.allowed else -1
         while rows and start + lowest_bit(rows) < segment.rows:
             i32(setup.candidates)[count] = start + lowest_bit(rows)
-            count, rows = count + 1, rows & (rows - 1)
+            count, rows = count + 1, higher_bits(rows)
             if count == CANDIDATES:
                 consider_rows(setup, segments, number, head, entries, out, count, False)
                 count = 0

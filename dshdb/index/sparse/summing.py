@@ -7,6 +7,7 @@ from dshdb.index.machine import (
     Pointer,
     equal,
     f32,
+    higher_bits,
     i32,
     i64,
     larger,
@@ -18,7 +19,7 @@ from dshdb.index.machine import (
     u8,
     u32,
     wide,
-)  # fmt: skip
+)
 from dshdb.index.sparse.gathering import first_at_least
 from dshdb.index.sparse.layout import (
     BLOCK_ROWS,
@@ -34,7 +35,7 @@ from dshdb.index.sparse.layout import (
     LIST_POSTINGS,
     LIST_TABLE,
     TOUCHED,
-)  # fmt: skip
+)
 from dshdb.index.structs import Record
 
 NOTHING = -3e38
@@ -134,7 +135,7 @@ def open_chunks(setup: Record, segment: Record, first_row: int) -> int:
         hot = equal(load(u8(setup.hot), some), 1)
         store(u8(setup.hot), some, 0)
         while hot and first_row + (some + lowest_bit(hot)) * CHUNK_ROWS < segment.rows:
-            first, hot = (some + lowest_bit(hot)) * CHUNK_ROWS, hot & (hot - 1)
+            first, hot = (some + lowest_bit(hot)) * CHUNK_ROWS, higher_bits(hot)
             for at in range(first, first + CHUNK_ROWS, 16):
                 store(sums, at, load(sums, at) + load(bias, at))
             i32(setup.chunks)[count], f32(setup.tops)[count], count = first, top_of(sums, first), count + 1
