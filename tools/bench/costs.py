@@ -1,9 +1,11 @@
 """What the Hamming million costs besides query time."""
 
+import ctypes
 import subprocess
 import sys
 import threading
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +17,7 @@ from tools.bench import binary_peers, generated
 from tools.bench.dense import first_ids, measure
 from tools.bench.generated import HAMMING, LENGTH
 from tools.bench.recall import churn
-from tools.bench.report import Run, timed
+from tools.bench.report import Run, in_turns, timed
 
 _FIRST_HIT = "import sys, numpy, dshdb; dshdb.open(sys.argv[1]).search(numpy.load(sys.argv[2]), 1)[0]"
 
@@ -28,6 +30,7 @@ def _private_memory() -> int:
 
 def load(folder: Path, x: Array, index_bytes: int | None = None) -> tuple[float, int]:
     """The seconds and the extra memory that a bulk load takes."""
+    ctypes.CDLL(None).malloc_trim(0)  # memory that earlier work freed would hide what the load takes
     samples, done = [_private_memory()], threading.Event()
 
     def watch() -> None:
@@ -82,8 +85,7 @@ def _calls(run: Run, db: dshdb.Database, y: Array) -> None:
         lambda: first_ids(db, strangers),
         lambda: first_ids(db, y, threads=2),
     ]
-    # In turns, since the machine's speed drifts.
-    batch, single, unmatched, two = np.median([[timed(way)[0] / len(y) for way in ways] for _ in range(7)], 0)
+    batch, single, unmatched, two = (seconds / len(y) for seconds in in_turns(ways, 11))
     run.say(
         f"a query: {batch * 1e6:.1f} µs in a batch; {single / batch:.2f}× that alone, {unmatched / batch:.2f}× "
         "with no match"
@@ -111,19 +113,22 @@ def _start_up(run: Run, folder: Path, query: Array) -> None:
     run.say(f"first hit of a new process: {first:.2f} s, {first / numba:.1f}× importing numba")
 
 
-def _churn(run: Run, db: dshdb.Database, rows: int, y: Array, batch: float) -> None:
+def _churn(run: Run, db: dshdb.Database, untouched: Path, y: Array) -> None:
+    db.backup(untouched)
+    rows = len(db)
     more = generated.stored(HAMMING, rows // 10, seed=7)
     doomed = np.random.default_rng(3).permutation(np.arange(len(y), rows))[: len(more)]
     seconds = timed(lambda: churn(db, rows, more, doomed))[0]
-    after = measure(db, y, range(len(y)), 0.99)[0]
-    run.say(f"after adding and deleting 10% in batches of 100 ({seconds:.0f} s): {after / batch:.2f}× the query time")
+    with dshdb.open(untouched) as copy:
+        before, after = in_turns([partial(first_ids, one, y) for one in (copy, db)], 5)
+    run.say(f"after adding and deleting 10% in batches of 100 ({seconds:.0f} s): {after / before:.2f}× the query time")
 
 
 def _filters(run: Run, folder: Path, x: Array, y: Array) -> None:
     with dshdb.create(folder, HAMMING, LENGTH) as db:
         db.add(range(len(x)), x, [{"half": row % 2, "batch": row % 3000} for row in range(len(x))])
         wheres = (None, {"half": 0}, {"batch": 7})
-        plain, half, few = (timed(lambda where=where: first_ids(db, y, where=where), 5)[0] for where in wheres)  # type: ignore[misc]
+        plain, half, few = in_turns([partial(first_ids, db, y, where=where) for where in wheres], 5)
         run.say(
             f"filters: half the rows {half / plain:.2f}× the unfiltered time, {len(x) // 3000} rows {few / plain:.2f}×"
         )
@@ -136,8 +141,7 @@ def main(run: Run) -> None:
         _building(run, folder, x, y)
         _start_up(run, folder, y[0])
         with dshdb.open(folder / "db") as db:
-            batch = measure(db, y, range(len(y)), 0.99)[0]
             _calls(run, db, y)
-            _churn(run, db, len(x), y, batch)
+            _churn(run, db, folder / "untouched", y)
     with run.folder() as folder:
         _filters(run, folder, x, y)

@@ -1,6 +1,7 @@
 """Dense vectors, k = 1, against the fastest faiss index that reaches the recall."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -8,7 +9,7 @@ import dshdb
 from dshdb.arrays import Array
 from tools import data
 from tools.bench import binary_peers, generated
-from tools.bench.report import Run, share, timed
+from tools.bench.report import Run, in_turns, share, timed
 
 RECALLS = (0.9, 0.99, 0.999)
 
@@ -28,36 +29,39 @@ def measure(
 
 def _case(run: Run, name: str, model: dshdb.Model, x: Array, y: Array, *, planted: bool) -> None:
     """With `planted`, query i's best row is row i, which an exact search confirms on a sample."""
+    sample = y[: 256 if planted else 5000]
+    peers = binary_peers.points(x, sample, slow=not planted) if model.joint.shape == (2, 2) else []
+    rivals = [peers[0], binary_peers.fastest(peers)] if peers else []
     with run.folder() as folder:
         with dshdb.create(folder, model, x.shape[1]) as db:
             db.add(range(len(x)), x)
         with dshdb.open(folder, readonly=True) as db:
-            first_ids(db, y[:1], 1)
-            sample = y[:256] if planted else y
-            exact, best = timed(lambda: first_ids(db, sample, 1), 3 if planted else 1)
-            exact /= len(sample)
+            best = first_ids(db, sample if planted else y, 1)
             if planted and best != list(range(len(sample))):
                 raise AssertionError("a planted pair is not the best")
-            ours = {recall: measure(db, y, range(len(y)) if planted else best, recall) for recall in RECALLS}
+            truth = np.arange(len(y)) if planted else np.array(best)
+            right = {recall: int((truth == np.array(first_ids(db, y, recall))).sum()) for recall in RECALLS}
+            ways: list[Callable[[], object]] = [partial(first_ids, db, y, recall) for recall in RECALLS]
+            ways += [partial(first_ids, db, sample, 1), *(rival.again for rival in rivals)]
+            times = in_turns(ways, 5 if peers else 3)
+            ours = {recall: seconds / len(y) for recall, seconds in zip(RECALLS, times, strict=False)}
+            exact, *theirs = (seconds / len(sample) for seconds in times[len(RECALLS) :])
             run.say(f"{name}, {len(x):,} rows: exact {exact * 1e6:,.0f} µs; {db.explain(y[0], 1)}")
     run.point(name, "dshdb exact", 1, exact)
-    for recall, (seconds, right) in ours.items():
-        run.point(name, "dshdb", right / len(y), seconds)
+    for recall, seconds in ours.items():
+        run.point(name, "dshdb", right[recall] / len(y), seconds)
         run.say(
             f"  recall={recall}: {seconds * 1e6:.1f} µs, {exact / seconds:,.0f}× our exact search, measured "
-            f"{share(right, len(y))}"
+            f"{share(right[recall], len(y))}"
         )
-    if model.joint.shape == (2, 2):
-        peers = binary_peers.points(x, y[: 256 if planted else 5000], slow=not planted)
-        for peer in peers:
-            run.point(name, f"faiss {peer.method}", peer.recall, peer.seconds)
-        peer = binary_peers.fastest(peers)
+    for peer in peers:
+        run.point(name, f"faiss {peer.method}", peer.recall, peer.seconds)
+    if peers:
+        seconds, peer = min(zip(theirs, rivals, strict=True), key=lambda pair: pair[0])
         run.say(
-            f"  faiss {peer.method} ({peer.setting}): {peer.seconds * 1e6:,.0f} µs at recall "
-            f"{peer.recall:.4f}; dshdb is "
-            f"{peer.seconds / ours[0.99][0]:,.1f}× as fast, and its exact search "
-            f"{peers[0].seconds / exact:.1f}× faiss flat "
-            f"({peers[0].seconds * 1e6:,.0f} µs)"
+            f"  faiss {peer.method} ({peer.setting}): {seconds * 1e6:,.1f} µs at recall {peer.recall:.4f}; dshdb is "
+            f"{seconds / ours[0.99]:,.2f}× as fast, and its exact search {theirs[0] / exact:.1f}× faiss flat "
+            f"({theirs[0] * 1e6:,.0f} µs)"
         )
 
 

@@ -27,14 +27,14 @@ def main(run: Run) -> None:
         list(generated.grown(sources, run.size(1000), seed=1)),
     )
     asked = spectra.queries(run)
-    peer_open = spectra.theirs(flash.Peer(stored), asked[::4], "open")
     with run.folder() as folder:
         with Library.create(folder / "ours") as library:
             building = timed(lambda: library.add(stored))[0]
         size = size_of(folder / "ours") / len(stored)
         with Library.open(folder / "ours") as library:
-            spectra.open_search(run, f"{len(stored):,} synthetic spectra", library, asked, peer_open)
-            run.say(f"  identity: {spectra.ours(library, asked)[0] * 1e6:.1f} µs; {size:,.0f} bytes of disk a spectrum")
+            spectra.open_search(run, f"{len(stored):,} synthetic spectra", library, asked, flash.Peer(stored))
+            identity = timed(lambda: spectra.ours(library)(asked), 3)[0] / len(asked)
+            run.say(f"  identity: {identity * 1e6:.1f} µs; {size:,.0f} bytes of disk a spectrum")
             adding = timed(lambda: library.add(more))[0]
         peer, entries = (
             ms_entropy.DynamicEntropySearch(folder / "theirs"),

@@ -2,9 +2,10 @@
 
 import contextlib
 import shutil
+import statistics
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
@@ -22,6 +23,12 @@ def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
         result = work()
         seconds.append(time.perf_counter() - started)
     return sorted(seconds)[(repeats - 1) // 2], result
+
+
+def in_turns(ways: Sequence[Callable[[], object]], rounds: int) -> list[float]:
+    """The median seconds of each way. They take turns, so that a drift in the machine's speed meets them alike."""
+    seconds = [[timed(way)[0] for way in ways] for _ in range(rounds)]
+    return [statistics.median(each) for each in zip(*seconds, strict=True)]
 
 
 def recall_of(results: Any, truth: Any) -> tuple[int, int]:

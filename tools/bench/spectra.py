@@ -1,39 +1,62 @@
 """MassBank, from raw peaks to the best hit, against ms_entropy's in-memory Flash search. Neither filters by ion
 mode, and only dshdb works out three scores and fetches metadata for its hit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
+import numpy as np
+
+from dshdb.arrays import Array
 from dshdb.spectra import Library, Spectrum
 from tools import data
 from tools.bench import flash
 from tools.bench.dense import RECALLS
-from tools.bench.report import Run, recall_of, share, timed
+from tools.bench.report import Run, in_turns, recall_of, share
+
+Way = Callable[[Sequence[Spectrum]], object]
+
+_TURNS = 8
 
 
 def queries(run: Run) -> list[Spectrum]:
     return [query for query in data.massbank_queries() if query.precursor_mz][:: run.scale]
 
 
-def theirs(peer: flash.Peer, asked: Sequence[Spectrum], mode: str) -> float:
-    raw = [(query.precursor_mz or 0, flash.peaks_of(query)) for query in asked]
-    return timed(lambda: [peer.scores(precursor, peaks, mode).argmax() for precursor, peaks in raw])[0] / len(asked)
+def ours(library: Library, **options: Any) -> Way:
+    return partial(library.search_many, k=1, threads=1, any_ion_mode=True, **options)
 
 
-def ours(library: Library, asked: Sequence[Spectrum], **options: Any) -> tuple[float, Any]:
-    library.search(asked[0], 1, any_ion_mode=True, **options)
-    seconds, results = timed(lambda: library.search_many(asked, 1, threads=1, any_ion_mode=True, **options), 3)
-    return seconds / len(asked), results
+def beside(peer: flash.Peer, mode: str, asked: Sequence[Spectrum], *ways: Way) -> list[float]:
+    """Seconds a query: the peer's, then each way's. They take turns on parts of the queries, after a warm-up."""
+    for way in ways:
+        way(asked)
+    seconds = np.zeros(1 + len(ways))
+    for some in (asked[first::_TURNS] for first in range(_TURNS)):
+        raw = [(query.precursor_mz or 0, flash.peaks_of(query)) for query in some]
+        seconds += in_turns([partial(_first_hits, peer, raw, mode), *(partial(way, some) for way in ways)], 1)
+    return list(seconds / len(asked))
 
 
-def open_search(run: Run, case: str, library: Library, asked: Sequence[Spectrum], peer: float) -> None:
-    exact, truth = ours(library, asked, mode="open", recall=1)
+def _first_hits(peer: flash.Peer, raw: Sequence[tuple[float, Array]], mode: str) -> list[Any]:
+    return [peer.scores(precursor, peaks, mode).argmax() for precursor, peaks in raw]
+
+
+def open_search(run: Run, case: str, library: Library, asked: Sequence[Spectrum], rival: flash.Peer) -> None:
+    def one_by_one(some: Sequence[Spectrum]) -> object:
+        return [len(library.search(query, 1, mode="open", recall=1, any_ion_mode=True)) for query in some]
+
+    at = {recall: ours(library, mode="open", recall=recall) for recall in (1, *RECALLS)}
+    by_entropy = ours(library, mode="open", rank_by="entropy")
+    peer, single, entropy, exact, *times = beside(rival, "open", asked, one_by_one, by_entropy, *at.values())
     run.point(case, "ms_entropy", 1, peer)
     run.point(case, "dshdb exact", 1, exact)
     run.say(f"{case}, open, exact: {exact * 1e6:.1f} µs, {peer / exact:.1f}× ms_entropy ({peer * 1e6:,.0f} µs)")
-    for recall in RECALLS:
-        seconds, results = ours(library, asked, mode="open", recall=recall)
-        found, total = recall_of(results, truth)
+    run.say(f"  one call a query: {single * 1e6:.1f} µs, {peer / single:.1f}×")
+    run.say(f"  ranked by entropy: {entropy * 1e6:.1f} µs, {peer / entropy:.1f}×")
+    truth = at[1](asked)
+    for recall, seconds in zip(RECALLS, times, strict=True):
+        found, total = recall_of(at[recall](asked), truth)
         routes = [
             library.explain(query, 1, mode="open", recall=recall, any_ion_mode=True).route for query in asked[::20]
         ]
@@ -53,8 +76,6 @@ def open_search(run: Run, case: str, library: Library, asked: Sequence[Spectrum]
                 f"{result.exact_seconds / len(some) * 1e6:.1f}), "
                 f"measured {result.recall:.4f} on {result.promised:,} hits above the floor"
             )
-    seconds = ours(library, asked, mode="open", rank_by="entropy")[0]
-    run.say(f"  ranked by entropy: {seconds * 1e6:.1f} µs, {peer / seconds:.1f}×")
 
 
 def main(run: Run) -> None:
@@ -64,16 +85,9 @@ def main(run: Run) -> None:
         with Library.create(folder) as library:
             library.add(stored)
         with Library.open(folder, readonly=True) as library:
-            peer_open = theirs(peer, asked, "open")
-            open_search(run, "MassBank", library, asked, peer_open)
-            single = timed(lambda: [library.search(q, 1, mode="open", recall=1, any_ion_mode=True) for q in asked], 3)[
-                0
-            ]
-            run.say(
-                f"  exact, one call a query: {single / len(asked) * 1e6:.1f} µs, {peer_open * len(asked) / single:.1f}×"
-            )
+            open_search(run, "MassBank", library, asked, peer)
             for mode in ("identity", "neutral-loss", "hybrid"):
-                seconds, other = ours(library, asked, mode=mode, recall=1)[0], theirs(peer, asked, mode)
+                other, seconds = beside(peer, mode, asked, ours(library, mode=mode, recall=1))
                 run.say(
                     f"MassBank, {mode}, exact: {seconds * 1e6:.1f} µs, {other / seconds:.1f}× ms_entropy "
                     f"({other * 1e6:,.0f} µs)"
