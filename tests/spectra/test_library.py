@@ -230,3 +230,16 @@ def test_a_plot_marks_as_many_peaks_as_a_hit_counts(library, mode):
         for hit in hits:
             marked = matched_peaks(library.model, query, library.get(hit.id), mode)
             assert [len(side) for side in marked] == [hit.matched_peaks] * 2
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("base", [0.002, 21_400, 39_500])
+def test_the_index_agrees_with_a_scan_at_the_ends_of_the_mass_range(library, mode, base):
+    """Windows are compared as int32s, and positions need all 32 bits."""
+    moved = [Spectrum(s.mz - s.mz[0] + base, s.intensity, s.id, s.precursor_mz + base) for s in SPECTRA[:200]]
+    library.add(moved)
+    with forced(library, "lists"):
+        found = library.search_many(moved[:40], 3, mode=mode, recall=1)
+    with forced(library, "scan"):
+        everything = library.search_many(moved[:40], 200, mode=mode, recall=1)
+    assert list(found) == [hits[:3] for hits in everything]

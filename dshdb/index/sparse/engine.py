@@ -146,7 +146,7 @@ class SparseEngine:
         tables = Struct(
             SETUP, values=self._form.values, cell=self._form.cell, symbols=len(scoring.row), constant=scoring.constant,
             row=self._row_terms, query=padded(scoring.query), pair=padded(scoring.pair), vetoes=len(vetoes), **vetoes,
-            anchor=scoring.anchor, optional=int(scoring.optional),
+            anchor=scoring.anchor, optional=int(scoring.optional), best_pair=padded(scoring.pair[:, 1:].max(1)),
             bounds=padded(scoring.pair / SCALE).astype(np.float32), partner=padded(scoring.partner).astype(np.float32),
             heaviest=np.abs(scoring.pair).max() / SCALE + 30,  # entries' own weights are logarithms of rates
             stray=min((matched * scoring.row[1:]).sum() / max(matched.sum(), 1e-300) / SCALE, 0),
@@ -179,6 +179,9 @@ def _with_scratch(tables: Struct) -> Struct:
     # Only pages that a query reaches are ever touched.
     integers = {
         "windows": 2 * limits.SPARSE_ENTRIES + 2,
+        "lows": layout.FEW_ENTRIES // 2,
+        "highs": layout.FEW_ENTRIES // 2,
+        "window_tops": layout.FEW_ENTRIES,
         "guide": layout.GUIDE // 2 + 8,
         "pairs": 3 * limits.SPARSE_ENTRIES + 3,
         "lists": layout.LIST_FIELDS * lists,

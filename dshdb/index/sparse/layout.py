@@ -83,7 +83,7 @@ CHANNEL_FIELDS = 6
 SEGMENT = layout(f"{SEGMENT_FIELDS} channels tiers tier_of anchors anchor_count bias", "top_bias bias_size")
 SETUP = layout(
     "values cell symbols segment_count constant row query pair vetoes row_veto query_veto pair_veto anchor optional "
-    "bounds partner floor_terms measure bar route windows guide guide_shift "
+    "bounds partner floor_terms measure bar route windows guide guide_shift lows highs window_tops best_pair "
     "pairs used query_score query_vetoes lists list_count list_offsets groups group_tops order entry_tops "
     "distribution sums tops chunks candidates active hot touched",
     "allowed_miss doubt floor_constant stray heaviest margin",
@@ -93,8 +93,9 @@ BLOCK_ROWS = 1 << 17  # their sums stay in the second-level cache
 CHUNK_ROWS = 256
 MOST_LISTS = 1 << 15  # a query that needs more is answered by a scan
 TOUCHED = 1 << 13  # fewer sums are cleared one by one
-CANDIDATES = 32
+CANDIDATES = 96
 BINS = 64
+FEW_ENTRIES = 64  # for queries of up to this many, a row's score is bounded before it is worked out
 GUIDE = 1024  # stretches of positions in the guide to a query's windows
 
 # A list that a query reads, and a group: the lists of one query entry, channel and tier.

@@ -36,7 +36,7 @@ from dshdb.index.sparse.summing import NOTHING
 from dshdb.index.structs import Record
 from dshdb.theory.weights import SCALE
 
-SCORE_COST = 120  # of scoring a row exactly, in postings summed
+SCORE_COST = 50  # of bounding or scoring a row, in postings summed
 _WORTH_PLANNING = 3000  # postings; fewer are summed faster than they are planned away
 _MOST_PLANNED = 2048  # groups
 _SLACK_SHARE = 0.6  # of the weight that a row needs: more reads less and scores more. Timings are flat from 0.5 to 0.8.

@@ -5,7 +5,8 @@ import math
 from dshdb.index import leaders
 from dshdb.index.engine import BAR, IMPOSSIBLE, SCORED
 from dshdb.index.jit import inlined, step
-from dshdb.index.machine import Pointer, f32, higher_bits, i32, i64, lowest_bit, prefetch, store, u8, u32, wide
+from dshdb.index.machine import Pointer, f32, higher_bits, i32, i64, lowest_bit, prefetch, u8, u32, wide
+from dshdb.index.sparse import windows
 from dshdb.index.sparse.building import record_of, symbols_of
 from dshdb.index.sparse.layout import (
     ANCHOR,
@@ -15,6 +16,7 @@ from dshdb.index.sparse.layout import (
     CANDIDATES,
     DIRECT,
     ENTROPY,
+    FEW_ENTRIES,
     GUIDE,
     MATCHED,
     OFFSET,
@@ -38,39 +40,19 @@ def _weight(setup: Record, entry: Record, record: int, count: int, at: int, chan
     return int((a * math.log2(1 + b / a) + b * math.log2(1 + a / b)) * (SCALE / 2) + 0.5)
 
 
-@step
-def prepare(setup: Record, entries: Record) -> None:
-    """Lay out the query's windows, and a guide to them: for each of some equal stretches of positions, the first window
-    that does not end before it. Matching a row then needs no merge, whose branches cannot be predicted."""
-    windows, guide, count = i64(setup.windows), i32(setup.guide), len(entries)
-    for number in range(count):
-        entry = entries[number]
-        windows[2 * number], windows[2 * number + 1] = entry.position - entry.reach, entry.position + entry.reach
-    windows[2 * count] = windows[2 * count + 1] = 1 << 62
-    shift, filled = 0, 0
-    while count and windows[2 * count - 1] >> shift >= GUIDE - 1:
-        shift += 1
-    for number in range(count + 1):
-        end = min((windows[2 * number + 1] >> shift) + 1, GUIDE)
-        for at in range(filled, end, 16):
-            store(guide, at, number)
-        filled = max(filled, end)
-    setup.guide_shift = shift
-
-
 @inlined
 def _pair_up(
     setup: Record, entries: Record, record: int, count: int, shift: int, channel: int, measure: int, found: int
 ) -> int:
     """Append the pairs whose stored position is within reach of the query's plus `shift`."""
-    positions, pairs, windows, guide = u32(record + 8), i64(setup.pairs), i64(setup.windows), i32(setup.guide)
+    positions, pairs, ends, guide = u32(record + 8), i64(setup.pairs), i64(setup.windows), i32(setup.guide)
     free, first, guide_shift = 0, found, setup.guide_shift
     for at in range(count):
         position = wide(positions[at]) - shift
         number = wide(guide[min(max(position, 0) >> guide_shift, GUIDE - 1)])
-        while number < free or windows[2 * number + 1] < position:
+        while number < free or ends[2 * number + 1] < position:
             number += 1
-        matched = windows[2 * number] <= position
+        matched = ends[2 * number] <= position
         pairs[3 * found], pairs[3 * found + 1] = number, at
         found, free = found + matched, number + matched
     for pair in range(3 * first, 3 * found, 3):
@@ -143,6 +125,8 @@ def consider_rows(
 ) -> None:
     """Score the rows in `setup.candidates`. With `far`, leave out those whose anchor is near the query's."""
     segment, rows = segments[number], i32(setup.candidates)
+    top_bias = segment.top_bias + 1e-6 * segment.bias_size + 1e-3  # with room for rounding
+    bounded = setup.measure == BY_TABLE and segment.bias and len(entries) <= FEW_ENTRIES
     for at in range(count):
         prefetch(segment.offsets + 8 * rows[at])
     for at in range(count):
@@ -152,6 +136,10 @@ def consider_rows(
         record, size = record_of(segment, setup.values, rows[at])
         if (far and near(record, head, head.near)) or (head.window >= 0 and not near(record, head, head.window)):
             continue
+        if bounded:
+            own = setup.query_score + setup.anchor * near(record, head, head.near)
+            if windows.most_weight(setup, head, record, size) + top_bias < out[BAR] / SCALE - own / SCALE:
+                continue
         result = score(setup, head, entries, record, size, setup.measure)[0]
         if result >= out[BAR]:
             leaders.offer(out, segments, result, number << 32 | rows[at])

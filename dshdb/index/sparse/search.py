@@ -7,7 +7,7 @@ from dshdb.index import leaders
 from dshdb.index.engine import BY_ANCHOR, COUNT, FLOOR, HEADER, ROUTES, SCAN
 from dshdb.index.jit import kernel, step
 from dshdb.index.machine import Pointer, address_of, f32, i32, i64
-from dshdb.index.sparse import gathering, lists, scoring
+from dshdb.index.sparse import gathering, lists, scoring, windows
 from dshdb.index.sparse.buckets import SYMBOL_FIELDS
 from dshdb.index.sparse.layout import BY_TABLE, CANDIDATES, DETAILS
 from dshdb.index.structs import Record
@@ -67,7 +67,7 @@ def _search_one(setup: Record, segments: Record, head: Record, entries: Record, 
         setup.query_score = 0
     if setup.values and not len(entries):
         return
-    scoring.prepare(setup, entries)
+    windows.prepare(setup, head, entries)
     for number in range(len(segments)):
         _search_segment(setup, segments, number, head, entries, out)
     leaders.finish(out, segments)
