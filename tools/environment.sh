@@ -6,3 +6,5 @@ if ! cmp -s pyproject.toml .venv-dev/installed.toml; then
     cp pyproject.toml .venv-dev/installed.toml
 fi
 export PATH="$PWD/.venv-dev/bin:$PATH"
+# Without bytecode, each of the tests' child processes would compile the sources of numba or Dask anew.
+unset PYTHONDONTWRITEBYTECODE
