@@ -54,15 +54,13 @@ class Transaction:
 
     def make_way(self, wanted: Ragged, *, replace: bool) -> int:
         """Check the ids of new rows, and with `replace` delete the rows that have them. Returns how many."""
-        require_id_type(self.snapshot, wanted)
+        ids.require_type(wanted, self.snapshot.manifest.id_type)
         table = ids.lookup_table(wanted)
-        if (repeated := ids.first_repeat(wanted, table)) is not None:
-            raise InputError(f"the id {repeated!r} is given twice")
+        ids.require_distinct(wanted, table)
         with self.writer.reader() as reader:
             taken = list(self.snapshot.locate(reader, wanted, table))
         if taken and not replace:
-            first = ids.decode_one(wanted, min(int(found.places.min()) for found in taken))
-            raise InputError(f"a row with the id {first!r} exists already; upsert (--replace) replaces rows")
+            raise ids.taken_error(ids.decode_one(wanted, min(int(found.places.min()) for found in taken)))
         return self._remove(taken)
 
     def append(self, batch: Batch, fields: Iterable[str]) -> None:
@@ -84,7 +82,7 @@ class Transaction:
             return Member(Draft(batch, self._spill))
 
     def delete(self, wanted: Ragged) -> int:
-        require_id_type(self.snapshot, wanted)
+        ids.require_type(wanted, self.snapshot.manifest.id_type)
         with self.writer.reader() as reader:
             return self._remove(list(self.snapshot.locate(reader, wanted)))
 
@@ -151,9 +149,3 @@ class Transaction:
                 stage.deletions(entry.number, old.deleted, member.deleted)
             entries.append(entry._replace(deleted=member.deleted_count))
         return entries
-
-
-def require_id_type(snapshot: Snapshot, wanted: Ragged) -> None:
-    if len(wanted) and snapshot.manifest.id_type not in (None, ids.type_of(wanted)):
-        kind = "integers" if snapshot.manifest.id_type == "int" else "strings"
-        raise InputError(f"this database's ids are {kind}, and {ids.decode_one(wanted, 0)!r} is not")

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Generic, NoReturn, Self
 import numpy as np
 
 from dshdb import filters, results, searching
+from dshdb.arrays import Ragged
 from dshdb.errors import Error, InputError, MissingIdError, StateError
 from dshdb.filters import UnknownFieldError
 from dshdb.output import PathLike
@@ -166,18 +167,14 @@ class Sharded(Generic[H]):
     def ids(self) -> list[Id]:
         return sorted(chain(*self._each(tasks.call, "ids")))
 
-    def _checked_ids(self, ids: Id | Iterable[Id]) -> list[Id]:
-        names = id_bytes.decode(id_bytes.encode(ids))
-        if names and (id_type := self.id_type) not in (None, type(names[0]).__name__):
-            raise InputError(
-                f"this collection's ids are {'integers' if id_type == 'int' else 'strings'}, and {names[0]!r} is not"
-            )
-        return names
+    def _checked_ids(self, ids: Ragged) -> list[Id]:
+        id_bytes.require_type(ids, self.id_type)
+        return id_bytes.decode(ids)
 
     def delete(self, ids: Id | Iterable[Id] | None = None, *, where: filters.Where | None = None) -> int:
         if ids is None or where is not None:
             return int(sum(self._each(tasks.call, "delete", (ids,), {"where": where}, writing=True)))
-        names = self._checked_ids(ids)
+        names = self._checked_ids(id_bytes.encode(ids))
         calls = {n: (tasks.call, "delete", ([names[at] for at in places],)) for n, places in self._split(names).items()}
         return int(sum(self._run(calls, writing=True).values()))
 

@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -56,14 +55,11 @@ class ShardedDatabase(Sharded[Hit]):
         )
 
     def _parts(self, ids: Id | Iterable[Id], given: Any, metadata: MetadataRows) -> dict[int, tuple[Any, ...]]:
-        names, table = (
-            self._checked_ids(id_bytes.decode(id_bytes.in_order(ids))),
-            self._checked(given, 0, "the vectors"),
-        )
+        encoded = id_bytes.in_order(ids)
+        names, table = self._checked_ids(encoded), self._checked(given, 0, "the vectors")
         if len(table) != len(names):
             raise InputError(f"there are {len(names):,} ids and {len(table):,} vectors")
-        if len(set(names)) < len(names):
-            raise InputError(f"the id {Counter(names).most_common(1)[0][0]!r} is given twice")
+        id_bytes.require_distinct(encoded, id_bytes.lookup_table(encoded))
         described = database.metadata_rows(metadata, len(names))
         for first in range(0, len(described or ()), _CHECKED_ROWS):
             metadata_bytes.encode((described or ())[first : first + _CHECKED_ROWS])
@@ -83,7 +79,7 @@ class ShardedDatabase(Sharded[Hit]):
         attempt = hashlib.blake2b(repr(sorted(part[0] for part in parts.values())).encode(), digest_size=8).hexdigest()
         clashing = {number: (tasks.require_same, attempt, *parts[number]) for number, found in taken.items() if found}
         if clashing and len(clashing) == len(parts):
-            raise tasks.exists(next(iter(taken.values()))[0])
+            raise id_bytes.taken_error(next(iter(taken.values()))[0])
         self._run(clashing)
         self._run(
             {number: (tasks.add, attempt, *part) for number, part in parts.items() if number not in clashing},

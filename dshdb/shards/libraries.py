@@ -12,6 +12,7 @@ from dshdb.spectra.formats.reading import Reading
 from dshdb.spectra.importing import Summary
 from dshdb.spectra.library import warn_of_missing_precursors
 from dshdb.spectra.spectrum import as_spectrum
+from dshdb.storage import ids as id_bytes
 
 
 class ShardedLibrary(Sharded[SpectrumHit]):
@@ -26,7 +27,7 @@ class ShardedLibrary(Sharded[SpectrumHit]):
 
     def _import(self, method: str, spectra: Any) -> Summary:
         given = list(importing.spectra_in(spectra))
-        parts = self._split(self._checked_ids([importing.plain_id(spectrum) for spectrum in given]))
+        parts = self._split(self._checked_ids(id_bytes.encode(map(importing.plain_id, given))))
         calls = {number: (tasks.call, method, ([given[at] for at in places],)) for number, places in parts.items()}
         summary = sum(self._run(calls, writing=True).values(), Summary())
         if isinstance(spectra, Reading):

@@ -14,6 +14,7 @@ from dshdb.shards.placement import Marker
 from dshdb.storage import files
 from dshdb.storage import folder as folders
 from dshdb.storage import metadata as metadata_bytes
+from dshdb.storage.ids import taken_error
 from dshdb.vectors import SparseVector, table_of
 
 
@@ -79,10 +80,6 @@ def call(handle: Any, name: str, arguments: tuple[Any, ...] = (), options: dict[
         return unknown
 
 
-def exists(id: Any) -> InputError:
-    return InputError(f"a row with the id {id!r} exists already; upsert (--replace) replaces rows")
-
-
 def taken_ids(handle: Any, ids: list[Any]) -> list[Any]:
     few = 500 * len(ids) < len(handle)  # one lookup costs as much as listing this many ids
     return [id for id in ids if id in handle] if few else sorted(set(handle.ids()).intersection(ids))
@@ -98,12 +95,12 @@ def _attempts(handle: Any) -> list[str]:
 def require_same(handle: Any, attempt: str, ids: list[Any], vectors: Any, metadata: list[Any] | None) -> None:
     """An earlier attempt of this very `add` must have reached the shard, which must hold exactly its rows."""
     if len(taken := taken_ids(handle, ids)) < len(ids) or attempt not in _attempts(handle):
-        raise exists(taken[0])
+        raise taken_error(taken[0])
     for place, id in enumerate(ids):
         row, wanted = handle.get(id), metadata_bytes.encode([metadata[place] if metadata else None])[0]
         same_vector = _sparse(row.vector) == _sparse(vectors[place : place + 1], handle.length)
         if not same_vector or metadata_bytes.encode([row.metadata])[0] != wanted:
-            raise exists(id)
+            raise taken_error(id)
 
 
 def _sparse(vector: Any, length: int | None = None) -> SparseVector:

@@ -109,12 +109,20 @@ def matches(wanted: Ragged, wanted_table: Array, held: Ragged, held_table: Array
         slots += 1
 
 
-def first_repeat(ids: Ragged, table: Array) -> Id | None:
-    """An id that occurs twice, if there is one."""
+def require_distinct(ids: Ragged, table: Array) -> None:
     alike = np.flatnonzero((table[1:] ^ table[:-1]) <= _LOW)
     seen = set()
     for row in np.union1d(table[alike] & _LOW, table[alike + 1] & _LOW).tolist() if len(alike) else ():
         if ids[row] in seen:
-            return decode_one(ids, row)
+            raise InputError(f"the id {decode_one(ids, row)!r} is given twice")
         seen.add(ids[row])
-    return None
+
+
+def require_type(ids: Ragged, id_type: str | None) -> None:
+    if len(ids) and id_type not in (None, type_of(ids)):
+        kind = "integers" if id_type == "int" else "strings"
+        raise InputError(f"this database's ids are {kind}, and {decode_one(ids, 0)!r} is not")
+
+
+def taken_error(id: Id) -> InputError:
+    return InputError(f"a row with the id {id!r} exists already; upsert (--replace) replaces rows")
