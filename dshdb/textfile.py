@@ -15,6 +15,8 @@ from typing import IO, Any
 from dshdb import limits, progress
 from dshdb.errors import InputError, from_os
 
+SPECTRAL_ENDINGS = (".mgf", ".msp", ".sptxt", ".mzml", ".mzxml")
+
 _BLOCK = 1 << 18
 _UNCHECKED_BYTES = 1 << 26  # a small file may compress as well as it likes
 _MARKS = (
@@ -56,6 +58,11 @@ class _Watched(io.RawIOBase):
                 raise InputError(f"{self._path} unpacks to over {limits.GZIP_RATIO} times its size; unpack it first")
             progress.report(f"reading {self._path.name}", taken, self._size)
         return count
+
+
+def ending_of(path: Path) -> str:
+    """In lower case, and without ".gz"."""
+    return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
 @contextlib.contextmanager

@@ -58,11 +58,18 @@ def wrong_call(option: str) -> Iterator[None]:
         raise typer.BadParameter(str(error), param_hint=option) from None
 
 
-def check_tolerance(tolerance: str | None) -> None:
-    from dshdb.spectra.tolerance import of_fragments
+def checked_tolerance(text: str | None) -> str:
+    from dshdb.spectra import tolerance
 
+    text = tolerance.DEFAULT if text is None else text
     with wrong_call("--tolerance"):
-        of_fragments("0.01 Da" if tolerance is None else tolerance)
+        tolerance.of_fragments(text)
+    return text
+
+
+def check_output(out: Path, files: list[Path]) -> None:
+    if out.exists() and any(file.exists() and out.samefile(file) for file in files):
+        raise typer.BadParameter(f"{out} is an input, and would be overwritten", param_hint="-o")
 
 
 def is_list(db: str) -> bool:

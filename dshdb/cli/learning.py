@@ -51,9 +51,8 @@ def fit(
     from dshdb import spectra
     from dshdb.exchange import archive
 
-    arguments.check_tolerance(tolerance)
-    if out.exists() and any(file.exists() and out.samefile(file) for file in files):
-        raise typer.BadParameter(f"{out} is an input, and would be overwritten", param_hint="-o")
+    tolerance = arguments.checked_tolerance(tolerance)
+    arguments.check_output(out, files)
     model: dshdb.Model | spectra.SpectralModel
     if files[0].is_dir() or not importing.is_numpy(files[0]):
         stream = spectra.read(*files, skip_damaged=skip_damaged)
@@ -61,7 +60,7 @@ def fit(
             stream,
             None if unlabelled else group_by,
             across=across,
-            tolerance=tolerance or "0.01 Da",
+            tolerance=tolerance,
             encoding=str(encoding),
             bins=bins,
         )

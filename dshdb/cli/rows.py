@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 import dshdb
+from dshdb import textfile
 from dshdb.cli import arguments, terminal
 from dshdb.cli.arguments import (
     ArrayName,
@@ -22,7 +23,7 @@ from dshdb.cli.arguments import (
     Tolerance,
     Where,
     Workers,
-)  # fmt: skip
+)
 from dshdb.errors import InputError
 from dshdb.exchange import importing, tables
 
@@ -49,25 +50,19 @@ def create(
     from dshdb.spectra import Library
 
     chosen = None if model is None else arguments.model_from(model)
-    arguments.check_tolerance(tolerance)
+    arguments.checked_tolerance(tolerance)
     makers: tuple[Any, Any] = Library.create, sharding.create_library
     options: dict[str, Any] = {"tolerance": tolerance, "model": chosen}
     if isinstance(chosen, dshdb.Model):
         if length is None or tolerance is not None:
             raise typer.BadParameter("a model of vectors needs --length, and takes no --tolerance")
-        makers, options = (
-            (dshdb.create, sharding.create),
-            {"model": chosen, "length": length, "sparse": sparse, "index_bytes": index_bytes},
-        )
+        makers = dshdb.create, sharding.create
+        options = {"model": chosen, "length": length, "sparse": sparse, "index_bytes": index_bytes}
     elif length is not None or sparse or index_bytes is not None:
         raise typer.BadParameter("--length, --sparse and --index-bytes are for vectors, which need their --model")
-    folders = (
-        subfolders(Path(db).absolute(), shards)
-        if shards
-        else db.split(",")
-        if arguments.is_list(db) or scheduler
-        else None
-    )
+    folders = db.split(",") if arguments.is_list(db) or scheduler else None
+    if shards:
+        folders = subfolders(Path(db).absolute(), shards)
     if folders is None:
         makers[0](db, **options).close()
     else:
@@ -93,7 +88,7 @@ def _library_if_absent(db: str, files: list[Path], tolerance: str | None, schedu
             )
         yield
         return
-    if any(Path(file.name.lower().removesuffix(".gz")).suffix in (".npy", ".npz", ".csv", ".tsv") for file in files):
+    if any(textfile.ending_of(file) in (".npy", ".npz", ".csv", ".tsv") for file in files):
         raise InputError(
             f"there is no database at {db}; for vectors, run first: dshdb create {db} --model FILE --length N"
         )
@@ -136,7 +131,7 @@ def add(
     """
     from dshdb.spectra import read
 
-    arguments.check_tolerance(tolerance)
+    arguments.checked_tolerance(tolerance)
     with (
         _library_if_absent(db, files, tolerance, scheduler),
         arguments.opened(db, scheduler, workers, writing=True) as handle,

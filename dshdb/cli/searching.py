@@ -109,23 +109,18 @@ def _rows(handle: Any, batches: Iterator[tuple[list[Any], Any]], options: dict[s
         terminal.note(f"{empty:,} of {queries:,} queries have no hit{advice}")
 
 
-def _show(rows: Iterator[dict[str, Any]], columns: list[str]) -> None:
-    def text(name: str, value: Any) -> str:
-        return (
-            ""
-            if value is None
-            else tables.as_json(value)
-            if name == "metadata"
-            else format(value, _SHOWN[name][1])
-            if _SHOWN[name][1]
-            else str(value)
-        )
+def _shown(name: str, value: Any) -> str:
+    if value is None:
+        return ""
+    return tables.as_json(value) if name == "metadata" else format(value, _SHOWN[name][1])
 
+
+def _show(rows: Iterator[dict[str, Any]], columns: list[str]) -> None:
     first = list(islice(rows, _SHOWN_ROWS + 1))
     names = [name for name in columns if name in _SHOWN and any(row.get(name) is not None for row in first)]
     if first:
         cells = [
-            [text(name, row.get(name)) * (name != "query_id" or row["rank"] == 1) for name in names]
+            [_shown(name, row.get(name)) * (name != "query_id" or row["rank"] == 1) for name in names]
             for row in first[:_SHOWN_ROWS]
         ]
         numeric = [header for header, form in _SHOWN.values() if form]
@@ -165,8 +160,8 @@ def search(
     """
     with arguments.wrong_call("-o"):
         kind = tables.format_of(out) if out else "tsv"
-        if out and out.exists() and any(file.exists() and out.samefile(file) for file in files):
-            raise InputError(f"{out} holds the queries, and would be overwritten")
+    if out:
+        arguments.check_output(out, files)
     with arguments.opened(db, scheduler, workers, immutable=immutable) as handle:
         general = {"k": k, "min_score": min_score, "recall": recall, "epsilon": epsilon, "threads": threads}
         options = _options(

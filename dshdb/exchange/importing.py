@@ -7,6 +7,7 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any, Protocol
 
+from dshdb import textfile
 from dshdb.errors import InputError, from_os
 from dshdb.exchange import archive, delimited
 from dshdb.exchange.chunk import Chunk
@@ -48,7 +49,7 @@ def is_numpy(path: Path) -> bool:
 
 
 def read(path: Path, length: int, alphabet: int, array: str | None = None) -> Iterator[Chunk]:
-    if Path(path.name.lower().removesuffix(".gz")).suffix in (".mgf", ".msp", ".sptxt", ".mzml", ".mzxml"):
+    if textfile.ending_of(path) in textfile.SPECTRAL_ENDINGS:
         raise InputError(f"{path} holds spectra, and this is a database of vectors")
     return archive.read(path, array) if is_numpy(path) else delimited.read(path, length, alphabet)
 

@@ -33,7 +33,7 @@ def fit(
     group_by: str | None = "inchikey",
     *,
     across: str | None = None,
-    tolerance: str = "0.01 Da",
+    tolerance: str = tolerances.DEFAULT,
     encoding: str = "share",
     bins: bool = False,
 ) -> SpectralModel:

@@ -115,7 +115,7 @@ class Library(Collection[SpectralCodec, SpectrumHit]):
         """
         timeout = limits.real("timeout", timeout, 0)
         if model is None:
-            model = models.default(tolerances.of_fragments("0.01 Da" if tolerance is None else tolerance))
+            model = models.default(tolerances.of_fragments(tolerances.DEFAULT if tolerance is None else tolerance))
         elif tolerance is not None and isinstance(model, SpectralModel):
             model = model._at(tolerances.of_fragments(tolerance))
         collection.initialise(path, codecs.new_settings(model), OWN_FIELDS)

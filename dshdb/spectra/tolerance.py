@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from dshdb.errors import InputError
 
+DEFAULT = "0.01 Da"  # for fragments
 UNITS = 100_000  # positions to a dalton
 LARGEST_MZ = 40_000.0  # positions have 32 bits; heavier peaks are stored but never match
 _TYPICAL_MZ = 300.0

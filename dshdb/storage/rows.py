@@ -134,10 +134,6 @@ class Draft(Rows):
         self.spilled, self._ids = spill is not None, batch.ids
         self._records, self._metadata = (spill.keep(part) if spill else _in_memory(part) for part in batch[1:])
 
-    @property
-    def whole(self) -> Batch:
-        return Batch(self._ids, self._records(), self._metadata())
-
     def ids(self, reader: Reader) -> Ragged:
         return self._ids
 
@@ -145,7 +141,7 @@ class Draft(Rows):
         return self._records()
 
     def batch(self, reader: Reader, first: int, end: int) -> Batch:
-        return Batch(*(part.slice(first, end) for part in self.whole))
+        return Batch(*(part.slice(first, end) for part in (self._ids, self._records(), self._metadata())))
 
     def metadata(self, reader: Reader, row: int) -> bytes:
         return self._metadata()[row]

@@ -1,13 +1,7 @@
 """Finding the posting lists within the windows of a query's entries."""
 
 from dshdb.index.jit import inlined, step
-from dshdb.index.machine import (
-    Pointer,
-    f32,
-    i64,
-    u32,
-    wide,
-)  # fmt: skip
+from dshdb.index.machine import Pointer, f32, i64, u32, wide
 from dshdb.index.sparse.building import level_of
 from dshdb.index.sparse.layout import (
     BY_ENTROPY,
@@ -33,7 +27,7 @@ from dshdb.index.sparse.layout import (
     LIST_TABLE,
     MOST_LISTS,
     OFFSET,
-)  # fmt: skip
+)
 from dshdb.index.structs import Record
 from dshdb.theory.weights import SCALE
 
@@ -83,9 +77,8 @@ def gather(setup: Record, segment: Record, head: Record, entries: Record) -> int
     if len(entries) * segment.tiers > MOST_LISTS:
         return -1
     for group in range(len(entries) * segment.tiers):
-        i64(setup.groups)[GROUP_FIELDS * group + GROUP_LENGTH] = i64(setup.groups)[
-            GROUP_FIELDS * group + GROUP_SKIPPED
-        ] = 0
+        fields = i64(setup.groups + 8 * GROUP_FIELDS * group)
+        fields[GROUP_LENGTH] = fields[GROUP_SKIPPED] = 0
     setup.list_count, length = 0, 0
     for by in (DIRECT, OFFSET):
         for number in range(len(entries) if head.channels & by else 0):

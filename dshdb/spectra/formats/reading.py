@@ -17,7 +17,6 @@ from dshdb.spectra.formats import gnps, massbank, mgf, msp, mzspeclib, runs
 from dshdb.spectra.formats.records import Damage, Parser, Record, shown
 from dshdb.spectra.spectrum import Spectrum, fingerprint
 
-ENDINGS = {".mgf": "mgf", ".msp": "msp", ".sptxt": "msp", ".mzml": "mzml", ".mzxml": "mzxml"}
 _BY_LINE: dict[str, Parser] = {"mgf": mgf.parse, "msp": msp.parse, "massbank": massbank.parse}
 _SIGNS = [
     (name, re.compile(sign, re.IGNORECASE | re.MULTILINE))
@@ -36,10 +35,6 @@ _WARNINGS_A_FILE = 10
 _TITLES_REMEMBERED = 200_000  # a library tells apart what repeats from further back
 
 
-def _ending(path: Path) -> str:
-    return Path(path.name.lower().removesuffix(".gz")).suffix
-
-
 def _format_of(path: Path, head: str) -> str | None:
     found = [(match.end(), name) for name, sign in _SIGNS if (match := sign.search(head))]
     if not re.match(r"(?i)(\s|#.*\n)*ACCESSION:", head):  # other formats borrow MassBank's fields
@@ -50,7 +45,7 @@ def _format_of(path: Path, head: str) -> str | None:
         return found[0][1]
     if head.strip() and all(line[:1] in "#" for line in head.split("\n")):  # only remarks, as an empty export has
         return "msp"
-    return "msp" if ENDINGS.get(_ending(path)) == "msp" and re.search(r"(?im)^\s*name\s*:", head) else None
+    return "msp" if textfile.ending_of(path) in (".msp", ".sptxt") and re.search(r"(?im)^\s*name\s*:", head) else None
 
 
 class Reading(Iterator[Spectrum]):
@@ -86,7 +81,7 @@ class Reading(Iterator[Spectrum]):
             raise InputError(f"the folder {path} holds no spectra")
 
     def _records(self, path: Path, in_folder: bool) -> Iterator[Record]:
-        lenient = in_folder and _ending(path) not in ENDINGS
+        lenient = in_folder and textfile.ending_of(path) not in textfile.SPECTRAL_ENDINGS
         with textfile.opened(path) as stream:
             blocks = textfile.blocks(path, stream)
             try:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from dshdb import output, progress
+from dshdb import output, progress, textfile
 from dshdb.errors import InputError
 from dshdb.output import PathLike
 from dshdb.spectra import fields
@@ -72,7 +72,7 @@ def write(path: PathLike, spectra: Any) -> int:
     if not isinstance(path, str) and not hasattr(path, "__fspath__"):
         raise InputError("write takes the path first, and then the spectra")
     name, count = Path(path).name.lower(), 0
-    lines_of = {".mgf": _mgf, ".msp": _msp}.get(Path(name.removesuffix(".gz")).suffix)
+    lines_of = {".mgf": _mgf, ".msp": _msp}.get(textfile.ending_of(Path(path)))
     if lines_of is None:
         raise InputError(f"{path} must end in .mgf, .msp, .mgf.gz or .msp.gz")
     with output.replacing(path) as file, contextlib.ExitStack() as stack:
