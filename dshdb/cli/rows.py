@@ -1,7 +1,6 @@
 """Commands that make a database and change or fetch its rows."""
 
 import contextlib
-import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
@@ -26,6 +25,7 @@ from dshdb.cli.arguments import (
 )
 from dshdb.errors import InputError
 from dshdb.exchange import importing, tables
+from dshdb.storage.folder import undo_create
 
 
 def create(
@@ -99,9 +99,7 @@ def _library_if_absent(db: str, files: list[Path], tolerance: str | None, schedu
         with Library.open(db) as library:
             untouched = library.id_type is None
         if untouched:
-            shutil.rmtree(folder)
-            if existed:
-                folder.mkdir()
+            undo_create(library.path, existed)
         raise
 
 

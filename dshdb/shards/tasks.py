@@ -1,6 +1,5 @@
 """What runs beside a shard, in this process or on a worker. Each task gets the shard's open handle first."""
 
-import shutil
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -62,9 +61,7 @@ def create(folder: str, marker: Marker, creator: Callable[[str], Any]) -> None:
 
 def undo_create(folder: str, marker: Marker, existed: bool) -> None:
     if Marker.read(path := folder_of(folder))[:2] == marker[:2]:
-        shutil.rmtree(path)
-        if existed:
-            path.mkdir()
+        folders.undo_create(path, existed)
 
 
 def describe(handle: Any) -> tuple[Marker, Any, int | None]:

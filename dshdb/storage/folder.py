@@ -65,6 +65,12 @@ def require_empty(root: Path) -> None:
         raise ExistsError(errno.EEXIST, f"{root} already exists and is not an empty folder")
 
 
+def undo_create(root: Path, existed: bool) -> None:
+    """Leave the folder as `require_empty` found it."""
+    for path in list(root.iterdir()) if existed else [root]:
+        files.discard(path)
+
+
 def witness(root: Path, current: Current, environment: Environment) -> None:
     """Note the last commit outside LMDB. Not synced: a note that lags proves less, but never anything wrong."""
     note = struct.pack("<QQ", current.generation, environment.info()["last_txnid"])

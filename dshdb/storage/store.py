@@ -46,8 +46,7 @@ def create(root: Path, fill: Filler) -> None:
             folder.witness(root, current, environment)
             files.sync_folder(root.parent)
         except BaseException:
-            for path in list(root.iterdir()) if existed else [root]:
-                files.discard(path)
+            folder.undo_create(root, existed)
             raise
     except OSError as error:
         raise from_os(error, f"create {root}") from None

@@ -174,6 +174,14 @@ def test_mistakes_get_a_message_a_status_and_change_nothing(run, line, status, c
     assert (sorted(os.listdir()), run.out) == (before, "")
 
 
+@pytest.mark.parametrize("name", ["empty", "link"])
+def test_a_failed_first_import_leaves_an_empty_folder_as_it_was(run, name):
+    os.mkdir("empty", 0o700)
+    os.symlink("empty", "link")
+    assert "cannot read absent.mgf" in run(f"add {name} lib.msp absent.mgf", status=1)
+    assert (os.listdir("link"), os.stat("empty").st_mode & 0o777) == ([], 0o700)
+
+
 def test_verify_fails_on_damage(run):
     run("add lib lib.msp")
     os.truncate("lib/gen-000001/data.mdb", 20_000)
