@@ -81,7 +81,8 @@ def backup(reader: Reader, snapshot: Snapshot, codec: Codec, target: Path) -> No
         raise InputError(f"the backup {target} must lie outside the database's folder")
 
     def fill(stage: Stage) -> Manifest:
-        _require_room(target, _live_bytes(reader, snapshot), "the backup")
+        copied = sum(_bytes_by_part(reader, segment).total() for segment in snapshot.segments)  # deleted rows too
+        _require_room(target, _OVERHEAD + copied, "the backup")
         return _copy(stage, reader, snapshot, codec)
 
     store.create(target, fill)

@@ -6,6 +6,7 @@ import pytest
 from scipy import sparse
 
 import dshdb
+from dshdb.storage.files import size_of
 from tests.support import SPARSE, assert_hits, contents, scan
 
 X, Y = SPARSE.sample(3000, 600)
@@ -45,6 +46,18 @@ def test_compaction_checks_for_room_first(db, monkeypatch):
     with pytest.raises(OSError, match="needs room"):
         db.compact()
     assert [path.name for path in db.path.glob("gen-*")] == ["gen-000001"]
+
+
+def test_a_backup_needs_room_for_deleted_rows_too(tmp_path, monkeypatch):
+    with dshdb.create(tmp_path / "half", dshdb.Model.named("P1"), 2048) as db:
+        db.add(range(10_000), db.model.sample(10_000, 2048)[0])
+        db.delete(range(5000))
+        db.backup(tmp_path / "first")
+        free = 0.9 * size_of(tmp_path / "first")
+        monkeypatch.setattr(shutil, "disk_usage", lambda path: namedtuple("Usage", "free")(free))
+        with pytest.raises(OSError, match="needs room"):
+            db.backup(tmp_path / "second")
+    assert not (tmp_path / "second").exists()
 
 
 def test_a_backup_is_a_database_of_its_own(db, tmp_path):
