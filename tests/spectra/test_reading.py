@@ -287,7 +287,7 @@ def mzml_scan(number, level, values, *, bits=64, packed=False, precursor=True):
     )
     arrays = array(1000514, "m/z array") + array(1000515, "intensity array") + array(1000517, "signal to noise array")
     return (
-        f'<spectrum id="scan={number}" '
+        f'<spectrum id="scan={number}" defaultArrayLength="{len(values)}" '
         f'index="{number}">{term(1000511, "ms level", level)}{ion * precursor}'
         f"<binaryDataArrayList>{arrays}</binaryDataArrayList></spectrum>"
     )
@@ -335,6 +335,31 @@ def test_a_run_gives_its_ms2_scans_however_odd(parse, scan, frame):
     assert len(parse(text, ms_level=None)) == 5
     with pytest.raises(dshdb.InputError, match="cut off"):
         parse(text[:-60])
+
+
+@pytest.mark.parametrize(("scan", "frame"), RUNS, ids=["mzML", "mzXML"])
+def test_scans_of_other_levels_are_counted(tmp_path, scan, frame):
+    (tmp_path / "run").write_text(frame.format(scan(1, 1, [1.5]) + scan(2, 3, [2.5])))
+    stream = read(tmp_path / "run")
+    assert (list(stream), stream.skipped) == ([], {"scans that are not MS2": 2})
+
+
+@pytest.mark.parametrize(
+    ("kind", "known", "other", "cause"),
+    [
+        (0, term(1000576, "no compression"), term(1003780, "zstd compression"), "zstd compression"),
+        (0, term(1000521, "32-bit float"), term(1000520, "16-bit float"), "declares 4 peaks"),
+        (0, term(1000515, "intensity array"), "", "intensit"),
+        (1, 'peaksCount="4"', 'peaksCount="8"', "declares 8 peaks"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*binary array", "ignore:No options")
+def test_arrays_that_would_be_misread_are_refused(parse, kind, known, other, cause):
+    scan, frame = RUNS[kind]
+    text = frame.format(scan(1, 2, [2.5, 3, 4, 5], bits=32))
+    assert parse(text)[0].mz.tolist() == [2.5, 3, 4, 5]
+    with pytest.raises(dshdb.InputError, match=cause):
+        parse(text.replace(known, other))
 
 
 @pytest.mark.parametrize(

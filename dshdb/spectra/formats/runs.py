@@ -51,13 +51,19 @@ class _Decoded(io.RawIOBase):
 
 
 def _peaks(scan: dict[str, Any], _: Record) -> Peaks:
+    """pyteomics takes what it does not know for plain 64-bit floats, and leaves the unknown terms in the scan."""
     arrays = [scan.get(name, ()) for name in ("m/z array", "intensity array")]
+    if unknown := [term for term in scan if term.endswith(" compression")]:
+        raise Damage(f"the scan has {unknown[0]}; convert the run with zlib compression alone")
     try:
         mz, intensity = (
             (array.decode() if array.data else ()) if hasattr(array, "decode") else array for array in arrays
         )
     except Exception as error:  # base64, zlib and numpy each have their own
         raise Damage(f"the scan's peaks cannot be decoded: {error}") from None
+    declared = scan.get("defaultArrayLength") or scan.get("peaksCount")
+    if declared and declared != len(mz):
+        raise Damage(f"the scan declares {declared} peaks, and its arrays decode to {len(mz)}")
     return mz, intensity
 
 
@@ -123,9 +129,9 @@ def parse(path: Path, kind: str, level: int | None) -> Iterator[Record]:
         try:
             for scan in reader(source, read_schema=False, use_index=False, **options):
                 found = fields_of(scan)
-                if level is None or found["ms_level"] == level:
-                    items = [(key, str(value)) for key, value in found.items() if value is not None]
-                    yield Record(None, functools.partial(_peaks, scan), items)
+                items = [(key, str(value)) for key, value in found.items() if value is not None]
+                skip = None if level in (None, found["ms_level"]) else f"scans that are not MS{level}"
+                yield Record(None, functools.partial(_peaks, scan), items, skip=skip)
         except Error:
             raise
         except Exception as error:  # lxml and pyteomics raise many kinds
