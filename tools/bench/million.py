@@ -35,6 +35,7 @@ def main(run: Run) -> None:
             spectra.open_search(run, f"{len(stored):,} synthetic spectra", library, asked, flash.Peer(stored))
             identity = timed(lambda: spectra.ours(library)(asked), 3)[0] / len(asked)
             run.say(f"  identity: {identity * 1e6:.1f} µs; {size:,.0f} bytes of disk a spectrum")
+            spectra.filters(run, library, stored, asked)
             adding = timed(lambda: library.add(more))[0]
         peer, entries = (
             ms_entropy.DynamicEntropySearch(folder / "theirs"),

@@ -78,6 +78,19 @@ def open_search(run: Run, case: str, library: Library, asked: Sequence[Spectrum]
             )
 
 
+def filters(run: Run, library: Library, stored: Sequence[Spectrum], asked: Sequence[Spectrum]) -> None:
+    """On a field that has nothing to do with the peaks."""
+    keys = sorted(spectrum.metadata.get("inchikey", "") for spectrum in stored)
+    few = len(keys) - min(300, len(keys) // 4)
+    wheres = [None, *({"inchikey": {"$gte": keys[first]}} for first in (len(keys) // 2, few))]
+    for mode in ("open", "identity"):
+        plain, half, some = in_turns([partial(ours(library, mode=mode, where=where), asked) for where in wheres], 5)
+        run.say(
+            f"  filters, {mode}: half the rows {half / plain:.2f}× the unfiltered time, "
+            f"{len(keys) - keys.index(keys[few])} rows {some / plain:.2f}×"
+        )
+
+
 def main(run: Run) -> None:
     stored, asked = data.massbank()[:: run.scale], queries(run)
     peer = flash.Peer(stored)
@@ -86,6 +99,7 @@ def main(run: Run) -> None:
             library.add(stored)
         with Library.open(folder, readonly=True) as library:
             open_search(run, "MassBank", library, asked, peer)
+            filters(run, library, stored, asked)
             for mode in ("identity", "neutral-loss", "hybrid"):
                 other, seconds = beside(peer, mode, asked, ours(library, mode=mode, recall=1))
                 run.say(
