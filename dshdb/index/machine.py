@@ -62,11 +62,12 @@ def wide(_: Any, value: Any) -> Any:
 
 @_primitive
 def prefetch(_: Any, address: Any) -> Any:
-    """Start loading a cache line. Any address is harmless."""
+    """Start loading a line into the second-level cache, which can wait for more at once than the first. Any
+    address is harmless."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         line = builder.inttoptr(arguments[0], ir.IntType(8).as_pointer())
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, _I32(0), _I32(3), _I32(1))
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, _I32(0), _I32(2), _I32(1))
 
     return types.void(types.int64), emit
 

@@ -26,6 +26,7 @@ from dshdb.index.machine import (
 )
 from dshdb.index.structs import Record
 
+_AHEAD = 8192  # bytes that are fetched ahead of the rows being turned; half as many are a third slower
 _SHARED, _OWN = 0, 64  # places in `row_scores`: the scores for a query of all zeros, and for the current one
 
 
@@ -53,7 +54,7 @@ def _zipped(v: tuple[Pointer, ...]) -> tuple[Pointer, ...]:
 @inlined
 def _words(segment: Record, row: int, word: int) -> Pointer:
     record = segment.records + min(row, segment.rows - 1) * segment.width
-    prefetch(record + 8 * word + 4096)
+    prefetch(record + 8 * word + _AHEAD)
     return load_before(i64(record), word, segment.width >> 3)
 
 
