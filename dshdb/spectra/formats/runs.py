@@ -54,7 +54,7 @@ def _peaks(scan: dict[str, Any], _: Record) -> Peaks:
     """pyteomics takes what it does not know for plain 64-bit floats, and leaves the unknown terms in the scan."""
     arrays = [scan.get(name, ()) for name in ("m/z array", "intensity array")]
     if unknown := [term for term in scan if term.endswith(" compression")]:
-        raise Damage(f"the scan has {unknown[0]}; convert the run with zlib compression alone")
+        raise Damage(f"the scan has {' and '.join(unknown)}; convert the run with zlib compression alone")
     try:
         mz, intensity = (
             (array.decode() if array.data else ()) if hasattr(array, "decode") else array for array in arrays
