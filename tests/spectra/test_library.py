@@ -80,6 +80,23 @@ def test_every_route_gives_the_same_hits_in_every_mode_and_measure(folder, tiny,
             assert library.explain(QUERIES[0], mode=mode).route == ("anchor" if mode == "identity" else "lists")
 
 
+@pytest.mark.parametrize(("tolerance", "jitter"), [("0.002 Da", 0.002), ("0.5 Da", 0.5), ("900 ppm", 0.3)])
+def test_the_best_hits_are_the_start_of_the_full_ranking(folder, tiny, tolerance, jitter):
+    """Only a search with a score to beat drops rows by a bound. Here many peaks lie at the edge of a window."""
+    random, places = np.random.default_rng(5), np.arange(60, 480, 14.0)
+
+    def spectrum(number):
+        mz = np.sort(random.choice(places, 6, replace=False)) + random.uniform(-jitter, jitter, 6)
+        return Spectrum(mz, random.uniform(0.1, 1, 6), f"s{number}", 500 + 14 * random.integers(3))
+
+    with Library.create(folder, tolerance) as library, forced(library, "scan"):
+        library.add(map(spectrum, range(400)))
+        queries = [spectrum(number) for number in range(60)]
+        for mode in MODES:
+            best, whole = (library.search_many(queries, k, mode=mode, recall=1) for k in (3, 400))
+            assert best == [hits[:3] for hits in whole]
+
+
 def test_the_likelihood_is_the_documented_sum_and_ignores_other_rows(library):
     stored, query = (
         Spectrum([100, 150, 250], [1, 1, 1], "a", 300),

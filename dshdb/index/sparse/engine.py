@@ -179,9 +179,7 @@ def _with_scratch(tables: Struct) -> Struct:
     # Only pages that a query reaches are ever touched.
     integers = {
         "windows": 2 * limits.SPARSE_ENTRIES + 2,
-        "lows": layout.FEW_ENTRIES // 2,
-        "highs": layout.FEW_ENTRIES // 2,
-        "window_tops": layout.FEW_ENTRIES,
+        "sieve": layout.SIEVE // 8,
         "guide": layout.GUIDE // 2 + 8,
         "pairs": 3 * limits.SPARSE_ENTRIES + 3,
         "lists": layout.LIST_FIELDS * lists,

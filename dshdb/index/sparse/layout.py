@@ -83,7 +83,7 @@ CHANNEL_FIELDS = 6
 SEGMENT = layout(f"{SEGMENT_FIELDS} channels tiers tier_of anchors anchor_count bias", "top_bias bias_size")
 SETUP = layout(
     "values cell symbols segment_count constant row query pair vetoes row_veto query_veto pair_veto anchor optional "
-    "bounds partner floor_terms measure bar route windows guide guide_shift lows highs window_tops best_pair "
+    "bounds partner floor_terms measure bar route windows guide guide_shift sieve sieve_shift sieve_unit best_pair "
     "pairs used query_score query_vetoes lists list_count list_offsets groups group_tops order entry_tops "
     "distribution sums tops chunks candidates active hot touched",
     "allowed_miss doubt floor_constant stray heaviest margin",
@@ -95,7 +95,7 @@ MOST_LISTS = 1 << 15  # a query that needs more is answered by a scan
 TOUCHED = 1 << 13  # fewer sums are cleared one by one
 CANDIDATES = 96
 BINS = 64
-FEW_ENTRIES = 64  # for queries of up to this many, a row's score is bounded before it is worked out
+SIEVE = 8192  # slots; with 20 entries on each side, one row in ten shares a slot by accident
 GUIDE = 1024  # stretches of positions in the guide to a query's windows
 
 # A list that a query reads, and a group: the lists of one query entry, channel and tier.

@@ -16,7 +16,6 @@ from dshdb.index.sparse.layout import (
     CANDIDATES,
     DIRECT,
     ENTROPY,
-    FEW_ENTRIES,
     GUIDE,
     MATCHED,
     OFFSET,
@@ -125,10 +124,11 @@ def consider_rows(
 ) -> None:
     """Score the rows in `setup.candidates`. With `far`, leave out those whose anchor is near the query's."""
     segment, rows = segments[number], i32(setup.candidates)
-    top_bias = segment.top_bias + 1e-6 * segment.bias_size + 1e-3  # with room for rounding
-    bounded = setup.measure == BY_TABLE and segment.bias and len(entries) <= FEW_ENTRIES
+    rounding = 1e-6 * segment.bias_size + 1e-3
+    bounded = setup.measure == BY_TABLE and segment.bias
     for at in range(count):
         prefetch(segment.offsets + 8 * rows[at])
+        prefetch(segment.bias + 4 * rows[at])
     for at in range(count):
         for line in range(4):
             prefetch(segment.records + i64(segment.offsets)[rows[at]] + 64 * line)
@@ -138,7 +138,8 @@ def consider_rows(
             continue
         if bounded:
             own = setup.query_score + setup.anchor * near(record, head, head.near)
-            if windows.most_weight(setup, head, record, size) + top_bias < out[BAR] / SCALE - own / SCALE:
+            most = windows.most_weight(setup, head, record, size) + f32(segment.bias)[rows[at]] + rounding
+            if most < out[BAR] / SCALE - own / SCALE:
                 continue
         result = score(setup, head, entries, record, size, setup.measure)[0]
         if result >= out[BAR]:

@@ -14,6 +14,9 @@ from dshdb.index.structs import Record
 from dshdb.theory.weights import SCALE
 
 _FEWEST_LISTED = 16  # rows; finding the lists costs as much as scoring these
+# With few rows allowed the bar is low, and the lists pay for a pass over all sums. That costs as much as scanning one
+# row in so many: by table, where a bound drops nearly all rows, and by value.
+_PASS_BY_TABLE, _PASS_BY_VALUE = 128, 800
 
 
 @step
@@ -42,8 +45,10 @@ def _search_segment(setup: Record, segments: Record, number: int, head: Record, 
             out[ROUTES] |= BY_ANCHOR
             _by_anchor(setup, segments, number, head, entries, out, head.window)
             return
-        length = gathering.gather(setup, segment, head, entries)
-        if length >= 0 and (setup.route or segment.allowed_count * lists.SCORE_COST > length + segment.rows // 16):
+        share = _PASS_BY_TABLE if setup.measure == BY_TABLE else _PASS_BY_VALUE
+        longest = 1 << 62 if setup.route else (segment.allowed_count - segment.rows // share) * lists.SCORE_COST
+        length = gathering.gather(setup, segment, head, entries) if longest > 0 else -1
+        if 0 <= length < longest:
             if head.anchor:  # these are the likeliest hits, and they raise the bar for the lists
                 _by_anchor(setup, segments, number, head, entries, out, head.near)
             lists.search(setup, segments, number, head, entries, out, length)
