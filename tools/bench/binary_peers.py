@@ -68,6 +68,8 @@ def points(stored: Array, queries: Array, *, slow: bool) -> list[Point]:
     found = [Point("flat", "exact", 1.0, seconds / len(y), exact)]
     for method, setting, search in _searches(x, y, slow):
         seconds, (distances, _) = timed(search)
+        if seconds < 1:  # one short timing can be off by half, which would mislead both the plot and `fastest`
+            seconds = timed(search, 5)[0]
         found.append(Point(method, setting, float((distances == nearest).mean()), seconds / len(y), search))
     return found
 

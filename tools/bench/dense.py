@@ -54,8 +54,9 @@ def _case(run: Run, name: str, model: dshdb.Model, x: Array, y: Array, *, plante
             f"  recall={recall}: {seconds * 1e6:.1f} µs, {exact / seconds:,.0f}× our exact search, measured "
             f"{share(right[recall], len(y))}"
         )
+    in_turn = dict(zip(rivals, theirs, strict=True))
     for peer in peers:
-        run.point(name, f"faiss {peer.method}", peer.recall, peer.seconds)
+        run.point(name, f"faiss {peer.method}", peer.recall, in_turn.get(peer, peer.seconds))
     if peers:
         seconds, peer = min(zip(theirs, rivals, strict=True), key=lambda pair: pair[0])
         run.say(
