@@ -14,18 +14,14 @@ import math
 
 from dshdb.index.jit import inlined, step
 from dshdb.index.machine import Pointer, f32, i32, i64, load, store, total, u8
-from dshdb.index.sparse.layout import BINS, DIRECT, GROUP_FIELDS, GROUP_LENGTH, GROUP_SKIPPED
+from dshdb.index.sparse.layout import BINS, GROUP_FIELDS, GROUP_LENGTH, GROUP_SKIPPED
+from dshdb.index.sparse.windows import own_weight
 from dshdb.index.structs import Record
 from dshdb.theory.weights import SCALE
 
 # `setup.bounds` and `setup.partner` have a row of 256 for each query symbol. `setup.group_tops` holds the most
 # that a posting of each group can add.
 SYMBOL_FIELDS = 3  # `setup.floor_terms`, by query symbol: its part of the floor, odds of a match, mean gain from one
-
-
-@inlined
-def _own_weight(head: Record, entry: Record) -> float:
-    return float((entry.direct if head.channels == DIRECT else entry.offset) / SCALE)
 
 
 @step
@@ -37,7 +33,7 @@ def rank_groups(setup: Record, segment: Record, head: Record, entries: Record, c
         for symbol in range(1, setup.symbols):
             if u8(segment.tier_of)[symbol] == group % segment.tiers:
                 best = max(best, f32(setup.bounds)[table + symbol])
-        top = max(best + _own_weight(head, entries[group // segment.tiers]), 0.0)
+        top = max(best + own_weight(head, entries[group // segment.tiers]) / SCALE, 0.0)
         tops[group] = top
         at, length = group, groups[GROUP_FIELDS * group + GROUP_LENGTH]
         while at and length * tops[order[at - 1]] > groups[GROUP_FIELDS * order[at - 1] + GROUP_LENGTH] * top:
@@ -53,7 +49,7 @@ def _odds_scale(setup: Record, head: Record, entries: Record, target: float) -> 
         scale, expected = math.sqrt(low * high), 0.0
         for entry in entries:
             odds = scale * terms[SYMBOL_FIELDS * entry.symbol + 1]
-            gain = terms[SYMBOL_FIELDS * entry.symbol + 2] + _own_weight(head, entry)
+            gain = terms[SYMBOL_FIELDS * entry.symbol + 2] + own_weight(head, entry) / SCALE
             expected += (odds * gain + setup.stray) / (1 + odds)
         low, high = (scale, high) if expected < target else (low, scale)
     return float(high * setup.doubt)
@@ -82,7 +78,7 @@ def _add_group(
         store(new, at, 0)
     for symbol in range(1, setup.symbols):
         if u8(segment.tier_of)[symbol] == group % segment.tiers:
-            weight = f32(setup.bounds)[256 * entry.symbol + symbol] + _own_weight(head, entry)
+            weight = f32(setup.bounds)[256 * entry.symbol + symbol] + own_weight(head, entry) / SCALE
             shift, chance = int(min(max(weight, 0) / width + 0.5, BINS)), partner[symbol] * factor
             rest -= chance
             for at in range(BINS, 2 * BINS, 16):

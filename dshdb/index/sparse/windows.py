@@ -22,11 +22,17 @@ def _make_guide(setup: Record, count: int) -> None:
 
 
 @inlined
+def own_weight(head: Record, entry: Record) -> int:
+    """A query entry's weight in the channel that is searched, or the larger if both are."""
+    if head.channels == DIRECT | OFFSET:
+        return int(max(entry.direct, entry.offset))
+    return int(entry.direct if head.channels == DIRECT else entry.offset)
+
+
+@inlined
 def _top(setup: Record, head: Record, entry: Record) -> int:
     """The most that a pair with this query entry can weigh by table."""
-    own = entry.offset if head.channels == OFFSET else entry.direct
-    own = max(own, entry.offset) if head.channels & OFFSET else own
-    return int(max(i64(setup.best_pair)[entry.symbol] + own, 0))
+    return int(max(i64(setup.best_pair)[entry.symbol] + own_weight(head, entry), 0))
 
 
 @step
