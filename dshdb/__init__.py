@@ -6,6 +6,7 @@ The names below, and those in the `__all__` of `dshdb.spectra` and `dshdb.shards
 import importlib
 from types import ModuleType
 
+from dshdb import forks
 from dshdb.database import Database, Row, create, open
 from dshdb.errors import BusyError, CorruptionError, Error, InputError
 from dshdb.planning import plan
@@ -24,4 +25,5 @@ def __getattr__(name: str) -> ModuleType:
     """The two subpackages load when they are first used."""
     if name not in ("spectra", "shards"):
         raise AttributeError(f"module 'dshdb' has no attribute {name!r}")
-    return importlib.import_module(f"dshdb.{name}")
+    with forks.held_off():
+        return importlib.import_module(f"dshdb.{name}")

@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+# For functions in which tiny chances round to 0, whatever the application has told numpy to do about that.
+ignoring_underflow = np.errstate(under="ignore")
+
 
 def offsets_of(sizes: Array | Sequence[int]) -> Array:
     """Where each item starts when items of these sizes are laid end to end, and where the last one ends."""

@@ -4,23 +4,26 @@ import contextlib
 import os
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 
 from dshdb import evaluation, filters, limits, maintenance, searching, verification
+from dshdb.arrays import Array
 from dshdb.codec import Codec, Settings
 from dshdb.errors import InputError, MissingIdError, StateError
 from dshdb.evaluation import Evaluation, Explanation
 from dshdb.index.engine import NO_BAR
 from dshdb.output import PathLike
-from dshdb.results import H, Results
-from dshdb.searching import Encoder, Request, Search
+from dshdb.results import H, Hits, Results
+from dshdb.searching import Request, Search
 from dshdb.storage import ids as id_bytes
 from dshdb.storage import store, values
-from dshdb.storage.environment import Reader
 from dshdb.storage.ids import Id
 from dshdb.storage.manifest import Manifest
+from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch
 from dshdb.storage.snapshot import Snapshot
 from dshdb.storage.stage import Stage
@@ -31,8 +34,14 @@ C = TypeVar("C", bound=Codec)
 
 TIMEOUT = 300.0  # seconds that a writer waits for another
 
-# Given the codec in force: an encoder of the queries, their number, and how many to encode at a time.
-Queries = Callable[[C], tuple[Encoder, int, int]]
+
+@dataclass(frozen=True, slots=True)
+class Queries(Generic[C]):
+    """Queries in a form of our own, so that none of the caller's code runs while they are searched."""
+
+    count: int
+    chunk: int  # how many to encode at a time
+    encode: Callable[[C, int, int], Sequence[Array]]  # with the codec in force, from one number up to another
 
 
 class OtherKindError(InputError):
@@ -125,8 +134,7 @@ class Collection(Generic[C, H]):
     def _codec(self, reader: Reader) -> C:
         if reader.environment.codec is None:
             reader.environment.codec = self._new_codec(values.unpack(reader.get(values.SETTINGS)))
-        codec: C = reader.environment.codec
-        return codec
+        return cast(C, reader.environment.codec)
 
     def _current_codec(self) -> C:
         with self._read()[0] as reader:
@@ -184,22 +192,30 @@ class Collection(Generic[C, H]):
             reader, asked, lambda: Search(reader, snapshot, self._codec(reader).engine, asked, self._HIT, self._DETAILS)
         )
 
+    def _search_one(self, query: Queries[C], asked: Request) -> Hits[H]:
+        reader, snapshot = self._read()
+        with reader:
+            search = self._prepared(reader, snapshot, asked)
+            return search.hits(reader, *search.one(query.encode(self._codec(reader), 0, 1), search.k))
+
     def _search_many(self, queries: Queries[C], asked: Request, threads: int | None) -> Results[H]:
         workers = searching.thread_count(threads)
         reader, snapshot = self._read()
         with reader:
             search = self._prepared(reader, snapshot, asked)
-            return search.many(reader, *queries(self._codec(reader)), workers).results
+            encode = partial(queries.encode, self._codec(reader))
+            return search.many(reader, encode, queries.count, queries.chunk, workers).results
 
     def _timed(
         self, reader: Reader, snapshot: Snapshot, queries: Queries[C], asked: Request
     ) -> tuple[searching.Run[H], float]:
-        search, (encode, count, chunk) = self._prepared(reader, snapshot, asked), queries(self._codec(reader))
-        if not count:
+        search = self._prepared(reader, snapshot, asked)
+        encode = partial(queries.encode, self._codec(reader))
+        if not queries.count:
             raise InputError("there is no query")
         search.one(encode(0, 1), search.k)  # loads the kernel, outside the time
         started = time.perf_counter()
-        run = search.many(reader, encode, count, chunk, 1)
+        run = search.many(reader, encode, queries.count, queries.chunk, 1)
         return run, time.perf_counter() - started
 
     def _explain(self, queries: Queries[C], asked: Request) -> Explanation:
@@ -230,17 +246,24 @@ class Collection(Generic[C, H]):
             try:
                 self._transactions[thread] = transaction
                 yield self
+                del self._transactions[thread]  # a change from a handler must not join a commit that is under way
                 transaction.commit()
             finally:
                 self._transactions.pop(thread, None)
                 transaction.close()
 
     @contextlib.contextmanager
-    def _changing(self) -> Iterator[Transaction]:
+    def _grouping(self) -> Iterator[Transaction]:
+        """For a call that makes several changes, all or none. The caller's code may run between them."""
         with contextlib.nullcontext() if self._own_transaction() else self.transaction():
             transaction = self._transactions[threading.get_ident()]
             with transaction.step():
                 yield transaction
+
+    @contextlib.contextmanager
+    def _changing(self) -> Iterator[Transaction]:
+        with self._grouping() as transaction, transaction.undisturbed():
+            yield transaction
 
     def delete(self, ids: Id | Iterable[Id] | None = None, *, where: filters.Where | None = None) -> int:
         """Delete the rows with these ids, or those that match `where`. Returns how many existed."""
@@ -282,9 +305,11 @@ class Collection(Generic[C, H]):
     def backup(self, folder: PathLike) -> None:
         """Copy the last commit into a new or empty folder, while readers and writers go on."""
         self._outside_transaction("backup")
+        target = folder_of(folder)
+        self._store.catch_up()
         reader, snapshot = self._store.read()
         with reader:
-            maintenance.backup(reader, snapshot, self._codec(reader), folder_of(folder))
+            maintenance.backup(reader, snapshot, self._codec(reader), target)
 
     def verify(self) -> Verification:
         """Read the last commit again from disk. The result has `ok`, and `problems` that name what is damaged."""

@@ -1,5 +1,6 @@
 """A database of vectors."""
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
@@ -8,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dshdb import codec as codecs
-from dshdb import collection, limits, maintenance, progress, searching, vectors
+from dshdb import collection, forks, limits, maintenance, progress, searching, vectors
 from dshdb.arrays import Array
 from dshdb.codec import DenseCodec, VectorCodec
 from dshdb.collection import TIMEOUT, Collection, Queries
@@ -51,22 +52,25 @@ def metadata_rows(metadata: MetadataRows, count: int) -> Sequence[Mapping[str, A
     return rows
 
 
-def _queries(given: Any, *, single: bool = False) -> Queries[VectorCodec]:
-    def prepare(codec: VectorCodec) -> tuple[searching.Encoder, int, int]:
-        table = vectors.table_of(given, codec.length, "the query" if single else "the queries")
-        if single and len(table) != 1:
-            raise InputError(f"one query is needed, and there are {len(table)}; search_many takes several")
-        return lambda first, end: codec.queries(table, first, end), len(table), codec.chunk_rows(table)
-
-    return prepare
-
-
 class Database(Collection[VectorCodec, Hit]):
     """Vectors with ids and metadata, in a folder. `dshdb.create` and `dshdb.open` return one."""
 
     _KINDS: ClassVar[dict[str, Any]] = codecs.CODECS
     _OTHER_KIND = "is a spectral library; open it with dshdb.spectra.Library.open"
     _HIT = Hit
+
+    @forks.cached_property
+    def _form(self) -> VectorCodec:
+        """A codec for what no change of model alters: the length, and whether vectors are sparse."""
+        return self._current_codec()
+
+    def _queries(self, given: Any, *, single: bool = False) -> Queries[VectorCodec]:
+        table = vectors.table_of(given, self._form.length, "the query" if single else "the queries")
+        if single and len(table) != 1:
+            raise InputError(f"one query is needed, and there are {len(table)}; search_many takes several")
+        return Queries(
+            len(table), self._form.chunk_rows(table), lambda codec, first, end: codec.queries(table, first, end)
+        )
 
     @property
     def model(self) -> Model:
@@ -87,11 +91,11 @@ class Database(Collection[VectorCodec, Hit]):
     def _put(self, ids: Id | Iterable[Id], given: Any, metadata: MetadataRows, *, replace: bool) -> None:
         names = id_bytes.in_order(ids)
         described = metadata_rows(metadata, len(names))
+        table = vectors.table_of(given, self._form.length, "the vectors")
+        if len(table) != len(names):
+            raise InputError(f"there are {len(names):,} ids and {len(table):,} vectors")
         with self._changing() as transaction:
             codec = self._current_codec()
-            table = vectors.table_of(given, codec.length, "the vectors")
-            if len(table) != len(names):
-                raise InputError(f"there are {len(names):,} ids and {len(table):,} vectors")
             transaction.make_way(names, replace=replace)
             step = codec.chunk_rows(table) if described is None else min(codec.chunk_rows(table), _METADATA_ROWS)
             for first in range(0, len(names), step):
@@ -103,15 +107,22 @@ class Database(Collection[VectorCodec, Hit]):
                 if len(names) > step:
                     progress.report("packing vectors", end, len(names))
 
-    def add_file(self, file: PathLike, *, replace: bool = False, array: str | None = None) -> int:
-        """Add the rows of an export, or of a .npy, .npz, CSV or TSV file, all or none. Returns how many.
+    def add_file(self, file: PathLike | Iterable[PathLike], *, replace: bool = False, array: str | None = None) -> int:
+        """Add the rows of exports, or of .npy, .npz, CSV or TSV files, all or none. Returns how many.
 
         `array` picks one of several in a .npz file. Rows without ids are numbered on from the largest integer id.
         """
         from dshdb.exchange import importing
 
-        with self._changing():
-            return importing.add_file(self, file, replace=replace, array=array)
+        files = importing.VectorFiles(file, self.length, len(self.model.joint), array)
+        first_free = functools.cache(lambda: int(max(self.ids(), default=-1)) + 1)
+        count = 0
+        with self._grouping():
+            for part in files.parts(self.id_type, first_free, replace=replace):
+                with importing.naming(part):
+                    self._put(part.ids, part.chunk.vectors, part.chunk.metadata, replace=replace)
+                count += part.chunk.size
+        return count
 
     def get(self, id: Id) -> Row:
         """The row with this id. Raises KeyError if there is none."""
@@ -136,18 +147,18 @@ class Database(Collection[VectorCodec, Hit]):
         differ from the model's by up to a factor 1 + epsilon.
         """
         asked = searching.request(k, min_score, recall, where, epsilon)
-        reader, snapshot = self._read()
-        with reader:
-            search, codec = self._prepared(reader, snapshot, asked), self._codec(reader)
-            # The kernel checks symbols itself, so a plain array can skip checks that cost as much as the search.
-            plain = type(query) is np.ndarray and query.dtype is _BYTES and query.shape == (codec.length,)
-            if plain and type(codec) is DenseCodec and query.flags.c_contiguous:
-                view = query[None]
-                view.flags.writeable = False
+        # The kernel checks symbols itself, so a plain array can skip checks that cost as much as the search.
+        plain = type(query) is np.ndarray and query.dtype is _BYTES and query.shape == (self._form.length,)
+        if plain and type(self._form) is DenseCodec and query.flags.c_contiguous:
+            view = query[None]
+            view.flags.writeable = False
+            reader, snapshot = self._read()
+            with reader:
+                search = self._prepared(reader, snapshot, asked)
                 found, needed = search.one((view,), search.k)
                 if found[COUNT] >= 0:
                     return search.hits(reader, found, needed)
-            return search.hits(reader, *search.one(_queries(query, single=True)(codec)[0](0, 1), search.k))
+        return self._search_one(self._queries(query, single=True), asked)
 
     def search_many(
         self,
@@ -161,7 +172,9 @@ class Database(Collection[VectorCodec, Hit]):
         threads: int | None = None,
     ) -> Results[Hit]:
         """`search` for each query, on one snapshot. `threads` defaults to the number of cores."""
-        return self._search_many(_queries(queries), searching.request(k, min_score, recall, where, epsilon), threads)
+        return self._search_many(
+            self._queries(queries), searching.request(k, min_score, recall, where, epsilon), threads
+        )
 
     def explain(
         self,
@@ -174,7 +187,7 @@ class Database(Collection[VectorCodec, Hit]):
         epsilon: float = 0.0,
     ) -> Explanation:
         """Search, and report the route taken, the work done and the match floor."""
-        return self._explain(_queries(query, single=True), searching.request(k, min_score, recall, where, epsilon))
+        return self._explain(self._queries(query, single=True), searching.request(k, min_score, recall, where, epsilon))
 
     def evaluate(
         self,
@@ -187,7 +200,7 @@ class Database(Collection[VectorCodec, Hit]):
         epsilon: float = 0.0,
     ) -> Evaluation:
         """Measure recall and speed against an exact search, on one thread. No labels are needed."""
-        return self._evaluate(_queries(queries), searching.request(k, min_score, recall, where, epsilon))
+        return self._evaluate(self._queries(queries), searching.request(k, min_score, recall, where, epsilon))
 
     def set_model(self, model: Model) -> None:
         """Replace the model by one with as many stored symbols. This compacts, and builds the index for it."""

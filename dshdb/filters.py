@@ -9,8 +9,8 @@ import numpy as np
 
 from dshdb.arrays import Array
 from dshdb.errors import InputError
-from dshdb.storage.environment import Reader
 from dshdb.storage.metadata import Column
+from dshdb.storage.reader import Reader
 from dshdb.storage.snapshot import Member
 
 Where = Mapping[str, Any]

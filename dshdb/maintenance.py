@@ -15,8 +15,8 @@ from dshdb.codec import Codec
 from dshdb.errors import InputError, StorageError
 from dshdb.searching import source_of
 from dshdb.storage import files, folder, store
-from dshdb.storage.environment import Reader
 from dshdb.storage.manifest import Manifest
+from dshdb.storage.reader import Reader
 from dshdb.storage.segment import Segment
 from dshdb.storage.snapshot import Snapshot
 from dshdb.storage.stage import Stage
@@ -99,7 +99,7 @@ def info(reader: Reader, snapshot: Snapshot, codec: Codec) -> dict[str, Any]:
             spread = np.percentile(lengths if len(lengths) else [0], [0, 50, 99, 100]).round().astype(int).tolist()
             index["list_lengths"] = dict(zip(("min", "median", "p99", "max"), spread, strict=True))
         segments.append({"rows": member.live, "deleted": member.deleted_count, "index": index})
-    total = files.size_of(root)
+    total = files.size_of(root) - reader.environment.hole()
     sizes = {name: parts[name] for name in _PART_NAMES.values()}
     return {
         "path": str(root), "format": folder.FORMAT, "kind": codec.settings["kind"], **codec.describe(),

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dshdb import progress
 from dshdb.arrays import Ragged
 from dshdb.index.engine import SEGMENT_ROWS, Engine
-from dshdb.storage.environment import Reader
 from dshdb.storage.manifest import Entry
+from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch
 from dshdb.storage.snapshot import Member
 from dshdb.storage.stage import Stage

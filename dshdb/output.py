@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -9,6 +10,17 @@ from typing import BinaryIO
 from dshdb.errors import StorageError, from_os
 
 PathLike = str | os.PathLike[str]
+
+
+def flush_drive(descriptor: int) -> None:
+    """Make a file durable. On macOS, `fsync` alone leaves it in the drive's cache."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        with contextlib.suppress(OSError):  # some file systems lack it
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
 
 
 @contextlib.contextmanager
@@ -25,7 +37,7 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
             yield file
             if not in_place:
                 file.flush()
-                os.fsync(file.fileno())
+                flush_drive(file.fileno())
         if not in_place:
             os.replace(partial, final)
     except OSError as error:

@@ -4,6 +4,7 @@ import copy
 import functools
 import os
 from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from typing import Any, Generic, NamedTuple
 
@@ -16,7 +17,7 @@ from dshdb.filters import Filter
 from dshdb.index.engine import COUNT, HEADER, NO_BAR, Engine, Options, Source, bar_of
 from dshdb.index.structs import Struct
 from dshdb.results import H, Hits, Results
-from dshdb.storage.environment import Reader
+from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Rows
 from dshdb.storage.snapshot import Member, Snapshot
 from dshdb.theory.weights import SCALE
@@ -162,7 +163,7 @@ class Search(Generic[H]):
         def run(first: int) -> Array:
             return self.searcher.run(encode(first, min(first + chunk, count)), self.k, self._bar)
 
-        with closing(_in_order(run, firsts, min(threads, len(firsts)))) as tables:
+        with closing(_in_order(reader, run, firsts, min(threads, len(firsts)))) as tables:
             for first, table in zip(firsts, tables, strict=False):
                 for piece, k in self._with_room(table, encode, first):
                     headers.append(piece[:, :HEADER].copy())
@@ -179,14 +180,12 @@ def thread_count(threads: int | None) -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _in_order(run: Callable[[int], Array], items: range, threads: int) -> Generator[Array]:
+def _in_order(reader: Reader, run: Callable[[int], Array], items: range, threads: int) -> Generator[Array]:
     """`map` on threads. However it ends, no kernel is left reading a snapshot that is about to be released."""
     if threads <= 1:
         yield from map(run, items)
         return
-    from concurrent.futures import ThreadPoolExecutor
-
-    pool = ThreadPoolExecutor(threads, "dshdb")
+    pool = ThreadPoolExecutor(threads, "dshdb", initializer=reader.lend)
     try:
         yield from pool.map(run, items)
     finally:

@@ -7,11 +7,11 @@ import numpy as np
 
 from dshdb import filters, limits, merging
 from dshdb.arrays import Array, Ragged
-from dshdb.errors import InputError
+from dshdb.errors import InputError, StateError
 from dshdb.index.engine import Engine
 from dshdb.storage import ids, values
-from dshdb.storage.environment import Reader
 from dshdb.storage.manifest import Entry
+from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch, Draft, Spill
 from dshdb.storage.segment import Segment
 from dshdb.storage.snapshot import Located, Member, Snapshot
@@ -28,6 +28,7 @@ class Transaction:
         self.writer, self._engine = writer, engine
         self.snapshot = writer.snapshot
         self._spill: Spill | None = None
+        self._changing = False
 
     def read(self) -> tuple[Reader, Snapshot]:
         return self.writer.reader(), self.snapshot
@@ -39,12 +40,23 @@ class Transaction:
     @contextlib.contextmanager
     def step(self) -> Iterator[None]:
         """A call that fails changes nothing, even if the caller goes on with the transaction."""
+        if self._changing:
+            raise StateError("a database cannot be changed in the middle of another change on the same thread")
         before = self.snapshot
         try:
             yield
         except BaseException:
             self.snapshot = before
             raise
+
+    @contextlib.contextmanager
+    def undisturbed(self) -> Iterator[None]:
+        """Refuse the steps that a logging or signal handler might take between a check and what relies on it."""
+        try:
+            self._changing = True
+            yield
+        finally:
+            self._changing = False
 
     def _change(self, members: Iterable[Member], fields: Iterable[str] = (), id_type: str | None = None) -> None:
         manifest = self.snapshot.manifest

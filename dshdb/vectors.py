@@ -98,6 +98,14 @@ class SparseTable:
         span = slice(offsets[0], offsets[-1])
         return SparseTable((offsets - offsets[0], self.positions[span], self.symbols[span]), self._length, self._what)
 
+    def take(self, rows: list[int]) -> "SparseTable":
+        """Some rows, given in rising order."""
+        counts = np.diff(self.offsets)
+        kept = np.repeat(np.isin(np.arange(len(self)), rows), counts)
+        return SparseTable(
+            (offsets_of(counts[rows]), self.positions[kept], self.symbols[kept]), self._length, self._what
+        )
+
     def _rows(self, first: int, end: int, alphabet: int) -> tuple[int, Array, Array, Array]:
         offsets = self.offsets[first : end + 1].astype(np.int64)
         rows, span = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets)), slice(offsets[0], offsets[-1])

@@ -11,7 +11,7 @@ from dshdb.codec import Codec, Settings
 from dshdb.errors import CorruptionError
 from dshdb.index.engine import Engine
 from dshdb.storage import ids, values
-from dshdb.storage.environment import Reader
+from dshdb.storage.reader import Reader
 from dshdb.storage.segment import Segment
 from dshdb.storage.snapshot import Member, Snapshot
 from dshdb.storage.store import Store

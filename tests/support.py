@@ -80,9 +80,9 @@ def contents(db):
     return {id: (dense(row.vector, db.length).tolist(), row.metadata) for id in db.ids() for row in [db.get(id)]}
 
 
-def python(code, *arguments, check=True, **options):
+def python(code, *arguments, check=True, timeout=280, **options):
     command = [sys.executable, "-c", code, *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, timeout=280, **options)
+    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, timeout=timeout, **options)
     assert not check or done.returncode == 0, done.stderr
     return done
 

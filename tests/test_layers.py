@@ -4,7 +4,7 @@ import graphlib
 from tests.support import ROOT
 
 # From the bottom up. The modules at the top of the package that are not named here are the database.
-BASE = {"errors", "limits", "arrays", "progress", "output", "documents", "textfile"}
+BASE = {"errors", "limits", "arrays", "progress", "output", "documents", "textfile", "forks"}
 LAYERS = ["base", "theory", "storage", "index", "database", "spectra", "shards", "cli"]
 STRANGERS = {("storage", "theory"), ("index", "storage")}
 MODULES = {

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from dshdb.arrays import Array
 from dshdb.spectra import Spectrum, read
 
 
@@ -40,7 +39,7 @@ def labelled_peptides() -> list[Spectrum]:
     return [s for s in labelled if s.mz.tobytes() not in runs and "openms" not in s.metadata["source"].lower()]
 
 
-def cifar() -> tuple[Array, Array]:
+def cifar() -> tuple[np.ndarray, np.ndarray]:
     with np.load(path("cifar10_pairs.npz")) as pairs:
         return pairs["x"], pairs["y"]
 

@@ -103,16 +103,6 @@ def _library_if_absent(db: str, files: list[Path], tolerance: str | None, schedu
         raise
 
 
-def _add_vectors(handle: Any, files: list[Path], replace: bool, array: str | None) -> int:
-    count, whole = 0, isinstance(handle, dshdb.Database)
-    with handle.transaction() if whole else contextlib.nullcontext():
-        for file in files:
-            count += importing.add_file(handle, file, replace=replace, array=array)
-            if not whole and len(files) > 1:  # shards have no common transaction, so a later failure leaves it in
-                terminal.note(f"committed {file}")
-    return count
-
-
 def add(
     db: Db,
     files: Files,
@@ -135,13 +125,15 @@ def add(
         arguments.opened(db, scheduler, workers, writing=True) as handle,
     ):
         if arguments.holds_vectors(handle):
-            before = len(handle)
-            count = _add_vectors(handle, files, replace, array)
+            before = len(handle) if replace else 0
+            count = handle.add_file(files, replace=replace, array=array)
             added = min(max(len(handle) - before, 0), count) if replace else count
             summary = f"added {added:,}, replaced {count - added:,}"
         else:
             summary = str((handle.upsert if replace else handle.add)(read(*files, skip_damaged=skip_damaged)))
-        terminal.say(f"{summary}\n{db} has {len(handle):,} rows")
+        terminal.say(summary)
+        with contextlib.suppress(dshdb.Error):  # the rows are in, so the command must not fail and be repeated
+            terminal.say(f"{db} has {len(handle):,} rows")
 
 
 def _as_document(row: Any) -> dict[str, Any]:

@@ -1,11 +1,14 @@
 """Vector files, whatever their format, and the ids that their rows get."""
 
 import contextlib
+import os
 import re
-from collections.abc import Iterator
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import takewhile
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 from dshdb import textfile
 from dshdb.errors import InputError, from_os
@@ -13,33 +16,18 @@ from dshdb.exchange import archive, delimited
 from dshdb.exchange.chunk import Chunk
 from dshdb.output import PathLike
 from dshdb.storage.ids import Id
-from dshdb.theory.model import Model
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")  # "007" is text
 
 
-class Target(Protocol):
-    """A database, or shards of one."""
-
-    @property
-    def model(self) -> Model: ...
-
-    @property
-    def length(self) -> int: ...
-
-    @property
-    def id_type(self) -> str | None: ...
-
-    def ids(self) -> list[Id]: ...
-
-    def add(self, ids: Any, vectors: Any, metadata: Any = None) -> None: ...
-
-    def upsert(self, ids: Any, vectors: Any, metadata: Any = None) -> None: ...
+def _is_pipe(path: Path) -> bool:
+    """Or anything else that can be read only once."""
+    return path.exists() and not path.is_file() and not path.is_dir()
 
 
 def is_numpy(path: Path) -> bool:
     try:
-        if not path.is_file() and path.exists() and not path.is_dir():  # a pipe, which can be read only once
+        if _is_pipe(path):
             return False
         with open(path, "rb") as file:
             start = file.read(6)
@@ -65,39 +53,72 @@ def converted(ids: list[Any], id_type: str | None) -> list[Any]:
     return [str(id) if id_type == "str" and isinstance(id, int) else id for id in ids]
 
 
+class Part(NamedTuple):
+    """A chunk of a file, with the ids that its rows get: a range if they are numbered on."""
+
+    path: Path
+    chunk: Chunk
+    ids: Sequence[Id]
+
+
 @contextlib.contextmanager
-def naming(path: Path, chunk: Chunk) -> Iterator[None]:
+def naming(part: Part) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        counting = f" (counting from its row {chunk.first})" * bool(chunk.first and "row " in str(error))
-        raise InputError(f"{path}{counting}: {error}") from None
+        first = part.chunk.first
+        counting = f" (counting from its row {first})" if first and "row " in str(error) else ""
+        raise InputError(f"{part.path}{counting}: {error}") from None
 
 
-def add_file(target: Target, file: PathLike, *, replace: bool, array: str | None) -> int:
-    path, id_type, count, start = Path(file), target.id_type, 0, None
+class VectorFiles:
+    """The files of one add."""
 
-    def chunks() -> Iterator[Chunk]:
-        return read(path, target.length, len(target.model.joint), array)
+    def __init__(self, files: PathLike | Iterable[PathLike], length: int, alphabet: int, array: str | None) -> None:
+        self._paths = [Path(files)] if isinstance(files, str | os.PathLike) else [Path(file) for file in files]
+        self._length = length
+        self._alphabet = alphabet
+        self._array = array
 
-    if id_type is None and path.is_file() and not is_numpy(path):  # the first file decides, so look at all its ids
-        id_type = "int" if all(all(map(_is_integer, chunk.ids or ())) for chunk in _with_ids(chunks())) else "str"
-    for chunk in chunks():
-        rows = range(chunk.first, chunk.first + chunk.size)
-        if chunk.ids is not None:
-            ids: Any = converted(chunk.ids, id_type)
-        elif replace:
-            raise InputError(f"{path} has no ids, so it cannot say which rows to replace")
-        elif id_type == "str":
-            ids = [f"{path.name}:{row}" for row in rows]
-        else:
-            start = int(max(target.ids(), default=-1)) + 1 if start is None else start
-            ids = range(start + rows.start, start + rows.stop)
-        with naming(path, chunk):
-            (target.upsert if replace else target.add)(ids, chunk.vectors, chunk.metadata)
-        count += chunk.size
-    return count
+    @contextlib.contextmanager
+    def rereadable(self) -> Iterator[None]:
+        """Within this block `parts` may be called again: what comes from a pipe is kept in a file."""
+        with contextlib.ExitStack() as stack:
+            for place, path in enumerate(self._paths):
+                if _is_pipe(path):
+                    self._paths[place] = Path(stack.enter_context(tempfile.TemporaryDirectory()), path.name)
+                    with open(path, "rb") as pipe, open(self._paths[place], "wb") as copy:
+                        shutil.copyfileobj(pipe, copy)
+            yield
 
+    def _chunks(self, path: Path) -> Iterator[Chunk]:
+        return read(path, self._length, self._alphabet, self._array)
 
-def _with_ids(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
-    return takewhile(lambda chunk: chunk.ids is not None, chunks)
+    def _id_type_of(self, path: Path) -> str | None:
+        """A database's first table decides its type of ids, so all of them count."""
+        if not path.is_file() or is_numpy(path):
+            return None
+        with_ids = takewhile(lambda chunk: chunk.ids is not None, self._chunks(path))
+        return "int" if all(_is_integer(id) for chunk in with_ids for id in chunk.ids or ()) else "str"
+
+    def parts(self, id_type: str | None, first_free: Callable[[], int], *, replace: bool) -> Iterator[Part]:
+        """Rows without ids are numbered from `first_free()`, or from above the ids before them if that is higher."""
+        above = None
+        for path in self._paths:
+            id_type = id_type or self._id_type_of(path)
+            for chunk in self._chunks(path):
+                ids: Sequence[Id]
+                if chunk.ids is not None:
+                    ids = converted(chunk.ids, id_type)
+                elif replace:
+                    raise InputError(f"{path} has no ids, so it cannot say which rows to replace")
+                elif id_type == "str":
+                    ids = [f"{path.name}:{row}" for row in range(chunk.first, chunk.first + chunk.size)]
+                else:
+                    start = first_free() if above is None else max(first_free(), above)
+                    ids = range(start, start + chunk.size)
+                yield Part(path, chunk, ids)
+                id_type = id_type or ("str" if isinstance(ids[0], str) else "int")
+                if id_type == "int":
+                    after = ids.stop if isinstance(ids, range) else int(max(ids)) + 1
+                    above = after if above is None else max(above, after)

@@ -11,7 +11,9 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core.compiler import Compiler
+
+from dshdb import forks
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -28,13 +30,35 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _STEP_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "_nrt": False}
 
 
+class _Announcing(Compiler):  # type: ignore[misc]
+    """Numba's compiler, which says once why the first use is slow. Loading from the cache does not come here."""
+
+    said = False
+
+    def define_pipelines(self) -> object:
+        if not _Announcing.said:
+            _Announcing.said = True
+            logging.getLogger("dshdb").warning(
+                "dshdb is compiling its kernels for this machine, which takes some seconds. Later runs reuse them."
+            )
+        return super().define_pipelines()
+
+
 def kernel(function: F) -> F:
     """An entry point, called from Python."""
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+        compiled = numba.njit(cache=True, pipeline_class=_Announcing, **_OPTIONS)(function)
     except RuntimeError:  # no folder for the cache is writable, so each process compiles
-        return cast(F, numba.njit(**_OPTIONS)(function))
+        compiled = numba.njit(pipeline_class=_Announcing, **_OPTIONS)(function)
+
+    def call(*arguments: object) -> object:
+        if compiled.overloads:
+            return compiled(*arguments)
+        with forks.held_off():  # the first call compiles or loads, under numba's lock
+            return compiled(*arguments)
+
+    return cast(F, call)
 
 
 def step(function: F) -> F:
@@ -45,22 +69,3 @@ def step(function: F) -> F:
 def inlined(function: F) -> F:
     """A small part of a kernel that runs in an inner loop."""
     return cast(F, numba.njit(forceinline=True, **_STEP_OPTIONS)(function))
-
-
-class _Notice(event.Listener):  # type: ignore[misc]
-    """Says once why the first use is slow. Loading from the cache raises no such event."""
-
-    said = False
-
-    def on_start(self, happened: Any) -> None:
-        if not self.said and happened.data["dispatcher"].py_func.__module__.startswith("dshdb."):
-            self.said = True
-            logging.getLogger("dshdb").warning(
-                "dshdb is compiling its kernels for this machine, which takes some seconds. Later runs reuse them."
-            )
-
-    def on_end(self, happened: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _Notice())

@@ -1,9 +1,10 @@
 """What sharded databases and sharded libraries share."""
 
+import contextlib
 import os
 import weakref
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from typing import Any, ClassVar, Generic, NoReturn, Self
 
@@ -17,7 +18,7 @@ from dshdb.output import PathLike
 from dshdb.results import H, Results
 from dshdb.shards import placement, runners, tasks
 from dshdb.shards.placement import SLOTS, Marker
-from dshdb.shards.runners import Call, Failure
+from dshdb.shards.runners import Call, Failure, Runner
 from dshdb.storage import ids as id_bytes
 from dshdb.storage.ids import Id
 from dshdb.verification import Verification
@@ -63,18 +64,25 @@ def _outcome(folders: Sequence[str], done: dict[int, Any], *, writing: bool = Fa
     raise first if mistake and not (writing and succeeded) else ShardError(failed, succeeded)
 
 
+@contextlib.contextmanager
+def _all_or_none(runner: Runner, folders: list[str], markers: Sequence[Marker | None]) -> Iterator[None]:
+    """For making shards in new or empty folders. If that fails, those that were made go again."""
+    existed = _outcome(folders, runner.run({n: (tasks.require_empty, folder) for n, folder in enumerate(folders)}))
+    try:
+        yield
+    except BaseException:
+        runner.run({n: (tasks.undo_create, folder, markers[n], existed[n]) for n, folder in enumerate(folders)})
+        raise
+
+
 def create(folders: Folders, creator: Callable[[str], Any], client: Any, workers: Workers) -> list[str]:
     """Make all shards, or none."""
     names = _listed(folders, client)
     runner, markers = runners.runner_for(client, workers, names), Marker.for_new(len(names))
     if workers is None and len(set(names)) < len(names):
         raise InputError("a folder is given twice")
-    existed = _outcome(names, runner.run({n: (tasks.require_empty, name) for n, name in enumerate(names)}))
-    try:
+    with _all_or_none(runner, names, markers):
         _outcome(names, runner.run({n: (tasks.create, name, markers[n], creator) for n, name in enumerate(names)}))
-    except BaseException:
-        runner.run({n: (tasks.undo_create, name, markers[n], existed[n]) for n, name in enumerate(names)})
-        raise
     return names
 
 
@@ -89,6 +97,7 @@ class Sharded(Generic[H]):
         self._folders, self._owner = _listed(folders, client), os.urandom(8).hex()
         self._runner, self._remote = runners.runner_for(client, workers, self._folders), client is not None
         self._shards = [tasks.Shard(folder, self._owner, opener, options) for folder in self._folders]
+        self._readonly = options["readonly"] or options["immutable"]
         self._release = weakref.finalize(self, tasks.release, self._owner)
         try:
             described = self._each(tasks.describe)
@@ -139,6 +148,14 @@ class Sharded(Generic[H]):
         """The places in `ids` that each shard gets."""
         numbers = self._numbers[self._marker.places_of(ids)]
         return {number: np.flatnonzero(numbers == number).tolist() for number in np.unique(numbers).tolist()}
+
+    def _on_first_shard(self, *call: Any) -> Any:
+        number = int(self._numbers[0])
+        return self._run({number: call})[number]
+
+    def _require_writable(self) -> None:
+        if self._readonly:
+            raise StateError("the collection was opened read-only")
 
     def _ask_owner(self, method: str, id: Id) -> Any:
         try:
@@ -194,8 +211,8 @@ class Sharded(Generic[H]):
         targets = _listed(subfolders(folder, len(self._shards)) if single else folder, self._remote)  # type: ignore[arg-type]
         if len(targets) != len(self._shards):
             raise InputError(f"a backup needs a folder for each of the {len(self._shards)} shards")
-        _outcome(targets, self._runner.run({n: (tasks.require_empty, target) for n, target in enumerate(targets)}))
-        self._run({number: (tasks.backup, target) for number, target in enumerate(targets)}, writing=True)
+        with _all_or_none(self._runner, targets, [shard.marker for shard in self._shards]):
+            self._run({number: (tasks.backup, target) for number, target in enumerate(targets)}, writing=True)
 
     def info(self) -> dict[str, Any]:
         """The totals, in the form of one database's, and each shard's own under "shards"."""

@@ -1,27 +1,33 @@
 """Vectors in shards."""
 
+import contextlib
 import functools
-import hashlib
-from collections.abc import Iterable
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from dshdb import database, vectors
-from dshdb.arrays import offsets_of
 from dshdb.collection import TIMEOUT
 from dshdb.database import MetadataRows, Row
-from dshdb.errors import InputError
+from dshdb.errors import Error, InputError
+from dshdb.exchange import importing
+from dshdb.output import PathLike
 from dshdb.results import Hit, Hits, Results
-from dshdb.shards import collection, tasks
+from dshdb.shards import adding, collection, tasks
+from dshdb.shards.adding import Digest, Rows
 from dshdb.shards.collection import Folders, Sharded, Workers
+from dshdb.shards.runners import Call
 from dshdb.storage import ids as id_bytes
-from dshdb.storage import metadata as metadata_bytes
 from dshdb.storage.ids import Id
 from dshdb.theory.model import Model
 from dshdb.vectors import SparseTable
 
-_CHECKED_ROWS = 1 << 14
+
+def _require_distinct(ids: list[Id]) -> None:
+    encoded = id_bytes.encode(ids)
+    id_bytes.require_distinct(encoded, id_bytes.lookup_table(encoded))
 
 
 class ShardedDatabase(Sharded[Hit]):
@@ -45,50 +51,93 @@ class ShardedDatabase(Sharded[Hit]):
             return SparseTable(table.entries(0, len(table), alphabet), self.length, what)
         return np.asarray(table.dense(0, len(table), alphabet))
 
-    def _rows(self, table: Any, places: list[int]) -> Any:
-        if not isinstance(table, SparseTable):
-            return table[places]
-        counts = np.diff(table.offsets)
-        kept = np.repeat(np.isin(np.arange(len(table)), places), counts)
-        return SparseTable(
-            (offsets_of(counts[places]), table.positions[kept], table.symbols[kept]), self.length, "the vectors"
-        )
-
-    def _parts(self, ids: Id | Iterable[Id], given: Any, metadata: MetadataRows) -> dict[int, tuple[Any, ...]]:
-        encoded = id_bytes.in_order(ids)
-        names, table = self._checked_ids(encoded), self._checked(given, 0, "the vectors")
+    def _rows(self, ids: Id | Iterable[Id], given: Any, metadata: MetadataRows) -> Rows:
+        names = self._checked_ids(id_bytes.in_order(ids))
+        table = self._checked(given, 0, "the vectors")
         if len(table) != len(names):
             raise InputError(f"there are {len(names):,} ids and {len(table):,} vectors")
-        id_bytes.require_distinct(encoded, id_bytes.lookup_table(encoded))
-        described = database.metadata_rows(metadata, len(names))
-        for first in range(0, len(described or ()), _CHECKED_ROWS):
-            metadata_bytes.encode((described or ())[first : first + _CHECKED_ROWS])
-        return {
-            number: (
-                [names[at] for at in places],
-                self._rows(table, places),
-                described and [described[at] for at in places],
+        return Rows(names, table, database.metadata_rows(metadata, len(names)))
+
+    def _require_new(self, ids: list[Id]) -> None:
+        calls = {number: (adding.taken_ids, [ids[at] for at in places]) for number, places in self._split(ids).items()}
+        for taken in self._run(calls).values():
+            if taken:
+                raise id_bytes.taken_error(taken[0])
+
+    def _unfinished(self) -> dict[str, range]:
+        unfinished: dict[str, range] = self._on_first_shard(adding.unfinished)
+        return unfinished
+
+    def _write(self, rows: Rows, *, replace: bool) -> None:
+        calls: dict[int, Call] = {}
+        for number, places in self._split(rows.ids).items():
+            calls[number] = (tasks.call, "upsert", rows.take(places)) if replace else (adding.add, rows.take(places))
+        self._run(calls, writing=True)
+
+    @contextlib.contextmanager
+    def _noted(self, digest: str, numbers: range) -> Iterator[None]:
+        self._require_writable()
+        self._on_first_shard(adding.begin, digest, numbers)
+        yield
+        try:
+            self._on_first_shard(adding.finish, digest)
+        except Error as error:  # raising would invite a repetition, which would add the rows again if the note is gone
+            warnings.warn(
+                f"all rows were added, but the next add of the same rows may be taken for a repetition: {error}",
+                stacklevel=2,
             )
-            for number, places in self._split(names).items()
-        }
+
+    def _put(self, rows: Rows, *, replace: bool) -> None:
+        digest = Digest()
+        digest.take_in(rows)
+        _require_distinct(rows.ids)
+        if replace:
+            return self._write(rows, replace=True)
+        if str(digest) not in self._unfinished():
+            self._require_new(rows.ids)
+        with self._noted(str(digest), range(0)):
+            self._write(rows, replace=False)
 
     def add(self, ids: Id | Iterable[Id], vectors: Any, metadata: MetadataRows = None) -> None:
-        """An id that exists is an error, except in repeating an `add` that only some shards took."""
-        parts = self._parts(ids, vectors, metadata)
-        taken = self._run({number: (tasks.taken_ids, part[0]) for number, part in parts.items()})
-        attempt = hashlib.blake2b(repr(sorted(part[0] for part in parts.values())).encode(), digest_size=8).hexdigest()
-        clashing = {number: (tasks.require_same, attempt, *parts[number]) for number, found in taken.items() if found}
-        if clashing and len(clashing) == len(parts):
-            raise id_bytes.taken_error(next(iter(taken.values()))[0])
-        self._run(clashing)
-        self._run(
-            {number: (tasks.add, attempt, *part) for number, part in parts.items() if number not in clashing},
-            writing=True,
-        )
+        """An id that exists is an error, except in repeating an `add` that failed."""
+        self._put(self._rows(ids, vectors, metadata), replace=False)
 
     def upsert(self, ids: Id | Iterable[Id], vectors: Any, metadata: MetadataRows = None) -> None:
-        parts = self._parts(ids, vectors, metadata)
-        self._run({number: (tasks.call, "upsert", part) for number, part in parts.items()}, writing=True)
+        self._put(self._rows(ids, vectors, metadata), replace=True)
+
+    def add_file(self, file: PathLike | Iterable[PathLike], *, replace: bool = False, array: str | None = None) -> int:
+        """The files are read twice: first to check them, so that a mistake reaches no shard."""
+        files = importing.VectorFiles(file, self.length, len(self.model.joint), array)
+        id_type, unfinished = self.id_type, self._unfinished()
+
+        @functools.cache
+        def first_free() -> int:
+            reserved = [numbers.stop for numbers in unfinished.values() if numbers]
+            return max([int(max(self._each(adding.largest_id))) + 1, *reserved])
+
+        def read(first_number: Callable[[], int]) -> Iterator[tuple[Rows, bool]]:
+            for part in files.parts(id_type, first_number, replace=replace):
+                with importing.naming(part):
+                    rows = self._rows(part.ids, part.chunk.vectors, part.chunk.metadata)
+                yield rows, isinstance(part.ids, range)
+
+        with files.rereadable():
+            digest, numbers = Digest(), range(0)
+            ids: list[Id] = []
+            for rows, numbered in read(first_free):
+                digest.take_in(rows, numbered=numbered)
+                ids += rows.ids
+                if numbered:
+                    numbers = range(first_free(), int(rows.ids[-1]) + 1)
+            if str(digest) in unfinished:
+                numbers = unfinished[str(digest)]
+            elif not replace:
+                _require_distinct(ids)
+                self._require_new(ids)
+            with contextlib.nullcontext() if replace else self._noted(str(digest), numbers):
+                for rows, _ in read(lambda: numbers.start):
+                    self._write(rows, replace=replace)
+        return len(ids)
 
     def get(self, id: Id) -> Row:
         row: Row = self._ask_owner("get", id)

@@ -1,16 +1,18 @@
 """Where tasks run: in this process, or on the Dask workers that hold the shards."""
 
-import contextlib
+import asyncio
 import time
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future, wait
 from typing import Any, Protocol
 
-from dshdb.errors import InputError, StorageError, missing_extra
+from dshdb.errors import Error, InputError, StorageError, missing_extra
 
 Call = tuple[Any, ...]  # a function, then its arguments
 
 _POLL = 0.25  # seconds between looks at whether the workers are alive
 _RESTART = 5.0  # seconds that a named worker gets to come back
+_TRIES = 3
 
 
 class Runner(Protocol):
@@ -52,64 +54,119 @@ def _run_opaque(opaque: _Opaque) -> Any:
     return attempt(*opaque.call)
 
 
+class _Job:
+    """One shard's call, through the tries that it takes."""
+
+    def __init__(self, call: Call) -> None:
+        self.call = call
+        self.tries = 0
+        self.idle_since = time.monotonic()
+        self.cause: BaseException | None = None  # of the last try's failure
+        self.address: str | None = None  # of the worker that has it now
+        self.task: Any = None  # Dask's future
+        self.fetch: Future[Any] | None = None  # ours, of the task's result
+
+    def abandon(self, cause: BaseException) -> None:
+        if self.task is not None:
+            attempt(self.task.cancel)
+        self.cause = cause
+        self.address = self.task = self.fetch = None
+        self.idle_since = time.monotonic()
+
+
 class OnWorkers:
     """With `workers`, a shard lives on that worker alone. Without, any worker can reach any folder: each shard then
     prefers one, and moves if it dies."""
 
     def __init__(self, client: Any, workers: Sequence[Any] | None) -> None:
-        self._client, self._workers = client, workers
+        self._client = client
+        self._workers = workers
 
-    def _alive(self) -> dict[str, Any]:
-        """The name of each worker, by its address."""
-        return {address: info["name"] for address, info in self._client.scheduler_info(n_workers=-1)["workers"].items()}
+    def _alive(self) -> dict[str, Any] | None:
+        """The name of each worker, by its address. None if the scheduler is lost."""
+        if self._client.status != "running":
+            return None
+        workers = self._client.scheduler_info(n_workers=-1).get("workers")
+        return None if workers is None else {address: info["name"] for address, info in workers.items()}
 
     def _address(self, number: int, alive: dict[str, Any]) -> str | None:
         if self._workers is None:
             return sorted(alive)[number % len(alive)] if alive else None
-        return next(
-            (address for address, name in alive.items() if str(self._workers[number]) in (address, str(name))), None
-        )
+        wanted = str(self._workers[number])
+        return next((address for address, name in alive.items() if wanted in (address, str(name))), None)
 
-    def _submit(self, call: Call, address: str) -> Any:
-        argument = self._client.scatter([_Opaque(call)], workers=[address], hash=False, timeout=_RESTART)[0]
-        return self._client.submit(_run_opaque, argument, workers=[address], pure=False)
+    def _start(self, job: _Job, address: str) -> None:
+        job.tries += 1
+        try:
+            argument = self._client.scatter([_Opaque(job.call)], workers=[address], hash=False, timeout=_RESTART)[0]
+            job.task = self._client.submit(_run_opaque, argument, workers=[address], pure=False)
+        except Exception as error:
+            job.abandon(error)
+            return
+
+        async def result(task: Any) -> Any:
+            return await task
+
+        job.address = address
+        job.fetch = asyncio.run_coroutine_threadsafe(result(job.task), self._client.loop.asyncio_loop)
+
+    def _advance(self, number: int, job: _Job, alive: dict[str, Any]) -> Failure | None:
+        """Start the job if it is idle and may be tried again. A fetch takes as long as it needs, while its worker
+        lives."""
+        if job.fetch is not None:
+            if job.address not in alive and not job.fetch.done():
+                job.abandon(StorageError("the worker died"))
+            return None
+        address = self._address(number, alive)
+        if job.tries >= _TRIES:
+            cause = job.cause if isinstance(job.cause, Error) else repr(job.cause)
+            return Failure(StorageError(f"Dask could not run its task, in {_TRIES} tries: {cause}"))
+        if address is not None:
+            self._start(job, address)
+        elif time.monotonic() > job.idle_since + _RESTART:
+            which = "no worker is" if self._workers is None else f"its worker {self._workers[number]} is not"
+            return Failure(StorageError(f"{which} running"))
+        return None
 
     def run(self, calls: Mapping[int, Call]) -> dict[int, Any]:
-        import distributed
-
         done: dict[int, Any] = {}
-        running: dict[int, tuple[str, Any]] = {}
-        tries, waiting_since = dict.fromkeys(calls, 0), dict.fromkeys(calls, time.monotonic())
-        while len(done) < len(calls):
-            alive = self._alive()
-            for number in calls.keys() - done.keys() - running.keys():
-                address = self._address(number, alive)
-                if tries[number] >= 3 or (address is None and time.monotonic() > waiting_since[number] + _RESTART):
-                    which = "no worker is" if self._workers is None else f"its worker {self._workers[number]} is not"
-                    done[number] = Failure(StorageError(f"{which} running, or it dies on this task"))
-                elif address is not None:
-                    tries[number] += 1
-                    if not isinstance(future := attempt(self._submit, calls[number], address), Failure):
-                        running[number] = address, future
-            with self._client.as_current(), contextlib.suppress(TimeoutError, distributed.client.FuturesCancelledError):
-                distributed.wait([future for _, future in running.values()], _POLL) if running else time.sleep(
-                    _POLL * (len(done) < len(calls))
-                )
-            for number, (address, future) in list(running.items()):
-                if future.status == "pending" and address in alive:
-                    continue
-                del running[number]
-                waiting_since[number] = time.monotonic()
-                # A task catches its own errors, so anything raised here comes from a worker that was lost.
-                if future.status == "finished":
-                    with contextlib.suppress(Exception, distributed.CancelledError):
-                        done[number] = future.result(_RESTART)
-                future.cancel() if number not in done else None
+        jobs = {number: _Job(call) for number, call in calls.items()}
+        try:
+            while jobs:
+                if (alive := self._alive()) is None:
+                    lost = Failure(StorageError("the connection to the Dask scheduler is lost"))
+                    return done | dict.fromkeys(jobs, lost)
+                for number, job in jobs.items():
+                    if (failure := self._advance(number, job, alive)) is not None:
+                        done[number] = failure
+                done |= _collect({number: job for number, job in jobs.items() if number not in done})
+                jobs = {number: job for number, job in jobs.items() if number not in done}
+        except BaseException as error:
+            for job in jobs.values():
+                job.abandon(error)
+            raise
         return done
 
     def everywhere(self, function: Callable[..., None], *arguments: Any) -> None:
         if self._client.status == "running":
             attempt(lambda: self._client.run(function, *arguments, on_error="ignore"))
+
+
+def _collect(jobs: dict[int, _Job]) -> dict[int, Any]:
+    """The results that arrive soon. A task catches its own errors, so what a fetch raises is Dask's."""
+    fetches = {number: job.fetch for number, job in jobs.items() if job.fetch is not None}
+    if fetches:
+        wait(fetches.values(), _POLL)
+    elif jobs:
+        time.sleep(_POLL)
+    results = {}
+    for number, fetch in fetches.items():
+        if fetch.done():
+            try:
+                results[number] = fetch.result()
+            except Exception as error:
+                jobs[number].abandon(error)
+    return results
 
 
 def runner_for(client: Any, workers: Sequence[Any] | Mapping[Any, Any] | None, folders: Sequence[str]) -> Runner:

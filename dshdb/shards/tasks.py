@@ -1,6 +1,5 @@
 """What runs beside a shard, in this process or on a worker. Each task gets the shard's open handle first."""
 
-import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,12 +8,10 @@ import numpy as np
 from dshdb.collection import folder_of
 from dshdb.errors import InputError
 from dshdb.filters import UnknownFieldError
+from dshdb.shards import adding
 from dshdb.shards.placement import Marker
 from dshdb.storage import files
 from dshdb.storage import folder as folders
-from dshdb.storage import metadata as metadata_bytes
-from dshdb.storage.ids import taken_error
-from dshdb.vectors import SparseVector, table_of
 
 
 class Shard(NamedTuple):
@@ -25,20 +22,16 @@ class Shard(NamedTuple):
     marker: Marker | None = None
 
 
-_ATTEMPTS = "ADDS"  # a hash of the ids of each of the last adds
-
 _handles: dict[tuple[str, str], Any] = {}
-_opening = threading.Lock()
 
 
 def on_shard(shard: Shard, task: Callable[..., Any], *arguments: Any) -> Any:
-    with _opening:
-        if (handle := _handles.get((shard.owner, shard.folder))) is None:
-            handle = shard.opener(shard.folder, **shard.options)
-            found = Marker.read(handle.path)
-            if shard.marker is not None and found[:2] != shard.marker[:2]:  # a task may have moved to another machine
-                raise InputError(f"{shard.folder} is not the shard that was opened")
-            _handles[shard.owner, shard.folder] = handle
+    if (handle := _handles.get((shard.owner, shard.folder))) is None:
+        handle = shard.opener(shard.folder, **shard.options)
+        found = Marker.read(handle.path)
+        if shard.marker is not None and found[:2] != shard.marker[:2]:  # a task may have moved to another machine
+            raise InputError(f"{shard.folder} is not the shard that was opened")
+        handle = _handles.setdefault((shard.owner, shard.folder), handle)
     return task(handle, *arguments)
 
 
@@ -77,46 +70,6 @@ def call(handle: Any, name: str, arguments: tuple[Any, ...] = (), options: dict[
         return unknown
 
 
-def taken_ids(handle: Any, ids: list[Any]) -> list[Any]:
-    few = 500 * len(ids) < len(handle)  # one lookup costs as much as listing this many ids
-    return [id for id in ids if id in handle] if few else sorted(set(handle.ids()).intersection(ids))
-
-
-def _attempts(handle: Any) -> list[str]:
-    try:
-        return str((handle.path / _ATTEMPTS).read_text("ascii", "replace")).split()
-    except FileNotFoundError:
-        return []
-
-
-def require_same(handle: Any, attempt: str, ids: list[Any], vectors: Any, metadata: list[Any] | None) -> None:
-    """An earlier attempt of this very `add` must have reached the shard, which must hold exactly its rows."""
-    if len(taken := taken_ids(handle, ids)) < len(ids) or attempt not in _attempts(handle):
-        raise taken_error(taken[0])
-    for place, id in enumerate(ids):
-        row, wanted = handle.get(id), metadata_bytes.encode([metadata[place] if metadata else None])[0]
-        same_vector = _sparse(row.vector) == _sparse(vectors[place : place + 1], handle.length)
-        if not same_vector or metadata_bytes.encode([row.metadata])[0] != wanted:
-            raise taken_error(id)
-
-
-def _sparse(vector: Any, length: int | None = None) -> SparseVector:
-    if isinstance(vector, SparseVector):
-        return vector
-    _, positions, symbols = table_of(vector, length or len(vector), "the vectors").entries(0, 1, 256)
-    return SparseVector(positions, symbols)
-
-
-def add(handle: Any, attempt: str, ids: list[Any], vectors: Any, metadata: list[Any] | None) -> None:
-    """Safe to run again, which Dask does if a worker dies before it has answered."""
-    if ids[0] in handle:
-        require_same(handle, attempt, ids, vectors, metadata)
-    else:
-        with handle.transaction():
-            handle.add(ids, vectors, metadata)
-            files.replace_durably(handle.path / _ATTEMPTS, "\n".join([*_attempts(handle)[-255:], attempt]).encode())
-
-
 def verify(handle: Any) -> list[str]:
     problems: list[str] = handle.verify().problems
     if not problems and (ids := handle.ids()):
@@ -128,4 +81,6 @@ def verify(handle: Any) -> list[str]:
 
 def backup(handle: Any, folder: str) -> None:
     handle.backup(folder)
+    for note in adding.notes_in(handle.path):
+        files.replace_durably(folder_of(folder) / note.name, note.read_bytes())
     Marker.read(handle.path).write(folder_of(folder))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dshdb import forks
 from dshdb.arrays import Array, Ragged
 from dshdb.errors import InputError
 from dshdb.index.sparse.layout import DIRECT, Vectors
@@ -76,7 +77,8 @@ def peaks_of(raw: bytes) -> tuple[Array, Array]:
 
 
 def encode(rules: Struct, raw: Ragged, variants: Array | None = None) -> Vectors:
-    from dshdb.spectra import cleaning
+    with forks.held_off():
+        from dshdb.spectra import cleaning
 
     variants = np.zeros(len(raw), np.int64) if variants is None else variants
     assert raw.offsets is not None

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dshdb import forks
 from dshdb.arrays import Array, Ragged
 from dshdb.errors import InputError
 from dshdb.index.engine import COUNT, HEADER, Options, Source, bar_of
@@ -77,7 +78,8 @@ def _labels(spectra: Sequence[Spectrum], field: str, *, with_mode: bool = False)
 
 
 def _by_label(vectors: Vectors, groups: Array, sources: Array) -> Array:
-    from dshdb.spectra import pairing
+    with forks.held_off():
+        from dshdb.spectra import pairing
 
     order = np.random.default_rng(0).permutation(np.flatnonzero(groups >= 0))
     order = order[np.argsort(groups[order], kind="stable")]
@@ -128,7 +130,8 @@ def _precursor_weight(heads: Array, pairs: Array) -> float:
 
 
 def _estimate(scheme: Encoding, vectors: Vectors, pairs: Array, groups: Array) -> SpectralModel:
-    from dshdb.spectra import pairing
+    with forks.held_off():
+        from dshdb.spectra import pairing
 
     heads, entries = vectors
     counts = np.zeros((scheme.alphabet,) * 2)

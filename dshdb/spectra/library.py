@@ -13,7 +13,7 @@ from dshdb.collection import TIMEOUT, Collection, Queries
 from dshdb.errors import InputError
 from dshdb.evaluation import Evaluation, Explanation
 from dshdb.filters import UNLESS, Condition, Where
-from dshdb.index.sparse.layout import BY_ENTROPY, BY_PRODUCT, BY_TABLE, DETAILS
+from dshdb.index.sparse.layout import BY_ENTROPY, BY_PRODUCT, BY_TABLE, DETAILS, Vectors
 from dshdb.output import PathLike
 from dshdb.results import Hits, Results
 from dshdb.searching import Request
@@ -51,14 +51,10 @@ class _Asked(NamedTuple):
         by_mode = len(self.request.variants) > 1
         variants = np.array([_VARIANTS[spectrum.ion_mode] * by_mode for spectrum in spectra], np.int64)
 
-        def prepare(codec: SpectralCodec) -> tuple[searching.Encoder, int, int]:
-            return (
-                lambda first, end: codec.queries(spectra[first:end], variants[first:end], self.mode, self.window),
-                len(spectra),
-                len(spectra),
-            )
+        def encode(codec: SpectralCodec, first: int, end: int) -> Vectors:
+            return codec.queries(spectra[first:end], variants[first:end], self.mode, self.window)
 
-        return prepare
+        return Queries(len(spectra), len(spectra), encode)
 
 
 @functools.lru_cache(256)
@@ -145,10 +141,11 @@ class Library(Collection[SpectralCodec, SpectrumHit]):
         return self._import(spectra, replace=True)
 
     def _import(self, spectra: Any, *, replace: bool) -> Summary:
-        with self._changing() as transaction:
+        with self._grouping() as transaction:
             job = importing.Import(transaction, self._current_codec(), replace=replace)
             for chunk in importing.chunks(importing.spectra_in(spectra)):
-                job.add(chunk)
+                with transaction.undisturbed():
+                    job.add(chunk)
         if isinstance(spectra, Reading):
             job.summary.reasons.update(spectra.skipped)
         return job.summary
@@ -181,11 +178,7 @@ class Library(Collection[SpectralCodec, SpectrumHit]):
             k, mode=mode, precursor_tolerance=precursor_tolerance, rank_by=rank_by, min_score=min_score, recall=recall,
             where=where, any_ion_mode=any_ion_mode, epsilon=epsilon,
         )  # fmt: skip
-        queries = asked.queries([as_spectrum(spectrum)])
-        reader, snapshot = self._read()
-        with reader:
-            search = self._prepared(reader, snapshot, asked.request)
-            return search.hits(reader, *search.one(queries(self._codec(reader))[0](0, 1), search.k))
+        return self._search_one(asked.queries([as_spectrum(spectrum)]), asked.request)
 
     def search_many(
         self, spectra: Any, k: int | None = None, *, threads: int | None = None, **options: Any

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from dshdb import documents
+from dshdb import documents, forks
 from dshdb.arrays import Array
 from dshdb.errors import InputError
 from dshdb.index.sparse.layout import Scoring
@@ -73,7 +73,7 @@ class SpectralModel:
     def _at(self, tolerance: Tolerance) -> "SpectralModel":
         return dataclasses.replace(self, _encoding=self._encoding._replace(tolerance=tolerance).checked())
 
-    @functools.cached_property
+    @forks.cached_property
     def _usual_rarity(self) -> float:
         """The mean of −ln(the chance that an unrelated peak falls into a peak's window)."""
         knots, reach = self._fragments, round(self._encoding.tolerance.typical * UNITS)

@@ -2,53 +2,68 @@
 
 Kernels read LMDB's pages in place, so the map must not move or close under them. It is closed when the last
 reference to its `Environment` goes, and resized only while no transaction of this process is open.
+
+Every call into LMDB holds off forks: a child could never close an environment that it inherited in mid-call.
 """
 
 import contextlib
 import errno
-import math
-import os
 import threading
-import time
 import weakref
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, TypeVar, cast
 
 import lmdb
 
+from dshdb import forks
 from dshdb.errors import CorruptionError, StateError, StorageError
 from dshdb.storage import files, values
+from dshdb.storage.manifest import Manifest
+from dshdb.storage.uses import Use, Uses
+
+T = TypeVar("T")
+KeyRange = tuple[bytes, bytes]  # the first key, and the one after the last
 
 DATA = "data.mdb"
 _FIRST_MAP = 1 << 26  # small enough for `ulimit -v`; it grows as needed
 _READERS = 1024
-_PATIENCE = 0.05  # seconds for which a resize first holds up new transactions
 _DAMAGE = (
-    lmdb.CorruptedError, lmdb.PageNotFoundError, lmdb.InvalidError, lmdb.VersionMismatchError, lmdb.BadTxnError,
-    lmdb.IncompatibleError, lmdb.BadValsizeError, lmdb.CursorFullError,
-)  # fmt: skip
+    lmdb.CorruptedError,
+    lmdb.PageNotFoundError,
+    lmdb.InvalidError,
+    lmdb.VersionMismatchError,
+    lmdb.BadTxnError,
+    lmdb.IncompatibleError,
+    lmdb.BadValsizeError,
+    lmdb.CursorFullError,
+)
 
-_opened: dict[Path, tuple["weakref.ref[Environment]", lmdb.Environment]] = {}
+
+class _Opened(NamedTuple):
+    environment: "weakref.ref[Environment]"
+    handle: lmdb.Environment
+    uses: Uses
+
+
+_opened: dict[Path, _Opened] = {}
 _opening = threading.RLock()
 
 
-def _mark_inherited() -> None:
-    global _opening
-    _opening = threading.RLock()
-    for reference, _ in list(_opened.values()):
-        if (environment := reference()) is not None:
-            environment.stale = True
+def _disown_in_child() -> None:
+    for opened in list(_opened.values()):
+        opened.uses.forget()
+        if (environment := opened.environment()) is not None:
+            environment.stale = environment.inherited = True
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_mark_inherited)
+forks.in_child(_disown_in_child)
 
 
 def _close(folder: Path, handle: lmdb.Environment) -> None:
-    with _opening:
+    with forks.held_off(), _opening:
         handle.close()
-        if folder in _opened and _opened[folder][1] is handle:
+        if folder in _opened and _opened[folder].handle is handle:
             del _opened[folder]
 
 
@@ -60,54 +75,73 @@ def translated(error: lmdb.Error, folder: Path) -> StorageError:
     return StorageError(f"cannot use {folder / DATA}: {error}")
 
 
+class LockTableError(StorageError):
+    """LMDB's lock table names an old commit, and LMDB does not know it."""
+
+
+class Latest(NamedTuple):
+    """The last commit, as a writer sees it."""
+
+    manifest: Manifest
+    last_key: bytes
+
+
 class Environment:
     def __init__(self, folder: Path, identity: str, locked: bool) -> None:
-        self.folder, self.identity, self.locked = folder, identity, locked
-        self.stale = False  # inherited through a fork, or its folder was replaced
+        self.folder = folder
+        self.identity = identity
+        self.locked = locked
+        self.inherited = False  # through a fork
+        self.stale = False  # inherited, or its folder was replaced
         self.epoch = 0  # counts resizes: views from an earlier epoch point at nothing
-        self.snapshot: Any = None  # the latest one read, kept here so that handles share its caches
-        self.codec: Any = None  # what the layers above make of the settings, which never change in a generation
-        self.active: dict[int, tuple[int]] = {}  # the thread of each open transaction, in a tuple of its own
-        self.resizing = False
+        self.snapshot: object = None  # the latest one read, kept here so that handles share its caches
+        self.codec: object = None  # what the layers above make of the settings, which never change in a generation
+        self.uses = Uses()
         self._resize_lock = threading.Lock()
         try:
             self.lmdb = lmdb.Environment(
-                str(folder), map_size=_FIRST_MAP, max_readers=_READERS, readonly=not locked, lock=locked,
-                create=False, mode=0o666, lib_version=0,
-            )  # fmt: skip
+                str(folder),
+                map_size=self._map_size(_FIRST_MAP),
+                max_readers=_READERS,
+                max_spare_txns=0,  # a spare one would keep a reader slot, for a child to clear
+                readonly=not locked,
+                lock=locked,
+                create=False,
+                mode=0o666,
+                lib_version=0,
+            )
             self.page_size = self.lmdb.stat()["psize"]
             self._inode = (folder / DATA).stat().st_ino
-            if locked:
-                self.lmdb.reader_check()
         except lmdb.Error as error:
             raise translated(error, folder) from None
 
     @staticmethod
     def shared(folder: Path, identity: str, *, locked: bool = True) -> "Environment":
         """LMDB allows one open of a folder in a process, so all callers get the same object."""
-        with _opening:
-            if (entry := _opened.get(folder)) is not None:
-                found = entry[0]()
-                if found is not None and not found.stale:
-                    if found.identity == identity and found.usable():
-                        if found.locked or not locked:
-                            return found
+        with forks.held_off(), _opening:
+            if (opened := _opened.get(folder)) is not None:
+                found = opened.environment()
+                if found is not None and found.identity == identity and found.usable():
+                    if locked and not found.locked:
                         raise StateError(f"{folder.parent} is open as immutable in this process; close that first")
-                    found.stale = True
-                    while found._others():
-                        time.sleep(0.0005)
-                _close(folder, entry[1])
+                    return found
+                if found is not None:
+                    found.retire()
+                _close(folder, opened.handle)
             environment = Environment(folder, identity, locked)
-            _opened[folder] = weakref.ref(environment), environment.lmdb
+            _opened[folder] = _Opened(weakref.ref(environment), environment.lmdb, environment.uses)
             weakref.finalize(environment, _close, folder, environment.lmdb).atexit = False
+            environment.clear_dead_readers()
             return environment
 
     @staticmethod
     def abandon(folder: Path) -> None:
         """Close a generation that was never switched to, so that the next attempt starts afresh."""
-        with _opening:
+        with forks.held_off(), _opening:
             if folder in _opened:
-                _close(folder, _opened[folder][1])
+                if (environment := _opened[folder].environment()) is not None:
+                    environment.stale = True
+                _close(folder, _opened[folder].handle)
 
     def usable(self) -> bool:
         """False too if the data file was removed or replaced, so that a commit to it would be lost."""
@@ -116,165 +150,155 @@ class Environment:
         except FileNotFoundError:
             return False
 
-    def enter(self, token: object) -> None:
-        """Hold off resizes until `leave`. No lock is needed on the usual path."""
-        self.active[id(token)] = (threading.get_ident(),)
-        while self.resizing:
-            self.leave(token)
-            time.sleep(0.0005)
-            self.active[id(token)] = (threading.get_ident(),)
+    def retire(self) -> None:
+        """Wait until the environment can be closed."""
+        self._require_no_views()
+        self.stale = True
+        self.uses.drain()
 
-    def leave(self, token: object) -> None:
-        self.active.pop(id(token), None)
+    def _require_no_views(self) -> None:
+        if self.uses.busy_in_this_thread():
+            raise StateError(
+                f"{self.folder.parent} must be mapped anew, which cannot be done in the middle of another of its calls "
+                "on this thread; try again when that call has returned"
+            )
 
-    def _others(self) -> dict[int, tuple[int]]:
-        """Transactions do not nest, so one of this thread can only be a reader that Ctrl-C left behind."""
-        return {key: entry for key, entry in self.active.copy().items() if entry[0] != threading.get_ident()}
+    def require_own(self) -> None:
+        if self.inherited:
+            raise StateError("a call or a transaction does not carry over a fork; start a new one in the child")
 
-    def _drain(self, seconds: float = math.inf) -> bool:
-        """Wait for the transactions that are open now, and say whether they ended in time."""
-        deadline = time.monotonic() + seconds
-        for key, entry in self._others().items():
-            while self.active.get(key) is entry:
-                if time.monotonic() > deadline:
-                    return False
-                time.sleep(0.0005)
-        return True
+    @contextlib.contextmanager
+    def _calling(self) -> Iterator[None]:
+        self.require_own()
+        use = Use()
+        try:
+            self.uses.enter(use)
+            use.busy = True
+            with forks.held_off():
+                yield
+        finally:
+            self.uses.leave(use)
 
-    def _hold_off_transactions(self) -> None:
-        """Searches go on while a long transaction, such as a backup's, is waited for. The patience with those grows,
-        so that long ones which overlap cannot put off a resize for ever."""
-        self.resizing, patience = True, _PATIENCE
-        while not self._drain(patience):
-            self.resizing = False
-            self._drain()
-            self.resizing, patience = True, 2 * patience
+    def info(self) -> Mapping[str, int]:
+        with self._calling():
+            return cast(Mapping[str, int], self.lmdb.info())
+
+    def last_commit(self) -> int:
+        """The id of the last commit in the data file."""
+        return self.info()["last_txnid"]
+
+    def clear_dead_readers(self) -> int:
+        """A killed reader would keep old pages from being used again. Returns how many there were."""
+        with forks.held_off():
+            return self.lmdb.reader_check()
+
+    # The map and the file
+
+    def used(self) -> int:
+        """The bytes that the data file must have."""
+        return (self.info()["last_pgno"] + 1) * self.page_size
+
+    def _file_size(self) -> int:
+        try:
+            return (self.folder / DATA).stat().st_size
+        except FileNotFoundError:
+            return 0
+
+    def _map_size(self, wanted: int) -> int:
+        """Windows sets the file's size to the map's, and cannot shrink a file that another process has mapped."""
+        return max(wanted, self._file_size())
+
+    def hole(self) -> int:
+        """The bytes at the end of a file as large as the map, which take no room on the disk."""
+        size = self._file_size()
+        return max(size - self.used(), 0) if size >= self.info()["map_size"] else 0
 
     def resize(self, extra: int = 0) -> None:
         """Map all that other processes have written, with room for `extra` more bytes."""
+        self._require_no_views()
         with self._resize_lock:
             needed = self.used() + extra
+            size = self._map_size(-(-(needed + needed // 2) // _FIRST_MAP) * _FIRST_MAP)
             try:
-                self._hold_off_transactions()
+                self.uses.hold_off()
                 self.epoch += 1
-                self.lmdb.set_mapsize(-(-(needed + needed // 2) // _FIRST_MAP) * _FIRST_MAP)
+                with forks.held_off():
+                    self.lmdb.set_mapsize(size)
             except lmdb.Error as error:
                 self.stale = True  # LMDB has given up the old map, so the environment must be opened again
                 raise StorageError(errno.ENOMEM, f"cannot map {needed:,} bytes of {self.folder}: {error}") from None
             finally:
-                self.resizing = False
+                self.uses.resume()
 
-    def info(self) -> Mapping[str, Any]:
-        with self._entered():
-            return self.lmdb.info()
+    # Write transactions
 
-    def used(self) -> int:
-        """The bytes that the data file must have."""
-        return int(self.info()["last_pgno"] + 1) * self.page_size
-
-    @contextlib.contextmanager
-    def _entered(self) -> Iterator[None]:
-        token = object()
-        try:
-            self.enter(token)
-            yield
-        finally:
-            self.leave(token)
-
-    def write(self, puts: Mapping[bytes, bytes], drops: Iterable[tuple[bytes, bytes]] = ()) -> None:
-        """One durable commit that deletes ranges of keys and then stores sealed values."""
-        drops = list(drops)
+    def _in_write_transaction(self, work: Callable[[lmdb.Transaction], T], room: int = 0) -> T:
+        """Unless `work` commits, nothing is written. It runs again if the map has to grow, by `room` bytes."""
         while True:
             try:
-                with self._entered():
-                    self._commit(puts, drops)
-                break
+                with self._calling():
+                    transaction = self.lmdb.begin(write=True, buffers=True)
+                    try:
+                        if transaction.id() != self.lmdb.info()["last_txnid"] + 1:
+                            raise LockTableError(
+                                f"the lock table of {self.folder} is out of date: close every handle of the "
+                                "database, in all processes, and open it again"
+                            )
+                        return work(transaction)
+                    finally:
+                        transaction.abort()
             except (lmdb.MapFullError, lmdb.MapResizedError):
-                self.resize(sum(map(len, puts.values())) + _FIRST_MAP)
+                self.resize(room + _FIRST_MAP)
             except lmdb.Error as error:
                 raise translated(error, self.folder) from None
-        # LMDB does not write pages that it took and freed within the commit, which would look like truncation.
-        with contextlib.suppress(OSError):
-            if (self.folder / DATA).stat().st_size < self.used():
-                files.extend(self.folder / DATA, self.used())
 
-    def _commit(self, puts: Mapping[bytes, bytes], drops: list[tuple[bytes, bytes]]) -> None:
-        transaction = self.lmdb.begin(write=True, buffers=True)
-        try:
+    def catch_up(self) -> None:
+        """Let readers see the last commit.
+
+        A writer that dies between writing LMDB's header and its lock table leaves the commit before in that table,
+        which is where readers look. Beginning a write transaction repairs it.
+        """
+        self._in_write_transaction(lambda transaction: None)
+
+    def _manifest_in(self, transaction: lmdb.Transaction, expected: Manifest | None) -> Manifest:
+        value = transaction.get(values.MANIFEST)
+        if value is None or not values.intact(values.MANIFEST, memoryview(value)):
+            raise CorruptionError(f"{values.describe(values.MANIFEST)} is missing or fails its checksum")
+        manifest = Manifest.unpack(memoryview(value)[:-4])
+        if expected not in (None, manifest):
+            raise StorageError(f"{self.folder.parent} has changed meanwhile, so this change was not made; try again")
+        return manifest
+
+    def latest(self, expected: Manifest | None = None) -> Latest:
+        """Unlike what a reader sees, this is never stale. Raises if the manifest is not the one expected."""
+
+        def look(transaction: lmdb.Transaction) -> Latest:
+            manifest = self._manifest_in(transaction, expected)
+            with transaction.cursor() as cursor:
+                cursor.last()
+                return Latest(manifest, bytes(cursor.key()))
+
+        return self._in_write_transaction(look)
+
+    def write(self, puts: Mapping[bytes, bytes], drops: Sequence[KeyRange] = (), base: Manifest | None = None) -> None:
+        """One durable commit that deletes ranges of keys and then stores sealed values.
+
+        It is refused unless the manifest is still `base`. Only a new generation has none.
+        """
+
+        def commit(transaction: lmdb.Transaction) -> None:
+            if base is not None:
+                self._manifest_in(transaction, base)
             for first, end in drops:
-                cursor = transaction.cursor()
-                while cursor.set_range(first) and bytes(cursor.key()) < end:
-                    cursor.delete()
+                with transaction.cursor() as cursor:
+                    while cursor.set_range(first) and bytes(cursor.key()) < end:
+                        cursor.delete()
             for key, value in puts.items():
                 transaction.put(key, value)
             files.commit(transaction)
-        finally:
-            transaction.abort()
 
-
-class Reader:
-    """A read transaction. What `get` returns may be used until the environment's epoch changes, under this or a
-    later reader, provided that the key has not been written since."""
-
-    __slots__ = ("environment", "transaction")
-
-    def __init__(self, environment: Environment) -> None:
-        self.environment = environment
-        try:
-            while True:
-                environment.enter(self)
-                try:
-                    self.transaction = environment.lmdb.begin(buffers=True)
-                    return
-                except lmdb.MapResizedError:
-                    environment.leave(self)
-                    environment.resize()
-                except lmdb.ReadersFullError:
-                    if not environment.lmdb.reader_check():
-                        raise
-        except BaseException as error:
-            environment.leave(self)
-            if isinstance(error, lmdb.Error):
-                raise translated(error, environment.folder) from None
-            raise
-
-    def __enter__(self) -> "Reader":
-        return self
-
-    def __exit__(self, kind: object = None, error: BaseException | None = None, trace: object = None) -> None:
-        try:
-            self.transaction.abort()
-        finally:
-            self.environment.leave(self)
-        if error is not None and isinstance(error, lmdb.Error):
-            raise translated(error, self.environment.folder) from None
-
-    def __del__(self) -> None:  # Ctrl-C can strike before a caller has entered its block
-        self.environment.leave(self)
-
-    def find(self, key: bytes, *, check: bool = True) -> memoryview | None:
-        value = self.transaction.get(key)
-        if value is None:
-            return None
-        if check and not values.intact(key, value):
-            raise CorruptionError(f"{values.describe(key)} fails its checksum")
-        # Only a value with pages of its own keeps its address when other keys change.
-        return value[:-4] if len(value) > self.environment.page_size else memoryview(bytes(value[:-4]))
-
-    def get(self, key: bytes, *, check: bool = True) -> memoryview:
-        if (value := self.find(key, check=check)) is None:
-            raise CorruptionError(f"{values.describe(key)} is missing")
-        return value
-
-    def keys(self, prefix: bytes) -> list[bytes]:
-        cursor, found = self.transaction.cursor(), []
-        if cursor.set_range(prefix):
-            for key in cursor.iternext(values=False):
-                if key[: len(prefix)] != prefix:
-                    break
-                found.append(bytes(key))
-        return found
-
-    def last_key(self) -> bytes:
-        cursor = self.transaction.cursor()
-        return bytes(cursor.key()) if cursor.last() else b""
+        self._in_write_transaction(commit, sum(map(len, puts.values())))
+        # LMDB does not write pages that it took and freed within the commit, which would look like truncation.
+        with contextlib.suppress(OSError):
+            if self._file_size() < self.used():
+                files.extend(self.folder / DATA, self.used())

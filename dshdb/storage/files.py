@@ -5,12 +5,19 @@ import mmap
 import os
 import shutil
 import sys
+import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 import numpy as np
 
+from dshdb import output
 from dshdb.arrays import Array
+
+T = TypeVar("T")
+
+_IN_USE_SECONDS = 2.0  # for which a file that another process has open is waited for
 
 
 def create(path: Path) -> IO[bytes]:
@@ -23,20 +30,34 @@ def write(file: IO[bytes], data: Any) -> int:
 
 def sync(file: IO[bytes]) -> None:
     file.flush()
-    os.fsync(file.fileno())
+    output.flush_drive(file.fileno())
 
 
 def sync_folder(path: Path) -> None:
     if sys.platform != "win32":  # Windows cannot open a folder, and journals its entries itself
         descriptor = os.open(path, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            output.flush_drive(descriptor)
         finally:
             os.close(descriptor)
 
 
+def _when_free(act: Callable[[], T]) -> T:
+    """Windows refuses to replace a file that is open, and to open one that is being replaced."""
+    deadline = time.monotonic() + _IN_USE_SECONDS
+    while sys.platform == "win32" and time.monotonic() < deadline:
+        with contextlib.suppress(PermissionError):
+            return act()
+        time.sleep(0.002)
+    return act()
+
+
 def rename(source: Path, target: Path) -> None:
-    os.replace(source, target)
+    _when_free(lambda: os.replace(source, target))
+
+
+def read_replaceable(path: Path) -> bytes:
+    return _when_free(path.read_bytes)
 
 
 def commit(transaction: Any) -> None:

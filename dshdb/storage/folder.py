@@ -37,7 +37,7 @@ class Current(NamedTuple):
     @staticmethod
     def read(root: Path) -> "Current":
         try:
-            content = (root / CURRENT).read_bytes()
+            content = files.read_replaceable(root / CURRENT)
         except (FileNotFoundError, NotADirectoryError):
             if not root.exists():
                 raise NotFoundError(errno.ENOENT, f"there is no database at {root}: no such folder") from None
@@ -73,7 +73,7 @@ def undo_create(root: Path, existed: bool) -> None:
 
 def witness(root: Path, current: Current, environment: Environment) -> None:
     """Note the last commit outside LMDB. Not synced: a note that lags proves less, but never anything wrong."""
-    note = struct.pack("<QQ", current.generation, environment.info()["last_txnid"])
+    note = struct.pack("<QQ", current.generation, environment.last_commit())
     with contextlib.suppress(OSError):
         files.overwrite(root / WITNESS, note + struct.pack("<I", zlib.crc32(note)))
 

@@ -10,6 +10,7 @@ import threading
 import time
 from pathlib import Path
 
+from dshdb import forks
 from dshdb.errors import BusyError, StateError
 
 if sys.platform == "win32":
@@ -42,8 +43,7 @@ def _forget_in_child() -> None:
     _holders.clear()
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_in_child)
+forks.in_child(_forget_in_child)
 
 
 class WriterLock:
@@ -61,8 +61,9 @@ class WriterLock:
         deadline = time.monotonic() + timeout
         # The next writer waits inside a turnstile, so that a writer in a tight loop cannot starve it.
         for name in ("queue.lock", "writer.lock"):
-            self._open.append(os.open(self._folder / name, os.O_RDWR | os.O_CREAT, 0o666))
-            _descriptors.add(self._open[-1])
+            with forks.held_off():
+                self._open.append(os.open(self._folder / name, os.O_RDWR | os.O_CREAT, 0o666))
+                _descriptors.add(self._open[-1])
             pause = 0.0001
             while not self._take(self._open[-1]):
                 if time.monotonic() >= deadline:
@@ -96,8 +97,9 @@ class WriterLock:
 
     @staticmethod
     def _close(descriptor: int) -> None:
-        _descriptors.discard(descriptor)
-        try:
-            _unlock(descriptor)
-        finally:
-            os.close(descriptor)
+        with forks.held_off():
+            _descriptors.discard(descriptor)
+            try:
+                _unlock(descriptor)
+            finally:
+                os.close(descriptor)

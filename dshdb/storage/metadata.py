@@ -3,14 +3,13 @@
 import struct
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from itertools import chain
 from typing import Any
 
 import msgpack
 import numpy as np
 
-from dshdb import limits
+from dshdb import forks, limits
 from dshdb.arrays import Array, Ragged, offsets_of
 from dshdb.errors import InputError
 from dshdb.storage import values
@@ -107,7 +106,7 @@ class Column:
         distinct, width, codes = values.unpack(content)
         return Column(distinct, np.frombuffer(codes, f"<u{width}"))
 
-    @cached_property
+    @forks.cached_property
     def numbers(self) -> Array | None:
         """`distinct` as floats, if they are all numbers that a float holds exactly."""
         if not {int, float}.issuperset(map(type, self.distinct)):

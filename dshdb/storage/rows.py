@@ -10,8 +10,8 @@ import numpy as np
 
 from dshdb.arrays import Array, Ragged
 from dshdb.storage import files, ids, metadata
-from dshdb.storage.environment import Reader
 from dshdb.storage.metadata import Column
+from dshdb.storage.reader import Reader
 
 T = TypeVar("T")
 

@@ -8,9 +8,9 @@ import numpy as np
 from dshdb.arrays import Array, Ragged
 from dshdb.errors import CorruptionError
 from dshdb.storage import block, metadata, values
-from dshdb.storage.environment import Reader
 from dshdb.storage.manifest import Entry
 from dshdb.storage.metadata import PAGE_ROWS, Column
+from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch, Rows, no_metadata
 
 DELETION_PAGE = 1920  # bytes of a deletion bitmap under one key, so that a delete rewrites little

@@ -7,9 +7,9 @@ import numpy as np
 
 from dshdb.arrays import Array, Ragged
 from dshdb.storage import ids, values
-from dshdb.storage.environment import Reader
 from dshdb.storage.manifest import Manifest
 from dshdb.storage.metadata import PAGE_ROWS, STRIPE_ROWS
+from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch, Cache, Rows
 from dshdb.storage.segment import Segment
 
@@ -83,7 +83,7 @@ class Snapshot:
             if member is None or member.deleted_count != entry.deleted:
                 member = Member(segment, segment.deletions(reader, entry.deleted), entry.deleted)
             members.append(member)
-        return Snapshot(manifest, members, reader.transaction.id())
+        return Snapshot(manifest, members, reader.commit)
 
     @property
     def segments(self) -> list[Segment]:

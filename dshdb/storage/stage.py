@@ -9,9 +9,10 @@ import numpy as np
 
 from dshdb.arrays import Array, Ragged, offsets_of
 from dshdb.storage import block, ids, metadata, values
-from dshdb.storage.environment import Environment, Reader
+from dshdb.storage.environment import Environment
 from dshdb.storage.manifest import Entry, Manifest
 from dshdb.storage.metadata import PAGE_ROWS, STRIPE_ROWS
+from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch
 from dshdb.storage.segment import DELETION_PAGE, Head, Segment
 
@@ -27,8 +28,11 @@ _STRIPE_BYTES = 1 << 23
 class Stage:
     """A change in the making. Its caller holds the writer lock."""
 
-    def __init__(self, environment: Environment, next_segment: int) -> None:
-        self._environment, self._next = environment, next_segment
+    def __init__(self, environment: Environment, base: Manifest | None) -> None:
+        """`base` is the manifest that the change is built on; a new generation has none."""
+        self._environment = environment
+        self._base = base
+        self._next = (base or Manifest()).next_segment
         self._puts: dict[bytes, bytes] = {}
         self._held = 0
         self._sizes: Counter[str] = Counter()
@@ -40,7 +44,7 @@ class Stage:
         self._held += len(value)
         self._sizes[name.partition(".")[0]] += len(value)
         if self._held >= _COMMIT_BYTES:
-            self._environment.write(self._puts)
+            self._environment.write(self._puts, base=self._base)
             self._puts, self._held = {}, 0
 
     def set(self, key: bytes, content: bytes) -> None:
@@ -103,7 +107,7 @@ class Stage:
     def publish(self, manifest: Manifest, dropped: Iterable[int] = ()) -> None:
         self.set(values.MANIFEST, manifest._replace(next_segment=self._next).pack())
         drops = [(values.segment_key(number), values.segment_key(number + 1)) for number in dropped]
-        self._environment.write(self._puts | self._final, drops)
+        self._environment.write(self._puts | self._final, drops, self._base)
 
 
 class _Stripes:

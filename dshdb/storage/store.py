@@ -3,29 +3,36 @@
 import contextlib
 import os
 import struct
+import sys
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import lmdb.verify
 
 from dshdb.errors import StateError, StorageError, from_os
 from dshdb.storage import block, files, folder, values
-from dshdb.storage.environment import DATA, Environment, Reader
+from dshdb.storage.environment import DATA, Environment, LockTableError
 from dshdb.storage.folder import Current
 from dshdb.storage.lock import WriterLock
 from dshdb.storage.manifest import Manifest
+from dshdb.storage.reader import Reader
 from dshdb.storage.snapshot import Snapshot
 from dshdb.storage.stage import Stage
 
 # Fills a stage for a new generation, and returns the manifest to publish there.
 Filler = Callable[[Stage], Manifest]
 
+# Elsewhere LMDB locks with semaphores, which a dead writer never gives back. A reader must not wait for those.
+_LOCKS_RECOVER = sys.platform in ("linux", "win32")
+_OPEN_ATTEMPTS = 4
+
 
 def _write_generation(root: Path, current: Current, fill: Filler) -> Environment:
     """A complete and durable generation, which CURRENT does not name yet."""
     environment = Environment.shared(current.folder(root), current.identity)
-    stage = Stage(environment, 1)
+    stage = Stage(environment, None)
     stage.publish(fill(stage))
     files.sync_folder(environment.folder)
     files.sync_folder(root)
@@ -66,7 +73,30 @@ class Store:
         self.closed = False
         self.current = Current.read(root)
         self._environment: Environment | None = None
-        self._follow()
+        self._open()
+
+    def _open(self) -> None:
+        """The first process to open a folder fills LMDB's lock table in. If it dies at that, those that waited for
+        it find the table empty, and must let go for one of them to be the first."""
+        for attempt in range(1, _OPEN_ATTEMPTS + 1):
+            try:
+                self.catch_up()
+                return
+            except LockTableError as error:
+                self._environment = None
+                problem = str(error)
+            time.sleep(attempt * os.urandom(1)[0] / 10_000)
+        raise StorageError(problem)
+
+    def catch_up(self) -> None:
+        """Make sure that readers see the last commit on disk, even that of a writer who died in making it."""
+        environment = self._follow()
+        if environment.locked and _LOCKS_RECOVER:
+            last = environment.last_commit()
+            with Reader(environment) as reader:
+                behind = reader.commit < last
+            if behind:
+                environment.catch_up()
 
     def close(self) -> None:
         """Searches that are running keep the environment open until they end."""
@@ -105,31 +135,39 @@ class Store:
             if environment is None or environment.stale:
                 environment = self._follow()
             reader = Reader(environment)
+            known = None if afresh else cast(Snapshot | None, environment.snapshot)
+            if known is not None and known.commit == reader.commit and not known.manifest.retiring:
+                return reader, known
             try:
-                snapshot: Snapshot | None = None if afresh else environment.snapshot
-                if snapshot is not None and snapshot.commit == reader.transaction.id():
-                    if not snapshot.manifest.retiring:
-                        return reader, snapshot
-                else:
-                    snapshot = Snapshot.load(reader, snapshot)
-                missing = any(segment.damage for segment in snapshot.segments)
-                overtaken = missing and environment.lmdb.info()["last_txnid"] != snapshot.commit
-                if not overtaken:
-                    environment.snapshot = snapshot
-                    in_use = Current.read(self.root).folder(self.root) if snapshot.manifest.retiring else None
-                    if in_use in (None, environment.folder):
-                        return reader, snapshot
+                if (snapshot := self._load(reader, known)) is not None:
+                    return reader, snapshot
             except BaseException as error:
-                reader.__exit__(None, error)
+                reader.close(error)
                 if isinstance(error, OSError):
                     raise from_os(error, f"read {self.root}") from None
                 raise
-            reader.__exit__()
+            reader.close()
             environment = None
+
+    def _load(self, reader: Reader, known: Snapshot | None) -> Snapshot | None:
+        """None if a merge or a compaction has overtaken the reader."""
+        environment = reader.environment
+        snapshot = known if known is not None and known.commit == reader.commit else Snapshot.load(reader, known)
+        missing = any(segment.damage for segment in snapshot.segments)
+        if missing and environment.last_commit() != snapshot.commit:
+            reader.close()
+            self.catch_up()
+            return None
+        environment.snapshot = snapshot
+        if snapshot.manifest.retiring and Current.read(self.root).folder(self.root) != environment.folder:
+            return None
+        return snapshot
 
     def check_structure(self) -> list[str]:
         """Walk LMDB's pages without LMDB, which a damaged page could crash."""
-        environment, problems = self._follow(), []
+        self.catch_up()
+        environment = self._follow()
+        problems: list[str] = []
         folder.check_whole(self.root, Current.read(self.root), environment)
         for _ in range(5):
             with Reader(environment) as reader:  # keeps writers from reusing the pages that we walk
@@ -137,7 +175,7 @@ class Store:
                     problems = lmdb.verify.verify(str(environment.folder))  # type: ignore[no-untyped-call]
                 except (lmdb.verify.VerifyError, OSError, ValueError, IndexError, struct.error) as error:
                     problems = [str(error)]
-                overtaken = environment.lmdb.info()["last_txnid"] != reader.transaction.id()
+                overtaken = environment.last_commit() != reader.commit
             if not (problems and overtaken):
                 break
             environment = self._follow()
@@ -172,8 +210,9 @@ class Writer:
         self._store, self._lock = store, lock
         self._current = Current.read(store.root)
         self.environment, self.naming_errors = environment, store.naming_errors
+        environment.catch_up()
         reader, self.snapshot = store.read()
-        reader.__exit__()
+        reader.close()
 
     @property
     def inherited(self) -> bool:
@@ -181,17 +220,12 @@ class Writer:
 
     def reader(self) -> Reader:
         self._store.require_open()
-        if self.inherited:
-            raise StateError("a transaction does not carry over a fork; start a new one in the child")
         return Reader(self.environment)
 
-    def _sweep(self) -> None:
+    def _sweep(self, expected: Manifest | None = None) -> None:
         """Remove what the manifest on disk does not name: leftovers of failed changes, and merged blocks."""
         environment, root = self.environment, self._store.root
-        with Reader(environment) as reader:
-            manifest = Manifest.unpack(reader.get(values.MANIFEST))
-            unpublished = values.segment_key(manifest.next_segment)
-            orphans = reader.last_key() >= unpublished
+        manifest, last_key = environment.latest(expected)
         named = {block.path_of(environment.folder, entry.number).name for entry in manifest.entries}
         for name in os.listdir(environment.folder):
             if name not in named and (name.endswith(".block") or name.startswith("spill-")):
@@ -200,18 +234,18 @@ class Writer:
             if name.startswith("gen-") and name != environment.folder.name:
                 files.sync_folder(root)  # CURRENT must be durable before the generation that it named goes
                 files.discard(root / name)
-        if orphans:
-            environment.write({}, [(unpublished, b"\xff")])
+        if last_key >= (unpublished := values.segment_key(manifest.next_segment)):
+            environment.write({}, [(unpublished, b"\xff")], manifest)
 
     @contextlib.contextmanager
     def staging(self) -> Iterator[Stage]:
         """A stage to fill and publish. What is left unpublished is removed."""
-        self.reader().__exit__()
+        self._store.require_open()
         with self.naming_errors():
-            self._sweep()
-            self.environment.lmdb.reader_check()  # a killed reader would keep old pages from being used again
+            self._sweep(self.snapshot.manifest)
+            self.environment.clear_dead_readers()
             try:
-                yield Stage(self.environment, self.snapshot.manifest.next_segment)
+                yield Stage(self.environment, self.snapshot.manifest)
             finally:
                 with contextlib.suppress(OSError):
                     self._sweep()
@@ -221,13 +255,13 @@ class Writer:
         """Write the next generation and switch to it. The rename of CURRENT is the moment of the change."""
         root, following = self._store.root, self._current._replace(generation=self._current.generation + 1)
         with self.naming_errors():
-            self._sweep()
+            self._sweep(self.snapshot.manifest)
             following.folder(root).mkdir()
             environment = None
             try:
                 environment = _write_generation(root, following, fill)
                 manifest = self.snapshot.manifest
-                Stage(self.environment, manifest.next_segment).publish(manifest._replace(retiring=True))
+                Stage(self.environment, manifest).publish(manifest._replace(retiring=True))
                 following.write(root)
             finally:
                 if environment is not None and Current.read(root) == following:
@@ -237,4 +271,4 @@ class Writer:
                 with contextlib.suppress(OSError):
                     self._sweep()
                     folder.witness(root, self._current, self.environment)
-            self._store.read()[0].__exit__()
+            self._store.read()[0].close()

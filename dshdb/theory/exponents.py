@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.arrays import Array
+from dshdb.arrays import Array, ignoring_underflow
 
 # For Hamming matrices the optimum is reached only as the multipliers grow without bound. Stopping them near a
 # million costs λ* less than 1e-5.
@@ -22,6 +22,7 @@ class Exponents(NamedTuple):
     eta: float
 
 
+@ignoring_underflow
 def solve(joint: Array, delta: float) -> Exponents:
     """Maximise (max(1, δ) + μ + νδ) / (1 + μ + ν − η) subject to Σ p^(1+μ+ν−η) pA^−μ pB^−ν = 1, min(μ, ν) ≥ η ≥ 0.
 

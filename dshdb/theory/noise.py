@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.arrays import Array
+from dshdb.arrays import Array, ignoring_underflow
 from dshdb.theory.weights import Weights, conditional
 
 # The share of true pairs below each level. The first is the match floor; steps of about half a standard deviation
@@ -51,6 +51,7 @@ def _invert(values: Array, along_grid: Array) -> Array:
     return np.asarray(np.interp(values, np.maximum.accumulate(along_grid) + 1e-9 * _GRID, _GRID))
 
 
+@ignoring_underflow
 def observed_tilts(joint: Array, stored: Array, query: Array) -> Array:
     """The θ of each pair: the one at which its query expects the score that it has."""
     weights, (means, _) = Weights.of(joint).real, _along_grid(joint)
@@ -74,6 +75,7 @@ def doubted(joint: Array, epsilon: float) -> Array:
     return worst.reshape(joint.shape)
 
 
+@ignoring_underflow
 def ladder(joint: Array, length: int, observed: Array | None = None, epsilon: float = 0.0) -> Ladder:
     """The levels for vectors of this length. `observed` holds the θ of real pairs, which differ more than
     independent positions would."""

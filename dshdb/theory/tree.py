@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dshdb import limits
-from dshdb.arrays import Array
+from dshdb.arrays import Array, ignoring_underflow
 from dshdb.errors import InputError
 from dshdb.theory.model import Model, require
 
@@ -118,6 +118,7 @@ def _pool(nodes: Array, mass: Array) -> tuple[Array, Array]:
     return nodes[first], np.bincount(inverse, mass, len(first))
 
 
+@ignoring_underflow
 def _measure(joint: Array, rule: Rule, c: Array, effort: float) -> Tree:
     """Walk the tree level by level: in full while that is cheap, then along paths drawn from P."""
     edges, chances = _pool(edges_of(joint), joint[joint > 0])

@@ -87,7 +87,7 @@ def rewrite(db, part, change, *, seal):
     """Change a stored value, with or without a checksum to match."""
     with db._read()[0] as reader:
         key = reader.keys(values.segment_key(1, part))[0]
-        old, environment = bytes(reader.transaction.get(key)), reader.environment
+        old, environment = values.sealed(key, reader.get(key)), reader.environment
     Environment.write(environment, {key: values.sealed(key, change(old[:-4])) if seal else change(old[:-4]) + old[-4:]})
 
 

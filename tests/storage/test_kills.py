@@ -1,67 +1,116 @@
-"""A writer is killed at random moments, and the database is checked against a log of its acknowledged commits."""
+"""Processes die at every disk call and at random times, beside others that have the database open."""
 
-from tests import support
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
 
-KILLER = """
-import os, random, signal, sys, time
+import pytest
+
 import dshdb
-from tests.support import SPARSE, contents, tiny_segments
+from dshdb.storage.environment import Environment
+from tests import support
+from tests.storage.crowd import KINDS
+from tests.support import HAMMING, contents, python
 
-folder, kills, sparse = sys.argv[1], int(sys.argv[2]), sys.argv[3] == "sparse"
-X, Y = SPARSE.sample(64, 128)
+X, Y = HAMMING.sample(100, 128)
 
-def change(number):
-    chance = random.Random(number)
-    added = {id: chance.randrange(64) for id in chance.sample(range(150), chance.choice([1, 1, 5, 40]))}
-    return added, chance.sample(range(150), chance.choice([0, 3, 30]))
-
-def applied(rows, number):
-    added, deleted = change(number)
-    rows = rows | {id: (X[row].tolist(), {"commit": number}) for id, row in added.items()}
-    return {id: row for id, row in rows.items() if id not in deleted} | {-1: (X[0].tolist(), {"commit": number})}
-
-def commit(db, number):
-    added, deleted = change(number)
-    with db.transaction():
-        db.upsert(list(added), X[list(added.values())], [{"commit": number}] * len(added))
-        db.delete(deleted)
-        db.upsert(-1, X[0], {"commit": number})
-
-with tiny_segments(), dshdb.create(folder, SPARSE, 128, sparse=sparse) as db:
-    commit(db, 0)
-    db.compact(rebuild=True)  # loads the kernels, which the children inherit
-    rows, done, clock = applied({}, 0), 0, random.Random(0)
-    for kill in range(kills):
-        log, acknowledge = os.pipe()
-        if (child := os.fork()) == 0:
-            try:
-                for number in range(done + 1, done + 10**4):
-                    commit(db, number)
-                    os.write(acknowledge, b".")
-                    if number % 9 == 0:
-                        db.compact()
-            finally:
-                os._exit(1)
-        os.close(acknowledge)
-        with open(log, "rb", 0) as pipe:
-            first = pipe.read(kill % 2)
-            time.sleep(clock.uniform(0, 0.08))
-            os.kill(child, signal.SIGKILL)
-            assert os.waitpid(child, 0)[1] == signal.SIGKILL
-            acknowledged = done + len(first + pipe.read())
-        assert db.verify().problems == []
-        last = db.get(-1).metadata["commit"]
-        assert last in (acknowledged, acknowledged + 1)
-        for number in range(done + 1, last + 1):
-            rows = applied(rows, number)
-        assert contents(db) == rows
-        done = last
-assert contents(dshdb.open(folder)) == rows
-print(done)
+WRITER = """
+import ctypes, sys, dshdb
+with dshdb.open(sys.argv[1]) as db:
+    db.delete(0)
+    ctypes.CDLL(None).die_after(int(sys.argv[2]), 9)
+    db.delete(range(1, 10))
 """
 
 
-def test_no_acknowledged_commit_is_lost(tmp_path):
-    for kind in ("dense", "sparse"):
-        kills = support.effort(20, 500)
-        assert int(support.python(KILLER, tmp_path / kind, kills, kind).stdout) >= kills // 2
+@pytest.fixture(scope="module")
+def mortal(tmp_path_factory):
+    """The environment of a process that can be told when to die."""
+    if sys.platform != "linux" or not shutil.which("cc"):
+        pytest.skip("needs Linux and a C compiler")
+    library = tmp_path_factory.mktemp("shim") / "dying.so"
+    subprocess.run(["cc", "-shared", "-fPIC", "-o", library, Path(__file__).with_name("dying.c"), "-ldl"], check=True)
+    return os.environ | {"LD_PRELOAD": str(library)}
+
+
+@pytest.mark.parametrize("kind", ["dense", "sparse"])
+def test_no_acknowledged_commit_is_lost(folder, mortal, kind):
+    kills = support.effort(200, 1500)
+    code = "from tests.storage import crowd; crowd.main()"
+    tally = json.loads(python(code, folder, kills, kind, env=mortal, timeout=support.effort(280, 1800)).stdout)
+    print(tally)
+    assert tally["kills"] >= kills
+    assert all(tally[name] for name in (*KINDS, "committed unacknowledged"))
+
+
+@pytest.fixture
+def lagging(tmp_path, mortal, tiny):
+    """An open database whose last commit is on disk, but not yet in LMDB's table of readers."""
+    for calls in range(1, 30):
+        with dshdb.create(tmp_path / str(calls), HAMMING, 128) as db:
+            db.add(range(40), X[:40])
+            python(WRITER, db.path, calls, env=mortal, check=False)
+            with db._read()[0] as reader:
+                behind = reader.environment.info()["last_txnid"] > reader.commit
+            if behind:
+                assert len(db) == 39
+                yield db
+                return
+    pytest.fail("no death left the readers behind")
+
+
+def test_a_backup_has_the_commit_of_a_dead_writer(lagging, tmp_path):
+    lagging.backup(tmp_path / "copy")
+    assert dshdb.open(tmp_path / "copy").ids() == list(range(10, 40))
+
+
+@pytest.mark.parametrize(
+    "look",
+    [lambda db: db.verify(), lambda db: db.compact(), lambda db: dshdb.open(db.path, readonly=True)],
+    ids=["verify", "compact", "open"],
+)
+def test_maintenance_and_new_handles_find_the_commit_of_a_dead_writer(lagging, look):
+    look(lagging)
+    assert (lagging.ids(), lagging.verify().ok) == (list(range(10, 40)), True)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [lambda db: db.add(range(50, 90), X[50:90]), lambda db: db.delete(35), lambda db: db.compact()],
+    ids=["add", "delete", "compact"],
+)
+def test_a_change_that_was_built_on_a_stale_read_is_refused(lagging, change, monkeypatch):
+    with monkeypatch.context() as patched:
+        patched.setattr(Environment, "catch_up", lambda self, **options: None, raising=False)
+        with pytest.raises(dshdb.Error, match="changed meanwhile"):
+            change(lagging)
+    assert (lagging.ids(), lagging.verify().ok) == (list(range(10, 40)), True)
+
+
+def test_a_commit_checks_the_manifest_even_if_the_writers_lock_has_failed(folder):
+    with dshdb.create(folder, HAMMING, 128) as db:
+        db.add(0, X[0])
+        with db._store.writing() as writer, writer.staging() as stage:
+            (folder / "writer.lock").unlink()
+            python("import sys, dshdb; db = dshdb.open(sys.argv[1]); db.add(1, db.get(0).vector)", folder)
+            with pytest.raises(dshdb.Error, match="changed meanwhile"):
+                stage.publish(writer.snapshot.manifest)
+        assert (db.ids(), db.verify().ok) == ([0, 1], True)
+
+
+def test_a_table_of_readers_that_was_never_filled_in_is_not_trusted(folder):
+    """The first process to open a folder clears the table. If it dies then, one that waited for it finds a 0."""
+    with dshdb.create(folder, HAMMING, 128) as db:
+        for row in range(3):
+            db.add(row, X[row])
+        before = contents(db)
+        clear = "import sys; f = open(sys.argv[1], 'r+b'); f.seek(48); f.write(bytes(8))"  # after a header and a mutex
+        python(clear, folder / "gen-000001/lock.mdb")
+        with pytest.raises(dshdb.Error, match="close every handle"):
+            db.delete(0)
+        assert "close every handle" in python("import sys, dshdb; dshdb.open(sys.argv[1])", folder, check=False).stderr
+    with dshdb.open(folder) as db:
+        assert (contents(db), db.verify().ok) == (before, True)

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 import dshdb
-from dshdb.arrays import Array
 from dshdb.spectra import Spectrum
 
 LENGTH = 2048
@@ -17,7 +16,7 @@ _STEPS = np.array(
 )
 
 
-def stored(model: dshdb.Model, rows: int, length: int = LENGTH, seed: int = 0) -> Array:
+def stored(model: dshdb.Model, rows: int, length: int = LENGTH, seed: int = 0) -> np.ndarray:
     random, x = np.random.default_rng(seed), np.zeros((rows, length), np.uint8)
     bounds = np.rint(np.cumsum(model.joint.sum(1))[:-1] * 65536)
     for first in range(0, rows, 2048):
@@ -27,7 +26,7 @@ def stored(model: dshdb.Model, rows: int, length: int = LENGTH, seed: int = 0) -
     return x
 
 
-def noisy(joint: Array, x: Array, seed: int = 1) -> Array:
+def noisy(joint: np.ndarray, x: np.ndarray, seed: int = 1) -> np.ndarray:
     """A query for each row. With the transposed matrix, a row for each query."""
     draws, y = np.random.default_rng(seed).random(x.shape, np.float32), np.zeros_like(x)
     for bounds in np.cumsum(joint / joint.sum(1, keepdims=True), 1).T[:-1].astype(np.float32):

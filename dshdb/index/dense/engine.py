@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dshdb import progress
-from dshdb.arrays import Array, Ragged
+from dshdb import forks, progress
+from dshdb.arrays import Array, Ragged, ignoring_underflow
 from dshdb.errors import CorruptionError
 from dshdb.index.dense import layout, planner, signature
 from dshdb.index.dense.layout import NEVER, SEGMENT, SETUP, Packing
@@ -51,7 +51,8 @@ class DenseEngine:
 
     def pack(self, vectors: Array) -> Ragged:
         """Records of checked symbols."""
-        from dshdb.index.dense import building
+        with forks.held_off():
+            from dshdb.index.dense import building
 
         records = np.empty((len(vectors), self.packing.width), np.uint8)
         building.pack(self._vectors.array, frozen(vectors), records, np.zeros(64 * self.packing.words, np.uint8))
@@ -104,7 +105,8 @@ class DenseEngine:
         return shape, self._bands(records, shape) if shape else ()
 
     def _bands(self, records: Ragged, shape: Shape) -> Iterator[tuple[str, Array]]:
-        from dshdb.index.dense import building
+        with forks.held_off():
+            from dshdb.index.dense import building
 
         rows, fields = len(records), _shape_fields(shape)
         segment = Struct(SEGMENT, records=records.data, width=records.width, rows=rows, **fields)
@@ -140,7 +142,8 @@ class DenseEngine:
         return segment.replace(allowed=bits_of(mask), allowed_count=count, chosen=chosen)
 
     def searcher(self, targets: Sequence[Sequence[Struct]], options: Options) -> Searcher:
-        from dshdb.index.dense import search
+        with forks.held_off():
+            from dshdb.index.dense import search
 
         ladder, test, walks = self._noise(options.epsilon)
 
@@ -164,7 +167,7 @@ class DenseEngine:
         )  # fmt: skip
         return Searcher(search.search, functools.partial(_with_scratch, tables, segments), segments, SEGMENT)
 
-    @functools.cached_property
+    @forks.cached_property
     def _weight_tables(self) -> dict[str, Any]:
         weights = Weights.of(self._joint)
         if self.packing.planes:
@@ -210,6 +213,7 @@ def _shape_fields(shape: Shape) -> dict[str, Any]:
     }  # fmt: skip
 
 
+@ignoring_underflow
 def _walk_tables(joint: Array, ladder: noise.Ladder, classes: Array, kappa: float) -> dict[str, Array]:
     """For each query symbol, its classes by falling priority, with their chances at each noise level."""
     priority = capped.priorities(alphabets.merged(joint, classes), kappa).T * layout.PRIORITY_UNIT

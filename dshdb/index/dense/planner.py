@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.arrays import Array
+from dshdb.arrays import Array, ignoring_underflow
 from dshdb.index.dense.layout import planes_for, width_for
 from dshdb.index.dense.signature import PASS
 from dshdb.index.engine import Options
@@ -61,6 +61,7 @@ class Plan(NamedTuple):
         return bool((int(self.classes.max()) + 1) ** self.depth > self.buckets)
 
 
+@ignoring_underflow
 def crowding(sample: Array, joint: Array) -> float:
     """By what factor, for each level of the tree, two rows share a bucket more often than the model expects.
 
@@ -98,6 +99,7 @@ def _plans(
             yield Plan(cost, classes, kappa, profile.depth, buckets, bands, alpha, beta, probed * rows * share)
 
 
+@ignoring_underflow
 def best_plan(joint: Array, length: int, rows: int, budget: int, random_pass: float, crowded: float) -> Plan | None:
     """The cheapest bands within `budget` bytes a row; None if it allows none."""
     counts = [count for count in (2, 4, 8, 16) if count < len(joint)] + [len(joint)]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.arrays import Array
+from dshdb.arrays import Array, ignoring_underflow
 from dshdb.theory.noise import Ladder
 
 PASS = 0.98  # the least share of true pairs that pass; the recall estimate counts on no more
@@ -47,6 +47,7 @@ class _Costs:
         return np.asarray((self._strong * np.take_along_axis(self._weak, left, 2)).sum(2))
 
 
+@ignoring_underflow
 def design(joint: Array, sides: Array, ladder: Ladder, length: int) -> Signature:
     bits, marginal = min(64, length), joint.sum(0)
     on_one = np.clip(ladder.channel[:, sides == 1].sum(1), 0, 1)  # [level, query symbol]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dshdb import limits
+from dshdb import forks, limits
 from dshdb.arrays import Array, Ragged, offsets_of
 from dshdb.errors import CorruptionError
 from dshdb.index.engine import Options, Searcher, Shape, Source, bits_of
@@ -34,7 +34,8 @@ class SparseEngine:
 
     def pack(self, vectors: Vectors, payload: Ragged | None = None) -> Ragged:
         """Records of checked vectors. A payload's size is a multiple of 8."""
-        from dshdb.index.sparse import building
+        with forks.held_off():
+            from dshdb.index.sparse import building
 
         payload = payload or Ragged(np.empty(0, np.uint8), np.zeros(len(vectors.heads) + 1, np.int64))
         values = self._form.values
@@ -50,7 +51,8 @@ class SparseEngine:
     def build(self, records: Ragged, shape: Shape | None = None) -> tuple[Shape | None, Iterable[tuple[str, Array]]]:
         if shape is None and len(records) < _FEWEST_INDEXED:
             return None, ()
-        from dshdb.index.sparse import building
+        with forks.held_off():
+            from dshdb.index.sparse import building
 
         segment = Struct(SEGMENT, records=records.data, offsets=records.offsets, rows=len(records))
         rows, histogram = np.empty((3, len(records)), np.int64), np.zeros(256, np.int64)
@@ -70,7 +72,8 @@ class SparseEngine:
         return tiers
 
     def _parts(self, segment: Struct, counts: Array, anchors: Array, terms: Array) -> Iterator[tuple[str, Array]]:
-        from dshdb.index.sparse import building
+        with forks.held_off():
+            from dshdb.index.sparse import building
 
         values, cell = self._form
         yield "bias", np.where((counts == 0) & bool(values), -np.inf, terms / SCALE).astype("<f4")
@@ -124,7 +127,8 @@ class SparseEngine:
         return segment.replace(**fields, bias=bias, top_bias=own.max(), bias_size=np.abs(own).max())
 
     def searcher(self, targets: Sequence[Sequence[Struct]], options: Options) -> Searcher:
-        from dshdb.index.sparse import search
+        with forks.held_off():
+            from dshdb.index.sparse import search
 
         floor_terms, floor = self._floor(options.epsilon)
         tables = self._tables.replace(
@@ -137,7 +141,7 @@ class SparseEngine:
         segments = [segment for variant in targets for segment in variant]
         return Searcher(search.search, functools.partial(_with_scratch, tables), segments, SEGMENT)
 
-    @functools.cached_property
+    @forks.cached_property
     def _tables(self) -> Struct:
         scoring = self._scoring
         vetoes = dict(zip(("row_veto", "query_veto", "pair_veto"), map(padded, scoring.vetoes or ()), strict=False))

@@ -1,0 +1,126 @@
+"""Adding vectors to shards so that an add which failed half way can be repeated.
+
+An add is known by a digest of its rows. It is noted in the first shard before any row is written, with the numbers
+that its rows without ids get, and the note goes when all shards have their rows. An add that finds its own note is
+a repetition: it takes the same numbers, and each shard passes over the rows that it has.
+"""
+
+import hashlib
+import json
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dshdb.arrays import Array
+from dshdb.database import Database
+from dshdb.errors import CorruptionError, InputError, from_os
+from dshdb.storage import files
+from dshdb.storage import metadata as metadata_bytes
+from dshdb.storage.ids import Id, taken_error
+from dshdb.vectors import SparseTable, SparseVector, table_of
+
+_NOTE = "UNFINISHED-"
+_DIGEST_BYTES = 12
+_CHECKED_ROWS = 1 << 14
+_IDS_TO_A_LOOKUP = 500  # one lookup costs as much as listing this many ids
+
+
+class Rows(NamedTuple):
+    """Checked rows."""
+
+    ids: list[Id]
+    vectors: Array | SparseTable
+    metadata: Sequence[Any] | None
+
+    def take(self, places: list[int]) -> "Rows":
+        vectors = self.vectors.take(places) if isinstance(self.vectors, SparseTable) else self.vectors[places]
+        metadata = None if self.metadata is None else [self.metadata[place] for place in places]
+        return Rows([self.ids[place] for place in places], vectors, metadata)
+
+
+class Digest:
+    """Of the rows of one add. Taking in rows also checks their metadata."""
+
+    def __init__(self) -> None:
+        self._hash = hashlib.blake2b(digest_size=_DIGEST_BYTES)
+
+    def take_in(self, rows: Rows, *, numbered: bool = False) -> None:
+        table = rows.vectors
+        arrays = [table.offsets, table.positions, table.symbols] if isinstance(table, SparseTable) else [table]
+        for first in range(0, len(rows.metadata or ()), _CHECKED_ROWS):
+            arrays.append(metadata_bytes.encode((rows.metadata or ())[first : first + _CHECKED_ROWS]).data)
+        checksums = [zlib.crc32(np.ascontiguousarray(array).data) for array in arrays]
+        self._hash.update(repr((len(rows.ids) if numbered else rows.ids, checksums)).encode())
+
+    def __str__(self) -> str:
+        return self._hash.hexdigest()
+
+
+# The rest are tasks, which run beside a shard.
+
+
+def notes_in(folder: Path) -> list[Path]:
+    return sorted(folder.glob(_NOTE + "?" * 2 * _DIGEST_BYTES))
+
+
+def unfinished(shard: Database) -> dict[str, range]:
+    """The numbers that each unfinished add has reserved, by its digest."""
+    found = {}
+    for note in notes_in(shard.path):
+        try:
+            found[note.name.removeprefix(_NOTE)] = range(*json.loads(note.read_bytes()))
+        except FileNotFoundError:  # it has just finished
+            continue
+        except (ValueError, TypeError):
+            raise CorruptionError(f"{note} is damaged; delete it") from None
+    return found
+
+
+def begin(shard: Database, digest: str, numbers: range) -> None:
+    try:
+        files.replace_durably(shard.path / (_NOTE + digest), json.dumps([numbers.start, numbers.stop]).encode())
+    except OSError as error:
+        raise from_os(error, f"write to {shard.path}") from None
+
+
+def finish(shard: Database, digest: str) -> None:
+    (shard.path / (_NOTE + digest)).unlink(missing_ok=True)
+    files.sync_folder(shard.path)
+
+
+def largest_id(shard: Database) -> int:
+    return int(max(shard.ids(), default=-1))
+
+
+def taken_ids(shard: Database, ids: list[Id]) -> list[Id]:
+    if _IDS_TO_A_LOOKUP * len(ids) < len(shard):
+        return [id for id in ids if id in shard]
+    return sorted(set(shard.ids()).intersection(ids))
+
+
+def add(shard: Database, rows: Rows) -> None:
+    """Rows that the shard has already, exactly, are passed over. So Dask may run this twice, too."""
+    with shard.transaction():
+        try:
+            shard.add(*rows)
+        except InputError:
+            taken = set(taken_ids(shard, rows.ids))
+            for place, id in enumerate(rows.ids):
+                if id in taken and not _holds(shard, rows, place):
+                    raise taken_error(id) from None
+            shard.add(*rows.take([place for place, id in enumerate(rows.ids) if id not in taken]))
+
+
+def _holds(shard: Database, rows: Rows, place: int) -> bool:
+    stored = shard.get(rows.ids[place])
+    packed = metadata_bytes.encode([stored.metadata, rows.metadata[place] if rows.metadata else None])
+    same_vector = _sparse(stored.vector, shard.length) == _sparse(rows.vectors[place : place + 1], shard.length)
+    return same_vector and packed[0] == packed[1]
+
+
+def _sparse(vector: Array | SparseVector | SparseTable, length: int) -> SparseVector:
+    _, positions, symbols = table_of(vector, length, "the vectors").entries(0, 1, 256)
+    return SparseVector(positions, symbols)

@@ -1,0 +1,100 @@
+"""A read transaction."""
+
+import threading
+
+import lmdb
+
+from dshdb import forks
+from dshdb.errors import CorruptionError, StateError
+from dshdb.storage import values
+from dshdb.storage.environment import Environment, translated
+from dshdb.storage.uses import Use
+
+
+class Reader:
+    """What `get` returns may be used until the environment's epoch changes, under this or a later reader, provided
+    that the key has not been written since. `commit` is the id of the LMDB commit that it sees."""
+
+    __slots__ = ("_use", "commit", "environment")
+
+    def __init__(self, environment: Environment) -> None:
+        self.environment = environment
+        self._use = Use()
+        try:
+            while not self._begin():
+                pass
+        except BaseException as error:
+            self.close(error)
+            raise
+
+    def _begin(self) -> bool:
+        environment, use = self.environment, self._use
+        environment.require_own()
+        environment.uses.enter(use)
+        try:
+            with forks.held_off():
+                use.transaction = environment.lmdb.begin(buffers=True)
+                self.commit = use.transaction.id()
+        except lmdb.MapResizedError:
+            environment.uses.leave(use)
+            environment.resize()
+            return False
+        except lmdb.ReadersFullError:
+            if not environment.clear_dead_readers():
+                raise
+            return False
+        return True
+
+    def close(self, error: BaseException | None = None) -> None:
+        """Raises our version of `error`, if that is LMDB's."""
+        self.environment.uses.leave(self._use)
+        if error is None:
+            self.environment.require_own()  # in a child, nothing protected the pages that were read
+        elif isinstance(error, lmdb.Error):
+            raise translated(error, self.environment.folder) from None
+
+    def __enter__(self) -> "Reader":
+        self._use.busy = True
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        self.close(error)
+
+    def __del__(self) -> None:  # Ctrl-C can strike before a caller has entered its block
+        self.environment.uses.leave(self._use)
+
+    def lend(self) -> None:
+        """Say that the calling thread works for this reader's."""
+        self._use.threads.append(threading.get_ident())
+
+    def _transaction(self) -> lmdb.Transaction:
+        """Callers hold off forks, and keep no reference to it."""
+        if self._use.transaction is None:
+            self.environment.require_own()
+            raise StateError("the read has ended")
+        return self._use.transaction
+
+    def find(self, key: bytes, *, check: bool = True) -> memoryview | None:
+        with forks.held_off():
+            found = self._transaction().get(key)
+        if found is None:
+            return None
+        value = memoryview(found)
+        if check and not values.intact(key, value):
+            raise CorruptionError(f"{values.describe(key)} fails its checksum")
+        # Only a value with pages of its own keeps its address when other keys change.
+        return value[:-4] if len(value) > self.environment.page_size else memoryview(bytes(value[:-4]))
+
+    def get(self, key: bytes, *, check: bool = True) -> memoryview:
+        if (value := self.find(key, check=check)) is None:
+            raise CorruptionError(f"{values.describe(key)} is missing")
+        return value
+
+    def keys(self, prefix: bytes) -> list[bytes]:
+        found = []
+        with forks.held_off(), self._transaction().cursor() as cursor:
+            more = cursor.set_range(prefix)
+            while more and cursor.key()[: len(prefix)] == prefix:
+                found.append(bytes(cursor.key()))
+                more = cursor.next()
+        return found

@@ -1,0 +1,80 @@
+"""Who is using an environment's map. It can move, or close, only when nobody is."""
+
+import math
+import threading
+import time
+
+import lmdb
+
+_PAUSE = 0.0005  # seconds between looks
+_PATIENCE = 0.05  # seconds for which a resize first holds up new uses
+
+
+class Use:
+    """One reader's or writer's claim on the map.
+
+    This holds the only reference to a read transaction, and dropping it ends the transaction. In a forked child,
+    py-lmdb then leaves the parent's reader slot alone, which `abort` or closing the environment would clear.
+    """
+
+    __slots__ = ("busy", "threads", "transaction")
+
+    def __init__(self) -> None:
+        self.threads = [threading.get_ident()]  # its own, and those that work for it
+        self.busy = False  # inside its block; one that Ctrl-C left behind is not
+        self.transaction: lmdb.Transaction | None = None
+
+
+class Uses:
+    def __init__(self) -> None:
+        self._open: set[Use] = set()
+        self._closed_to_new = False
+
+    def enter(self, use: Use) -> None:
+        """No lock is needed on the usual path."""
+        self._open.add(use)
+        while self._closed_to_new:
+            self._open.discard(use)
+            time.sleep(_PAUSE)
+            self._open.add(use)
+
+    def leave(self, use: Use) -> None:
+        use.transaction = None
+        self._open.discard(use)
+
+    def forget(self) -> None:
+        """In a forked child: they are all the parent's."""
+        for use in self._open.copy():
+            self.leave(use)
+        self._closed_to_new = False
+
+    def busy_in_this_thread(self) -> bool:
+        """True if the application's code was called from within a use, as a logging or signal handler can be."""
+        return any(use.busy and threading.get_ident() in use.threads for use in self._open.copy())
+
+    def drain(self, seconds: float = math.inf) -> bool:
+        """Wait for the uses that other threads have now, and say whether they ended in time."""
+        deadline = time.monotonic() + seconds
+        for use in self._open.copy():
+            while use in self._open and threading.get_ident() not in use.threads:
+                if time.monotonic() > deadline:
+                    return False
+                time.sleep(_PAUSE)
+        return True
+
+    def hold_off(self) -> None:
+        """Wait until no other thread has a use, and allow none until `resume`.
+
+        Searches go on while a long use, such as a backup's, is waited for. The patience with those grows, so that
+        long ones which overlap cannot put off a resize for ever.
+        """
+        patience = _PATIENCE
+        self._closed_to_new = True
+        while not self.drain(patience):
+            self._closed_to_new = False
+            self.drain()
+            self._closed_to_new = True
+            patience *= 2
+
+    def resume(self) -> None:
+        self._closed_to_new = False
