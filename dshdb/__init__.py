@@ -4,21 +4,78 @@ The names below, and those in the `__all__` of `dshdb.spectra` and `dshdb.shards
 """
 
 import importlib
+import sys
 from types import ModuleType
 
-from dshdb import forks
-from dshdb.database import Database, Row, create, open
-from dshdb.errors import BusyError, CorruptionError, Error, InputError
-from dshdb.planning import plan
-from dshdb.results import Hit, Hits, Results
+from dshdb.base import forks
+from dshdb.base.errors import (
+    BusyError,
+    CorruptionError,
+    Error,
+    ExistsError,
+    InputError,
+    MissingExtraError,
+    MissingIdError,
+    NotFoundError,
+    OtherKindError,
+    StateError,
+    StorageError,
+    UnknownFieldError,
+)
+from dshdb.core.evaluation import Evaluation, Explanation
+from dshdb.core.results import Hit, Hits, Results
+from dshdb.core.verification import Verification
+from dshdb.theory.exponents import Exponents
 from dshdb.theory.model import Model
 from dshdb.theory.tree import Tree
-from dshdb.vectors import SparseVector
+from dshdb.vectors.database import Database, Row, create, open
+from dshdb.vectors.planning import Plan, plan
+from dshdb.vectors.tables import SparseVector
 
 __all__ = [
-    "BusyError", "CorruptionError", "Database", "Error", "Hit", "Hits", "InputError", "Model", "Results", "Row",
-    "SparseVector", "Tree", "create", "open", "plan",
-]  # fmt: skip
+    "BusyError",
+    "CorruptionError",
+    "Database",
+    "Error",
+    "Evaluation",
+    "ExistsError",
+    "Explanation",
+    "Exponents",
+    "Hit",
+    "Hits",
+    "InputError",
+    "MissingExtraError",
+    "MissingIdError",
+    "Model",
+    "NotFoundError",
+    "OtherKindError",
+    "Plan",
+    "Results",
+    "Row",
+    "SparseVector",
+    "StateError",
+    "StorageError",
+    "Tree",
+    "UnknownFieldError",
+    "Verification",
+    "create",
+    "open",
+    "plan",
+]
+
+# Where release 1 had what its calls return or raise. Old programs import from there, and so do old pickles.
+_MOVED = {
+    "collection": "core.collection",
+    "database": "vectors.database",
+    "errors": "base.errors",
+    "evaluation": "core.evaluation",
+    "filters": "core.filters",
+    "planning": "vectors.planning",
+    "results": "core.results",
+    "verification": "core.verification",
+}
+for _old, _new in _MOVED.items():
+    globals()[_old] = sys.modules[f"dshdb.{_old}"] = sys.modules[f"dshdb.{_new}"]
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -29,11 +29,15 @@ def effort(quick, long):
 def tiny_segments():
     """A few rows then get a block file and posting lists, and segments merge all the time."""
     changes = {
-        "dshdb.index.dense.engine._FEWEST_INDEXED": 4, "dshdb.index.dense.planner._SMALLEST_GAIN": 0,
-        "dshdb.index.sparse.engine._FEWEST_INDEXED": 4, "dshdb.index.sparse.engine._ROWS_TO_A_TIER": 16,
-        "dshdb.merging._TAIL_ROWS": 8, "dshdb.storage.block._SMALLEST": 200, "dshdb.transaction._DRAFT_BYTES": 1000,
+        "dshdb.index.dense.engine._FEWEST_INDEXED": 4,
+        "dshdb.index.dense.planner._SMALLEST_GAIN": 0,
+        "dshdb.index.sparse.engine._FEWEST_INDEXED": 4,
+        "dshdb.index.sparse.engine._ROWS_TO_A_TIER": 16,
+        "dshdb.core.merging._TAIL_ROWS": 8,
+        "dshdb.storage.block._SMALLEST": 200,
+        "dshdb.core.transaction._DRAFT_BYTES": 1000,
         "dshdb.storage.stage._COMMIT_BYTES": 20_000,
-    }  # fmt: skip
+    }
     with contextlib.ExitStack() as stack:
         for name, value in changes.items():
             stack.enter_context(mock.patch(name, value))

@@ -1,12 +1,14 @@
 import ast
 import graphlib
+import re
 
 from tests.support import ROOT
 
-# From the bottom up. The modules at the top of the package that are not named here are the database.
-BASE = {"errors", "limits", "arrays", "progress", "output", "documents", "textfile", "forks"}
-LAYERS = ["base", "theory", "storage", "index", "database", "spectra", "shards", "cli"]
-STRANGERS = {("storage", "theory"), ("index", "storage")}
+# From the top down. Folders on one line do not import each other.
+LAYERS = [["cli"], ["shards"], ["spectra", "vectors"], ["core"], ["index"], ["storage", "theory"], ["base"]]
+DEPTH = {folder: depth for depth, folders in enumerate(LAYERS) for folder in folders}
+NAMED_TUPLE = {"_replace", "_asdict", "_fields"}
+FOREIGN = {"_use_vendored_unimod_xml"}  # psims has no public way to its bundled copy
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "dshdb").rglob("*.py")
@@ -14,8 +16,7 @@ MODULES = {
 
 
 def layer(module):
-    part = [*module.split("."), "database"][1]
-    return "base" if part in BASE else "cli" if part == "__main__" else part if part in LAYERS else "database"
+    return module.split(".")[1]
 
 
 def imported(module):
@@ -28,13 +29,31 @@ def imported(module):
             )
 
 
+def test_only_the_entry_points_are_loose_and_each_folder_says_what_it_is_for():
+    assert sorted(path.name for path in (ROOT / "dshdb").glob("*.py")) == ["__init__.py", "__main__.py"]
+    assert all(ast.get_docstring(ast.parse(path.read_text())) for path in MODULES.values())
+
+
 def test_imports_point_down_and_never_in_a_circle():
     graph = {module: {other for other in imported(module) if other in MODULES} for module in MODULES}
-    for module, others in graph.items():
-        for other in others:
-            assert LAYERS.index(layer(other)) <= LAYERS.index(layer(module)), (module, other)
-            assert (layer(module), layer(other)) not in STRANGERS, (module, other)
+    for module in MODULES.keys() - {"dshdb", "dshdb.__main__"}:
+        for other in graph[module]:
+            if other == "dshdb":  # the public interface
+                assert layer(module) == "cli", module
+            elif layer(other) != layer(module):
+                assert DEPTH[layer(other)] > DEPTH[layer(module)], (module, other)
+                assert (layer(module), layer(other)) != ("index", "storage"), (module, other)
     graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_no_module_reaches_into_another_ones_private_names():
+    for module, path in MODULES.items():
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute) and re.match("_[a-zA-Z]", node.attr)]
+        own = {node.attr for node in attributes if ast.unparse(node.value) == "self"} | NAMED_TUPLE
+        own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        own |= {node.target.id for node in nodes if isinstance(node, ast.AnnAssign) and hasattr(node.target, "id")}
+        assert {node.attr for node in attributes} - own <= FOREIGN, module
 
 
 def test_only_storage_knows_lmdb_and_nothing_imports_tools_or_pickle():

@@ -12,11 +12,8 @@ import typer
 import dshdb
 import dshdb.shards
 import dshdb.spectra
-from dshdb import cli, evaluation, planning, verification
-from dshdb.spectra.importing import Summary
-from dshdb.theory.exponents import Exponents
+from dshdb import cli
 
-RETURNED = (evaluation.Evaluation, evaluation.Explanation, planning.Plan, verification.Verification, Summary, Exponents)
 COMMANDS = typer.main.get_command(cli.app).commands
 
 
@@ -45,8 +42,6 @@ def surface():
         for name in sorted(module.__all__):
             value, full = getattr(module, name), f"{module.__name__}.{name}"
             yield from members(full, value) if inspect.isclass(value) else [full + signature(value)]
-    for kind in RETURNED:
-        yield from members(kind.__name__, kind)
     for name, command in COMMANDS.items():
         yield f"dshdb {name} {' '.join('/'.join(parameter.opts) for parameter in command.params)}"
 

@@ -3,7 +3,9 @@
 from pathlib import Path
 
 import dshdb.spectra
-from dshdb import documents
+from dshdb.base import documents
+from dshdb.spectra import fit
+from dshdb.spectra.model import parameters_of
 from tools import data
 
 TOLERANCES = ("0.002 Da", "0.005 Da", "0.01 Da", "0.02 Da", "0.05 Da", "0.2 Da", "0.5 Da")
@@ -14,7 +16,7 @@ CREDIT = (
 
 
 def main() -> None:
-    models = [dshdb.spectra.fit(data.massbank(), across="contributor", tolerance=t)._document() for t in TOLERANCES]
+    models = [parameters_of(fit(data.massbank(), across="contributor", tolerance=t)).document() for t in TOLERANCES]
     # Cleaning is the same for all tolerances up to 0.02 Da, and wider windows do not see the difference.
     background = {name: models[2][name] for name in ("fragments", "losses")}
     own = [{name: value for name, value in model.items() if name not in background} for model in models]

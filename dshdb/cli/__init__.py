@@ -1,6 +1,7 @@
 """The `dshdb` command. Each command parses, calls the method of the same name, and prints."""
 
 import os
+import re
 import sys
 import warnings
 
@@ -19,12 +20,25 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command in (
-    demo.demo, rows.create, rows.add, searching.search, rows.get, rows.delete, rows.export, admin.info, admin.verify,
-    admin.compact, admin.backup, learning.fit, learning.set_model, learning.plan, searching.evaluate, searching.plot,
-):  # fmt: skip
-    app.command(short_help=" ".join((_command.__doc__ or "").partition(". ")[0].partition(".\n")[0].split()) + ".")(
-        _command
-    )
+    demo.demo,
+    rows.create,
+    rows.add,
+    searching.search,
+    rows.get,
+    rows.delete,
+    rows.export,
+    admin.info,
+    admin.verify,
+    admin.compact,
+    admin.backup,
+    learning.fit,
+    learning.set_model,
+    learning.plan,
+    searching.evaluate,
+    searching.plot,
+):
+    _first_sentence = re.split(r"\.\s", _command.__doc__ or "")[0]
+    app.command(short_help=" ".join(_first_sentence.split()) + ".")(_command)
 
 
 def _print_version(wanted: bool) -> None:

@@ -1,18 +1,20 @@
 """Commands that inspect and maintain a database."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from dshdb.cli import arguments, terminal
+from dshdb.base.errors import CorruptionError
+from dshdb.base.sheets import as_json
+from dshdb.cli import terminal
 from dshdb.cli.arguments import AsJson, Db, Immutable, Scheduler, Workers
-from dshdb.errors import CorruptionError
-from dshdb.exchange.tables import as_json
+from dshdb.cli.opening import Location, opened
+from dshdb.core.handle import Info
 
 _SHOWN_FIELDS = 30
 
 
-def _segment(number: int, segment: dict[str, Any]) -> list[str]:
+def _segment(number: int, segment: Info) -> list[str]:
     index = dict(segment["index"] or {})
     lengths = " / ".join(f"{length:,}" for length in index.pop("list_lengths", {}).values())
     shape = ", ".join(f"{name} {value:,}" for name, value in index.items()) or "none (scanned)"
@@ -26,8 +28,8 @@ def info(
 
     Example: dshdb info lib --json
     """
-    with arguments.opened(db, scheduler, workers, immutable=immutable) as handle:
-        facts = handle.info()
+    with opened(Location(db, scheduler, workers, immutable)) as face:
+        facts = face.handle.info()
     if json:
         return terminal.say(as_json(facts, indent=2))
     about = [
@@ -38,11 +40,13 @@ def info(
     parts = ", ".join(
         f"{name} {terminal.size(size)}" for name, size in facts["bytes"].items() if size and name != "total"
     )
+    if "shards" in facts:
+        about.append(f"{len(facts['shards'])} shards")
+    fields = facts["fields"] if len(facts["fields"]) <= _SHOWN_FIELDS else [*facts["fields"][:_SHOWN_FIELDS], "..."]
     lines = {
-        "kind": ", ".join([facts["kind"], *about]) + (f", {len(facts['shards'])} shards" if "shards" in facts else ""),
+        "kind": ", ".join([facts["kind"], *about]),
         "rows": f"{facts['rows']:,} live, {facts['deleted']:,} deleted",
-        "fields": ", ".join(facts["fields"][:_SHOWN_FIELDS]) + ", ..." * (len(facts["fields"]) > _SHOWN_FIELDS)
-        or "none",
+        "fields": ", ".join(fields) or "none",
         "disk": f"{terminal.size(facts['bytes']['total'])}: {parts}",
         "compact": f"would free about {terminal.size(facts['reclaimable_bytes'])}",
     }
@@ -61,15 +65,14 @@ def verify(
     Example: dshdb verify lib
     """
     try:
-        with arguments.opened(db, scheduler, workers, immutable=immutable) as handle:
-            problems = handle.verify().problems
+        with opened(Location(db, scheduler, workers, immutable)) as face:
+            problems = face.handle.verify().problems
     except CorruptionError as error:
         problems = [str(error)]
-    terminal.say(
-        as_json({"ok": not problems, "problems": problems}, indent=2)
-        if json
-        else "\n".join(problems) or f"{db} is intact"
-    )
+    if json:
+        terminal.say(as_json({"ok": not problems, "problems": problems}, indent=2))
+    else:
+        terminal.say("\n".join(problems) or f"{db} is intact")
     raise typer.Exit(1 if problems else 0)
 
 
@@ -85,9 +88,9 @@ def compact(
 
     Example: dshdb compact lib
     """
-    with arguments.opened(db, scheduler, workers, writing=True) as handle:
-        handle.compact(rebuild)
-        facts = handle.info()
+    with opened(Location(db, scheduler, workers), writing=True) as face:
+        face.handle.compact(rebuild)
+        facts = face.handle.info()
     terminal.say(f"compacted {db}: {facts['rows']:,} rows in {terminal.size(facts['bytes']['total'])}")
 
 
@@ -102,6 +105,6 @@ def backup(
 
     Example: dshdb backup lib lib-backup
     """
-    with arguments.opened(db, scheduler, workers, immutable=immutable) as handle:
-        handle.backup(dest)
+    with opened(Location(db, scheduler, workers, immutable)) as face:
+        face.handle.backup(dest)
     terminal.say(f"copied {db} to {dest}")

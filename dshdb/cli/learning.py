@@ -8,11 +8,12 @@ from typing import Annotated
 import typer
 
 import dshdb
+from dshdb.base.errors import InputError
+from dshdb.base.sheets import as_json
 from dshdb.cli import arguments, terminal
 from dshdb.cli.arguments import AsJson, Db, IndexBytes, SkipDamaged, Sparse, Tolerance
-from dshdb.errors import InputError
-from dshdb.exchange import importing
-from dshdb.exchange.tables import as_json
+from dshdb.cli.opening import Location, opened
+from dshdb.vectors.files import importing
 
 Encoding = StrEnum("Encoding", ["share", "log4", "log2", "rank"])
 ModelName = Annotated[str, typer.Argument(metavar="MODEL", help=arguments.MODEL_HELP)]
@@ -49,7 +50,7 @@ def fit(
     Example: dshdb fit library.mgf --group-by inchikey -o model.json
     """
     from dshdb import spectra
-    from dshdb.exchange import archive
+    from dshdb.vectors.files import archive
 
     tolerance = arguments.checked_tolerance(tolerance)
     arguments.check_output(out, files)
@@ -67,8 +68,8 @@ def fit(
     elif len(files) > 2:
         raise typer.BadParameter("true pairs come as two files, the stored vectors first, or as one .npz with x and y")
     else:
-        sides = [(file, None) for file in files] if len(files) == 2 else [(files[0], "x"), (files[0], "y")]
-        with archive.whole(*sides[0]) as x, archive.whole(*sides[1]) as y:
+        x_array, y_array = ("x", "y") if len(files) == 1 else (None, None)
+        with archive.whole(files[0], x_array) as x, archive.whole(files[-1], y_array) as y:
             model = dshdb.Model.fit(x, y)
     model.save(out)
     terminal.say(f"wrote {out}: {repr(model).strip('<>')}")
@@ -79,8 +80,8 @@ def set_model(db: Db, model: ModelName) -> None:
 
     Example: dshdb set-model lib model.json
     """
-    with arguments.opened(db, writing=True) as handle:
-        arguments.single(handle, "set-model").set_model(arguments.model_from(model))
+    with opened(Location(db), writing=True) as face:
+        face.set_model(model)
     terminal.say(f"{db} now uses {model}")
 
 

@@ -1,14 +1,16 @@
 """Commands that make a database and change or fetch its rows."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import dshdb
-from dshdb import textfile
+from dshdb.base import sheets, textfile
+from dshdb.base.errors import InputError
 from dshdb.cli import arguments, terminal
 from dshdb.cli.arguments import (
     ArrayName,
@@ -23,9 +25,12 @@ from dshdb.cli.arguments import (
     Where,
     Workers,
 )
-from dshdb.errors import InputError
-from dshdb.exchange import importing, tables
+from dshdb.cli.face import Inputs
+from dshdb.cli.opening import Location, opened
+from dshdb.cli.where import filter_from
+from dshdb.core.handle import Handle
 from dshdb.storage.folder import undo_create
+from dshdb.vectors.files import importing
 
 
 def create(
@@ -51,37 +56,44 @@ def create(
 
     chosen = None if model is None else arguments.model_from(model)
     arguments.checked_tolerance(tolerance)
-    makers: tuple[Any, Any] = Library.create, sharding.create_library
-    options: dict[str, Any] = {"tolerance": tolerance, "model": chosen}
+    at = Location(db, scheduler, workers)
+    folders = db.split(",") if at.is_list or scheduler else None
+    if shards:
+        folders = subfolders(Path(db).absolute(), shards)
     if isinstance(chosen, dshdb.Model):
         if length is None or tolerance is not None:
             raise typer.BadParameter("a model of vectors needs --length, and takes no --tolerance")
-        makers = dshdb.create, sharding.create
-        options = {"model": chosen, "length": length, "sparse": sparse, "index_bytes": index_bytes}
+        single = partial(dshdb.create, db, chosen, length, sparse=sparse, index_bytes=index_bytes)
+        sharded = partial(sharding.create, model=chosen, length=length, sparse=sparse, index_bytes=index_bytes)
+        _make(at, folders, single, sharded, f"vectors of length {length}")
     elif length is not None or sparse or index_bytes is not None:
         raise typer.BadParameter("--length, --sparse and --index-bytes are for vectors, which need their --model")
-    folders = db.split(",") if arguments.is_list(db) or scheduler else None
-    if shards:
-        folders = subfolders(Path(db).absolute(), shards)
-    if folders is None:
-        makers[0](db, **options).close()
     else:
-        with arguments.cluster(scheduler, workers) as where:
-            makers[1](folders, **options, **where).close()
-    terminal.say(
-        f"created {db}, for {f'vectors of length {length}' if length else 'spectra'}"
-        + (f", as {len(folders)} shards" if folders else "")
-    )
+        library = partial(Library.create, db, tolerance, model=chosen)
+        _make(at, folders, library, partial(sharding.create_library, tolerance=tolerance, model=chosen), "spectra")
+
+
+def _make(
+    at: Location, folders: list[str] | None, single: Callable[[], Handle], sharded: Callable[..., Handle], what: str
+) -> None:
+    if folders is None:
+        single().close()
+        terminal.say(f"created {at.db}, for {what}")
+    else:
+        with at.client() as client:
+            sharded(folders, client=client, workers=at.worker_names).close()
+        terminal.say(f"created {at.db}, for {what}, as {len(folders)} shards")
 
 
 @contextlib.contextmanager
-def _library_if_absent(db: str, files: list[Path], tolerance: str | None, scheduler: str | None) -> Iterator[None]:
+def _library_if_absent(at: Location, files: list[Path], tolerance: str | None) -> Iterator[None]:
     """A library made for an import goes again if the import fails."""
     from dshdb.spectra import Library
 
+    db = at.db
     folder = Path(db)
     existed = folder.exists()
-    if arguments.shard_folders(db, scheduler) or (existed and (folder.is_file() or any(folder.iterdir()))):
+    if at.shard_folders() or (existed and (folder.is_file() or any(folder.iterdir()))):
         if tolerance is not None:
             raise typer.BadParameter(
                 f"{db} exists, and a tolerance is set when a library is made", param_hint="--tolerance"
@@ -117,38 +129,12 @@ def add(
 
     Example: dshdb add lib library.mgf.gz
     """
-    from dshdb.spectra import read
-
     arguments.checked_tolerance(tolerance)
-    with (
-        _library_if_absent(db, files, tolerance, scheduler),
-        arguments.opened(db, scheduler, workers, writing=True) as handle,
-    ):
-        if arguments.holds_vectors(handle):
-            before = len(handle) if replace else 0
-            count = handle.add_file(files, replace=replace, array=array)
-            added = min(max(len(handle) - before, 0), count) if replace else count
-            summary = f"added {added:,}, replaced {count - added:,}"
-        else:
-            summary = str((handle.upsert if replace else handle.add)(read(*files, skip_damaged=skip_damaged)))
-        terminal.say(summary)
+    at = Location(db, scheduler, workers)
+    with _library_if_absent(at, files, tolerance), opened(at, writing=True) as face:
+        terminal.say(face.add(Inputs(files, array, skip_damaged), replace=replace))
         with contextlib.suppress(dshdb.Error):  # the rows are in, so the command must not fail and be repeated
-            terminal.say(f"{db} has {len(handle):,} rows")
-
-
-def _as_document(row: Any) -> dict[str, Any]:
-    if not isinstance(row, dshdb.Row):
-        return {
-            name: getattr(row, name)
-            for name in ("id", "precursor_mz", "charge", "ion_mode", "metadata", "mz", "intensity")
-        }
-    vector = row.vector
-    content = (
-        {"positions": vector.positions, "symbols": vector.symbols}
-        if isinstance(vector, dshdb.SparseVector)
-        else {"vector": vector}
-    )
-    return {"id": row.id, "metadata": row.metadata, **content}
+            terminal.say(f"{db} has {len(face.handle):,} rows")
 
 
 def get(
@@ -162,8 +148,9 @@ def get(
 
     Example: dshdb get lib MSBNK-AAFC-AC000001
     """
-    with arguments.opened(db, scheduler, workers, immutable=immutable) as handle:
-        terminal.say(tables.as_json(_as_document(handle.get(importing.converted([id], handle.id_type)[0]))))
+    with opened(Location(db, scheduler, workers, immutable)) as face:
+        (wanted,) = importing.converted([id], face.handle.id_type)
+        terminal.say(sheets.as_json(face.document(wanted)))
 
 
 def delete(
@@ -179,9 +166,10 @@ def delete(
     """
     if bool(ids) == bool(where):
         raise typer.BadParameter("give either ids or --where")
-    with arguments.opened(db, scheduler, workers, writing=True) as handle:
+    with opened(Location(db, scheduler, workers), writing=True) as face:
+        handle = face.handle
         wanted = set(importing.converted(ids or [], handle.id_type))
-        count = handle.delete(wanted) if ids else handle.delete(where=arguments.filter_from(where, handle))
+        count = handle.delete(wanted) if ids else handle.delete(where=filter_from(where, face))
         terminal.say(f"deleted {count:,}; {db} has {len(handle):,} rows")
     if count < len(wanted):
         terminal.note(f"warning: {len(wanted) - count:,} of the ids did not exist")
@@ -198,6 +186,6 @@ def export(
 
     Example: dshdb export lib all.mgf.gz
     """
-    with arguments.opened(db, immutable=immutable) as handle:
-        arguments.single(handle, "export").export(out)
-        terminal.say(f"exported {len(handle):,} rows to {out}")
+    with opened(Location(db, immutable=immutable)) as face:
+        face.export(out)
+        terminal.say(f"exported {len(face.handle):,} rows to {out}")

@@ -1,20 +1,23 @@
 """Commands that search."""
 
-import io
-import sys
 from collections.abc import Iterator
 from enum import StrEnum
-from itertools import chain, islice
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
 
-from dshdb import limits, output, results
-from dshdb.cli import arguments, terminal
+from dshdb.base import limits
+from dshdb.base.sheets import Line
+from dshdb.cli import listing, terminal
 from dshdb.cli.arguments import ArrayName, Db, Files, Immutable, Scheduler, SkipDamaged, Where, Workers
-from dshdb.errors import InputError
-from dshdb.exchange import importing, tables
+from dshdb.cli.face import Asked, Face, Inputs
+from dshdb.cli.opening import Location, opened, opened_library
+from dshdb.cli.where import filter_from
+from dshdb.core.handle import SearchOptions
+
+if TYPE_CHECKING:
+    from dshdb.spectra.handle import SpectralOptions
 
 Mode = StrEnum("Mode", {"identity": "identity", "open": "open", "neutral_loss": "neutral-loss", "hybrid": "hybrid"})
 Measure = StrEnum("Measure", ["likelihood", "entropy", "cosine"])
@@ -37,101 +40,19 @@ Window = Annotated[
 RankBy = Annotated[Measure | None, typer.Option(help="For spectra: the score. Default: likelihood.")]
 AnyIonMode = Annotated[bool, typer.Option("--any-ion-mode", help="Let spectra of opposite ion modes match.")]
 
-_FIRST = ["query_id", "rank", "id", "score"]
-_OF_SPECTRA = [
-    "entropy",
-    "cosine",
-    "matched_peaks",
-    "precursor_difference",
-    "name",
-    "inchikey",
-    "smiles",
-    "precursor_mz",
-]
-# For a terminal: each column's header, and the format of a number.
-_SHOWN = {
-    "query_id": ("query", ""),
-    "rank": ("#", "d"),
-    "id": ("id", ""),
-    "score": ("score", ".2f"),
-    "entropy": ("entropy", ".3f"),
-    "cosine": ("cosine", ".3f"),
-    "matched_peaks": ("peaks", "d"),
-    "precursor_difference": ("Δ m/z", ".4f"),
-    "name": ("name", ""),
-    "metadata": ("metadata", ""),
-}
-_SHOWN_ROWS = 2000
-_EVALUATED = 20_000  # queries; more would not narrow the interval enough to be worth their exact search
+
+def _given(**spectral: object) -> "SpectralOptions":
+    return cast("SpectralOptions", {name: value for name, value in spectral.items() if value})
 
 
-def _options(handle: Any, where: list[str] | None, general: dict[str, Any], **spectral: Any) -> dict[str, Any]:
-    from dshdb.spectra.tolerance import of_precursors
-
-    given = {name: value for name, value in spectral.items() if value}
-    if given and arguments.holds_vectors(handle):
-        raise typer.BadParameter(
-            f"--{next(iter(given)).replace('_', '-')} is for spectra, and this database holds vectors"
-        )
-    with arguments.wrong_call("--precursor-tolerance"):
-        of_precursors(given.get("precursor_tolerance", "0 Da"))
-    return general | given | {"where": arguments.filter_from(where, handle)}
-
-
-def _batches(handle: Any, files: list[Path], array: str | None, skip_damaged: bool) -> Iterator[tuple[list[Any], Any]]:
-    """Queries with their ids, some at a time. Vectors without ids are numbered through all files."""
-    if not arguments.holds_vectors(handle):
-        from dshdb.spectra import read
-        from dshdb.spectra.importing import chunks, query_ids
-
-        yield from ((query_ids(chunk), chunk) for chunk in chunks(read(*files, skip_damaged=skip_damaged)))
-        return
-    count = 0
-    for file in files:
-        for chunk in importing.read(file, handle.length, handle.model.joint.shape[1], array):
-            ids = chunk.ids or list(range(count, count + chunk.size))
-            count += chunk.size
-            yield ids, chunk.vectors
-
-
-def _rows(handle: Any, batches: Iterator[tuple[list[Any], Any]], options: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    queries = empty = 0
-    vectors = arguments.holds_vectors(handle)
-    for ids, batch in batches:
-        found = handle.search_many(batch, **options)
-        queries, empty = queries + len(found), empty + sum(not hits for hits in found)
-        for row, hit in zip(results.flat(found, ids), chain.from_iterable(found), strict=True):
-            yield {name: row[name] for name in _FIRST} | {"metadata": hit.metadata or None} if vectors else row
-    if empty:
-        advice = " (one reason: no peaks are left once the precursor's are dropped)" * (not vectors)
-        if not vectors and options.get("mode", "identity") == "identity":
-            advice = "; --mode open also looks at other precursors"
-        terminal.note(f"{empty:,} of {queries:,} queries have no hit{advice}")
-
-
-def _shown(name: str, value: Any) -> str:
-    if value is None:
-        return ""
-    return tables.as_json(value) if name == "metadata" else format(value, _SHOWN[name][1])
-
-
-def _show(rows: Iterator[dict[str, Any]], columns: list[str]) -> None:
-    first = list(islice(rows, _SHOWN_ROWS + 1))
-    names = [name for name in columns if name in _SHOWN and any(row.get(name) is not None for row in first)]
-    if first:
-        cells = [
-            [_shown(name, row.get(name)) * (name != "query_id" or row["rank"] == 1) for name in names]
-            for row in first[:_SHOWN_ROWS]
-        ]
-        numeric = [header for header, form in _SHOWN.values() if form]
-        terminal.table(
-            [_SHOWN[name][0] for name in names],
-            cells,
-            numeric=numeric,
-            optional=["cosine", "Δ m/z", "peaks", "#", "entropy"],
-        )
-    if len(first) > _SHOWN_ROWS:
-        terminal.note(f"these are the first {_SHOWN_ROWS:,} hits; use -o or a pipe for all")
+def _lines(face: Face, inputs: Inputs, asked: Asked) -> Iterator[Line]:
+    queries = without_hit = 0
+    for found in face.search(inputs, asked):
+        queries += found.queries
+        without_hit += found.without_hit
+        yield from found.lines
+    if without_hit:
+        terminal.note(f"{without_hit:,} of {queries:,} queries have no hit{face.advice_without_hit(asked)}")
 
 
 def search(
@@ -158,32 +79,14 @@ def search(
 
     Example: dshdb search lib queries.mgf --mode open -k 1 -o hits.tsv
     """
-    with arguments.wrong_call("-o"):
-        kind = tables.format_of(out) if out else "tsv"
-    if out:
-        arguments.check_output(out, files)
-    with arguments.opened(db, scheduler, workers, immutable=immutable) as handle:
-        general = {"k": k, "min_score": min_score, "recall": recall, "epsilon": epsilon, "threads": threads}
-        options = _options(
-            handle,
-            where,
-            general,
-            mode=mode,
-            precursor_tolerance=precursor_tolerance,
-            rank_by=rank_by,
-            any_ion_mode=any_ion_mode,
+    listing.check(out, files)
+    with opened(Location(db, scheduler, workers, immutable)) as face:
+        general = SearchOptions(min_score=min_score, recall=recall, epsilon=epsilon, where=filter_from(where, face))
+        spectral = _given(
+            mode=mode, precursor_tolerance=precursor_tolerance, rank_by=rank_by, any_ion_mode=any_ion_mode
         )
-        columns = _FIRST + (["metadata"] if arguments.holds_vectors(handle) else _OF_SPECTRA)
-        rest = _rows(handle, _batches(handle, files, array, skip_damaged), options)
-        if out:
-            with output.replacing(out) as file:
-                tables.write(text := io.TextIOWrapper(file, "utf-8", newline=""), kind, columns, rest)
-                text.detach()
-            terminal.note(f"wrote {out}")
-        elif sys.stdout.isatty():
-            _show(rest, columns)
-        else:
-            tables.write(sys.stdout, kind, columns, chain(list(islice(rest, 1)), rest))  # no header before an error
+        lines = _lines(face, Inputs(files, array, skip_damaged), Asked(k, general, spectral, threads))
+        listing.emit(lines, face.columns, out)
 
 
 def evaluate(
@@ -204,19 +107,10 @@ def evaluate(
 
     Example: dshdb evaluate db queries.npy -k 1 --recall 0.99
     """
-    from dshdb import vectors
-
-    with arguments.opened(db, immutable=immutable) as handle:
-        general = {"k": k, "min_score": min_score, "recall": recall, "epsilon": epsilon}
-        options = _options(
-            handle, where, general, mode=mode, precursor_tolerance=precursor_tolerance, any_ion_mode=any_ion_mode
-        )
-        batches = (batch for _, batch in _batches(arguments.single(handle, "evaluate"), files, array, False))
-        if arguments.holds_vectors(handle):
-            queries: Any = vectors.first_rows(batches, _EVALUATED, handle.length, handle.model.joint.shape[1])
-        else:
-            queries = list(islice(chain.from_iterable(batches), _EVALUATED))
-        terminal.say(handle.evaluate(queries, **options))
+    with opened(Location(db, immutable=immutable)) as face:
+        general = SearchOptions(min_score=min_score, recall=recall, epsilon=epsilon, where=filter_from(where, face))
+        spectral = _given(mode=mode, precursor_tolerance=precursor_tolerance, any_ion_mode=any_ion_mode)
+        terminal.say(face.evaluate(Inputs(files, array), Asked(k, general, spectral)))
 
 
 def plot(
@@ -237,18 +131,7 @@ def plot(
 
     Example: dshdb plot lib queries.mgf --mode open -o mirror.png
     """
-    from dshdb.spectra import plotting, read
-
-    with arguments.opened(db, scheduler, workers, immutable=immutable) as handle:
-        if arguments.holds_vectors(handle):
-            raise InputError(f"{db} holds vectors, and plot draws spectra")
-        if (spectrum := next((s for s in read(file) if query in (None, s.id)), None)) is None:
-            raise InputError(f"{file} has no spectrum" + f" with the id {query!r}" * bool(query))
-        options = _options(handle, None, {"recall": 1}, mode=mode, precursor_tolerance=precursor_tolerance)
-        found = next(
-            (one for one in handle.search(spectrum, 1000 if hit else 1, **options) if hit in (None, one.id)), None
-        )
-        if found is None and hit is None:
-            raise InputError(f"the query {spectrum.id!r} has no hit; try --mode open")
-        plotting.mirror(out, handle.model, spectrum, handle.get(found.id if found else hit), mode or "identity", found)
+    with opened_library(Location(db, scheduler, workers, immutable), "plot") as face:
+        asked = Asked(None, {"recall": 1}, _given(mode=mode, precursor_tolerance=precursor_tolerance))
+        face.plot(Inputs([file]), asked, query, hit, out)
     terminal.say(f"wrote {out}")

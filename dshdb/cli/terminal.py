@@ -10,10 +10,13 @@ import textwrap
 import time
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
-from dshdb import progress
-from dshdb.exchange.tables import on_one_line
+from dshdb.base import progress
+from dshdb.base.sheets import on_one_line
+
+if TYPE_CHECKING:
+    from rich.progress import Progress, TaskID
 
 _PATIENCE = 0.5  # seconds before a bar appears
 
@@ -23,12 +26,12 @@ class _Bars:
 
     def __init__(self) -> None:
         self._started = time.monotonic()
-        self._display: Any = None
-        self._tasks: dict[str, Any] = {}
+        self._display: Progress | None = None
+        self._tasks: dict[str, TaskID] = {}
 
     def __call__(self, task: str, done: int, total: int | None) -> None:
         if total is not None and done >= total:
-            if task in self._tasks:
+            if self._display and task in self._tasks:
                 self._display.remove_task(self._tasks.pop(task))
             return
         if time.monotonic() - self._started < _PATIENCE:
@@ -54,7 +57,9 @@ class _Bars:
     def clear(self) -> None:
         if self._display is not None:
             self._display.stop()
-        self._display, self._tasks, self._started = None, {}, time.monotonic()
+        self._display = None
+        self._tasks = {}
+        self._started = time.monotonic()
 
 
 _bars = _Bars()
@@ -87,7 +92,8 @@ def _piped() -> bool:
 @contextlib.contextmanager
 def reporting() -> Iterator[None]:
     warnings.showwarning = lambda message, *where: note(f"warning: {message}")
-    token, handler = progress.listener.set(_bars if sys.stderr.isatty() and not _piped() else None), _Notes()
+    token = progress.listener.set(_bars if sys.stderr.isatty() and not _piped() else None)
+    handler = _Notes()
     logging.getLogger("dshdb").addHandler(handler)
     try:
         yield
@@ -121,7 +127,8 @@ def table(
     from rich.text import Text
 
     _bars.clear()
-    console, cells = Console(), [[on_one_line(cell) for cell in row] for row in rows]
+    console = Console()
+    cells = [[on_one_line(cell) for cell in row] for row in rows]
     widths = {column[0]: min(max(map(cell_len, column)), 28) + 2 for column in zip(headers, *cells, strict=True)}
     for name in optional:
         if sum(widths.values()) > console.width + 2:

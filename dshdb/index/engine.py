@@ -3,32 +3,89 @@
 An engine imports its kernels only when it needs one, so that commands that do not search start quickly.
 """
 
+import dataclasses
 import math
 import threading
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from dshdb.arrays import Array, Ragged
-from dshdb.index.structs import Struct, table_of
+from dshdb.base.arrays import Array, Ragged
+from dshdb.index.machine.structs import I64, U8, Struct, absent, table_of
 from dshdb.theory.weights import SCALE
 
-Shape = dict[str, Any]
+Shape = dict[str, Any]  # how a segment's index is laid out, as it is stored
+Parts = Iterable[tuple[str, Array]]
 
-# A search fills one int64 row for each query: these fields, then k pairs of (score, reference), best first, then
-# any details of the hits. A reference is a segment's place in the search, shifted by 32 bits, plus a row.
-COUNT, BAR, FLOOR, ROUTES, BUCKETS, POSTINGS, SCORED, CAPACITY, HEADER = range(9)
+# The routes by which a segment can be searched, as bits.
 SCAN, FOREST, LISTS, BY_BUCKETS, BY_ANCHOR = (1 << bit for bit in range(5))
 ROUTE_NAMES = {FOREST: "forest", BY_BUCKETS: "buckets", LISTS: "lists", BY_ANCHOR: "anchor", SCAN: "scan"}
+
 IMPOSSIBLE = -(1 << 63)  # the score -inf
 NO_BAR = IMPOSSIBLE + 1
-
-SEGMENT_FIELDS = "records offsets width rows ids id_offsets allowed allowed_count"
 SEGMENT_ROWS = 1 << 24  # sparse postings have 24 bits for a row; one dense band then sorts in 300 MB
 
 # A search may miss this part of what `recall` allows. The rest is room for the approximations of the estimate.
 _MISS_SHARE = 0.75
+
+
+class Tally(Struct):
+    """The state of one query's search, and afterwards its report. Scores are in fixed point."""
+
+    count: int  # of hits
+    capacity: int
+    bar: int  # the least score that can still be a hit
+    floor: int
+    routes: int
+    buckets: int
+    postings: int
+    scored: int
+
+
+class Leader(Struct):
+    score: int
+    reference: int  # a segment's place in the search, shifted by 32 bits, plus a row
+
+
+# A search fills a row of int64s for each query: a Tally, then k Leaders, best first, then any details of the hits.
+HEADER = Tally.dtype.itemsize // 8
+COUNT = 0  # the place of the tally's count
+
+
+class Rows(Struct):
+    """What any segment has."""
+
+    count: int
+    records: U8
+    width: int  # of a record; 0 if they differ
+    offsets: I64 = absent()  # of records that differ
+    ids: U8 = absent()
+    id_offsets: I64 = absent()  # of ids that are text
+    allowed: I64 = absent()  # a bit for each row that a search may return, unless all may
+    allowed_count: int = 0
+    number: int = 0  # its place in a search, which the Searcher fills in
+
+
+def rows_of(records: Ragged, ids: Ragged | None = None) -> Rows:
+    nothing = np.empty(0, np.int64)
+    return Rows(
+        count=len(records),
+        records=records.data,
+        width=records.width,
+        offsets=nothing if records.offsets is None else records.offsets,
+        ids=nothing if ids is None else ids.data,
+        id_offsets=nothing if ids is None or ids.offsets is None else ids.offsets,
+        allowed_count=len(records),
+    )
+
+
+def masked(rows: Rows, mask: Array | None) -> Rows:
+    if mask is None:
+        return rows
+    bits = np.zeros(-(-len(mask) // 64) * 8, np.uint8)
+    bits[: -(-len(mask) // 8)] = np.packbits(mask, bitorder="little")
+    return dataclasses.replace(rows, allowed=bits.view(np.int64), allowed_count=int(np.count_nonzero(mask)))
 
 
 class Options(NamedTuple):
@@ -48,61 +105,73 @@ def bar_of(min_score: float) -> int:
 
 
 class Source(NamedTuple):
-    """A segment as an engine sees it."""
+    """A stored segment, as an engine sees it."""
 
     records: Ragged
     ids: Ragged
     shape: Shape | None
     postings: Callable[[str], Array]
 
-    def fields(self) -> dict[str, Any]:
-        records, ids = self.records, self.ids
-        return {
-            "records": records.data, "offsets": records.offsets, "width": records.width, "rows": len(records),
-            "ids": ids.data, "id_offsets": ids.offsets, "allowed_count": len(records),
-        }  # fmt: skip
-
-
-def bits_of(mask: Array) -> Array:
-    """A mask as whole 64-bit words, lowest bit first."""
-    bits = np.zeros(-(-len(mask) // 64) * 8, np.uint8)
-    bits[: -(-len(mask) // 8)] = np.packbits(mask, bitorder="little")
-    return bits
-
 
 class Searcher:
     """Segments, options and tables, ready for a kernel. Threads can share it: each gets its own scratch space."""
 
     def __init__(
-        self, kernel: Callable[..., Array], setup: Callable[[], Struct], targets: Sequence[Struct], dtype: np.dtype[Any]
+        self,
+        kernel: Callable[..., None],
+        setup: Callable[[], Struct],
+        variants: Sequence[Sequence[Struct]],
+        kind: type[Struct],
+        details: int = 0,
     ) -> None:
-        self._kernel, self._setup, self._targets = kernel, setup, targets
-        self._segments = table_of(targets, dtype)
+        """`variants` has all the segments, which are of this `kind`, once for each filter that a query may choose."""
+        self.details = details  # numbers that the kernel gives for each hit besides its score
+        self._kernel = kernel
+        self._setup = setup
         self._local = threading.local()
+        self._targets = [segment for variant in variants for segment in variant]
+        self._segments = table_of(self._targets, kind.dtype)
+        self._segments["rows"]["number"] = np.tile(np.arange(len(variants[0])), len(variants))
+        self._rows = self._segments["rows"][: len(variants[0])].copy()
 
     def run(self, queries: Sequence[Array], k: int, bar: int) -> Array:
+        """A row of output for each query. The first of the `queries` arrays has a row for each, too."""
         try:
             setup = self._local.setup
         except AttributeError:
             setup = self._local.setup = self._setup()
-        return self._kernel(setup.array, self._segments, k, bar, *queries)
+        found = np.empty((len(queries[0]), HEADER + (2 + self.details) * k), np.int64)
+        self._kernel(setup, self._segments, self._rows, k, bar, found, *queries)
+        return found
 
 
-class Engine(Protocol):
+class Loaded(Protocol):
+    """A segment, ready for its engine's kernels."""
+
+    @property
+    def rows(self) -> Rows: ...
+
+
+L = TypeVar("L", bound=Loaded)
+
+
+class Engine(Protocol, Generic[L]):
     largest_segment: int  # in bytes of rows
 
-    def build(self, records: Ragged, shape: Shape | None = None) -> tuple[Shape | None, Iterable[tuple[str, Array]]]:
+    def build(self, records: Ragged, shape: Shape | None = None) -> tuple[Shape | None, Parts]:
         """The posting lists of these records, in named parts; none if a scan would be as fast. With `shape`, the
         very bytes that were built with that shape before."""
 
-    def load(self, source: Source) -> Struct:
-        """A segment for the kernels."""
+    def load(self, source: Source) -> L: ...
 
-    def select(self, segment: Struct, mask: Array | None, measure: int) -> Struct:
+    def select(self, segment: L, mask: Array | None, measure: int) -> L:
         """The segment with only the rows in `mask`."""
 
-    def searcher(self, targets: Sequence[Sequence[Struct]], options: Options) -> Searcher:
-        """`targets` has all the segments once for each filter that a query may choose."""
+    def searcher(self, variants: Sequence[Sequence[L]], options: Options) -> Searcher:
+        """`variants` has all the segments once for each filter that a query may choose."""
 
-    def describe(self, source: Source) -> tuple[dict[str, Any], Array]:
+    def describe(self, source: Source) -> tuple[dict[str, object], Array]:
         """The shape of a segment's index in a user's words, and the lengths of its posting lists."""
+
+
+AnyEngine = Engine[Any]

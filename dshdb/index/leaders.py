@@ -1,91 +1,122 @@
 """The best k hits of a query: a heap with the worst on top, kept in the query's row of the output."""
 
-from dshdb.index.engine import BAR, CAPACITY, COUNT, HEADER
-from dshdb.index.jit import inlined, step
-from dshdb.index.machine import Pointer, i64, u8
-from dshdb.index.structs import Record
+from typing import NamedTuple
+
+from dshdb.index.engine import HEADER, Leader, Rows, Tally
+from dshdb.index.machine.jit import inlined, step
+from dshdb.index.machine.memory import as_i64, viewer
+from dshdb.index.machine.structs import I64, Span
+
+_as_tallies = viewer(Tally)
+_as_leaders = viewer(Leader)
+
+
+class Leaders(NamedTuple):
+    tally: Tally
+    heap: Span[Leader]
+    segments: Span[Rows]  # whose ids break ties
 
 
 @inlined
-def allowed(segment: Record, row: int) -> bool:
-    return bool(segment.allowed == 0 or (u8(segment.allowed)[row >> 3] >> (row & 7)) & 1)
+def within(output: I64, k: int, segments: Span[Rows]) -> Leaders:
+    return Leaders(_as_tallies(output)[0], _as_leaders(output[HEADER : HEADER + 2 * k]), segments)
 
 
 @step
-def _id_follows(segments: Record, first: int, second: int) -> bool:
-    """Whether the first row's id sorts after the second's. UTF-8 sorts as its code points do."""
-    a, b, i, j = segments[first >> 32], segments[second >> 32], first & 0xFFFFFFFF, second & 0xFFFFFFFF
-    if a.id_offsets == 0:
-        return bool(i64(a.ids)[i] > i64(b.ids)[j])
-    i, a_end, j, b_end = i64(a.id_offsets)[i], i64(a.id_offsets)[i + 1], i64(b.id_offsets)[j], i64(b.id_offsets)[j + 1]
-    while i < a_end and j < b_end:
-        if u8(a.ids)[i] != u8(b.ids)[j]:
-            return bool(u8(a.ids)[i] > u8(b.ids)[j])
-        i, j = i + 1, j + 1
-    return bool(i < a_end)
+def start(output: I64, k: int, bar: int) -> None:
+    for field in range(HEADER):
+        output[field] = 0
+    tally = _as_tallies(output)[0]
+    tally.capacity = k
+    tally.bar = bar
 
 
 @inlined
-def _worse(segments: Record, score: int, row: int, other_score: int, other_row: int) -> bool:
-    return score < other_score or (score == other_score and _id_follows(segments, row, other_row))
+def allowed(rows: Rows, row: int) -> bool:
+    return len(rows.allowed) == 0 or (rows.allowed[row >> 6] >> (row & 63)) & 1 == 1
 
 
 @step
-def _sink(out: Pointer, segments: Record, size: int, score: int, reference: int) -> None:
+def _id_follows(segments: Span[Rows], reference: int, other: int) -> bool:
+    """Whether the first row's id sorts after the other's. UTF-8 sorts as its code points do."""
+    ours = segments[reference >> 32]
+    row = reference & 0xFFFFFFFF
+    theirs = segments[other >> 32]
+    other_row = other & 0xFFFFFFFF
+    if len(ours.id_offsets) == 0:
+        return as_i64(ours.ids)[row] > as_i64(theirs.ids)[other_row]
+    text = ours.ids[ours.id_offsets[row] : ours.id_offsets[row + 1]]
+    other_text = theirs.ids[theirs.id_offsets[other_row] : theirs.id_offsets[other_row + 1]]
+    for at in range(min(len(text), len(other_text))):
+        if text[at] != other_text[at]:
+            return text[at] > other_text[at]
+    return len(text) > len(other_text)
+
+
+@inlined
+def _worse(leaders: Leaders, score: int, reference: int, other_score: int, other: int) -> bool:
+    return score < other_score or (score == other_score and _id_follows(leaders.segments, reference, other))
+
+
+@inlined
+def _put(leader: Leader, score: int, reference: int) -> None:
+    leader.score = score
+    leader.reference = reference
+
+
+@step
+def _sink(leaders: Leaders, size: int, score: int, reference: int) -> None:
     """Put a hit in place of the worst of the first `size`."""
+    heap = leaders.heap
     at = 0
     while 2 * at + 1 < size:
         child = 2 * at + 1
-        left = HEADER + 2 * child
-        if child + 1 < size and _worse(segments, out[left + 2], out[left + 3], out[left], out[left + 1]):
-            child, left = child + 1, left + 2
-        if not _worse(segments, out[left], out[left + 1], score, reference):
+        if child + 1 < size:
+            left = heap[child]
+            right = heap[child + 1]
+            child += _worse(leaders, right.score, right.reference, left.score, left.reference)
+        if not _worse(leaders, heap[child].score, heap[child].reference, score, reference):
             break
-        out[HEADER + 2 * at], out[HEADER + 2 * at + 1] = out[left], out[left + 1]
+        heap[at] = heap[child]
         at = child
-    out[HEADER + 2 * at], out[HEADER + 2 * at + 1] = score, reference
+    _put(heap[at], score, reference)
 
 
 @step
-def offer(out: Pointer, segments: Record, score: int, reference: int) -> None:
-    """Consider a row that was not offered before, and whose score is at least `out[BAR]`."""
-    at = out[COUNT]
-    if at < out[CAPACITY]:
-        out[COUNT] = at + 1
+def offer(leaders: Leaders, score: int, reference: int) -> None:
+    """Consider a row that was not offered before, and whose score reaches the bar."""
+    tally, heap = leaders.tally, leaders.heap
+    at = tally.count
+    if at < tally.capacity:
+        tally.count += 1
         while at > 0:
-            parent = HEADER + 2 * ((at - 1) >> 1)
-            if not _worse(segments, score, reference, out[parent], out[parent + 1]):
+            parent = (at - 1) >> 1
+            if not _worse(leaders, score, reference, heap[parent].score, heap[parent].reference):
                 break
-            out[HEADER + 2 * at], out[HEADER + 2 * at + 1] = out[parent], out[parent + 1]
-            at = (at - 1) >> 1
-        out[HEADER + 2 * at], out[HEADER + 2 * at + 1] = score, reference
-    elif _worse(segments, out[HEADER], out[HEADER + 1], score, reference):
-        _sink(out, segments, at, score, reference)
-    if out[COUNT] == out[CAPACITY]:
-        out[BAR] = out[HEADER]
+            heap[at] = heap[parent]
+            at = parent
+        _put(heap[at], score, reference)
+    elif _worse(leaders, heap[0].score, heap[0].reference, score, reference):
+        _sink(leaders, at, score, reference)
+    if tally.count == tally.capacity:
+        tally.bar = heap[0].score
 
 
 @step
-def start(out: Pointer, k: int, bar: int) -> None:
-    for field in range(HEADER):
-        out[field] = 0
-    out[CAPACITY], out[BAR] = k, bar
-
-
-@step
-def withdraw(out: Pointer, segments: Record, segment: int) -> None:
+def withdraw(leaders: Leaders, rows: Rows) -> None:
     """Drop a segment's hits before it is scanned. The bar stays, since the scan finds those rows again."""
-    count, out[COUNT] = out[COUNT], 0
-    for at in range(HEADER, HEADER + 2 * count, 2):
-        if out[at + 1] >> 32 != segment:
-            offer(out, segments, out[at], out[at + 1])
+    before = leaders.heap[: leaders.tally.count]
+    leaders.tally.count = 0
+    for leader in before:
+        if leader.reference >> 32 != rows.number:
+            offer(leaders, leader.score, leader.reference)
 
 
 @step
-def finish(out: Pointer, segments: Record) -> None:
+def finish(leaders: Leaders) -> None:
     """Sort the hits, best first."""
-    for last in range(out[COUNT] - 1, 0, -1):
-        at = HEADER + 2 * last
-        score, reference = out[at], out[at + 1]
-        out[at], out[at + 1] = out[HEADER], out[HEADER + 1]
-        _sink(out, segments, last, score, reference)
+    heap = leaders.heap
+    for last in range(leaders.tally.count - 1, 0, -1):
+        score, reference = heap[last].score, heap[last].reference
+        heap[last] = heap[0]
+        _sink(leaders, last, score, reference)

@@ -8,19 +8,19 @@ a repetition: it takes the same numbers, and each shard passes over the rows tha
 import hashlib
 import json
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.arrays import Array
-from dshdb.database import Database
-from dshdb.errors import CorruptionError, InputError, from_os
+from dshdb.base.arrays import Array
+from dshdb.base.errors import CorruptionError, InputError, from_os
 from dshdb.storage import files
 from dshdb.storage import metadata as metadata_bytes
 from dshdb.storage.ids import Id, taken_error
-from dshdb.vectors import SparseTable, SparseVector, table_of
+from dshdb.vectors.database import Database
+from dshdb.vectors.tables import SparseTable, SparseVector, table_of
 
 _NOTE = "UNFINISHED-"
 _DIGEST_BYTES = 12
@@ -33,7 +33,7 @@ class Rows(NamedTuple):
 
     ids: list[Id]
     vectors: Array | SparseTable
-    metadata: Sequence[Any] | None
+    metadata: Sequence[Mapping[str, object] | None] | None
 
     def take(self, places: list[int]) -> "Rows":
         vectors = self.vectors.take(places) if isinstance(self.vectors, SparseTable) else self.vectors[places]
@@ -112,6 +112,10 @@ def add(shard: Database, rows: Rows) -> None:
                 if id in taken and not _holds(shard, rows, place):
                     raise taken_error(id) from None
             shard.add(*rows.take([place for place, id in enumerate(rows.ids) if id not in taken]))
+
+
+def upsert(shard: Database, rows: Rows) -> None:
+    shard.upsert(*rows)
 
 
 def _holds(shard: Database, rows: Rows, place: int) -> bool:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.arrays import Array
-from dshdb.errors import CorruptionError, InputError, from_os
+from dshdb.base.arrays import Array
+from dshdb.base.errors import CorruptionError, InputError, from_os
 from dshdb.storage import files
 from dshdb.storage.ids import Id
 
@@ -29,6 +29,11 @@ def slots_of(ids: Sequence[Id]) -> Array:
     return np.asarray((mixed ^ mixed >> np.uint64(31)) % np.uint64(SLOTS), np.int64)
 
 
+class Place(NamedTuple):
+    collection: str
+    place: int
+
+
 class Marker(NamedTuple):
     collection: str
     place: int
@@ -36,19 +41,24 @@ class Marker(NamedTuple):
 
     @staticmethod
     def for_new(count: int) -> list["Marker"]:
-        collection, owners = os.urandom(8).hex(), tuple(slot * count // SLOTS for slot in range(SLOTS))
+        collection = os.urandom(8).hex()
+        owners = tuple(slot * count // SLOTS for slot in range(SLOTS))
         return [Marker(collection, place, owners) for place in range(count)]
+
+    @property
+    def where(self) -> Place:
+        return Place(self.collection, self.place)
 
     def places_of(self, ids: Sequence[Id]) -> Array:
         return np.array(self.owners)[slots_of(ids)]
 
-    def _checksum(self) -> int:
+    def checksum(self) -> int:
         return zlib.crc32(json.dumps(self).encode())
 
     def write(self, folder: Path) -> None:
         try:
             files.replace_durably(
-                folder / MARKER, json.dumps({"version": 1, **self._asdict(), "crc": self._checksum()}).encode()
+                folder / MARKER, json.dumps({"version": 1, **self._asdict(), "crc": self.checksum()}).encode()
             )
         except OSError as error:
             raise from_os(error, f"write {folder / MARKER}") from None
@@ -60,7 +70,7 @@ class Marker(NamedTuple):
             if document["version"] != 1:
                 raise InputError(f"{folder} is a shard of version {document['version']}; a newer dshdb may read it")
             marker = Marker(document["collection"], document["place"], tuple(document["owners"]))
-            if document["crc"] == marker._checksum():
+            if document["crc"] == marker.checksum():
                 return marker
         except FileNotFoundError:
             raise InputError(f"{folder} is a database, but no shard of a collection") from None

@@ -2,25 +2,25 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from concurrent.futures import Future, wait
-from typing import Any, Protocol
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import TYPE_CHECKING, Generic, Protocol, TypeAlias, TypeVar, cast
 
-from dshdb.errors import Error, InputError, StorageError, missing_extra
+from dshdb.base.errors import Error, InputError, StorageError, missing_extra
 
-Call = tuple[Any, ...]  # a function, then its arguments
+if TYPE_CHECKING:
+    import distributed
+
+T = TypeVar("T")
+Client: TypeAlias = "distributed.Client"
+Worker = str | int  # its address or its name
+Workers = Sequence[Worker] | Mapping[str, Worker] | Mapping[Path, Worker] | None
 
 _POLL = 0.25  # seconds between looks at whether the workers are alive
 _RESTART = 5.0  # seconds that a named worker gets to come back
 _TRIES = 3
-
-
-class Runner(Protocol):
-    def run(self, calls: Mapping[int, Call]) -> dict[int, Any]:
-        """For each shard, by its number in the list of folders: its call's result, or what it raised."""
-
-    def everywhere(self, function: Callable[..., None], *arguments: Any) -> None:
-        """Run in every process that may hold a shard."""
 
 
 class Failure:
@@ -28,43 +28,51 @@ class Failure:
         self.error = error
 
 
-def attempt(function: Callable[..., Any], *arguments: Any) -> Any:
+class Runner(Protocol):
+    def run(self, calls: Mapping[int, Callable[[], T]]) -> dict[int, T | Failure]:
+        """For each shard, by its number in the list of folders: its call's result, or what it raised."""
+
+    def everywhere(self, call: Callable[[], None]) -> None:
+        """Run in every process that may hold a shard."""
+
+
+def attempt(call: Callable[[], T]) -> T | Failure:
     try:
-        return function(*arguments)
+        return call()
     except Exception as error:
         return Failure(error)
 
 
 class InProcess:
-    def run(self, calls: Mapping[int, Call]) -> dict[int, Any]:
-        return {number: attempt(*call) for number, call in calls.items()}
+    def run(self, calls: Mapping[int, Callable[[], T]]) -> dict[int, T | Failure]:
+        return {number: attempt(call) for number, call in calls.items()}
 
-    def everywhere(self, function: Callable[..., None], *arguments: Any) -> None:
-        function(*arguments)
+    def everywhere(self, call: Callable[[], None]) -> None:
+        call()
 
 
-class _Opaque:
+class _Opaque(Generic[T]):
     """Keeps Dask from searching a call's arguments for tasks and keys, which is slow and could change them."""
 
-    def __init__(self, call: Call) -> None:
+    def __init__(self, call: Callable[[], T]) -> None:
         self.call = call
 
 
-def _run_opaque(opaque: _Opaque) -> Any:
-    return attempt(*opaque.call)
+def _run_opaque(opaque: _Opaque[T]) -> T | Failure:
+    return attempt(opaque.call)
 
 
-class _Job:
+class _Job(Generic[T]):
     """One shard's call, through the tries that it takes."""
 
-    def __init__(self, call: Call) -> None:
+    def __init__(self, call: Callable[[], T]) -> None:
         self.call = call
         self.tries = 0
         self.idle_since = time.monotonic()
         self.cause: BaseException | None = None  # of the last try's failure
         self.address: str | None = None  # of the worker that has it now
-        self.task: Any = None  # Dask's future
-        self.fetch: Future[Any] | None = None  # ours, of the task's result
+        self.task: distributed.Future | None = None
+        self.fetch: Future[T | Failure] | None = None  # ours, of the task's result
 
     def abandon(self, cause: BaseException) -> None:
         if self.task is not None:
@@ -78,39 +86,39 @@ class OnWorkers:
     """With `workers`, a shard lives on that worker alone. Without, any worker can reach any folder: each shard then
     prefers one, and moves if it dies."""
 
-    def __init__(self, client: Any, workers: Sequence[Any] | None) -> None:
+    def __init__(self, client: Client, workers: Sequence[Worker] | None) -> None:
         self._client = client
         self._workers = workers
 
-    def _alive(self) -> dict[str, Any] | None:
+    def _alive(self) -> dict[str, Worker] | None:
         """The name of each worker, by its address. None if the scheduler is lost."""
         if self._client.status != "running":
             return None
         workers = self._client.scheduler_info(n_workers=-1).get("workers")
         return None if workers is None else {address: info["name"] for address, info in workers.items()}
 
-    def _address(self, number: int, alive: dict[str, Any]) -> str | None:
+    def _address(self, number: int, alive: dict[str, Worker]) -> str | None:
         if self._workers is None:
             return sorted(alive)[number % len(alive)] if alive else None
         wanted = str(self._workers[number])
         return next((address for address, name in alive.items() if wanted in (address, str(name))), None)
 
-    def _start(self, job: _Job, address: str) -> None:
+    def _start(self, job: _Job[T], address: str) -> None:
         job.tries += 1
         try:
-            argument = self._client.scatter([_Opaque(job.call)], workers=[address], hash=False, timeout=_RESTART)[0]
+            (argument,) = self._client.scatter([_Opaque(job.call)], workers=[address], hash=False, timeout=_RESTART)
             job.task = self._client.submit(_run_opaque, argument, workers=[address], pure=False)
         except Exception as error:
             job.abandon(error)
             return
 
-        async def result(task: Any) -> Any:
+        async def result(task: Awaitable[T | Failure]) -> T | Failure:
             return await task
 
         job.address = address
         job.fetch = asyncio.run_coroutine_threadsafe(result(job.task), self._client.loop.asyncio_loop)
 
-    def _advance(self, number: int, job: _Job, alive: dict[str, Any]) -> Failure | None:
+    def _advance(self, number: int, job: _Job[T], alive: dict[str, Worker]) -> Failure | None:
         """Start the job if it is idle and may be tried again. A fetch takes as long as it needs, while its worker
         lives."""
         if job.fetch is not None:
@@ -128,8 +136,8 @@ class OnWorkers:
             return Failure(StorageError(f"{which} running"))
         return None
 
-    def run(self, calls: Mapping[int, Call]) -> dict[int, Any]:
-        done: dict[int, Any] = {}
+    def run(self, calls: Mapping[int, Callable[[], T]]) -> dict[int, T | Failure]:
+        done: dict[int, T | Failure] = {}
         jobs = {number: _Job(call) for number, call in calls.items()}
         try:
             while jobs:
@@ -139,7 +147,9 @@ class OnWorkers:
                 for number, job in jobs.items():
                     if (failure := self._advance(number, job, alive)) is not None:
                         done[number] = failure
-                done |= _collect({number: job for number, job in jobs.items() if number not in done})
+                waiting = {number: job for number, job in jobs.items() if number not in done}
+                arrived = _collect(waiting)
+                done.update(arrived)
                 jobs = {number: job for number, job in jobs.items() if number not in done}
         except BaseException as error:
             for job in jobs.values():
@@ -147,12 +157,12 @@ class OnWorkers:
             raise
         return done
 
-    def everywhere(self, function: Callable[..., None], *arguments: Any) -> None:
+    def everywhere(self, call: Callable[[], None]) -> None:
         if self._client.status == "running":
-            attempt(lambda: self._client.run(function, *arguments, on_error="ignore"))
+            attempt(lambda: self._client.run(call, on_error="ignore"))
 
 
-def _collect(jobs: dict[int, _Job]) -> dict[int, Any]:
+def _collect(jobs: dict[int, _Job[T]]) -> dict[int, T | Failure]:
     """The results that arrive soon. A task catches its own errors, so what a fetch raises is Dask's."""
     fetches = {number: job.fetch for number, job in jobs.items() if job.fetch is not None}
     if fetches:
@@ -169,7 +179,7 @@ def _collect(jobs: dict[int, _Job]) -> dict[int, Any]:
     return results
 
 
-def runner_for(client: Any, workers: Sequence[Any] | Mapping[Any, Any] | None, folders: Sequence[str]) -> Runner:
+def runner_for(client: "Client | None", workers: Workers, folders: Sequence[str]) -> Runner:
     if client is None:
         if workers is not None:
             raise InputError("workers needs a client")
@@ -184,13 +194,13 @@ def runner_for(client: Any, workers: Sequence[Any] | Mapping[Any, Any] | None, f
     return OnWorkers(client, workers)
 
 
-def connect(address: str) -> Any:
+def connect(address: str) -> "AbstractContextManager[Client]":
     """A client of the scheduler at this address."""
     try:
         import distributed
     except ImportError:
         raise missing_extra("--scheduler", "dask") from None
     try:
-        return distributed.Client(address, timeout=10, set_as_default=False)
+        return cast("AbstractContextManager[Client]", distributed.Client(address, timeout=10, set_as_default=False))
     except (OSError, ValueError) as error:
         raise StorageError(f"cannot reach a Dask scheduler at {address}: {error}") from None

@@ -5,92 +5,122 @@ drop the precursor's region, merge close peaks, and drop those under 1% of the b
 """
 
 import math
+from typing import NamedTuple
 
-import numpy as np
-
-from dshdb.arrays import Array
-from dshdb.index.jit import inlined, kernel, step
-from dshdb.index.machine import f64, i64, u8
+from dshdb.index.machine.jit import inlined, kernel, step
+from dshdb.index.machine.memory import single
+from dshdb.index.machine.structs import F64, I64, Span
 from dshdb.index.sparse.gathering import first_at_least
-from dshdb.index.sparse.layout import DIRECT, ENTRY, HEAD, OFFSET
-from dshdb.index.structs import Record
+from dshdb.index.sparse.layout import DIRECT, OFFSET, Entry, Head
+from dshdb.spectra.rules import MOST_PEAKS, Asking, Rules
 from dshdb.spectra.tolerance import LARGEST_MZ, UNITS
 from dshdb.theory.weights import SCALE
 
 _PRECURSOR_GAP = 1.6
 _CLOSEST = 0.05
 _NOISE = 0.01 * (1 - 1e-6)  # a peak that another program kept at 1%, in single precision, stays
-_MOST_PEAKS = 2000
+_LEAST_INTENSITY = 1e-300
+
+
+class _Peaks(NamedTuple):
+    mz: F64
+    intensity: F64
+
+
+@inlined
+def _row(work: F64, number: int) -> F64:
+    """One of the six rows of the scratch space."""
+    width = len(work) // 6
+    return work[number * width : (number + 1) * width]
 
 
 @step
-def _sort(keys: Array, other: Array) -> None:
+def _sort(keys: F64, other: F64) -> None:
     """Sort by `keys`, moving `other` along. A Shell sort: in place, and quick on the usual, sorted input."""
     gap = 1
     while 9 * gap < len(keys):
         gap = 3 * gap + 1
     while gap:
         for last in range(gap, len(keys)):
-            key, value, at = keys[last], other[last], last
+            key, value = keys[last], other[last]
+            at = last
             while at >= gap and keys[at - gap] > key:
-                keys[at], other[at], at = keys[at - gap], other[at - gap], at - gap
-            keys[at], other[at] = key, value
+                keys[at] = keys[at - gap]
+                other[at] = other[at - gap]
+                at -= gap
+            keys[at] = key
+            other[at] = value
         gap //= 3
 
 
 @inlined
-def _tolerance(rules: Record, mz: float) -> float:
-    return float(rules.daltons + rules.ppm * 1e-6 * mz)
+def _tolerance(rules: Rules, mz: float) -> float:
+    return rules.daltons + rules.ppm * 1e-6 * mz
 
 
 @inlined
-def _spacing(rules: Record, mz: float) -> float:
+def _spacing(rules: Rules, mz: float) -> float:
     """Peaks further apart than twice the tolerance cannot both match one other peak."""
     return _tolerance(rules, mz) if rules.binned else max(_CLOSEST, 2 * _tolerance(rules, mz) + 2 / UNITS)
 
 
 @step
-def _keep(mz: Array, intensity: Array, least: float) -> int:
-    """Close up the peaks that reach `least`, and put them in order. Returns how many there are."""
-    count, ordered = 0, True
+def _keep(peaks: _Peaks, least: float) -> _Peaks:
+    """Close up the peaks that reach `least`, and put them in order."""
+    mz, intensity = peaks
+    count = 0
+    ordered = True
     for at in range(len(mz)):
         if intensity[at] >= least:
             ordered &= count == 0 or mz[at] >= mz[count - 1]
-            mz[count], intensity[count], count = mz[at], intensity[at], count + 1
+            mz[count] = mz[at]
+            intensity[count] = intensity[at]
+            count += 1
     if not ordered:
         _sort(mz[:count], intensity[:count])
-    return count
+    return _Peaks(mz[:count], intensity[:count])
+
+
+@inlined
+def _close(rules: Rules, mz: F64, lower: int, upper: int) -> bool:
+    return mz[upper] - mz[lower] < _spacing(rules, mz[upper])
 
 
 @step
-def _merge_close(rules: Record, mz: Array, intensity: Array, work: Array) -> bool:
+def _merge_close(rules: Rules, peaks: _Peaks, work: F64) -> bool:
     """Each peak, strongest first, absorbs its free neighbours, which are left with no intensity. False if no two
     peaks were close."""
-    keys, places, merged, centres, count = work[0], work[1], work[2], work[3], 0
+    mz, intensity = peaks
+    keys, places, merged, centres = _row(work, 0), _row(work, 1), _row(work, 2), _row(work, 3)
+    count = 0
     for at in range(len(mz)):
-        left = at > 0 and mz[at] - mz[at - 1] < _spacing(rules, mz[at])
-        if left or (at + 1 < len(mz) and mz[at + 1] - mz[at] < _spacing(rules, mz[at + 1])):
-            keys[count], places[count], count = -intensity[at], at, count + 1
+        if (at > 0 and _close(rules, mz, at - 1, at)) or (at + 1 < len(mz) and _close(rules, mz, at, at + 1)):
+            keys[count] = -intensity[at]
+            places[count] = at
+            count += 1
     _sort(keys[:count], places[:count])
     for rank in range(count):
         at = int(places[rank])
-        first, end, merged[rank], moment = at, at + 1, 0.0, 0.0
-        while intensity[at] and first > 0 and mz[at] - mz[first - 1] < _spacing(rules, mz[at]):
+        first, end = at, at + 1
+        while intensity[at] and first > 0 and _close(rules, mz, first - 1, at):
             first -= 1
-        while intensity[at] and end < len(mz) and mz[end] - mz[at] < _spacing(rules, mz[end]):
+        while intensity[at] and end < len(mz) and _close(rules, mz, at, end):
             end += 1
+        total = moment = 0.0
         for other in range(first, end):
-            merged[rank] += intensity[other]
+            total += intensity[other]
             moment += intensity[other] * (mz[other] - mz[at])
             intensity[other] = 0
-        centres[rank] = mz[at] + moment / merged[rank] if merged[rank] else mz[at]
+        merged[rank] = total
+        centres[rank] = mz[at] + moment / total if total else mz[at]
     for rank in range(count):
-        mz[int(places[rank])], intensity[int(places[rank])] = centres[rank], merged[rank]
+        mz[int(places[rank])] = centres[rank]
+        intensity[int(places[rank])] = merged[rank]
     return count > 0
 
 
 @inlined
-def _largest(values: Array) -> float:
+def _largest(values: F64) -> float:
     top = 0.0
     for value in values:
         top = max(top, value)
@@ -98,102 +128,121 @@ def _largest(values: Array) -> float:
 
 
 @step
-def _clean(rules: Record, raw: Array, mz: Array, intensity: Array, work: Array) -> int:
-    """`raw` is the precursor's m/z, its charge, the peaks' m/z and their intensities. Returns the peaks left."""
-    size, precursor = len(mz), raw[0]
-    # A multiply charged precursor has fragments above its own m/z.
-    highest = min(precursor * max(abs(raw[1]), 1) - _PRECURSOR_GAP, LARGEST_MZ) if precursor > 0 else LARGEST_MZ
+def _usable(rules: Rules, raw: F64, work: F64) -> _Peaks:
+    """`raw` is the precursor's m/z, its charge, the peaks' m/z and their intensities."""
+    size = len(raw) // 2 - 1
+    precursor, charge = raw[0], raw[1]
+    mz, intensity = _row(work, 4)[:size], _row(work, 5)[:size]
+    highest = LARGEST_MZ
+    if precursor > 0:  # a multiply charged precursor has fragments above its own m/z
+        highest = min(precursor * max(abs(charge), 1.0) - _PRECURSOR_GAP, LARGEST_MZ)
     for at in range(size):
-        mz[at], value = raw[2 + at], raw[2 + size + at]
-        usable = 0 < mz[at] <= highest and 0 < value < 1e300
-        intensity[at] = (
-            value if usable and not (precursor > 0 and -_PRECURSOR_GAP < mz[at] - precursor < _PRECURSOR_GAP) else 0
-        )
+        mz[at] = raw[2 + at]
+        value = raw[2 + size + at]
+        is_precursor = precursor > 0 and abs(mz[at] - precursor) < _PRECURSOR_GAP
+        intensity[at] = value if 0 < mz[at] <= highest and 0 < value < 1e300 and not is_precursor else 0.0
         if rules.binned:
             mz[at] = math.floor(min(mz[at], LARGEST_MZ) / (2 * rules.daltons) + 0.5) * (2 * rules.daltons)
-    count = _keep(mz, intensity, 1e-300)
-    while _merge_close(rules, mz[:count], intensity[:count], work):
-        count = _keep(mz[:count], intensity[:count], 1e-300)
-    count = _keep(mz[:count], intensity[:count], _NOISE * _largest(intensity[:count]))
-    if count > _MOST_PEAKS:
-        _sort(intensity[:count], mz[:count])
-        for at in range(count - _MOST_PEAKS):
-            intensity[at] = 0
-        count = _keep(mz[:count], intensity[:count], 1e-300)
-    return count
+    return _keep(_Peaks(mz, intensity), _LEAST_INTENSITY)
 
 
 @step
-def _weigh(rules: Record, intensity: Array, entries: Record, work: Array) -> None:
+def _clean(rules: Rules, raw: F64, work: F64) -> _Peaks:
+    peaks = _usable(rules, raw, work)
+    while _merge_close(rules, peaks, work):
+        peaks = _keep(peaks, _LEAST_INTENSITY)
+    peaks = _keep(peaks, _NOISE * _largest(peaks.intensity))
+    if len(peaks.mz) > MOST_PEAKS:
+        _sort(peaks.intensity, peaks.mz)
+        for at in range(len(peaks.mz) - MOST_PEAKS):
+            peaks.intensity[at] = 0
+        peaks = _keep(peaks, _LEAST_INTENSITY)
+    return peaks
+
+
+@inlined
+def _rank(intensity: F64, at: int) -> int:
+    rank = 0
+    for other in range(len(intensity)):
+        rank += intensity[other] > intensity[at] or (intensity[other] == intensity[at] and other < at)
+    return rank
+
+
+@step
+def _weigh(rules: Rules, intensity: F64, entries: Span[Entry], logs: F64) -> None:
     """Each entry's unit-length intensity for the cosine, weighted share for the entropy, and symbol."""
-    top, total, squares, entropy, logs = _largest(intensity), 0.0, 0.0, 0.0, work[0]
+    top = _largest(intensity)
+    total = squares = entropy = weighted = 0.0
     for value in intensity:
-        total, squares = total + value / top, squares + (value / top) ** 2
+        total += value / top
+        squares += (value / top) * (value / top)
     for at in range(len(intensity)):
         logs[at] = math.log(intensity[at] / top / total)
         entropy -= intensity[at] / top / total * logs[at]
-    power, weighted = min(0.25 + 0.25 * entropy, 1.0), 0.0
+    power = min(0.25 + 0.25 * entropy, 1.0)
     for at in range(len(intensity)):
         entries[at].share = math.exp(power * logs[at])
         weighted += entries[at].share
     for at in range(len(intensity)):
         entry = entries[at]
-        entry.share, entry.unit = (
-            np.float32(entry.share / weighted),
-            np.float32(intensity[at] / top / math.sqrt(squares)),
-        )
-        grade = int((math.log(weighted) - power * logs[at]) * rules.steps)
-        if not rules.steps:
-            grade = 0
-            for other in range(len(intensity)):
-                grade += intensity[other] > intensity[at] or (intensity[other] == intensity[at] and other < at)
-        entry.symbol = u8(rules.symbol_of)[min(max(grade, 0), 255)]
+        entry.share = single(entry.share / weighted)
+        entry.unit = single(intensity[at] / top / math.sqrt(squares))
+        grade = int((math.log(weighted) - power * logs[at]) * rules.steps) if rules.steps else _rank(intensity, at)
+        entry.symbol = rules.symbol_of[min(max(grade, 0), 255)]
 
 
 @inlined
-def _rarity(rules: Record, quantiles: int, place: int, entry: Record) -> int:
+def _rarity(asking: Asking, knots: I64, place: int, entry: Entry) -> int:
     """An entry's own weight: by how much less often than usual an unrelated peak falls into its window."""
-    knots, count, reach, chance = i64(quantiles), rules.quantile_count, entry.reach, 0.0
-    at = first_at_least(knots, 0, count, place - reach)
+    at = first_at_least(knots, place - entry.reach)
+    chance = 0.0
     for sign in (-1, 1):
-        edge = place + sign * reach + (sign > 0)
-        while at < count and knots[at] < edge:
+        edge = place + sign * entry.reach + (sign > 0)
+        while at < len(knots) and knots[at] < edge:
             at += 1
-        chance += sign * (at - (knots[at] - edge) / (knots[at] - knots[at - 1]) if 0 < at < count else max(at - 1, 0))
-    rarity = -math.log(chance / count + rules.even_rate * (2 * reach + 1) / UNITS)
-    return int(f64(rules.trust)[entry.symbol] * (rarity - rules.usual_rarity) * SCALE)
+        if 0 < at < len(knots):
+            chance += sign * (at - (knots[at] - edge) / (knots[at] - knots[at - 1]))
+        else:
+            chance += sign * max(at - 1, 0)
+    rarity = -math.log(chance / len(knots) + asking.even_rate * (2 * entry.reach + 1) / UNITS)
+    return int(asking.trust[entry.symbol] * (rarity - asking.usual_rarity) * SCALE)
 
 
 @step
-def _place(rules: Record, mz: Array, precursor: float, head: Record, entries: Record) -> None:
+def _place(rules: Rules, mz: F64, precursor: float, head: Head, entries: Span[Entry]) -> None:
+    asking = rules.asking
     head.anchor = int(precursor * UNITS + 0.5) if 0 < precursor <= LARGEST_MZ else 0
     head.near = int(_tolerance(rules, precursor) * UNITS + 0.5) if head.anchor else 0
-    head.channels, head.window = rules.channels if head.anchor else DIRECT, -1
-    if head.anchor and rules.anchored:
-        head.window = int((rules.window_daltons + rules.window_ppm * 1e-6 * precursor) * UNITS + 0.5)
+    head.channels = asking.channels if head.anchor else DIRECT
+    head.window = -1
+    if head.anchor and asking.anchored:
+        head.window = int((asking.window_daltons + asking.window_ppm * 1e-6 * precursor) * UNITS + 0.5)
     for at in range(len(mz)):
         entry = entries[at]
-        entry.position, entry.reach = int(mz[at] * UNITS + 0.5), int(_tolerance(rules, mz[at]) * UNITS + 0.5)
+        entry.position = int(mz[at] * UNITS + 0.5)
+        entry.reach = int(_tolerance(rules, mz[at]) * UNITS + 0.5)
         entry.direct = entry.offset = 0
-        if rules.quantile_count and head.channels & DIRECT:
-            entry.direct = _rarity(rules, rules.fragments, entry.position, entry)
-        if rules.quantile_count and head.channels & OFFSET:
-            entry.offset = _rarity(rules, rules.losses, head.anchor - entry.position, entry)
+        if len(asking.fragments) and head.channels & DIRECT:
+            entry.direct = _rarity(asking, asking.fragments, entry.position, entry)
+        if len(asking.losses) and head.channels & OFFSET:
+            entry.offset = _rarity(asking, asking.losses, head.anchor - entry.position, entry)
 
 
 @kernel
-def encode(all_rules: Record, raw: Array, bounds: Array, variants: Array) -> tuple[Array, Array]:
-    """Heads and entries for spectra that lie in `raw` between `bounds`, which count bytes."""
-    rules, longest, done = all_rules[0], 0, 0
-    for spectrum in range(len(variants)):
-        longest = max(longest, (bounds[spectrum + 1] - bounds[spectrum]) // 16)
-    heads, entries, work = np.empty(len(variants), HEAD), np.empty(len(raw) // 2, ENTRY), np.empty((6, longest))
-    for spectrum in range(len(variants)):
-        own, head = raw[bounds[spectrum] // 8 : bounds[spectrum + 1] // 8], heads[spectrum]
-        mz, intensity = work[4, : len(own) // 2 - 1], work[5, : len(own) // 2 - 1]
-        count = _clean(rules, own, mz, intensity, work)
-        head.first, head.count, head.variant = done, count, variants[spectrum]
-        _weigh(rules, intensity[:count], entries[done:], work)
-        _place(rules, mz[:count], own[0], head, entries[done:])
-        done += count
-    return heads, entries[:done]
+def encode(
+    rules: Rules, raw: F64, bounds: I64, variants: I64, work: F64, heads: Span[Head], entries: Span[Entry]
+) -> int:
+    """Fill in heads and entries for the spectra that lie in `raw` between `bounds`, which count bytes. `work` has six
+    numbers for each peak of the longest. Returns how many entries there are."""
+    done = 0
+    for spectrum in range(len(heads)):
+        own = raw[bounds[spectrum] // 8 : bounds[spectrum + 1] // 8]
+        peaks = _clean(rules, own, work)
+        head = heads[spectrum]
+        head.first = done
+        head.count = len(peaks.mz)
+        head.variant = variants[spectrum]
+        _weigh(rules, peaks.intensity, entries[done:], _row(work, 0))
+        _place(rules, peaks.mz, own[0], head, entries[done:])
+        done += head.count
+    return done

@@ -1,24 +1,20 @@
 """Spectra as sparse vectors."""
 
+import functools
 import math
 import struct
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from dshdb import forks
-from dshdb.arrays import Array, Ragged
-from dshdb.errors import InputError
-from dshdb.index.sparse.layout import DIRECT, Vectors
-from dshdb.index.structs import Struct, frozen, layout
+from dshdb.base import forks
+from dshdb.base.arrays import Array, Ragged
+from dshdb.base.errors import InputError
+from dshdb.index.sparse.layout import Entry, Head, Vectors
+from dshdb.spectra.rules import Asking, Rules
 from dshdb.spectra.spectrum import Spectrum
 from dshdb.spectra.tolerance import Tolerance
-
-RULES = layout(
-    "binned symbol_of channels anchored fragments losses quantile_count trust",
-    "daltons ppm steps window_daltons window_ppm even_rate usual_rarity",
-)
 
 _RANKS = np.arange(1, 257)
 _SHARE_STEPS = 2  # symbols to a halving of the share
@@ -49,12 +45,15 @@ class Encoding(NamedTuple):
     def alphabet(self) -> int:
         return int(_SYMBOLS[self.symbols][-1]) + 1
 
-    def rules(self) -> Struct:
-        return Struct(
-            RULES, binned=int(self.binned), symbol_of=_SYMBOLS[self.symbols].astype(np.uint8), channels=DIRECT,
-            daltons=self.tolerance.daltons, ppm=self.tolerance.ppm,
+    def rules(self, asking: Asking | None = None) -> Rules:
+        return Rules(
+            daltons=self.tolerance.daltons,
+            ppm=self.tolerance.ppm,
+            binned=self.binned,
             steps=_SHARE_STEPS / math.log(2) if self.symbols == "share" else 0,
-        )  # fmt: skip
+            symbol_of=_SYMBOLS[self.symbols].astype(np.uint8),
+            asking=asking or Asking(),
+        )
 
 
 _HEADER = struct.Struct("<dd")
@@ -63,12 +62,12 @@ _HEADER = struct.Struct("<dd")
 def raw_of(spectra: Sequence[Spectrum]) -> Ragged:
     """Each spectrum as float64s: precursor m/z, charge (0 if unknown), all m/z, all intensities. Libraries keep
     these as a row's payload."""
-    parts: list[Any] = []
+    parts: list[bytes | Array] = []
     bounds = [0]
     for spectrum in spectra:
         parts += _HEADER.pack(spectrum.precursor_mz or 0, spectrum.charge or 0), spectrum.mz, spectrum.intensity
         bounds.append(bounds[-1] + 16 + 16 * len(spectrum.mz))
-    return Ragged(np.frombuffer(b"".join(parts), np.uint8), np.array(bounds))
+    return Ragged(np.frombuffer(b"".join(cast(list[bytes], parts)), np.uint8), np.array(bounds))
 
 
 def peaks_of(raw: bytes) -> tuple[Array, Array]:
@@ -76,11 +75,19 @@ def peaks_of(raw: bytes) -> tuple[Array, Array]:
     return mz, intensity
 
 
-def encode(rules: Struct, raw: Ragged, variants: Array | None = None) -> Vectors:
+@functools.cache
+def _kernel() -> Callable[..., int]:
     with forks.held_off():
         from dshdb.spectra import cleaning
+    return cleaning.encode
 
-    variants = np.zeros(len(raw), np.int64) if variants is None else variants
-    assert raw.offsets is not None
-    data = frozen(raw.data) if raw.data.flags.writeable else raw.data
-    return Vectors(*cleaning.encode(rules.array, data.view("<f8"), raw.offsets, variants))
+
+def encode(rules: Rules, raw: Ragged, variants: Array | None = None) -> Vectors:
+    count = len(raw)
+    most_peaks = len(raw.data) // 16
+    longest = most_peaks if count <= 1 else int(raw.sizes().max()) // 16
+    heads = np.empty(count, Head.dtype)
+    entries = np.empty(most_peaks, Entry.dtype)
+    variants = np.zeros(count, np.int64) if variants is None else variants
+    used = _kernel()(rules, raw.data.view("<f8"), raw.offsets, variants, np.empty(6 * longest), heads, entries)
+    return Vectors(heads, entries[:used])

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from dshdb.errors import InputError
+from dshdb.base.errors import InputError
 
 OUR_ID = "dshdb_id"  # written where the other fields would give a spectrum a different id
 ACCESSIONS = ("accession", "db#", "spectrumid", "spectrum_id", "usi")
@@ -28,11 +28,18 @@ _SHARED_NAME = {synonym: name for name, synonyms in _SYNONYMS.items() for synony
 _PEAK_COUNTS = frozenset({"num_peaks", "num peaks", "numpeaks"})  # as converters leave in MGF; the peaks say it
 _UNKNOWN = frozenset({"", "n/a", "na", "nan", "none", "null", "unknown", "-", "n.a.", "?"})
 _MODES = {"p": "positive", "pos": "positive", "positive": "positive", "+": "positive"} | {
-    "n": "negative", "neg": "negative", "negative": "negative", "-": "negative"
-}  # fmt: skip
+    "n": "negative",
+    "neg": "negative",
+    "negative": "negative",
+    "-": "negative",
+}
 _SECONDS = {"s": 1.0, "sec": 1.0, "secs": 1.0, "second": 1.0, "seconds": 1.0, "ms": 0.001, "h": 3600.0} | {
-    "m": 60.0, "min": 60.0, "mins": 60.0, "minute": 60.0, "minutes": 60.0
-}  # fmt: skip
+    "m": 60.0,
+    "min": 60.0,
+    "mins": 60.0,
+    "minute": 60.0,
+    "minutes": 60.0,
+}
 NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 
 
@@ -89,7 +96,8 @@ def _read_precursor(own: str, text: str, found: dict[str, Any]) -> None:
 def _seconds(own: str, text: str, usual_unit: float) -> float | None:
     if not (match := re.fullmatch(r"([-+0-9.,eE]+)\s*\(?([a-z]*)\)?\.?", text.lower())):
         return None
-    value, implied = _number(match[1]), 1.0 if "second" in own else 60.0 if "minute" in own else usual_unit
+    value = _number(match[1])
+    implied = 1.0 if "second" in own else 60.0 if "minute" in own else usual_unit
     unit = _SECONDS.get(match[2]) if match[2] else implied
     return None if value is None or unit is None else value if unit == 1 else round(value * unit, 6)
 
@@ -121,7 +129,8 @@ def interpret(items: Iterable[tuple[str, str]], time_unit: float = 1.0) -> Field
     """
     found: dict[str, Any] = {}
     for key, text in items:
-        (own, name), text = names_of(key), text.strip()
+        (own, name) = names_of(key)
+        text = text.strip()
         if name and name not in found:
             _read_shared(name, own, text, found, time_unit)
         elif own in _PEAK_COUNTS:
@@ -134,11 +143,9 @@ def interpret(items: Iterable[tuple[str, str]], time_unit: float = 1.0) -> Field
     # A "+" on a charge proves nothing: many programs write it in both modes.
     adduct_sign = re.search(r"\]\d*([-+])[*.]?$", found.get("adduct", "")) if "ion_mode" not in found else None
     implied = _MODES[adduct_sign[1]] if adduct_sign else "negative" if (charge or 0) < 0 else None
-    own_id, precursor_mz, ion_mode = (
-        found.pop(OUR_ID, None),
-        found.pop("precursor_mz", None),
-        found.pop("ion_mode", implied),
-    )
+    own_id = found.pop(OUR_ID, None)
+    precursor_mz = found.pop("precursor_mz", None)
+    ion_mode = found.pop("ion_mode", implied)
     return Fields(own_id or first_of(found, ACCESSIONS + TITLES), precursor_mz, charge, ion_mode, found)
 
 

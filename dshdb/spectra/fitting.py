@@ -1,20 +1,18 @@
 """Learning a spectral model from replicates."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
-from dshdb import forks
-from dshdb.arrays import Array, Ragged
-from dshdb.errors import InputError
+from dshdb.base.arrays import Array, Ragged
+from dshdb.base.errors import InputError
 from dshdb.index.engine import COUNT, HEADER, Options, Source, bar_of
 from dshdb.index.sparse.layout import BY_ENTROPY, Vectors
-from dshdb.spectra import codec, encoding
+from dshdb.spectra import codec, comparing, encoding
 from dshdb.spectra import model as models
 from dshdb.spectra import tolerance as tolerances
 from dshdb.spectra.encoding import Encoding
-from dshdb.spectra.model import SpectralModel
+from dshdb.spectra.model import Parameters, SpectralModel
 from dshdb.spectra.spectrum import Spectrum, as_spectrum, described
 from dshdb.theory.weights import SCALE
 
@@ -30,7 +28,7 @@ _FLOOR = 0.0  # a hit below it is likelier to be unrelated than a replicate
 
 
 def fit(
-    spectra: Iterable[Any],
+    spectra: Iterable[object],
     group_by: str | None = "inchikey",
     *,
     across: str | None = None,
@@ -46,12 +44,15 @@ def fit(
     """
     scheme = Encoding(tolerances.of_fragments(tolerance), encoding, bool(bins)).checked()
     training = [as_spectrum(spectrum) for spectrum in spectra]
-    vectors = _encoded(scheme, training)
+    vectors = encoded(scheme, training)
     if group_by is None:
-        groups, pairs = np.arange(len(training)), _by_search(scheme, training, across)
+        groups = np.arange(len(training))
+        pairs = _pairs_by_search(scheme, training, across)
     else:
-        groups = _labels(training, group_by.lower(), with_mode=True)
-        pairs = _by_label(vectors, groups, _labels(training, across.lower()) if across else np.arange(len(training)))
+        groups = labels_of(training, group_by.lower(), with_mode=True)
+        pairs = pairs_by_label(
+            vectors, groups, labels_of(training, across.lower()) if across else np.arange(len(training))
+        )
     if len(pairs) < _FEWEST_PAIRS:
         how = f"share their {group_by}" if group_by else "are alike"
         raise InputError(
@@ -61,13 +62,14 @@ def fit(
     return _estimate(scheme, vectors, pairs, groups)
 
 
-def _encoded(scheme: Encoding, spectra: Sequence[Spectrum]) -> Vectors:
+def encoded(scheme: Encoding, spectra: Sequence[Spectrum]) -> Vectors:
     return encoding.encode(scheme.rules(), encoding.raw_of(spectra))
 
 
-def _labels(spectra: Sequence[Spectrum], field: str, *, with_mode: bool = False) -> Array:
+def labels_of(spectra: Sequence[Spectrum], field: str, *, with_mode: bool = False) -> Array:
     """A number for each value of a field; -1 where it is missing."""
-    values, numbers = [described(spectrum).get(field) for spectrum in spectra], dict[object, int]()
+    values = [described(spectrum).get(field) for spectrum in spectra]
+    numbers = dict[object, int]()
     if spectra and all(value is None for value in values):
         known = sorted({name for spectrum in spectra for name in spectrum.metadata})
         raise InputError(f"no spectrum has the field {field!r}; they have {', '.join(known) or 'none'}")
@@ -77,29 +79,29 @@ def _labels(spectra: Sequence[Spectrum], field: str, *, with_mode: bool = False)
     return np.where([value in (None, "") for value in values], -1, labels)
 
 
-def _by_label(vectors: Vectors, groups: Array, sources: Array) -> Array:
-    with forks.held_off():
-        from dshdb.spectra import pairing
-
+def pairs_by_label(vectors: Vectors, groups: Array, sources: Array) -> Array:
     order = np.random.default_rng(0).permutation(np.flatnonzero(groups >= 0))
     order = order[np.argsort(groups[order], kind="stable")]
-    best = pairing.most_similar(vectors.heads[order], vectors.entries, groups[order], sources[order], _NEIGHBOURS)
+    best = comparing.most_similar(vectors.take(order), groups[order], sources[order], _NEIGHBOURS)
     return np.stack([order[best[best >= 0]], order[best >= 0]], 1)
 
 
-def _by_search(scheme: Encoding, spectra: Sequence[Spectrum], across: str | None) -> Array:
+def _pairs_by_search(scheme: Encoding, spectra: Sequence[Spectrum], across: str | None) -> Array:
     """Pair each spectrum with its best match by entropy similarity among those of the same precursor."""
     if not spectra:
         return np.empty((0, 2), np.int64)
     searching = codec.SpectralCodec(codec.new_settings(models.default(scheme.tolerance)))
-    engine, records, k = searching.engine, searching.records(encoding.raw_of(spectra)), 16
+    engine = searching.engine
+    records = searching.records(encoding.raw_of(spectra))
+    k = 16
     shape, parts = engine.build(records)
     lists = {name: part.view(np.uint8) for name, part in parts}
     segment = engine.load(Source(records, Ragged.of_table(np.arange(len(spectra))[:, None]), shape, lists.__getitem__))
     searcher = engine.searcher([[engine.select(segment, None, BY_ENTROPY)]], Options(measure=BY_ENTROPY))
     queries = searching.queries(spectra, np.zeros(len(spectra), np.int64), "identity", scheme.tolerance)
     found = searcher.run(queries, k, bar_of(_SIMILAR[0]))
-    sources, pairs = _labels(spectra, across.lower()) if across else np.arange(len(spectra)), []
+    sources = labels_of(spectra, across.lower()) if across else np.arange(len(spectra))
+    pairs = []
     for query, row in enumerate(found):
         hits = row[HEADER : HEADER + 2 * row[COUNT]].reshape(-1, 2)
         others = hits[(hits[:, 0] < _SIMILAR[1] * SCALE) & (sources[hits[:, 1]] != sources[query]), 1]
@@ -129,13 +131,26 @@ def _precursor_weight(heads: Array, pairs: Array) -> float:
     return max(float(np.log(true / (1 - true) * (1 - random) / random)), 0.0)
 
 
-def _estimate(scheme: Encoding, vectors: Vectors, pairs: Array, groups: Array) -> SpectralModel:
-    with forks.held_off():
-        from dshdb.spectra import pairing
+def _symbol_pairs(vectors: Vectors, pairs: Array, alphabet: int) -> Array:
+    """[stored symbol, query symbol]: how often they meet. A peak without a partner meets the symbol 0."""
+    symbols = vectors.entries["symbol"]
+    matches = comparing.matches(vectors.take(pairs[:, 1]), vectors.take(pairs[:, 0]))
+    counts = np.zeros((alphabet, alphabet))
+    np.add.at(counts, (symbols[matches.stored], symbols[matches.query]), 1)
 
+    def peaks_of(spectra: Array) -> Array:
+        uses = np.repeat(np.bincount(spectra, minlength=len(vectors.heads)), vectors.heads["count"])
+        return np.bincount(symbols, uses, alphabet)
+
+    lost, stray = peaks_of(pairs[:, 0]) - counts.sum(1), peaks_of(pairs[:, 1]) - counts.sum(0)
+    counts[:, 0] = lost
+    counts[0] = stray
+    return counts
+
+
+def _estimate(scheme: Encoding, vectors: Vectors, pairs: Array, groups: Array) -> SpectralModel:
     heads, entries = vectors
-    counts = np.zeros((scheme.alphabet,) * 2)
-    pairing.count(heads, entries, pairs, counts)
+    counts = _symbol_pairs(vectors, pairs, scheme.alphabet)
     counts = (counts + counts.T) / 2  # either spectrum could have been the query
     # Smoothing spreads a few peaks in proportion to the margins, so that a rare pair of symbols weighs as little.
     margin = (counts.sum(0) + 1) / (counts.sum() + len(counts))
@@ -143,10 +158,8 @@ def _estimate(scheme: Encoding, vectors: Vectors, pairs: Array, groups: Array) -
     # A compound that was measured often must not make its own peaks look common.
     _, inverse, sizes = np.unique(groups, return_inverse=True, return_counts=True)
     weights = np.repeat(np.where(groups < 0, 1, 1 / sizes[inverse]), heads["count"])
-    anchors, size = (
-        np.repeat(heads["anchor"], heads["count"]),
-        min(_QUANTILES, len(entries) // _PEAKS_TO_A_QUANTILE + 2),
-    )
+    anchors = np.repeat(heads["anchor"], heads["count"])
+    size = min(_QUANTILES, len(entries) // _PEAKS_TO_A_QUANTILE + 2)
     fragments = _quantiles(entries["position"], weights, size)
     losses = _quantiles((anchors - entries["position"])[anchors > 0], weights[anchors > 0], size)
     shares = (np.bincount(entries["symbol"], entries["share"], len(counts)) + 0.01) / (
@@ -154,4 +167,6 @@ def _estimate(scheme: Encoding, vectors: Vectors, pairs: Array, groups: Array) -
     )
     trust = np.minimum(shares / _FULL_SHARE, 1) ** _TRUST_POWER
     weight = round(_precursor_weight(heads, pairs), 3)
-    return SpectralModel(scheme, float(len(pairs)), counts.round(3), trust.round(6), fragments, losses, weight, _FLOOR)
+    return SpectralModel(
+        Parameters(scheme, float(len(pairs)), counts.round(3), trust.round(6), fragments, losses, weight, _FLOOR)
+    )

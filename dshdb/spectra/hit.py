@@ -2,9 +2,9 @@
 
 from typing import ClassVar
 
+from dshdb.core.results import Hit
 from dshdb.index.engine import IMPOSSIBLE
 from dshdb.index.sparse.layout import ANCHOR, ENTROPY, MATCHED, PRODUCT
-from dshdb.results import Hit
 from dshdb.spectra.tolerance import UNITS
 from dshdb.theory.weights import SCALE
 
@@ -17,7 +17,10 @@ class SpectrumHit(Hit):
     id: str
 
     def __init__(self, id: str, score: float, packed: bytes, *details: int) -> None:
-        self.id, self.score, self._metadata, self._details = id, score, packed, details
+        self.id = id
+        self.score = score
+        self._metadata = packed
+        self._details = details
 
     @property
     def entropy(self) -> float:

@@ -4,16 +4,15 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
-from typing import Any
 
-from dshdb.errors import InputError
+from dshdb.base.errors import InputError
+from dshdb.core.transaction import Transaction
 from dshdb.spectra import codec as codecs
 from dshdb.spectra import encoding, fields
 from dshdb.spectra.codec import SpectralCodec
 from dshdb.spectra.spectrum import Spectrum, as_spectrum, described, fingerprint
 from dshdb.storage import ids, metadata
 from dshdb.storage.rows import Batch
-from dshdb.transaction import Transaction
 
 _CHUNK_SPECTRA = 4096
 _CHUNK_PEAKS = 1 << 20
@@ -42,9 +41,8 @@ class Summary:
 
     def __str__(self) -> str:
         why = ", ".join(f"{count:,} {reason}" for reason, count in self.reasons.items())
-        lines = [
-            f"added {self.added:,}, replaced {self.replaced:,}, skipped {self.skipped:,}" + f" ({why})" * bool(why)
-        ]
+        counts = f"added {self.added:,}, replaced {self.replaced:,}, skipped {self.skipped:,}"
+        lines = [f"{counts} ({why})" if why else counts]
         notes = {
             "had a title that another spectrum has, and got a hash appended": self.renamed,
             "have no peaks, so no search finds them": self.without_peaks,
@@ -53,10 +51,11 @@ class Summary:
         return "\n".join(lines + [f"{count:,} {note}" for note, count in notes.items() if count])
 
 
-def spectra_in(given: Any) -> Iterator[Spectrum]:
+def spectra_in(given: object) -> Iterator[Spectrum]:
     """One spectrum or many, ours or matchms's."""
-    many = isinstance(given, Iterable) and not isinstance(given, str) and not hasattr(given, "peaks")
-    return map(as_spectrum, given if many else [given])
+    if isinstance(given, Iterable) and not isinstance(given, str) and not hasattr(given, "peaks"):
+        return map(as_spectrum, given)
+    return map(as_spectrum, [given])
 
 
 def query_ids(spectra: Iterable[Spectrum]) -> list[str]:
@@ -64,13 +63,15 @@ def query_ids(spectra: Iterable[Spectrum]) -> list[str]:
 
 
 def chunks(spectra: Iterable[Spectrum]) -> Iterator[list[Spectrum]]:
-    chunk, peaks = [], 0
+    chunk = []
+    peaks = 0
     for spectrum in spectra:
         chunk.append(spectrum)
         peaks += len(spectrum.mz)
         if len(chunk) == _CHUNK_SPECTRA or peaks >= _CHUNK_PEAKS:
             yield chunk
-            chunk, peaks = [], 0
+            chunk = []
+            peaks = 0
     if chunk:
         yield chunk
 
@@ -93,7 +94,9 @@ def _is_title(spectrum: Spectrum, id: str) -> bool:
 
 class Import:
     def __init__(self, transaction: Transaction, codec: SpectralCodec, *, replace: bool) -> None:
-        self._transaction, self._codec, self._replace = transaction, codec, replace
+        self._transaction = transaction
+        self._codec = codec
+        self._replace = replace
         self._claimed: set[str] = set()  # ids that this import has used, which it must not replace
         self.summary = Summary()
 
@@ -110,7 +113,8 @@ class Import:
         self, spectrum: Spectrum, id: str, other: str | None, holder_of: Callable[[str], Spectrum | None]
     ) -> str | None:
         """The id under which to write the spectrum, or None to skip it. `other` is its title with its hash."""
-        holder, claimed = holder_of(id), id in self._claimed
+        holder = holder_of(id)
+        claimed = id in self._claimed
         replacing = self._replace and not claimed and spectrum.id == id
         if self._replace:
             self._claimed.add(id)
@@ -125,7 +129,8 @@ class Import:
             self.summary.replaced += 1
             return id
         if other:
-            self.summary.added, self.summary.renamed = self.summary.added + 1, self.summary.renamed + 1
+            self.summary.added += 1
+            self.summary.renamed += 1
             return other
         if claimed:
             raise InputError(f"two different spectra of this import have the id {id!r}")
@@ -134,7 +139,8 @@ class Import:
     def add(self, spectra: list[Spectrum]) -> None:
         names = [plain_id(spectrum) for spectrum in spectra]
         others = [f"{id}#{fingerprint(s)}" if _is_title(s, id) else None for id, s in zip(names, spectra, strict=True)]
-        stored, chosen = self._stored(list({*names, *filter(None, others)})), dict[str, Spectrum]()
+        stored = self._stored(list({*names, *filter(None, others)}))
+        chosen = dict[str, Spectrum]()
         for spectrum, name, other in zip(spectra, names, others, strict=True):
             if (id := self._settle(spectrum, name, other, lambda id: chosen.get(id) or stored.get(id))) is None:
                 self.summary.reasons[DUPLICATE] += 1
@@ -143,7 +149,8 @@ class Import:
                 self.summary.without_peaks += not len(spectrum.mz)
                 self.summary.without_precursor += spectrum.precursor_mz is None
         if chosen:
-            new_ids, rows = ids.encode(list(chosen)), [described(spectrum) for spectrum in chosen.values()]
+            new_ids = ids.encode(list(chosen))
+            rows = [described(spectrum) for spectrum in chosen.values()]
             if self.summary.replaced:
                 self._transaction.make_way(new_ids, replace=True)
             records = self._codec.records(encoding.raw_of(list(chosen.values())))

@@ -4,19 +4,20 @@ import functools
 import warnings
 from collections.abc import Sequence
 from itertools import chain
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Unpack
 
 import numpy as np
 
-from dshdb import collection, limits, maintenance, searching
-from dshdb.collection import TIMEOUT, Collection, Queries
-from dshdb.errors import InputError
-from dshdb.evaluation import Evaluation, Explanation
-from dshdb.filters import UNLESS, Condition, Where
-from dshdb.index.sparse.layout import BY_ENTROPY, BY_PRODUCT, BY_TABLE, DETAILS, Vectors
-from dshdb.output import PathLike
-from dshdb.results import Hits, Results
-from dshdb.searching import Request
+from dshdb.base import limits
+from dshdb.base.errors import InputError
+from dshdb.base.output import PathLike
+from dshdb.core import collection, maintenance, searching
+from dshdb.core.collection import TIMEOUT, Collection, Kinds, Queries
+from dshdb.core.evaluation import Evaluation, Explanation
+from dshdb.core.filters import UNLESS, Condition, Where
+from dshdb.core.results import Hits, Results
+from dshdb.core.searching import Request
+from dshdb.index.sparse.layout import BY_ENTROPY, BY_PRODUCT, BY_TABLE, Vectors
 from dshdb.spectra import codec as codecs
 from dshdb.spectra import importing
 from dshdb.spectra import model as models
@@ -24,6 +25,7 @@ from dshdb.spectra import tolerance as tolerances
 from dshdb.spectra.codec import SpectralCodec
 from dshdb.spectra.formats import writing
 from dshdb.spectra.formats.reading import Reading
+from dshdb.spectra.handle import SpectralOptions
 from dshdb.spectra.hit import SpectrumHit
 from dshdb.spectra.importing import Summary
 from dshdb.spectra.model import SpectralModel
@@ -49,7 +51,7 @@ class _Asked(NamedTuple):
     def queries(self, spectra: Sequence[Spectrum]) -> Queries[SpectralCodec]:
         warn_of_missing_precursors(spectra, self.mode)
         by_mode = len(self.request.variants) > 1
-        variants = np.array([_VARIANTS[spectrum.ion_mode] * by_mode for spectrum in spectra], np.int64)
+        variants = np.array([_VARIANTS[spectrum.ion_mode] if by_mode else 0 for spectrum in spectra], np.int64)
 
         def encode(codec: SpectralCodec, first: int, end: int) -> Vectors:
             return codec.queries(spectra[first:end], variants[first:end], self.mode, self.window)
@@ -90,10 +92,9 @@ def _ask(
 class Library(Collection[SpectralCodec, SpectrumHit]):
     """Spectra in a folder, with their original peaks and metadata."""
 
-    _KINDS: ClassVar[dict[str, Any]] = {"spectra": SpectralCodec}
+    _KINDS: ClassVar[Kinds] = {"spectra": SpectralCodec}
     _OTHER_KIND = "holds vectors, not spectra; open it with dshdb.open"
     _HIT = SpectrumHit
-    _DETAILS = DETAILS
 
     @classmethod
     def create(
@@ -111,10 +112,12 @@ class Library(Collection[SpectralCodec, SpectrumHit]):
         """
         timeout = limits.real("timeout", timeout, 0)
         if model is None:
-            model = models.default(tolerances.of_fragments(tolerances.DEFAULT if tolerance is None else tolerance))
-        elif tolerance is not None and isinstance(model, SpectralModel):
-            model = model._at(tolerances.of_fragments(tolerance))
-        collection.initialise(path, codecs.new_settings(model), OWN_FIELDS)
+            parameters = models.default(tolerances.of_fragments(tolerances.DEFAULT if tolerance is None else tolerance))
+        elif tolerance is None:
+            parameters = models.parameters_of(model)
+        else:
+            parameters = models.parameters_of(model).at(tolerances.of_fragments(tolerance))
+        collection.initialise(path, codecs.new_settings(parameters), OWN_FIELDS)
         return cls.open(path, timeout=timeout)
 
     @classmethod
@@ -128,7 +131,7 @@ class Library(Collection[SpectralCodec, SpectrumHit]):
     def model(self) -> SpectralModel:
         return self._current_codec().model
 
-    def add(self, spectra: Any) -> Summary:
+    def add(self, spectra: object) -> Summary:
         """Add one spectrum or a stream of them, all or none.
 
         One that is there already with the same content is skipped. If another spectrum has its id, a title or scan
@@ -136,11 +139,11 @@ class Library(Collection[SpectralCodec, SpectrumHit]):
         """
         return self._import(spectra, replace=False)
 
-    def upsert(self, spectra: Any) -> Summary:
+    def upsert(self, spectra: object) -> Summary:
         """As `add`, but a spectrum replaces the stored one that has its id."""
         return self._import(spectra, replace=True)
 
-    def _import(self, spectra: Any, *, replace: bool) -> Summary:
+    def _import(self, spectra: object, *, replace: bool) -> Summary:
         with self._grouping() as transaction:
             job = importing.Import(transaction, self._current_codec(), replace=replace)
             for chunk in importing.chunks(importing.spectra_in(spectra)):
@@ -152,11 +155,13 @@ class Library(Collection[SpectralCodec, SpectrumHit]):
 
     def get(self, id: str) -> Spectrum:
         """The spectrum as it was added. Raises KeyError if there is none with this id."""
-        return codecs.spectra_of(self._row(id)[1])[0]
+        _, row = self._row(id)
+        (spectrum,) = codecs.spectra_of(row)
+        return spectrum
 
     def search(
         self,
-        spectrum: Any,
+        spectrum: object,
         k: int | None = None,
         *,
         mode: str = "identity",
@@ -175,33 +180,39 @@ class Library(Collection[SpectralCodec, SpectrumHit]):
         the last two are always exact. Opposite ion modes do not match unless `any_ion_mode` is set.
         """
         asked = _ask(
-            k, mode=mode, precursor_tolerance=precursor_tolerance, rank_by=rank_by, min_score=min_score, recall=recall,
-            where=where, any_ion_mode=any_ion_mode, epsilon=epsilon,
-        )  # fmt: skip
+            k,
+            mode=mode,
+            precursor_tolerance=precursor_tolerance,
+            rank_by=rank_by,
+            min_score=min_score,
+            recall=recall,
+            where=where,
+            any_ion_mode=any_ion_mode,
+            epsilon=epsilon,
+        )
         return self._search_one(asked.queries([as_spectrum(spectrum)]), asked.request)
 
     def search_many(
-        self, spectra: Any, k: int | None = None, *, threads: int | None = None, **options: Any
+        self, spectra: object, k: int | None = None, *, threads: int | None = None, **options: Unpack[SpectralOptions]
     ) -> Results[SpectrumHit]:
         """`search` for each spectrum, with its options, on one snapshot. `threads` defaults to the number of cores."""
-        asked, given = _ask(k, **options), list(importing.spectra_in(spectra))
-        results = self._search_many(asked.queries(given), asked.request, threads)
-        results._query_ids = importing.query_ids(given)
-        return results
+        asked = _ask(k, **options)
+        given = list(importing.spectra_in(spectra))
+        return Results(self._search_many(asked.queries(given), asked.request, threads), importing.query_ids(given))
 
-    def explain(self, spectrum: Any, k: int | None = None, **options: Any) -> Explanation:
+    def explain(self, spectrum: object, k: int | None = None, **options: Unpack[SpectralOptions]) -> Explanation:
         """Search with the options of `search`, and report the route taken and the work done."""
         asked = _ask(k, **options)
         return self._explain(asked.queries([as_spectrum(spectrum)]), asked.request)
 
-    def evaluate(self, spectra: Any, k: int | None = None, **options: Any) -> Evaluation:
+    def evaluate(self, spectra: object, k: int | None = None, **options: Unpack[SpectralOptions]) -> Evaluation:
         """Measure recall and speed against an exact search, with the options of `search`."""
         asked = _ask(k, **options)
         return self._evaluate(asked.queries(list(importing.spectra_in(spectra))), asked.request)
 
     def set_model(self, model: SpectralModel) -> None:
         """Replace the model, and with it the tolerance. This compacts, and builds the index from the original peaks."""
-        codec = self._new_codec(codecs.new_settings(model))
+        codec = self._new_codec(codecs.new_settings(models.parameters_of(model)))
         with self._maintaining("set_model") as (writer, _):
             maintenance.compact(writer, codec, rebuild=True, recode=codec.recoded)
 

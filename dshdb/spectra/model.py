@@ -12,124 +12,159 @@ import functools
 import math
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from dshdb import documents, forks
-from dshdb.arrays import Array
-from dshdb.errors import InputError
+from dshdb.base import documents, forks
+from dshdb.base.arrays import Array
+from dshdb.base.documents import Document
+from dshdb.base.errors import InputError
+from dshdb.base.output import PathLike
 from dshdb.index.sparse.layout import Scoring
-from dshdb.output import PathLike
 from dshdb.spectra import tolerance as tolerances
 from dshdb.spectra.encoding import Encoding
 from dshdb.spectra.tolerance import UNITS, Tolerance
 from dshdb.theory.weights import SCALE, to_fixed
 
 KIND = "dshdb spectral model"
-_ARRAYS = ("counts", "trust")
-_QUANTILES = ("fragments", "losses")
-_NUMBERS = ("pairs", "precursor_weight", "floor")
 _UNMATCHED_TRUST = 0.4  # peaks come and go together, with the collision energy. Chosen as the trust in symbols was.
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class SpectralModel:
-    """Made by `dshdb.spectra.fit` or `SpectralModel.load`, for `Library.create`. Immutable."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Parameters:
+    """What a SpectralModel holds. They are apart from it because they are not public."""
 
-    _encoding: Encoding
-    _pairs: float
-    _counts: Array  # [stored symbol, query symbol] over all training pairs; symbol 0 is a peak without a partner
-    _trust: Array  # [symbol]
-    _fragments: Array  # quantiles of the positions of all peaks
-    _losses: Array  # and of their distances below the precursor
-    _precursor_weight: float  # for having the same precursor, which is when all neutral losses agree too
-    _floor: float
+    encoding: Encoding
+    pairs: float
+    counts: Array  # [stored symbol, query symbol] over all training pairs; symbol 0 is a peak without a partner
+    trust: Array  # [symbol]
+    fragments: Array  # quantiles of the positions of all peaks
+    losses: Array  # and of their distances below the precursor
+    precursor_weight: float  # for having the same precursor, which is when all neutral losses agree too
+    floor: float
 
-    @property
-    def tolerance(self) -> str:
-        return str(self._encoding.tolerance)
-
-    def save(self, path: PathLike) -> None:
-        """Write the model as JSON."""
-        documents.save(path, self._document())
+    def document(self) -> Document:
+        return {
+            "kind": KIND,
+            "version": 1,
+            "tolerance": str(self.encoding.tolerance),
+            "encoding": self.encoding.symbols,
+            "bins": self.encoding.binned,
+            "pairs": self.pairs,
+            "precursor_weight": self.precursor_weight,
+            "floor": self.floor,
+            "counts": self.counts.tolist(),
+            "trust": self.trust.tolist(),
+            "fragments": np.diff(self.fragments, prepend=0).tolist(),
+            "losses": np.diff(self.losses, prepend=0).tolist(),
+        }
 
     @staticmethod
-    def load(path: PathLike) -> "SpectralModel":
-        return from_document(documents.expect(documents.load(path), KIND, path))
+    def from_document(document: Document) -> "Parameters":
+        try:
+            tolerance = tolerances.of_fragments(document["tolerance"])
+            parameters = Parameters(
+                encoding=Encoding(tolerance, document["encoding"], bool(document["bins"])),
+                pairs=float(document["pairs"]),
+                counts=np.array(document["counts"], np.float64),
+                trust=np.array(document["trust"], np.float64),
+                fragments=np.cumsum(np.array(document["fragments"], np.int64)),
+                losses=np.cumsum(np.array(document["losses"], np.int64)),
+                precursor_weight=float(document["precursor_weight"]),
+                floor=float(document["floor"]),
+            )
+        except (KeyError, TypeError, ValueError, OverflowError) as error:
+            raise InputError(f"the spectral model is incomplete or damaged: {error}") from None
+        if not parameters.is_sound():
+            raise InputError("the spectral model is damaged: a table has the wrong size or an impossible value")
+        return parameters
 
-    def __repr__(self) -> str:
-        return f"<SpectralModel for {self.tolerance}, fitted on {self._pairs:,.0f} pairs>"
+    def is_sound(self) -> bool:
+        alphabet = self.encoding.checked().alphabet
+        return bool(
+            self.counts.shape == (alphabet, alphabet)
+            and self.trust.shape == (alphabet,)
+            and self.trust.max() <= 1
+            and len(self.fragments) == len(self.losses) > 1
+            and all(np.all((table > 1e-12) & (table < 1e15)) for table in (self.counts, self.trust, self.pairs))
+            and all((np.diff(knots) >= 0).all() for knots in (self.fragments, self.losses))
+            and 0 <= self.precursor_weight < 1e3
+            and abs(self.floor) < 1e6
+        )
 
-    def _document(self) -> documents.Document:
-        _, symbols, binned = self._encoding
-        return {
-            "kind": KIND, "version": 1, "tolerance": self.tolerance, "encoding": symbols, "bins": binned,
-            **{name: getattr(self, f"_{name}") for name in _NUMBERS},
-            **{name: getattr(self, f"_{name}").tolist() for name in _ARRAYS},
-            **{name: np.diff(getattr(self, f"_{name}"), prepend=0).tolist() for name in _QUANTILES},
-        }  # fmt: skip
-
-    def _at(self, tolerance: Tolerance) -> "SpectralModel":
-        return dataclasses.replace(self, _encoding=self._encoding._replace(tolerance=tolerance).checked())
+    def at(self, tolerance: Tolerance) -> "Parameters":
+        return dataclasses.replace(self, encoding=self.encoding._replace(tolerance=tolerance).checked())
 
     @forks.cached_property
-    def _usual_rarity(self) -> float:
+    def usual_rarity(self) -> float:
         """The mean of −ln(the chance that an unrelated peak falls into a peak's window)."""
-        knots, reach = self._fragments, round(self._encoding.tolerance.typical * UNITS)
+        knots = self.fragments
+        reach = round(self.encoding.tolerance.typical * UNITS)
         within = np.searchsorted(knots, knots + reach, "right") - np.searchsorted(knots, knots - reach)
         return round(float(np.log(len(knots) / within).mean()), 3)
 
-    def _scoring(self) -> Scoring:
+    def scoring(self) -> Scoring:
         """A query entry adds its trust times how much rarer than usual its position is."""
-        counts, trust = self._counts, self._trust * (np.arange(len(self._trust)) > 0)
+        counts = self.counts
+        trust = np.append(0.0, self.trust[1:])
         lost, stray = (_UNMATCHED_TRUST * trust * np.log(side[0] / side.sum(0)) for side in (counts.T, counts))
-        ratio = np.log(counts / counts.sum(1, keepdims=True) / (counts.sum(0) / self._pairs)) + self._usual_rarity
+        ratio = np.log(counts / counts.sum(1, keepdims=True) / (counts.sum(0) / self.pairs)) + self.usual_rarity
         both = np.sqrt(np.outer(trust, trust))
-        pair = (both * ratio - lost[:, None] - stray) * (both > 0)
+        pair = np.where(both > 0, both * ratio - lost[:, None] - stray, 0)
         return Scoring(
-            constant=0, row=to_fixed(lost), query=to_fixed(stray), pair=to_fixed(pair.T),
-            partner=(counts / counts.sum(0)).T, anchor=int(self._precursor_weight * SCALE), optional=True,
-        )  # fmt: skip
+            constant=0,
+            row=to_fixed(lost),
+            query=to_fixed(stray),
+            pair=to_fixed(pair.T),
+            partner=(counts / counts.sum(0)).T,
+            anchor=int(self.precursor_weight * SCALE),
+            optional=True,
+        )
 
 
-def from_document(document: documents.Document) -> SpectralModel:
-    try:
-        encoding = Encoding(
-            tolerances.of_fragments(document["tolerance"]), document["encoding"], bool(document["bins"])
-        )
-        parts: dict[str, Any] = {f"_{name}": float(document[name]) for name in _NUMBERS}
-        parts |= {f"_{name}": np.array(document[name], np.float64) for name in _ARRAYS}
-        parts |= {f"_{name}": np.cumsum(np.array(document[name], np.int64)) for name in _QUANTILES}
-    except (KeyError, TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"the spectral model is incomplete or damaged: {error}") from None
-    model = SpectralModel(encoding.checked(), **parts)
-    if not (
-        model._counts.shape == (encoding.alphabet,) * 2
-        and model._trust.shape == (encoding.alphabet,)
-        and model._trust.max() <= 1
-        and len(model._fragments) == len(model._losses) > 1
-        and all(
-            np.all((table > 1e-12) & (table < 1e15)) for table in (model._counts, model._trust, np.array(model._pairs))
-        )
-        and all((np.diff(knots) >= 0).all() for knots in (model._fragments, model._losses))
-        and 0 <= model._precursor_weight < 1e3
-        and abs(model._floor) < 1e6
-    ):
-        raise InputError("the spectral model is damaged: a table has the wrong size or an impossible value")
-    return model
+class SpectralModel:
+    """Made by `dshdb.spectra.fit` or `SpectralModel.load`, for `Library.create`. Immutable."""
+
+    def __init__(self, parameters: Parameters) -> None:
+        self._parameters = parameters
+
+    @property
+    def tolerance(self) -> str:
+        return str(self._parameters.encoding.tolerance)
+
+    def save(self, path: PathLike) -> None:
+        """Write the model as JSON."""
+        documents.save(path, self._parameters.document())
+
+    @staticmethod
+    def load(path: PathLike) -> "SpectralModel":
+        return SpectralModel(Parameters.from_document(documents.expect(documents.load(path), KIND, path)))
+
+    def __repr__(self) -> str:
+        return f"<SpectralModel for {self.tolerance}, fitted on {self._parameters.pairs:,.0f} pairs>"
+
+    def __setstate__(self, state: Document) -> None:
+        """A pickle of release 1 has the parameters themselves, each with an underscore."""
+        names = [field.name for field in dataclasses.fields(Parameters)]
+        self._parameters = state.get("_parameters") or Parameters(*(state[f"_{name}"] for name in names))
+
+
+def parameters_of(model: object) -> Parameters:
+    if not isinstance(model, SpectralModel):
+        raise InputError(f"the model must come from dshdb.spectra.fit or SpectralModel.load, not {model!r}")
+    return model._parameters
 
 
 @functools.cache
-def _shipped() -> Any:
+def _shipped() -> Document:
     with resources.as_file(resources.files(__package__) / "default_models.json") as path:
-        return documents.load(Path(path))
+        return dict(documents.load(Path(path)))
 
 
-def default(tolerance: Tolerance) -> SpectralModel:
+def default(tolerance: Tolerance) -> Parameters:
     """The shipped model whose tolerance is nearest. They are fitted on MassBank, and share its background."""
     nearest = min(
         _shipped()["models"],
         key=lambda model: abs(math.log(tolerances.of_fragments(model["tolerance"]).typical / tolerance.typical)),
     )
-    return from_document(_shipped()["background"] | nearest)._at(tolerance)
+    return Parameters.from_document(_shipped()["background"] | nearest).at(tolerance)

@@ -1,55 +1,55 @@
-"""Kernels that compare training spectra."""
+"""Kernels that compare given spectra with each other, as a search would."""
 
-import math
+from dshdb.index.engine import Rows
+from dshdb.index.machine.jit import inlined, kernel
+from dshdb.index.machine.structs import I64, Span
+from dshdb.index.sparse import matching
+from dshdb.index.sparse.layout import VALUES, Entry, Head
+from dshdb.index.sparse.records import Stored, stored_at
+from dshdb.index.sparse.state import Matcher
 
-import numpy as np
 
-from dshdb.arrays import Array
-from dshdb.index.jit import kernel, step
-from dshdb.index.structs import Record
-
-
-@step
-def _match(entries: Record, stored: Record, query: Record, partner: Array) -> float:
-    """Note the stored entry that each query entry matches, or -1. Returns the entropy similarity."""
-    at, end, similarity = stored.first, stored.first + stored.count, 0.0
-    for number in range(query.count):
-        entry = entries[query.first + number]
-        while at < end and entries[at].position < entry.position - entry.reach:
-            at += 1
-        partner[number] = at if at < end and entries[at].position <= entry.position + entry.reach else -1
-        if partner[number] >= 0:
-            a, b = entry.share, entries[at].share
-            similarity += (a * math.log2(1 + b / a) + b * math.log2(1 + a / b)) / 2
-            at += 1
-    return similarity
+@inlined
+def _similarity(matcher: Matcher, head: Head, entries: Span[Entry], stored: Stored) -> int:
+    total = 0
+    for pair in matching.match(matcher, head, entries, stored, False):
+        total += matching.entropy(entries[pair.query], stored, pair.stored)
+    return total
 
 
 @kernel
-def most_similar(heads: Record, entries: Record, groups: Array, sources: Array, reach: int) -> Array:
-    """For spectra sorted by group: the most similar of the same group and another source, among the `reach`
-    on either side; -1 if none shares a peak."""
-    best, partner = np.full(len(heads), -1), np.empty(len(entries), np.int64)
+def most_similar(
+    matcher: Matcher,
+    rows: Rows,
+    heads: Span[Head],
+    entries: Span[Entry],
+    groups: I64,
+    sources: I64,
+    reach: int,
+    best: I64,
+) -> None:
     for query in range(len(heads)):
-        top = 0.0
-        for stored in range(max(query - reach, 0), min(query + reach + 1, len(heads))):
-            if groups[stored] == groups[query] and sources[stored] != sources[query]:
-                similarity = _match(entries, heads[stored], heads[query], partner)
+        own = matching.entries_of(heads[query], entries)
+        matching.prepare(matcher, own)
+        best[query] = -1
+        top = 0
+        for row in range(max(query - reach, 0), min(query + reach + 1, len(heads))):
+            if groups[row] == groups[query] and sources[row] != sources[query]:
+                similarity = _similarity(matcher, heads[query], own, stored_at(rows, VALUES, row))
                 if similarity > top:
-                    top, best[query] = similarity, stored
-    return best
+                    top = similarity
+                    best[query] = row
 
 
 @kernel
-def count(heads: Record, entries: Record, pairs: Array, counts: Array) -> None:
-    """Add up the symbol pairs of (stored, query) pairs."""
-    partner = np.empty(len(entries), np.int64)
-    for number in range(len(pairs)):
-        stored, query = heads[pairs[number, 0]], heads[pairs[number, 1]]
-        _match(entries, stored, query, partner)
-        for at in range(stored.first, stored.first + stored.count):
-            counts[entries[at].symbol, 0] += 1
-        for at in range(query.count):
-            symbol = entries[partner[at]].symbol if partner[at] >= 0 else 0
-            counts[symbol, entries[query.first + at].symbol] += 1
-            counts[symbol, 0] -= symbol > 0
+def partners(matcher: Matcher, rows: Rows, heads: Span[Head], entries: Span[Entry], found: I64) -> None:
+    """For each entry of each query in turn: the place of its partner in the row beside that query, or -1."""
+    done = 0
+    for number in range(len(heads)):
+        own = matching.entries_of(heads[number], entries)
+        for at in range(len(own)):
+            found[done + at] = -1
+        matching.prepare(matcher, own)
+        for pair in matching.match(matcher, heads[number], own, stored_at(rows, VALUES, number), False):
+            found[done + pair.query] = pair.stored
+        done += len(own)

@@ -4,14 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
-from dshdb import output
-from dshdb.arrays import Array
-from dshdb.errors import InputError, missing_extra
-from dshdb.index.sparse.layout import DIRECT, OFFSET
-from dshdb.spectra import encoding
+from dshdb.base import output
+from dshdb.base.arrays import Array
+from dshdb.base.errors import InputError, missing_extra
+from dshdb.spectra import comparing, encoding
 from dshdb.spectra.codec import CHANNELS
 from dshdb.spectra.hit import SpectrumHit
-from dshdb.spectra.model import SpectralModel
+from dshdb.spectra.model import SpectralModel, parameters_of
+from dshdb.spectra.rules import Asking
 from dshdb.spectra.spectrum import Spectrum
 from dshdb.spectra.tolerance import UNITS
 
@@ -21,19 +21,9 @@ _LABELLED = 6  # the strongest matched peaks of each side
 
 def matched_peaks(model: SpectralModel, query: Spectrum, stored: Spectrum, mode: str) -> list[Array]:
     """The places of the original peaks that match, in the query and in the stored spectrum."""
-    heads, entries = encoding.encode(model._encoding.rules(), encoding.raw_of([query, stored]))
-    ours, theirs = entries[: heads["count"][0]], entries[heads["count"][0] :]
-    channels = CHANNELS[mode] if heads["anchor"][0] else DIRECT
-    shifts = [0] * bool(channels & DIRECT) + [int(np.diff(heads["anchor"])[0])] * bool(
-        channels & OFFSET and heads["anchor"][1]
-    )
-    pairs: dict[int, int] = {}
-    for shift in shifts:
-        for a, b in np.argwhere(
-            np.abs(ours["position"][:, None] + shift - theirs["position"]) <= ours["reach"][:, None]
-        ):
-            if a not in pairs and b not in pairs.values():
-                pairs[a] = b
+    rules = parameters_of(model).encoding.rules(Asking(channels=CHANNELS[mode]))
+    both = encoding.encode(rules, encoding.raw_of([query, stored]))
+    matches = comparing.matches(both.take([0]), both.take([1]))
 
     def strongest(spectrum: Spectrum, cleaned: Array) -> Array:
         """A cleaned peak may stand for several close ones."""
@@ -41,7 +31,7 @@ def matched_peaks(model: SpectralModel, query: Spectrum, stored: Spectrum, mode:
         close = distance <= np.maximum(2 * cleaned["reach"][:, None] / UNITS, 0.05)
         return np.asarray((close * spectrum.intensity).argmax(1) if len(cleaned) else [], np.int64)
 
-    return [strongest(query, ours[list(pairs)]), strongest(stored, theirs[list(pairs.values())])]
+    return [strongest(query, both.entries[matches.query]), strongest(stored, both.entries[matches.stored])]
 
 
 def mirror(

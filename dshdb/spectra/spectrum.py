@@ -3,18 +3,22 @@
 import hashlib
 import json
 import math
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dshdb import limits
-from dshdb.arrays import Array
-from dshdb.errors import InputError
+from dshdb.base import limits
+from dshdb.base.arrays import Array
+from dshdb.base.errors import InputError
 from dshdb.spectra import fields
 from dshdb.storage import metadata as metadata_bytes
+from dshdb.storage.metadata import Metadata
+
+T = TypeVar("T")
 
 OWN_FIELDS = ("precursor_mz", "charge", "ion_mode")
 
@@ -32,7 +36,7 @@ class Spectrum:
     precursor_mz: float | None
     charge: int | None
     ion_mode: str | None
-    metadata: dict[str, Any]
+    metadata: Metadata
 
     def __init__(
         self,
@@ -42,13 +46,12 @@ class Spectrum:
         precursor_mz: float | None = None,
         charge: int | None = None,
         ion_mode: str | None = None,
-        metadata: Mapping[str, Any] | None = None,
+        metadata: Mapping[str, object] | None = None,
     ) -> None:
         described = _lowered(metadata)
-        given: tuple[Any, ...] = (precursor_mz, charge, ion_mode)
-        precursor_mz, charge, ion_mode = (
-            (described.pop(name, None), value)[value is not None] for name, value in zip(OWN_FIELDS, given, strict=True)
-        )
+        precursor_mz = _either(precursor_mz, described.pop("precursor_mz", None))
+        charge = _either(charge, described.pop("charge", None))
+        ion_mode = _either(ion_mode, described.pop("ion_mode", None))
         if not (id is None or (isinstance(id, str) and id)):
             raise InputError(f"a spectrum's id must be text, not {id!r}")
         if precursor_mz is not None and (type(precursor_mz) is not float or not 0 < precursor_mz < math.inf):
@@ -73,7 +76,11 @@ class Spectrum:
         return f"<Spectrum {self.id!r}: {len(self.mz)} peaks, precursor m/z {self.precursor_mz}>"
 
 
-def _lowered(metadata: Mapping[str, Any] | None) -> dict[str, Any]:
+def _either(argument: T | None, in_metadata: T | None) -> T | None:
+    return in_metadata if argument is None else argument
+
+
+def _lowered(metadata: Mapping[str, object] | None) -> Metadata:
     if metadata is None:
         return {}
     try:
@@ -100,7 +107,7 @@ def _peaks(mz: ArrayLike, intensity: ArrayLike) -> tuple[Array, Array]:
     return peaks[0], peaks[1]
 
 
-def described(spectrum: Spectrum) -> dict[str, Any]:
+def described(spectrum: Spectrum) -> Metadata:
     """The metadata as a library stores it, with the spectrum's own fields, so that filters can use them."""
     own = zip(OWN_FIELDS, (spectrum.precursor_mz, spectrum.charge, spectrum.ion_mode), strict=True)
     return spectrum.metadata | {name: value for name, value in own if value is not None}
@@ -115,7 +122,7 @@ def fingerprint(spectrum: Spectrum) -> str:
     return hashlib.blake2b(content + " ".join(words).encode(errors="replace"), digest_size=8).hexdigest()
 
 
-def as_text(value: Any) -> str:
+def as_text(value: object) -> str:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     return json.dumps(value, default=str, ensure_ascii=False) if isinstance(value, list | tuple | dict) else str(value)
@@ -127,7 +134,7 @@ def as_spectrum(given: object) -> Spectrum:
         return given
     peaks, metadata = getattr(given, "peaks", None), getattr(given, "metadata", None)
     if not (hasattr(peaks, "intensities") and isinstance(metadata, Mapping)):
-        advice = "; read(path) yields the spectra of a file" * (isinstance(given, str) or hasattr(given, "__fspath__"))
+        advice = "; read(path) yields the spectra of a file" if isinstance(given, str | os.PathLike) else ""
         raise InputError(f"a dshdb or matchms Spectrum is needed, not {type(given).__name__}{advice}")
     plain = {key: value for key, value in metadata.items() if value is not None and not isinstance(value, Mapping)}
     if isinstance(pepmass := plain.get("pepmass"), tuple | list):

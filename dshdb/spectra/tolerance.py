@@ -4,7 +4,7 @@ import functools
 import re
 from typing import NamedTuple
 
-from dshdb.errors import InputError
+from dshdb.base.errors import InputError
 
 DEFAULT = "0.01 Da"  # for fragments
 UNITS = 100_000  # positions to a dalton

@@ -6,16 +6,20 @@ from typing import IO
 
 import numpy as np
 
-from dshdb.arrays import Array
-from dshdb.errors import CorruptionError
+from dshdb.base.arrays import Array
+from dshdb.base.errors import CorruptionError
 from dshdb.storage import files
 
 CHUNK = 1 << 16  # bytes under one checksum, which is what reading one row must check
 _SMALLEST = 1 << 18  # below this the records go into LMDB, which spares a small commit two syncs
 
 
+def name_of(number: int) -> str:
+    return f"{number:08d}.block"
+
+
 def path_of(folder: Path, number: int) -> Path:
-    return folder / f"{number:08d}.block"
+    return folder / name_of(number)
 
 
 def load(path: Path, size: int) -> Array:

@@ -10,14 +10,14 @@ import contextlib
 import errno
 import threading
 import weakref
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeVar, cast
 
 import lmdb
 
-from dshdb import forks
-from dshdb.errors import CorruptionError, StateError, StorageError
+from dshdb.base import forks
+from dshdb.base.errors import CorruptionError, StateError, StorageError
 from dshdb.storage import files, values
 from dshdb.storage.manifest import Manifest
 from dshdb.storage.uses import Use, Uses
@@ -75,8 +75,8 @@ def translated(error: lmdb.Error, folder: Path) -> StorageError:
     return StorageError(f"cannot use {folder / DATA}: {error}")
 
 
-class LockTableError(StorageError):
-    """LMDB's lock table names an old commit, and LMDB does not know it."""
+def forked() -> StateError:
+    return StateError("a call or a transaction does not carry over a fork; start a new one in the child")
 
 
 class Latest(NamedTuple):
@@ -89,6 +89,7 @@ class Latest(NamedTuple):
 class Environment:
     def __init__(self, folder: Path, identity: str, locked: bool) -> None:
         self.folder = folder
+        self.data_file = folder / DATA
         self.identity = identity
         self.locked = locked
         self.inherited = False  # through a fork
@@ -111,7 +112,7 @@ class Environment:
                 lib_version=0,
             )
             self.page_size = self.lmdb.stat()["psize"]
-            self._inode = (folder / DATA).stat().st_ino
+            self._inode = self.data_file.stat().st_ino
         except lmdb.Error as error:
             raise translated(error, folder) from None
 
@@ -146,7 +147,7 @@ class Environment:
     def usable(self) -> bool:
         """False too if the data file was removed or replaced, so that a commit to it would be lost."""
         try:
-            return not self.stale and (self.folder / DATA).stat().st_ino == self._inode
+            return not self.stale and self.data_file.stat().st_ino == self._inode
         except FileNotFoundError:
             return False
 
@@ -163,25 +164,20 @@ class Environment:
                 "on this thread; try again when that call has returned"
             )
 
-    def require_own(self) -> None:
+    def _call(self, work: Callable[[], T]) -> T:
         if self.inherited:
-            raise StateError("a call or a transaction does not carry over a fork; start a new one in the child")
-
-    @contextlib.contextmanager
-    def _calling(self) -> Iterator[None]:
-        self.require_own()
+            raise forked()
         use = Use()
         try:
             self.uses.enter(use)
             use.busy = True
             with forks.held_off():
-                yield
+                return work()
         finally:
             self.uses.leave(use)
 
     def info(self) -> Mapping[str, int]:
-        with self._calling():
-            return cast(Mapping[str, int], self.lmdb.info())
+        return cast(Mapping[str, int], self._call(self.lmdb.info))
 
     def last_commit(self) -> int:
         """The id of the last commit in the data file."""
@@ -200,7 +196,7 @@ class Environment:
 
     def _file_size(self) -> int:
         try:
-            return (self.folder / DATA).stat().st_size
+            return self.data_file.stat().st_size
         except FileNotFoundError:
             return 0
 
@@ -234,19 +230,23 @@ class Environment:
 
     def _in_write_transaction(self, work: Callable[[lmdb.Transaction], T], room: int = 0) -> T:
         """Unless `work` commits, nothing is written. It runs again if the map has to grow, by `room` bytes."""
+
+        def attempt() -> T:
+            transaction = self.lmdb.begin(write=True, buffers=True)
+            try:
+                if transaction.id() != self.lmdb.info()["last_txnid"] + 1:
+                    raise StorageError(
+                        errno.ESTALE,
+                        f"the lock table of {self.folder} is out of date: close every handle of the database, in all "
+                        "processes, and open it again",
+                    )
+                return work(transaction)
+            finally:
+                transaction.abort()
+
         while True:
             try:
-                with self._calling():
-                    transaction = self.lmdb.begin(write=True, buffers=True)
-                    try:
-                        if transaction.id() != self.lmdb.info()["last_txnid"] + 1:
-                            raise LockTableError(
-                                f"the lock table of {self.folder} is out of date: close every handle of the "
-                                "database, in all processes, and open it again"
-                            )
-                        return work(transaction)
-                    finally:
-                        transaction.abort()
+                return self._call(attempt)
             except (lmdb.MapFullError, lmdb.MapResizedError):
                 self.resize(room + _FIRST_MAP)
             except lmdb.Error as error:
@@ -301,4 +301,4 @@ class Environment:
         # LMDB does not write pages that it took and freed within the commit, which would look like truncation.
         with contextlib.suppress(OSError):
             if self._file_size() < self.used():
-                files.extend(self.folder / DATA, self.used())
+                files.extend(self.data_file, self.used())

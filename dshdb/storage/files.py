@@ -8,12 +8,13 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, TypeVar, cast
 
+import lmdb
 import numpy as np
 
-from dshdb import output
-from dshdb.arrays import Array
+from dshdb.base import output
+from dshdb.base.arrays import Array
 
 T = TypeVar("T")
 
@@ -24,8 +25,8 @@ def create(path: Path) -> IO[bytes]:
     return open(path, "wb")
 
 
-def write(file: IO[bytes], data: Any) -> int:
-    return file.write(data)
+def write(file: IO[bytes], data: bytes | Array) -> int:
+    return file.write(cast(bytes, data))
 
 
 def sync(file: IO[bytes]) -> None:
@@ -60,7 +61,7 @@ def read_replaceable(path: Path) -> bytes:
     return _when_free(path.read_bytes)
 
 
-def commit(transaction: Any) -> None:
+def commit(transaction: lmdb.Transaction) -> None:
     transaction.commit()
 
 

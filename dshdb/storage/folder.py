@@ -9,7 +9,7 @@ import zlib
 from pathlib import Path
 from typing import NamedTuple
 
-from dshdb.errors import CorruptionError, ExistsError, NotFoundError, StorageError, from_os
+from dshdb.base.errors import CorruptionError, ExistsError, NotFoundError, StorageError, from_os
 from dshdb.storage import files
 from dshdb.storage.environment import DATA, Environment
 
@@ -27,12 +27,12 @@ class Current(NamedTuple):
     def folder(self, root: Path) -> Path:
         return root / f"gen-{self.generation:06d}"
 
-    def _checksum(self) -> int:
+    def checksum(self) -> int:
         return zlib.crc32(f"{FORMAT} {self.identity} {self.generation}".encode())
 
     def write(self, root: Path) -> None:
         document = {"format": FORMAT, "identity": self.identity, "generation": self.generation}
-        files.replace_durably(root / CURRENT, json.dumps(document | {"crc": self._checksum()}).encode())
+        files.replace_durably(root / CURRENT, json.dumps(document | {"crc": self.checksum()}).encode())
 
     @staticmethod
     def read(root: Path) -> "Current":
@@ -55,7 +55,7 @@ class Current(NamedTuple):
                     f"({FORMAT}); upgrade dshdb"
                 )
             current = Current(document["identity"], document["generation"])
-            if document["format"] == FORMAT and document["crc"] == current._checksum():
+            if document["format"] == FORMAT and document["crc"] == current.checksum():
                 return current
         raise CorruptionError(f"{root / CURRENT} is damaged, or {root} is not a dshdb database")
 
@@ -89,7 +89,8 @@ def _witnessed(root: Path, current: Current) -> int:
 
 def check_whole(root: Path, current: Current, environment: Environment) -> None:
     """Reading past the end of a map raises SIGBUS, and LMDB takes a damaged header page for an older commit."""
-    path, witnessed = environment.folder / DATA, _witnessed(root, current)
+    path = environment.data_file
+    witnessed = _witnessed(root, current)
     size = path.stat().st_size
     if size >= 2 * environment.page_size:
         info = environment.info()

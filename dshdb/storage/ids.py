@@ -6,13 +6,12 @@ rewrites no key outside itself, and an id can be longer than an LMDB key.
 
 import zlib
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 
-from dshdb import limits
-from dshdb.arrays import Array, Ragged
-from dshdb.errors import InputError
+from dshdb.base import limits
+from dshdb.base.arrays import Array, Ragged
+from dshdb.base.errors import InputError
 
 Id = int | str
 
@@ -24,7 +23,7 @@ def is_single(ids: object) -> bool:
     return isinstance(ids, str | int | np.integer)
 
 
-def encode(ids: Any) -> Ragged:
+def encode(ids: object) -> Ragged:
     """One id or many, all strings or all integers."""
     if is_single(ids):
         ids = [ids]
@@ -36,7 +35,7 @@ def encode(ids: Any) -> Ragged:
         raise InputError(f"ids must be a flat list, not an array of shape {ids.shape}")
     if isinstance(ids, np.ndarray) and ids.dtype.kind == "i":
         return Ragged.of_table(ids.astype(np.int64)[:, None])
-    items = ids.tolist() if isinstance(ids, np.ndarray) else list(ids)
+    items: list[Any] = ids.tolist() if isinstance(ids, np.ndarray) else list(ids)
     kinds = set(map(type, items))
     if all(issubclass(kind, int | np.integer) and kind is not bool for kind in kinds):
         try:
@@ -56,7 +55,7 @@ def encode(ids: Any) -> Ragged:
     return encoded
 
 
-def in_order(ids: Any) -> Ragged:
+def in_order(ids: object) -> Ragged:
     """Ids that go with rows one by one."""
     if isinstance(ids, set | frozenset) and len(ids) > 1:
         raise InputError("a set of ids has no order to match the rows by; give a list")
@@ -96,13 +95,15 @@ def _same(left: Ragged, left_rows: Array, right: Ragged, right_rows: Array) -> A
 def matches(wanted: Ragged, wanted_table: Array, held: Ragged, held_table: Array) -> tuple[Array, Array]:
     """The places in `wanted` and the rows in `held` of all pairs of equal ids."""
     slots = np.searchsorted(held_table, wanted_table & ~_LOW)
-    places, rows = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
+    places = [np.empty(0, np.int64)]
+    rows = [np.empty(0, np.int64)]
     while True:
         alike = (slots < len(held_table)) & ((held_table.take(slots, mode="clip") ^ wanted_table) <= _LOW)
         if not alike.any():
             return np.concatenate(places), np.concatenate(rows)
         slots, wanted_table = slots[alike], wanted_table[alike]
-        place, row = (wanted_table & _LOW).astype(np.int64), (held_table[slots] & _LOW).astype(np.int64)
+        place = (wanted_table & _LOW).astype(np.int64)
+        row = (held_table[slots] & _LOW).astype(np.int64)
         same = _same(wanted, place, held, row)
         places.append(place[same])
         rows.append(row[same])

@@ -10,8 +10,8 @@ import threading
 import time
 from pathlib import Path
 
-from dshdb import forks
-from dshdb.errors import BusyError, StateError
+from dshdb.base import forks
+from dshdb.base.errors import BusyError, StateError
 
 if sys.platform == "win32":
     import msvcrt

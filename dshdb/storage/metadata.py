@@ -9,9 +9,9 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from dshdb import forks, limits
-from dshdb.arrays import Array, Ragged, offsets_of
-from dshdb.errors import InputError
+from dshdb.base import forks, limits
+from dshdb.base.arrays import Array, Ragged, offsets_of
+from dshdb.base.errors import InputError
 from dshdb.storage import values
 
 Metadata = dict[str, Any]
@@ -46,7 +46,8 @@ def _plain(value: Any, depth: int) -> Any:
 
 def encode(rows: Sequence[Mapping[str, Any] | None]) -> Ragged:
     """Each row's msgpack; no bytes for a row without metadata."""
-    pack, packed = msgpack.Packer().pack, []
+    pack = msgpack.Packer().pack
+    packed = []
     for row in rows:
         if row is not None and type(row) is not dict and not isinstance(row, Mapping):
             raise InputError(f"metadata must be a dict for each row, not {type(row).__name__}")
@@ -86,7 +87,8 @@ class Column:
     """One field of a stripe of rows: row i holds `distinct[codes[i] - 1]`, or no scalar if its code is 0."""
 
     def __init__(self, distinct: list[Any], codes: Array) -> None:
-        self.distinct, self.codes = distinct, codes
+        self.distinct = distinct
+        self.codes = codes
 
     @staticmethod
     def of(rows: Sequence[Metadata], field: str) -> "Column":

@@ -4,10 +4,10 @@ import threading
 
 import lmdb
 
-from dshdb import forks
-from dshdb.errors import CorruptionError, StateError
+from dshdb.base import forks
+from dshdb.base.errors import CorruptionError, StateError
 from dshdb.storage import values
-from dshdb.storage.environment import Environment, translated
+from dshdb.storage.environment import Environment, forked, translated
 from dshdb.storage.uses import Use
 
 
@@ -28,8 +28,10 @@ class Reader:
             raise
 
     def _begin(self) -> bool:
-        environment, use = self.environment, self._use
-        environment.require_own()
+        environment = self.environment
+        use = self._use
+        if environment.inherited:
+            raise forked()
         environment.uses.enter(use)
         try:
             with forks.held_off():
@@ -49,7 +51,8 @@ class Reader:
         """Raises our version of `error`, if that is LMDB's."""
         self.environment.uses.leave(self._use)
         if error is None:
-            self.environment.require_own()  # in a child, nothing protected the pages that were read
+            if self.environment.inherited:  # nothing protected the pages that were read
+                raise forked()
         elif isinstance(error, lmdb.Error):
             raise translated(error, self.environment.folder) from None
 
@@ -70,8 +73,7 @@ class Reader:
     def _transaction(self) -> lmdb.Transaction:
         """Callers hold off forks, and keep no reference to it."""
         if self._use.transaction is None:
-            self.environment.require_own()
-            raise StateError("the read has ended")
+            raise forked() if self.environment.inherited else StateError("the read has ended")
         return self._use.transaction
 
     def find(self, key: bytes, *, check: bool = True) -> memoryview | None:

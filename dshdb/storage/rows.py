@@ -8,12 +8,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from dshdb.arrays import Array, Ragged
+from dshdb.base.arrays import Array, Ragged
 from dshdb.storage import files, ids, metadata
 from dshdb.storage.metadata import Column
 from dshdb.storage.reader import Reader
 
 T = TypeVar("T")
+Shape = dict[str, Any]  # how the index laid out a segment's posting lists
 
 
 class Batch(NamedTuple):
@@ -45,7 +46,8 @@ class Cache:
     __slots__ = ("_epoch", "_items", "_room")
 
     def __init__(self, room: int | None = None) -> None:
-        self._epoch, self._room = -1, room
+        self._epoch = -1
+        self._room = room
         self._items: dict[object, Any] = {}
 
     def get(self, reader: Reader, key: object, make: Callable[[], T]) -> T:
@@ -67,7 +69,8 @@ class Rows(ABC):
     noted."""
 
     def __init__(self, count: int, size: int) -> None:
-        self.count, self.size = count, size
+        self.count = count
+        self.size = size
         self.cache = Cache()
 
     @abstractmethod
@@ -94,7 +97,7 @@ class Rows(ABC):
     def has_metadata(self, reader: Reader) -> bool:
         return True
 
-    def shape(self, reader: Reader) -> dict[str, Any] | None:
+    def shape(self, reader: Reader) -> Shape | None:
         """How the index laid out the posting lists; None if there are none."""
         return None
 
@@ -111,11 +114,14 @@ class Spill:
 
     def keep(self, part: Ragged) -> Callable[[], Ragged]:
         """Write a part, and return a way to get it back."""
-        start, rest = self._file.seek(0, 2), part.data
+        start = self._file.seek(0, 2)
+        rest = part.data
         while len(rest):
             rest = rest[files.write(self._file, rest) :]
         self._data = files.mapped(self._file) if len(part.data) else self._data
-        end, offsets, width = start + len(part.data), part.offsets, part.width
+        end = start + len(part.data)
+        offsets = part.offsets
+        width = part.width
         return lambda: Ragged(self._data[start:end], offsets, width)
 
     def close(self) -> None:
@@ -131,8 +137,11 @@ class Draft(Rows):
 
     def __init__(self, batch: Batch, spill: Spill | None = None) -> None:
         super().__init__(len(batch.ids), batch.size)
-        self.spilled, self._ids = spill is not None, batch.ids
-        self._records, self._metadata = (spill.keep(part) if spill else _in_memory(part) for part in batch[1:])
+        self.spilled = spill is not None
+        self._ids = batch.ids
+        self._records, self._metadata = (
+            spill.keep(part) if spill else _in_memory(part) for part in (batch.records, batch.metadata)
+        )
 
     def ids(self, reader: Reader) -> Ragged:
         return self._ids

@@ -1,19 +1,27 @@
 """Reading a published segment. Each part is loaded, and its checksum checked, when it is first needed."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.arrays import Array, Ragged
-from dshdb.errors import CorruptionError
+from dshdb.base.arrays import Array, Ragged
+from dshdb.base.errors import CorruptionError
 from dshdb.storage import block, metadata, values
 from dshdb.storage.manifest import Entry
 from dshdb.storage.metadata import PAGE_ROWS, Column
 from dshdb.storage.reader import Reader
-from dshdb.storage.rows import Batch, Rows, no_metadata
+from dshdb.storage.rows import Batch, Rows, Shape, no_metadata
 
 DELETION_PAGE = 1920  # bytes of a deletion bitmap under one key, so that a delete rewrites little
+
+
+class Stripe(NamedTuple):
+    """Rows that have metadata."""
+
+    first: int
+    end: int
+    columns: dict[str, int]  # the number of each field's; -1 if it is not stored
 
 
 class Head(NamedTuple):
@@ -21,15 +29,16 @@ class Head(NamedTuple):
 
     text_ids: bool
     width: int  # of a record; 0 if they differ
-    stripes: list[tuple[int, int, dict[str, int]]]  # first row, end, and each field's column (-1: not stored)
-    shape: dict[str, Any] | None
+    stripes: list[Stripe]
+    shape: Shape | None
     sizes: dict[str, int]  # bytes by kind of part
 
 
 class Segment(Rows):
     def __init__(self, folder: Path, entry: Entry) -> None:
         super().__init__(entry.rows, entry.size)
-        self.number, self.block_size = entry.number, entry.block_size
+        self.number = entry.number
+        self.block_size = entry.block_size
         self.path = block.path_of(folder, entry.number)
         # The file is mapped at once, because a merge in another process may remove it at any time.
         self.damage: str | None = None
@@ -45,7 +54,11 @@ class Segment(Rows):
         return np.frombuffer(self.part(reader, name), dtype)
 
     def head(self, reader: Reader) -> Head:
-        return self.cache.get(reader, Head, lambda: Head(*values.unpack(self.part(reader, "head"))))
+        def load() -> Head:
+            head = Head(*values.unpack(self.part(reader, "head")))
+            return head._replace(stripes=[Stripe(*stripe) for stripe in head.stripes])
+
+        return self.cache.get(reader, Head, load)
 
     def ids(self, reader: Reader) -> Ragged:
         def load() -> Ragged:
@@ -116,7 +129,7 @@ class Segment(Rows):
 
         return self.cache.get(reader, ("columns", field), load)
 
-    def shape(self, reader: Reader) -> dict[str, Any] | None:
+    def shape(self, reader: Reader) -> Shape | None:
         return self.head(reader).shape
 
     def postings(self, reader: Reader, name: str) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.arrays import Array, Ragged
+from dshdb.base.arrays import Array, Ragged
 from dshdb.storage import ids, values
 from dshdb.storage.manifest import Manifest
 from dshdb.storage.metadata import PAGE_ROWS, STRIPE_ROWS
@@ -21,7 +21,9 @@ class Member:
     """A run of rows, and which of them are deleted. Immutable: deleting makes a new member."""
 
     def __init__(self, rows: Rows, deleted: Array | None = None, deleted_count: int = 0) -> None:
-        self.rows, self.deleted, self.deleted_count = rows, deleted, deleted_count
+        self.rows = rows
+        self.deleted = deleted
+        self.deleted_count = deleted_count
         self.cache = Cache(_CACHED_FILTERS)
 
     @property
@@ -65,7 +67,9 @@ class Located(NamedTuple):
 
 class Snapshot:
     def __init__(self, manifest: Manifest, members: Sequence[Member], commit: int = -1) -> None:
-        self.manifest, self.members, self.commit = manifest, members, commit
+        self.manifest = manifest
+        self.members = members
+        self.commit = commit
         self.new_fields: set[str] = set()  # those that an open transaction brings
         self.cache = Cache(2 * _CACHED_FILTERS)
 
@@ -79,7 +83,8 @@ class Snapshot:
             member = known.get(entry.number)
             segment = member.rows if member else None
             if not isinstance(segment, Segment) or segment.damage:
-                member, segment = None, Segment(reader.environment.folder, entry)
+                member = None
+                segment = Segment(reader.environment.folder, entry)
             if member is None or member.deleted_count != entry.deleted:
                 member = Member(segment, segment.deletions(reader, entry.deleted), entry.deleted)
             members.append(member)

@@ -3,21 +3,20 @@
 from collections import Counter
 from collections.abc import Callable, Iterable
 from contextlib import closing
-from typing import Any
 
 import numpy as np
 
-from dshdb.arrays import Array, Ragged, offsets_of
+from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.storage import block, ids, metadata, values
 from dshdb.storage.environment import Environment
 from dshdb.storage.manifest import Entry, Manifest
 from dshdb.storage.metadata import PAGE_ROWS, STRIPE_ROWS
 from dshdb.storage.reader import Reader
-from dshdb.storage.rows import Batch
-from dshdb.storage.segment import DELETION_PAGE, Head, Segment
+from dshdb.storage.rows import Batch, Shape
+from dshdb.storage.segment import DELETION_PAGE, Head, Segment, Stripe
 
 # Records in; the shape of the posting lists and their named parts out.
-Indexer = Callable[[Ragged], tuple[dict[str, Any] | None, Iterable[tuple[str, Array]]]]
+Indexer = Callable[[Ragged], tuple[Shape | None, Iterable[tuple[str, Array]]]]
 
 # A large change goes in commits of this size, each of which can be tried again. Larger ones outgrow the memory that
 # malloc keeps for reuse, and page faults then slow a bulk load by a sixth.
@@ -45,7 +44,8 @@ class Stage:
         self._sizes[name.partition(".")[0]] += len(value)
         if self._held >= _COMMIT_BYTES:
             self._environment.write(self._puts, base=self._base)
-            self._puts, self._held = {}, 0
+            self._puts = {}
+            self._held = 0
 
     def set(self, key: bytes, content: bytes) -> None:
         self._final[key] = values.sealed(key, content)
@@ -53,7 +53,9 @@ class Stage:
     def segment(self, batches: Iterable[Batch], indexer: Indexer) -> Entry:
         """Stream at least one row into a new segment."""
         self._sizes.clear()
-        id_parts, record_sizes, width = [], [], 0
+        id_parts = []
+        record_sizes = []
+        width = 0
         stripes = _Stripes(self._put)
         with closing(block.BlockWriter(block.path_of(self._environment.folder, self._next))) as writer:
             for batch in batches:
@@ -65,7 +67,10 @@ class Stage:
             data, in_block = writer.finish()
         stripes.flush()
         records = Ragged(data, None if width else offsets_of(np.concatenate(record_sizes)), width)
-        self._put(*(("records.checksums", block.checksums(data)) if in_block else ("records", data)))
+        if in_block:
+            self._put("records.checksums", block.checksums(data))
+        else:
+            self._put("records", data)
         if records.offsets is not None:
             self._put("records.offsets", records.offsets)
         text_ids = self._put_ids(Ragged.join(id_parts))
@@ -117,7 +122,7 @@ class _Stripes:
         self._put = put
         self._held: list[bytes] = []
         self._bytes = self._first = self._columns = 0
-        self.written: list[tuple[int, int, dict[str, int]]] = []
+        self.written: list[Stripe] = []
 
     def append(self, rows: Ragged) -> None:
         self._held += rows.tolist() if len(rows.data) else [b""] * len(rows)
@@ -126,7 +131,8 @@ class _Stripes:
             self.flush(min(STRIPE_ROWS, len(self._held) // PAGE_ROWS * PAGE_ROWS))
 
     def flush(self, count: int = STRIPE_ROWS) -> None:
-        rows, self._held = self._held[:count], self._held[count:]
+        rows = self._held[:count]
+        self._held = self._held[count:]
         if self._bytes and any(rows):
             for start in range(0, len(rows), PAGE_ROWS):
                 page = (self._first + start) // PAGE_ROWS
@@ -137,6 +143,6 @@ class _Stripes:
                 if column is not None:
                     self._put(f"column.{self._columns:06d}", column)
                     self._columns += 1
-            self.written.append((self._first, self._first + len(rows), slots))
+            self.written.append(Stripe(self._first, self._first + len(rows), slots))
             self._bytes -= sum(map(len, rows))
         self._first += len(rows)

@@ -1,19 +1,21 @@
 """A handle on a database's folder: it follows the current generation, and hands out snapshots and the writer lock."""
 
 import contextlib
+import errno
 import os
+import random
 import struct
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 import lmdb.verify
 
-from dshdb.errors import StateError, StorageError, from_os
+from dshdb.base.errors import StateError, StorageError, from_os
 from dshdb.storage import block, files, folder, values
-from dshdb.storage.environment import DATA, Environment, LockTableError
+from dshdb.storage.environment import Environment
 from dshdb.storage.folder import Current
 from dshdb.storage.lock import WriterLock
 from dshdb.storage.manifest import Manifest
@@ -59,7 +61,7 @@ def create(root: Path, fill: Filler) -> None:
         raise from_os(error, f"create {root}") from None
 
 
-def first_values(stage: Stage, settings: dict[str, Any], fields: list[str]) -> None:
+def first_values(stage: Stage, settings: Mapping[str, object], fields: list[str]) -> None:
     stage.set(values.SETTINGS, values.pack(settings))
     stage.set(values.FIELDS, values.pack(fields))
 
@@ -68,8 +70,10 @@ class Store:
     """Safe to share between threads, and to use after a fork."""
 
     def __init__(self, root: Path, *, readonly: bool, immutable: bool, timeout: float) -> None:
-        self.root, self.timeout = root, timeout
-        self.readonly, self._immutable = readonly or immutable, immutable
+        self.root = root
+        self.timeout = timeout
+        self.readonly = readonly or immutable
+        self._immutable = immutable
         self.closed = False
         self.current = Current.read(root)
         self._environment: Environment | None = None
@@ -82,10 +86,12 @@ class Store:
             try:
                 self.catch_up()
                 return
-            except LockTableError as error:
+            except StorageError as error:
+                if error.errno != errno.ESTALE:
+                    raise
                 self._environment = None
                 problem = str(error)
-            time.sleep(attempt * os.urandom(1)[0] / 10_000)
+            time.sleep(attempt * random.SystemRandom().uniform(0, 0.025))
         raise StorageError(problem)
 
     def catch_up(self) -> None:
@@ -100,7 +106,8 @@ class Store:
 
     def close(self) -> None:
         """Searches that are running keep the environment open until they end."""
-        self.closed, self._environment = True, None
+        self.closed = True
+        self._environment = None
 
     def require_open(self) -> None:
         if self.closed:
@@ -110,7 +117,8 @@ class Store:
         """The environment of the generation that CURRENT names now."""
         while True:
             self.require_open()
-            current, environment = Current.read(self.root), self._environment
+            current = Current.read(self.root)
+            environment = self._environment
             if current.identity != self.current.identity:
                 raise StorageError(f"{self.root} was replaced by another database; open it again")
             if environment and environment.folder == current.folder(self.root) and environment.usable():
@@ -123,7 +131,8 @@ class Store:
                 if Current.read(self.root) == current:  # otherwise a compaction removed it just now
                     raise
             else:
-                self.current, self._environment = current, opened
+                self.current = current
+                self._environment = opened
                 if self.closed:
                     self._environment = None
                 return opened
@@ -179,7 +188,7 @@ class Store:
             if not (problems and overtaken):
                 break
             environment = self._follow()
-        return [f"{environment.folder / DATA}: {problem}" for problem in problems]
+        return [f"{environment.data_file}: {problem}" for problem in problems]
 
     @contextlib.contextmanager
     def writing(self) -> Iterator["Writer"]:
@@ -207,9 +216,11 @@ class Writer:
     """The right to change a database, while the lock is held. `snapshot` is the state that it starts from."""
 
     def __init__(self, store: Store, environment: Environment, lock: WriterLock) -> None:
-        self._store, self._lock = store, lock
+        self._store = store
+        self._lock = lock
         self._current = Current.read(store.root)
-        self.environment, self.naming_errors = environment, store.naming_errors
+        self.environment = environment
+        self.naming_errors = store.naming_errors
         environment.catch_up()
         reader, self.snapshot = store.read()
         reader.close()
@@ -224,9 +235,10 @@ class Writer:
 
     def _sweep(self, expected: Manifest | None = None) -> None:
         """Remove what the manifest on disk does not name: leftovers of failed changes, and merged blocks."""
-        environment, root = self.environment, self._store.root
+        environment = self.environment
+        root = self._store.root
         manifest, last_key = environment.latest(expected)
-        named = {block.path_of(environment.folder, entry.number).name for entry in manifest.entries}
+        named = {block.name_of(entry.number) for entry in manifest.entries}
         for name in os.listdir(environment.folder):
             if name not in named and (name.endswith(".block") or name.startswith("spill-")):
                 files.discard(environment.folder / name)
@@ -253,7 +265,8 @@ class Writer:
 
     def replace_generation(self, fill: Filler) -> None:
         """Write the next generation and switch to it. The rename of CURRENT is the moment of the change."""
-        root, following = self._store.root, self._current._replace(generation=self._current.generation + 1)
+        root = self._store.root
+        following = self._current._replace(generation=self._current.generation + 1)
         with self.naming_errors():
             self._sweep(self.snapshot.manifest)
             following.folder(root).mkdir()
@@ -265,10 +278,12 @@ class Writer:
                 following.write(root)
             finally:
                 if environment is not None and Current.read(root) == following:
-                    self.environment, self._current = environment, following
+                    self.environment = environment
+                    self._current = following
                 else:
                     Environment.abandon(following.folder(root))
                 with contextlib.suppress(OSError):
                     self._sweep()
                     folder.witness(root, self._current, self.environment)
-            self._store.read()[0].close()
+            reader, _ = self._store.read()  # moves the handle on, so that it lets go of the old generation
+            reader.close()

@@ -1,9 +1,11 @@
 """Keys and values in LMDB. Every value ends with a CRC-32 of its key and content."""
 
 import zlib
-from typing import Any
+from typing import Any, cast
 
 import msgpack
+
+from dshdb.base.arrays import Array
 
 MANIFEST, SETTINGS, FIELDS = b"manifest", b"settings", b"fields"
 SEGMENTS = b"~"  # sorts last, so that the keys of unpublished segments end the key space
@@ -19,12 +21,12 @@ def describe(key: bytes) -> str:
     return f"the value {key.decode(errors='replace')!r}"
 
 
-def _checksum(key: bytes, content: Any) -> bytes:
-    return zlib.crc32(content, zlib.crc32(key)).to_bytes(4, "little")
+def _checksum(key: bytes, content: bytes | memoryview | Array) -> bytes:
+    return zlib.crc32(cast(bytes, content), zlib.crc32(key)).to_bytes(4, "little")
 
 
-def sealed(key: bytes, content: Any) -> bytes:
-    return b"".join((content, _checksum(key, content)))
+def sealed(key: bytes, content: bytes | memoryview | Array) -> bytes:
+    return b"".join((cast(bytes, content), _checksum(key, content)))
 
 
 def intact(key: bytes, value: memoryview) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dshdb.arrays import Array
+from dshdb.base.arrays import Array
 
 
 def merged(joint: Array, classes: Array) -> Array:
@@ -23,11 +23,14 @@ def _halve(joint: Array, members: Array) -> tuple[float, Array]:
     Symbols are ordered along the first axis of a correspondence analysis, and the best cut in that order wins.
     """
     rows = joint[members] + 1e-30
-    weight, centre = rows.sum(1, keepdims=True), rows.sum(0) / rows.sum()
+    weight = rows.sum(1, keepdims=True)
+    centre = rows.sum(0) / rows.sum()
     profiles = (rows / weight - centre) / np.sqrt(centre)
     axis = np.linalg.svd(profiles * np.sqrt(weight), full_matrices=False)[2][0]
     order = members[np.argsort(profiles @ axis, kind="stable")]
-    heads, whole, marginal = np.cumsum(joint[order], 0)[:-1], joint[order].sum(0), joint.sum(0)
+    heads = np.cumsum(joint[order], 0)[:-1]
+    whole = joint[order].sum(0)
+    marginal = joint.sum(0)
     gains = _information(heads, marginal) + _information(np.maximum(whole - heads, 0), marginal)
     cut = int(gains.argmax())
     return float(gains[cut] - _information(whole, marginal)), order[cut + 1 :]

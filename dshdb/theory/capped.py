@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.arrays import Array
+from dshdb.base.arrays import Array
 from dshdb.theory.weights import conditional
 
 # Only the planner's estimates depend on these.
@@ -44,20 +44,25 @@ def profiles(joint: Array, kappa: float, deepest: int, kept: float) -> Iterator[
 
     Priorities add, so for one query their distribution is a convolution over its symbols.
     """
-    priority, occurs = priorities(joint, kappa), joint.sum(0) > 0
+    priority = priorities(joint, kappa)
+    occurs = joint.sum(0) > 0
     best = np.where(occurs, priority.max(0), 0)
     bins = np.rint(np.minimum((best - priority) / _STEP, _STEPS)).astype(np.int64)
     steps = np.zeros((3, joint.shape[1], _STEPS + 1))  # [α, β or γ; query symbol; priority given up]
     weights: list[Array] = [conditional(joint), joint.sum(1)[:, None], np.ones(1)]
     for step, weight in zip(steps, weights, strict=True):
         np.add.at(step, (np.arange(joint.shape[1]), bins), weight)
-    shifts, random = np.flatnonzero(steps[2, occurs, :_STEPS].any(0)), np.random.default_rng(0)
-    sums, top = np.zeros((3, _QUERIES, _STEPS)), np.zeros(_QUERIES)
+    shifts = np.flatnonzero(steps[2, occurs, :_STEPS].any(0))
+    random = np.random.default_rng(0)
+    sums = np.zeros((3, _QUERIES, _STEPS))
+    top = np.zeros(_QUERIES)
     sums[..., 0] = 1
     for depth in range(1, deepest + 1):
         draws = (random.permutation(_QUERIES) + random.random()) / _QUERIES
         symbols = np.searchsorted(np.cumsum(joint.sum(0))[:-1], draws, "right")
-        before, sums, top = sums, np.zeros_like(sums), top + best[symbols]
+        before = sums
+        sums = np.zeros_like(sums)
+        top = top + best[symbols]
         for shift in shifts:
             sums[..., shift:] += before[..., : _STEPS - shift] * steps[:, symbols, shift, None]
         if depth <= 32 or depth % (1 << depth.bit_length() - 4) == 0:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.arrays import Array, ignoring_underflow
+from dshdb.base.arrays import Array, ignoring_underflow
 
 # For Hamming matrices the optimum is reached only as the multipliers grow without bound. Stopping them near a
 # million costs λ* less than 1e-5.
@@ -30,7 +30,9 @@ def solve(joint: Array, delta: float) -> Exponents:
     and t·ln Σ … ≤ 0 is a convex constraint (the perspective of a log-sum-exp). The ellipsoid method solves that.
     """
     rows, columns = np.nonzero(joint)
-    p, pa, pb = np.log(joint[rows, columns]), np.log(joint.sum(1)[rows]), np.log(joint.sum(0)[columns])
+    p = np.log(joint[rows, columns])
+    pa = np.log(joint.sum(1)[rows])
+    pb = np.log(joint.sum(0)[columns])
     slopes = np.stack([p - pa, p - pb, p - pa - pb])
     least = max(1.0, delta)
     gain = np.array([1.0, delta, 1.0 + delta]) - least
@@ -51,7 +53,9 @@ def solve(joint: Array, delta: float) -> Exponents:
         terms /= terms.sum()
         return np.asarray(slopes @ terms + tilt @ terms - log_sum)
 
-    best, centre, axes = np.zeros(3), np.full(3, 0.25), np.eye(3)
+    best = np.zeros(3)
+    centre = np.full(3, 0.25)
+    axes = np.eye(3)
     for _ in range(5000):
         cut = violated(centre)
         if cut is None:

@@ -1,14 +1,14 @@
 """The joint distribution of a stored symbol and a query symbol."""
 
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dshdb import documents, limits
-from dshdb.arrays import Array
-from dshdb.errors import InputError
-from dshdb.output import PathLike
+from dshdb.base import documents, limits
+from dshdb.base.arrays import Array
+from dshdb.base.errors import InputError
+from dshdb.base.output import PathLike
 from dshdb.theory import exponents, named, noise
 from dshdb.theory.symbols import as_symbols, numeric
 from dshdb.theory.weights import SCALE, Weights
@@ -107,26 +107,15 @@ class Model:
 
     def save(self, path: PathLike) -> None:
         """Write the model as JSON."""
-        documents.save(path, self._document())
+        documents.save(path, document_of(self))
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
         """Read what `save` wrote, or a bare JSON table."""
         document = documents.load(path)
-        return cls(document) if isinstance(document, list) else cls._from(documents.expect(document, KIND, path))
-
-    def _document(self) -> documents.Document:
-        tilts = None if self._tilts is None else self._tilts.tolist()
-        return {"kind": KIND, "version": 1, "joint": self._joint.tolist(), "tilts": tilts}
-
-    @classmethod
-    def _from(cls, document: documents.Document) -> Self:
-        model = cls(document.get("joint", ()))
-        if document.get("tilts") is not None:
-            model._tilts = numeric(document["tilts"], "the model's tilts").astype(np.float64).ravel()
-            if not (model._tilts.size and np.isfinite(model._tilts).all()):
-                raise InputError("the model's tilts must be finite numbers")
-        return model
+        return (
+            cls(document) if isinstance(document, list) else from_document(documents.expect(document, KIND, path), cls)
+        )
 
     def _vector(self, values: ArrayLike, side: int, what: str) -> Array:
         vector = as_symbols(values, self._joint.shape[side], what)
@@ -135,13 +124,41 @@ class Model:
         return vector
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and self._document() == other._document()
+        return isinstance(other, Model) and document_of(self) == document_of(other)
 
     def __hash__(self) -> int:
         return hash(self._joint.tobytes())
 
     def __repr__(self) -> str:
         return "<dshdb.Model, {} stored and {} query symbols>".format(*self._joint.shape)
+
+
+M = TypeVar("M", bound=Model)
+
+
+def tilts_of(model: Model) -> Array | None:
+    """The noise levels of the pairs that a model was fitted on."""
+    return model._tilts
+
+
+def document_of(model: Model) -> documents.Document:
+    tilts = tilts_of(model)
+    return {
+        "kind": KIND,
+        "version": 1,
+        "joint": model.joint.tolist(),
+        "tilts": None if tilts is None else tilts.tolist(),
+    }
+
+
+def from_document(document: documents.Document, kind: type[M]) -> M:
+    model = kind(document.get("joint", ()))
+    if document.get("tilts") is not None:
+        tilts = numeric(document["tilts"], "the model's tilts").astype(np.float64).ravel()
+        if not (tilts.size and np.isfinite(tilts).all()):
+            raise InputError("the model's tilts must be finite numbers")
+        model._tilts = tilts
+    return model
 
 
 def require(model: object) -> Model:

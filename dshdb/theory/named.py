@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from dshdb.arrays import Array
-from dshdb.errors import InputError
+from dshdb.base.arrays import Array
+from dshdb.base.errors import InputError
 
 NAMES = "P1, P2, P(0.25), hamming(0.8), example1, 4x4, 8x8"
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.arrays import Array, ignoring_underflow
+from dshdb.base.arrays import Array, ignoring_underflow
 from dshdb.theory.weights import Weights, conditional
 
 # The share of true pairs below each level. The first is the match floor; steps of about half a standard deviation
@@ -36,8 +36,11 @@ def _tilt(joint: Array, weights: Array, theta: float) -> Array:
 
 def _along_grid(joint: Array) -> tuple[Array, Array]:
     """For each θ of the grid: the mean weight by query symbol, and the divergence from the model per position."""
-    weights, given, marginal = Weights.of(joint).real, conditional(joint), joint.sum(0)
-    means, divergences = [], []
+    weights = Weights.of(joint).real
+    given = conditional(joint)
+    marginal = joint.sum(0)
+    means = []
+    divergences = []
     for theta in _GRID:
         channel = _tilt(joint, weights, theta)
         means.append((channel * weights).sum(0))
@@ -54,7 +57,8 @@ def _invert(values: Array, along_grid: Array) -> Array:
 @ignoring_underflow
 def observed_tilts(joint: Array, stored: Array, query: Array) -> Array:
     """The θ of each pair: the one at which its query expects the score that it has."""
-    weights, (means, _) = Weights.of(joint).real, _along_grid(joint)
+    weights = Weights.of(joint).real
+    (means, _) = _along_grid(joint)
     return np.array(
         [
             _invert(weights[x, y].sum(), means @ np.bincount(y, minlength=joint.shape[1]))

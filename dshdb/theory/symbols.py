@@ -1,15 +1,14 @@
 """The check that turns what a caller gives into symbols."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from dshdb.arrays import Array
-from dshdb.errors import InputError
+from dshdb.base.arrays import Array
+from dshdb.base.errors import InputError
 
 
-def numeric(values: Any, what: str) -> Array:
+def numeric(values: object, what: str) -> Array:
     """`values` as an array of booleans or real numbers, without a copy where it is one already."""
     if np.ma.is_masked(values):
         raise InputError(f"{what} has masked values")
@@ -26,7 +25,7 @@ def numeric(values: Any, what: str) -> Array:
     return array
 
 
-def as_symbols(values: Any, alphabet: int, what: str, origin: int | Callable[[int], Any] = 0) -> Array:
+def as_symbols(values: object, alphabet: int, what: str, origin: int | Callable[[int], tuple[int, int]] = 0) -> Array:
     """A contiguous uint8 array of `values`, each a whole number below `alphabet`.
 
     For the error message, `origin` is the row at which a table starts in the caller's input, or a function that

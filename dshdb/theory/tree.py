@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb import limits
-from dshdb.arrays import Array, ignoring_underflow
-from dshdb.errors import InputError
+from dshdb.base import limits
+from dshdb.base.arrays import Array, ignoring_underflow
+from dshdb.base.errors import InputError
 from dshdb.theory.model import Model, require
 
 _EXACT_NODES = 2_000_000  # classes of equal nodes that we visit before turning to sampling: about a second
@@ -86,7 +86,8 @@ class Tree:
                 cost = grow(best * step, _TUNING_EFFORT)._cost(rows, asked)
                 if cost > 0.98 * least:
                     break
-                best, least = best * step, cost
+                best = best * step
+                least = cost
         return grow(best, 1)
 
     def bands(self, recall: float = 0.99) -> int:
@@ -103,6 +104,10 @@ class Tree:
             return math.inf
         band = n * (1 + self.gamma_a) + queries * (1 + self.gamma_b) + n * queries * self.beta
         return self.node_count + self.bands() * band
+
+
+def rule_of(tree: Tree) -> Rule:
+    return tree._rule
 
 
 def edges_of(joint: Array) -> Array:
@@ -124,10 +129,14 @@ def _measure(joint: Array, rule: Rule, c: Array, effort: float) -> Tree:
     edges, chances = _pool(edges_of(joint), joint[joint > 0])
     bounds = np.cumsum(chances)[:-1]
     random = np.random.default_rng(0)
-    paths, allowance = int(_PATHS * effort), _EXACT_NODES * effort
-    nodes, mass = np.zeros((1, 3)), np.ones(1)
+    paths = int(_PATHS * effort)
+    allowance = _EXACT_NODES * effort
+    nodes = np.zeros((1, 3))
+    mass = np.ones(1)
     alpha = beta = gamma_a = gamma_b = buckets = 0.0
-    visited, deepest, exact = 1.0, 0, True
+    visited = 1.0
+    deepest = 0
+    exact = True
     for depth in range(1, rule.depth + 1):
         allowance -= len(nodes) * len(edges)
         if allowance >= 0:

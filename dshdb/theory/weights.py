@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.arrays import Array
+from dshdb.base.arrays import Array
 
 SCALE = float(1 << 32)
 

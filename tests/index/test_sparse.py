@@ -5,7 +5,7 @@ from scipy import sparse
 import dshdb
 from dshdb import Model, SparseVector
 from dshdb.index.engine import Options
-from dshdb.index.sparse.layout import BLOCK_ROWS
+from dshdb.index.sparse.state import BLOCK_ROWS
 from tests.support import SPARSE, assert_hits, forced, scan, scores_of
 
 MODELS = {

@@ -1,6 +1,7 @@
 """A write that only some shards took is repeated, and must end with exactly the rows that were asked for."""
 
 import contextlib
+import functools
 import io
 import itertools
 import os
@@ -26,7 +27,7 @@ X, Y = SPARSE.sample(90, 40)
 @pytest.fixture
 def folders(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("dshdb.exchange.delimited._CHUNK_CELLS", 25 * 40)
+    monkeypatch.setattr("dshdb.vectors.files.delimited._CHUNK_CELLS", 25 * 40)
     np.save("x.npy", X[:30])
     np.savetxt("x.csv", X[30:], "%d", ",")
     np.savetxt("named.csv", np.column_stack([np.arange(500, 590), X]), "%d", ",")
@@ -171,7 +172,7 @@ def test_a_result_that_is_slow_to_fetch_arrives(cluster, monkeypatch):
             return str, ("here",)
 
     monkeypatch.setattr(runners, "_RESTART", 0.3)
-    assert runners.OnWorkers(cluster, None).run({0: (Slow,)}) == {0: "here"}
+    assert runners.OnWorkers(cluster, None).run({0: Slow}) == {0: "here"}
 
 
 @pytest.mark.parametrize("step", ["scatter", "submit"])
@@ -180,7 +181,7 @@ def test_an_error_in_sending_a_task_is_named(cluster, monkeypatch, step):
         raise RuntimeError("the true cause")
 
     monkeypatch.setattr(cluster, step, refuse)
-    assert "the true cause" in str(runners.OnWorkers(cluster, None).run({0: (int,)})[0].error)
+    assert "the true cause" in str(runners.OnWorkers(cluster, None).run({0: int})[0].error)
 
 
 def test_a_task_that_a_worker_cannot_load_is_named(cluster):
@@ -188,7 +189,9 @@ def test_a_task_that_a_worker_cannot_load_is_named(cluster):
         def __reduce__(self):
             return __import__, ("no_such_package",)
 
-    assert "no_such_package" in str(runners.OnWorkers(cluster, None).run({0: (int, Foreign())})[0].error)
+    assert "no_such_package" in str(
+        runners.OnWorkers(cluster, None).run({0: functools.partial(int, Foreign())})[0].error
+    )
 
 
 def test_a_lost_scheduler_is_named(folders):

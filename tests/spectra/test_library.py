@@ -5,6 +5,7 @@ import pytest
 
 import dshdb
 from dshdb.spectra import Library, SpectralModel, Spectrum, fit, read, write
+from dshdb.spectra.model import parameters_of
 from dshdb.spectra.plotting import matched_peaks
 from tests.support import forced, make_spectra, replicate
 
@@ -103,8 +104,8 @@ def test_the_likelihood_is_the_documented_sum_and_ignores_other_rows(library):
         Spectrum([100.004, 150, 180], [1, 1, 1], None, 300.005),
     )
     library.add(stored)
-    model, symbol = library.model, 4  # a third of the intensity
-    counts, trust, knots = model._counts, model._trust[symbol], model._fragments
+    model, symbol = parameters_of(library.model), 4  # a third of the intensity
+    counts, trust, knots = model.counts, model.trust[symbol], model.fragments
     shares = [
         np.diff(np.interp([mz * 1e5 - 1000, mz * 1e5 + 1001], knots, np.arange(len(knots))))[0] / len(knots)
         for mz in (100.004, 150)
@@ -112,12 +113,12 @@ def test_the_likelihood_is_the_documented_sum_and_ignores_other_rows(library):
     matched = np.log(
         counts[symbol, symbol]
         / counts[symbol].sum()
-        / (counts[:, symbol].sum() / model._pairs)
+        / (counts[:, symbol].sum() / model.pairs)
         / (np.array(shares) + 4e-6)
     )
     unmatched = 0.4 * np.log(counts[symbol, 0] / counts[symbol].sum())
     (hit,) = library.search(query)
-    assert hit.score == pytest.approx(trust * (matched.sum() + 2 * unmatched) + model._precursor_weight, abs=0.01)
+    assert hit.score == pytest.approx(trust * (matched.sum() + 2 * unmatched) + model.precursor_weight, abs=0.01)
     assert (hit.entropy, hit.cosine, hit.matched_peaks, hit.precursor_difference) == pytest.approx(
         (2 / 3, 2 / 3, 2, 0.005)
     )
@@ -218,7 +219,8 @@ def test_mistakes_are_our_errors(library, mistake):
 )
 def test_a_fitted_model_is_saved_and_takes_over_a_library(library, tmp_path, options):
     model = fit([*SPECTRA, *(replicate(spectrum, 5) for spectrum in SPECTRA)], **options)
-    lost = model._counts[1:, 0].sum() / model._counts[1:].sum()
+    counts = parameters_of(model).counts
+    lost = counts[1:, 0].sum() / counts[1:].sum()
     assert 0.08 < lost < 0.2  # replicates lose 15% of their peaks and gain two
     model.save(tmp_path / "model.json")
     library.add(SPECTRA)

@@ -374,10 +374,10 @@ def test_a_missing_extra_is_named(parse, monkeypatch, content, package, extra):
 def test_overlong_lines_and_records_and_gzip_bombs_are_refused(parse, monkeypatch):
     with pytest.raises(dshdb.InputError, match="line 2: longer than the limit of 16,777,216"):
         parse("BEGIN IONS\nTITLE=" + "x" * 17_500_000)
-    monkeypatch.setattr("dshdb.textfile._UNCHECKED_BYTES", 1000)
+    monkeypatch.setattr("dshdb.base.textfile._UNCHECKED_BYTES", 1000)
     with pytest.raises(dshdb.InputError, match="400 times"):
         parse(gzip.compress(MGF.encode() + b" " * 10**7))
-    monkeypatch.setattr("dshdb.limits.RECORD_CHARACTERS", 1000)
+    monkeypatch.setattr("dshdb.base.limits.RECORD_CHARACTERS", 1000)
     for content in (mgf(*["1 1"] * 100), "Name: a\n" + "1 1\n" * 100, "[" + '{"peaks_json": "' + "1" * 10**6):
         with pytest.raises(dshdb.InputError, match="1,000 characters"):
             parse(content)

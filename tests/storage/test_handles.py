@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import dshdb
-from dshdb.index.structs import address
+from dshdb.index.machine.structs import address
 from tests import support
 from tests.support import HAMMING, python
 

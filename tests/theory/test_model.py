@@ -7,6 +7,7 @@ from scipy import sparse
 import dshdb
 from dshdb import Model
 from dshdb.theory import alphabets, noise
+from dshdb.theory.model import document_of
 from tests.support import scores_of
 
 
@@ -61,7 +62,7 @@ def test_json_gives_back_the_very_same_model(tmp_path):
     assert Model.load(tmp_path / "m.json") == model
     (tmp_path / "bare.json").write_text("[[4, 1], [1, 4]]", encoding="utf-16")
     assert Model.load(tmp_path / "bare.json").joint == pytest.approx(Model.named("hamming(0.8)").joint)
-    (tmp_path / "new.json").write_text(json.dumps(model._document() | {"version": 2}))
+    (tmp_path / "new.json").write_text(json.dumps(document_of(model) | {"version": 2}))
     with pytest.raises(dshdb.InputError, match="newer"):
         Model.load(tmp_path / "new.json")
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import faiss
 import numpy as np
 
-from dshdb.arrays import Array
+from dshdb.base.arrays import Array
 from tools.bench.report import timed
 
 faiss.omp_set_num_threads(1)

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import dshdb
-from dshdb.arrays import Array
+from dshdb.base.arrays import Array
 from dshdb.storage.files import size_of
 from tools.bench import binary_peers, generated
 from tools.bench.dense import first_ids, measure
@@ -31,7 +31,8 @@ def _private_memory() -> int:
 def load(folder: Path, x: Array, index_bytes: int | None = None) -> tuple[float, int]:
     """The seconds and the extra memory that a bulk load takes."""
     ctypes.CDLL(None).malloc_trim(0)  # memory that earlier work freed would hide what the load takes
-    samples, done = [_private_memory()], threading.Event()
+    samples = [_private_memory()]
+    done = threading.Event()
 
     def watch() -> None:
         while not done.wait(0.02):
@@ -109,7 +110,8 @@ def _start_up(run: Run, folder: Path, query: Array) -> None:
     def seconds(*arguments: str) -> float:
         return timed(lambda: subprocess.run([sys.executable, "-c", *arguments], check=True), 7)[0]
 
-    first, numba = seconds(_FIRST_HIT, str(folder / "db"), str(folder / "query.npy")), seconds("import numba")
+    first = seconds(_FIRST_HIT, str(folder / "db"), str(folder / "query.npy"))
+    numba = seconds("import numba")
     run.say(f"first hit of a new process: {first:.2f} s, {first / numba:.1f}× importing numba")
 
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 import dshdb
-from dshdb.arrays import Array
+from dshdb.base.arrays import Array
 from tools import data
 from tools.bench import binary_peers, generated
 from tools.bench.report import Run, in_turns, share, timed

@@ -8,7 +8,7 @@ from typing import Any
 import ms_entropy
 import numpy as np
 
-from dshdb.arrays import Array
+from dshdb.base.arrays import Array
 from dshdb.spectra import Spectrum
 
 _NO_PRECURSOR = 5000.0  # it needs one; this is above every peak, so that cleaning drops none
@@ -31,7 +31,8 @@ def cleaned_peaks(spectrum: Spectrum) -> int:
 
 class Peer:
     def __init__(self, spectra: Sequence[Spectrum], tolerance: float = 0.01) -> None:
-        self._tolerance, self._spacing = tolerance, max(0.05, 2 * tolerance + 0.002)
+        self._tolerance = tolerance
+        self._spacing = max(0.05, 2 * tolerance + 0.002)
         self._index = ms_entropy.FlashEntropySearch(max_ms2_tolerance_in_da=max(0.024, tolerance))
         with contextlib.redirect_stdout(io.StringIO()):
             kept = self._index.build_index(entries_of(spectra), min_ms2_difference_in_da=self._spacing)

@@ -17,7 +17,8 @@ _STEPS = np.array(
 
 
 def stored(model: dshdb.Model, rows: int, length: int = LENGTH, seed: int = 0) -> np.ndarray:
-    random, x = np.random.default_rng(seed), np.zeros((rows, length), np.uint8)
+    random = np.random.default_rng(seed)
+    x = np.zeros((rows, length), np.uint8)
     bounds = np.rint(np.cumsum(model.joint.sum(1))[:-1] * 65536)
     for first in range(0, rows, 2048):
         draws = random.integers(65536, size=x[first : first + 2048].shape, dtype=np.uint16)
@@ -28,7 +29,8 @@ def stored(model: dshdb.Model, rows: int, length: int = LENGTH, seed: int = 0) -
 
 def noisy(joint: np.ndarray, x: np.ndarray, seed: int = 1) -> np.ndarray:
     """A query for each row. With the transposed matrix, a row for each query."""
-    draws, y = np.random.default_rng(seed).random(x.shape, np.float32), np.zeros_like(x)
+    draws = np.random.default_rng(seed).random(x.shape, np.float32)
+    y = np.zeros_like(x)
     for bounds in np.cumsum(joint / joint.sum(1, keepdims=True), 1).T[:-1].astype(np.float32):
         y += draws >= bounds[x]
     return y
@@ -37,10 +39,13 @@ def noisy(joint: np.ndarray, x: np.ndarray, seed: int = 1) -> np.ndarray:
 def grown(spectra: Sequence[Spectrum], count: int, seed: int = 0) -> Iterator[Spectrum]:
     """A synthetic library: the spectra, then copies in which the precursor and 70% of the peaks have moved by a
     small chemical step each."""
-    random, steps = np.random.default_rng(seed), np.concatenate([_STEPS, -_STEPS])
+    random = np.random.default_rng(seed)
+    steps = np.concatenate([_STEPS, -_STEPS])
     for number in range(count):
-        copy, source = number // len(spectra), spectra[number % len(spectra)]
-        mz, precursor = source.mz, source.precursor_mz
+        copy = number // len(spectra)
+        source = spectra[number % len(spectra)]
+        mz = source.mz
+        precursor = source.precursor_mz
         if copy or seed:
             moves = steps[random.integers(len(steps), size=len(mz) + 1)]
             mz = np.abs(mz + moves[1:] * (random.random(len(mz)) < 0.7))

@@ -22,10 +22,8 @@ def _add_to_peer(peer: Any, entries: list[dict[str, Any]]) -> None:
 
 def main(run: Run) -> None:
     sources = [spectrum for spectrum in data.massbank() if spectrum.precursor_mz][:: run.scale]
-    stored, more = (
-        list(generated.grown(sources, run.size(1_000_000))),
-        list(generated.grown(sources, run.size(1000), seed=1)),
-    )
+    stored = list(generated.grown(sources, run.size(1_000_000)))
+    more = list(generated.grown(sources, run.size(1000), seed=1))
     asked = spectra.queries(run)
     with run.folder() as folder:
         with Library.create(folder / "ours") as library:
@@ -37,10 +35,8 @@ def main(run: Run) -> None:
             run.say(f"  identity: {identity * 1e6:.1f} µs; {size:,.0f} bytes of disk a spectrum")
             spectra.filters(run, library, stored, asked)
             adding = timed(lambda: library.add(more))[0]
-        peer, entries = (
-            ms_entropy.DynamicEntropySearch(folder / "theirs"),
-            [flash.entries_of(some) for some in (stored, more)],
-        )
+        peer = ms_entropy.DynamicEntropySearch(folder / "theirs")
+        entries = [flash.entries_of(some) for some in (stored, more)]
         for name, seconds, some in (
             ("building it", building, entries[0]),
             (f"adding {len(more):,}", adding, entries[1]),

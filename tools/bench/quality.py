@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dshdb.spectra import Library, SpectralModel, Spectrum, fit
+from dshdb.spectra.model import parameters_of
 from tools import data
 from tools.bench import flash
 from tools.bench.report import Run
@@ -34,7 +35,8 @@ def _theirs(
     stored: Sequence[Spectrum], queries: Sequence[Spectrum], label: Label, tolerance: float, modes: dict[str, float]
 ) -> dict[str, int]:
     """Right first hits by mode; `modes` gives each one's precursor tolerance."""
-    peer, right = flash.Peer(stored, tolerance), dict.fromkeys(modes, 0)
+    peer = flash.Peer(stored, tolerance)
+    right = dict.fromkeys(modes, 0)
     for query in queries:
         for mode, window in modes.items():
             best = peer.best_in_ion_mode(query, mode, window)
@@ -58,7 +60,13 @@ def massbank(run: Run) -> None:
     with run.folder() as folder:
         model = _default(folder / "default", "0.01 Da")
         cases = [("open", "open", model), ("identity", "identity", model)]
-        cases.append(("open, precursor given no weight", "open", dataclasses.replace(model, _precursor_weight=0.0)))
+        cases.append(
+            (
+                "open, precursor given no weight",
+                "open",
+                SpectralModel(dataclasses.replace(parameters_of(model), precursor_weight=0.0)),
+            )
+        )
         for number, (name, mode, used) in enumerate(cases):
             ours = _ours(folder / str(number), used, stored, queries, data.compound, mode=mode)
             best = max(tolerances, key=lambda t: theirs[t][mode])
@@ -75,7 +83,8 @@ def _peptide(metadata: dict[str, Any]) -> str:
 def peptides(run: Run) -> None:
     stored = data.spectra("peptides/nist_bsa_consensus.msp.gz")
     queries = [q for q in data.spectra("peptides/openms_bsa_3runs_all_ms2.mgf.gz") if "seq" in q.metadata]
-    tolerances, modes = (0.2, 0.3, 0.4, 0.5), {"open": 1.5, "identity": 1.5}
+    tolerances = (0.2, 0.3, 0.4, 0.5)
+    modes = {"open": 1.5, "identity": 1.5}
     theirs = {t: _theirs(stored, queries, _peptide, t, modes) for t in tolerances}
     held = {_peptide(s.metadata) for s in stored}
     run.say(

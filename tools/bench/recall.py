@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import dshdb
-from dshdb.arrays import Array
+from dshdb.base.arrays import Array
 from dshdb.spectra import Library, Spectrum
 from tools import data
 from tools.bench import generated, spectra
@@ -31,7 +31,8 @@ def _say(run: Run, case: str, counts: Sequence[tuple[int, int]]) -> None:
 
 def _measure(run: Run, case: str, db: dshdb.Database, y: Array, planted: Array, exact: bool, **options: Any) -> None:
     """Each row of `planted` holds a query's true matches. With `exact`, an exact search says which rows are best."""
-    k, truth = planted.shape[1], planted.tolist()
+    k = planted.shape[1]
+    truth = planted.tolist()
     if exact:
         truth = [[hit.id for hit in hits] for hits in db.search_many(y, k, recall=1, **options)]
     found = (zip(db.search_many(y, k, recall=recall, **options), truth, strict=True) for recall in RECALLS)
@@ -40,13 +41,16 @@ def _measure(run: Run, case: str, db: dshdb.Database, y: Array, planted: Array, 
 
 def _dense(run: Run, name: str, model: dshdb.Model, x: Array, real_queries: Array | None = None) -> None:
     """An eleventh of `x` is added by the churn. Generated rows lie so far apart that the planted ones are the best."""
-    rows, random, exact = len(x) * 10 // 11, np.random.default_rng(3), real_queries is not None
+    rows = len(x) * 10 // 11
+    random = np.random.default_rng(3)
+    exact = real_queries is not None
     count = min(run.size(20_000), rows // 2)
 
     def queries(chosen: Array) -> Array:
         return generated.noisy(model.joint, x[chosen]) if real_queries is None else real_queries[chosen]
 
-    odd, even = 2 * np.arange(count) + 1, 2 * np.arange(count)
+    odd = 2 * np.arange(count) + 1
+    even = 2 * np.arange(count)
     with run.folder() as folder, dshdb.create(folder, model, x.shape[1]) as db:
         db.add(range(rows), x[:rows], [{"half": row % 2} for row in range(rows)])
         _measure(run, f"{name}, filtered to half", db, queries(even), even[:, None], exact, where={"half": 0})
@@ -55,14 +59,16 @@ def _dense(run: Run, name: str, model: dshdb.Model, x: Array, real_queries: Arra
         new = rows + random.permutation(len(x) - rows)[: count // 2]
         mixed = np.concatenate([odd[len(new) :], new])
         _measure(run, f"{name}, after churn", db, queries(mixed), mixed[:, None], exact)
-        y, ids = queries(odd), len(x) + np.arange(_MORE_MATCHES * count)
+        y = queries(odd)
+        ids = len(x) + np.arange(_MORE_MATCHES * count)
         db.add(ids, generated.noisy(model.joint.T, np.repeat(y, _MORE_MATCHES, 0), seed=9))
         _measure(run, f"{name}, five true matches", db, y, np.column_stack([odd, ids.reshape(count, -1)]), exact)
 
 
 def _spectra(run: Run, name: str, stored: Sequence[Spectrum]) -> None:
     """Open search, counted by `evaluate`: of the exact hits that reach the match floor."""
-    asked, rows = spectra.queries(run), len(stored) * 10 // 11
+    asked = spectra.queries(run)
+    rows = len(stored) * 10 // 11
 
     def measure(case: str, k: int, **options: Any) -> None:
         results = [library.evaluate(asked, k, mode="open", recall=recall, **options) for recall in RECALLS]

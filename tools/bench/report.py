@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from dshdb.evaluation import interval
+from dshdb.core.evaluation import interval
 
 T = TypeVar("T")
 

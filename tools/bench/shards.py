@@ -13,7 +13,8 @@ def main(run: Run) -> None:
     x = generated.stored(HAMMING, run.size(1_000_000))
     y = generated.noisy(HAMMING.joint, x[: run.size(50_000)])
     with run.folder() as folder, local_cluster(2) as client:
-        folders, workers = [folder / "a", folder / "b"], sorted(client.scheduler_info()["workers"])
+        folders = [folder / "a", folder / "b"]
+        workers = sorted(client.scheduler_info()["workers"])
         with dshdb.shards.create(folders, HAMMING, LENGTH) as db:
             db.add(range(len(x)), x)
         with (

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dshdb.arrays import Array
+from dshdb.base.arrays import Array
 from dshdb.spectra import Library, Spectrum
 from tools import data
 from tools.bench import flash
@@ -92,7 +92,8 @@ def filters(run: Run, library: Library, stored: Sequence[Spectrum], asked: Seque
 
 
 def main(run: Run) -> None:
-    stored, asked = data.massbank()[:: run.scale], queries(run)
+    stored = data.massbank()[:: run.scale]
+    asked = queries(run)
     peer = flash.Peer(stored)
     with run.folder() as folder:
         with Library.create(folder) as library:

@@ -19,13 +19,15 @@ def _open_and_close(folder: Path) -> None:
 
 def _small_changes(run: Run, folder: Path) -> None:
     sizes = run.size(100_000), run.size(1_000_000)
-    x, folders = generated.stored(HAMMING, sizes[1]), (folder / "small", folder / "large")
+    x = generated.stored(HAMMING, sizes[1])
+    folders = (folder / "small", folder / "large")
     for rows, one in zip(sizes, folders, strict=True):
         with dshdb.create(one, HAMMING, LENGTH) as db:
             db.add(range(rows), x[:rows])
     times = {"open": in_turns([partial(_open_and_close, one) for one in folders], 101)}
     with dshdb.open(folders[0]) as small, dshdb.open(folders[1]) as large:
-        new, old = count(len(x)), np.random.default_rng(0).permutation(sizes[0]).tolist()
+        new = count(len(x))
+        old = np.random.default_rng(0).permutation(sizes[0]).tolist()
         times["one-row commit"] = in_turns(
             [lambda: small.add(next(new), x[0]), lambda: large.add(next(new), x[0])], 301
         )

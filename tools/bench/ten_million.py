@@ -13,7 +13,10 @@ from tools.bench.report import Run, share, timed
 
 
 def _size(run: Run, rows: int) -> tuple[float, float]:
-    step, samples, truth, generating = run.size(100_000), [], list[int](), 0.0
+    step = run.size(100_000)
+    samples = []
+    truth = list[int]()
+    generating = 0.0
     with run.folder() as folder:
         started = time.perf_counter()
         with dshdb.create(folder, HAMMING, LENGTH) as db, db.transaction():
@@ -23,7 +26,8 @@ def _size(run: Run, rows: int) -> tuple[float, float]:
                 db.add(range(first, first + step), x)
                 samples.append(x[: max(1, run.size(20_000) * step // rows)].copy())
                 truth += range(first, first + len(samples[-1]))
-        loading, y = time.perf_counter() - started - generating, generated.noisy(HAMMING.joint, np.concatenate(samples))
+        loading = time.perf_counter() - started - generating
+        y = generated.noisy(HAMMING.joint, np.concatenate(samples))
         with dshdb.open(folder) as db:
             seconds, right = measure(db, y, truth, 0.99)
         run.say(

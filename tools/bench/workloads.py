@@ -69,7 +69,8 @@ def commits(folder: Path) -> Works:
     db = dshdb.create(folder / "db", generated.HAMMING, generated.LENGTH)
     db.add(range(len(x)), x)
     dshdb.create(folder / "closed", generated.HAMMING, generated.LENGTH).close()
-    new, old = itertools.count(len(x)), itertools.count()
+    new = itertools.count(len(x))
+    old = itertools.count()
 
     def add() -> None:
         for _ in range(50):

@@ -16,9 +16,15 @@ def main() -> None:
     arguments.out.mkdir(parents=True, exist_ok=True)
     sheet = Sheet(arguments.out, arguments.quick)
     experiments = [
-        theory.inner_products, theory.against_dubiner, simulated.dubiner_timed, theory.along_the_path,
-        simulated.along_the_path, theory.tree_growth, simulated.by_bands, simulated.noise,
-    ]  # fmt: skip
+        theory.inner_products,
+        theory.against_dubiner,
+        simulated.dubiner_timed,
+        theory.along_the_path,
+        simulated.along_the_path,
+        theory.tree_growth,
+        simulated.by_bands,
+        simulated.noise,
+    ]
     if not data.available():
         print("Experiments 6 and 7 are skipped, since DSHDB_DATA is not set.")
     for experiment in experiments + [real.spectra, real.images] * data.available():

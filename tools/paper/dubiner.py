@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy.stats import binom
 
-from dshdb.arrays import Array
-from dshdb.index.jit import kernel
-from dshdb.index.machine import popcount
+from dshdb.base.arrays import Array
+from dshdb.index.machine.memory import bit_count
+from tools.paper.compiling import kernel
 from tools.paper.joining import Band, Buckets, Task, words_of
 
 _CENTRES = 512  # to a band
@@ -18,7 +18,8 @@ def chances(p: float, length: int, n: int) -> tuple[int, float, float]:
     that it holds both of a true pair. The paper samples these; tails that small must be computed."""
     distances = np.arange(length + 1)
     radius = int(np.abs(binom.logcdf(distances, length, 0.5) + math.log(n)).argmin())
-    near, undone = distances[: radius + 1, None], distances[None, : radius + 1]
+    near = distances[: radius + 1, None]
+    undone = distances[None, : radius + 1]
     # The query undoes some of the stored vector's differences from the centre, and adds others.
     follows = (binom.pmf(undone, near, 1 - p) * binom.cdf(radius - near + undone, length - near, 1 - p)).sum(1)
     return radius, float(binom.cdf(radius, length, 0.5)), float(binom.pmf(near[:, 0], length, 0.5) @ follows)
@@ -32,20 +33,25 @@ def exponent(p: float, length: int, n: int) -> float:
 
 @kernel
 def within(words: Array, centres: Array, radius: int) -> Buckets:
-    keys, rows, count = np.empty(len(words) * len(centres), np.int64), np.empty(len(words) * len(centres), np.int64), 0
+    keys = np.empty(len(words) * len(centres), np.int64)
+    rows = np.empty(len(words) * len(centres), np.int64)
+    count = 0
     for row in range(len(words)):
         for centre in range(len(centres)):
             distance = 0
             for word in range(words.shape[1]):
-                distance += popcount(words[row, word] ^ centres[centre, word])
+                distance += bit_count(words[row, word] ^ centres[centre, word])
             if distance <= radius:
-                keys[count], rows[count], count = centre, row, count + 1
+                keys[count] = centre
+                rows[count] = row
+                count += 1
     return keys[:count], rows[:count]
 
 
 def band_for(task: Task, p: float, fill: int) -> Band:
     """Balls that hold about `fill` stored vectors."""
-    length, sides = task.x.shape[1], (words_of(task.x), words_of(task.y))
+    length = task.x.shape[1]
+    sides = (words_of(task.x), words_of(task.y))
     radius = chances(p, length, len(task.x) // fill)[0]
 
     def band(number: int) -> tuple[Buckets, Buckets]:

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dshdb.arrays import Array
-from dshdb.index.jit import kernel
+from dshdb.base.arrays import Array
+from tools.paper.compiling import kernel
 from tools.paper.joining import Band, Buckets, Outcome, Task
 
 _PRIME = 1_000_003
@@ -54,7 +54,8 @@ def _tuned(
     sample = random.integers(len(task.y), size=2000)
     true = agreement(task.x[task.best_row[sample]], task.y[sample])
     chance = agreement(task.x[random.integers(len(task.x), size=2000)], task.y[sample])
-    counts, costs = np.unique(np.geomspace(1, 10**6, 200).astype(int)), {}
+    counts = np.unique(np.geomspace(1, 10**6, 200).astype(int))
+    costs = {}
     for hashes in np.unique(np.geomspace(1, 2000, 45).astype(int)).tolist():
         reached = (1 - (1 - true[:, None] ** hashes) ** counts).mean(0) >= recall
         placing = (len(task.x) + len(task.y)) * (hashes * hash_cost + _ROW_COST)

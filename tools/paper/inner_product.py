@@ -3,7 +3,7 @@
 import numpy as np
 
 import dshdb
-from dshdb.arrays import Array
+from dshdb.base.arrays import Array
 
 
 def embed(model: dshdb.Model, x: Array, y: Array) -> tuple[Array, Array]:

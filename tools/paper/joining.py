@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import dshdb
-from dshdb.arrays import Array, offsets_of
-from dshdb.index.jit import inlined, kernel
-from dshdb.index.machine import popcount
+from dshdb.base.arrays import Array, offsets_of
+from dshdb.index.machine.memory import bit_count
+from tools.paper.compiling import inlined, kernel
 
 _VETO = -1e9
 
@@ -38,10 +38,12 @@ def scorer(model: dshdb.Model, x: Array, y: Array) -> tuple[Any, ...]:
 @inlined
 def _score(tables: Any, row: int, query: int) -> float:
     x_words, y_words, starts, positions, symbols, y, gain = tables
-    ones, shared, score = 0, 0, 0.0
+    ones = 0
+    shared = 0
+    score = 0.0
     for word in range(x_words.shape[1]):
-        ones += popcount(x_words[row, word])
-        shared += popcount(x_words[row, word] & y_words[query, word])
+        ones += bit_count(x_words[row, word])
+        shared += bit_count(x_words[row, word] & y_words[query, word])
     for at in range(starts[row], starts[row + 1]):
         score += gain[symbols[at], y[query, positions[at]]]
     return float(score + (ones - shared) * gain[1, 0] + shared * gain[1, 1])
@@ -50,13 +52,15 @@ def _score(tables: Any, row: int, query: int) -> float:
 @kernel
 def best_scores(tables: Any, rows: int, queries: int) -> tuple[Array, Array]:
     """Brute force: each query's best score and row."""
-    best, where = np.full(queries, -np.inf), np.zeros(queries, np.int64)
+    best = np.full(queries, -np.inf)
+    where = np.zeros(queries, np.int64)
     for first in range(0, rows, 512):  # rows that stay in the cache
         for query in range(queries):
             for row in range(first, min(first + 512, rows)):
                 score = _score(tables, row, query)
                 if score > best[query]:
-                    best[query], where[query] = score, row
+                    best[query] = score
+                    where[query] = row
     return best, where
 
 
@@ -64,15 +68,20 @@ def best_scores(tables: Any, rows: int, queries: int) -> tuple[Array, Array]:
 def _join(tables: Any, keys: Array, rows: Array, query_keys: Array, queries: Array, best: Array) -> int:
     """Score every pair that shares a key, through a chained hash table. Returns how many."""
     size = 1 << int(np.log2(len(keys) + 1) + 2)
-    heads, following, pairs = np.full(size, -1, np.int32), np.empty(len(keys), np.int32), 0
+    heads = np.full(size, -1, np.int32)
+    following = np.empty(len(keys), np.int32)
+    pairs = 0
     for at in range(len(keys)):
         slot = (keys[at] * 0x1E3779B97F4A7C15 >> 32) & (size - 1)
-        following[at], heads[slot] = heads[slot], at
+        following[at] = heads[slot]
+        heads[slot] = at
     for number in range(len(query_keys)):
-        at, query = heads[(query_keys[number] * 0x1E3779B97F4A7C15 >> 32) & (size - 1)], queries[number]
+        at = heads[(query_keys[number] * 0x1E3779B97F4A7C15 >> 32) & (size - 1)]
+        query = queries[number]
         while at >= 0:
             if keys[at] == query_keys[number]:
-                best[query], pairs = max(best[query], _score(tables, rows[at], query)), pairs + 1
+                best[query] = max(best[query], _score(tables, rows[at], query))
+                pairs = pairs + 1
             at = following[at]
     return pairs
 
@@ -88,7 +97,10 @@ class Task:
     """Find each query's best row. Recall is measured against brute force, which is timed too."""
 
     def __init__(self, model: dshdb.Model, x: Array, y: Array) -> None:
-        self.model, self.x, self.y, self.tables = model, x, y, scorer(model, x, y)
+        self.model = model
+        self.x = x
+        self.y = y
+        self.tables = scorer(model, x, y)
         best_scores(self.tables, 1, 1)
         started = time.perf_counter()
         self.best, self.best_row = best_scores(self.tables, len(x), len(y))
@@ -96,7 +108,8 @@ class Task:
 
     def run(self, band: Band, recall: float, most: int = 10**6, patience: float = np.inf) -> list[Outcome]:
         """Add bands until the recall is reached, or time is up. Returns the state after each."""
-        found, outcomes = np.full(len(self.y), -np.inf), [Outcome(0, 0.0, 0, 0.0)]
+        found = np.full(len(self.y), -np.inf)
+        outcomes = [Outcome(0, 0.0, 0, 0.0)]
         nothing = np.zeros(0, np.int64)
         _join(self.tables, nothing, nothing, nothing, nothing, found), band(most)  # compiles, outside the time
         while (last := outcomes[-1]).recall < recall and last.bands < most and last.seconds < patience:

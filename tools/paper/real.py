@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import dshdb
-from dshdb.arrays import Array
+from dshdb.base.arrays import Array
 from dshdb.spectra import Spectrum, fitting
 from dshdb.spectra.encoding import Encoding
 from dshdb.spectra.tolerance import UNITS, Tolerance
@@ -19,17 +19,19 @@ _LENGTH = 2000  # bins of 1 Da
 
 
 def _binned(scheme: Encoding, spectra: Sequence[Spectrum]) -> Array:
-    heads, entries = fitting._encoded(scheme, spectra)
-    rows, bins = np.repeat(np.arange(len(spectra)), heads["count"]), entries["position"] // UNITS
+    heads, entries = fitting.encoded(scheme, spectra)
+    rows = np.repeat(np.arange(len(spectra)), heads["count"])
+    bins = entries["position"] // UNITS
     vectors = np.zeros((len(spectra), _LENGTH), np.uint8)
     vectors[rows[bins < _LENGTH], bins[bins < _LENGTH]] = entries["symbol"][bins < _LENGTH]
     return vectors
 
 
 def _fitted(scheme: Encoding, spectra: Sequence[Spectrum], field: str) -> dshdb.Model:
-    groups = fitting._labels(spectra, field, with_mode=True)
-    sources = fitting._labels(spectra, "contributor") if field == "inchikey" else np.arange(len(spectra))
-    pairs, vectors = fitting._by_label(fitting._encoded(scheme, spectra), groups, sources), _binned(scheme, spectra)
+    groups = fitting.labels_of(spectra, field, with_mode=True)
+    sources = fitting.labels_of(spectra, "contributor") if field == "inchikey" else np.arange(len(spectra))
+    pairs = fitting.pairs_by_label(fitting.encoded(scheme, spectra), groups, sources)
+    vectors = _binned(scheme, spectra)
     return dshdb.Model.fit(vectors[pairs[:, 0]], vectors[pairs[:, 1]], shape=(scheme.alphabet,) * 2)
 
 
@@ -38,7 +40,8 @@ def _with_speedups(row: Row) -> Row:
 
 
 def spectra(sheet: Sheet) -> None:
-    step, runs = 40 if sheet.quick else 1, data.spectra("peptides/openms_bsa_3runs_all_ms2.mgf.gz")
+    step = 40 if sheet.quick else 1
+    runs = data.spectra("peptides/openms_bsa_3runs_all_ms2.mgf.gz")
     peptides = data.labelled_peptides()
     sets = {
         "MassBank": (data.massbank(), "inchikey", data.massbank()[::step], data.massbank_queries()[::step]),
@@ -54,7 +57,9 @@ def spectra(sheet: Sheet) -> None:
     for name, (training, field, stored, queries) in sets.items():
         for symbols in ("log4",) if sheet.quick else ("log4", "log2", "rank"):
             scheme = Encoding(Tolerance(0.5, 0), symbols, binned=True)
-            model, x, y = _fitted(scheme, training, field), _binned(scheme, stored), _binned(scheme, queries)
+            model = _fitted(scheme, training, field)
+            x = _binned(scheme, stored)
+            y = _binned(scheme, queries)
             np.savetxt(sheet.out / f"6-matrix-{name}-{symbols}.tsv", model.joint, "%.4g", "\t")
             figure.colorbar(
                 figure.add_subplot(2, 3, len(rows) + 1, title=f"{name}, {symbols}: log10 p").imshow(
@@ -72,7 +77,8 @@ def spectra(sheet: Sheet) -> None:
 
 def images(sheet: Sheet) -> None:
     x, y = data.cifar()
-    model, n = dshdb.Model.fit(x[-5000:], y[-5000:]), 1000 if sheet.quick else 25_000
+    model = dshdb.Model.fit(x[-5000:], y[-5000:])
+    n = 1000 if sheet.quick else 25_000
     task = Task(model, x[:n], y[:n])
     row = {"λ*": model.exponents().lam, "N": n} | methods.baselines(task, 0.99) | methods.papers_tree(task, 0.99)
     sheet.table("7-images", [_with_speedups(row | methods.ours(sheet, task, 0.99))])

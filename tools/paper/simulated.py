@@ -53,7 +53,8 @@ def along_the_path(sheet: Sheet) -> None:
 
 def by_bands(sheet: Sheet) -> None:
     task = _task("P2", *((400, 2000) if sheet.quick else (20_000, 10_000)))
-    tree, n = dshdb.Tree.build(task.model, len(task.x)), len(task.x)
+    tree = dshdb.Tree.build(task.model, len(task.x))
+    n = len(task.x)
     outcomes = task.run(uncapped.band_for(task, tree), 2, tree.bands(0.999))
     rows = [
         {
@@ -73,10 +74,12 @@ def by_bands(sheet: Sheet) -> None:
 
 def noise(sheet: Sheet) -> None:
     """The index is for P(t), and the data come from the worst matrix within 1 + ε of it."""
-    rows, n = [], 20_000 if sheet.quick else 300_000
+    rows = []
+    n = 20_000 if sheet.quick else 300_000
     for t in (0.25,) if sheet.quick else (0, 0.25, 0.5, 0.75, 1):
         model = dshdb.Model.named(f"P({t})")
-        joint, lam = model.joint, model.exponents().lam
+        joint = model.joint
+        lam = model.exponents().lam
         actual = dshdb.Model(noise_levels.doubted(joint, _EPSILON))
         # The paper's c_d has this logarithm, which is negative, without a sign.
         depth = (lam - 1) / -math.log(np.minimum(joint / joint.sum(1, keepdims=True), joint / joint.sum(0)).max())

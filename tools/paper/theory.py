@@ -48,7 +48,8 @@ def along_the_path(sheet: Sheet) -> None:
 
 
 def tree_growth(sheet: Sheet) -> None:
-    model, rows = dshdb.Model.named("P(0.25)"), []
+    model = dshdb.Model.named("P(0.25)")
+    rows = []
     for n in np.geomspace(1e2, 1e5 if sheet.quick else 1e9, 7 if sheet.quick else 29).astype(int).tolist():
         tree = dshdb.Tree.build(model, n, n, (0.5, 0.25, 0.25))
         rows.append(

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 import dshdb
-from dshdb.arrays import Array, offsets_of
-from dshdb.index.jit import kernel
-from dshdb.theory.tree import edges_of
+from dshdb.base.arrays import Array, offsets_of
+from dshdb.theory.tree import edges_of, rule_of
+from tools.paper.compiling import kernel
 from tools.paper.joining import Band, Buckets, Task
 
 
@@ -21,21 +21,27 @@ class Trie(NamedTuple):
 
 def tries(model: dshdb.Model, tree: dshdb.Tree, length: int) -> list[Trie]:
     """List the nodes level by level, by the tree's own rule."""
-    edges, symbols, alphabet = edges_of(model.joint), np.array(np.nonzero(model.joint)), max(model.joint.shape)
-    nodes, sequences, sizes = np.zeros((1, 3)), np.zeros((2, 1), np.int64), [1, 1]
+    edges = edges_of(model.joint)
+    symbols = np.array(np.nonzero(model.joint))
+    alphabet = max(model.joint.shape)
+    nodes = np.zeros((1, 3))
+    sequences = np.zeros((2, 1), np.int64)
+    sizes = [1, 1]
     links: list[list[Array]] = [[], []]
     ends = []
     for _ in range(min(tree.depth, length)):
         nodes = (nodes[:, None] + edges).reshape(-1, 3)
-        accepted, branching = tree._rule.decide(nodes)
+        accepted, branching = rule_of(tree).decide(nodes)
         kept = accepted | branching
         steps = (sequences[:, :, None] * alphabet + symbols[:, None]).reshape(2, -1)[:, kept]
         for side in (0, 1):
             distinct, numbers = np.unique(steps[side], return_inverse=True)
             links[side].append(distinct)
-            steps[side], sizes[side] = sizes[side] + numbers, sizes[side] + len(distinct)
+            steps[side] = sizes[side] + numbers
+            sizes[side] += len(distinct)
         ends.append(steps[:, accepted[kept]])
-        nodes, sequences = nodes[branching], steps[:, branching[kept]]
+        nodes = nodes[branching]
+        sequences = steps[:, branching[kept]]
     found = []
     for size, link, end in zip(sizes, links, np.concatenate(ends, 1), strict=True):
         children = np.zeros(size * alphabet, np.int32)

@@ -1,16 +1,20 @@
 """Kernels that pack vectors and fill bands."""
 
-from dshdb.arrays import Array
-from dshdb.index.jit import inlined, kernel
-from dshdb.index.machine import address_of, equal, i32, i64, load, prefetch, u8, u32, wide
-from dshdb.index.structs import Record
+from dshdb.index.dense.state import Band, Hashing, Packer
+from dshdb.index.engine import Rows
+from dshdb.index.machine.jit import inlined, kernel
+from dshdb.index.machine.lanes import equal, load
+from dshdb.index.machine.memory import as_i64, prefetch
+from dshdb.index.machine.structs import I32, I64, U8
+
+_ROWS_AHEAD = 8  # whose records are on their way while others are hashed
 
 
 @inlined
-def shuffle_into(target: int, source: int, setup: Record) -> None:
-    shuffled, vector, order = u8(target), u8(source), i32(setup.shuffle)
-    for position in range(setup.length):
-        shuffled[position] = vector[order[position]]
+def shuffle_into(target: U8, vector: U8, packer: Packer) -> None:
+    order = packer.shuffle
+    for position in range(packer.length):
+        target[position] = vector[order[position]]
 
 
 @inlined
@@ -18,75 +22,81 @@ def used_bits(length: int, word: int) -> int:
     return -1 if 64 * word + 64 <= length else ~(-1 << (length & 63))
 
 
+@inlined
+def record_of(rows: Rows, row: int) -> U8:
+    return rows.records[row * rows.width : (row + 1) * rows.width]
+
+
 @kernel
-def pack(setups: Record, vectors: Array, records: Array, scratch: Array) -> None:
-    """`scratch` holds one vector, padded with zeros to whole words."""
-    setup = setups[0]
-    for row in range(len(vectors)):
-        record, vector = address_of(records[row]), address_of(vectors[row])
-        shuffle_into(address_of(scratch) if setup.planes else record, vector, setup)
-        for plane in range(setup.planes):
-            for word in range(setup.words):
-                symbols = load(u8(address_of(scratch)), 64 * word)
-                i64(record)[plane * setup.words + word] = ~equal(symbols & (1 << plane), 0)
+def pack(packer: Packer, vectors: U8, rows: Rows, shuffled: U8) -> None:
+    """Fill the rows' records. `shuffled` holds one vector, padded with zeros to whole words."""
+    for row in range(rows.count):
+        record = record_of(rows, row)
+        shuffle_into(shuffled if packer.planes else record, vectors[row * packer.length :], packer)
+        for plane in range(packer.planes):
+            for word in range(packer.words):
+                as_i64(record)[plane * packer.words + word] = ~equal(load(shuffled, 64 * word) & (1 << plane), 0)
 
 
 @inlined
-def _symbol(record: int, planes: int, words: int, position: int) -> int:
+def _symbol(record: U8, planes: int, words: int, position: int) -> int:
     if planes == 0:
-        return int(wide(u8(record)[position]))
-    symbol = (i64(record)[position >> 6] >> (position & 63)) & 1
+        return record[position]
+    symbol = (as_i64(record)[position >> 6] >> (position & 63)) & 1
     if planes == 2:
-        symbol |= ((i64(record)[words + (position >> 6)] >> (position & 63)) & 1) << 1
-    return int(symbol)
+        symbol |= ((as_i64(record)[words + (position >> 6)] >> (position & 63)) & 1) << 1
+    return symbol
 
 
 @inlined
-def _signature(setup: Record, record: int, word: int) -> int:
-    sides, bits = u8(setup.sides), 0
-    if setup.planes == 0:
-        for bit in range(min(64, setup.length - 64 * word)):
-            bits |= wide(sides[u8(record)[64 * word + bit]]) << bit
+def _signature(packer: Packer, record: U8, word: int) -> int:
+    bits = 0
+    if packer.planes == 0:
+        for bit in range(min(64, packer.length - 64 * word)):
+            bits |= packer.sides[record[64 * word + bit]] << bit
         return bits
-    low, high = i64(record)[word], i64(record)[setup.words + word] if setup.planes == 2 else 0
+    low = as_i64(record)[word]
+    high = as_i64(record)[packer.words + word] if packer.planes == 2 else 0
     for symbol in range(4):
-        if sides[symbol]:
+        if packer.sides[symbol]:
             bits |= (low if symbol & 1 else ~low) & (high if symbol & 2 else ~high)
-    return bits & used_bits(setup.length, word)
+    return bits & used_bits(packer.length, word)
 
 
 @kernel
-def extract(setups: Record, segments: Record, first: int, keys: Array, signatures: Array) -> None:
-    """Each row's bucket and signature in some bands, from band `first` on, in one pass over the vectors."""
-    setup, segment = setups[0], segments[0]
-    planes, words, depth = setup.planes, setup.words, segment.depth
-    classes, multipliers = u8(segment.classes), i64(segment.multipliers)
-    for row in range(segment.rows):
-        record = segment.records + row * segment.width
-        for line in range(0, min(segment.width, 1024), 64):
-            prefetch(record + 8 * segment.width + line)
-        for band in range(len(keys)):
-            positions, key = i32(segment.positions + 4 * depth * (first + band)), 0
-            for level in range(depth):
+def extract(packer: Packer, rows: Rows, hashing: Hashing, first: int, end: int, keys: I32, signatures: I64) -> None:
+    """Each row's bucket and signature in the bands from `first` up to `end`, in one pass over the vectors."""
+    planes, words = packer.planes, packer.words
+    classes, multipliers = hashing.classes, hashing.multipliers
+    for row in range(rows.count):
+        record = record_of(rows, row)
+        for line in range(0, min(rows.width, 1024), 64):
+            prefetch(record, _ROWS_AHEAD * rows.width + line)
+        for band in range(first, end):
+            positions = hashing.positions[band * hashing.depth :]
+            key = 0
+            for level in range(hashing.depth):
                 key += classes[_symbol(record, planes, words, positions[level])] * multipliers[level]
-            keys[band, row] = key & segment.key_mask
-            signatures[band, row] = _signature(setup, record, i32(segment.signature_words)[first + band])
+            at = (band - first) * rows.count + row
+            keys[at] = key & hashing.key_mask
+            signatures[at] = _signature(packer, record, hashing.signature_words[band])
 
 
 @kernel
-def fill(keys: Array, signatures: Array, buckets: int, band: Array) -> None:
+def fill(keys: I32, signatures: I64, band: Band) -> None:
     """Sort the rows by bucket, into a band of zeros."""
-    count, base = len(keys), address_of(band)
-    sorted_signatures, rows, starts = i64(base), u32(base + 8 * count), u32(base + 12 * count)
-    for row in range(count):
-        starts[keys[row]] += 1
-    for bucket in range(buckets):
+    starts, rows, sorted_signatures = band.starts, band.rows, band.signatures
+    for key in keys:
+        starts[key] += 1
+    for bucket in range(len(starts) - 1):
         starts[bucket + 1] += starts[bucket]
-    for row in range(count - 1, -1, -1):
+    for row in range(len(keys) - 1, -1, -1):
         if row >= 32:
-            prefetch(base + 12 * count + 4 * keys[row - 32])
+            prefetch(starts, keys[row - 32])
             ahead = starts[keys[row - 16]] - 1
-            prefetch(base + 8 * ahead)
-            prefetch(base + 8 * count + 4 * ahead)
+            prefetch(sorted_signatures, ahead)
+            prefetch(rows, ahead)
         place = starts[keys[row]] - 1
-        starts[keys[row]], sorted_signatures[place], rows[place] = place, signatures[row], row
+        starts[keys[row]] = place
+        sorted_signatures[place] = signatures[row]
+        rows[place] = row

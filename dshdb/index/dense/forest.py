@@ -7,15 +7,14 @@ no hit reaches the match floor, it stops when the chance is small on average ove
 
 import math
 
-import numpy as np
-
 from dshdb.index.dense import postings, scoring
-from dshdb.index.dense.layout import NEVER, PRIORITY_UNIT, RANGES, SLOT_HEADER, STACK
+from dshdb.index.dense.scoring import Query
 from dshdb.index.dense.signature import PASS
-from dshdb.index.engine import BAR, BUCKETS, FOREST
-from dshdb.index.jit import inlined, step
-from dshdb.index.machine import Pointer, f32, i32, i64, load, popcount, prefetch, repeat, store, total, u8, wide
-from dshdb.index.structs import Record
+from dshdb.index.dense.state import NEVER, PRIORITY_UNIT, QUEUE, STACK, Node, Probe, Segment, Setup
+from dshdb.index.engine import FOREST, Tally
+from dshdb.index.machine.jit import inlined, step
+from dshdb.index.machine.lanes import load, repeat, store, total
+from dshdb.index.machine.memory import bit_count, prefetch, single
 from dshdb.theory.noise import LEVELS
 from dshdb.theory.weights import SCALE
 
@@ -25,150 +24,193 @@ _GIVE_UP = 0.7  # of the cost of a scan
 
 
 @step
-def prepare(setup: Record, slot: int) -> float:
+def prepare(setup: Setup, query: Query) -> float:
     """Work out the query's signature words and the score of each noise level. Returns the match floor."""
-    words, signatures, levels = setup.words, i64(setup.signatures), repeat(np.float32(0))
+    noise = setup.noise
+    words = setup.packer.words
+    signatures = setup.probe.signatures
     for word in range(2 * words):
         signatures[word] = 0
-    for symbol in range(setup.symbols):
-        mask, count = scoring.mask_of(setup, slot, symbol), 0
-        preferred, strong = -wide(u8(setup.preferred)[symbol]), -wide(u8(setup.strong)[symbol])
+    levels = repeat(single(0))
+    for symbol in range(setup.weights.symbols):
+        mask = scoring.mask_of(setup, query, symbol)
+        preferred = -noise.preferred[symbol]
+        strong = -noise.strong[symbol]
+        count = 0
         for word in range(words):
-            count += popcount(mask[word])
+            count += bit_count(mask[word])
             signatures[word] |= mask[word] & preferred
             signatures[words + word] |= mask[word] & strong
-        levels = levels + load(f32(setup.expected), LEVELS * symbol) * count
-    store(f32(setup.levels), 0, levels)
-    return float(f32(setup.levels)[0])
+        levels = levels + load(noise.expected, LEVELS * symbol) * count
+    store(setup.probe.levels, 0, levels)
+    return setup.probe.levels[0]
 
 
 @step
-def _sure(setup: Record, out: Pointer) -> bool:
+def _sure(setup: Setup, tally: Tally) -> bool:
     """Between two levels, 1 / log(miss) is interpolated. It is nearly convex, so this errs on the safe side."""
-    level, miss, scores = setup.level, f32(setup.miss), f32(setup.levels)
+    level, miss, scores = setup.probe.level, setup.probe.miss, setup.probe.levels
+    allowed = setup.choices.allowed_miss
     if level < 0:
-        return bool(total(load(miss, 0) * load(f32(setup.prior), 0)) <= setup.allowed_miss)
-    if miss[level] <= setup.allowed_miss:
+        return total(load(miss, 0) * load(setup.noise.prior, 0)) <= allowed
+    if miss[level] <= allowed:
         return True
-    if level == LEVELS - 1 or miss[level + 1] > setup.allowed_miss or miss[level] >= 1:
+    if level == LEVELS - 1 or miss[level + 1] > allowed or miss[level] >= 1:
         return False
-    part = (out[BAR] / SCALE - scores[level]) / (scores[level + 1] - scores[level])
+    part = (tally.bar / SCALE - scores[level]) / (scores[level + 1] - scores[level])
     between = (1 - part) / math.log(miss[level]) + part / math.log(miss[level + 1])
-    return bool(between * math.log(setup.allowed_miss) <= 1)
+    return between * math.log(allowed) <= 1
 
 
 @inlined
-def _symbol(segment: Record, slot: int, band: int, level: int) -> int:
-    return int(wide(u8(slot + SLOT_HEADER)[i32(segment.positions)[band * segment.depth + level]]))
+def _symbol(segment: Segment, query: Query, band: int, level: int) -> int:
+    return query.symbols[segment.hashing.positions[band * segment.hashing.depth + level]]
 
 
 @inlined
-def _likeliest(setup: Record, segment: Record, slot: int, band: int, slack: int) -> tuple[int, int, int]:
-    """The band's best bucket, whose probabilities go to the bottom of the stack; how many levels have another
-    class within `slack`, which go to `open`; and the least penalty at any other level."""
-    key, count, least, mass = 0, 0, NEVER, repeat(np.float32(1))
-    for level in range(segment.depth):
-        symbol = _symbol(segment, slot, band, level)
-        key += i64(segment.best)[symbol] * i64(segment.multipliers)[level]
-        mass = mass * load(f32(segment.stay), LEVELS * symbol)
-        penalty = i64(segment.penalty)[symbol * segment.class_count]
+def _set(node: Node, key: int, paid: int, first_open: int) -> None:
+    node.key = key
+    node.paid = paid
+    node.first_open = first_open
+
+
+@inlined
+def _likeliest(probe: Probe, segment: Segment, query: Query, band: int, slack: int) -> tuple[int, int]:
+    """Put the band's best bucket at the bottom of the stack, and note the levels that have another class within
+    `slack`. Returns how many those are, and the least penalty at any other level."""
+    hashing, walk = segment.hashing, segment.walk
+    key = count = 0
+    least = NEVER
+    mass = repeat(single(1))
+    for level in range(hashing.depth):
+        symbol = _symbol(segment, query, band, level)
+        key += walk.best[symbol] * hashing.multipliers[level]
+        mass = mass * load(walk.stay, LEVELS * symbol)
+        penalty = walk.penalty[symbol * hashing.class_count]
         if penalty <= slack:
-            i64(setup.open)[count], count = level << 8 | symbol, count + 1
+            probe.open[count] = level << 8 | symbol
+            count += 1
         else:
             least = min(least, penalty)
-    store(f32(setup.stack_mass), 0, mass)
-    return key, count, least
+    _set(probe.stack[0], key, 0, 0)
+    store(probe.stack_mass, 0, mass)
+    return count, least
+
+
+@inlined
+def _enqueue(setup: Setup, segment: Segment, query: Query, band: int, key: int) -> bool:
+    """False if reading a full queue has used up the work allowed."""
+    probe = setup.probe
+    bucket = probe.queue[probe.queued]
+    bucket.band = band
+    bucket.first = key
+    probe.queued += 1
+    prefetch(segment.bands[band].starts, key)
+    if probe.queued < QUEUE:
+        return True
+    postings.read_queue(setup, segment, query)
+    return probe.work <= probe.most_work
 
 
 @step
-def _take(setup: Record, segments: Record, number: int, slot: int, out: Pointer, band: int, slack: int) -> bool:
+def _take(setup: Setup, segment: Segment, query: Query, band: int, slack: int) -> bool:
     """Queue the band's buckets that give up at most `slack` of its best priority and were not taken before.
 
     A bucket is the best one with other classes at some levels, so each costs one step from its parent.
     False if there are too many.
     """
-    segment, stack, masses, ranges = segments[number], i64(setup.stack), f32(setup.stack_mass), i64(setup.ranges)
-    key, open_count, least = _likeliest(setup, segment, slot, band, slack)
-    penalties = i64(segment.penalty)
-    before = covered = load(f32(setup.covered), LEVELS * band)
-    stack[0], stack[1], stack[2], size = key, 0, 0, 1
+    probe = setup.probe
+    hashing = segment.hashing
+    walk = segment.walk
+    stack = probe.stack
+    masses = probe.stack_mass
+    penalties = walk.penalty
+    open_count, least = _likeliest(probe, segment, query, band, slack)
+    before = covered = load(probe.covered, LEVELS * band)
+    size = 1
     while size:
         size -= 1
-        key, paid, first, mass = stack[3 * size], stack[3 * size + 1], stack[3 * size + 2], load(masses, LEVELS * size)
-        if paid > i64(setup.taken)[band]:
-            covered, at = covered + mass, setup.range_count
-            ranges[3 * at], ranges[3 * at + 1], setup.range_count = band, key & segment.key_mask, at + 1
-            prefetch(i64(segment.bands)[band] + 12 * segment.rows + 4 * (key & segment.key_mask))
-            if setup.range_count == RANGES:
-                postings.read_ranges(setup, segments, number, slot, out)
-                if setup.work > setup.most_work:
-                    return False
-        for place in range(first, open_count):
-            level, other = i64(setup.open)[place] >> 8, (i64(setup.open)[place] & 255) * segment.class_count
+        key, paid, first_open = stack[size].key, stack[size].paid, stack[size].first_open
+        mass = load(masses, LEVELS * size)
+        if paid > probe.taken[band]:
+            covered = covered + mass
+            if not _enqueue(setup, segment, query, band, key & hashing.key_mask):
+                return False
+        for place in range(first_open, open_count):
+            level = probe.open[place] >> 8
+            other = (probe.open[place] & 255) * hashing.class_count
             while paid + penalties[other] <= slack:
                 if size == STACK:
                     return False
-                stack[3 * size] = key + i64(segment.other)[other] * i64(segment.multipliers)[level]
-                stack[3 * size + 1], stack[3 * size + 2] = paid + penalties[other], place + 1
-                store(masses, LEVELS * size, mass * load(f32(segment.ratio), LEVELS * other))
-                size, other = size + 1, other + 1
+                _set(
+                    stack[size],
+                    key + walk.other[other] * hashing.multipliers[level],
+                    paid + penalties[other],
+                    place + 1,
+                )
+                store(masses, LEVELS * size, mass * load(walk.ratio, LEVELS * other))
+                size += 1
+                other += 1
             least = min(least, paid + penalties[other])
-    store(f32(setup.covered), LEVELS * band, covered)
-    store(f32(setup.miss), 0, load(f32(setup.miss), 0) * (covered * -PASS + 1) / (before * -PASS + 1))
-    i64(setup.taken)[band], i64(setup.untaken)[band] = slack, i64(setup.base)[band] - least
+    store(probe.covered, LEVELS * band, covered)
+    store(probe.miss, 0, load(probe.miss, 0) * (covered * -PASS + 1) / (before * -PASS + 1))
+    probe.taken[band] = slack
+    probe.untaken[band] = probe.base[band] - least
     return True
 
 
 @step
-def _settled(setup: Record, segments: Record, number: int, slot: int, out: Pointer) -> bool:
+def _settled(setup: Setup, segment: Segment, query: Query) -> bool:
     """Finish all that is waiting. A first hit above the floor can make a search unsure again."""
-    postings.read_ranges(setup, segments, number, slot, out)
-    postings.score_waiting(setup, segments, number, slot, out)
-    return _sure(setup, out)
+    postings.read_queue(setup, segment, query)
+    postings.score_waiting(setup, segment, query)
+    return _sure(setup, query.leaders.tally)
 
 
 @step
-def _probe(setup: Record, segments: Record, number: int, slot: int, out: Pointer) -> bool:
-    segment, base, untaken = segments[number], i64(setup.base), i64(setup.untaken)
-    before = out[BUCKETS]
+def _lower_threshold(setup: Setup, segment: Segment, query: Query) -> bool:
+    """Take buckets until the search is sure. False if it has become too much work."""
+    probe = setup.probe
+    tally = query.leaders.tally
+    before = tally.buckets
     look = 2  # the queue is read early after this many buckets, then after four times as many
     while True:
         threshold = -NEVER
-        for band in range(segment.band_count):
-            threshold = max(threshold, untaken[band] - _STEP)
+        for band in range(len(segment.bands)):
+            threshold = max(threshold, probe.untaken[band] - _STEP)
         if threshold < -NEVER // 2:
-            return _settled(setup, segments, number, slot, out)
-        for band in range(segment.band_count):
-            if untaken[band] < threshold:
+            return _settled(setup, segment, query)
+        for band in range(len(segment.bands)):
+            if probe.untaken[band] < threshold:
                 continue
-            if not _take(setup, segments, number, slot, out, band, base[band] - threshold):
+            if not _take(setup, segment, query, band, probe.base[band] - threshold):
                 return False
-            if out[BUCKETS] - before + setup.range_count >= look and f32(setup.miss)[_CLEAN] < 0.1:
-                postings.read_ranges(setup, segments, number, slot, out)
-                look = 4 * (out[BUCKETS] - before)
-                if setup.level < 0:
-                    postings.score_waiting(setup, segments, number, slot, out)
-            if _sure(setup, out) and _settled(setup, segments, number, slot, out):
+            if tally.buckets - before + probe.queued >= look and probe.miss[_CLEAN] < 0.1:
+                postings.read_queue(setup, segment, query)
+                look = 4 * (tally.buckets - before)
+                if probe.level < 0:
+                    postings.score_waiting(setup, segment, query)
+            if _sure(setup, tally) and _settled(setup, segment, query):
                 return True
-            if setup.work > setup.most_work:
+            if probe.work > probe.most_work:
                 return False
 
 
 @step
-def search(setup: Record, segments: Record, number: int, slot: int, out: Pointer) -> bool:
+def search(setup: Setup, segment: Segment, query: Query) -> bool:
     """False if the recall would cost about as much as a scan, which must then follow."""
-    segment = segments[number]
-    for band in range(segment.band_count):
+    probe, choices = setup.probe, setup.choices
+    for band in range(len(segment.bands)):
         priority = 0
-        for level in range(segment.depth):
-            priority += i64(segment.priority)[_symbol(segment, slot, band, level)]
-        i64(setup.base)[band] = i64(setup.untaken)[band] = priority
-        i64(setup.taken)[band] = -1
-        store(f32(setup.covered), LEVELS * band, 0)
-    store(f32(setup.miss), 0, 1)
-    postings.start(setup, out)
-    setup.work = 0
-    setup.most_work = 1e9 if setup.route == FOREST else _GIVE_UP * setup.scan_cost * segment.allowed_count
-    sure = _probe(setup, segments, number, slot, out)
-    postings.forget(setup, segment)
+        for level in range(segment.hashing.depth):
+            priority += segment.walk.priority[_symbol(segment, query, band, level)]
+        probe.base[band] = probe.untaken[band] = priority
+        probe.taken[band] = -1
+        store(probe.covered, LEVELS * band, 0)
+    store(probe.miss, 0, 1)
+    postings.start(probe, query.leaders.tally)
+    probe.work = 0
+    probe.most_work = 1e9 if choices.route == FOREST else _GIVE_UP * choices.scan_cost * segment.rows.allowed_count
+    sure = _lower_threshold(setup, segment, query)
+    postings.forget(probe, segment.rows)
     return sure

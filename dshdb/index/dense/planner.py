@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.arrays import Array, ignoring_underflow
+from dshdb.base.arrays import Array, ignoring_underflow
 from dshdb.index.dense.layout import planes_for, width_for
 from dshdb.index.dense.signature import PASS
 from dshdb.index.engine import Options
@@ -90,7 +90,9 @@ def _plans(
             if most * profile.nats[-1] < needed:
                 continue
             nats = max(float(profile.nats[0]), needed / most)
-            alpha, beta, gamma = (float(np.interp(nats, profile.nats, figure)) for figure in profile[1:4])
+            alpha, beta, gamma = (
+                float(np.interp(nats, profile.nats, figure)) for figure in (profile.alpha, profile.beta, profile.gamma)
+            )
             probed = max(1.0, needed / nats)
             share = min(beta * crowded**profile.depth, 1) + (gamma / buckets if sequences > buckets else 0)
             cost = probed * (BAND_COST + LEVEL_COST * profile.depth + gamma * BUCKET_COST)

@@ -9,178 +9,189 @@ others wait to be tested again.
 
 from dshdb.index import leaders
 from dshdb.index.dense import scoring
-from dshdb.index.dense.layout import NEVER, SEEN_ROWS, SURVIVORS
 from dshdb.index.dense.planner import BUCKET_COST, POSTING_COST, SURVIVOR_COST
-from dshdb.index.engine import BAR, BUCKETS, POSTINGS, SCORED
-from dshdb.index.jit import inlined, step
-from dshdb.index.machine import (
-    Pointer,
-    at_most,
-    f32,
-    higher_bits,
-    i32,
-    i64,
-    load,
-    lowest_bit,
-    popcount,
-    prefetch,
-    store,
-    u8,
-    u32,
-    wide,
-)
-from dshdb.index.structs import Record
+from dshdb.index.dense.scoring import Query
+from dshdb.index.dense.state import NEVER, SEEN_ROWS, SURVIVORS, Probe, Queued, Segment, Setup
+from dshdb.index.engine import Rows, Tally
+from dshdb.index.machine.jit import inlined, step
+from dshdb.index.machine.lanes import at_most, load, popcount, store
+from dshdb.index.machine.memory import bit_count, higher_bits, into_line, lowest_bit, prefetch
+from dshdb.index.machine.structs import Span
 from dshdb.theory.weights import SCALE
 
 _AHEAD = 96  # cache lines of signatures that are on their way while others are tested
 
 
 @inlined
-def _set_level(setup: Record, out: Pointer) -> None:
-    """The highest level that every row above the bar reaches; -1 if the bar is below the floor."""
-    setup.level = popcount(at_most(load(f32(setup.levels), 0), out[BAR] / SCALE)) - 1
+def _set_level(probe: Probe, tally: Tally) -> None:
+    probe.level = bit_count(at_most(load(probe.levels, 0), tally.bar / SCALE)) - 1
 
 
 @inlined
-def _limit(setup: Record, strong_count: int) -> int:
-    return int(i64(setup.limits)[65 * max(setup.level, 0) + strong_count])
+def _limit(setup: Setup, strong_count: int) -> int:
+    return setup.noise.limits[65 * max(setup.probe.level, 0) + strong_count]
 
 
 @inlined
-def _is_new(setup: Record, segment: Record, row: int) -> bool:
+def _is_new(probe: Probe, rows: Rows, row: int) -> bool:
     """Whether a row is allowed and was not scored before. It then counts as scored."""
-    seen = u8(setup.seen)
-    if row >= segment.rows or (seen[row >> 3] >> (row & 7)) & 1 or not leaders.allowed(segment, row):
+    if row >= rows.count or (probe.seen[row >> 3] >> (row & 7)) & 1 or not leaders.allowed(rows, row):
         return False
-    seen[row >> 3] |= 1 << (row & 7)
-    i32(setup.seen_rows)[setup.seen_count % SEEN_ROWS] = row
-    setup.seen_count += 1
+    probe.seen[row >> 3] |= 1 << (row & 7)
+    probe.seen_rows[probe.seen_count % SEEN_ROWS] = row
+    probe.seen_count += 1
     return True
 
 
 @inlined
-def start(setup: Record, out: Pointer) -> None:
-    setup.range_count = setup.survivor_count = setup.seen_count = 0
-    setup.best_test, setup.promising = NEVER, -1
-    _set_level(setup, out)
+def start(probe: Probe, tally: Tally) -> None:
+    probe.queued = probe.survivor_count = probe.seen_count = 0
+    probe.best_test = NEVER
+    probe.promising = -1
+    _set_level(probe, tally)
 
 
 @step
-def forget(setup: Record, segment: Record) -> None:
+def forget(probe: Probe, rows: Rows) -> None:
     """Clear the marks of the scored rows, for the next search."""
-    if setup.seen_count <= SEEN_ROWS:
-        for at in range(setup.seen_count):
-            u8(setup.seen)[i32(setup.seen_rows)[at] >> 3] = 0
+    seen = probe.seen
+    if probe.seen_count <= SEEN_ROWS:
+        for row in probe.seen_rows[: probe.seen_count]:
+            seen[row >> 3] = 0
     else:
-        for at in range((segment.rows + 7) >> 3):
-            u8(setup.seen)[at] = 0
+        for at in range((rows.count + 7) >> 3):
+            seen[at] = 0
 
 
 @step
-def _score_from(setup: Record, segments: Record, number: int, slot: int, out: Pointer, first: int) -> None:
-    """Score and drop the survivors from `first` on. Their addresses become an int32 list of rows, in place."""
-    places, tests, kept, count = i64(setup.survivors), i64(setup.survivor_tests), first, 0
-    for at in range(first, setup.survivor_count):
-        places[kept] = places[at]
-        kept += tests[at] >> 8 <= _limit(setup, tests[at] & 255)
-    rows = setup.survivors + 8 * first
-    for at in range(first, kept):
-        places[at] = u32(places[at])[0]
-    for at in range(first, kept):
-        if _is_new(setup, segments[number], places[at]):
-            i32(rows)[count], count = places[at], count + 1
-    for at in range(min(count, 64)):
-        prefetch(segments[number].records + i32(rows)[at] * segments[number].width)
-    scoring.consider_rows(setup, segments, number, slot, out, rows, count)
-    out[SCORED] += count
-    setup.work += count * setup.score_cost
-    setup.survivor_count = first
-    _set_level(setup, out)
+def _score_from(setup: Setup, segment: Segment, query: Query, first: int) -> None:
+    """Score and drop the survivors from `first` on, if they still pass."""
+    probe = setup.probe
+    rows = segment.rows
+    survivors = probe.survivors[first : probe.survivor_count]
+    kept = 0
+    for survivor in survivors:
+        survivors[kept].posting = survivor.posting
+        kept += survivor.test >> 8 <= _limit(setup, survivor.test & 255)
+    for survivor in survivors[:kept]:  # from here on, `posting` is a row
+        survivor.posting = segment.bands[survivor.posting >> 32].rows[survivor.posting & 0xFFFFFFFF]
+    count = 0
+    for survivor in survivors[:kept]:
+        if _is_new(probe, rows, survivor.posting):
+            probe.candidates[count] = survivor.posting
+            count += 1
+    for row in probe.candidates[: min(count, 64)]:
+        prefetch(rows.records, row * rows.width)
+    scoring.consider_rows(setup, rows, query, probe.candidates[:count])
+    query.leaders.tally.scored += count
+    probe.work += count * setup.choices.score_cost
+    probe.survivor_count = first
+    _set_level(probe, query.leaders.tally)
 
 
 @inlined
-def score_promising(setup: Record, segments: Record, number: int, slot: int, out: Pointer) -> None:
-    best, last = setup.promising, setup.survivor_count - 1
-    if best >= 0:
-        places, tests, setup.promising = i64(setup.survivors), i64(setup.survivor_tests), -1
-        places[best], places[last], tests[best], tests[last] = places[last], places[best], tests[last], tests[best]
-        _score_from(setup, segments, number, slot, out, last)
+def _score_promising(setup: Setup, segment: Segment, query: Query) -> None:
+    probe = setup.probe
+    if probe.promising >= 0:
+        best = probe.survivors[probe.promising]
+        last = probe.survivors[probe.survivor_count - 1]
+        best.posting, last.posting = last.posting, best.posting
+        best.test, last.test = last.test, best.test
+        probe.promising = -1
+        _score_from(setup, segment, query, probe.survivor_count - 1)
 
 
 @step
-def score_waiting(setup: Record, segments: Record, number: int, slot: int, out: Pointer) -> None:
-    score_promising(setup, segments, number, slot, out)
-    _score_from(setup, segments, number, slot, out, wide(0))
+def score_waiting(setup: Setup, segment: Segment, query: Query) -> None:
+    _score_promising(setup, segment, query)
+    _score_from(setup, segment, query, 0)
 
 
 @inlined
-def _test(setup: Record, segment: Record, band: int, first: int, end: int) -> int:
+def _test(setup: Setup, segment: Segment, band: int, first: int, end: int) -> int:
     """Collect the survivors among a band's postings. Returns where it stopped, which is early if there is no room."""
-    signatures, word = i64(segment.bands)[band], i32(segment.signature_words)[band]
-    wanted, strong = i64(setup.signatures)[word], i64(setup.signatures)[setup.words + word]
-    shift, limit, count, costs = setup.strong_shift, _limit(setup, popcount(strong)), setup.survivor_count, setup.costs
+    probe = setup.probe
+    signatures = segment.bands[band].signatures
+    word = segment.hashing.signature_words[band]
+    wanted = probe.signatures[word]
+    strong = probe.signatures[setup.packer.words + word]
+    shift = setup.noise.strong_shift
+    limit = _limit(setup, bit_count(strong))
+    count = probe.survivor_count
     while first < end:
-        wrong = load(i64(signatures), first) ^ wanted
+        wrong = load(signatures, first) ^ wanted
         cost = popcount(wrong) + (popcount(wrong & strong) << shift) if strong else popcount(wrong)
-        passed, first = at_most(cost, limit), first + 8
+        passed = at_most(cost, limit)
+        first += 8
         if passed:
             passed &= (1 << min(end + 8 - first, 8)) - 1
-            store(i64(costs), 0, cost)
+            store(probe.costs, 0, cost)
             while passed:
-                place = signatures + 8 * segment.rows + 4 * (first - 8 + lowest_bit(passed))
-                test = i64(costs)[lowest_bit(passed)] << 8 | popcount(strong)
-                i64(setup.survivors)[count], i64(setup.survivor_tests)[count] = place, test
-                if test < setup.best_test:
-                    setup.best_test, setup.promising = test, count
-                count, passed = count + 1, higher_bits(passed)
+                test = probe.costs[lowest_bit(passed)] << 8 | bit_count(strong)
+                survivor = probe.survivors[count]
+                survivor.posting = band << 32 | (first - 8 + lowest_bit(passed))
+                survivor.test = test
+                if test < probe.best_test:
+                    probe.best_test = test
+                    probe.promising = count
+                count += 1
+                passed = higher_bits(passed)
             if count > SURVIVORS - 8:
                 break
-    setup.work += (count - setup.survivor_count) * SURVIVOR_COST
-    setup.survivor_count = count
+    probe.work += (count - probe.survivor_count) * SURVIVOR_COST
+    probe.survivor_count = count
     return first
 
 
 @inlined
-def _lines(first: int, end: int) -> int:
-    return (end - first + 15) >> 3
+def _lines(bucket: Queued) -> int:
+    return (bucket.end - bucket.first + 15) >> 3
 
 
 @inlined
-def _locate(segment: Record, ranges: Pointer, count: int) -> None:
-    """Turn each (band, bucket) into (band, first, end), whatever the stored numbers are."""
-    bands, rows = i64(segment.bands), segment.rows
-    for at in range(0, 3 * count, 3):
-        starts = u32(bands[ranges[at]] + 12 * rows + 4 * ranges[at + 1])
-        end = min(wide(starts[1]), rows)
-        ranges[at + 1], ranges[at + 2] = min(wide(starts[0]), end), end
-    for at in range(0, 3 * count, 3):
-        prefetch(bands[ranges[at]] + 8 * ranges[at + 1])
+def _locate(segment: Segment, queue: Span[Queued]) -> None:
+    """Find each bucket's postings, within the band whatever the stored numbers are."""
+    bands = segment.bands
+    count = segment.rows.count
+    for bucket in queue:
+        starts = bands[bucket.band].starts
+        key = bucket.first
+        end = min(starts[key + 1], count)
+        bucket.first = min(starts[key], end)
+        bucket.end = end
+    for bucket in queue:
+        prefetch(bands[bucket.band].signatures, bucket.first)
 
 
 @inlined
-def _fetch(segment: Record, ranges: Pointer, at: int) -> int:
-    band, first, end = i64(segment.bands)[ranges[3 * at]], ranges[3 * at + 1], ranges[3 * at + 2]
-    for line in range((band + 8 * first + 64) & -64, band + 8 * min(end, first + 8 * _AHEAD), 64):
-        prefetch(line)
-    return _lines(first, end)
+def _fetch(segment: Segment, bucket: Queued) -> int:
+    signatures = segment.bands[bucket.band].signatures
+    first = bucket.first
+    for at in range(first + 8 - into_line(signatures, first), min(bucket.end, first + 8 * _AHEAD), 8):
+        prefetch(signatures, at)
+    return _lines(bucket)
 
 
 @step
-def read_ranges(setup: Record, segments: Record, number: int, slot: int, out: Pointer) -> None:
+def read_queue(setup: Setup, segment: Segment, query: Query) -> None:
     """Test the postings of the queued buckets."""
-    segment, ranges, count = segments[number], i64(setup.ranges), setup.range_count
-    _locate(segment, ranges, count)
-    fetched, coming, read = 0, 0, 0
-    for at in range(count):
-        while fetched < count and coming < _AHEAD:
-            fetched, coming = fetched + 1, coming + _fetch(segment, ranges, fetched)
-        first, end = ranges[3 * at + 1], ranges[3 * at + 2]
-        coming, read = coming - _lines(first, end), read + end - first
+    probe = setup.probe
+    queue = probe.queue[: probe.queued]
+    _locate(segment, queue)
+    fetched = coming = read = 0
+    for bucket in queue:
+        while fetched < len(queue) and coming < _AHEAD:
+            coming += _fetch(segment, queue[fetched])
+            fetched += 1
+        coming -= _lines(bucket)
+        first, end = bucket.first, bucket.end
+        read += end - first
         while first < end:
-            first = _test(setup, segment, ranges[3 * at], first, end)
-            if setup.survivor_count > SURVIVORS - 8:
-                score_waiting(setup, segments, number, slot, out)
-    out[BUCKETS], out[POSTINGS] = out[BUCKETS] + count, out[POSTINGS] + read
-    setup.work += count * BUCKET_COST + read * POSTING_COST
-    setup.range_count = 0
-    score_promising(setup, segments, number, slot, out)
+            first = _test(setup, segment, bucket.band, first, end)
+            if probe.survivor_count > SURVIVORS - 8:
+                score_waiting(setup, segment, query)
+    query.leaders.tally.buckets += len(queue)
+    query.leaders.tally.postings += read
+    probe.work += len(queue) * BUCKET_COST + read * POSTING_COST
+    probe.queued = 0
+    _score_promising(setup, segment, query)

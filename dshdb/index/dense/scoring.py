@@ -1,121 +1,159 @@
 """Exact scores of dense rows.
 
 With bit planes, a score is a constant of the query plus, for each query symbol, a weight times the popcount of its
-positions within each of the low plane, the high plane and both.
+positions within each of three terms: the low plane, the high plane and both.
 """
 
+from typing import NamedTuple
+
 from dshdb.index import leaders
-from dshdb.index.dense.building import shuffle_into, used_bits
-from dshdb.index.dense.layout import SLOT_HEADER, SLOT_SCORE, SLOT_VETOES
-from dshdb.index.engine import BAR, IMPOSSIBLE
-from dshdb.index.jit import inlined, step
-from dshdb.index.machine import (
-    Pointer,
-    equal,
-    i32,
-    i64,
-    load,
-    load_before,
-    popcount,
-    prefetch,
-    repeat,
-    total,
-    u8,
-)
-from dshdb.index.structs import Record
+from dshdb.index.dense.building import record_of, shuffle_into, used_bits
+from dshdb.index.dense.state import Setup, Slot
+from dshdb.index.engine import HEADER, IMPOSSIBLE, Rows
+from dshdb.index.leaders import Leaders
+from dshdb.index.machine.jit import inlined, step
+from dshdb.index.machine.lanes import equal, load, load_rest, popcount, repeat, word_sum
+from dshdb.index.machine.memory import as_i64, bit_count, into_line, prefetch
+from dshdb.index.machine.structs import I32, I64, U8, Span
 
 _FIELD = (1 << 21) - 1  # three counts share an int64, so that one sum over the lanes gives them all
+_ROWS_AHEAD = 8
+
+
+class Query(NamedTuple):
+    slot: Slot
+    symbols: U8
+    masks: I64
+    leaders: Leaders
+
+
+class Outputs(NamedTuple):
+    """Of the queries of a tile."""
+
+    found: I64
+    k: int
+    segments: Span[Rows]
 
 
 @inlined
-def mask_of(setup: Record, slot: int, symbol: int) -> Pointer:
-    return i64(slot + SLOT_HEADER + 8 * setup.words * (8 + symbol))
+def output_of(outputs: Outputs, number: int) -> I64:
+    return outputs.found[number * (HEADER + 2 * outputs.k) :]
+
+
+@inlined
+def query_at(setup: Setup, outputs: Outputs, number: int) -> Query:
+    tile = setup.tile
+    length = 64 * setup.packer.words
+    return Query(
+        tile.slots[number],
+        tile.symbols[number * length : (number + 1) * length],
+        tile.masks[number * tile.mask_size : (number + 1) * tile.mask_size],
+        leaders.within(output_of(outputs, number), outputs.k, outputs.segments),
+    )
+
+
+@inlined
+def mask_of(setup: Setup, query: Query, symbol: int) -> I64:
+    return query.masks[symbol * setup.packer.words :]
 
 
 @step
-def prepare(setup: Record, slot: int, query: int) -> bool:
-    """Fill a slot from a query. False if a symbol is outside the alphabet."""
-    shuffle_into(slot + SLOT_HEADER, query, setup)
-    score, vetoes, counted = setup.constant, 0, 0
-    for symbol in range(setup.symbols):
-        mask, count = mask_of(setup, slot, symbol), 0
-        for word in range(setup.words):
-            mask[word] = equal(load(u8(slot + SLOT_HEADER), 64 * word), symbol) & used_bits(setup.length, word)
-            count += popcount(mask[word])
+def prepare(setup: Setup, query: Query, vector: U8) -> bool:
+    """Fill a query in from a vector. False if a symbol is outside the alphabet."""
+    packer, table = setup.packer, setup.weights
+    shuffle_into(query.symbols, vector, packer)
+    score = table.constant
+    vetoes = counted = 0
+    for symbol in range(table.symbols):
+        mask = mask_of(setup, query, symbol)
+        count = 0
+        for word in range(packer.words):
+            mask[word] = equal(load(query.symbols, 64 * word), symbol) & used_bits(packer.length, word)
+            count += bit_count(mask[word])
         counted += count
-        if setup.planes:
-            score += count * i64(setup.weights)[4 * symbol]
-            vetoes += count * i64(setup.vetoes)[4 * symbol]
-    i64(slot)[SLOT_SCORE], i64(slot)[SLOT_VETOES] = score, vetoes
-    return bool(counted == setup.length)
+        if packer.planes:
+            score += count * table.weights[4 * symbol]
+            vetoes += count * table.vetoes[4 * symbol]
+    query.slot.score = score
+    query.slot.vetoes = vetoes
+    return counted == packer.length
 
 
 @inlined
-def _binary(setup: Record, slot: int, record: int) -> int:
+def _binary(setup: Setup, query: Query, record: I64) -> int:
     """With two symbols on both sides, a score follows from the row's ones and those that the query shares."""
-    query, words, lanes = mask_of(setup, slot, 1), setup.words, repeat(0)
-    for word in range(0, words, 8):
-        bits = load_before(i64(record), word, words)
-        lanes = lanes + popcount(bits) + (popcount(bits & load(query, word)) << 21)
-    counts, weights, vetoes = total(lanes), i64(setup.weights), i64(setup.vetoes)
-    ones, shared = counts & _FIELD, counts >> 21
-    if setup.has_vetoes and i64(slot)[SLOT_VETOES] + (ones - shared) * vetoes[1] + shared * vetoes[5]:
+    mask = mask_of(setup, query, 1)
+    lanes = repeat(0)
+    for word in range(0, len(record), 8):
+        bits = load_rest(record, word)
+        lanes = lanes + popcount(bits) + (popcount(bits & load(mask, word)) << 21)
+    counts = word_sum(lanes)
+    shared = counts >> 21
+    lost = (counts & _FIELD) - shared
+    table = setup.weights
+    if table.has_vetoes and query.slot.vetoes + lost * table.vetoes[1] + shared * table.vetoes[5]:
         return IMPOSSIBLE
-    return int(i64(slot)[SLOT_SCORE] + (ones - shared) * weights[1] + shared * weights[5])
+    return query.slot.score + lost * table.weights[1] + shared * table.weights[5]
 
 
 @inlined
-def _planes(setup: Record, slot: int, record: int) -> int:
-    words, weights, vetoes = setup.words, i64(setup.weights), i64(setup.vetoes)
-    low, high = i64(record), i64(record + 8 * words * (setup.planes - 1))
-    score, vetoed = i64(slot)[SLOT_SCORE], i64(slot)[SLOT_VETOES]
-    for symbol in range(setup.symbols):
-        mask, lanes = mask_of(setup, slot, symbol), repeat(0)
+def _planes(setup: Setup, query: Query, record: I64) -> int:
+    words = setup.packer.words
+    table = setup.weights
+    low, high = record[:words], record[len(record) - words :]
+    score, vetoes = query.slot.score, query.slot.vetoes
+    for symbol in range(table.symbols):
+        mask = mask_of(setup, query, symbol)
+        lanes = repeat(0)
         for word in range(0, words, 8):
-            a, b = load_before(low, word, words) & load(mask, word), load_before(high, word, words) & load(mask, word)
-            lanes = lanes + popcount(a) + (popcount(b) << 21) + (popcount(a & b) << 42)
-        counts = total(lanes)
+            in_low = load_rest(low, word) & load(mask, word)
+            in_high = load_rest(high, word) & load(mask, word)
+            lanes = lanes + popcount(in_low) + (popcount(in_high) << 21) + (popcount(in_low & in_high) << 42)
+        counts = word_sum(lanes)
         for term in range(1, 4):
-            score += (counts & _FIELD) * weights[4 * symbol + term]
-            if setup.has_vetoes:
-                vetoed += (counts & _FIELD) * vetoes[4 * symbol + term]
+            score += (counts & _FIELD) * table.weights[4 * symbol + term]
+            if table.has_vetoes:
+                vetoes += (counts & _FIELD) * table.vetoes[4 * symbol + term]
             counts >>= 21
-    return IMPOSSIBLE if vetoed else int(score)
+    return IMPOSSIBLE if vetoes else score
 
 
 @inlined
-def _bytes(setup: Record, slot: int, record: int) -> int:
-    row, query, weights, score = u8(record), u8(slot + SLOT_HEADER), i64(setup.weights), i64(slot)[SLOT_SCORE]
+def _bytes(setup: Setup, query: Query, record: U8) -> int:
+    weights = setup.weights.weights
+    score = query.slot.score
     least = 0
-    for position in range(setup.length):
-        weight = weights[256 * query[position] + row[position]]
-        score, least = score + weight, min(least, weight)
-    return IMPOSSIBLE if least == IMPOSSIBLE else int(score)
+    for position in range(len(record)):
+        weight = weights[256 * query.symbols[position] + record[position]]
+        score += weight
+        least = min(least, weight)
+    return IMPOSSIBLE if least == IMPOSSIBLE else score
 
 
 @inlined
-def _fetch(segment: Record, row: int) -> None:
-    record = segment.records + row * segment.width
-    for line in range(record & -64, record + min(segment.width, 1024), 64):
-        prefetch(line)
-
-
-@inlined
-def consider(setup: Record, segments: Record, number: int, slot: int, out: Pointer, row: int) -> None:
-    record = segments[number].records + row * segments[number].width
-    if setup.planes == 1 and setup.symbols == 2:
-        score = _binary(setup, slot, record)
+def consider(setup: Setup, rows: Rows, query: Query, row: int) -> None:
+    record = record_of(rows, row)
+    if setup.packer.planes == 0:
+        score = _bytes(setup, query, record)
+    elif setup.packer.planes == 1 and setup.weights.symbols == 2:
+        score = _binary(setup, query, as_i64(record))
     else:
-        score = _planes(setup, slot, record) if setup.planes else _bytes(setup, slot, record)
-    if score >= out[BAR]:
-        leaders.offer(out, segments, score, number << 32 | row)
+        score = _planes(setup, query, as_i64(record))
+    if score >= query.leaders.tally.bar:
+        leaders.offer(query.leaders, score, rows.number << 32 | row)
+
+
+@inlined
+def _fetch(record: U8) -> None:
+    for at in range(-into_line(record, 0), min(len(record), 1024), 64):
+        prefetch(record, at)
 
 
 @step
-def consider_rows(setup: Record, segments: Record, number: int, slot: int, out: Pointer, rows: int, count: int) -> None:
-    """Score the rows in an int32 list, fetching ahead."""
-    for at in range(-8, count):
-        if at + 8 < count:
-            _fetch(segments[number], i32(rows)[at + 8])
+def consider_rows(setup: Setup, rows: Rows, query: Query, chosen: I32) -> None:
+    """Score some rows, fetching ahead."""
+    for at in range(-_ROWS_AHEAD, len(chosen)):
+        if at + _ROWS_AHEAD < len(chosen):
+            _fetch(record_of(rows, chosen[at + _ROWS_AHEAD]))
         if at >= 0:
-            consider(setup, segments, number, slot, out, i32(rows)[at])
+            consider(setup, rows, query, chosen[at])

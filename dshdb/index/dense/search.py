@@ -1,64 +1,61 @@
-"""The kernel that searches all dense segments for a batch of queries."""
+"""The kernel that searches all dense segments for a batch of queries, and picks each segment's route."""
 
-import numpy as np
-
-from dshdb.arrays import Array
 from dshdb.index import leaders
 from dshdb.index.dense import forest, scan, scoring
-from dshdb.index.engine import COUNT, FLOOR, FOREST, HEADER, ROUTES, SCAN, SCORED
-from dshdb.index.jit import kernel, step
-from dshdb.index.machine import Pointer, address_of, i64, wide
-from dshdb.index.structs import Record
+from dshdb.index.dense.scoring import Outputs, Query
+from dshdb.index.dense.state import Segment, Setup
+from dshdb.index.engine import COUNT, FOREST, HEADER, SCAN, Rows
+from dshdb.index.machine.jit import kernel, step
+from dshdb.index.machine.structs import I64, U8, Span
 from dshdb.theory.weights import SCALE
 
 
 @step
-def _by_forest(setup: Record, segments: Record, number: int, slot: int, out: Pointer) -> bool:
-    segment = segments[number]
-    if segment.band_count == 0 or setup.allowed_miss == 0 or setup.route == SCAN:
+def _by_forest(setup: Setup, segment: Segment, query: Query) -> bool:
+    """False if the segment must be scanned for this query."""
+    choices = setup.choices
+    if len(segment.bands) == 0 or choices.allowed_miss == 0 or choices.route == SCAN:
         return False
-    if setup.route != FOREST and segment.allowed_count * setup.scan_cost < segment.forest_cost:
+    if choices.route != FOREST and segment.rows.allowed_count * choices.scan_cost < segment.forest_cost:
         return False
-    out[ROUTES] |= FOREST
-    if forest.search(setup, segments, number, slot, out):
+    query.leaders.tally.routes |= FOREST
+    if forest.search(setup, segment, query):
         return True
-    leaders.withdraw(out, segments, number)
+    leaders.withdraw(query.leaders, segment.rows)
     return False
 
 
 @step
-def _search_tile(setup: Record, segments: Record, queries: int, outs: int, k: int, count: int) -> None:
-    stride = 8 * (HEADER + 2 * k)
-    for query in range(count):
-        slot, out = setup.slots + query * setup.slot_size, i64(outs + query * stride)
-        leaders.start(out, k, setup.bar)
-        if not scoring.prepare(setup, slot, queries + query * setup.length):
-            i64(outs)[COUNT] = -1
-            return
-    for number in range(len(segments)):
-        scans = wide(0)
-        for query in range(count):
-            slot, out = setup.slots + query * setup.slot_size, i64(outs + query * stride)
-            if number == 0 or (count > 1 and segments[number].band_count):
-                out[FLOOR] = forest.prepare(setup, slot) * SCALE
-            if not _by_forest(setup, segments, number, slot, out) and segments[number].allowed_count:
-                scans, out[ROUTES] = scans | 1 << query, out[ROUTES] | SCAN
-                out[SCORED] += segments[number].allowed_count
-        if scans:
-            scan.scan(setup, segments, number, outs, stride, scans)
-    for query in range(count):
-        leaders.finish(i64(outs + query * stride), segments)
+def _search_segment(setup: Setup, segment: Segment, outputs: Outputs, count: int) -> None:
+    scanning = 0  # a bit for each query
+    for number in range(count):
+        query = scoring.query_at(setup, outputs, number)
+        tally = query.leaders.tally
+        if segment.rows.number == 0 or (count > 1 and len(segment.bands)):
+            tally.floor = int(forest.prepare(setup, query) * SCALE)
+        if not _by_forest(setup, segment, query) and segment.rows.allowed_count:
+            scanning |= 1 << number
+            tally.routes |= SCAN
+            tally.scored += segment.rows.allowed_count
+    if scanning:
+        scan.scan(setup, segment, outputs, scanning)
 
 
 @kernel
-def search(setups: Record, segments: Record, k: int, bar: int, queries: Array) -> Array:
-    """A row of output for each query. The first count is -1 if a query has a symbol outside the alphabet."""
-    setup, found = setups[0], np.empty((len(queries), HEADER + 2 * k), np.int64)
-    setup.bar = bar
-    for first in range(0, len(queries), setup.tile):
-        count = min(setup.tile, len(queries) - first)
-        _search_tile(setup, segments, address_of(queries[first]), address_of(found[first]), k, count)
-        if found[first, COUNT] < 0:
-            found[0, COUNT] = -1
-            break
-    return found
+def search(setup: Setup, segments: Span[Segment], rows: Span[Rows], k: int, bar: int, found: I64, vectors: U8) -> None:
+    """The first count in `found` is -1 if a query has a symbol outside the alphabet."""
+    length = setup.packer.length
+    queries = len(vectors) // length
+    for first in range(0, queries, len(setup.tile.slots)):
+        count = min(len(setup.tile.slots), queries - first)
+        outputs = Outputs(found[first * (HEADER + 2 * k) :], k, rows)
+        for number in range(count):
+            leaders.start(scoring.output_of(outputs, number), k, bar)
+            query = scoring.query_at(setup, outputs, number)
+            if not scoring.prepare(setup, query, vectors[(first + number) * length :]):
+                found[COUNT] = -1
+                return
+        for segment in segments:
+            _search_segment(setup, segment, outputs, count)
+        for number in range(count):
+            leaders.finish(scoring.query_at(setup, outputs, number).leaders)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.arrays import Array, ignoring_underflow
+from dshdb.base.arrays import Array, ignoring_underflow
 from dshdb.theory.noise import Ladder
 
 PASS = 0.98  # the least share of true pairs that pass; the recall estimate counts on no more
@@ -49,12 +49,14 @@ class _Costs:
 
 @ignoring_underflow
 def design(joint: Array, sides: Array, ladder: Ladder, length: int) -> Signature:
-    bits, marginal = min(64, length), joint.sum(0)
+    bits = min(64, length)
+    marginal = joint.sum(0)
     on_one = np.clip(ladder.channel[:, sides == 1].sum(1), 0, 1)  # [level, query symbol]
     base = float(np.clip(joint[sides == 1].sum(), 1e-9, 1 - 1e-9))
     true = np.clip(joint[sides == 1].sum(0) / np.maximum(marginal, 1e-300), 1e-9, 1 - 1e-9)
     evidence = np.log(true / (1 - true)) - math.log(base / (1 - base))
-    preferred, size = evidence > 0, np.abs(evidence)
+    preferred = evidence > 0
+    size = np.abs(evidence)
     strong = size > 1.25 * (size @ marginal)
 
     def mean(values: Array, group: Array) -> Array:

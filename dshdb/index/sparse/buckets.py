@@ -11,81 +11,93 @@ that score.
 """
 
 import math
+from typing import NamedTuple
 
-from dshdb.index.jit import inlined, step
-from dshdb.index.machine import Pointer, f32, i32, i64, load, store, total, u8
-from dshdb.index.sparse.layout import BINS, GROUP_FIELDS, GROUP_LENGTH, GROUP_SKIPPED
-from dshdb.index.sparse.windows import own_weight
-from dshdb.index.structs import Record
+from dshdb.index.machine.jit import inlined, step
+from dshdb.index.machine.lanes import load, store, total
+from dshdb.index.machine.structs import F32, Span
+from dshdb.index.sparse.layout import Entry, Head
+from dshdb.index.sparse.sieve import own_weight
+from dshdb.index.sparse.state import BINS, Segment, Setup
 from dshdb.theory.weights import SCALE
 
-# `setup.bounds` and `setup.partner` have a row of 256 for each query symbol. `setup.group_tops` holds the most
-# that a posting of each group can add.
-SYMBOL_FIELDS = 3  # `setup.floor_terms`, by query symbol: its part of the floor, odds of a match, mean gain from one
+
+class Slack(NamedTuple):
+    size: float
+    by_chance: bool  # whether it leaves anything to chance
 
 
 @step
-def rank_groups(setup: Record, segment: Record, head: Record, entries: Record, count: int) -> None:
-    """Fill `group_tops`, and sort `order` so that long, light groups come first."""
-    groups, tops, order = i64(setup.groups), f32(setup.group_tops), i32(setup.order)
-    for group in range(count):
-        table, best = 256 * entries[group // segment.tiers].symbol, -math.inf
-        for symbol in range(1, setup.symbols):
-            if u8(segment.tier_of)[symbol] == group % segment.tiers:
-                best = max(best, f32(setup.bounds)[table + symbol])
-        top = max(best + own_weight(head, entries[group // segment.tiers]) / SCALE, 0.0)
+def rank_groups(setup: Setup, segment: Segment, head: Head, entries: Span[Entry]) -> None:
+    """Find the most that each group can add, and sort them so that long, light groups come first."""
+    groups = setup.scratch.gathered.groups
+    tops, order = setup.scratch.planner.group_tops, setup.scratch.planner.order
+    for group in range(len(entries) * segment.tiers):
+        entry = entries[group // segment.tiers]
+        best = -math.inf
+        for symbol in range(1, setup.tables.symbols):
+            if segment.tier_of[symbol] == group % segment.tiers:
+                best = max(best, setup.choices.bounds[256 * entry.symbol + symbol])
+        top = max(best + own_weight(head, entry) / SCALE, 0.0)
         tops[group] = top
-        at, length = group, groups[GROUP_FIELDS * group + GROUP_LENGTH]
-        while at and length * tops[order[at - 1]] > groups[GROUP_FIELDS * order[at - 1] + GROUP_LENGTH] * top:
-            order[at], at = order[at - 1], at - 1
+        at = group
+        while at and groups[group].length * tops[order[at - 1]] > groups[order[at - 1]].length * top:
+            order[at] = order[at - 1]
+            at -= 1
         order[at] = group
 
 
 @step
-def _odds_scale(setup: Record, head: Record, entries: Record, target: float) -> float:
+def _odds_scale(setup: Setup, head: Head, entries: Span[Entry], target: float) -> float:
     """The factor on the odds of a match, at least 1, at which a partner is expected to add `target`."""
-    terms, low, high = f32(setup.floor_terms), 1.0, 256.0
+    tables = setup.tables
+    low, high = 1.0, 256.0
     for _ in range(7):
-        scale, expected = math.sqrt(low * high), 0.0
+        scale = math.sqrt(low * high)
+        expected = 0.0
         for entry in entries:
-            odds = scale * terms[SYMBOL_FIELDS * entry.symbol + 1]
-            gain = terms[SYMBOL_FIELDS * entry.symbol + 2] + own_weight(head, entry) / SCALE
-            expected += (odds * gain + setup.stray) / (1 + odds)
-        low, high = (scale, high) if expected < target else (low, scale)
-    return float(high * setup.doubt)
+            odds = scale * tables.odds[entry.symbol]
+            gain = tables.gains[entry.symbol] + own_weight(head, entry) / SCALE
+            expected += (odds * gain + tables.stray) / (1 + odds)
+        if expected < target:
+            low = scale
+        else:
+            high = scale
+    return high * setup.choices.doubt
 
 
 @inlined
-def _mass(distribution: Pointer) -> float:
+def _mass(distribution: F32) -> float:
     lanes = load(distribution, BINS)
     for at in range(BINS + 16, 2 * BINS, 16):
         lanes = lanes + load(distribution, at)
-    return float(total(lanes))
+    return total(lanes)
 
 
 @step
-def _add_group(
-    setup: Record, segment: Record, head: Record, entry: Record, group: int, scale: float, width: float
-) -> bool:
+def _add_group(setup: Setup, segment: Segment, head: Head, entry: Entry, tier: int, scale: float, width: float) -> bool:
     """Add a group to the distribution of the unread weight, unless too much would then lie beyond its last bin.
 
     The bins follow as many zeros, so that shifting them is a plain load. A second copy comes after.
     """
-    old, new = f32(setup.distribution), f32(setup.distribution + 8 * BINS)
-    partner, odds = f32(setup.partner + 1024 * entry.symbol), f32(setup.floor_terms)[SYMBOL_FIELDS * entry.symbol + 1]
-    factor, rest = scale * (1 + odds) / (1 + scale * odds), 1.0
+    old = setup.scratch.planner.distribution[: 2 * BINS]
+    new = setup.scratch.planner.distribution[2 * BINS :]
+    odds = setup.tables.odds[entry.symbol]
+    factor = scale * (1 + odds) / (1 + scale * odds)
+    rest = 1.0
     for at in range(BINS, 2 * BINS, 16):
         store(new, at, 0)
-    for symbol in range(1, setup.symbols):
-        if u8(segment.tier_of)[symbol] == group % segment.tiers:
-            weight = f32(setup.bounds)[256 * entry.symbol + symbol] + own_weight(head, entry) / SCALE
-            shift, chance = int(min(max(weight, 0) / width + 0.5, BINS)), partner[symbol] * factor
+    for symbol in range(1, setup.tables.symbols):
+        if segment.tier_of[symbol] == tier:
+            weight = setup.choices.bounds[256 * entry.symbol + symbol] + own_weight(head, entry) / SCALE
+            shift = int(min(max(weight, 0.0) / width + 0.5, float(BINS)))
+            chance = setup.tables.partner[256 * entry.symbol + symbol] * factor
             rest -= chance
             for at in range(BINS, 2 * BINS, 16):
                 store(new, at, load(new, at) + load(old, at - shift) * chance)
     for at in range(BINS, 2 * BINS, 16):
-        store(new, at, load(new, at) + load(old, at) * max(rest, 0))
-    if _mass(new) < 1 - setup.allowed_miss:
+        store(new, at, load(new, at) + load(old, at) * max(rest, 0.0))
+    if _mass(new) < 1 - setup.choices.allowed_miss:
         return False
     for at in range(BINS, 2 * BINS, 16):
         store(old, at, load(new, at))
@@ -93,35 +105,36 @@ def _add_group(
 
 
 @step
-def plan(
-    setup: Record, segment: Record, head: Record, entries: Record, target: float, allowance: float
-) -> tuple[float, bool]:
+def plan(setup: Setup, segment: Segment, head: Head, entries: Span[Entry], target: float, allowance: float) -> Slack:
     """Mark groups as skipped, for a slack of at most `allowance`. `target` is what a row's own terms and pairs must
-    add up to. Returns the slack, and whether it leaves anything to chance."""
-    groups, tops, entry_tops = i64(setup.groups), f32(setup.group_tops), f32(setup.entry_tops)
-    distribution, width, most = f32(setup.distribution), allowance / (BINS - 1), 0.0
-    scale = _odds_scale(setup, head, entries, target) if setup.allowed_miss else 0.0
+    add up to."""
+    planner = setup.scratch.planner
+    allowed_miss = setup.choices.allowed_miss
+    width = allowance / (BINS - 1)
+    scale = _odds_scale(setup, head, entries, target) if allowed_miss else 0.0
     for at in range(2 * BINS):
-        distribution[at] = at == BINS
+        planner.distribution[at] = at == BINS
     for number in range(len(entries)):
-        entry_tops[number] = 0
-    for place in range(len(entries) * segment.tiers):
-        group = i32(setup.order)[place]
-        number = group // segment.tiers
-        more = max(tops[group] - entry_tops[number], 0)  # an entry matches once, so its heaviest group counts
-        if not groups[GROUP_FIELDS * group + GROUP_LENGTH] or allowance <= 0:
-            skip = False
-        elif setup.allowed_miss:
-            skip = _add_group(setup, segment, head, entries[number], group, scale, width)
+        planner.entry_tops[number] = 0
+    most = 0.0
+    for place in planner.order[: len(entries) * segment.tiers]:
+        group = setup.scratch.gathered.groups[place]
+        number = place // segment.tiers
+        # An entry matches once, so its heaviest group counts.
+        more = max(float(planner.group_tops[place] - planner.entry_tops[number]), 0.0)
+        if not group.length or allowance <= 0:
+            group.skipped = False
+        elif allowed_miss:
+            group.skipped = _add_group(setup, segment, head, entries[number], place % segment.tiers, scale, width)
         else:
-            skip = most + more <= allowance
-        groups[GROUP_FIELDS * group + GROUP_SKIPPED] = skip
-        if skip:
-            most, entry_tops[number] = most + more, entry_tops[number] + more
+            group.skipped = most + more <= allowance
+        if group.skipped:
+            most += more
+            planner.entry_tops[number] += more
     within = 0.0
-    for at in range(BINS if setup.allowed_miss and most else 0):
-        within += distribution[BINS + at]
-        if within >= 1 - setup.allowed_miss - 1e-6:
+    for at in range(BINS if allowed_miss and most else 0):
+        within += planner.distribution[BINS + at]
+        if within >= 1 - allowed_miss - 1e-6:
             slack = (at + 1) * width
-            return min(slack, most), slack < most
-    return most, False
+            return Slack(min(slack, most), slack < most)
+    return Slack(most, False)

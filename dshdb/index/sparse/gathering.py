@@ -1,85 +1,75 @@
 """Finding the posting lists within the windows of a query's entries."""
 
-from dshdb.index.jit import inlined, step
-from dshdb.index.machine import Pointer, f32, i64, u32, wide
-from dshdb.index.sparse.building import level_of
-from dshdb.index.sparse.layout import (
-    BY_ENTROPY,
-    BY_TABLE,
-    CHANNEL_FIELDS,
-    CHANNEL_KEY_COUNT,
-    CHANNEL_KEYS,
-    CHANNEL_LEVELS,
-    CHANNEL_POSTING_COUNT,
-    CHANNEL_POSTINGS,
-    CHANNEL_STARTS,
-    DIRECT,
-    GROUP_FIELDS,
-    GROUP_LENGTH,
-    GROUP_SKIPPED,
-    KEY_ORIGIN,
-    LIST_CODES,
-    LIST_END,
-    LIST_FIELDS,
-    LIST_GROUP,
-    LIST_NEXT,
-    LIST_POSTINGS,
-    LIST_TABLE,
-    MOST_LISTS,
-    OFFSET,
-)
-from dshdb.index.structs import Record
+from dshdb.index.machine.jit import inlined, step
+from dshdb.index.machine.structs import I64, Span
+from dshdb.index.sparse.layout import BY_ENTROPY, BY_TABLE, DIRECT, KEY_ORIGIN, OFFSET, Entry, Head
+from dshdb.index.sparse.records import level_of
+from dshdb.index.sparse.state import MOST_LISTS, Segment, Setup
 from dshdb.theory.weights import SCALE
 
 
 @inlined
-def first_at_least(values: Pointer, first: int, end: int, wanted: int) -> int:
-    count = end - first
+def first_at_least(values: I64, wanted: int) -> int:
+    """A binary search of sorted values, without branches."""
+    first = 0
+    count = len(values)
     while count > 1:
         half = count >> 1
-        first, count = first + (half & (wide(values[first + half - 1]) - wanted) >> 63), count - half
-    return int(first + (count == 1 and values[first] < wanted))
+        first += half & (values[first + half - 1] - wanted) >> 63
+        count -= half
+    return first + (count == 1 and values[first] < wanted)
+
+
+@inlined
+def _code_of(entry: Entry, measure: int) -> int:
+    if measure == BY_TABLE:
+        return entry.symbol
+    return level_of(entry.share if measure == BY_ENTROPY else entry.unit)
 
 
 @step
-def _gather_entry(setup: Record, segment: Record, head: Record, entry: Record, group: int, by: int) -> int:
+def _gather_entry(setup: Setup, segment: Segment, head: Head, entry: Entry, group: int, by: int) -> int:
     """Append the lists within an entry's window, and return their total length; -1 if there are too many."""
-    channel = i64(segment.channels + 8 * CHANNEL_FIELDS * (by - 1))
-    keys, starts, tiers, length = i64(channel[CHANNEL_KEYS]), u32(channel[CHANNEL_STARTS]), segment.tiers, 0
+    gathered = setup.scratch.gathered
+    measure = setup.choices.measure
+    cell = setup.tables.cell
+    channel = segment.channels[by - 1]
+    tiers = segment.tiers
+    bounds = setup.choices.bounds[256 * _code_of(entry, measure) :]
+    codes = channel.levels[max(measure - 1, 0) * len(channel.postings) :]
+    own_weight = (entry.direct if by == DIRECT else entry.offset) / SCALE if measure == BY_TABLE else 0.0
     place = entry.position if by == DIRECT else KEY_ORIGIN + head.anchor - entry.position
-    code = (
-        entry.symbol
-        if setup.measure == BY_TABLE
-        else level_of(entry.share if setup.measure == BY_ENTROPY else entry.unit)
-    )
-    offset = (entry.direct if by == DIRECT else entry.offset) / SCALE if setup.measure == BY_TABLE else 0.0
-    at = first_at_least(keys, 0, channel[CHANNEL_KEY_COUNT], (place - entry.reach) // setup.cell * tiers)
-    last = (place + entry.reach) // setup.cell * tiers + tiers - 1
-    while at < channel[CHANNEL_KEY_COUNT] and 0 <= keys[at] <= last:
-        if setup.list_count == MOST_LISTS:
+    last = (place + entry.reach) // cell * tiers + tiers - 1
+    at = first_at_least(channel.keys, (place - entry.reach) // cell * tiers)
+    length = 0
+    while at < len(channel.keys) and 0 <= channel.keys[at] <= last:
+        if gathered.count == MOST_LISTS:
             return -1
-        one, end = (
-            i64(setup.lists + 8 * LIST_FIELDS * setup.list_count),
-            min(starts[at + 1], channel[CHANNEL_POSTING_COUNT]),
-        )
-        one[LIST_NEXT], one[LIST_END], one[LIST_POSTINGS] = min(starts[at], end), end, channel[CHANNEL_POSTINGS]
-        one[LIST_TABLE], one[LIST_GROUP] = setup.bounds + 1024 * code, group + keys[at] % tiers
-        one[LIST_CODES] = channel[CHANNEL_LEVELS] + (setup.measure - 1) * channel[CHANNEL_POSTING_COUNT]
-        f32(setup.list_offsets)[setup.list_count] = offset
-        i64(setup.groups)[GROUP_FIELDS * one[LIST_GROUP] + GROUP_LENGTH] += end - one[LIST_NEXT]
-        length, at, setup.list_count = length + end - one[LIST_NEXT], at + 1, setup.list_count + 1
+        end = min(channel.starts[at + 1], len(channel.postings))
+        found = gathered.lists[gathered.count]
+        found.postings = channel.postings[:end]
+        found.codes = codes
+        found.next = min(channel.starts[at], end)
+        found.bounds = bounds
+        found.offset = own_weight
+        found.group = group + channel.keys[at] % tiers
+        gathered.groups[found.group].length += end - found.next
+        gathered.count += 1
+        length += end - found.next
+        at += 1
     return length
 
 
 @step
-def gather(setup: Record, segment: Record, head: Record, entries: Record) -> int:
+def gather(setup: Setup, segment: Segment, head: Head, entries: Span[Entry]) -> int:
     """Find the query's lists, and return their total length; -1 if there are too many."""
+    gathered = setup.scratch.gathered
     if len(entries) * segment.tiers > MOST_LISTS:
         return -1
-    for group in range(len(entries) * segment.tiers):
-        fields = i64(setup.groups + 8 * GROUP_FIELDS * group)
-        fields[GROUP_LENGTH] = fields[GROUP_SKIPPED] = 0
-    setup.list_count, length = 0, 0
+    for group in gathered.groups[: len(entries) * segment.tiers]:
+        group.length = 0
+        group.skipped = False
+    gathered.count = length = 0
     for by in (DIRECT, OFFSET):
         for number in range(len(entries) if head.channels & by else 0):
             more = _gather_entry(setup, segment, head, entries[number], number * segment.tiers, by)

@@ -13,31 +13,60 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.arrays import Array
-from dshdb.index.engine import SEGMENT_FIELDS
-from dshdb.index.structs import layout
+from dshdb.base.arrays import Array
+from dshdb.index.machine.structs import Struct
 
 # Channels, as bits.
 DIRECT, OFFSET = 1, 2
 # Measures: a pair of entries weighs what the tables say, or a function of their first or their second values.
 BY_TABLE, BY_ENTROPY, BY_PRODUCT = range(3)
 
-ENTRY = layout("position reach symbol direct offset", "share unit")
-# `near` is how close two anchors must be to count as evidence. `window`, unless it is -1, admits only rows whose
-# anchor is that close. `variant` picks one of the searcher's filters.
-HEAD = layout("first count anchor near window channels variant")
-
-# What follows the hits of a query when rows have values: these for each hit, the first two in fixed point.
-ENTROPY, PRODUCT, MATCHED, ANCHOR, DETAILS = range(5)
-
+VALUES = 2  # of an entry, if it has any
 KEY_ORIGIN = 1 << 32  # added to offsets, which can be negative
 
 
+class Entry(Struct):
+    position: int
+    reach: int
+    symbol: int
+    direct: int  # its own weight in that channel
+    offset: int
+    share: float  # its first value
+    unit: float  # its second
+
+
+class Head(Struct):
+    """A row or a query."""
+
+    first: int  # of its entries
+    count: int
+    anchor: int
+    near: int  # how close two anchors must be to count as evidence
+    window: int  # unless it is -1, only rows whose anchor is this close are searched
+    channels: int
+    variant: int  # picks one of the searcher's filters
+
+
+class Details(Struct):
+    """What follows a query's hits, for each of them, when rows have values."""
+
+    entropy: int  # in fixed point
+    product: int  # likewise
+    matched: int
+    anchor: int  # the query's less the row's; IMPOSSIBLE if either has none
+
+
+ENTROPY, PRODUCT, MATCHED, ANCHOR, DETAILS = range(5)  # the places of those fields, and their number
+
+
 class Vectors(NamedTuple):
-    """Rows or queries: a HEAD each, which names its run of ENTRY records."""
+    """Rows or queries: an array of Heads, and one of the Entries that they name."""
 
     heads: Array
     entries: Array
+
+    def take(self, chosen: Array | list[int]) -> "Vectors":
+        return Vectors(self.heads[chosen], self.entries)
 
 
 class Scoring(NamedTuple):
@@ -72,32 +101,3 @@ def entries_of(record: bytes) -> tuple[Array, Array]:
 
 def payload_of(record: bytes, values: int) -> bytes:
     return record[(8 + int.from_bytes(record[:4], "little") * (5 + 4 * values) + 7) & -8 :]
-
-
-# A channel is a sorted key for each list, where each list starts, and postings (row << 8 | symbol) sorted by row
-# within a list. A key is cell * tiers + tier: stored symbols of like strength share a tier. `levels` holds each
-# posting's values, rounded up to a byte.
-CHANNEL_KEYS, CHANNEL_KEY_COUNT, CHANNEL_STARTS, CHANNEL_POSTINGS, CHANNEL_POSTING_COUNT, CHANNEL_LEVELS = range(6)
-CHANNEL_FIELDS = 6
-
-SEGMENT = layout(f"{SEGMENT_FIELDS} channels tiers tier_of anchors anchor_count bias", "top_bias bias_size")
-SETUP = layout(
-    "values cell symbols segment_count constant row query pair vetoes row_veto query_veto pair_veto anchor optional "
-    "bounds partner floor_terms measure bar route windows guide guide_shift sieve sieve_shift sieve_unit best_pair "
-    "pairs used query_score query_vetoes lists list_count list_offsets groups group_tops order entry_tops "
-    "distribution sums tops chunks candidates active hot touched",
-    "allowed_miss doubt floor_constant stray heaviest margin",
-)
-
-BLOCK_ROWS = 1 << 17  # their sums stay in the second-level cache
-CHUNK_ROWS = 256
-MOST_LISTS = 1 << 15  # a query that needs more is answered by a scan
-TOUCHED = 1 << 13  # fewer sums are cleared one by one
-CANDIDATES = 96
-BINS = 64
-SIEVE = 8192  # slots; with 20 entries on each side, one row in ten shares a slot by accident
-GUIDE = 1024  # stretches of positions in the guide to a query's windows
-
-# A list that a query reads, and a group: the lists of one query entry, channel and tier.
-LIST_NEXT, LIST_END, LIST_POSTINGS, LIST_CODES, LIST_TABLE, LIST_GROUP, LIST_FIELDS = range(7)
-GROUP_LENGTH, GROUP_SKIPPED, GROUP_FIELDS = range(3)

@@ -5,35 +5,18 @@ beat are then scored exactly, the most promising first.
 """
 
 import math
+from typing import NamedTuple
 
-import numpy as np
-
-from dshdb.index.engine import BAR, BUCKETS, BY_BUCKETS, CAPACITY, COUNT, FLOOR, LISTS, POSTINGS, ROUTES, SCORED
-from dshdb.index.jit import inlined, step
-from dshdb.index.machine import (
-    Pointer,
-    at_most,
-    equal,
-    f32,
-    higher_bits,
-    i32,
-    larger,
-    largest,
-    load,
-    lowest_bit,
-    repeat,
-)
+from dshdb.index.engine import BY_BUCKETS, LISTS, Tally
+from dshdb.index.machine.jit import inlined, step
+from dshdb.index.machine.lanes import at_most, equal, larger, largest, load, repeat
+from dshdb.index.machine.memory import higher_bits, lowest_bit, single
 from dshdb.index.sparse import buckets, scoring, summing
-from dshdb.index.sparse.layout import (
-    BLOCK_ROWS,
-    BY_TABLE,
-    CANDIDATES,
-    CHUNK_ROWS,
-    DIRECT,
-    OFFSET,
-)
+from dshdb.index.sparse.buckets import Slack
+from dshdb.index.sparse.layout import BY_TABLE, DIRECT, OFFSET
+from dshdb.index.sparse.scoring import Query
+from dshdb.index.sparse.state import BLOCK_ROWS, CHUNK_ROWS, Segment, Setup, Sums
 from dshdb.index.sparse.summing import NOTHING
-from dshdb.index.structs import Record
 from dshdb.theory.weights import SCALE
 
 SCORE_COST = 50  # of bounding or scoring a row, in postings summed
@@ -43,112 +26,134 @@ _SLACK_SHARE = 0.6  # of the weight that a row needs: more reads less and scores
 _FREE_ROWS = 4  # that a block may score before the slack is cut
 
 
+class _Block(NamedTuple):
+    first_row: int
+    chunks: int  # that are hot
+    slack: Slack
+
+
 @inlined
-def _need(setup: Record, out: Pointer, slack: float, by_chance: bool) -> float:
+def _need(setup: Setup, tally: Tally, slack: Slack) -> float:
     """The least bound that makes a row a candidate. Rows below the floor only fill up the hits."""
-    bar = max(out[BAR], out[FLOOR]) if by_chance and out[COUNT] == out[CAPACITY] else out[BAR]
-    return float(
-        bar / SCALE
-        - setup.query_score / SCALE
-        - slack
-        - setup.margin
-        - 1e-6 * abs(bar / SCALE - setup.query_score / SCALE)
-    )
+    bar = max(tally.bar, tally.floor) if slack.by_chance and tally.count == tally.capacity else tally.bar
+    rest = bar / SCALE - setup.scratch.query_score / SCALE
+    return rest - slack.size - setup.scratch.sums.margin - 1e-6 * abs(rest)
 
 
 @step
-def _pop(setup: Record, chunks: int, need: float) -> int:
+def _pop(sums: Sums, chunks: int, need: float) -> int:
     """Take the row with the highest bound out of the block; -1 if none reaches `need`."""
-    sums, tops, lanes = f32(setup.sums), f32(setup.tops), repeat(np.float32(NOTHING))
+    lanes = repeat(single(NOTHING))
     for at in range(0, chunks, 16):
-        lanes = larger(load(tops, at), lanes)
+        lanes = larger(load(sums.tops, at), lanes)
     top = largest(lanes)
     for at in range(0, chunks if top >= need else 0, 16):
-        found = equal(load(tops, at), top)
+        found = equal(load(sums.tops, at), top)
         if found:
-            first = i32(setup.chunks)[at + lowest_bit(found)]
-            for row in range(first, first + CHUNK_ROWS, 16):
-                same = equal(load(sums, row), top)
+            chunk = at + lowest_bit(found)
+            for row in range(sums.chunks[chunk], sums.chunks[chunk] + CHUNK_ROWS, 16):
+                same = equal(load(sums.rows, row), top)
                 if same:
-                    sums[row + lowest_bit(same)] = NOTHING
-                    tops[at + lowest_bit(found)] = summing.top_of(sums, first)
-                    return int(row + lowest_bit(same))
+                    sums.rows[row + lowest_bit(same)] = NOTHING
+                    sums.tops[chunk] = summing.top_of(sums.rows, sums.chunks[chunk])
+                    return row + lowest_bit(same)
     return -1
 
 
 @step
-def _score_block(
-    setup: Record,
-    segments: Record,
-    number: int,
-    head: Record,
-    entries: Record,
-    out: Pointer,
-    chunks: int,
-    first_row: int,
-    slack: float,
-    by_chance: bool,
-) -> None:
-    """The best bounds go first, to raise the bar; then a sweep takes all that still reach it."""
-    segment, sums, candidates = segments[number], f32(setup.sums), i32(setup.candidates)
-    popped, wanted = 0, 1
-    while popped < 4 + 2 * min(out[CAPACITY], 200):
-        count, need = 0, _need(setup, out, slack, by_chance)
+def _score_best(setup: Setup, segment: Segment, query: Query, block: _Block) -> None:
+    """Score the rows with the highest bounds, which raises the bar for the rest."""
+    tally = query.leaders.tally
+    popped = 0
+    wanted = 1
+    while popped < 4 + 2 * min(tally.capacity, 200):
+        need = _need(setup, tally, block.slack)
+        count = 0
         while count < wanted:
-            row = _pop(setup, chunks, need)
+            row = _pop(setup.scratch.sums, block.chunks, need)
             if row < 0:
                 break
-            candidates[count], count = first_row + row, count + 1
-        scoring.consider_rows(setup, segments, number, head, entries, out, count, True)
+            setup.scratch.candidates[count] = block.first_row + row
+            count += 1
+        scoring.consider_candidates(setup, segment, query, count, True)
         if count < wanted:
             break
-        popped, wanted = popped + count, min(2 * wanted, 8)
-    count, need = 0, _need(setup, out, slack, by_chance)
-    for chunk in range(chunks):
-        first = i32(setup.chunks)[chunk]
-        for at in range(first, first + CHUNK_ROWS if f32(setup.tops)[chunk] >= need else first, 16):
-            reaching = at_most(repeat(np.float32(need)), load(sums, at))
-            while reaching and first_row + at + lowest_bit(reaching) < segment.rows:
-                candidates[count] = first_row + at + lowest_bit(reaching)
-                count, reaching = count + 1, higher_bits(reaching)
-                if count == CANDIDATES:
-                    scoring.consider_rows(setup, segments, number, head, entries, out, count, True)
-                    count, need = 0, _need(setup, out, slack, by_chance)
-    scoring.consider_rows(setup, segments, number, head, entries, out, count, True)
+        popped += count
+        wanted = min(2 * wanted, 8)
 
 
 @step
-def search(
-    setup: Record, segments: Record, number: int, head: Record, entries: Record, out: Pointer, length: int
-) -> None:
+def _sweep(setup: Setup, segment: Segment, query: Query, block: _Block) -> None:
+    """Score all the rows whose bounds still reach the bar."""
+    sums = setup.scratch.sums
+    need = _need(setup, query.leaders.tally, block.slack)
+    count = 0
+    for chunk in range(block.chunks):
+        first = sums.chunks[chunk]
+        for at in range(first, first + CHUNK_ROWS if sums.tops[chunk] >= need else first, 16):
+            reaching = at_most(repeat(single(need)), load(sums.rows, at))
+            while reaching and block.first_row + at + lowest_bit(reaching) < segment.rows.count:
+                row = block.first_row + at + lowest_bit(reaching)
+                count = scoring.add_candidate(setup, segment, query, count, row, True)
+                if count == 0:
+                    need = _need(setup, query.leaders.tally, block.slack)
+                reaching = higher_bits(reaching)
+    scoring.consider_candidates(setup, segment, query, count, True)
+
+
+@inlined
+def _worth_planning(setup: Setup, segment: Segment, query: Query, length: int) -> bool:
+    groups = len(query.entries) * segment.tiers
+    route = setup.choices.route
+    if setup.choices.measure != BY_TABLE or query.head.channels == DIRECT | OFFSET or groups > _MOST_PLANNED:
+        return False
+    # The groups are sorted by insertion.
+    return route == BY_BUCKETS or (route != LISTS and length >= _WORTH_PLANNING + groups * groups // 4)
+
+
+@inlined
+def _rounding_margin(setup: Setup, segment: Segment, entries: int) -> float:
+    """A float32 sum of n terms is off by at most n ulps of the largest partial sum."""
+    terms = setup.scratch.gathered.count + 4 if setup.choices.measure == BY_TABLE else 1
+    return 1.2e-7 * min(terms, 2 * entries + 4) * (segment.bias_size + entries * setup.choices.heaviest)
+
+
+@step
+def search(setup: Setup, segment: Segment, query: Query, length: int) -> None:
     """Search the lists that `gather` found. Rows with an anchor near the query's have been scored already."""
-    segment, groups = segments[number], len(entries) * segments[number].tiers
-    planning = setup.measure == BY_TABLE and head.channels != DIRECT | OFFSET and groups <= _MOST_PLANNED
-    worthwhile = length >= _WORTH_PLANNING + groups * groups // 4  # the groups are sorted by insertion
-    planning = planning and (setup.route == BY_BUCKETS or (worthwhile and setup.route != LISTS))
+    scratch = setup.scratch
+    tally = query.leaders.tally
+    planning = _worth_planning(setup, segment, query, length)
     if planning:
-        buckets.rank_groups(setup, segment, head, entries, groups)
-    # A float32 sum of n terms is off by at most n ulps of the largest partial sum.
-    terms = setup.list_count + 4 if setup.measure == BY_TABLE else 1
-    setup.margin = 1.2e-7 * min(terms, 2 * len(entries) + 4) * (segment.bias_size + len(entries) * setup.heaviest)
-    share, planned, slack, by_chance, active = _SLACK_SHARE, -math.inf, 0.0, False, -1
+        buckets.rank_groups(setup, segment, query.head, query.entries)
+    scratch.sums.margin = _rounding_margin(setup, segment, len(query.entries))
+    share = _SLACK_SHARE
+    planned = -math.inf  # the target of the last plan
+    slack = Slack(0.0, False)
+    active = -1
     expected = 0
-    for first_row in range(0, segment.rows, BLOCK_ROWS):
-        target = (max(out[BAR], out[FLOOR]) if setup.allowed_miss else out[BAR]) / SCALE - setup.query_score / SCALE
+    for first_row in range(0, segment.rows.count, BLOCK_ROWS):
+        rows_left = segment.rows.count - first_row
+        bar = max(tally.bar, tally.floor) if setup.choices.allowed_miss else tally.bar
+        target = bar / SCALE - scratch.query_score / SCALE
         if planning and target > max(planned + 1, segment.top_bias):
-            slack, by_chance = buckets.plan(setup, segment, head, entries, target, share * (target - segment.top_bias))
-            planned, active = target, -1
+            slack = buckets.plan(setup, segment, query.head, query.entries, target, share * (target - segment.top_bias))
+            planned = target
+            active = -1
         if active < 0:
-            active, left = summing.activate(setup, first_row)
-            expected = left * BLOCK_ROWS // max(segment.rows - first_row, BLOCK_ROWS)
-        out[ROUTES] |= BY_BUCKETS if by_chance else LISTS
-        gate = _need(setup, out, slack, by_chance) - segment.top_bias
-        read, changed = summing.sum_block(setup, active, first_row, segment.rows - first_row, gate, expected)
-        chunks, scored = summing.open_chunks(setup, segment, first_row), out[SCORED]
-        if chunks:
-            _score_block(setup, segments, number, head, entries, out, chunks, first_row, slack, by_chance)
-        summing.clear(setup, segment.rows - first_row, changed, chunks)
-        out[POSTINGS] += read
-        if slack and (out[SCORED] - scored - _FREE_ROWS) * SCORE_COST > read:
-            share, planned = 0.8 * share, -math.inf  # the slack let through more rows than it saved postings
-    out[BUCKETS] += setup.list_count
+            active, left = summing.activate(scratch.gathered, first_row)
+            expected = left * BLOCK_ROWS // max(rows_left, BLOCK_ROWS)
+        tally.routes |= BY_BUCKETS if slack.by_chance else LISTS
+        gate = _need(setup, tally, slack) - segment.top_bias
+        read, changed = summing.sum_block(setup, active, first_row, rows_left, gate, expected)
+        block = _Block(first_row, summing.open_chunks(scratch.sums, segment, first_row), slack)
+        scored = tally.scored
+        if block.chunks:
+            _score_best(setup, segment, query, block)
+            _sweep(setup, segment, query, block)
+        summing.clear(scratch.sums, rows_left, changed, block.chunks)
+        tally.postings += read
+        if slack.size and (tally.scored - scored - _FREE_ROWS) * SCORE_COST > read:
+            share *= 0.8  # the slack let through more rows than it saved postings
+            planned = -math.inf
+    tally.buckets += scratch.gathered.count

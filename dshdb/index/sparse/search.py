@@ -1,94 +1,112 @@
 """The kernel that searches all sparse segments for a batch of queries, and picks each segment's route."""
 
-import numpy as np
-
-from dshdb.arrays import Array
 from dshdb.index import leaders
-from dshdb.index.engine import BY_ANCHOR, COUNT, FLOOR, HEADER, ROUTES, SCAN
-from dshdb.index.jit import kernel, step
-from dshdb.index.machine import Pointer, address_of, f32, i32, i64
-from dshdb.index.sparse import gathering, lists, scoring, windows
-from dshdb.index.sparse.buckets import SYMBOL_FIELDS
-from dshdb.index.sparse.layout import BY_TABLE, CANDIDATES, DETAILS
-from dshdb.index.structs import Record
+from dshdb.index.engine import BY_ANCHOR, HEADER, SCAN, Rows
+from dshdb.index.machine.jit import kernel, step
+from dshdb.index.machine.memory import viewer
+from dshdb.index.machine.structs import I64, Span
+from dshdb.index.sparse import gathering, lists, matching, scoring, sieve
+from dshdb.index.sparse.layout import BY_TABLE, DETAILS, Details, Entry, Head
+from dshdb.index.sparse.scoring import Query
+from dshdb.index.sparse.state import Segment, Setup
 from dshdb.theory.weights import SCALE
 
 _FEWEST_LISTED = 16  # rows; finding the lists costs as much as scoring these
 # With few rows allowed the bar is low, and the lists pay for a pass over all sums. That costs as much as scanning one
 # row in so many: by table, where a bound drops nearly all rows, and by value.
-_PASS_BY_TABLE, _PASS_BY_VALUE = 128, 800
+_PASS_BY_TABLE = 128
+_PASS_BY_VALUE = 800
+
+_as_details = viewer(Details)
 
 
 @step
-def _by_anchor(
-    setup: Record, segments: Record, number: int, head: Record, entries: Record, out: Pointer, reach: int
-) -> None:
-    """Score the rows whose anchor is within `reach` of the query's. `anchors` is sorted: anchor << 24 | row."""
-    segment, count = segments[number], 0
-    anchors, last = i64(segment.anchors), (head.anchor + reach + 1) << 24
-    at = gathering.first_at_least(anchors, 0, segment.anchor_count, (head.anchor - reach) << 24)
-    while at < segment.anchor_count and anchors[at] < last:
-        row, at = anchors[at] & 0xFFFFFF, at + 1
-        if row < segment.rows and leaders.allowed(segment, row):
-            i32(setup.candidates)[count], count = row, count + 1
-            if count == CANDIDATES:
-                scoring.consider_rows(setup, segments, number, head, entries, out, count, False)
-                count = 0
-    scoring.consider_rows(setup, segments, number, head, entries, out, count, False)
+def _by_anchor(setup: Setup, segment: Segment, query: Query, reach: int) -> None:
+    """Score the rows whose anchor is within `reach` of the query's."""
+    first = gathering.first_at_least(segment.anchors, (query.head.anchor - reach) << 24)
+    end = (query.head.anchor + reach + 1) << 24
+    count = 0
+    for anchored in segment.anchors[first:]:
+        if anchored >= end:
+            break
+        row = anchored & 0xFFFFFF
+        if row < segment.rows.count and leaders.allowed(segment.rows, row):
+            count = scoring.add_candidate(setup, segment, query, count, row, False)
+    scoring.consider_candidates(setup, segment, query, count, False)
 
 
 @step
-def _search_segment(setup: Record, segments: Record, number: int, head: Record, entries: Record, out: Pointer) -> None:
-    segment = segments[number]
-    if segment.channels and setup.route != SCAN and (setup.route or segment.allowed_count >= _FEWEST_LISTED):
-        if head.window >= 0:
-            out[ROUTES] |= BY_ANCHOR
-            _by_anchor(setup, segments, number, head, entries, out, head.window)
-            return
-        share = _PASS_BY_TABLE if setup.measure == BY_TABLE else _PASS_BY_VALUE
-        longest = 1 << 62 if setup.route else (segment.allowed_count - segment.rows // share) * lists.SCORE_COST
-        length = gathering.gather(setup, segment, head, entries) if longest > 0 else -1
-        if 0 <= length < longest:
-            if head.anchor:  # these are the likeliest hits, and they raise the bar for the lists
-                _by_anchor(setup, segments, number, head, entries, out, head.near)
-            lists.search(setup, segments, number, head, entries, out, length)
-            return
-    if segment.allowed_count:
-        out[ROUTES] |= SCAN
-        scoring.scan(setup, segments, number, head, entries, out)
+def _by_index(setup: Setup, segment: Segment, query: Query) -> bool:
+    """False if the segment must be scanned for this query."""
+    rows = segment.rows
+    head = query.head
+    route = setup.choices.route
+    if not len(segment.channels) or route == SCAN or (not route and rows.allowed_count < _FEWEST_LISTED):
+        return False
+    if head.window >= 0:
+        query.leaders.tally.routes |= BY_ANCHOR
+        _by_anchor(setup, segment, query, head.window)
+        return True
+    share = _PASS_BY_TABLE if setup.choices.measure == BY_TABLE else _PASS_BY_VALUE
+    longest = 1 << 62 if route else (rows.allowed_count - rows.count // share) * lists.SCORE_COST
+    length = gathering.gather(setup, segment, head, query.entries) if longest > 0 else -1
+    if not 0 <= length < longest:
+        return False
+    if head.anchor:  # these are the likeliest hits, and they raise the bar for the lists
+        _by_anchor(setup, segment, query, head.near)
+    lists.search(setup, segment, query, length)
+    return True
 
 
 @step
-def _search_one(setup: Record, segments: Record, head: Record, entries: Record, address: int, k: int) -> None:
-    out, floor = i64(address), setup.floor_constant
-    leaders.start(out, k, setup.bar)
-    setup.query_score, setup.query_vetoes = setup.constant, 0
-    for entry in entries:
-        setup.query_score += i64(setup.query)[entry.symbol]
-        setup.query_vetoes += i64(setup.query_veto)[entry.symbol] if setup.vetoes else 0
-        floor += f32(setup.floor_terms)[SYMBOL_FIELDS * entry.symbol]
-    out[FLOOR] = floor * SCALE
-    if setup.measure != BY_TABLE:
-        setup.query_score = 0
-    if setup.values and not len(entries):
+def _prepare(setup: Setup, query: Query) -> None:
+    tables, scratch = setup.tables, setup.scratch
+    score = tables.constant
+    vetoes = 0
+    floor = setup.choices.floor_constant
+    for entry in query.entries:
+        score += tables.weights.query[entry.symbol]
+        vetoes += tables.vetoes.query[entry.symbol] if len(tables.vetoes.query) else 0
+        floor += setup.choices.floor_terms[entry.symbol]
+    query.leaders.tally.floor = int(floor * SCALE)
+    scratch.query_score = score if setup.choices.measure == BY_TABLE else 0
+    scratch.query_vetoes = vetoes
+    matching.prepare(scratch.matcher, query.entries)
+    if setup.choices.measure == BY_TABLE:
+        sieve.prepare(scratch.sieve, tables, query.head, query.entries)
+
+
+@step
+def _search_one(setup: Setup, segments: Span[Segment], query: Query, details: Span[Details]) -> None:
+    _prepare(setup, query)
+    if setup.tables.values and not len(query.entries):
         return
-    windows.prepare(setup, head, entries)
-    for number in range(len(segments)):
-        _search_segment(setup, segments, number, head, entries, out)
-    leaders.finish(out, segments)
-    for hit in range(out[COUNT] if setup.values else 0):
-        details = i64(address + 8 * (HEADER + 2 * k + DETAILS * hit))
-        scoring.describe(setup, segments, head, entries, out[HEADER + 2 * hit + 1], details)
+    for segment in segments:
+        if not _by_index(setup, segment, query) and segment.rows.allowed_count:
+            query.leaders.tally.routes |= SCAN
+            scoring.scan(setup, segment, query)
+    leaders.finish(query.leaders)
+    for hit in range(query.leaders.tally.count if setup.tables.values else 0):
+        scoring.describe(setup, query, query.leaders.heap[hit].reference, details[hit])
 
 
 @kernel
-def search(setups: Record, segments: Record, k: int, bar: int, heads: Record, entries: Record) -> Array:
-    """A row of output for each query."""
-    setup, count = setups[0], setups[0].segment_count
-    found = np.empty((len(heads), HEADER + (2 + (DETAILS if setup.values else 0)) * k), np.int64)
-    setup.bar = bar
-    for query in range(len(heads)):
-        head = heads[query]
-        own, variant = entries[head.first : head.first + head.count], segments[head.variant * count :][:count]
-        _search_one(setup, variant, head, own, address_of(found[query]), k)
-    return found
+def search(
+    setup: Setup,
+    segments: Span[Segment],
+    rows: Span[Rows],
+    k: int,
+    bar: int,
+    found: I64,
+    heads: Span[Head],
+    entries: Span[Entry],
+) -> None:
+    """`segments` has them all once for each variant of the filter."""
+    width = HEADER + (2 + (DETAILS if setup.tables.values else 0)) * k
+    for number in range(len(heads)):
+        head = heads[number]
+        output = found[number * width : (number + 1) * width]
+        leaders.start(output, k, bar)
+        query = Query(head, matching.entries_of(head, entries), leaders.within(output, k, rows))
+        variant = segments[head.variant * len(rows) : (head.variant + 1) * len(rows)]
+        _search_one(setup, variant, query, _as_details(output[HEADER + 2 * k :]))

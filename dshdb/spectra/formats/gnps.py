@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from dshdb import limits
+from dshdb.base import limits
 from dshdb.spectra.formats.records import Damage, Peaks, Record
 
 _BETWEEN = re.compile(r"[\s,\[\]]*")
@@ -32,11 +32,17 @@ def _record(value: dict[str, Any], line: int) -> Record:
 
 
 def parse(blocks: Iterator[str]) -> Iterator[Record]:
-    decode, text, at, line, depth = json.JSONDecoder().raw_decode, "", 0, 1, 0
+    decode = json.JSONDecoder().raw_decode
+    text = ""
+    at = 0
+    line = 1
+    depth = 0
     ended = False
     while True:
         between = _BETWEEN.match(text, at)[0]  # type: ignore[index]
-        at, line, depth = at + len(between), line + between.count("\n"), depth + between.count("[") - between.count("]")
+        at += len(between)
+        line += between.count("\n")
+        depth = depth + between.count("[") - between.count("]")
         if at < len(text) and text[at] != "{":
             raise Damage("a JSON object with a spectrum is needed here", line)
         try:
@@ -48,11 +54,14 @@ def parse(blocks: Iterator[str]) -> Iterator[Record]:
                 return
             if len(text) - at > limits.RECORD_CHARACTERS:
                 raise Damage(f"no valid record ends within {limits.RECORD_CHARACTERS:,} characters", line) from None
-            pieces, wanted = [text[at:]], len(text) - at  # doubling keeps a long record from costing its square
+            pieces = [text[at:]]
+            wanted = len(text) - at  # doubling keeps a long record from costing its square
             while wanted >= 0 and not ended:
                 pieces.append(block := next(blocks, ""))
-                ended, wanted = not block, wanted - len(block)
-            text, at = "".join(pieces), 0
+                ended = not block
+                wanted = wanted - len(block)
+            text = "".join(pieces)
+            at = 0
         else:
             yield _record(value, line)
             at, line = end, line + text.count("\n", at, end)

@@ -34,7 +34,9 @@ def _add_field(record: Record, tag: str, value: str, line: int) -> None:
 
 
 def parse(lines: Iterator[str]) -> Iterator[Record]:
-    record, tag, number = None, "", 0
+    record = None
+    tag = ""
+    number = 0
     for number, line in enumerate(lines, 1):
         text = line.strip()
         if not text or text[0] == "#":
@@ -42,7 +44,8 @@ def parse(lines: Iterator[str]) -> Iterator[Record]:
         if text == "//":
             if record is not None:
                 yield record
-            record, tag = None, ""
+            record = None
+            tag = ""
             continue
         if text[:10].upper() == "ACCESSION:" and record is not None:
             record.fail("the closing // is missing", number)

@@ -62,7 +62,9 @@ def _add_line(record: Record, line: str, number: int) -> None:
 def parse(lines: Iterator[str]) -> Iterator[Record]:
     header = Record(1, peaks.in_columns)  # the parameters since the last record
     defaults: list[tuple[str, str]] = []
-    record, started, number = None, False, 0
+    record = None
+    started = False
+    number = 0
     for number, line in enumerate(lines, 1):
         line = line.strip()
         if not line or line[0] in _COMMENT:
@@ -72,8 +74,10 @@ def parse(lines: Iterator[str]) -> Iterator[Record]:
             if record is not None:
                 record.fail("END IONS is missing", number)
                 yield record
-            defaults, header.items = header.items or defaults, []
-            record, started = Record(number, peaks.in_columns), True
+            defaults = header.items or defaults
+            header.items = []
+            record = Record(number, peaks.in_columns)
+            started = True
         elif record is not None and marker == "END IONS":
             yield _close(record, defaults)
             record = None
@@ -86,7 +90,8 @@ def parse(lines: Iterator[str]) -> Iterator[Record]:
                 header.grow(line, number)
                 header.items.append((key.strip(), value))
             elif started or equals or marker == "END IONS" or line[0].isdigit():  # and not a title above the records
-                record, header.items = Record(number, peaks.in_columns), []
+                record = Record(number, peaks.in_columns)
+                header.items = []
                 record.fail(f"{shown(line)} stands outside a record: BEGIN IONS is missing", number)
     if record is not None:
         record.fail("the record is cut off: END IONS is missing", number)

@@ -64,7 +64,8 @@ class _Splitter:
 
     def start(self, line: int, keep_from: int | None = None) -> Record:
         """Begin a record, which takes over the fields from `keep_from` on. Returns the finished one."""
-        done, self.record = self.record, Record(line, peaks.in_any_layout, time_unit=_MINUTES)
+        done = self.record
+        self.record = Record(line, peaks.in_any_layout, time_unit=_MINUTES)
         if keep_from is not None:
             done.items, self.record.items = done.items[:keep_from], done.items[keep_from:]
         self.counts_are_usual = self.counted
@@ -79,7 +80,8 @@ class _Splitter:
         return once and any(fields.names_of(other)[0] == own for other, _ in self.record.items)
 
     def field(self, key: str, value: str, line: int) -> Iterator[Record]:
-        record, own = self.record, fields.names_of(key)[0]
+        record = self.record
+        own = fields.names_of(key)[0]
         is_count = own.startswith("num") and bool(_COUNT.fullmatch(own))
         if record.peak_lines or record.declared == 0:
             opens = own == "name" or not record.items or own == fields.names_of(record.items[0][0])[0]
@@ -101,7 +103,8 @@ class _Splitter:
         record.line = record.line or line
         record.grow(value, line)
         if is_count:
-            self.counted, self.last_line = True, line
+            self.counted = True
+            self.last_line = line
             record.declare(value, line)
         elif own == "cas#" and (both := _CAS_AND_NIST.fullmatch(value)):
             record.items += [(key, both[1]), ("NIST#", both[2])]
@@ -110,14 +113,17 @@ class _Splitter:
 
 
 def parse(lines: Iterator[str]) -> Iterator[Record]:
-    splitter, number = _Splitter(), 0
+    splitter = _Splitter()
+    number = 0
     for number, line in enumerate(lines, 1):
-        line, record = line.strip(), splitter.record
+        line = line.strip()
+        record = splitter.record
         if not line:
             if record.line:
                 splitter.gap = len(record.items), number + 1
         elif line[0] in STARTS_A_PEAK and (splitter.counted or not _KEY_WITH_A_DIGIT.match(line)):
-            record.line, splitter.last_line = record.line or number, number
+            record.line = record.line or number
+            splitter.last_line = number
             record.grow(line, number)
             record.add_peak_line(line, number)
         elif line[0] not in "#;" and not line.startswith("//"):

@@ -7,16 +7,24 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from dshdb.errors import Error, missing_extra
+from dshdb.base.errors import Error, missing_extra
 from dshdb.spectra.formats import vocabularies
 from dshdb.spectra.formats.records import Damage, Peaks, Record
 
 _PEAK_COUNT, _UNIT = "MS:1003059", "UO:0000000"
 _FIELDS = {
-    "MS:1003061": "title", "MS:1003063": "usi", "MS:1000744": "precursor_mz", "MS:1003208": "precursor_mz",
-    "MS:1000041": "charge", "MS:1000465": "ion_mode", "MS:1000894": "retention_time", "MS:1002894": "inchikey",
-    "MS:1000868": "smiles", "MS:1000866": "formula", "MS:1002813": "adduct",
-}  # fmt: skip
+    "MS:1003061": "title",
+    "MS:1003063": "usi",
+    "MS:1000744": "precursor_mz",
+    "MS:1003208": "precursor_mz",
+    "MS:1000041": "charge",
+    "MS:1000465": "ion_mode",
+    "MS:1000894": "retention_time",
+    "MS:1002894": "inchikey",
+    "MS:1000868": "smiles",
+    "MS:1000866": "formula",
+    "MS:1002813": "adduct",
+}
 _THEORETICAL_MZ = "MS:1003053"
 
 
@@ -25,7 +33,8 @@ def _peaks(listed: list[Any], _: Record) -> Peaks:
 
 
 def _record(spectrum: Any) -> Record:
-    record, fallback = Record(None, functools.partial(_peaks, spectrum.peak_list)), []
+    record = Record(None, functools.partial(_peaks, spectrum.peak_list))
+    fallback = []
     for owner in (spectrum, *spectrum.analytes.values()):
         attributes = list(owner.attributes)
         units = {item.group_id: str(item.value) for item in attributes if item.key.startswith(_UNIT)}

@@ -9,9 +9,9 @@ from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
-from dshdb import limits, textfile
-from dshdb.errors import InputError, from_os
-from dshdb.output import PathLike
+from dshdb.base import limits, textfile
+from dshdb.base.errors import InputError, from_os
+from dshdb.base.output import PathLike
 from dshdb.spectra import fields
 from dshdb.spectra.formats import gnps, massbank, mgf, msp, mzspeclib, runs
 from dshdb.spectra.formats.records import Damage, Parser, Record, shown
@@ -53,7 +53,8 @@ class Reading(Iterator[Spectrum]):
 
     def __init__(self, paths: list[Path], ms_level: int | None, skip_damaged: bool) -> None:
         self.skipped: Counter[str] = Counter()
-        self._level, self._skip_damaged = ms_level, skip_damaged
+        self._level = ms_level
+        self._skip_damaged = skip_damaged
         self._titles: set[int] = set()
         self._warned = 0
         self._spectra = chain.from_iterable(map(self._read, paths))
@@ -90,7 +91,8 @@ class Reading(Iterator[Spectrum]):
                 if not lenient or path.suffix.lower() == ".gz":
                     raise
                 head = ""
-            kind, blocks = _format_of(path, head), chain([head], blocks)
+            kind = _format_of(path, head)
+            blocks = chain([head], blocks)
             if kind is None and lenient:
                 self.skipped["files that hold no spectra"] += 1
             elif kind is None:

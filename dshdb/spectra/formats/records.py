@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from dshdb import limits
-from dshdb.errors import InputError
+from dshdb.base import limits
+from dshdb.base.errors import InputError
 
 Peaks = tuple[Any, Any]  # m/z and intensities
 STARTS_A_PEAK = frozenset("0123456789.+-([{")

@@ -7,8 +7,8 @@ from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Any
 
-from dshdb import textfile
-from dshdb.errors import Error, missing_extra
+from dshdb.base import textfile
+from dshdb.base.errors import Error, missing_extra
 from dshdb.spectra.formats import vocabularies
 from dshdb.spectra.formats.records import Damage, Peaks, Record
 
@@ -27,12 +27,16 @@ class _Decoded(io.RawIOBase):
     """The file as plain UTF-8. pyteomics goes back to the start a few times, which we do by reading again."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._blocks, self._held, self._at = path, _as_utf8(path), memoryview(b""), 0
+        self._path = path
+        self._blocks = _as_utf8(path)
+        self._held = memoryview(b"")
+        self._at = 0
 
     def read(self, size: int = -1) -> bytes:
         self._held = self._held or memoryview(next(self._blocks, b""))
         taken = self._held[: size if size >= 0 else None]
-        self._held, self._at = self._held[len(taken) :], self._at + len(taken)
+        self._held = self._held[len(taken) :]
+        self._at += len(taken)
         return bytes(taken)
 
     def tell(self) -> int:
@@ -41,7 +45,9 @@ class _Decoded(io.RawIOBase):
     def seek(self, offset: int, whence: int = 0) -> int:
         if offset < self._at:
             self._blocks.close()
-            self._blocks, self._held, self._at = _as_utf8(self._path), memoryview(b""), 0
+            self._blocks = _as_utf8(self._path)
+            self._held = memoryview(b"")
+            self._at = 0
         while self._at < offset and self.read(offset - self._at):
             pass
         return self._at
@@ -80,10 +86,8 @@ def _seconds(time: Any, unit: object) -> float | None:
 
 def _from_mzml(scan: dict[str, Any]) -> dict[str, Any]:
     precursor = _first(scan, "precursorList", "precursor")
-    ion, time = (
-        _first(precursor, "selectedIonList", "selectedIon"),
-        _first(scan, "scanList", "scan").get("scan start time"),
-    )
+    ion = _first(precursor, "selectedIonList", "selectedIon")
+    time = _first(scan, "scanList", "scan").get("scan start time")
     return {
         "scan": scan.get("id"),
         "ms_level": scan.get("ms level"),

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from dshdb import output, progress, textfile
-from dshdb.errors import InputError
-from dshdb.output import PathLike
+from dshdb.base import output, progress, textfile
+from dshdb.base.errors import InputError
+from dshdb.base.output import PathLike
 from dshdb.spectra import fields
 from dshdb.spectra.importing import spectra_in
 from dshdb.spectra.spectrum import Spectrum, as_text
@@ -39,7 +39,8 @@ def _items(spectrum: Spectrum) -> Iterator[tuple[str, str]]:
         key = _UNSAFE_KEY.sub("_", key.strip())
         shared = fields.names_of(key)[1]
         if _NEEDS_PREFIX.match(key) or shared in ("precursor_mz", "charge", "ion_mode", fields.OUR_ID):
-            key, shared = f"_{key}" if not shared else f"other_{key}", None
+            key = f"_{key}" if not shared else f"other_{key}"
+            shared = None
         for line in [_BREAKS.sub(" ", text)] if shared else _BREAKS.split(text):
             yield "RTINSECONDS" if key == "retention_time" else key.upper() if key.isascii() else key, line
 
@@ -71,7 +72,8 @@ def write(path: PathLike, spectra: Any) -> int:
     """
     if not isinstance(path, str) and not hasattr(path, "__fspath__"):
         raise InputError("write takes the path first, and then the spectra")
-    name, count = Path(path).name.lower(), 0
+    name = Path(path).name.lower()
+    count = 0
     lines_of = {".mgf": _mgf, ".msp": _msp}.get(textfile.ending_of(Path(path)))
     if lines_of is None:
         raise InputError(f"{path} must end in .mgf, .msp, .mgf.gz or .msp.gz")

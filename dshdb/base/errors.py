@@ -1,0 +1,78 @@
+"""Every error that dshdb raises. Each also derives from the built-in that a caller would expect."""
+
+import errno
+
+
+class Error(Exception):
+    """Base of all dshdb errors."""
+
+
+class InputError(Error, ValueError):
+    """An argument, a row or a file is wrong. Nothing was changed."""
+
+
+class UnknownFieldError(InputError):
+    """A filter names fields that no row ever had."""
+
+    def __init__(self, fields: list[str], alike: list[str]) -> None:
+        super().__init__(fields, alike)
+        self.fields = fields
+        self.alike = alike
+
+    def __str__(self) -> str:
+        advice = f"; did you mean {self.alike[0]!r}?" if self.alike else ""
+        return f"where: no row has ever had the field {self.fields[0]!r}{advice}"
+
+
+class OtherKindError(InputError):
+    """A spectral library was opened as vectors, or the reverse."""
+
+
+class MissingIdError(Error, KeyError):
+    """No row has this id."""
+
+    def __str__(self) -> str:
+        return f"no row has the id {self.args[0]!r}"
+
+
+class StateError(Error, ValueError):
+    """The handle cannot do this now: it is closed, read-only, or already in a transaction."""
+
+
+class StorageError(Error, OSError):
+    """The file system refused, or a folder is not what it should be."""
+
+    def __str__(self) -> str:
+        return self.strerror or super().__str__()
+
+
+class NotFoundError(StorageError, FileNotFoundError):
+    """A file or a database does not exist."""
+
+
+class ExistsError(StorageError, FileExistsError):
+    """A folder that should be new holds something."""
+
+
+class BusyError(StorageError, TimeoutError):
+    """Another writer held the database for longer than the timeout."""
+
+
+class CorruptionError(StorageError):
+    """Stored data is damaged."""
+
+
+class MissingExtraError(Error, ImportError):
+    """An optional package is not installed."""
+
+
+def from_os(error: OSError, doing: str) -> StorageError:
+    """Our version of an operating system error, with its errno. `doing` completes "cannot ..."."""
+    if isinstance(error, StorageError):
+        return error
+    kind = NotFoundError if error.errno == errno.ENOENT else StorageError
+    return kind(error.errno, f"cannot {doing}: {error.strerror or error}")
+
+
+def missing_extra(purpose: str, extra: str) -> MissingExtraError:
+    return MissingExtraError(f'{purpose} needs the extra "{extra}": in the dshdb folder, run pip install ".[{extra}]"')

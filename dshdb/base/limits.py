@@ -1,0 +1,37 @@
+"""The largest inputs that dshdb accepts, and the checks of plain numeric arguments."""
+
+import math
+import numbers
+
+from dshdb.base.errors import InputError
+
+ALPHABET = 256
+DENSE_LENGTH = 1 << 20  # keeps a sum of fixed-point weights inside 63 bits
+SPARSE_LENGTH = 1 << 31
+SPARSE_ENTRIES = 1 << 18  # likewise
+ID_BYTES = 4096
+METADATA_BYTES = 1 << 20
+METADATA_DEPTH = 32
+FIELDS = 100_000
+K = 10_000_000
+INDEX_BYTES = 1 << 16
+TREE_DEPTH = 100_000
+LINE_CHARACTERS = 1 << 24
+RECORD_CHARACTERS = 1 << 26
+PEAKS = 2_000_000
+GZIP_RATIO = 400  # libraries of spectra compress 3 to 30 times; deflate's own limit is 1032
+
+
+def whole(name: str, value: object, low: int, high: int) -> int:
+    """`value` as an int from `low` to `high`, or an InputError that names the argument."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
+        raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}")
+    return int(value)
+
+
+def real(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
+    """`value` as a float from `low` to `high`, or an InputError that names the argument."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= float(value) <= high:
+        span = "" if low == -math.inf else f" from {low:g} to {high:g}"
+        raise InputError(f"{name} must be a number{span}, not {value!r}")
+    return float(value)

@@ -1,0 +1,48 @@
+"""Files that users ask for: they appear whole or not at all."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from dshdb.base.errors import StorageError, from_os
+
+PathLike = str | os.PathLike[str]
+
+
+def flush_drive(descriptor: int) -> None:
+    """Make a file durable. On macOS, `fsync` alone leaves it in the drive's cache."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        with contextlib.suppress(OSError):  # some file systems lack it
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` if the block ends without an error."""
+    target = Path(path)
+    if target.is_dir():
+        raise StorageError(f"cannot write {target}: it is a folder")
+    in_place = target.exists() and not target.is_file()  # a pipe or a device cannot be replaced
+    final = target if in_place else target.resolve()
+    partial = target if in_place else final.with_name(f".{os.urandom(6).hex()}.partial")
+    try:
+        with open(partial, "wb") as file:
+            yield file
+            if not in_place:
+                file.flush()
+                flush_drive(file.fileno())
+        if not in_place:
+            os.replace(partial, final)
+    except OSError as error:
+        raise from_os(error, f"write {target}") from None
+    finally:
+        if not in_place:
+            with contextlib.suppress(OSError):
+                partial.unlink()

@@ -1,0 +1,54 @@
+"""Tables, such as those of hits, as TSV, CSV or JSON Lines."""
+
+import csv
+import json
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import IO
+
+from dshdb.base.errors import InputError
+
+Line = dict[str, object]  # of a table: its cells by column
+
+FORMATS = {".tsv": "tsv", ".txt": "tsv", ".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl"}
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_NUMBER = re.compile(r"[-+][0-9]+(\.[0-9]+)?")
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f]+")
+
+
+def format_of(path: Path) -> str:
+    if path.suffix.lower() not in FORMATS:
+        raise InputError(f"{path} must end in .tsv, .csv or .jsonl")
+    return FORMATS[path.suffix.lower()]
+
+
+def as_json(value: object, indent: int | None = None) -> str:
+    """Strict JSON: NaN and infinities become null, and bytes hexadecimal."""
+    loose = json.dumps(value, default=lambda item: item.hex() if isinstance(item, bytes) else item.tolist())
+    return json.dumps(json.loads(loose, parse_constant=lambda _: None), ensure_ascii=False, indent=indent)
+
+
+def on_one_line(text: str) -> str:
+    return _CONTROLS.sub(" ", text)
+
+
+def _cell(value: object) -> object:
+    """A spreadsheet would run text that starts like a formula, so such text gets an apostrophe first."""
+    if isinstance(value, dict | list | bytes):
+        value = as_json(value)
+    if not isinstance(value, str):
+        return value
+    if _FORMULA.match(value) and not _NUMBER.fullmatch(value):
+        return "'" + on_one_line(value)
+    return on_one_line(value)
+
+
+def write(file: IO[str], kind: str, columns: Sequence[str], rows: Iterable[Line]) -> None:
+    """JSON Lines has all of each row, and the others `columns`."""
+    if kind == "jsonl":
+        file.writelines(as_json(row) + "\n" for row in rows)
+        return
+    writer = csv.writer(file, delimiter="\t" if kind == "tsv" else ",", lineterminator="\n")
+    writer.writerow(columns)
+    writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)

@@ -1,0 +1,129 @@
+"""Reading text as people really save it: gzipped or not, in any usual encoding, with any line ending."""
+
+import codecs
+import contextlib
+import gzip
+import io
+import os
+import re
+import warnings
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, TYPE_CHECKING
+
+from dshdb.base import limits, progress
+from dshdb.base.errors import InputError, from_os
+
+if TYPE_CHECKING:
+    from _typeshed import WriteableBuffer
+
+SPECTRAL_ENDINGS = (".mgf", ".msp", ".sptxt", ".mzml", ".mzxml")
+
+_BLOCK = 1 << 18
+_UNCHECKED_BYTES = 1 << 26  # a small file may compress as well as it likes
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Only the bytes that are not UTF-8 are read as Windows-1252, which leaves valid accents elsewhere intact.
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
+_ESCAPED = re.compile("[\udc80-\udcff]")
+_FOREIGN = {
+    b"PK\x03\x04": "a zip archive or a spreadsheet",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet",
+    b"BZh9": "compressed with bzip2",
+    b"\xfd7zX": "compressed with xz",
+    b"\x93NUM": "a numpy array",
+}
+
+
+class _Watched(io.RawIOBase):
+    """A file's content, unpacked if need be. It reports progress, and refuses a gzip bomb."""
+
+    def __init__(self, path: Path, file: io.BufferedReader) -> None:
+        self._path = path
+        self._file = file
+        self._given = 0
+        self._size = os.fstat(file.fileno()).st_size if file.seekable() else 0
+        self._content: io.BufferedIOBase = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: "WriteableBuffer") -> int:
+        try:
+            count = int(self._content.readinto(buffer))
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise InputError(f"{self._path}: the gzip data is damaged or cut off ({error})") from None
+        self._given += count
+        if self._size:
+            taken = self._file.tell()
+            if self._given > _UNCHECKED_BYTES + limits.GZIP_RATIO * taken:
+                raise InputError(f"{self._path} unpacks to over {limits.GZIP_RATIO} times its size; unpack it first")
+            progress.report(f"reading {self._path.name}", taken, self._size)
+        return count
+
+
+def ending_of(path: Path) -> str:
+    """In lower case, and without ".gz"."""
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+@contextlib.contextmanager
+def opened(path: Path) -> Iterator[io.BufferedReader]:
+    """The bytes of a file, or of the file that it is a gzip of."""
+    try:
+        with open(path, "rb") as file:
+            yield io.BufferedReader(_Watched(path, file), _BLOCK)
+    except OSError as error:
+        raise from_os(error, f"read {path}") from None
+
+
+def encoding_of(head: bytes) -> str:
+    for mark, name in _MARKS:
+        if head.startswith(mark):
+            return name
+    for name, zeros, others in (("utf-16-le", head[1:64:2], head[:64:2]), ("utf-16-be", head[:64:2], head[1:64:2])):
+        if zeros.count(0) > 0.7 * len(zeros) and 0 not in others:
+            return name
+    return "utf-8"
+
+
+def blocks(path: Path, stream: io.BufferedReader) -> Iterator[str]:
+    """The text in pieces, with "\\n" for every line ending."""
+    head = stream.peek(64)[:64]
+    if head[:4] in _FOREIGN:
+        raise InputError(f"{path} is {_FOREIGN[head[:4]]}, not text; unpack it, or save it as text")
+    encoding = encoding_of(head)
+    text: IO[str] = io.TextIOWrapper(stream, encoding, "surrogateescape" if encoding == "utf-8" else "strict")
+    guessed = False
+    try:
+        while block := text.read(_BLOCK):
+            if "\0" in block:
+                raise InputError(f"{path} holds zero bytes, so it is damaged or is not text")
+            if not block.isascii() and _ESCAPED.search(block):
+                if not guessed:
+                    warnings.warn(f"{path} is not all UTF-8; the rest is read as Windows-1252", stacklevel=1)
+                block = block.translate(_WINDOWS_1252)
+                guessed = True
+            yield block.replace("\ufeff", "").replace("\x1a", "")  # joined files have marks in the middle too
+    except UnicodeError as error:
+        raise InputError(f"{path} is not valid {encoding.upper()}: {error}") from None
+
+
+def lines_of(path: Path, pieces: Iterator[str]) -> Iterator[str]:
+    rest = ""
+    count = 0
+    for block in pieces:
+        *whole, rest = (rest + block).split("\n")
+        if len(whole[0] if whole else rest) > limits.LINE_CHARACTERS:
+            raise InputError(
+                f"{path}, line {count + 1}: longer than the limit of {limits.LINE_CHARACTERS:,} characters"
+            )
+        count += len(whole)
+        yield from whole
+    if rest:
+        yield rest

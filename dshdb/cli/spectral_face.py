@@ -1,0 +1,90 @@
+"""The commands' work on spectra."""
+
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import cast
+
+from dshdb.base.errors import InputError
+from dshdb.base.sheets import Line
+from dshdb.cli import arguments
+from dshdb.cli.face import EVALUATED, Asked, Found, Inputs, not_for_shards
+from dshdb.core import results
+from dshdb.core.evaluation import Evaluation
+from dshdb.core.results import FIRST_COLUMNS
+from dshdb.spectra import Library, Reading, SpectralModel, importing, plotting, read, tolerance
+from dshdb.spectra.handle import SpectralHandle, SpectralOptions
+from dshdb.storage.ids import Id
+
+_SCORES = ("entropy", "cosine", "matched_peaks", "precursor_difference")
+_OF_THE_HIT = ("name", "inchikey", "smiles", "precursor_mz")
+_NUMERIC = ("precursor_mz", "charge", "retention_time")
+_HITS_TO_FIND_ONE = 1000  # that are searched for the one that a plot is to show
+
+
+def _options(asked: Asked) -> SpectralOptions:
+    with arguments.wrong_call("--precursor-tolerance"):
+        tolerance.of_precursors(asked.spectral.get("precursor_tolerance", "0 Da"))
+    return cast(SpectralOptions, {**asked.general, **asked.spectral})
+
+
+def reading_of(inputs: Inputs) -> Reading:
+    return read(*inputs.files, skip_damaged=inputs.skip_damaged)
+
+
+class SpectralFace:
+    def __init__(self, handle: SpectralHandle, single: Library | None = None) -> None:
+        """`single` is the handle again, unless that is of shards."""
+        self.handle = handle
+        self.columns = [*FIRST_COLUMNS, *_SCORES, *_OF_THE_HIT]
+        self._single = single
+
+    def library(self, command: str) -> Library:
+        if self._single is None:
+            raise not_for_shards(command)
+        return self._single
+
+    def holds_only_text(self, field: str) -> bool:
+        return field not in _NUMERIC
+
+    def add(self, inputs: Inputs, *, replace: bool) -> str:
+        put = self.handle.upsert if replace else self.handle.add
+        return str(put(reading_of(inputs)))
+
+    def document(self, id: Id) -> Line:
+        spectrum = self.handle.get(str(id))
+        names = ("id", "precursor_mz", "charge", "ion_mode", "metadata", "mz", "intensity")
+        return {name: getattr(spectrum, name) for name in names}
+
+    def search(self, inputs: Inputs, asked: Asked) -> Iterator[Found]:
+        options = _options(asked)
+        for chunk in importing.chunks(reading_of(inputs)):
+            found = self.handle.search_many(chunk, asked.k, threads=asked.threads, **options)
+            yield Found(results.flat(found, importing.query_ids(chunk)), len(found), sum(not hits for hits in found))
+
+    def advice_without_hit(self, asked: Asked) -> str:
+        if asked.spectral.get("mode", "identity") == "identity":
+            return "; --mode open also looks at other precursors"
+        return " (one reason: no peaks are left once the precursor's are dropped)"
+
+    def evaluate(self, inputs: Inputs, asked: Asked) -> Evaluation:
+        options = _options(asked)
+        return self.library("evaluate").evaluate(islice(reading_of(inputs), EVALUATED), asked.k, **options)
+
+    def export(self, out: Path) -> None:
+        self.library("export").export(out)
+
+    def set_model(self, name: str) -> None:
+        self.library("set-model").set_model(cast(SpectralModel, arguments.model_from(name)))  # it checks the kind
+
+    def plot(self, inputs: Inputs, asked: Asked, query_id: str | None, hit_id: str | None, out: Path) -> None:
+        query = next((spectrum for spectrum in reading_of(inputs) if query_id in (None, spectrum.id)), None)
+        if query is None:
+            which = f" with the id {query_id!r}" if query_id else ""
+            raise InputError(f"{inputs.files[0]} has no spectrum{which}")
+        (hits,) = self.handle.search_many([query], _HITS_TO_FIND_ONE if hit_id else 1, **_options(asked))
+        hit = next((hit for hit in hits if hit_id in (None, hit.id)), None)
+        if (stored_id := hit.id if hit else hit_id) is None:
+            raise InputError(f"the query {query.id!r} has no hit; try --mode open")
+        mode = asked.spectral.get("mode", "identity")
+        plotting.mirror(out, self.handle.model, query, self.handle.get(stored_id), mode, hit)

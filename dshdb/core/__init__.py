@@ -1,0 +1,1 @@
+"""What vectors and spectra share: transactions, filters, search across segments, results and maintenance."""

@@ -1,0 +1,18 @@
+"""What the core needs to know of a face, which it learns from the stored settings."""
+
+from typing import Any, Protocol
+
+from dshdb.index.engine import AnyEngine
+
+Settings = dict[str, Any]
+
+
+class Codec(Protocol):
+    """What a stored `settings` value means. Vectors and spectra each have their own."""
+
+    settings: Settings
+
+    @property
+    def engine(self) -> AnyEngine: ...
+
+    def describe(self) -> dict[str, object]: ...

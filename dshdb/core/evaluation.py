@@ -1,0 +1,120 @@
+"""What a search did (`explain`), and how it compares with an exact one (`evaluate`)."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from dshdb.core.results import H, Hits, Results
+from dshdb.core.searching import Run
+from dshdb.index.engine import ROUTE_NAMES
+from dshdb.theory.weights import SCALE
+
+_UNMATCHED_SHARE = 0.05  # of true pairs, 1 in 1,000 should lie below the floor
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """`route` names the ways in which the segments were searched, joined by "+". Recall is promised for rows that
+    score at least `floor`."""
+
+    route: str
+    floor: float
+    rows: int
+    buckets: int
+    postings: int
+    scored: int
+    seconds: float
+    hits: Hits[Any]
+
+    def __str__(self) -> str:
+        return (
+            f"route {self.route}: read {self.postings:,} postings in {self.buckets:,} buckets and scored "
+            f"{self.scored:,} of {self.rows:,} rows in {self.seconds * 1e6:,.0f} µs; the match floor is "
+            f"{self.floor:.1f}"
+        )
+
+
+def explanation(run: Run[H], rows: int, seconds: float) -> Explanation:
+    tally = run.tallies[0]
+    return Explanation(
+        route="+".join(name for bit, name in ROUTE_NAMES.items() if tally["routes"] & bit) or "none",
+        floor=int(tally["floor"]) / SCALE,
+        rows=rows,
+        buckets=int(tally["buckets"]),
+        postings=int(tally["postings"]),
+        scored=int(tally["scored"]),
+        seconds=seconds,
+        hits=Results(run.hits)[0],
+    )
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """`recall` is the share found of the `promised` rows: those in the exact top k that reach the match floor. It
+    is NaN if there are none. `overall_recall` counts the rows below the floor too."""
+
+    queries: int
+    asked: float
+    recall: float
+    interval: tuple[float, float]
+    promised: int
+    overall_recall: float
+    unmatched: int  # queries with no row at or above the floor
+    seconds: float
+    exact_seconds: float
+
+    @property
+    def speedup(self) -> float:
+        return self.exact_seconds / self.seconds
+
+    @property
+    def warnings(self) -> list[str]:
+        """Signs that the data do not fit the model."""
+        found = []
+        _, at_best = self.interval
+        if at_best < self.asked:
+            found.append(
+                "The recall is below what was asked, so the data do not fit the model: refit it on true pairs, or "
+                "search with epsilon."
+            )
+        if self.unmatched > max(1.0, _UNMATCHED_SHARE * self.queries):
+            found.append(
+                f"{self.unmatched:,} of {self.queries:,} queries have no row above the match floor, and no recall is "
+                "promised for them. If they should have a match, the data do not fit the model: refit it, or search "
+                "with epsilon."
+            )
+        return found
+
+    def __str__(self) -> str:
+        low, high = self.interval
+        lines = [
+            f"recall {self.recall:.4f} (95% interval {low:.4f} to {high:.4f}; asked "
+            f"{self.asked:g}) on {self.promised:,} rows above the match floor, {self.overall_recall:.4f} on all",
+            f"{self.seconds / self.queries * 1e6:,.1f} µs a query, {self.speedup:,.1f} times as fast as exact search",
+        ]
+        return "\n".join(lines + self.warnings)
+
+
+def interval(successes: int, trials: int) -> tuple[float, float]:
+    """Wilson's 95% interval of a share."""
+    z = 1.96
+    centre = (successes + z * z / 2) / (trials + z * z)
+    half = z / (trials + z * z) * math.sqrt(successes * (trials - successes) / max(trials, 1) + z * z / 4)
+    return (0.0 if successes == 0 else centre - half), (1.0 if successes == trials else centre + half)
+
+
+def evaluation(asked: float, run: Run[H], seconds: float, exact: Run[H], exact_seconds: float) -> Evaluation:
+    promised = kept = every = every_kept = unmatched = 0
+    for hits, truth, floor in zip(Results(run.hits), Results(exact.hits), exact.tallies["floor"] / SCALE, strict=True):
+        returned = {hit.id for hit in hits}
+        above = [hit.id for hit in truth if hit.score >= floor]
+        promised += len(above)
+        kept += len(returned.intersection(above))
+        every += len(truth)
+        every_kept += len(returned.intersection(hit.id for hit in truth))
+        unmatched += not above
+    recall = kept / promised if promised else math.nan
+    overall = every_kept / every if every else math.nan
+    return Evaluation(
+        len(run.tallies), asked, recall, interval(kept, promised), promised, overall, unmatched, seconds, exact_seconds
+    )

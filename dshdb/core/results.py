@@ -1,0 +1,140 @@
+"""What a search returns."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, islice, pairwise
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar, overload
+
+import numpy as np
+
+from dshdb.base.arrays import offsets_of
+from dshdb.base.errors import MissingExtraError
+from dshdb.base.sheets import Line
+from dshdb.storage import metadata
+from dshdb.storage.ids import Id
+from dshdb.storage.metadata import Metadata
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+FIRST_COLUMNS = ("query_id", "rank", "id", "score")
+
+
+class Hit:
+    """A stored row and its exact score. It stays valid whatever happens to the database."""
+
+    __slots__ = ("_metadata", "id", "score")
+    _COLUMNS: ClassVar[tuple[str, ...]] = ("id", "score")
+
+    def __init__(self, id: Id, score: float, packed: bytes) -> None:
+        self.id = id
+        self.score = score
+        self._metadata: bytes | Metadata = packed
+
+    @property
+    def metadata(self) -> Metadata:
+        if isinstance(self._metadata, bytes):
+            self._metadata = metadata.decode(self._metadata)
+        return self._metadata
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Hit) and (scores_of(self), self.metadata) == (scores_of(other), other.metadata)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in scores_of(self).items())})"
+
+
+def scores_of(hit: Hit) -> Line:
+    """Its id, and all its scores."""
+    return {name: getattr(hit, name) for name in hit._COLUMNS}
+
+
+H = TypeVar("H", bound=Hit)
+
+
+class Hits(list[H]):
+    """One query's hits, best first."""
+
+    __slots__ = ()
+
+    def to_pandas(self) -> "DataFrame":
+        """A DataFrame with a row for each hit, and its metadata beside the scores."""
+        return frame_of(list(flat([self], [0])), FIRST_COLUMNS).drop(columns="query_id")
+
+
+class Columns(NamedTuple, Generic[H]):
+    """The hits of some queries. Making millions of objects would cost as much as the search."""
+
+    hit: Callable[..., H]
+    bounds: list[int]  # where each query's hits start, and the end
+    arguments: Sequence[list[Any]]  # of `hit`: ids, scores, packed metadata, and any details
+
+
+class Results(Sequence[Hits[H]]):
+    """The hits of each query, in the order of the queries. They become objects when they are asked for."""
+
+    def __init__(self, columns: Columns[H], query_ids: Sequence[Id] | None = None) -> None:
+        self._hit, self._bounds, self._columns = columns
+        self._query_ids = range(len(self)) if query_ids is None else query_ids
+
+    def __len__(self) -> int:
+        return len(self._bounds) - 1
+
+    @overload
+    def __getitem__(self, query: int) -> Hits[H]: ...
+
+    @overload
+    def __getitem__(self, query: slice) -> list[Hits[H]]: ...
+
+    def __getitem__(self, query: int | slice) -> Hits[H] | list[Hits[H]]:
+        if isinstance(chosen := range(len(self))[query], range):
+            return [self[number] for number in chosen]
+        first, end = self._bounds[chosen : chosen + 2]
+        return Hits(map(self._hit, *(column[first:end] for column in self._columns)))
+
+    def __iter__(self) -> Iterator[Hits[H]]:
+        hits = map(self._hit, *self._columns)
+        return (Hits(islice(hits, end - first)) for first, end in pairwise(self._bounds))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sequence) and list(self) == list(other)
+
+    def __repr__(self) -> str:
+        return f"<Results: {self._bounds[-1]:,} hits for {len(self):,} queries>"
+
+    def to_pandas(self) -> "DataFrame":
+        """A DataFrame with a row for each hit: query_id, rank, id, score, and then the metadata."""
+        return frame_of(list(flat(self, self._query_ids)), FIRST_COLUMNS)
+
+
+def columns_of(results: Results[H]) -> Columns[H]:
+    return Columns(results._hit, results._bounds, results._columns)
+
+
+def merged(parts: Sequence[Columns[H]], k: int | None) -> Columns[H]:
+    """The best `k` hits for each query, or all, out of searches of different rows."""
+    columns = [list(chain(*same)) for same in zip(*(part.arguments for part in parts), strict=True)]
+    ids, scores, *_ = columns
+    counts = np.array([np.diff(part.bounds) for part in parts], np.int64)
+    query = np.concatenate([np.repeat(np.arange(len(each)), each) for each in counts])
+    by_id = np.array(sorted(range(len(query)), key=ids.__getitem__), np.int64)
+    order = by_id[np.lexsort((-np.array(scores)[by_id], query[by_id]))]
+    totals = counts.sum(0)
+    kept = np.minimum(totals, k or len(query))
+    chosen = order[np.arange(len(order)) < np.repeat(offsets_of(totals)[:-1] + kept, totals)].tolist()
+    return Columns(parts[0].hit, offsets_of(kept).tolist(), [[column[at] for at in chosen] for column in columns])
+
+
+def frame_of(rows: list[Line], columns_if_empty: Sequence[str]) -> "DataFrame":
+    try:
+        import pandas
+    except ImportError:
+        raise MissingExtraError("to_pandas needs pandas: pip install pandas") from None
+    return pandas.DataFrame(rows, columns=None if rows else columns_if_empty)
+
+
+def flat(results: Iterable[Iterable[Hit]], query_ids: Iterable[Id]) -> Iterator[Line]:
+    """A line for each hit. A field named like one of our columns gets the prefix `metadata_`."""
+    for query_id, hits in zip(query_ids, results, strict=True):
+        for rank, hit in enumerate(hits, 1):
+            line = {"query_id": query_id, "rank": rank, **scores_of(hit)}
+            yield line | {f"metadata_{name}" if name in line else name: value for name, value in hit.metadata.items()}

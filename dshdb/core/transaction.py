@@ -1,0 +1,168 @@
+"""Changes that become visible together. They stay in memory, or in a spill file, until the commit."""
+
+import contextlib
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from dshdb.base import limits
+from dshdb.base.arrays import Array, Ragged
+from dshdb.base.errors import InputError, StateError
+from dshdb.core import filters, merging
+from dshdb.index.engine import AnyEngine
+from dshdb.storage import ids, values
+from dshdb.storage.manifest import Entry
+from dshdb.storage.reader import Reader
+from dshdb.storage.rows import Batch, Draft, Spill
+from dshdb.storage.segment import Segment
+from dshdb.storage.snapshot import Located, Member, Snapshot
+from dshdb.storage.stage import Stage
+from dshdb.storage.store import Writer
+
+_DRAFT_BYTES = 1 << 25  # a larger draft goes to the spill file
+
+
+class Transaction:
+    """`snapshot` is what its own thread sees. Snapshots are immutable, so undoing a step is going back to one."""
+
+    def __init__(self, writer: Writer, engine: AnyEngine) -> None:
+        self.writer = writer
+        self._engine = engine
+        self.snapshot = writer.snapshot
+        self._spill: Spill | None = None
+        self._changing = False
+
+    def read(self) -> tuple[Reader, Snapshot]:
+        return self.writer.reader(), self.snapshot
+
+    def close(self) -> None:
+        if self._spill:
+            self._spill.close()
+
+    @contextlib.contextmanager
+    def step(self) -> Iterator[None]:
+        """A call that fails changes nothing, even if the caller goes on with the transaction."""
+        if self._changing:
+            raise StateError("a database cannot be changed in the middle of another change on the same thread")
+        before = self.snapshot
+        try:
+            yield
+        except BaseException:
+            self.snapshot = before
+            raise
+
+    @contextlib.contextmanager
+    def undisturbed(self) -> Iterator[None]:
+        """Refuse the steps that a logging or signal handler might take between a check and what relies on it."""
+        try:
+            self._changing = True
+            yield
+        finally:
+            self._changing = False
+
+    def _change(self, members: Iterable[Member], fields: Iterable[str] = (), id_type: str | None = None) -> None:
+        manifest = self.snapshot.manifest
+        changed = Snapshot(manifest._replace(id_type=manifest.id_type or id_type), [m for m in members if m.live])
+        changed.new_fields = self.snapshot.new_fields.union(fields)
+        self.snapshot = changed
+
+    def make_way(self, wanted: Ragged, *, replace: bool) -> int:
+        """Check the ids of new rows, and with `replace` delete the rows that have them. Returns how many."""
+        ids.require_type(wanted, self.snapshot.manifest.id_type)
+        table = ids.lookup_table(wanted)
+        ids.require_distinct(wanted, table)
+        with self.writer.reader() as reader:
+            taken = list(self.snapshot.locate(reader, wanted, table))
+        if taken and not replace:
+            raise ids.taken_error(ids.decode_one(wanted, min(int(found.places.min()) for found in taken)))
+        return self._remove(taken)
+
+    def append(self, batch: Batch, fields: Iterable[str]) -> None:
+        """Add rows whose ids `make_way` has checked."""
+        members = [*self.snapshot.members, self._draft(batch)]
+        loose = [member for member in members if isinstance(member.rows, Draft) and not member.rows.spilled]
+        crowded = sum(member.rows.size for member in loose) >= _DRAFT_BYTES
+        joined = loose if crowded else [loose[place] for place in merging.due([member.live for member in loose])]
+        if joined:
+            with self.writer.reader() as reader:
+                whole = Batch.join([member.live_batch(reader, 0, member.rows.count) for member in joined])
+            members = [*(member for member in members if member not in joined), self._draft(whole)]
+        self._change(members, fields, ids.type_of(batch.ids))
+
+    def _draft(self, batch: Batch) -> Member:
+        if batch.size < _DRAFT_BYTES:
+            return Member(Draft(batch))
+        with self.writer.naming_errors():
+            self._spill = self._spill or Spill(self.writer.environment.folder)
+            return Member(Draft(batch, self._spill))
+
+    def delete(self, wanted: Ragged) -> int:
+        ids.require_type(wanted, self.snapshot.manifest.id_type)
+        with self.writer.reader() as reader:
+            return self._remove(list(self.snapshot.locate(reader, wanted)))
+
+    def delete_where(self, conditions: filters.Filter) -> int:
+        found = []
+        with self.writer.reader() as reader:
+            filters.require_fields(conditions, self.snapshot.fields(reader))
+            for number, member in enumerate(self.snapshot.members):
+                mask = filters.mask_of(reader, member, conditions)
+                if mask is not None and len(rows := np.flatnonzero(mask)):
+                    found.append(Located(number, rows, rows))
+        return self._remove(found)
+
+    def _remove(self, found: list[Located]) -> int:
+        members = list(self.snapshot.members)
+        count = 0
+        for number, _, rows in found:
+            distinct: Array = np.unique(rows)
+            members[number] = members[number].without(distinct)
+            count += len(distinct)
+        if count:
+            self._change(members)
+        return count
+
+    def _groups(self) -> list[list[Member]]:
+        """The members that this commit writes anew, grouped by the segment that they become."""
+        stored = [[member] for member in self.snapshot.members if isinstance(member.rows, Segment)]
+        drafts = [member for member in self.snapshot.members if isinstance(member.rows, Draft)]
+        units = [*stored, drafts] if drafts else stored
+        small = [unit for unit in units if merging.has_room(unit, self._engine)]
+        merged = [small[place] for place in merging.due([sum(member.live for member in unit) for unit in small])]
+        alone = [
+            unit for unit in units if unit not in merged and (unit is drafts or unit[0].deleted_count > unit[0].live)
+        ]
+        return [*alone, [member for unit in merged for member in unit]] if merged else alone
+
+    def commit(self) -> None:
+        start = self.writer.snapshot
+        if self.snapshot is start:
+            return
+        with self.writer.reader() as reader:
+            known = start.fields(reader)
+        if len(fields := known | self.snapshot.new_fields) > limits.FIELDS:
+            raise InputError(f"the metadata would have over {limits.FIELDS:,} different top-level fields")
+        groups = self._groups()
+        rewritten = {member for group in groups for member in group}
+        with self.writer.staging() as stage:
+            entries = self._kept(stage, [member for member in self.snapshot.members if member not in rewritten])
+            dropped = {entry.number for entry in start.manifest.entries} - {entry.number for entry in entries}
+            for group in groups:
+                entries += merging.write(stage, group, self._engine, self.writer.reader)
+            if fields != known:
+                stage.set(values.FIELDS, values.pack(sorted(fields)))
+            stage.publish(self.snapshot.manifest._replace(entries=tuple(entries), retiring=False), dropped)
+
+    def _kept(self, stage: Stage, members: list[Member]) -> list[Entry]:
+        """The entries of the segments that stay, with their new deletions staged."""
+        start = self.writer.snapshot
+        before = {
+            member.rows: (member, entry) for member, entry in zip(start.members, start.manifest.entries, strict=True)
+        }
+        entries = []
+        for member in members:
+            old, entry = before[member.rows]
+            if member.deleted is not None and member is not old:
+                stage.deletions(entry.number, old.deleted, member.deleted)
+            entries.append(entry._replace(deleted=member.deleted_count))
+        return entries

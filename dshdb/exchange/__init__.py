@@ -1,1 +1,0 @@
-"""Files that users exchange with other programs: vectors in, and exports and hits out."""

@@ -1,0 +1,180 @@
+"""What the dense kernels work with: segments, the model's tables, the options, and scratch space."""
+
+from dshdb.index.engine import Rows
+from dshdb.index.machine.structs import F32, I32, I64, U8, U32, Span, Struct, absent
+
+QUEUE = 128  # buckets that wait to be read
+SURVIVORS = 1024
+STACK = 4096
+SEEN_ROWS = 4096
+PRIORITY_UNIT = 256  # steps to one natural logarithm
+NEVER = 1 << 40  # the penalty of a class that cannot occur
+
+
+class Packer(Struct):
+    """How vectors become records."""
+
+    length: int
+    words: int
+    planes: int  # 0 for a byte a symbol
+    shuffle: I32  # the caller's position of each packed one
+    sides: U8  # [stored symbol]: its bit in a signature
+
+
+class Hashing(Struct):
+    """How a segment's rows fall into buckets."""
+
+    depth: int = 0
+    key_mask: int = 0
+    class_count: int = 0
+    classes: U8 = absent()  # [stored symbol]
+    positions: I32 = absent()  # [band, level]
+    multipliers: I64 = absent()  # [level]
+    signature_words: I32 = absent()  # [band]
+    kappa: float = 0.0  # see theory.capped
+
+
+class Band(Struct):
+    """The postings of all rows, sorted by bucket."""
+
+    signatures: I64  # with eight more, so that they can be read eight at a time
+    rows: U32
+    starts: U32  # [bucket], and the end
+
+
+class Walk(Struct):
+    """For each query symbol: its likeliest class of stored symbols, and the others by the priority that they give
+    up."""
+
+    best: I64 = absent()  # [query symbol]
+    priority: I64 = absent()  # [query symbol]
+    stay: F32 = absent()  # [query symbol, noise level]: the chance of the best class
+    other: I64 = absent()  # [query symbol, rank]: a class less the best
+    penalty: I64 = absent()  # [query symbol, rank]
+    ratio: F32 = absent()  # [query symbol, rank, noise level]: its chance over that of the best
+
+
+class Segment(Struct):
+    rows: Rows
+    hashing: Hashing
+    walk: Walk
+    bands: Span[Band] = absent()
+    chosen: I32 = absent()  # the allowed rows, if they are few
+    forest_cost: float = 0.0
+
+
+class Weights(Struct):
+    """With bit planes, `weights` and `vetoes` are [query symbol, term]: see `scoring`. With bytes, `weights` is
+    [query symbol, stored symbol]."""
+
+    symbols: int  # of queries
+    constant: int
+    weights: I64
+    vetoes: I64 = absent()
+    has_vetoes: bool = False
+
+
+class Noise(Struct):
+    """The noise levels, and the test that a signature must pass at each."""
+
+    expected: F32  # [query symbol, level]: the mean weight
+    prior: F32  # [level]
+    preferred: U8  # [query symbol]: a side
+    strong: U8  # [query symbol]
+    strong_shift: int
+    limits: I64  # [level, number of strong positions]
+
+
+class Choices(Struct):
+    route: int
+    allowed_miss: float
+    scan_cost: float
+    score_cost: float
+
+
+class Slot(Struct):
+    """A query's score and vetoes against a row of zeros."""
+
+    score: int
+    vetoes: int
+
+
+class Tile(Struct):
+    """Queries that are searched together, so that a scan reads each row once for all of them."""
+
+    slots: Span[Slot]
+    symbols: U8  # [query, position]: shuffled, and padded to whole words
+    masks: I64  # [query, symbol, word]: its positions; padded, so that they can be read eight words at a time
+    mask_size: int  # for one query
+
+
+class Node(Struct):
+    """A bucket whose children are still to be visited."""
+
+    key: int
+    paid: int  # the priority that it gives up
+    first_open: int  # its children differ from it at this open level or a later one
+
+
+class Queued(Struct):
+    """A bucket. Once it is located, its postings."""
+
+    band: int
+    first: int  # the bucket's key, until it is located
+    end: int
+
+
+class Survivor(Struct):
+    """A posting whose signature passed."""
+
+    posting: int  # its band, shifted by 32 bits, plus its place
+    test: int  # its cost, shifted by 8 bits, plus the number of strong positions
+
+
+class Probe(Struct):
+    """The state of one query's way through one segment's buckets."""
+
+    signatures: I64  # [word]: the preferred sides; then the strong positions
+    levels: F32  # [level]: its score
+    miss: F32  # [level]: the chance that such a row has been missed so far
+    covered: F32  # [band, level]: the chance that it is in a bucket that was taken
+    base: I64  # [band]: the priority of its best bucket
+    taken: I64  # [band]: how much of that the buckets taken give up at most
+    untaken: I64  # [band]: the priority of the best bucket not taken
+    open: I64  # levels with another class in reach, shifted by 8 bits, plus the query's symbol
+    stack: Span[Node]
+    stack_mass: F32  # [node, level]
+    queue: Span[Queued]
+    survivors: Span[Survivor]
+    costs: I64  # of eight signatures
+    candidates: I32  # rows to score
+    seen: U8  # a bit for each row that was scored
+    seen_rows: I32
+    queued: int = 0
+    survivor_count: int = 0
+    seen_count: int = 0
+    best_test: int = 0
+    promising: int = 0  # the survivor with the best test, or -1
+    level: int = 0  # the highest that every row above the bar reaches; -1 if the bar is below the floor
+    work: float = 0.0
+    most_work: float = 0.0
+
+
+class Columns(Struct):
+    """64 rows, turned for a scan."""
+
+    words: I64  # [group of eight rows, term, word, row]
+    group_size: int
+    scores: I64  # [row]: for a query of all zeros; then for the current one
+
+
+class Setup(Struct):
+    """One for each searcher and thread."""
+
+    packer: Packer
+    weights: Weights
+    noise: Noise
+    choices: Choices
+    tile: Tile
+    probe: Probe
+    columns: Columns

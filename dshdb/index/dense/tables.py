@@ -1,0 +1,133 @@
+"""From a model to the tables that the dense kernels read, and the scratch space that they need."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dshdb.base.arrays import Array, ignoring_underflow
+from dshdb.index.dense import signature, state
+from dshdb.index.dense.state import NEVER, PRIORITY_UNIT, Columns, Hashing, Packer, Probe, Segment, Tile, Walk
+from dshdb.index.engine import IMPOSSIBLE
+from dshdb.index.machine.structs import aligned, padded
+from dshdb.theory import alphabets, capped, noise
+from dshdb.theory.noise import LEVELS
+from dshdb.theory.weights import Weights
+
+_TILE_BYTES = 1 << 18  # of the queries that share a scan, which should stay in the second-level cache
+_TILE_QUERIES = 64  # a scan has a bit of an int64 for each
+
+
+def _plane_terms(table: Array) -> Array:
+    """[query symbol]: the terms of a polynomial in the stored symbol's two bits: 1, low, high, low × high."""
+    whole = np.zeros((4, table.shape[1]), np.int64)
+    whole[: len(table)] = table
+    neither, low, high, both = whole
+    terms = np.stack([neither, low - neither, high - neither, both - high - low + neither], 1)
+    if len(table) <= 2:
+        terms[:, 2:] = 0
+    return terms
+
+
+def weights_for(joint: Array, packer: Packer) -> state.Weights:
+    weights = Weights.of(joint)
+    symbols = joint.shape[1]
+    constant = weights.constant(packer.length)
+    if not packer.planes:
+        table = padded(np.where(weights.veto, IMPOSSIBLE, weights.fixed).T)
+        return state.Weights(symbols=symbols, constant=constant, weights=table)
+    # A veto outranks any weight. A low one lets a scan pass over most vetoed rows without counting vetoes.
+    fixed = np.where(weights.veto, weights.fixed.min() - (8 << 32), weights.fixed)
+    return state.Weights(
+        symbols=symbols,
+        constant=constant,
+        weights=_plane_terms(fixed),
+        vetoes=_plane_terms(weights.veto),
+        has_vetoes=bool(weights.veto.any()),
+    )
+
+
+class NoiseTables:
+    """What depends on the noise levels, and so on a search's epsilon."""
+
+    @ignoring_underflow
+    def __init__(self, joint: Array, sides: Array, length: int, tilts: Array | None, epsilon: float) -> None:
+        self._joint = joint
+        self._ladder = noise.ladder(joint, length, tilts, epsilon)
+        self._walks: dict[tuple[bytes, float], Walk] = {}
+        test = signature.design(joint, sides, self._ladder, length)
+        self.random_pass = test.random_pass
+        # Rounding must not lift a level above a row that has exactly its score.
+        expected = self._ladder.expected.T - 1e-5 * np.abs(self._ladder.expected.T)
+        self.noise = state.Noise(
+            expected=np.ascontiguousarray(expected, np.float32),
+            prior=self._ladder.prior.astype(np.float32),
+            preferred=test.preferred,
+            strong=test.strong,
+            strong_shift=test.shift,
+            limits=test.limits,
+        )
+
+    def walk(self, hashing: Hashing) -> Walk:
+        classes = np.asarray(hashing.classes)[: len(self._joint)]
+        if (key := (classes.tobytes(), hashing.kappa)) not in self._walks:
+            self._walks[key] = self._new_walk(classes, hashing.kappa)
+        return self._walks[key]
+
+    @ignoring_underflow
+    def _new_walk(self, classes: Array, kappa: float) -> Walk:
+        priority = capped.priorities(alphabets.merged(self._joint, classes), kappa).T * PRIORITY_UNIT
+        priority[np.isinf(priority).all(1), 0] = 0  # a query symbol that never occurs
+        order = np.argsort(-priority, 1, kind="stable")
+        ranked = np.maximum(np.rint(np.take_along_axis(priority, order, 1)), -NEVER).astype(np.int64)
+        chance = np.take_along_axis(alphabets.merged(self._ladder.channel, classes).T, order[..., None], 1)
+        stay = np.maximum(chance[:, 0], 1e-12)
+        penalty = np.roll(ranked[:, :1] - ranked, -1, 1)
+        penalty[:, -1] = NEVER
+        return Walk(
+            best=np.ascontiguousarray(order[:, 0]),
+            priority=np.ascontiguousarray(ranked[:, 0]),
+            stay=np.ascontiguousarray(stay, np.float32),
+            other=np.ascontiguousarray(np.roll(order - order[:, :1], -1, 1)),
+            penalty=np.ascontiguousarray(penalty),
+            ratio=np.ascontiguousarray(np.roll(chance / stay[:, None], -1, 1), np.float32),
+        )
+
+
+def new_tile(packer: Packer, symbols: int) -> Tile:
+    mask_size = -(-packer.words * symbols // 8) * 8 + 8
+    count = min(max(_TILE_BYTES // (64 * packer.words + 8 * mask_size + 64), 1), _TILE_QUERIES)
+    return Tile(
+        slots=np.zeros(count, state.Slot.dtype),
+        symbols=aligned(count * 64 * packer.words, np.uint8),
+        masks=aligned(count * mask_size, np.int64),
+        mask_size=mask_size,
+    )
+
+
+def new_probe(packer: Packer, segments: Sequence[Segment]) -> Probe:
+    bands = max((len(segment.bands) for segment in segments), default=0)
+    depth = max((segment.hashing.depth for segment in segments), default=0)
+    rows = max((segment.rows.count for segment in segments), default=0)
+    return Probe(
+        signatures=np.empty(2 * packer.words, np.int64),
+        levels=aligned(LEVELS, np.float32),
+        miss=aligned(LEVELS, np.float32),
+        covered=aligned(LEVELS * bands, np.float32),
+        base=np.empty(bands, np.int64),
+        taken=np.empty(bands, np.int64),
+        untaken=np.empty(bands, np.int64),
+        open=np.empty(depth, np.int64),
+        stack=np.empty(state.STACK, state.Node.dtype),
+        stack_mass=aligned(LEVELS * state.STACK, np.float32),
+        queue=np.empty(state.QUEUE, state.Queued.dtype),
+        survivors=np.empty(state.SURVIVORS, state.Survivor.dtype),
+        costs=aligned(8, np.int64),
+        candidates=np.empty(state.SURVIVORS, np.int32),
+        seen=np.zeros(rows // 8 + 1, np.uint8),
+        seen_rows=np.empty(state.SEEN_ROWS, np.int32),
+    )
+
+
+def new_columns(packer: Packer) -> Columns:
+    group_size = 8 * (packer.words * (packer.planes * 3 // 2) + 9)  # with room for a last, partial square
+    return Columns(words=aligned(8 * group_size, np.int64), group_size=group_size, scores=aligned(128, np.int64))

@@ -1,0 +1,156 @@
+"""How kernels are compiled and cached.
+
+A kernel or a step is compiled for the types that its annotations give, and for no others. It allocates nothing, so
+it needs no reference counts, whose atomic updates cost more than a row's score. Kernels are serial and release the
+GIL: numba's own thread pools do not survive a fork or concurrent callers. They avoid `:=`, whose target numba fails
+to type inside loops.
+"""
+
+import functools
+import logging
+import zlib
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import ParamSpec, TypeVar, cast
+
+import numba
+from numba.core import codegen, compiler, registry
+from numba.core.base import BaseContext
+from numba.extending import lower_builtin
+
+from dshdb.base import forks
+from dshdb.base.arrays import Array
+from dshdb.index.machine import lowering, structs
+from dshdb.index.machine.lowering import Builder, Signature, Value
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def _digest() -> str:
+    """Numba's cache notices a change only in a function's own file, so cached names carry a digest of all."""
+    package = Path(__file__).parents[2]
+    sources = sorted(path for folder in ("index", "spectra") for path in (package / folder).rglob("*.py"))
+    return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources), lowering.CHECKED):08x}"
+
+
+_DIGEST = _digest()
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+
+
+def _parameters(function: Callable[P, R]) -> list[object]:
+    return [annotation for name, annotation in function.__annotations__.items() if name != "return"]
+
+
+def _signature(function: Callable[P, R]) -> Signature:
+    return lowering.type_of(function.__annotations__["return"])(*map(lowering.type_of, _parameters(function)))
+
+
+class _Part(codegen.JITCodeLibrary):
+    """A step's code. It is optimised and turned into machine code only within the kernels that call it. Numba would
+    do both at each level of calls as well, which takes most of the time."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def _declare_step(function: Callable[P, R], *, inline: bool) -> None:
+    @functools.cache
+    def signature() -> Signature:
+        return _signature(function)
+
+    @functools.cache
+    def compiled() -> compiler.CompileResult:
+        target = registry.cpu_target
+        options = _OPTIONS | {"nopython": True, "no_cpython_wrapper": True, "forceinline": inline}
+        flags = target.options.parse_as_flags(compiler.Flags(), options)
+        flags.no_compile = True
+        return compiler.compile_extra(
+            target.typing_context,
+            target.target_context,
+            function,
+            signature().args,
+            signature().return_type,
+            flags,
+            locals={},
+            library=_Part(target.target_context.codegen(), function.__qualname__),
+        )
+
+    def call(context: BaseContext, builder: Builder, types: Signature, values: Sequence[Value]) -> Value:
+        context.add_linking_libs([compiled().library])
+        return context.call_internal(builder, compiled().fndesc, types, values)
+
+    def typer(*given: lowering.Type) -> Signature | None:
+        wanted = signature().args
+        convert = registry.cpu_target.typing_context.can_convert
+        fits = len(given) == len(wanted) and all(map(convert, given, wanted))
+        return signature() if fits else None
+
+    lowering.declare(function, typer)
+    lower_builtin(function, numba.types.VarArg(numba.types.Any))(call)
+
+
+def step(function: Callable[P, R]) -> Callable[P, R]:
+    """A part of a kernel. Python must not call it."""
+    _declare_step(function, inline=False)
+    return function
+
+
+def inlined(function: Callable[P, R]) -> Callable[P, R]:
+    """A small step that runs in an inner loop."""
+    _declare_step(function, inline=True)
+    return function
+
+
+class _Announcing(compiler.Compiler):
+    """Numba's compiler, which says once why the first use is slow. Loading from the cache does not come here."""
+
+    said = False
+
+    def define_pipelines(self) -> object:
+        if not _Announcing.said:
+            _Announcing.said = True
+            logging.getLogger("dshdb").warning(
+                "dshdb is compiling its kernels for this machine, which takes some seconds. Later runs reuse them."
+            )
+        return super().define_pipelines()
+
+
+def _entry_point(function: Callable[P, R]) -> Callable[..., R]:
+    options = _OPTIONS | {"nogil": True, "pipeline_class": _Announcing}
+    try:
+        dispatcher = numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder for the cache is writable, so each process compiles
+        dispatcher = numba.njit(**options)(function)
+    entry = dispatcher.compile(_signature(function))
+    _dispatchers.append(dispatcher)
+    return cast(Callable[..., R], entry)
+
+
+_dispatchers: list[object] = []  # they own the machine code
+
+
+def kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """An entry point. Python calls it with numbers, structs and contiguous arrays, by position."""
+    function.__qualname__ += f"_{_DIGEST}"
+    parameters = list(enumerate(_parameters(function)))
+    spans = [(at, structs.dtype_of(item)) for at, kind in parameters if (item := structs.item_of(kind))]
+    packed = [at for at, kind in parameters if structs.is_struct(kind)]
+    entry: Callable[..., R] | None = None
+
+    def call(*arguments: object) -> R:
+        nonlocal entry
+        if entry is None:
+            with forks.held_off():
+                entry = _entry_point(function)
+        values = list(arguments)
+        for at, item in spans:
+            structs.require_span(cast(Array, values[at]), item)
+        for at in packed:
+            values[at] = cast(structs.Struct, values[at]).memory
+        return entry(*values)
+
+    return cast(Callable[P, R], call)

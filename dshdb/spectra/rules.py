@@ -1,0 +1,29 @@
+"""What the cleaning kernel is told."""
+
+from dshdb.index.machine.structs import F64, I64, U8, Struct, absent
+from dshdb.index.sparse.layout import DIRECT
+
+MOST_PEAKS = 2000  # that a cleaned spectrum keeps
+
+
+class Asking(Struct):
+    """What a query has besides a stored spectrum: its mode, and the weights of its entries."""
+
+    channels: int = DIRECT
+    anchored: bool = False  # only rows with a precursor in the window are searched
+    window_daltons: float = 0.0
+    window_ppm: float = 0.0
+    fragments: I64 = absent()  # quantiles of the positions of unrelated peaks
+    losses: I64 = absent()  # and of their distances below the precursor
+    even_rate: float = 0.0
+    trust: F64 = absent()  # [symbol]
+    usual_rarity: float = 0.0
+
+
+class Rules(Struct):
+    daltons: float
+    ppm: float
+    binned: bool
+    steps: float  # grades to a natural logarithm of the share; 0 grades by rank
+    symbol_of: U8  # [grade]
+    asking: Asking

@@ -1,0 +1,247 @@
+"""A database of vectors."""
+
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from typing import ClassVar
+
+import numpy as np
+
+from dshdb.base import forks, limits, progress
+from dshdb.base.arrays import Array
+from dshdb.base.errors import InputError
+from dshdb.base.output import PathLike
+from dshdb.core import collection, maintenance, searching
+from dshdb.core.collection import TIMEOUT, Collection, Kinds, Queries
+from dshdb.core.evaluation import Evaluation, Explanation
+from dshdb.core.filters import Where
+from dshdb.core.results import Hit, Hits, Results
+from dshdb.index.engine import COUNT
+from dshdb.storage import ids as id_bytes
+from dshdb.storage import metadata as metadata_bytes
+from dshdb.storage.ids import Id
+from dshdb.storage.metadata import Metadata
+from dshdb.storage.rows import Batch, no_metadata
+from dshdb.theory.model import Model
+from dshdb.vectors import codec as codecs
+from dshdb.vectors import tables
+from dshdb.vectors.codec import DenseCodec, VectorCodec
+from dshdb.vectors.tables import SparseVector
+
+MetadataRows = Iterable[Mapping[str, object] | None] | Mapping[str, object] | None
+
+_METADATA_ROWS = 4096  # encoded at a time
+_BYTES = np.dtype(np.uint8)
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    id: Id
+    vector: Array | SparseVector
+    metadata: Metadata
+
+
+def metadata_rows(metadata: MetadataRows, count: int) -> Sequence[Mapping[str, object] | None] | None:
+    if metadata is None:
+        return None
+    if isinstance(metadata, Mapping) and count == 1:
+        return [metadata]
+    if isinstance(metadata, Mapping | str | bytes) or not isinstance(metadata, Iterable):
+        raise InputError(f"metadata must be a list with a dict for each row, not a {type(metadata).__name__}")
+    rows = metadata if isinstance(metadata, Sequence) else list(metadata)
+    if len(rows) != count:
+        raise InputError(f"there are {count:,} ids and metadata for {len(rows):,} rows")
+    return rows
+
+
+class Database(Collection[VectorCodec, Hit]):
+    """Vectors with ids and metadata, in a folder. `dshdb.create` and `dshdb.open` return one."""
+
+    _KINDS: ClassVar[Kinds] = codecs.CODECS
+    _OTHER_KIND = "is a spectral library; open it with dshdb.spectra.Library.open"
+    _HIT = Hit
+
+    @forks.cached_property
+    def _form(self) -> VectorCodec:
+        """A codec for what no change of model alters: the length, and whether vectors are sparse."""
+        return self._current_codec()
+
+    def _queries(self, given: object, *, single: bool = False) -> Queries[VectorCodec]:
+        table = tables.table_of(given, self._form.length, "the query" if single else "the queries")
+        if single and len(table) != 1:
+            raise InputError(f"one query is needed, and there are {len(table)}; search_many takes several")
+        return Queries(
+            len(table), self._form.chunk_rows(table), lambda codec, first, end: codec.queries(table, first, end)
+        )
+
+    def _is_plain(self, query: Array) -> bool:
+        dense = type(self._form) is DenseCodec
+        return dense and query.dtype is _BYTES and query.shape == (self._form.length,) and query.flags.c_contiguous
+
+    @property
+    def model(self) -> Model:
+        return self._current_codec().model
+
+    @property
+    def length(self) -> int:
+        return self._current_codec().length
+
+    def add(self, ids: Id | Iterable[Id], vectors: object, metadata: MetadataRows = None) -> None:
+        """Add rows, all or none. An id that exists is an error."""
+        self._put(ids, vectors, metadata, replace=False)
+
+    def upsert(self, ids: Id | Iterable[Id], vectors: object, metadata: MetadataRows = None) -> None:
+        """Add rows, all or none. A row whose id exists is replaced, metadata included."""
+        self._put(ids, vectors, metadata, replace=True)
+
+    def _put(self, ids: Id | Iterable[Id], given: object, metadata: MetadataRows, *, replace: bool) -> None:
+        names = id_bytes.in_order(ids)
+        described = metadata_rows(metadata, len(names))
+        table = tables.table_of(given, self._form.length, "the vectors")
+        if len(table) != len(names):
+            raise InputError(f"there are {len(names):,} ids and {len(table):,} vectors")
+        with self._changing() as transaction:
+            codec = self._current_codec()
+            transaction.make_way(names, replace=replace)
+            step = codec.chunk_rows(table) if described is None else min(codec.chunk_rows(table), _METADATA_ROWS)
+            for first in range(0, len(names), step):
+                end = min(first + step, len(names))
+                rows = () if described is None else described[first:end]
+                packed = metadata_bytes.encode(rows) if rows else no_metadata(end - first)
+                batch = Batch(names.slice(first, end), codec.records(table, first, end), packed)
+                transaction.append(batch, set(chain.from_iterable(filter(None, rows))))
+                if len(names) > step:
+                    progress.report("packing vectors", end, len(names))
+
+    def add_file(self, file: PathLike | Iterable[PathLike], *, replace: bool = False, array: str | None = None) -> int:
+        """Add the rows of exports, or of .npy, .npz, CSV or TSV files, all or none. Returns how many.
+
+        `array` picks one of several in a .npz file. Rows without ids are numbered on from the largest integer id.
+        """
+        from dshdb.vectors.files import importing
+
+        files = importing.VectorFiles(file, self.length, len(self.model.joint), array)
+        first_free = functools.cache(lambda: int(max(self.ids(), default=-1)) + 1)
+        count = 0
+        with self._grouping():
+            for part in files.parts(self.id_type, first_free, replace=replace):
+                with importing.naming(part):
+                    self._put(part.ids, part.chunk.vectors, part.chunk.metadata, replace=replace)
+                count += part.chunk.size
+        return count
+
+    def get(self, id: Id) -> Row:
+        """The row with this id. Raises KeyError if there is none."""
+        codec, (ids, record, packed) = self._row(id)
+        return Row(id_bytes.decode_one(ids, 0), codec.vector(record), metadata_bytes.decode(packed[0]))
+
+    def search(
+        self,
+        query: object,
+        k: int | None = None,
+        *,
+        min_score: float | None = None,
+        recall: float = 0.99,
+        where: Where | None = None,
+        epsilon: float = 0.0,
+    ) -> Hits[Hit]:
+        """The `k` rows most likely to have produced the query, best first and then by id.
+
+        Without `k`: every row that scores at least `min_score`, or 10 rows if that is not given either. Scores
+        are exact. Of the best rows that reach the match floor, the share `recall` is found; 1 is an exact search.
+        `where` filters on metadata before the best are chosen. `epsilon` allows for data whose probabilities
+        differ from the model's by up to a factor 1 + epsilon.
+        """
+        asked = searching.request(k, min_score, recall, where, epsilon)
+        # The kernel checks symbols itself, so a plain array can skip checks that cost as much as the search.
+        if type(query) is np.ndarray and self._is_plain(query):
+            reader, snapshot = self._read()
+            with reader:
+                search = self._prepared(reader, snapshot, asked)
+                found, needed = search.one((query[None],), search.k)
+                if found[COUNT] >= 0:
+                    return search.hits(reader, found, needed)
+        return self._search_one(self._queries(query, single=True), asked)
+
+    def search_many(
+        self,
+        queries: object,
+        k: int | None = None,
+        *,
+        min_score: float | None = None,
+        recall: float = 0.99,
+        where: Where | None = None,
+        epsilon: float = 0.0,
+        threads: int | None = None,
+    ) -> Results[Hit]:
+        """`search` for each query, on one snapshot. `threads` defaults to the number of cores."""
+        return Results(
+            self._search_many(self._queries(queries), searching.request(k, min_score, recall, where, epsilon), threads)
+        )
+
+    def explain(
+        self,
+        query: object,
+        k: int | None = None,
+        *,
+        min_score: float | None = None,
+        recall: float = 0.99,
+        where: Where | None = None,
+        epsilon: float = 0.0,
+    ) -> Explanation:
+        """Search, and report the route taken, the work done and the match floor."""
+        return self._explain(self._queries(query, single=True), searching.request(k, min_score, recall, where, epsilon))
+
+    def evaluate(
+        self,
+        queries: object,
+        k: int | None = None,
+        *,
+        min_score: float | None = None,
+        recall: float = 0.99,
+        where: Where | None = None,
+        epsilon: float = 0.0,
+    ) -> Evaluation:
+        """Measure recall and speed against an exact search, on one thread. No labels are needed."""
+        return self._evaluate(self._queries(queries), searching.request(k, min_score, recall, where, epsilon))
+
+    def set_model(self, model: Model) -> None:
+        """Replace the model by one with as many stored symbols. This compacts, and builds the index for it."""
+        with self._maintaining("set_model") as (writer, codec):
+            maintenance.compact(writer, self._new_codec(codecs.with_model(codec.settings, model)), rebuild=True)
+
+    def export(self, file: PathLike) -> None:
+        """Write all rows, ids and metadata to a .npz file that `add_file` and `dshdb add` read."""
+        from dshdb.vectors.files import archive
+
+        reader, snapshot = self._read()
+        with reader:
+            archive.write(file, self._codec(reader), snapshot.batches(reader))
+
+
+def create(
+    path: PathLike,
+    model: Model,
+    length: int,
+    *,
+    sparse: bool = False,
+    index_bytes: int | None = None,
+    timeout: float = TIMEOUT,
+) -> Database:
+    """Make a database in a new or empty folder, for vectors of this length.
+
+    With `sparse`, symbol 0 is the background and takes no space. `index_bytes` is the disk that the index may use
+    for each row: more is faster.
+    """
+    timeout = limits.real("timeout", timeout, 0)
+    collection.initialise(path, codecs.new_settings(model, length, sparse, index_bytes))
+    return open(path, timeout=timeout)
+
+
+def open(path: PathLike, *, readonly: bool = False, immutable: bool = False, timeout: float = TIMEOUT) -> Database:
+    """Open a database. A writer waits `timeout` seconds for another.
+
+    `immutable` reads without locks, so it needs no write permission. Nothing may change the folder meanwhile.
+    """
+    return Database(path, readonly=readonly, immutable=immutable, timeout=timeout)

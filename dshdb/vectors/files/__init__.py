@@ -1,0 +1,1 @@
+"""Files of vectors: numpy's, our export, and tables of text."""

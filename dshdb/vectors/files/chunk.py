@@ -1,0 +1,18 @@
+"""What the readers of vector files yield."""
+
+from typing import NamedTuple
+
+from dshdb.base.arrays import Array
+from dshdb.storage.ids import Id
+from dshdb.storage.metadata import Metadata
+from dshdb.vectors.tables import SparseTable
+
+
+class Chunk(NamedTuple):
+    """Some rows of a file, from its row `first` on. `ids` is None if the file has none."""
+
+    first: int
+    size: int
+    ids: list[Id] | None
+    vectors: Array | SparseTable
+    metadata: list[Metadata] | None = None

@@ -1,0 +1,124 @@
+"""Vector files, whatever their format, and the ids that their rows get."""
+
+import contextlib
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import takewhile
+from pathlib import Path
+from typing import NamedTuple
+
+from dshdb.base import textfile
+from dshdb.base.errors import InputError, from_os
+from dshdb.base.output import PathLike
+from dshdb.storage.ids import Id
+from dshdb.vectors.files import archive, delimited
+from dshdb.vectors.files.chunk import Chunk
+
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")  # "007" is text
+
+
+def _is_pipe(path: Path) -> bool:
+    """Or anything else that can be read only once."""
+    return path.exists() and not path.is_file() and not path.is_dir()
+
+
+def is_numpy(path: Path) -> bool:
+    try:
+        if _is_pipe(path):
+            return False
+        with open(path, "rb") as file:
+            start = file.read(6)
+    except OSError as error:
+        raise from_os(error, f"read {path}") from None
+    return start == b"\x93NUMPY" or (start[:2] == b"PK" and path.suffix.lower() not in (".xlsx", ".ods", ".zip"))
+
+
+def read(path: Path, length: int, alphabet: int, array: str | None = None) -> Iterator[Chunk]:
+    if textfile.ending_of(path) in textfile.SPECTRAL_ENDINGS:
+        raise InputError(f"{path} holds spectra, and this is a database of vectors")
+    return archive.read(path, array) if is_numpy(path) else delimited.read(path, length, alphabet)
+
+
+def _is_integer(id: object) -> bool:
+    return isinstance(id, str) and bool(_INTEGER.fullmatch(id)) and -(1 << 63) <= int(id) < 1 << 63
+
+
+def converted(ids: Iterable[Id], id_type: str | None) -> list[Id]:
+    """Ids from a file or a command line, as the type that a database has."""
+    if id_type == "int":
+        return [int(id) if _is_integer(id) else id for id in ids]
+    return [str(id) if id_type == "str" and isinstance(id, int) else id for id in ids]
+
+
+class Part(NamedTuple):
+    """A chunk of a file, with the ids that its rows get: a range if they are numbered on."""
+
+    path: Path
+    chunk: Chunk
+    ids: Sequence[Id]
+
+
+@contextlib.contextmanager
+def naming(part: Part) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        first = part.chunk.first
+        counting = f" (counting from its row {first})" if first and "row " in str(error) else ""
+        raise InputError(f"{part.path}{counting}: {error}") from None
+
+
+class VectorFiles:
+    """The files of one add."""
+
+    def __init__(self, files: PathLike | Iterable[PathLike], length: int, alphabet: int, array: str | None) -> None:
+        self._paths = [Path(files)] if isinstance(files, str | os.PathLike) else [Path(file) for file in files]
+        self._length = length
+        self._alphabet = alphabet
+        self._array = array
+
+    @contextlib.contextmanager
+    def rereadable(self) -> Iterator[None]:
+        """Within this block `parts` may be called again: what comes from a pipe is kept in a file."""
+        with contextlib.ExitStack() as stack:
+            for place, path in enumerate(self._paths):
+                if _is_pipe(path):
+                    self._paths[place] = Path(stack.enter_context(tempfile.TemporaryDirectory()), path.name)
+                    with open(path, "rb") as pipe, open(self._paths[place], "wb") as copy:
+                        shutil.copyfileobj(pipe, copy)
+            yield
+
+    def _chunks(self, path: Path) -> Iterator[Chunk]:
+        return read(path, self._length, self._alphabet, self._array)
+
+    def _id_type_of(self, path: Path) -> str | None:
+        """A database's first table decides its type of ids, so all of them count."""
+        if not path.is_file() or is_numpy(path):
+            return None
+        with_ids = takewhile(lambda chunk: chunk.ids is not None, self._chunks(path))
+        return "int" if all(_is_integer(id) for chunk in with_ids for id in chunk.ids or ()) else "str"
+
+    def parts(self, id_type: str | None, first_free: Callable[[], int], *, replace: bool) -> Iterator[Part]:
+        """Rows without ids are numbered from `first_free()`, or from above the ids before them if that is higher."""
+        above = None
+        for path in self._paths:
+            id_type = id_type or self._id_type_of(path)
+            for chunk in self._chunks(path):
+                ids: Sequence[Id]
+                if chunk.ids is not None:
+                    ids = converted(chunk.ids, id_type)
+                elif replace:
+                    raise InputError(f"{path} has no ids, so it cannot say which rows to replace")
+                elif id_type == "str":
+                    ids = [f"{path.name}:{row}" for row in range(chunk.first, chunk.first + chunk.size)]
+                else:
+                    start = first_free() if above is None else max(first_free(), above)
+                    ids = range(start, start + chunk.size)
+                yield Part(path, chunk, ids)
+                id_type = id_type or ("str" if isinstance(ids[0], str) else "int")
+                if id_type == "int":
+                    after = ids.stop if isinstance(ids, range) else int(max(ids)) + 1
+                    above = after if above is None else max(above, after)
