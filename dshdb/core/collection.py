@@ -39,7 +39,7 @@ Kinds = dict[str, Callable[[Settings], Codec]]  # the codec of each kind of data
 TIMEOUT = 300.0  # seconds that a writer waits for another
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Queries(Generic[C]):
     """Queries in a form of our own, so that none of the caller's code runs while they are searched."""
 

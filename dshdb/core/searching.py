@@ -146,7 +146,7 @@ class Search(Generic[H]):
     def one(self, query: Sequence[Array], k: int) -> tuple[list[int], int]:
         """A query's row of output, and the k that it needed."""
         while True:
-            found = self.searcher.run(query, k, self.bar).tolist()[0]
+            (found,) = self.searcher.run(query, k, self.bar).tolist()
             if not (self.by_threshold and found[COUNT] == k < self.rows):
                 return found, k
             k = min(8 * k, self.rows)

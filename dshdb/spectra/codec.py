@@ -11,8 +11,8 @@ from dshdb.index.sparse import layout
 from dshdb.index.sparse.engine import SparseEngine
 from dshdb.index.sparse.layout import DIRECT, OFFSET, VALUES, Form
 from dshdb.spectra import encoding
+from dshdb.spectra.kernels.rules import Asking, Rules
 from dshdb.spectra.model import Parameters, SpectralModel
-from dshdb.spectra.rules import Asking, Rules
 from dshdb.spectra.spectrum import Spectrum
 from dshdb.spectra.tolerance import UNITS, Tolerance
 from dshdb.storage import ids, metadata

@@ -26,7 +26,7 @@ def _rows(vectors: Vectors) -> Rows:
 def matches(queries: Vectors, stored: Vectors) -> Matches:
     """Of each query and the stored spectrum at the same place."""
     with forks.held_off():
-        from dshdb.spectra import pairing
+        from dshdb.spectra.kernels import pairing
 
     counts = queries.heads["count"]
     partners = np.empty(counts.sum(), np.int64)
@@ -41,7 +41,7 @@ def most_similar(vectors: Vectors, groups: Array, sources: Array, reach: int) ->
     """For spectra sorted by group: the most similar of the same group and another source, among the `reach` on
     either side; -1 if none shares a peak."""
     with forks.held_off():
-        from dshdb.spectra import pairing
+        from dshdb.spectra.kernels import pairing
 
     best = np.empty(len(groups), np.int64)
     pairing.most_similar(

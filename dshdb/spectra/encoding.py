@@ -12,7 +12,7 @@ from dshdb.base import forks
 from dshdb.base.arrays import Array, Ragged
 from dshdb.base.errors import InputError
 from dshdb.index.sparse.layout import Entry, Head, Vectors
-from dshdb.spectra.rules import Asking, Rules
+from dshdb.spectra.kernels.rules import Asking, Rules
 from dshdb.spectra.spectrum import Spectrum
 from dshdb.spectra.tolerance import Tolerance
 
@@ -67,7 +67,7 @@ def raw_of(spectra: Sequence[Spectrum]) -> Ragged:
     for spectrum in spectra:
         parts += _HEADER.pack(spectrum.precursor_mz or 0, spectrum.charge or 0), spectrum.mz, spectrum.intensity
         bounds.append(bounds[-1] + 16 + 16 * len(spectrum.mz))
-    return Ragged(np.frombuffer(b"".join(cast(list[bytes], parts)), np.uint8), np.array(bounds))
+    return Ragged(np.frombuffer(b"".join(cast("list[bytes]", parts)), np.uint8), np.array(bounds))
 
 
 def peaks_of(raw: bytes) -> tuple[Array, Array]:
@@ -78,7 +78,7 @@ def peaks_of(raw: bytes) -> tuple[Array, Array]:
 @functools.cache
 def _kernel() -> Callable[..., int]:
     with forks.held_off():
-        from dshdb.spectra import cleaning
+        from dshdb.spectra.kernels import cleaning
     return cleaning.encode
 
 
@@ -89,5 +89,5 @@ def encode(rules: Rules, raw: Ragged, variants: Array | None = None) -> Vectors:
     heads = np.empty(count, Head.dtype)
     entries = np.empty(most_peaks, Entry.dtype)
     variants = np.zeros(count, np.int64) if variants is None else variants
-    used = _kernel()(rules, raw.data.view("<f8"), raw.offsets, variants, np.empty(6 * longest), heads, entries)
+    used = _kernel()(rules, raw.data.view(np.float64), raw.offsets, variants, np.empty(6 * longest), heads, entries)
     return Vectors(heads, entries[:used])

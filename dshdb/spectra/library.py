@@ -50,8 +50,10 @@ class _Asked(NamedTuple):
 
     def queries(self, spectra: Sequence[Spectrum]) -> Queries[SpectralCodec]:
         warn_of_missing_precursors(spectra, self.mode)
-        by_mode = len(self.request.variants) > 1
-        variants = np.array([_VARIANTS[spectrum.ion_mode] if by_mode else 0 for spectrum in spectra], np.int64)
+        if len(self.request.variants) > 1:
+            variants = np.array([_VARIANTS[spectrum.ion_mode] for spectrum in spectra], np.int64)
+        else:
+            variants = np.zeros(len(spectra), np.int64)
 
         def encode(codec: SpectralCodec, first: int, end: int) -> Vectors:
             return codec.queries(spectra[first:end], variants[first:end], self.mode, self.window)

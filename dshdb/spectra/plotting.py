@@ -10,8 +10,8 @@ from dshdb.base.errors import InputError, missing_extra
 from dshdb.spectra import comparing, encoding
 from dshdb.spectra.codec import CHANNELS
 from dshdb.spectra.hit import SpectrumHit
+from dshdb.spectra.kernels.rules import Asking
 from dshdb.spectra.model import SpectralModel, parameters_of
-from dshdb.spectra.rules import Asking
 from dshdb.spectra.spectrum import Spectrum
 from dshdb.spectra.tolerance import UNITS
 

@@ -6,6 +6,7 @@ rewrites no key outside itself, and an id can be longer than an LMDB key.
 
 import zlib
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 

@@ -64,7 +64,8 @@ class Reader:
         self.close(error)
 
     def __del__(self) -> None:  # Ctrl-C can strike before a caller has entered its block
-        self.environment.uses.leave(self._use)
+        if self._use.transaction is not None:
+            self.environment.uses.leave(self._use)
 
     def lend(self) -> None:
         """Say that the calling thread works for this reader's."""

@@ -144,7 +144,7 @@ class Store:
             if environment is None or environment.stale:
                 environment = self._follow()
             reader = Reader(environment)
-            known = None if afresh else cast(Snapshot | None, environment.snapshot)
+            known = None if afresh else cast("Snapshot | None", environment.snapshot)
             if known is not None and known.commit == reader.commit and not known.manifest.retiring:
                 return reader, known
             try:

@@ -12,11 +12,15 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
 from tools.bench import workloads
 
 HERE = Path(__file__).parents[2]
 # The package comes from the working folder, and the tools from this checkout.
-_SERVE = "import sys, dshdb; sys.path.insert(0, sys.argv[1]); from tools.bench import workloads; workloads.serve()"
+_SERVE = "import sys, dshdb; sys.path.insert(0, sys.argv[1]); import numpy as np
+
+from tools.bench import workloads; workloads.serve()"
 
 
 class Side:
@@ -33,29 +37,39 @@ class Side:
         self._process.communicate()
 
 
-def compare(other: Path, case: str, rounds: int) -> None:
+def _ratios(other: Path, case: str, rounds: int) -> dict[str, float]:
+    ratios = {}
     with tempfile.TemporaryDirectory() as scratch:
         theirs, ours = Side(other, case, scratch), Side(HERE, case, scratch)
         theirs.ask("")
         for work in json.loads(ours.ask("")):
             times: dict[Side, list[float]] = {theirs: [], ours: []}
-            for turn in range(workloads.SLOW.get(work, rounds) + 1):
+            for turn in range(workloads.SLOW.get(work, rounds) + 1):  # the first only warms up
                 for side in (theirs, ours) if turn % 2 else (ours, theirs):
                     times[side].append(float(side.ask(work)))
-            ratio = statistics.median(new / old for new, old in zip(times[ours][1:], times[theirs][1:], strict=True))
-            print(f"{case}, {work}: {ratio:.3f} ({statistics.median(times[ours][1:]) * 1e3:,.1f} ms)", flush=True)
+            ratios[work] = statistics.median(np.divide(times[ours], times[theirs])[1:])
         theirs.close()
         ours.close()
+    return ratios
+
+
+def compare(other: Path, case: str, rounds: int, pairs: int) -> None:
+    """Where a process's pages happen to lie can change its times by a tenth, so several pairs are run."""
+    runs = [_ratios(other, case, rounds) for _ in range(pairs)]
+    for work in runs[0]:
+        ratios = sorted(run[work] for run in runs)
+        print(f"{case}, {work}: {statistics.median(ratios):.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m tools.bench.beside", description=__doc__)
     parser.add_argument("other", type=Path, help="the other checkout")
     parser.add_argument("cases", nargs="*", help=f"of {', '.join(workloads.CASES)} (the default is all)")
-    parser.add_argument("--rounds", type=int, default=15)
+    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--pairs", type=int, default=3, help="of processes")
     arguments = parser.parse_args()
     for case in arguments.cases or workloads.CASES:
-        compare(arguments.other, case, arguments.rounds)
+        compare(arguments.other, case, arguments.rounds, arguments.pairs)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from tools.bench import generated
 
 Works = dict[str, Callable[[], object]]
 
-SLOW = {"load": 3, "read": 3, "fit": 3, "dense": 2, "spectra": 2}  # rounds for works that take seconds
+SLOW = {"load": 1, "read": 3, "fit": 3, "dense": 1, "spectra": 1}  # rounds for works that take seconds
 _FIRST_DENSE = """
 import sys, dshdb
 model = dshdb.Model.named("hamming(0.9)")

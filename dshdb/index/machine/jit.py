@@ -11,7 +11,7 @@ import logging
 import zlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 from numba.core import codegen, compiler, registry
@@ -19,7 +19,6 @@ from numba.core.base import BaseContext
 from numba.extending import lower_builtin
 
 from dshdb.base import forks
-from dshdb.base.arrays import Array
 from dshdb.index.machine import lowering, structs
 from dshdb.index.machine.lowering import Builder, Signature, Value
 
@@ -27,10 +26,13 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
+_SOURCES = ("index/**/*.py", "spectra/kernels/*.py", "spectra/tolerance.py", "theory/noise.py", "theory/weights.py")
+
+
 def _digest() -> str:
     """Numba's cache notices a change only in a function's own file, so cached names carry a digest of all."""
     package = Path(__file__).parents[2]
-    sources = sorted(path for folder in ("index", "spectra") for path in (package / folder).rglob("*.py"))
+    sources = sorted(path for pattern in _SOURCES for path in package.glob(pattern))
     return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources), lowering.CHECKED):08x}"
 
 
@@ -141,16 +143,18 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
     packed = [at for at, kind in parameters if structs.is_struct(kind)]
     entry: Callable[..., R] | None = None
 
-    def call(*arguments: object) -> R:
+    def call(*arguments: Any) -> R:
         nonlocal entry
         if entry is None:
             with forks.held_off():
                 entry = _entry_point(function)
-        values = list(arguments)
         for at, item in spans:
-            structs.require_span(cast(Array, values[at]), item)
+            array = arguments[at]
+            if array.dtype is not item or not array.flags.c_contiguous:  # spares most calls a closer look
+                structs.require_span(array, item)
+        values = list(arguments)
         for at in packed:
-            values[at] = cast(structs.Struct, values[at]).memory
+            values[at] = values[at].memory
         return entry(*values)
 
     return cast(Callable[P, R], call)

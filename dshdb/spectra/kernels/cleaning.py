@@ -12,7 +12,7 @@ from dshdb.index.machine.memory import single
 from dshdb.index.machine.structs import F64, I64, Span
 from dshdb.index.sparse.gathering import first_at_least
 from dshdb.index.sparse.layout import DIRECT, OFFSET, Entry, Head
-from dshdb.spectra.rules import MOST_PEAKS, Asking, Rules
+from dshdb.spectra.kernels.rules import MOST_PEAKS, Asking, Rules
 from dshdb.spectra.tolerance import LARGEST_MZ, UNITS
 from dshdb.theory.weights import SCALE
 

@@ -1,0 +1,1 @@
+"""The kernels that know spectra, and what they are told."""
