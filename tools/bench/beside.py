@@ -18,9 +18,7 @@ from tools.bench import workloads
 
 HERE = Path(__file__).parents[2]
 # The package comes from the working folder, and the tools from this checkout.
-_SERVE = "import sys, dshdb; sys.path.insert(0, sys.argv[1]); import numpy as np
-
-from tools.bench import workloads; workloads.serve()"
+_SERVE = "import sys, dshdb; sys.path.insert(0, sys.argv[1]); from tools.bench import workloads; workloads.serve()"
 
 
 class Side:
