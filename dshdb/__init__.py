@@ -28,8 +28,9 @@ from dshdb.core.verification import Verification
 from dshdb.theory.exponents import Exponents
 from dshdb.theory.model import Model
 from dshdb.theory.tree import Tree
-from dshdb.vectors.database import Database, Row, create, open
+from dshdb.vectors.database import Database, create, open
 from dshdb.vectors.planning import Plan, plan
+from dshdb.vectors.rows import Row
 from dshdb.vectors.tables import SparseVector
 
 __all__ = [

@@ -30,7 +30,9 @@ class Ragged:
     width: int = 0
 
     @staticmethod
-    def of(items: Sequence[bytes]) -> "Ragged":
+    def of(items: Sequence[bytes], width: int = 0) -> "Ragged":
+        if width:
+            return Ragged(np.frombuffer(b"".join(items), np.uint8), None, width)
         sizes = np.fromiter(map(len, items), np.int64, len(items))
         return Ragged(np.frombuffer(b"".join(items), np.uint8), offsets_of(sizes))
 

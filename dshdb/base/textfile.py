@@ -9,6 +9,7 @@ import re
 import warnings
 import zlib
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
@@ -18,7 +19,7 @@ from dshdb.base.errors import InputError, from_os
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
 
-SPECTRAL_ENDINGS = (".mgf", ".msp", ".sptxt", ".mzml", ".mzxml")
+SPECTRAL_ENDINGS = (".mgf", ".msp", ".sptxt", ".mzml", ".mzxml", ".blib", ".dlib", ".elib")
 
 _BLOCK = 1 << 18
 _UNCHECKED_BYTES = 1 << 26  # a small file may compress as well as it likes
@@ -38,6 +39,11 @@ _FOREIGN = {
     b"\xfd7zX": "compressed with xz",
     b"\x93NUM": "a numpy array",
 }
+
+
+def refuse_bomb(path: Path, packed: int, unpacked: int) -> None:
+    if unpacked > _UNCHECKED_BYTES + limits.GZIP_RATIO * packed:
+        raise InputError(f"{path} unpacks to over {limits.GZIP_RATIO} times its size; unpack it first")
 
 
 class _Watched(io.RawIOBase):
@@ -61,8 +67,7 @@ class _Watched(io.RawIOBase):
         self._given += count
         if self._size:
             taken = self._file.tell()
-            if self._given > _UNCHECKED_BYTES + limits.GZIP_RATIO * taken:
-                raise InputError(f"{self._path} unpacks to over {limits.GZIP_RATIO} times its size; unpack it first")
+            refuse_bomb(self._path, taken, self._given)
             progress.report(f"reading {self._path.name}", taken, self._size)
         return count
 
@@ -73,13 +78,13 @@ def ending_of(path: Path) -> str:
 
 
 @contextlib.contextmanager
-def opened(path: Path) -> Iterator[io.BufferedReader]:
-    """The bytes of a file, or of the file that it is a gzip of."""
+def opened(path: Path, name: Path | None = None) -> Iterator[io.BufferedReader]:
+    """The bytes of a file, or of the file that it is a gzip of. `name` stands for it in messages."""
     try:
         with open(path, "rb") as file:
-            yield io.BufferedReader(_Watched(path, file), _BLOCK)
+            yield io.BufferedReader(_Watched(name or path, file), _BLOCK)
     except OSError as error:
-        raise from_os(error, f"read {path}") from None
+        raise from_os(error, f"read {name or path}") from None
 
 
 def encoding_of(head: bytes) -> str:
@@ -92,13 +97,25 @@ def encoding_of(head: bytes) -> str:
     return "utf-8"
 
 
-def blocks(path: Path, stream: io.BufferedReader) -> Iterator[str]:
-    """The text in pieces, with "\\n" for every line ending."""
+def checked_encoding(name: object) -> str | None:
+    if name is None:
+        return None
+    with contextlib.suppress(LookupError, TypeError, ValueError):
+        io.TextIOWrapper(io.BytesIO(), str(name))
+        return codecs.lookup(str(name)).name
+    raise InputError(f'encoding must name a text encoding, such as "cp1251" or "shift_jis", not {name!r}')
+
+
+def blocks(path: Path, stream: io.BufferedReader, chosen: str | None = None) -> Iterator[str]:
+    """The text in pieces, with "\\n" for every line ending. A byte-order mark overrules the `chosen` encoding."""
     head = stream.peek(64)[:64]
     if head[:4] in _FOREIGN:
         raise InputError(f"{path} is {_FOREIGN[head[:4]]}, not text; unpack it, or save it as text")
     encoding = encoding_of(head)
-    text: IO[str] = io.TextIOWrapper(stream, encoding, "surrogateescape" if encoding == "utf-8" else "strict")
+    lenient = encoding == "utf-8" and chosen is None
+    if encoding == "utf-8" and chosen and not head.startswith(codecs.BOM_UTF8):
+        encoding = chosen
+    text: IO[str] = io.TextIOWrapper(stream, encoding, "surrogateescape" if lenient else "strict")
     guessed = False
     try:
         while block := text.read(_BLOCK):
@@ -109,21 +126,33 @@ def blocks(path: Path, stream: io.BufferedReader) -> Iterator[str]:
                     warnings.warn(f"{path} is not all UTF-8; the rest is read as Windows-1252", stacklevel=1)
                 block = block.translate(_WINDOWS_1252)
                 guessed = True
-            yield block.replace("\ufeff", "").replace("\x1a", "")  # joined files have marks in the middle too
+            if block := block.replace("\ufeff", "").replace("\x1a", ""):  # joined files have marks in the middle too
+                yield block
     except UnicodeError as error:
         raise InputError(f"{path} is not valid {encoding.upper()}: {error}") from None
 
 
-def lines_of(path: Path, pieces: Iterator[str]) -> Iterator[str]:
-    rest = ""
+def whole_lines(path: Path, pieces: Iterator[str]) -> Iterator[str]:
+    """The text in pieces that end with a line break."""
+    begun: list[str] = []
+    length = 0  # of the line that has begun
     count = 0
     for block in pieces:
-        *whole, rest = (rest + block).split("\n")
-        if len(whole[0] if whole else rest) > limits.LINE_CHARACTERS:
+        end = block.rfind("\n") + 1
+        if length + (block.find("\n") if end else len(block)) > limits.LINE_CHARACTERS:
             raise InputError(
                 f"{path}, line {count + 1}: longer than the limit of {limits.LINE_CHARACTERS:,} characters"
             )
-        count += len(whole)
-        yield from whole
-    if rest:
-        yield rest
+        if end:
+            yield "".join([*begun, block[:end]])
+            count += block.count("\n")
+            begun.clear()
+            length = 0
+        begun.append(block[end:])
+        length += len(block) - end
+    if length:
+        yield "".join([*begun, "\n"])
+
+
+def lines_of(path: Path, pieces: Iterator[str]) -> Iterator[str]:
+    return chain.from_iterable(text[:-1].split("\n") for text in whole_lines(path, pieces))

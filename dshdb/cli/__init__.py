@@ -8,7 +8,7 @@ import warnings
 import typer
 
 from dshdb import Error
-from dshdb.cli import admin, demo, learning, rows, searching, terminal
+from dshdb.cli import admin, arguments, curating, demo, learning, rows, searching, terminal
 
 app = typer.Typer(
     name="dshdb",
@@ -24,12 +24,17 @@ for _command in (
     rows.create,
     rows.add,
     searching.search,
+    curating.list_rows,
+    curating.fields,
     rows.get,
+    curating.update,
+    curating.sync,
     rows.delete,
     rows.export,
     admin.info,
     admin.verify,
     admin.compact,
+    admin.reclean,
     admin.backup,
     learning.fit,
     learning.set_model,
@@ -38,7 +43,8 @@ for _command in (
     searching.plot,
 ):
     _first_sentence = re.split(r"\.\s", _command.__doc__ or "")[0]
-    app.command(short_help=" ".join(_first_sentence.split()) + ".")(_command)
+    _name = _command.__name__.removesuffix("_rows").replace("_", "-")
+    app.command(_name, short_help=" ".join(_first_sentence.split()) + ".")(arguments.expanded(_command))
 
 
 def _print_version(wanted: bool) -> None:

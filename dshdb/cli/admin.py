@@ -8,7 +8,8 @@ from dshdb.base.errors import CorruptionError
 from dshdb.base.sheets import as_json
 from dshdb.cli import terminal
 from dshdb.cli.arguments import AsJson, Db, Immutable, Scheduler, Workers
-from dshdb.cli.opening import Location, opened
+from dshdb.cli.location import Location
+from dshdb.cli.opening import opened, opened_library
 from dshdb.core.handle import Info
 
 _SHOWN_FIELDS = 30
@@ -34,7 +35,7 @@ def info(
         return terminal.say(as_json(facts, indent=2))
     about = [
         f"{name.replace('_', ' ')} {facts[name]}"
-        for name in ("length", "stored_symbols", "query_symbols", "tolerance", "format")
+        for name in ("length", "stored_symbols", "query_symbols", "tolerance", "cleaning", "format")
         if name in facts
     ]
     parts = ", ".join(
@@ -92,6 +93,16 @@ def compact(
         face.handle.compact(rebuild)
         facts = face.handle.info()
     terminal.say(f"compacted {db}: {facts['rows']:,} rows in {terminal.size(facts['bytes']['total'])}")
+
+
+def reclean(db: Db, scheduler: Scheduler = None, workers: Workers = None) -> None:
+    """Clean a library's original peaks anew, as this release does. Release 1 cannot open it afterwards.
+
+    Example: dshdb reclean lib
+    """
+    with opened_library(Location(db, scheduler, workers), "reclean", writing=True) as face:
+        face.handle.reclean()
+        terminal.say(f"cleaned the {len(face.handle):,} spectra of {db} anew")
 
 
 def backup(

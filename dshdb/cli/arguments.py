@@ -1,9 +1,12 @@
 """Arguments that several commands share, and how they are read."""
 
 import contextlib
-from collections.abc import Iterator
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
@@ -31,12 +34,14 @@ Workers = Annotated[
 ]
 Immutable = Annotated[bool, typer.Option("--immutable", help="Read without locks. Nothing may write meanwhile.")]
 ArrayName = Annotated[str | None, typer.Option("--array", metavar="NAME", help="Which array of a .npz file to read.")]
-SkipDamaged = Annotated[bool, typer.Option("--skip-damaged", help="Skip and count damaged spectra, and go on.")]
+Out = Annotated[Path | None, typer.Option("-o", "--out", metavar="OUT", help="Write .tsv, .csv or .jsonl.")]
+Threads = Annotated[int | None, typer.Option(min=1, metavar="N", help="Default: all cores.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Where = Annotated[
     list[str] | None,
     typer.Option(
-        metavar="TEST", help="Filter on metadata: field=value, field>=3 (also != < <= >), or JSON. Repeatable."
+        metavar="TEST",
+        help="Filter on metadata: field=value, field~part, field>=3 (also != < <= >), or JSON. Repeatable.",
     ),
 ]
 Tolerance = Annotated[
@@ -46,6 +51,53 @@ Sparse = Annotated[bool, typer.Option("--sparse", help="Symbol 0 is the backgrou
 IndexBytes = Annotated[int | None, typer.Option(min=0, metavar="N", help="Disk for the index of each vector.")]
 
 MODEL_HELP = f"A model's JSON file, or one of {named.NAMES}."
+
+
+TimeUnit = StrEnum("TimeUnit", ["s", "sec", "seconds", "min", "minutes"])
+
+
+class Reading(NamedTuple):
+    """The options of every command that reads files."""
+
+    skip_damaged: Annotated[bool, typer.Option("--skip-damaged", help="Skip and count damaged spectra, and go on.")] = (
+        False
+    )
+    ms_level: Annotated[str, typer.Option(metavar="N", help='The MS level of the spectra to read, or "all".')] = "2"
+    isolation_target: Annotated[
+        bool, typer.Option("--isolation-target", help="Take the isolated m/z for the precursor, not the selected ion.")
+    ] = False
+    time_unit: Annotated[
+        TimeUnit | None, typer.Option(metavar="s|min", help="Of retention times that name no unit.")
+    ] = None
+    text_encoding: Annotated[str | None, typer.Option(metavar="NAME", help="Of text files, such as cp1251.")] = None
+
+    @property
+    def level(self) -> int | None:
+        if self.ms_level.lower() != "all" and not self.ms_level.isdecimal():
+            raise typer.BadParameter(f'a number or "all" is needed, not {self.ms_level!r}', param_hint="--ms-level")
+        return int(self.ms_level) if self.ms_level.isdecimal() else None
+
+
+def expanded(command: Callable[..., None]) -> Callable[..., None]:
+    """The command as typer needs it: a parameter that is a named tuple of options becomes those options."""
+    groups = {}
+    parameters: list[inspect.Parameter] = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        if isinstance(group := parameter.annotation, type) and issubclass(group, tuple):
+            groups[name] = group
+            parameters += inspect.signature(group).parameters.values()
+        else:
+            parameters.append(parameter)
+
+    @functools.wraps(command)
+    def call(**given: Any) -> None:
+        for name, group in groups.items():
+            given[name] = group(*map(given.pop, inspect.signature(group).parameters))
+        command(**given)
+
+    call.__signature__ = inspect.Signature([one.replace(kind=one.KEYWORD_ONLY) for one in parameters])  # type: ignore[attr-defined]
+    call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return call
 
 
 @contextlib.contextmanager
@@ -61,8 +113,7 @@ def checked_tolerance(text: str | None) -> str:
 
     text = tolerance.DEFAULT if text is None else text
     with wrong_call("--tolerance"):
-        tolerance.of_fragments(text)
-    return text
+        return str(tolerance.of_fragments(text))
 
 
 def check_output(out: Path, files: list[Path]) -> None:

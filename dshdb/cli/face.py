@@ -6,9 +6,12 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from dshdb.base.errors import InputError
 from dshdb.base.sheets import Line
+from dshdb.cli.arguments import Reading
 from dshdb.core.evaluation import Evaluation
+from dshdb.core.filters import Where
 from dshdb.core.handle import Handle, SearchOptions
 from dshdb.storage.ids import Id
+from dshdb.storage.metadata import Metadata
 
 if TYPE_CHECKING:
     from dshdb.spectra.handle import SpectralOptions
@@ -20,8 +23,8 @@ class Inputs(NamedTuple):
     """Files, and how to read them."""
 
     files: list[Path]
+    reading: Reading
     array: str | None = None
-    skip_damaged: bool = False
 
 
 class Asked(NamedTuple):
@@ -50,8 +53,15 @@ class Face(Protocol):
     def holds_only_text(self, field: str) -> bool:
         """Whether files give this field as text, whatever it looks like."""
 
-    def add(self, inputs: Inputs, *, replace: bool) -> str:
+    def add(self, inputs: Inputs, origin: str | None, *, replace: bool) -> str:
         """Returns what to tell the user."""
+
+    def copy(self, source: "Face", origin: str | None, *, replace: bool) -> str: ...
+
+    def usual_fields(self, known: list[str]) -> list[str]:
+        """Those that a list of rows shows."""
+
+    def described(self, where: Where | None) -> Iterator[tuple[Id, Metadata]]: ...
 
     def document(self, id: Id) -> Line: ...
 
@@ -60,8 +70,6 @@ class Face(Protocol):
     def advice_without_hit(self, asked: Asked) -> str: ...
 
     def evaluate(self, inputs: Inputs, asked: Asked) -> Evaluation: ...
-
-    def export(self, out: Path) -> None: ...
 
     def set_model(self, name: str) -> None: ...
 

@@ -11,8 +11,10 @@ import dshdb
 from dshdb.base.errors import InputError
 from dshdb.base.sheets import as_json
 from dshdb.cli import arguments, terminal
-from dshdb.cli.arguments import AsJson, Db, IndexBytes, SkipDamaged, Sparse, Tolerance
-from dshdb.cli.opening import Location, opened
+from dshdb.cli.arguments import AsJson, Db, IndexBytes, Reading, Sparse, Tolerance
+from dshdb.cli.face import Inputs
+from dshdb.cli.location import Location
+from dshdb.cli.opening import opened
 from dshdb.vectors.files import importing
 
 Encoding = StrEnum("Encoding", ["share", "log4", "log2", "rank"])
@@ -26,6 +28,7 @@ def fit(
             metavar="FILE", help="Spectral files; or true pairs, as two .npy files or one .npz with x and y."
         ),
     ],
+    reading: Reading,
     out: Annotated[Path, typer.Option("-o", "--out", metavar="OUT", help="The model's JSON file.")] = Path(
         "model.json"
     ),
@@ -43,22 +46,21 @@ def fit(
     bins: Annotated[
         bool, typer.Option("--bins", help="Match in fixed bins of twice the tolerance, as the paper does.")
     ] = False,
-    skip_damaged: SkipDamaged = False,
 ) -> None:
     """Learn a model from replicate spectra, or from true pairs of vectors.
 
     Example: dshdb fit library.mgf --group-by inchikey -o model.json
     """
     from dshdb import spectra
+    from dshdb.cli.spectral_inputs import queries_of
     from dshdb.vectors.files import archive
 
     tolerance = arguments.checked_tolerance(tolerance)
     arguments.check_output(out, files)
     model: dshdb.Model | spectra.SpectralModel
     if files[0].is_dir() or not importing.is_numpy(files[0]):
-        stream = spectra.read(*files, skip_damaged=skip_damaged)
         model = spectra.fit(
-            stream,
+            queries_of(Inputs(files, reading)),
             None if unlabelled else group_by,
             across=across,
             tolerance=tolerance,

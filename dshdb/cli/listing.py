@@ -55,6 +55,22 @@ def _show(lines: Iterator[Line], columns: Sequence[str]) -> None:
         terminal.note(f"these are the first {_SHOWN_LINES:,} hits; use -o or a pipe for all")
 
 
+def _show_plain(lines: Iterator[Line], columns: Sequence[str]) -> None:
+    first = list(islice(lines, _SHOWN_LINES + 1))
+    numeric = [name for name in columns if all(isinstance(line.get(name), int | float | None) for line in first)]
+
+    def cell(value: object) -> str:
+        if isinstance(value, float):
+            return f"{value:.7g}"
+        return "" if value is None else value if isinstance(value, str) else sheets.as_json(value)
+
+    terminal.table(
+        columns, [[cell(line.get(name)) for name in columns] for line in first[:_SHOWN_LINES]], numeric=numeric
+    )
+    if len(first) > _SHOWN_LINES:
+        terminal.note(f"these are the first {_SHOWN_LINES:,} rows; use -o or a pipe for all")
+
+
 def check(out: Path | None, inputs: list[Path]) -> None:
     """Refuse a wrong -o before any work is done."""
     if out:
@@ -63,13 +79,16 @@ def check(out: Path | None, inputs: list[Path]) -> None:
         arguments.check_output(out, inputs)
 
 
-def emit(lines: Iterator[Line], columns: Sequence[str], out: Path | None) -> None:
+def emit(lines: Iterator[Line], columns: Sequence[str], out: Path | None, *, plain: bool = False) -> None:
+    """On a terminal, a `plain` table has all its columns, and one of hits those that matter most."""
     if out:
         with output.replacing(out) as file:
             text = io.TextIOWrapper(file, "utf-8", newline="")
             sheets.write(text, sheets.format_of(out), columns, lines)
             text.detach()
         terminal.note(f"wrote {out}")
+    elif sys.stdout.isatty() and plain:
+        _show_plain(lines, columns)
     elif sys.stdout.isatty():
         _show(lines, columns)
     else:

@@ -2,107 +2,112 @@
 
 import contextlib
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import typer
 
 import dshdb
+from dshdb.base import textfile
 from dshdb.base.errors import InputError, OtherKindError
+from dshdb.cli import arguments
 from dshdb.cli.face import Face
+from dshdb.cli.location import Location, is_database, library_at, open_library, reached
 from dshdb.cli.vector_face import VectorFace
+from dshdb.storage import folder as storage
+from dshdb.vectors.database import column_names
 
 if TYPE_CHECKING:
     from dshdb.cli.spectral_face import SpectralFace
     from dshdb.shards.runners import Client
 
 
-class Location(NamedTuple):
-    """Where a database is, as the arguments say."""
-
-    db: str
-    scheduler: str | None = None
-    workers: str | None = None
-    immutable: bool = False
-
-    @property
-    def is_list(self) -> bool:
-        """A comma with a space after it is part of a name, as in "Smith, 2024"."""
-        return "," in self.db and ", " not in self.db
-
-    @property
-    def worker_names(self) -> list[str] | None:
-        return self.workers.split(",") if self.workers else None
-
-    def shard_folders(self) -> list[str] | None:
-        """None for an ordinary database, which a single shard is too."""
-        path = Path(self.db)
-        if not path.exists() and (self.is_list or self.scheduler):
-            return self.db.split(",")
-        if not (path / "CURRENT").exists() and (markers := sorted(path.glob("*/SHARD"))):
-            return [str(marker.parent.absolute()) for marker in markers]
-        if self.scheduler:
-            raise typer.BadParameter(f"{self.db} is no collection of shards", param_hint="--scheduler")
-        return None
-
-    def client(self) -> "contextlib.AbstractContextManager[Client | None]":
-        from dshdb.shards import runners
-
-        return runners.connect(self.scheduler) if self.scheduler else contextlib.nullcontext()
+_CREATION_SECONDS = 5.0  # for which a library that another process is making is waited for
 
 
 def _vectors(at: Location, folders: list[str] | None, client: "Client | None", readonly: bool) -> VectorFace:
     if folders is None:
         database = dshdb.open(at.db, readonly=readonly, immutable=at.immutable)
-        return VectorFace(database, database)
+        return VectorFace(database, partial(column_names, database), database)
     from dshdb import shards
+    from dshdb.shards import databases
 
     workers = at.worker_names
-    return VectorFace(shards.open(folders, client=client, workers=workers, readonly=readonly, immutable=at.immutable))
-
-
-def _spectra(at: Location, folders: list[str] | None, client: "Client | None", readonly: bool) -> "SpectralFace":
-    from dshdb.cli.spectral_face import SpectralFace
-    from dshdb.spectra import Library
-
-    if folders is None:
-        library = Library.open(at.db, readonly=readonly, immutable=at.immutable)
-        return SpectralFace(library, library)
-    from dshdb import shards
-
-    workers = at.worker_names
-    return SpectralFace(
-        shards.open_library(folders, client=client, workers=workers, readonly=readonly, immutable=at.immutable)
-    )
-
-
-@contextlib.contextmanager
-def _reached(at: Location) -> Iterator[tuple[list[str] | None, "Client | None"]]:
-    if Path(at.db).is_file():
-        raise InputError(f"{at.db} is a file, and the first argument must be the database's folder")
-    folders = at.shard_folders()
-    with at.client() if folders else contextlib.nullcontext() as client:
-        yield folders, client
-
-
-@contextlib.contextmanager
-def opened(at: Location, *, writing: bool = False) -> Iterator[Face]:
-    with _reached(at) as (folders, client):
-        face: Face
-        try:
-            face = _vectors(at, folders, client, not writing)
-        except OtherKindError:
-            face = _spectra(at, folders, client, not writing)
-        with face.handle:
-            yield face
+    sharded = shards.open(folders, client=client, workers=workers, readonly=readonly, immutable=at.immutable)
+    return VectorFace(sharded, partial(databases.column_names, sharded))
 
 
 @contextlib.contextmanager
 def opened_library(at: Location, command: str, *, writing: bool = False) -> Iterator["SpectralFace"]:
-    with _reached(at) as (folders, client):
+    from dshdb.cli.spectral_face import SpectralFace
+
+    with library_at(at, command, writing=writing) as handle:
+        yield SpectralFace(handle)
+
+
+@contextlib.contextmanager
+def opened(at: Location, *, writing: bool = False) -> Iterator[Face]:
+    with reached(at) as (folders, client):
+        face: Face
         try:
-            face = _spectra(at, folders, client, not writing)
+            face = _vectors(at, folders, client, not writing)
         except OtherKindError:
-            raise InputError(f"{at.db} holds vectors, and {command} is for spectra") from None
+            from dshdb.cli.spectral_face import SpectralFace
+
+            face = SpectralFace(open_library(at, folders, client, not writing))
         with face.handle:
             yield face
+
+
+def _holds_vectors(file: Path) -> bool:
+    from dshdb.spectra.formats import transitions
+
+    if is_database(file):
+        with opened(Location(str(file))) as face:
+            return isinstance(face, VectorFace)
+    if textfile.ending_of(file) in (".csv", ".tsv") and file.is_file():
+        with textfile.opened(file) as stream:
+            return not transitions.is_table(next(textfile.blocks(file, stream, "latin-1"), ""))
+    return textfile.ending_of(file) in (".npy", ".npz", ".csv", ".tsv")
+
+
+@contextlib.contextmanager
+def library_if_absent(at: Location, files: list[Path], tolerance: str | None, *, keep: bool = True) -> Iterator[None]:
+    """A library made for an import goes again if the import fails. One made from another gets its model."""
+    from dshdb.spectra import Library
+
+    arguments.checked_tolerance(tolerance)
+    db = at.db
+    folder = Path(db)
+    existed = folder.exists()
+    if at.shard_folders() or (existed and (folder.is_file() or any(folder.iterdir()))):
+        storage.wait_until_created(folder, _CREATION_SECONDS)
+        if tolerance is not None:
+            with opened(at) as face:
+                if face.handle.info().get("tolerance") != arguments.checked_tolerance(tolerance):
+                    raise typer.BadParameter(
+                        f"{db} exists, and a tolerance is set when a library is made", param_hint="--tolerance"
+                    )
+        yield
+        return
+    if any(map(_holds_vectors, files)):
+        raise InputError(
+            f"there is no database at {db}; for vectors, run first: dshdb create {db} --model FILE --length N"
+        )
+    model = None
+    if is_database(files[0]) and tolerance is None:
+        with opened_library(Location(str(files[0])), "add") as source:
+            model = source.handle.model
+    Library.create(db, tolerance, model=model, exist_ok=True).close()
+    try:
+        yield
+    except BaseException:
+        keep = False
+        raise
+    finally:
+        if not keep:
+            with Library.open(db) as library:
+                untouched = library.id_type is None
+            if untouched:
+                storage.undo_create(library.path, existed)

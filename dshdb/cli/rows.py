@@ -1,7 +1,7 @@
 """Commands that make a database and change or fetch its rows."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -9,8 +9,7 @@ from typing import Annotated
 import typer
 
 import dshdb
-from dshdb.base import sheets, textfile
-from dshdb.base.errors import InputError
+from dshdb.base import sheets
 from dshdb.cli import arguments, terminal
 from dshdb.cli.arguments import (
     ArrayName,
@@ -18,18 +17,18 @@ from dshdb.cli.arguments import (
     Files,
     Immutable,
     IndexBytes,
+    Reading,
     Scheduler,
-    SkipDamaged,
     Sparse,
     Tolerance,
     Where,
     Workers,
 )
 from dshdb.cli.face import Inputs
-from dshdb.cli.opening import Location, opened
+from dshdb.cli.location import Location, is_database
+from dshdb.cli.opening import library_if_absent, opened
 from dshdb.cli.where import filter_from
 from dshdb.core.handle import Handle
-from dshdb.storage.folder import undo_create
 from dshdb.vectors.files import importing
 
 
@@ -85,54 +84,28 @@ def _make(
         terminal.say(f"created {at.db}, for {what}, as {len(folders)} shards")
 
 
-@contextlib.contextmanager
-def _library_if_absent(at: Location, files: list[Path], tolerance: str | None) -> Iterator[None]:
-    """A library made for an import goes again if the import fails."""
-    from dshdb.spectra import Library
-
-    db = at.db
-    folder = Path(db)
-    existed = folder.exists()
-    if at.shard_folders() or (existed and (folder.is_file() or any(folder.iterdir()))):
-        if tolerance is not None:
-            raise typer.BadParameter(
-                f"{db} exists, and a tolerance is set when a library is made", param_hint="--tolerance"
-            )
-        yield
-        return
-    if any(textfile.ending_of(file) in (".npy", ".npz", ".csv", ".tsv") for file in files):
-        raise InputError(
-            f"there is no database at {db}; for vectors, run first: dshdb create {db} --model FILE --length N"
-        )
-    Library.create(db, tolerance).close()
-    try:
-        yield
-    except BaseException:
-        with Library.open(db) as library:
-            untouched = library.id_type is None
-        if untouched:
-            undo_create(library.path, existed)
-        raise
-
-
 def add(
     db: Db,
     files: Files,
+    reading: Reading,
     replace: Annotated[bool, typer.Option("--replace", help="Replace rows whose id exists.")] = False,
+    origin: Annotated[str | None, typer.Option(metavar="NAME", help="Give the rows this origin.")] = None,
     tolerance: Tolerance = None,
-    skip_damaged: SkipDamaged = False,
     array: ArrayName = None,
     scheduler: Scheduler = None,
     workers: Workers = None,
 ) -> None:
-    """Add the rows of files, all or none. Spectra create a library if DB is absent.
+    """Add the rows of files or of another database, all or none. Spectra create a library if DB is absent.
 
     Example: dshdb add lib library.mgf.gz
     """
-    arguments.checked_tolerance(tolerance)
     at = Location(db, scheduler, workers)
-    with _library_if_absent(at, files, tolerance), opened(at, writing=True) as face:
-        terminal.say(face.add(Inputs(files, array, skip_damaged), replace=replace))
+    with library_if_absent(at, files, tolerance), opened(at, writing=True) as face:
+        if len(files) == 1 and is_database(files[0]):
+            with opened(Location(str(files[0]))) as source:
+                terminal.say(face.copy(source, origin, replace=replace))
+        else:
+            terminal.say(face.add(Inputs(files, reading, array), origin, replace=replace))
         with contextlib.suppress(dshdb.Error):  # the rows are in, so the command must not fail and be repeated
             terminal.say(f"{db} has {len(face.handle):,} rows")
 
@@ -180,12 +153,16 @@ def export(
     out: Annotated[
         Path, typer.Argument(metavar="OUT", help=".npz for vectors; .mgf or .msp, perhaps with .gz, for spectra.")
     ],
+    where: Where = None,
     immutable: Immutable = False,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
 ) -> None:
-    """Write all rows, ids and metadata to a file that `add` reads back.
+    """Write rows, ids and metadata to a file that `add` reads back.
 
     Example: dshdb export lib all.mgf.gz
     """
-    with opened(Location(db, immutable=immutable)) as face:
-        face.export(out)
-        terminal.say(f"exported {len(face.handle):,} rows to {out}")
+    with opened(Location(db, scheduler, workers, immutable)) as face:
+        chosen = filter_from(where, face)
+        face.handle.export(out, chosen)
+        terminal.say(f"exported {face.handle.count(chosen):,} rows to {out}")

@@ -10,9 +10,10 @@ import typer
 from dshdb.base import limits
 from dshdb.base.sheets import Line
 from dshdb.cli import listing, terminal
-from dshdb.cli.arguments import ArrayName, Db, Files, Immutable, Scheduler, SkipDamaged, Where, Workers
+from dshdb.cli.arguments import ArrayName, Db, Files, Immutable, Out, Reading, Scheduler, Threads, Where, Workers
 from dshdb.cli.face import Asked, Face, Inputs
-from dshdb.cli.opening import Location, opened, opened_library
+from dshdb.cli.location import Location
+from dshdb.cli.opening import opened, opened_library
 from dshdb.cli.where import filter_from
 from dshdb.core.handle import SearchOptions
 
@@ -58,18 +59,18 @@ def _lines(face: Face, inputs: Inputs, asked: Asked) -> Iterator[Line]:
 def search(
     db: Db,
     files: Files,
+    reading: Reading,
     k: K = None,
     min_score: MinScore = None,
     recall: Recall = 0.99,
     where: Where = None,
-    out: Annotated[Path | None, typer.Option("-o", "--out", metavar="OUT", help="Write .tsv, .csv or .jsonl.")] = None,
+    out: Out = None,
     mode: ModeOption = None,
     precursor_tolerance: Window = None,
     rank_by: RankBy = None,
     any_ion_mode: AnyIonMode = False,
     epsilon: Epsilon = 0.0,
-    threads: Annotated[int | None, typer.Option(min=1, metavar="N", help="Default: all cores.")] = None,
-    skip_damaged: SkipDamaged = False,
+    threads: Threads = None,
     array: ArrayName = None,
     immutable: Immutable = False,
     scheduler: Scheduler = None,
@@ -85,13 +86,14 @@ def search(
         spectral = _given(
             mode=mode, precursor_tolerance=precursor_tolerance, rank_by=rank_by, any_ion_mode=any_ion_mode
         )
-        lines = _lines(face, Inputs(files, array, skip_damaged), Asked(k, general, spectral, threads))
+        lines = _lines(face, Inputs(files, reading, array), Asked(k, general, spectral, threads))
         listing.emit(lines, face.columns, out)
 
 
 def evaluate(
     db: Db,
     files: Files,
+    reading: Reading,
     k: K = None,
     min_score: MinScore = None,
     recall: Recall = 0.99,
@@ -110,12 +112,13 @@ def evaluate(
     with opened(Location(db, immutable=immutable)) as face:
         general = SearchOptions(min_score=min_score, recall=recall, epsilon=epsilon, where=filter_from(where, face))
         spectral = _given(mode=mode, precursor_tolerance=precursor_tolerance, any_ion_mode=any_ion_mode)
-        terminal.say(face.evaluate(Inputs(files, array), Asked(k, general, spectral)))
+        terminal.say(face.evaluate(Inputs(files, reading, array), Asked(k, general, spectral)))
 
 
 def plot(
     db: Db,
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A file with the query.")],
+    reading: Reading,
     out: Annotated[Path, typer.Option("-o", "--out", metavar="OUT", help="Write .png or .svg.")] = Path("mirror.png"),
     query: Annotated[
         str | None, typer.Option(metavar="ID", help="The query's id. Default: the file's first spectrum.")
@@ -133,5 +136,5 @@ def plot(
     """
     with opened_library(Location(db, scheduler, workers, immutable), "plot") as face:
         asked = Asked(None, {"recall": 1}, _given(mode=mode, precursor_tolerance=precursor_tolerance))
-        face.plot(Inputs([file]), asked, query, hit, out)
+        face.plot(Inputs([file], reading), asked, query, hit, out)
     terminal.say(f"wrote {out}")

@@ -8,17 +8,21 @@ from typing import cast
 from dshdb.base.errors import InputError
 from dshdb.base.sheets import Line
 from dshdb.cli import arguments
-from dshdb.cli.face import EVALUATED, Asked, Found, Inputs, not_for_shards
+from dshdb.cli.face import EVALUATED, Asked, Face, Found, Inputs, not_for_shards
+from dshdb.cli.spectral_inputs import queries_of, spectra_of
 from dshdb.core import results
 from dshdb.core.evaluation import Evaluation
+from dshdb.core.filters import Where
 from dshdb.core.results import FIRST_COLUMNS
-from dshdb.spectra import Library, Reading, SpectralModel, importing, plotting, read, tolerance
+from dshdb.spectra import Library, SpectralModel, plotting, tolerance
 from dshdb.spectra.handle import SpectralHandle, SpectralOptions
+from dshdb.spectra.spectrum import OWN_FIELDS, chunks, described, query_ids
 from dshdb.storage.ids import Id
+from dshdb.storage.metadata import Metadata
 
 _SCORES = ("entropy", "cosine", "matched_peaks", "precursor_difference")
 _OF_THE_HIT = ("name", "inchikey", "smiles", "precursor_mz")
-_NUMERIC = ("precursor_mz", "charge", "retention_time")
+_USUAL = ("name", "precursor_mz", "charge", "ion_mode", "adduct", "inchikey", "origin", "decoy")
 _HITS_TO_FIND_ONE = 1000  # that are searched for the one that a plot is to show
 
 
@@ -28,28 +32,35 @@ def _options(asked: Asked) -> SpectralOptions:
     return cast(SpectralOptions, {**asked.general, **asked.spectral})
 
 
-def reading_of(inputs: Inputs) -> Reading:
-    return read(*inputs.files, skip_damaged=inputs.skip_damaged)
-
-
 class SpectralFace:
-    def __init__(self, handle: SpectralHandle, single: Library | None = None) -> None:
-        """`single` is the handle again, unless that is of shards."""
+    def __init__(self, handle: SpectralHandle) -> None:
         self.handle = handle
         self.columns = [*FIRST_COLUMNS, *_SCORES, *_OF_THE_HIT]
-        self._single = single
 
     def library(self, command: str) -> Library:
-        if self._single is None:
+        if not isinstance(self.handle, Library):
             raise not_for_shards(command)
-        return self._single
+        return self.handle
 
     def holds_only_text(self, field: str) -> bool:
-        return field not in _NUMERIC
+        return field not in OWN_FIELDS
 
-    def add(self, inputs: Inputs, *, replace: bool) -> str:
+    def add(self, inputs: Inputs, origin: str | None, *, replace: bool) -> str:
         put = self.handle.upsert if replace else self.handle.add
-        return str(put(reading_of(inputs)))
+        with spectra_of(inputs) as spectra:
+            return str(put(spectra, origin=origin))
+
+    def copy(self, source: Face, origin: str | None, *, replace: bool) -> str:
+        if not isinstance(source, SpectralFace):
+            raise InputError("the source holds vectors, and this is a library of spectra")
+        put = self.handle.upsert if replace else self.handle.add
+        return str(put(source.handle, origin=origin))
+
+    def usual_fields(self, known: list[str]) -> list[str]:
+        return [name for name in _USUAL if name in known]
+
+    def described(self, where: Where | None) -> Iterator[tuple[Id, Metadata]]:
+        return ((str(spectrum.id), described(spectrum)) for spectrum in self.handle.rows(where=where))
 
     def document(self, id: Id) -> Line:
         spectrum = self.handle.get(str(id))
@@ -58,9 +69,9 @@ class SpectralFace:
 
     def search(self, inputs: Inputs, asked: Asked) -> Iterator[Found]:
         options = _options(asked)
-        for chunk in importing.chunks(reading_of(inputs)):
+        for chunk in chunks(queries_of(inputs)):
             found = self.handle.search_many(chunk, asked.k, threads=asked.threads, **options)
-            yield Found(results.flat(found, importing.query_ids(chunk)), len(found), sum(not hits for hits in found))
+            yield Found(results.flat(found, query_ids(chunk)), len(found), sum(not hits for hits in found))
 
     def advice_without_hit(self, asked: Asked) -> str:
         if asked.spectral.get("mode", "identity") == "identity":
@@ -69,16 +80,13 @@ class SpectralFace:
 
     def evaluate(self, inputs: Inputs, asked: Asked) -> Evaluation:
         options = _options(asked)
-        return self.library("evaluate").evaluate(islice(reading_of(inputs), EVALUATED), asked.k, **options)
-
-    def export(self, out: Path) -> None:
-        self.library("export").export(out)
+        return self.library("evaluate").evaluate(islice(queries_of(inputs), EVALUATED), asked.k, **options)
 
     def set_model(self, name: str) -> None:
         self.library("set-model").set_model(cast(SpectralModel, arguments.model_from(name)))  # it checks the kind
 
     def plot(self, inputs: Inputs, asked: Asked, query_id: str | None, hit_id: str | None, out: Path) -> None:
-        query = next((spectrum for spectrum in reading_of(inputs) if query_id in (None, spectrum.id)), None)
+        query = next((spectrum for spectrum in queries_of(inputs) if query_id in (None, spectrum.id)), None)
         if query is None:
             which = f" with the id {query_id!r}" if query_id else ""
             raise InputError(f"{inputs.files[0]} has no spectrum{which}")
@@ -87,4 +95,6 @@ class SpectralFace:
         if (stored_id := hit.id if hit else hit_id) is None:
             raise InputError(f"the query {query.id!r} has no hit; try --mode open")
         mode = asked.spectral.get("mode", "identity")
-        plotting.mirror(out, self.handle.model, query, self.handle.get(stored_id), mode, hit)
+        plotting.mirror(
+            out, self.handle.model, query, self.handle.get(stored_id), mode, hit, self.handle.info()["cleaning"]
+        )

@@ -1,25 +1,29 @@
 """The commands' work on vectors."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
-from pathlib import Path
 
 import typer
 
+from dshdb.base.errors import InputError
 from dshdb.base.sheets import Line
 from dshdb.cli import arguments
-from dshdb.cli.face import EVALUATED, Asked, Found, Inputs, not_for_shards
+from dshdb.cli.face import EVALUATED, Asked, Face, Found, Inputs, not_for_shards
 from dshdb.core import results
 from dshdb.core.evaluation import Evaluation
+from dshdb.core.filters import Where
 from dshdb.core.handle import SearchOptions
 from dshdb.core.results import FIRST_COLUMNS
 from dshdb.storage.ids import Id
+from dshdb.storage.metadata import Metadata
 from dshdb.theory.model import require
 from dshdb.vectors import tables
 from dshdb.vectors.database import Database
 from dshdb.vectors.files import importing
 from dshdb.vectors.handle import VectorHandle
 from dshdb.vectors.tables import SparseVector
+
+_USUAL_FIELDS = 30
 
 
 def _options(asked: Asked) -> SearchOptions:
@@ -29,8 +33,11 @@ def _options(asked: Asked) -> SearchOptions:
 
 
 class VectorFace:
-    def __init__(self, handle: VectorHandle, single: Database | None = None) -> None:
+    def __init__(
+        self, handle: VectorHandle, column_names: Callable[[], list[str] | None], single: Database | None = None
+    ) -> None:
         """`single` is the handle again, unless that is of shards."""
+        self._column_names = column_names
         self.handle = handle
         self.columns = [*FIRST_COLUMNS, "metadata"]
         self._single = single
@@ -43,11 +50,32 @@ class VectorFace:
     def holds_only_text(self, field: str) -> bool:
         return False
 
-    def add(self, inputs: Inputs, *, replace: bool) -> str:
-        before = len(self.handle) if replace else 0
-        count = self.handle.add_file(inputs.files, replace=replace, array=inputs.array)
+    def _counted(self, count: int, before: int, *, replace: bool) -> str:
         added = min(max(len(self.handle) - before, 0), count) if replace else count
         return f"added {added:,}, replaced {count - added:,}"
+
+    def add(self, inputs: Inputs, origin: str | None, *, replace: bool) -> str:
+        before = len(self.handle) if replace else 0
+        encoding = inputs.reading.text_encoding
+        count = self.handle.add_file(
+            inputs.files, replace=replace, array=inputs.array, encoding=encoding, origin=origin
+        )
+        return self._counted(count, before, replace=replace)
+
+    def copy(self, source: Face, origin: str | None, *, replace: bool) -> str:
+        if not isinstance(source, VectorFace):
+            raise InputError("the source holds spectra, and this is a database of vectors")
+        before = len(self.handle)
+        count = len(source.handle)
+        put = self.handle.upsert if replace else self.handle.add
+        put(source.handle, origin=origin)
+        return self._counted(count, before, replace=replace)
+
+    def usual_fields(self, known: list[str]) -> list[str]:
+        return [name for name in known if name != "id"][:_USUAL_FIELDS]
+
+    def described(self, where: Where | None) -> Iterator[tuple[Id, Metadata]]:
+        return ((row.id, row.metadata) for row in self.handle.rows(where=where))
 
     def document(self, id: Id) -> Line:
         row = self.handle.get(id)
@@ -59,8 +87,9 @@ class VectorFace:
     def _batches(self, inputs: Inputs) -> Iterator[tuple[Sequence[Id], object]]:
         """Queries with their ids, some at a time. Those without ids are numbered through all files."""
         count = 0
+        wanted = importing.expected(self.handle, inputs.array, inputs.reading.text_encoding, self._column_names())
         for file in inputs.files:
-            for chunk in importing.read(file, self.handle.length, self.handle.model.joint.shape[1], inputs.array):
+            for chunk in importing.read(file, wanted._replace(alphabet=self.handle.model.joint.shape[1])):
                 yield chunk.ids or range(count, count + chunk.size), chunk.vectors
                 count += chunk.size
 
@@ -83,9 +112,6 @@ class VectorFace:
         batches = (batch for _, batch in self._batches(inputs))
         queries = tables.first_rows(batches, EVALUATED, database.length, database.model.joint.shape[1])
         return database.evaluate(queries, asked.k, **options)
-
-    def export(self, out: Path) -> None:
-        self._database("export").export(out)
 
     def set_model(self, name: str) -> None:
         self._database("set-model").set_model(require(arguments.model_from(name)))

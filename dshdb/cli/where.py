@@ -3,9 +3,6 @@
 import contextlib
 import json
 import re
-import warnings
-from collections.abc import Iterator
-from typing import NamedTuple
 
 from dshdb.base.errors import InputError
 from dshdb.cli import arguments
@@ -15,51 +12,47 @@ from dshdb.core import filters
 _OPERATORS = {"!=": "$ne", ">=": "$gte", "<=": "$lte", ">": "$gt", "<": "$lt"}
 
 
-class _Test(NamedTuple):
-    field: str
-    operator: str
-    operand: object
-
-
 def _value(text: str) -> object:
-    with contextlib.suppress(ValueError):
+    with contextlib.suppress(ValueError, RecursionError):
         if not isinstance(value := json.loads(text), list | dict):
             return value
     return text
 
 
-def _tests_in_json(text: str) -> Iterator[_Test]:
+def _from_json(text: str) -> filters.Where:
     try:
-        fields = json.loads(text)
-    except ValueError as error:
+        where: filters.Where = json.loads(text)
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{text} is not valid JSON: {error}") from None
-    filters.parse(fields)
-    for field, value in fields.items():
-        for operator, operand in (value if isinstance(value, dict) else {"$eq": value}).items():
-            yield _Test(field, operator, operand)
+    filters.parse(where)
+    return where
 
 
-def _tests_in(test: str, face: Face) -> Iterator[_Test]:
-    if test.lstrip().startswith("{"):
-        yield from _tests_in_json(test)
-        return
-    if not (match := re.fullmatch(r"\s*([^=<>]+?)\s*(!=|>=|<=|==?|>|<)\s*(.*?)\s*", test)):
-        raise InputError(f"{test!r} is not of the form field=value")
-    field, relation, text = match.groups()
+def _test(field: str, relation: str, text: str, face: Face) -> dict[str, object]:
     value = _value(text)
-    if face.holds_only_text(field) and not isinstance(value, str):
-        if relation == "!=":
-            value = text
-        elif relation in _OPERATORS:
-            warnings.warn(f"spectral files give {field} as text, which no number matches", stacklevel=1)
-    yield _Test(field, _OPERATORS[relation], value) if relation in _OPERATORS else _Test(field, "$in", [value, text])
+    if relation == "~":
+        return {"$contains": value if isinstance(value, str) else text}
+    if relation == "!=" and face.holds_only_text(field) and value is not None:
+        return {"$nin": [value, text]}
+    return {_OPERATORS[relation]: value} if relation in _OPERATORS else {"$in": [value, text]}
 
 
 def filter_from(tests: list[str] | None, face: Face) -> filters.Where | None:
-    where: dict[str, dict[str, object]] = {}
+    parts = []
+    equated = set()
     with arguments.wrong_call("--where"):
-        for field, operator, operand in (one for test in tests or () for one in _tests_in(test, face)):
-            if operator in where.setdefault(field, {}):
-                raise InputError(f'{field} has that test twice; for either value use {{"{field}": {{"$in": [...]}}}}')
-            where[field][operator] = operand
-    return where or None
+        for test in tests or ():
+            if test.lstrip().startswith("{"):
+                parts.append(_from_json(test))
+                continue
+            if not (match := re.fullmatch(r"\s*([^=<>~]+?)\s*(!=|>=|<=|==?|>|<|~)\s*(.*?)\s*", test)):
+                raise InputError(f"{test!r} is not of the form field=value")
+            field, relation, text = match.groups()
+            if relation in ("=", "=="):
+                if field in equated:
+                    raise InputError(
+                        f'{field} has that test twice; for either value use {{"{field}": {{"$in": [...]}}}}'
+                    )
+                equated.add(field)
+            parts.append({field: _test(field, relation, text, face)})
+    return {"$and": list(filter(None, parts))} if any(parts) else None

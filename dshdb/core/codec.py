@@ -15,4 +15,8 @@ class Codec(Protocol):
     @property
     def engine(self) -> AnyEngine: ...
 
+    @property
+    def is_of_format_2(self) -> bool:
+        """Whether release 1 would misread a database with these settings."""
+
     def describe(self) -> dict[str, object]: ...

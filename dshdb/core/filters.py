@@ -1,105 +1,119 @@
-"""`where`: which rows a search or a delete applies to."""
+"""`where`: which rows a call applies to."""
 
-import operator
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from difflib import get_close_matches
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dshdb.base import limits
 from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError, UnknownFieldError
-from dshdb.storage.metadata import Column
+from dshdb.core import operators
+from dshdb.core.operators import OPERATORS, Condition, Operand
 from dshdb.storage.reader import Reader
-from dshdb.storage.snapshot import Member
+from dshdb.storage.snapshot import Member, Snapshot
 
 Where = Mapping[str, Any]
 
-UNLESS = "unless"  # for our own use: true unless the row has this very value
-_COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
-    "$eq": operator.eq,
-    "$ne": operator.ne,
-    "$gt": operator.gt,
-    "$gte": operator.ge,
-    "$lt": operator.lt,
-    "$lte": operator.le,
-}
-_KINDS = {bool: "bool", int: "number", float: "number", str: "text", bytes: "bytes", type(None): "none"}
+
+class AnyOf(NamedTuple):
+    options: tuple["Filter", ...]
+    checked: bool = False  # the caller has made sure of its fields
 
 
-class Condition(NamedTuple):
-    field: str
-    relation: str
-    values: tuple[tuple[str, Any], ...]  # each with its kind, since True == 1
+class Not(NamedTuple):
+    condition: Condition
 
 
-Filter = tuple[Condition, ...]
+Filter = tuple[Condition | AnyOf | Not, ...]  # all must hold
 
 
-def _operand(field: str, value: Any) -> tuple[str, Any]:
-    value = value.item() if isinstance(value, np.generic) else value
-    for kind, name in _KINDS.items():
-        if isinstance(value, kind):
-            return name, value
-    advice = '; for one of several values, use {"$in": [...]}' if isinstance(value, list | tuple | set) else ""
-    raise InputError(f"where: {field!r} can be compared with text, a number or a boolean, not {value!r}{advice}")
+class Checked(dict[str, object]):
+    """A filter whose fields are known to exist, if perhaps only in another shard."""
 
 
-def _condition(field: str, relation: str, value: Any) -> Condition:
-    if relation == "$in":
-        if (
-            isinstance(value, str | bytes | Mapping)
-            or not isinstance(value, Collection)
-            or getattr(value, "ndim", 1) != 1
-        ):
-            raise InputError(f"where: $in for {field!r} needs a list, not {value!r}")
-        return Condition(field, relation, tuple(_operand(field, item) for item in value))
-    if relation not in _COMPARISONS:
-        raise InputError(f"where: {relation!r} is no operator; they are {', '.join(_COMPARISONS)} and $in")
-    if value is None and relation not in ("$eq", "$ne"):
-        raise InputError(f"where: {relation} for {field!r} needs a value, not None")
-    return Condition(field, relation, (_operand(field, value),))
+def unless(field: str, text: str) -> Filter:
+    """True for all rows but those with this very value."""
+    return (Not(Condition(field, "$eq", (Operand("text", text),))),)
 
 
-def parse(where: Where | None) -> Filter:
-    if where is None:
-        return ()
+def _of_field(field: object, test: object, numbers_in_text: bool) -> Iterator[Condition | Not]:
+    if not isinstance(field, str) or (isinstance(test, Mapping) and not test):
+        raise InputError(f"where needs a field's name and a value or operators, not {field!r}: {test!r}")
+    for name, value in test.items() if isinstance(test, Mapping) else (("$eq", test),):
+        if name not in OPERATORS:
+            raise InputError(f"where: {name!r} is no operator; they are {', '.join(OPERATORS)}")
+        condition = Condition(field, name, OPERATORS[name].operands(field, name, value), numbers_in_text)
+        yield Not(condition) if name == "$exists" and not value else condition
+
+
+def _parsed(where: object, numbers_in_text: bool, depth: int) -> Filter:
     if not isinstance(where, Mapping):
         raise InputError(f'where must be a dict such as {{"field": value}}, not {where!r}')
-    conditions = []
+    if depth > limits.METADATA_DEPTH:
+        raise InputError(f"where is nested more than {limits.METADATA_DEPTH} deep")
+    parts: list[Condition | AnyOf | Not] = []
     for field, test in where.items():
-        if not isinstance(field, str) or (isinstance(test, Mapping) and not test):
-            raise InputError(f"where needs a field's name and a value or operators, not {field!r}: {test!r}")
-        tests = test.items() if isinstance(test, Mapping) else (("$eq", test),)
-        conditions += [_condition(field, relation, value) for relation, value in tests]
-    return tuple(conditions)
+        if field not in ("$or", "$and"):
+            parts += _of_field(field, test, numbers_in_text)
+            continue
+        if not isinstance(test, list | tuple) or not test or not all(isinstance(one, Mapping) and one for one in test):
+            raise InputError(f"where: {field} needs a list of filters, none of them empty, not {test!r}")
+        options = tuple(_parsed(option, numbers_in_text, depth + 1) for option in test)
+        parts += [AnyOf(options)] if field == "$or" else [part for option in options for part in option]
+    return tuple(parts)
 
 
-def require_fields(conditions: Filter, known: Collection[str]) -> None:
-    if unknown := [condition.field for condition in conditions if condition.field not in known]:
+def parse(where: Where | None, numbers_in_text: bool = False) -> Filter:
+    if where is None:
+        return ()
+    parsed = _parsed(where, numbers_in_text, 0)
+    return (AnyOf((parsed,), checked=True),) if parsed and isinstance(where, Checked) else parsed
+
+
+def fields_in(conditions: Filter) -> Iterator[str]:
+    """Those that must exist somewhere, or else are taken for a slip of the pen."""
+    for part in conditions:
+        if isinstance(part, AnyOf) and not part.checked:
+            yield from (field for option in part.options for field in fields_in(option))
+        elif isinstance(part, Condition) and part.operator != "$exists":
+            yield part.field
+
+
+def require_known(conditions: Filter, known: Collection[str]) -> None:
+    if unknown := [field for field in fields_in(conditions) if field not in known]:
         raise UnknownFieldError(unknown, get_close_matches(unknown[0].lower(), known, 1))
 
 
-def _holds(column: Column, condition: Condition) -> Array:
-    """For each distinct value of the column."""
-    if condition.relation in ("$in", UNLESS):
-        wanted = set(condition.values)
-        return np.array([(_KINDS[type(value)], value) in wanted for value in column.distinct], bool)
-    ((kind, operand),) = condition.values
-    compare = _COMPARISONS[condition.relation]
-    if kind == "number" and column.numbers is not None and abs(operand) < 2**53:
-        return np.asarray(compare(column.numbers, operand))
-    return np.array([_KINDS[type(value)] == kind and compare(value, operand) for value in column.distinct], bool)
+def require_fields(reader: Reader, snapshot: Snapshot, conditions: Filter) -> None:
+    if conditions and snapshot.members:
+        require_known(conditions, snapshot.fields(reader))
+
+
+def _meets(reader: Reader, member: Member, part: Condition | AnyOf | Not) -> Array:
+    if isinstance(part, Not):
+        return ~_meets(reader, member, part.condition)
+    met = np.zeros(member.rows.count, bool)
+    if isinstance(part, AnyOf):
+        for option in part.options:
+            met |= np.logical_and.reduce([_meets(reader, member, inner) for inner in option])
+        return met
+    test = OPERATORS[part.operator].test(part)
+    for first, column in member.rows.columns(reader, part.field):
+        met[first : first + len(column.codes)] = np.append(False, operators.holds(column, part, test))[column.codes]
+    return met
 
 
 def mask_of(reader: Reader, member: Member, conditions: Filter) -> Array | None:
     """True for the live rows that meet all conditions; None if that is plainly every row."""
     if not conditions and member.deleted is None:
         return None
+    return matching(reader, member, conditions)
+
+
+def matching(reader: Reader, member: Member, conditions: Filter) -> Array:
     mask = member.mask()
-    for condition in conditions:
-        holds = np.zeros(len(mask), bool)
-        for first, column in member.rows.columns(reader, condition.field):
-            holds[first : first + len(column.codes)] = np.append(False, _holds(column, condition))[column.codes]
-        mask &= ~holds if condition.relation == UNLESS else holds
+    for part in conditions:
+        mask &= _meets(reader, member, part)
     return mask

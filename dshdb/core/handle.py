@@ -1,10 +1,11 @@
 """What every open database offers, be it of vectors or of spectra, one folder or shards."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any, Protocol, TypedDict
 
 from dshdb.base.output import PathLike
+from dshdb.core.browsing import Field
 from dshdb.core.filters import Where
 from dshdb.core.verification import Verification
 from dshdb.storage.ids import Id
@@ -29,7 +30,22 @@ class Handle(AbstractContextManager["Handle"], Protocol):
 
     def __contains__(self, id: object) -> bool: ...
 
-    def ids(self) -> list[Id]: ...
+    def count(self, where: Where | None = None) -> int: ...
+
+    def ids(self, where: Where | None = None) -> list[Id]: ...
+
+    def fields(self) -> dict[str, Field]: ...
+
+    def export(self, file: PathLike, where: Where | None = None) -> None: ...
+
+    def update(
+        self,
+        ids: Id | Iterable[Id] | None = None,
+        where: Where | None = None,
+        *,
+        set: Mapping[str, object] | None = None,
+        unset: Iterable[str] | None = None,
+    ) -> int: ...
 
     def delete(self, ids: Id | Iterable[Id] | None = None, *, where: Where | None = None) -> int: ...
 

@@ -15,7 +15,8 @@ from dshdb.core import merging
 from dshdb.core.codec import Codec
 from dshdb.core.handle import Info
 from dshdb.core.searching import source_of
-from dshdb.storage import files, folder, store
+from dshdb.storage import files, store, values
+from dshdb.storage.folder import Current
 from dshdb.storage.manifest import Manifest
 from dshdb.storage.reader import Reader
 from dshdb.storage.segment import Segment
@@ -49,7 +50,7 @@ def _require_room(where: Path, needed: int, doing: str) -> None:
 
 
 def _copy(stage: Stage, reader: Reader, snapshot: Snapshot, codec: Codec) -> Manifest:
-    store.first_values(stage, codec.settings, sorted(snapshot.fields(reader)))
+    store.first_values(stage, codec.settings, sorted(snapshot.fields(reader)), snapshot.notes(reader))
     entries = []
     for segment, entry in zip(snapshot.segments, snapshot.manifest.entries, strict=True):
         entries.append(stage.copy(reader, segment, entry))
@@ -65,17 +66,19 @@ def compact(
     with writer.reader() as reader:
         needed = _live_bytes(reader, snapshot)
         fields = sorted(snapshot.fields(reader))
+        notes = snapshot.notes(reader)
+        same_settings = values.unpack(reader.get(values.SETTINGS)) == codec.settings
     _require_room(writer.environment.folder, needed, "compaction")
 
     def fill(stage: Stage) -> Manifest:
         if not rebuild and len(snapshot.members) == 1 and not snapshot.members[0].deleted_count:
             with writer.reader() as reader:
                 return _copy(stage, reader, snapshot, codec)
-        store.first_values(stage, codec.settings, fields)
+        store.first_values(stage, codec.settings, fields, notes)
         entries = merging.write(stage, snapshot.members, codec.engine, writer.reader, recode)
         return Manifest(tuple(entries), id_type=snapshot.manifest.id_type)
 
-    writer.replace_generation(fill)
+    writer.replace_generation(fill, upgrade=codec.is_of_format_2 and not same_settings)
 
 
 def backup(reader: Reader, snapshot: Snapshot, codec: Codec, target: Path) -> None:
@@ -87,7 +90,7 @@ def backup(reader: Reader, snapshot: Snapshot, codec: Codec, target: Path) -> No
         _require_room(target, _OVERHEAD + copied, "the backup")
         return _copy(stage, reader, snapshot, codec)
 
-    store.create(target, fill)
+    store.create(target, fill, Current.read(reader.environment.folder.parent).format)
 
 
 def info(reader: Reader, snapshot: Snapshot, codec: Codec) -> Info:
@@ -107,7 +110,7 @@ def info(reader: Reader, snapshot: Snapshot, codec: Codec) -> Info:
     sizes = {name: parts[name] for name in _PART_NAMES.values()}
     return {
         "path": str(root),
-        "format": folder.FORMAT,
+        "format": Current.read(root).format,
         "kind": codec.settings["kind"],
         **codec.describe(),
         "id_type": snapshot.manifest.id_type,

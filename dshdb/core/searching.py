@@ -50,13 +50,18 @@ def _checked(k: int | None, min_score: float | None, recall: float, epsilon: flo
 
 
 def request(
-    k: int | None, min_score: float | None, recall: float, where: filters.Where | None, epsilon: float
+    k: int | None,
+    min_score: float | None,
+    recall: float,
+    where: filters.Where | None,
+    epsilon: float,
+    numbers_in_text: bool = False,
 ) -> Request:
     try:
         checked = _checked(k, min_score, recall, epsilon)
     except TypeError:  # unhashable, and so not a number
         checked = _checked.__wrapped__(k, min_score, recall, epsilon)
-    return checked if where is None else checked._replace(variants=(filters.parse(where),))
+    return checked if where is None else checked._replace(variants=(filters.parse(where, numbers_in_text),))
 
 
 def source_of(reader: Reader, rows: Rows) -> Source:
@@ -83,8 +88,7 @@ class Search(Generic[H]):
     def __init__(
         self, reader: Reader, snapshot: Snapshot, engine: AnyEngine, asked: Request, hit: Callable[..., H]
     ) -> None:
-        if asked.variants[0]:
-            filters.require_fields(asked.variants[0], snapshot.fields(reader))
+        filters.require_fields(reader, snapshot, asked.variants[0])
         members = sorted(snapshot.members, key=lambda member: -member.live)  # good hits first: they raise the bar
         measure = asked.options.measure
         variants = [

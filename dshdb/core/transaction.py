@@ -31,6 +31,7 @@ class Transaction:
         self.snapshot = writer.snapshot
         self._spill: Spill | None = None
         self._changing = False
+        self.needs_upgrade = False  # an older release would misread the change
 
     def read(self) -> tuple[Reader, Snapshot]:
         return self.writer.reader(), self.snapshot
@@ -64,7 +65,12 @@ class Transaction:
         manifest = self.snapshot.manifest
         changed = Snapshot(manifest._replace(id_type=manifest.id_type or id_type), [m for m in members if m.live])
         changed.new_fields = self.snapshot.new_fields.union(fields)
+        changed.new_notes = self.snapshot.new_notes
         self.snapshot = changed
+
+    def note(self, name: str, value: object) -> None:
+        self._change(self.snapshot.members)
+        self.snapshot.new_notes = self.snapshot.new_notes | {name: value}
 
     def make_way(self, wanted: Ragged, *, replace: bool) -> int:
         """Check the ids of new rows, and with `replace` delete the rows that have them. Returns how many."""
@@ -104,10 +110,9 @@ class Transaction:
     def delete_where(self, conditions: filters.Filter) -> int:
         found = []
         with self.writer.reader() as reader:
-            filters.require_fields(conditions, self.snapshot.fields(reader))
+            filters.require_fields(reader, self.snapshot, conditions)
             for number, member in enumerate(self.snapshot.members):
-                mask = filters.mask_of(reader, member, conditions)
-                if mask is not None and len(rows := np.flatnonzero(mask)):
+                if len(rows := np.flatnonzero(filters.matching(reader, member, conditions))):
                     found.append(Located(number, rows, rows))
         return self._remove(found)
 
@@ -140,8 +145,11 @@ class Transaction:
             return
         with self.writer.reader() as reader:
             known = start.fields(reader)
+            notes = self.snapshot.notes(reader) if self.snapshot.new_notes else None
         if len(fields := known | self.snapshot.new_fields) > limits.FIELDS:
             raise InputError(f"the metadata would have over {limits.FIELDS:,} different top-level fields")
+        if self.needs_upgrade:
+            self.writer.upgrade()
         groups = self._groups()
         rewritten = {member for group in groups for member in group}
         with self.writer.staging() as stage:
@@ -151,6 +159,8 @@ class Transaction:
                 entries += merging.write(stage, group, self._engine, self.writer.reader)
             if fields != known:
                 stage.set(values.FIELDS, values.pack(sorted(fields)))
+            if notes:
+                stage.set(values.NOTES, values.pack(notes))
             stage.publish(self.snapshot.manifest._replace(entries=tuple(entries), retiring=False), dropped)
 
     def _kept(self, stage: Stage, members: list[Member]) -> list[Entry]:

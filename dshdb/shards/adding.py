@@ -8,7 +8,8 @@ a repetition: it takes the same numbers, and each shard passes over the rows tha
 import hashlib
 import json
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,16 +17,16 @@ import numpy as np
 
 from dshdb.base.arrays import Array
 from dshdb.base.errors import CorruptionError, InputError, from_os
-from dshdb.storage import files
+from dshdb.storage import files, values
 from dshdb.storage import metadata as metadata_bytes
 from dshdb.storage.ids import Id, taken_error
 from dshdb.vectors.database import Database
+from dshdb.vectors.rows import Row
 from dshdb.vectors.tables import SparseTable, SparseVector, table_of
 
 _NOTE = "UNFINISHED-"
 _DIGEST_BYTES = 12
 _CHECKED_ROWS = 1 << 14
-_IDS_TO_A_LOOKUP = 500  # one lookup costs as much as listing this many ids
 
 
 class Rows(NamedTuple):
@@ -39,6 +40,19 @@ class Rows(NamedTuple):
         vectors = self.vectors.take(places) if isinstance(self.vectors, SparseTable) else self.vectors[places]
         metadata = None if self.metadata is None else [self.metadata[place] for place in places]
         return Rows([self.ids[place] for place in places], vectors, metadata)
+
+    def pack(self) -> bytes:
+        table = self.vectors
+        arrays = [table.offsets, table.positions, table.symbols] if isinstance(table, SparseTable) else [table]
+        described = None if self.metadata is None else metadata_bytes.encode(self.metadata).tolist()
+        return values.pack([self.ids, [(array.dtype.str, array.shape, array.tobytes()) for array in arrays], described])
+
+    @staticmethod
+    def unpack(content: bytes, length: int) -> "Rows":
+        ids, packed, described = values.unpack(content)
+        first, *others = (np.frombuffer(data, dtype).reshape(shape) for dtype, shape, data in packed)
+        table = SparseTable((first, others[0], others[1]), length, "the vectors") if others else first
+        return Rows(ids, table, described and list(map(metadata_bytes.decode, described)))
 
 
 class Digest:
@@ -96,32 +110,40 @@ def largest_id(shard: Database) -> int:
 
 
 def taken_ids(shard: Database, ids: list[Id]) -> list[Id]:
-    if _IDS_TO_A_LOOKUP * len(ids) < len(shard):
-        return [id for id in ids if id in shard]
-    return sorted(set(shard.ids()).intersection(ids))
+    return [row.id for row in islice(shard.rows(ids), 1)]
 
 
-def add(shard: Database, rows: Rows) -> None:
+def _add(shard: Database, rows: Rows) -> None:
     """Rows that the shard has already, exactly, are passed over. So Dask may run this twice, too."""
+    try:
+        shard.add(*rows)
+    except InputError:
+        taken = require_addable(shard, rows)
+        shard.add(*rows.take([place for place, id in enumerate(rows.ids) if id not in taken]))
+
+
+def put(shard: Database, pieces: Callable[[], Iterator[bytes]], replace: bool) -> None:
     with shard.transaction():
-        try:
-            shard.add(*rows)
-        except InputError:
-            taken = set(taken_ids(shard, rows.ids))
-            for place, id in enumerate(rows.ids):
-                if id in taken and not _holds(shard, rows, place):
-                    raise taken_error(id) from None
-            shard.add(*rows.take([place for place, id in enumerate(rows.ids) if id not in taken]))
+        for piece in pieces():
+            rows = Rows.unpack(piece, shard.length)
+            if replace:
+                shard.upsert(*rows)
+            else:
+                _add(shard, rows)
 
 
-def upsert(shard: Database, rows: Rows) -> None:
-    shard.upsert(*rows)
+def require_addable(shard: Database, rows: Rows) -> set[Id]:
+    """Returns the ids of the rows that the shard has already, exactly."""
+    taken = {row.id: row for row in shard.rows(rows.ids)}
+    for place, id in enumerate(rows.ids):
+        if id in taken and not _is_row(taken[id], rows, place, shard.length):
+            raise taken_error(id)
+    return set(taken)
 
 
-def _holds(shard: Database, rows: Rows, place: int) -> bool:
-    stored = shard.get(rows.ids[place])
+def _is_row(stored: Row, rows: Rows, place: int, length: int) -> bool:
     packed = metadata_bytes.encode([stored.metadata, rows.metadata[place] if rows.metadata else None])
-    same_vector = _sparse(stored.vector, shard.length) == _sparse(rows.vectors[place : place + 1], shard.length)
+    same_vector = _sparse(stored.vector, length) == _sparse(rows.vectors[place : place + 1], length)
     return same_vector and packed[0] == packed[1]
 
 

@@ -7,20 +7,23 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import chain
-from typing import Generic, NoReturn, Self, TypeVar
+from typing import Generic, NoReturn, Self, TypeVar, cast
 
 import numpy as np
 
 from dshdb.base.arrays import Ragged
-from dshdb.base.errors import Error, InputError, MissingIdError, StateError, UnknownFieldError
+from dshdb.base.errors import Error, InputError, MissingIdError, StateError
 from dshdb.base.output import PathLike
-from dshdb.core import results, searching
+from dshdb.core import filters, keeping, results, searching
+from dshdb.core.browsing import Census, Field
 from dshdb.core.collection import AnyCollection
 from dshdb.core.filters import Where
 from dshdb.core.handle import Info
+from dshdb.core.keeping import Change, Keeper, R
 from dshdb.core.results import Columns, H, Results
 from dshdb.core.verification import Verification
-from dshdb.shards import placement, runners, tasks
+from dshdb.shards import delivery, placement, runners, tasks
+from dshdb.shards.delivery import Parcel
 from dshdb.shards.placement import SLOTS, Marker, Place
 from dshdb.shards.runners import Client, Failure, Runner, Workers
 from dshdb.shards.tasks import S
@@ -30,6 +33,7 @@ from dshdb.storage.ids import Id
 T = TypeVar("T")
 Folders = Iterable[PathLike]
 
+_FETCHED_ROWS = 4096
 _MISTAKES = (InputError, MissingIdError, StateError, TypeError, FileExistsError, FileNotFoundError)
 
 
@@ -106,27 +110,18 @@ def create(
     return names
 
 
-def _noting_unknown_fields(task: Callable[[S], T], shard: S) -> T | UnknownFieldError:
-    """A field that this shard has never seen may be known to another."""
-    try:
-        return task(shard)
-    except UnknownFieldError as unknown:
-        return unknown
-
-
-class Sharded(Generic[S, H]):
+class Sharded(Generic[S, H, R]):
     """Each shard is changed atomically and searched at one snapshot, but not all at the same moment.
 
     Tasks may be sent to other machines, so they must not refer to this object.
     """
-
-    _HIT: type[H]
 
     def __init__(
         self, folders: Folders, opener: Callable[[str], S], client: "Client | None", workers: Workers, *, readonly: bool
     ) -> None:
         self._remote = client is not None
         self._readonly = readonly
+        self._known_fields: frozenset[str] = frozenset()
         self._folders = listed(folders, remote=self._remote)
         self._owner = os.urandom(8).hex()
         self._runner = runners.runner_for(client, workers, self._folders)
@@ -174,15 +169,32 @@ class Sharded(Generic[S, H]):
     def _each(self, task: Callable[[S], T], *, writing: bool = False) -> list[T]:
         return list(self._run(dict.fromkeys(range(len(self._shards)), task), writing=writing).values())
 
-    def _each_filtered(self, task: Callable[[S], T], *, writing: bool = False) -> list[T]:
-        """The results of all shards but those that have never seen a field of the filter."""
-        answers = self._each(partial(_noting_unknown_fields, task), writing=writing)
-        unknown = [answer for answer in answers if isinstance(answer, UnknownFieldError)]
-        if len(unknown) == len(answers):
-            first = unknown[0]
-            if nowhere := [field for field in first.fields if all(field in error.fields for error in unknown)]:
-                raise UnknownFieldError(nowhere, first.alike if nowhere[0] == first.fields[0] else [])
-        return [answer for answer in answers if not isinstance(answer, UnknownFieldError)]
+    def _checked(self, where: Where | None) -> Where | None:
+        """A field that one shard has never seen may be known to another."""
+        conditions = filters.parse(where)
+        if not self._known_fields.issuperset(filters.fields_in(conditions)):
+            self._known_fields = frozenset().union(*self._each(keeping.known_fields))
+            if not self._known_fields.issuperset(filters.fields_in(conditions)) and len(self):
+                filters.require_known(conditions, self._known_fields)
+        return None if where is None else filters.Checked(where)
+
+    @contextlib.contextmanager
+    def _delivered(self, rounds: Iterable[Mapping[int, bytes]]) -> Iterator[dict[int, Parcel]]:
+        """Send the pieces of each round to their shards. What a shard then does is `delivery.unpacking`."""
+        self._require_writable()
+        token = os.urandom(8).hex()
+        sent = Counter[int]()
+        held: Mapping[int, bytes] = {}
+        try:
+            for pieces in rounds:
+                work = {n: partial(delivery.receive, token=token, number=sent[n], content=held[n]) for n in held}
+                sent.update(held.keys())
+                self._run(work)
+                held = pieces
+            yield {number: Parcel(token, sent[number], held.get(number)) for number in sorted({*sent, *held})}
+        finally:
+            with contextlib.suppress(Error):
+                self._run(dict.fromkeys(sent, partial(delivery.discard, token=token)))
 
     def _split(self, ids: Sequence[Id]) -> dict[int, list[int]]:
         """The places in `ids` that each shard gets."""
@@ -215,12 +227,8 @@ class Sharded(Generic[S, H]):
         """Dask gives each task one thread."""
         return 1 if self._remote and asked is None else asked
 
-    def _search(
-        self, search: Callable[[S], Results[H]], queries: int, k: int | None, min_score: float | None
-    ) -> Columns[H]:
-        found = [results.columns_of(part) for part in self._each_filtered(search)]
-        if not found:
-            return Columns(self._HIT, [0] * (queries + 1), [[]])
+    def _search(self, search: Callable[[S], Results[H]], k: int | None, min_score: float | None) -> Columns[H]:
+        found = [results.columns_of(part) for part in self._each(search)]
         return results.merged(found, searching.DEFAULT_K if k is None and min_score is None else k)
 
     # The methods of one database
@@ -235,14 +243,53 @@ class Sharded(Generic[S, H]):
     def id_type(self) -> str | None:
         return next(filter(None, self._each(lambda shard: shard.id_type)), None)
 
-    def ids(self) -> list[Id]:
-        return sorted(chain(*self._each(lambda shard: shard.ids())))
+    def count(self, where: Where | None = None) -> int:
+        where = self._checked(where)
+        return sum(self._each(lambda shard: shard.count(where)))
+
+    def ids(self, where: Where | None = None) -> list[Id]:
+        where = self._checked(where)
+        return sorted(chain(*self._each(lambda shard: shard.ids(where))))
+
+    def rows(self, ids: Id | Iterable[Id] | None = None, where: Where | None = None) -> Iterator[R]:
+        """By id, or through Dask, rows are fetched some at a time, so they are not all of one snapshot."""
+        where = self._checked(where)
+        if ids is None and not self._remote:
+            return chain(*self._each(lambda shard: shard.rows(where=where)))
+        return self._fetched(self.ids(where) if ids is None else id_bytes.decode(id_bytes.encode(ids)), where)
+
+    def _fetched(self, ids: list[Id], where: Where | None) -> Iterator[R]:
+        for first in range(0, len(ids), _FETCHED_ROWS):
+            wanted = ids[first : first + _FETCHED_ROWS]
+            parts = self._split_ids(wanted)
+            found = self._run({n: partial(tasks.rows, ids=some, where=where) for n, some in parts.items()})
+            by_id = {id: row for part in found.values() for id, row in part.items()}
+            yield from (cast(R, by_id[id]) for id in wanted if id in by_id)
+
+    def fields(self) -> dict[str, Field]:
+        return Census().merge(self._each(keeping.census_of)).fields()
+
+    def _by_owner(self, ids: Id | Iterable[Id], task: Callable[..., int]) -> int:
+        parts = self._split_ids(self._checked_ids(id_bytes.encode(ids)))
+        return sum(self._run({n: partial(task, ids=some) for n, some in parts.items()}, writing=True).values())
 
     def delete(self, ids: Id | Iterable[Id] | None = None, *, where: Where | None = None) -> int:
         if ids is None or where is not None:
-            return sum(self._each_filtered(lambda shard: shard.delete(ids, where=where), writing=True))
-        parts = self._split_ids(self._checked_ids(id_bytes.encode(ids)))
-        return sum(self._run({n: partial(tasks.delete, ids=some) for n, some in parts.items()}, writing=True).values())
+            where = self._checked(where)
+            return sum(self._each(lambda shard: shard.delete(ids, where=where), writing=True))
+        return self._by_owner(ids, Keeper.delete)
+
+    def update(
+        self,
+        ids: Id | Iterable[Id] | None = None,
+        where: Where | None = None,
+        *,
+        set: Mapping[str, object] | None = None,
+        unset: Iterable[str] | None = None,
+    ) -> int:
+        change = Change.of(set, unset)
+        task = partial(Keeper.update, where=self._checked(where), set=change.set, unset=change.unset)
+        return sum(self._each(task, writing=True)) if ids is None else self._by_owner(ids, task)
 
     def transaction(self) -> NoReturn:
         raise StateError("shards have no common transaction: each write is atomic within each shard")

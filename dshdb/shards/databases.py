@@ -5,27 +5,36 @@ import functools
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import Unpack
+from typing import Unpack, cast
 
 import numpy as np
 
 from dshdb.base.arrays import Array
 from dshdb.base.errors import Error, InputError
 from dshdb.base.output import PathLike
-from dshdb.core.collection import TIMEOUT
+from dshdb.core.connection import TIMEOUT, settings_of
+from dshdb.core.filters import Where
 from dshdb.core.handle import SearchOptions
 from dshdb.core.results import Hit, Hits, Results
-from dshdb.shards import adding, collection
+from dshdb.shards import adding, collection, delivery
 from dshdb.shards.adding import Digest, Rows
 from dshdb.shards.collection import Folders, Sharded
 from dshdb.shards.runners import Client, Workers
 from dshdb.storage import ids as id_bytes
+from dshdb.storage import metadata as metadata_bytes
 from dshdb.storage.ids import Id
+from dshdb.storage.rows import Batch
 from dshdb.theory.model import Model
+from dshdb.vectors import codec as codecs
 from dshdb.vectors import database, tables
-from dshdb.vectors.database import Database, MetadataRows, Row
-from dshdb.vectors.files import importing
+from dshdb.vectors import rows as given_rows
+from dshdb.vectors.database import Database
+from dshdb.vectors.files import archive, importing
+from dshdb.vectors.rows import MetadataRows, Row, Source
 from dshdb.vectors.tables import SparseTable
+
+_PIECE_SYMBOLS = 1 << 24
+_PIECE_ROWS = 1 << 16
 
 
 def _require_distinct(ids: list[Id]) -> None:
@@ -33,10 +42,8 @@ def _require_distinct(ids: list[Id]) -> None:
     id_bytes.require_distinct(encoded, id_bytes.lookup_table(encoded))
 
 
-class ShardedDatabase(Sharded[Database, Hit]):
+class ShardedDatabase(Sharded[Database, Hit, Row]):
     """The methods are those of `dshdb.Database`."""
-
-    _HIT = Hit
 
     def _load_settings(self) -> None:
         self._model, self._length = self._common(lambda shard: (shard.model, shard.length))
@@ -49,19 +56,30 @@ class ShardedDatabase(Sharded[Database, Hit]):
     def length(self) -> int:
         return self._length
 
-    def _checked(self, given: object, alphabet: int, what: str) -> Array | SparseTable:
-        """The vectors as a uint8 array or a sparse table, checked here so that a mistake reaches no shard."""
-        table = tables.table_of(given, self.length, what)
+    def _slice(self, table: tables.Table, first: int, end: int, alphabet: int, what: str) -> Array | SparseTable:
+        """Vectors as a uint8 array or a sparse table, checked here so that a mistake reaches no shard."""
         if isinstance(table, SparseTable):
-            return SparseTable(table.entries(0, len(table), alphabet), self.length, what)
-        return np.asarray(table.dense(0, len(table), alphabet))
+            return SparseTable(table.entries(first, end, alphabet), self.length, what)
+        return np.asarray(table.dense(first, end, alphabet))
 
-    def _rows(self, ids: Id | Iterable[Id], given: object, metadata: MetadataRows) -> Rows:
+    def _pieces(
+        self, ids: object, given: object, metadata: MetadataRows, origin: str | None
+    ) -> Callable[[], Iterator[Rows]]:
         names = self._checked_ids(id_bytes.in_order(ids))
-        table = self._checked(given, len(self.model.joint), "the vectors")
+        table = tables.table_of(given, self.length, "the vectors")
         if len(table) != len(names):
             raise InputError(f"there are {len(names):,} ids and {len(table):,} vectors")
-        return Rows(names, table, database.metadata_rows(metadata, len(names)))
+        described = given_rows.metadata_rows(metadata, len(names), origin)
+        _require_distinct(names)
+        step = max(1, min(_PIECE_ROWS, _PIECE_SYMBOLS // table.row_size))
+
+        def pieces() -> Iterator[Rows]:
+            for first in range(0, len(names), step):
+                end = min(first + step, len(names))
+                vectors = self._slice(table, first, end, len(self.model.joint), "the vectors")
+                yield Rows(names[first:end], vectors, None if described is None else described[first:end])
+
+        return pieces
 
     def _require_new(self, ids: list[Id]) -> None:
         parts = self._split_ids(ids)
@@ -69,10 +87,11 @@ class ShardedDatabase(Sharded[Database, Hit]):
             if taken:
                 raise id_bytes.taken_error(taken[0])
 
-    def _write(self, rows: Rows, *, replace: bool) -> None:
-        put = adding.upsert if replace else adding.add
-        parts = self._split(rows.ids)
-        self._run({n: partial(put, rows=rows.take(places)) for n, places in parts.items()}, writing=True)
+    def _write(self, pieces: Iterable[Rows], *, replace: bool) -> None:
+        rounds = ({n: rows.take(places).pack() for n, places in self._split(rows.ids).items()} for rows in pieces)
+        put = partial(adding.put, replace=replace)
+        with self._delivered(rounds) as parcels:
+            self._run({n: partial(delivery.unpacking, parcel=parcels[n], task=put) for n in parcels}, writing=True)
 
     @contextlib.contextmanager
     def _noted(self, digest: str, numbers: range) -> Iterator[None]:
@@ -87,27 +106,62 @@ class ShardedDatabase(Sharded[Database, Hit]):
                 stacklevel=2,
             )
 
-    def _put(self, rows: Rows, *, replace: bool) -> None:
-        digest = Digest()
-        digest.take_in(rows)
-        _require_distinct(rows.ids)
+    def _copied(self, source: Source, origin: str | None, *, replace: bool) -> Iterator[Rows]:
+        for chunk in given_rows.chunks(source):
+            for rows in self._pieces(*chunk, origin)():
+                if not replace:
+                    parts = self._split(rows.ids)
+                    self._run({n: partial(adding.require_addable, rows=rows.take(parts[n])) for n in parts})
+                yield rows
+
+    def _put(self, ids: object, given: object, metadata: MetadataRows, origin: str | None, *, replace: bool) -> None:
+        if (source := given_rows.source_in(ids, given, metadata, self.length)) is not None:
+            return self._write(self._copied(source, origin, replace=replace), replace=replace)
+        pieces = self._pieces(ids, given, metadata, origin)
         if replace:
-            return self._write(rows, replace=True)
+            return self._write(pieces(), replace=True)
+        digest = Digest()
+        names: list[Id] = []
+        for rows in pieces():
+            digest.take_in(rows)
+            names += rows.ids
         if str(digest) not in self._on_first_shard(adding.unfinished):
-            self._require_new(rows.ids)
+            self._require_new(names)
         with self._noted(str(digest), range(0)):
-            self._write(rows, replace=False)
+            self._write(pieces(), replace=False)
 
-    def add(self, ids: Id | Iterable[Id], vectors: object, metadata: MetadataRows = None) -> None:
-        """An id that exists is an error, except in repeating an `add` that failed."""
-        self._put(self._rows(ids, vectors, metadata), replace=False)
+    def add(
+        self,
+        ids: Id | Iterable[Id] | Source,
+        vectors: object = None,
+        metadata: MetadataRows = None,
+        *,
+        origin: str | None = None,
+    ) -> None:
+        """An id that exists is an error, except in repeating an `add` that failed, or if a source has the same row."""
+        self._put(ids, vectors, metadata, origin, replace=False)
 
-    def upsert(self, ids: Id | Iterable[Id], vectors: object, metadata: MetadataRows = None) -> None:
-        self._put(self._rows(ids, vectors, metadata), replace=True)
+    def upsert(
+        self,
+        ids: Id | Iterable[Id] | Source,
+        vectors: object = None,
+        metadata: MetadataRows = None,
+        *,
+        origin: str | None = None,
+    ) -> None:
+        self._put(ids, vectors, metadata, origin, replace=True)
 
-    def add_file(self, file: PathLike | Iterable[PathLike], *, replace: bool = False, array: str | None = None) -> int:
+    def add_file(
+        self,
+        file: PathLike | Iterable[PathLike],
+        *,
+        replace: bool = False,
+        array: str | None = None,
+        encoding: str | None = None,
+        origin: str | None = None,
+    ) -> int:
         """The files are read twice: first to check them, so that a mistake reaches no shard."""
-        files = importing.VectorFiles(file, self.length, len(self.model.joint), array)
+        files = importing.VectorFiles(file, importing.expected(self, array, encoding, column_names(self)))
         id_type = self.id_type
         unfinished = self._on_first_shard(adding.unfinished)
 
@@ -119,8 +173,8 @@ class ShardedDatabase(Sharded[Database, Hit]):
         def read(first_number: Callable[[], int]) -> Iterator[tuple[Rows, bool]]:
             for part in files.parts(id_type, first_number, replace=replace):
                 with importing.naming(part):
-                    rows = self._rows(part.ids, part.chunk.vectors, part.chunk.metadata)
-                yield rows, isinstance(part.ids, range)
+                    for rows in self._pieces(part.ids, part.chunk.vectors, part.chunk.metadata, origin)():
+                        yield rows, isinstance(part.ids, range)
 
         with files.rereadable():
             digest = Digest()
@@ -137,8 +191,9 @@ class ShardedDatabase(Sharded[Database, Hit]):
                 _require_distinct(ids)
                 self._require_new(ids)
             with contextlib.nullcontext() if replace else self._noted(str(digest), numbers):
-                for rows, _ in read(lambda: numbers.start):
-                    self._write(rows, replace=replace)
+                if files.columns:
+                    self._on_first_shard(partial(database.name_columns, names=files.columns))
+                self._write((rows for rows, _ in read(lambda: numbers.start)), replace=replace)
         return len(ids)
 
     def get(self, id: Id) -> Row:
@@ -154,9 +209,26 @@ class ShardedDatabase(Sharded[Database, Hit]):
     def search_many(
         self, queries: object, k: int | None = None, *, threads: int | None = None, **options: Unpack[SearchOptions]
     ) -> Results[Hit]:
-        table = self._checked(queries, self.model.joint.shape[1], "the queries")
+        given = tables.table_of(queries, self.length, "the queries")
+        table = self._slice(given, 0, len(given), self.model.joint.shape[1], "the queries")
+        options["where"] = self._checked(options.get("where"))
         search = partial(Database.search_many, queries=table, k=k, threads=self._threads(threads), **options)
-        return Results(self._search(search, len(table), k, options.get("min_score")))
+        return Results(self._search(search, k, options.get("min_score")))
+
+    def export(self, file: PathLike, where: Where | None = None) -> None:
+        settings = self._on_first_shard(settings_of)
+        codec = cast(codecs.VectorCodec, codecs.CODECS[settings["kind"]](settings))
+
+        def batches() -> Iterator[Batch]:
+            for ids, vectors, described in given_rows.chunked(self.rows(where=where), self.length):
+                records = codec.records(tables.table_of(vectors, self.length, "the vectors"), 0, len(ids))
+                yield Batch(id_bytes.encode(ids), records, metadata_bytes.encode(described))
+
+        archive.write(file, codec, batches())
+
+
+def column_names(shards: ShardedDatabase) -> list[str] | None:
+    return shards._on_first_shard(database.column_names)
 
 
 def create(

@@ -1,54 +1,112 @@
 """Spectra in shards."""
 
-from collections.abc import Callable
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Unpack
 
-from dshdb.core.collection import TIMEOUT
+from dshdb.base import limits
+from dshdb.base.errors import InputError
+from dshdb.base.output import PathLike
+from dshdb.core.connection import TIMEOUT, settings_of
+from dshdb.core.filters import Where
 from dshdb.core.results import Hits, Results
-from dshdb.shards import collection
+from dshdb.shards import collection, delivery, spectral_tasks
 from dshdb.shards.collection import Folders, Sharded
+from dshdb.shards.delivery import Parcel
 from dshdb.shards.runners import Client, Workers
-from dshdb.spectra import Library, SpectralModel, Spectrum, SpectrumHit, importing
-from dshdb.spectra.formats.reading import Reading
+from dshdb.spectra import Library, SpectralModel, Spectrum, SpectrumHit, Summary, write
+from dshdb.spectra.curating import corrections, identity, syncing
+from dshdb.spectra.formats.reading import DAMAGED, Account, Part, account_of
 from dshdb.spectra.handle import SpectralOptions
-from dshdb.spectra.importing import Summary
 from dshdb.spectra.library import warn_of_missing_precursors
 from dshdb.spectra.model import Parameters, parameters_of
-from dshdb.spectra.spectrum import as_spectrum
+from dshdb.spectra.spectrum import as_spectrum, chunks, query_ids, spectra_in
 from dshdb.storage import ids as id_bytes
 
 
-class ShardedLibrary(Sharded[Library, SpectrumHit]):
-    """The methods are those of `dshdb.spectra.Library`. An import is held in memory while it is divided."""
-
-    _HIT = SpectrumHit
+class ShardedLibrary(Sharded[Library, SpectrumHit, Spectrum]):
+    """The methods are those of `dshdb.spectra.Library`."""
 
     def _load_settings(self) -> None:
         document = self._common(lambda shard: parameters_of(shard.model).document())
         self._model = SpectralModel(Parameters.from_document(document))
+        self._cleaned_alike = len(set(self._each(lambda shard: settings_of(shard).get("cleaning")))) == 1
 
     @property
     def model(self) -> SpectralModel:
         return self._model
 
-    def _import(self, put: Callable[..., Summary], spectra: object) -> Summary:
-        given = list(importing.spectra_in(spectra))
-        parts = self._split(self._checked_ids(id_bytes.encode(map(importing.plain_id, given))))
-        work = {number: partial(put, spectra=[given[at] for at in places]) for number, places in parts.items()}
-        summary = sum(self._run(work, writing=True).values(), Summary())
-        if isinstance(spectra, Reading):
-            summary.reasons.update(spectra.skipped)
+    def _rounds(self, spectra: object, counted: list[int]) -> Iterator[dict[int, bytes]]:
+        for chunk in chunks(spectra_in(spectra)):
+            counted.append(len(chunk))
+            parts = self._split(id_bytes.decode(id_bytes.encode(map(identity.plain_id, chunk))))
+            yield {number: spectral_tasks.packed([chunk[at] for at in places]) for number, places in parts.items()}
+
+    def _apply(
+        self, parcels: Mapping[int, Parcel], call: Callable[[Library, Part], Summary], account: Account
+    ) -> Summary:
+        """Each shard learns what the stream has seen, and the counts of that are added once."""
+        told = account._replace(skipped=Counter({DAMAGED: account.skipped[DAMAGED]}))
+        task = partial(spectral_tasks.put, call=call, account=told, remote=self._remote)
+        work = {number: partial(delivery.unpacking, parcel=parcel, task=task) for number, parcel in parcels.items()}
+        outcomes = self._run(work, writing=True).values()
+        for message in dict.fromkeys(message for outcome in outcomes for message in outcome.warnings):
+            warnings.warn(message, stacklevel=4)
+        summary = sum((outcome.summary for outcome in outcomes), Summary())
+        del summary.reasons[DAMAGED]
+        summary.reasons += account.skipped
         return summary
 
-    def add(self, spectra: object) -> Summary:
-        return self._import(Library.add, spectra)
+    def _for_all(self, parcels: Mapping[int, Parcel]) -> dict[int, Parcel]:
+        return {number: parcels.get(number, Parcel("")) for number in range(len(self._shards))}
 
-    def upsert(self, spectra: object) -> Summary:
-        return self._import(Library.upsert, spectra)
+    def _import(self, put: Callable[..., Summary], spectra: object, origin: str | None) -> Summary:
+        origin = None if origin is None else corrections.checked_origin(origin)
+        with self._delivered(self._rounds(spectra, [])) as parcels:
+            account = account_of(spectra)
+            return self._apply(
+                self._for_all(parcels) if account.withdrawn else parcels, partial(put, origin=origin), account
+            )
+
+    def add(self, spectra: object, *, origin: str | None = None) -> Summary:
+        return self._import(Library.add, spectra, origin)
+
+    def upsert(self, spectra: object, *, origin: str | None = None) -> Summary:
+        return self._import(Library.upsert, spectra, origin)
+
+    def sync(self, spectra: object, origin: str, *, dry_run: bool = False, max_removed: float = 1.0) -> Summary:
+        """Each shard commits on its own. Repeating a sync that failed in some completes it."""
+        origin = corrections.checked_origin(origin)
+        max_removed = limits.real("max_removed", max_removed, 0, 1)
+        counted: list[int] = []
+        with self._delivered(self._rounds(spectra, counted)) as parcels:
+            account = account_of(spectra)._replace(elsewhere=sum(counted))
+            syncing.require_whole(account, sum(counted))
+            if dry_run or max_removed < 1:
+                summary = self._apply(
+                    self._for_all(parcels), partial(Library.sync, origin=origin, dry_run=True), account
+                )
+                if dry_run:
+                    return summary
+                rows = (
+                    self.count({corrections.ORIGIN: origin})
+                    if self.count({corrections.ORIGIN: {"$exists": True}})
+                    else 0
+                )
+                syncing.require_few_removals(summary, origin, rows, max_removed)
+            return self._apply(self._for_all(parcels), partial(Library.sync, origin=origin), account)
 
     def get(self, id: str) -> Spectrum:
         return self._on_owner(id, lambda shard: shard.get(id))
+
+    def export(self, file: PathLike, where: Where | None = None) -> None:
+        write(file, self.rows(where=where))
+
+    def reclean(self) -> None:
+        self._each(Library.reclean, writing=True)
+        self._load_settings()
 
     def search(
         self, spectrum: object, k: int | None = None, *, threads: int | None = None, **options: Unpack[SpectralOptions]
@@ -59,11 +117,14 @@ class ShardedLibrary(Sharded[Library, SpectrumHit]):
     def search_many(
         self, spectra: object, k: int | None = None, *, threads: int | None = None, **options: Unpack[SpectralOptions]
     ) -> Results[SpectrumHit]:
-        given = list(importing.spectra_in(spectra))
+        if not self._cleaned_alike:
+            raise InputError("the shards clean peaks differently, so their scores cannot be compared; run reclean")
+        given = list(spectra_in(spectra))
         if self._remote:  # a worker's warning would not reach the user
             warn_of_missing_precursors(given, options.get("mode", "identity"))
+        options["where"] = self._checked(options.get("where"))
         search = partial(Library.search_many, spectra=given, k=k, threads=self._threads(threads), **options)
-        return Results(self._search(search, len(given), k, options.get("min_score")), importing.query_ids(given))
+        return Results(self._search(search, k, options.get("min_score")), query_ids(given))
 
 
 def create_library(

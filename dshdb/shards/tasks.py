@@ -6,7 +6,9 @@ from typing import Generic, NamedTuple, TypeVar, cast
 import numpy as np
 
 from dshdb.base.errors import InputError
-from dshdb.core.collection import AnyCollection, folder_of
+from dshdb.core.collection import AnyCollection
+from dshdb.core.connection import folder_of
+from dshdb.core.filters import Where
 from dshdb.shards import adding
 from dshdb.shards.placement import Marker, Place
 from dshdb.storage import files
@@ -58,8 +60,8 @@ def undo_create(folder: str, place: Place | None, existed: bool) -> None:
         folders.undo_create(path, existed)
 
 
-def delete(handle: AnyCollection, ids: list[Id]) -> int:
-    return handle.delete(ids)
+def rows(handle: AnyCollection, ids: list[Id], where: Where | None) -> dict[Id, object]:
+    return {row.id: row for row in handle.rows(ids, where)}
 
 
 def verify(handle: AnyCollection) -> list[str]:

@@ -1,7 +1,7 @@
 """Between spectra and the sparse engine's records."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -11,9 +11,9 @@ from dshdb.index.sparse import layout
 from dshdb.index.sparse.engine import SparseEngine
 from dshdb.index.sparse.layout import DIRECT, OFFSET, VALUES, Form
 from dshdb.spectra import encoding
-from dshdb.spectra.kernels.rules import Asking, Rules
+from dshdb.spectra.kernels.rules import CLEANING, FIRST_CLEANING, Asking, Rules
 from dshdb.spectra.model import Parameters, SpectralModel
-from dshdb.spectra.spectrum import Spectrum
+from dshdb.spectra.spectrum import Spectrum, from_stored
 from dshdb.spectra.tolerance import UNITS, Tolerance
 from dshdb.storage import ids, metadata
 from dshdb.storage.rows import Batch
@@ -23,9 +23,10 @@ _CELLS_TO_A_TOLERANCE = 2  # finer cells read fewer postings outside the window,
 _EVEN_RATE = 2e-4  # per dalton, added to the fitted background: no position is as rare as a sample makes it look
 
 
-def new_settings(parameters: Parameters) -> Settings:
+def new_settings(parameters: Parameters, cleaning: int = CLEANING) -> Settings:
     cell = max(100, round(parameters.encoding.tolerance.typical * UNITS / _CELLS_TO_A_TOLERANCE))
-    return {"kind": "spectra", "model": parameters.document(), "cell": cell, "even_rate": _EVEN_RATE}
+    settings = {"kind": "spectra", "model": parameters.document(), "cell": cell, "even_rate": _EVEN_RATE}
+    return settings if cleaning == FIRST_CLEANING else settings | {"cleaning": cleaning}
 
 
 class SpectralCodec:
@@ -35,11 +36,19 @@ class SpectralCodec:
         self.model = SpectralModel(parameters)
         floor = np.zeros(parameters.encoding.alphabet), parameters.floor
         self.engine = SparseEngine(Form(VALUES, settings["cell"]), parameters.scoring(), lambda epsilon: floor)
-        self.rules = parameters.encoding.rules()
-        self._query_rules = functools.lru_cache(32)(functools.partial(_query_rules, parameters, settings["even_rate"]))
+        self.cleaning: int = settings.get("cleaning", FIRST_CLEANING)
+        self.is_of_format_2 = self.cleaning != FIRST_CLEANING
+        self.rules = parameters.encoding.rules(cleaning=self.cleaning)
+        self._query_rules = functools.lru_cache(32)(
+            functools.partial(_query_rules, parameters, settings["even_rate"], self.cleaning)
+        )
 
     def describe(self) -> dict[str, object]:
-        return {"tolerance": self.model.tolerance, "encoding": self.parameters.encoding.symbols}
+        return {
+            "tolerance": self.model.tolerance,
+            "encoding": self.parameters.encoding.symbols,
+            "cleaning": self.cleaning,
+        }
 
     def records(self, raw: Ragged) -> Ragged:
         return self.engine.pack(encoding.encode(self.rules, raw), raw)
@@ -52,7 +61,7 @@ class SpectralCodec:
         return encoding.encode(self._query_rules(mode, window), encoding.raw_of(spectra), variants)
 
 
-def _query_rules(parameters: Parameters, even_rate: float, mode: str, window: Tolerance) -> Rules:
+def _query_rules(parameters: Parameters, even_rate: float, cleaning: int, mode: str, window: Tolerance) -> Rules:
     asking = Asking(
         channels=CHANNELS[mode],
         anchored=mode == "identity",
@@ -64,13 +73,10 @@ def _query_rules(parameters: Parameters, even_rate: float, mode: str, window: To
         trust=parameters.trust,
         usual_rarity=parameters.usual_rarity,
     )
-    return parameters.encoding.rules(asking)
+    return parameters.encoding.rules(asking, cleaning)
 
 
-def spectra_of(batch: Batch) -> list[Spectrum]:
-    return [
-        Spectrum(*encoding.peaks_of(layout.payload_of(record, VALUES)), str(id), metadata=metadata.decode(packed))
-        for id, record, packed in zip(
-            ids.decode(batch.ids), batch.records.tolist(), batch.metadata.tolist(), strict=True
-        )
-    ]
+def spectra_of(batch: Batch) -> Iterator[Spectrum]:
+    for id, record, packed in zip(ids.decode(batch.ids), batch.records.tolist(), batch.metadata.tolist(), strict=True):
+        mz, intensity = encoding.peaks_of(layout.payload_of(record, VALUES))
+        yield from_stored(mz.copy(), intensity.copy(), str(id), *metadata.decode_with_history(packed))

@@ -12,7 +12,7 @@ from dshdb.base import forks
 from dshdb.base.arrays import Array, Ragged
 from dshdb.base.errors import InputError
 from dshdb.index.sparse.layout import Entry, Head, Vectors
-from dshdb.spectra.kernels.rules import Asking, Rules
+from dshdb.spectra.kernels.rules import CLEANING, Asking, Rules
 from dshdb.spectra.spectrum import Spectrum
 from dshdb.spectra.tolerance import Tolerance
 
@@ -45,11 +45,12 @@ class Encoding(NamedTuple):
     def alphabet(self) -> int:
         return int(_SYMBOLS[self.symbols][-1]) + 1
 
-    def rules(self, asking: Asking | None = None) -> Rules:
+    def rules(self, asking: Asking | None = None, cleaning: int = CLEANING) -> Rules:
         return Rules(
             daltons=self.tolerance.daltons,
             ppm=self.tolerance.ppm,
             binned=self.binned,
+            cleaning=cleaning,
             steps=_SHARE_STEPS / math.log(2) if self.symbols == "share" else 0,
             symbol_of=_SYMBOLS[self.symbols].astype(np.uint8),
             asking=asking or Asking(),

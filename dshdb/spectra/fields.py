@@ -1,16 +1,24 @@
-"""What the fields of a spectral file mean: their synonyms, and how their values are spelled."""
+"""What the fields of a spectral file mean: their synonyms, and how their values are spelled.
+
+This is a record's first reading. Ids are hashes of it, so for a record that it can read, it must never change.
+Whatever else can be learned from a record belongs in `refining`.
+"""
 
 import functools
 import math
 import re
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 from dshdb.base.errors import InputError
+from dshdb.storage.metadata import Metadata
+
+Item = tuple[str, str]  # a key and its value, as a file has them
 
 OUR_ID = "dshdb_id"  # written where the other fields would give a spectrum a different id
 ACCESSIONS = ("accession", "db#", "spectrumid", "spectrum_id", "usi")
 TITLES = ("title", "scan", "scans")
+_IDS = ACCESSIONS + TITLES
 
 _SYNONYMS = {
     "name": "name compoundname ch$name",
@@ -27,20 +35,21 @@ _SYNONYMS = {
 _SHARED_NAME = {synonym: name for name, synonyms in _SYNONYMS.items() for synonym in synonyms.split()}
 _PEAK_COUNTS = frozenset({"num_peaks", "num peaks", "numpeaks"})  # as converters leave in MGF; the peaks say it
 _UNKNOWN = frozenset({"", "n/a", "na", "nan", "none", "null", "unknown", "-", "n.a.", "?"})
-_MODES = {"p": "positive", "pos": "positive", "positive": "positive", "+": "positive"} | {
-    "n": "negative",
-    "neg": "negative",
-    "negative": "negative",
-    "-": "negative",
+_MODES = {
+    **dict.fromkeys(("p", "pos", "positive", "+"), "positive"),
+    **dict.fromkeys(("n", "neg", "negative", "-"), "negative"),
 }
-_SECONDS = {"s": 1.0, "sec": 1.0, "secs": 1.0, "second": 1.0, "seconds": 1.0, "ms": 0.001, "h": 3600.0} | {
-    "m": 60.0,
-    "min": 60.0,
-    "mins": 60.0,
-    "minute": 60.0,
-    "minutes": 60.0,
+SECONDS_IN = {
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
+    **dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 60.0),
+    "ms": 0.001,
+    "h": 3600.0,
 }
-NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+NUMBER = r"[-+]?(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?"  # possessive, so that it takes linear time
+_NUMBER = re.compile(NUMBER)
+_TIME = re.compile(r"([-+0-9.,e]++)\s*+\(?([a-z]*+)\)?\.?")
+_TUPLE = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
+_REMEMBERED_TEXT = 200  # characters; longer values seldom come again
 
 
 class Fields(NamedTuple):
@@ -48,26 +57,37 @@ class Fields(NamedTuple):
     precursor_mz: float | None
     charge: int | None
     ion_mode: str | None
-    metadata: dict[str, Any]
+    metadata: Metadata
+    pepmass_charge: int | None = None
+
+
+class Names(NamedTuple):
+    own: str  # a key in lower case
+    shared: str | None  # the name that it has in common with its synonyms
+
+    @property
+    def best(self) -> str:
+        return self.shared or self.own
 
 
 @functools.lru_cache(4096)
-def names_of(key: str) -> tuple[str, str | None]:
-    """A key in lower case, and the name that it shares with its synonyms."""
+def names_of(key: str) -> Names:
     own = key.strip().lower()
-    return own, _SHARED_NAME.get(re.sub(r"[\s_-]", "", own))
+    return Names(own, _SHARED_NAME.get(re.sub(r"[\s_-]", "", own)))
 
 
-def _number(text: str) -> float | None:
+def number_in(text: str) -> float | None:
     text = text.replace(",", ".")
-    return float(text) if re.fullmatch(NUMBER, text) and math.isfinite(float(text)) else None
+    return float(text) if _NUMBER.fullmatch(text) and math.isfinite(float(text)) else None
 
 
 @functools.lru_cache(256)
 def charge_of(text: str) -> int | None:
     """None unless the text gives one charge: "2", "2+", "+2", "-1-" or "2.0"."""
-    match = re.fullmatch(r"([-+]?) ?([0-9]{1,3})(?:\.0*)? ?([-+]?)", text)
-    return (-int(match[2]) if "-" in match[1] + match[3] else int(match[2])) or None if match else None
+    if not (match := re.fullmatch(r"([-+]?) ?([0-9]{1,3})(?:\.0*)? ?([-+]?)", text)):
+        return None
+    before, size, after = match.groups()
+    return (-int(size) if "-" in before + after else int(size)) or None
 
 
 def charge_in(pepmass: list[str]) -> str | None:
@@ -75,86 +95,131 @@ def charge_in(pepmass: list[str]) -> str | None:
     return pepmass[-1] if len(pepmass) > 2 or (len(pepmass) == 2 and pepmass[1][-1] in "+-") else None
 
 
-def _read_precursor(own: str, text: str, found: dict[str, Any]) -> None:
-    values = (re.sub(r"(\.[0-9]+)[,;]", r"\1 ", text).split() or [text]) if own == "pepmass" else [text]
+def _precursor_values(own: str, text: str) -> list[str]:
+    if match := _TUPLE.fullmatch(text):  # as Python prints one
+        parts = [re.sub(r"np\.float\d+", "", part).strip() for part in match[1].split(",")]
+        if len(parts) == 3 and is_known(parts[2]):
+            return parts
+        return [part for part in parts[:2] if is_known(part)] or ["0"]
+    if own == "pepmass":
+        return re.sub(r"(\.[0-9]++)[,;]", r"\1 ", text).split() or [text]
+    return [text]
+
+
+def _precursor(own: str, text: str) -> Metadata:
+    if (plain := number_in(text)) is not None:
+        return {"precursor_mz": plain} if plain > 0 else {}
+    values = _precursor_values(own, re.sub(r"np\.float\d+\(([^()]*)\)", r"\1", text))
     # In a chain of MSn precursors, the last stage counts. A comma makes a chain only between numbers with points.
     listed = re.fullmatch(r"[0-9]+\.[0-9]+([,;] ?[0-9]+\.[0-9]+)+", values[0])
-    stages = [stage.strip() for stage in re.split("[,;]" if listed else "[/>]", values[0])]
-    numbers = [_number(stage) for stage in stages]
-    if None in numbers:
-        raise InputError(f"{text!r} is no precursor m/z")
-    if (numbers[-1] or 0) > 0:
-        found["precursor_mz"] = numbers[-1]
+    stages = [number_in(stage.strip()) for stage in re.split("[,;]" if listed else "[/>]", values[0])]
+    if None in stages:
+        raise InputError(f"{text[:80]!r} is no precursor m/z")
+    found: Metadata = {}
+    if (stages[-1] or 0) > 0:
+        found["precursor_mz"] = stages[-1]
     if len(stages) > 1:
         found["precursor_chain"] = text
     if charge := charge_in(values):
         found["pepmass_charge"] = charge
     if len(values) > 1 + bool(charge):
         found["precursor_intensity"] = values[1]
+    return found
 
 
-def _seconds(own: str, text: str, usual_unit: float) -> float | None:
-    if not (match := re.fullmatch(r"([-+0-9.,eE]+)\s*\(?([a-z]*)\)?\.?", text.lower())):
+class Time(NamedTuple):
+    value: float
+    unit: float | None  # in seconds, if the key or the value names one
+
+    def seconds(self, usual_unit: float) -> float:
+        unit = self.unit or usual_unit
+        return self.value if unit == 1 else round(self.value * unit, 6)
+
+
+def time_in(own: str, text: str) -> Time | None:
+    if not (match := _TIME.fullmatch(text.lower())) or (value := number_in(match[1])) is None:
         return None
-    value = _number(match[1])
-    implied = 1.0 if "second" in own else 60.0 if "minute" in own else usual_unit
-    unit = _SECONDS.get(match[2]) if match[2] else implied
-    return None if value is None or unit is None else value if unit == 1 else round(value * unit, 6)
+    if match[2]:
+        return Time(value, SECONDS_IN[match[2]]) if match[2] in SECONDS_IN else None
+    if "second" in own:
+        return Time(value, 1.0)
+    return Time(value, 60.0 if "minute" in own else None)
 
 
-def _read_shared(name: str, own: str, text: str, found: dict[str, Any], time_unit: float) -> None:
-    value: object = text
-    if name == "ion_mode":
-        value = _MODES.get(text.lower())
+def _shared(name: str, own: str, text: str, time_unit: float) -> Metadata:
+    """What the first field with a shared name says."""
+    value: object = _MODES.get(text.lower()) if name == "ion_mode" else text
     if text.lower() in _UNKNOWN and (not text or name not in ("name", OUR_ID)) and value != "negative":
-        return
+        return {}
     if name == "precursor_mz":
-        return _read_precursor(own, text, found)
+        return _precursor(own, text)
     if name == "charge":
         value = charge_of(text)
     elif name == "retention_time":
-        value = _seconds(own, text, time_unit)
+        time = time_in(own, text)
+        value = time.seconds(time_unit) if time else None
     elif name == "inchikey":
         value = text.removeprefix("InChIKey=")
     if value is not None:
-        found[name] = value
-    elif text.strip("0+-"):
-        found[f"{name}_text"] = text
+        return {name: value}
+    return {f"{name}_text": text} if text.strip("0+-") else {}
 
 
-def interpret(items: Iterable[tuple[str, str]], time_unit: float = 1.0) -> Fields:
+_remembered = functools.lru_cache(4096)(_shared)
+
+
+def _gathered(items: Iterable[Item], time_unit: float) -> Metadata:
+    found: Metadata = {}
+    for key, text in items:
+        own, name = names_of(key)
+        text = text.strip()
+        if name is None:
+            if not text or own in _PEAK_COUNTS:
+                continue
+        elif name not in found:
+            found |= (_remembered if len(text) < _REMEMBERED_TEXT else _shared)(name, own, text, time_unit)
+            continue
+        elif not text or text == str(found[name]):
+            continue
+        else:
+            own = "synonyms" if name == "name" else f"other_{name}"
+        if own in found:
+            found[own] += "\n" + text
+        else:
+            found[own] = text
+    return found
+
+
+def interpret(items: Iterable[Item], time_unit: float = 1.0) -> Fields:
     """Make sense of a record's keys and values. `time_unit` is the seconds in a retention time that names none.
 
     The first of several synonyms gets the shared name. The values of a repeated key are joined by line breaks.
     """
-    found: dict[str, Any] = {}
-    for key, text in items:
-        (own, name) = names_of(key)
-        text = text.strip()
-        if name and name not in found:
-            _read_shared(name, own, text, found, time_unit)
-        elif own in _PEAK_COUNTS:
-            continue
-        elif text and not (name and text == str(found[name])):
-            own = "synonyms" if name == "name" else f"other_{name}" if name else own
-            found[own] = f"{found[own]}\n{text}" if own in found else text
-    charge = found.pop("charge", None) or charge_of(found.get("pepmass_charge", ""))
-    found.pop("pepmass_charge", None)
+    found = _gathered(items, time_unit)
+    pepmass_charge = charge_of(found.pop("pepmass_charge")) if "pepmass_charge" in found else None
+    charge = found.pop("charge", None) or pepmass_charge
+    ion_mode = found.pop("ion_mode", None)
     # A "+" on a charge proves nothing: many programs write it in both modes.
-    adduct_sign = re.search(r"\]\d*([-+])[*.]?$", found.get("adduct", "")) if "ion_mode" not in found else None
-    implied = _MODES[adduct_sign[1]] if adduct_sign else "negative" if (charge or 0) < 0 else None
+    if ion_mode is None and (adduct_sign := re.search(r"\]\d*+([-+])[*.]?$", found.get("adduct", ""))):
+        ion_mode = _MODES[adduct_sign[1]]
+    if ion_mode is None and (charge or 0) < 0:
+        ion_mode = "negative"
     own_id = found.pop(OUR_ID, None)
     precursor_mz = found.pop("precursor_mz", None)
-    ion_mode = found.pop("ion_mode", implied)
-    return Fields(own_id or first_of(found, ACCESSIONS + TITLES), precursor_mz, charge, ion_mode, found)
+    return Fields(own_id or first_of(found, _IDS), precursor_mz, charge, ion_mode, found, pepmass_charge)
 
 
 def is_known(text: str) -> bool:
     return text.strip().lower() not in _UNKNOWN
 
 
-def first_of(metadata: dict[str, Any], names: Iterable[str]) -> str | None:
+def first_of(metadata: Metadata, names: Sequence[str]) -> str | None:
     for name in names:
         if name in metadata and is_known(str(metadata[name])):
             return str(metadata[name])
     return None
+
+
+def is_decoy(metadata: Metadata) -> bool:
+    """The field is a boolean, or text after an export."""
+    return str(metadata.get("decoy", "")).lower() in ("true", "1", "1.0", "yes", "t", "y", "decoy")

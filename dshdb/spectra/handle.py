@@ -1,13 +1,16 @@
 """What a library and its sharded form have in common."""
 
+from collections.abc import Iterable, Iterator
 from typing import Protocol, Unpack
 
+from dshdb.core.filters import Where
 from dshdb.core.handle import Handle, SearchOptions
 from dshdb.core.results import Results
+from dshdb.spectra.curating.summary import Summary
 from dshdb.spectra.hit import SpectrumHit
-from dshdb.spectra.importing import Summary
 from dshdb.spectra.model import SpectralModel
 from dshdb.spectra.spectrum import Spectrum
+from dshdb.storage.ids import Id
 
 
 class SpectralOptions(SearchOptions, total=False):
@@ -21,9 +24,15 @@ class SpectralHandle(Handle, Protocol):
     @property
     def model(self) -> SpectralModel: ...
 
-    def add(self, spectra: object) -> Summary: ...
+    def add(self, spectra: object, *, origin: str | None = None) -> Summary: ...
 
-    def upsert(self, spectra: object) -> Summary: ...
+    def upsert(self, spectra: object, *, origin: str | None = None) -> Summary: ...
+
+    def sync(self, spectra: object, origin: str, *, dry_run: bool = False, max_removed: float = 1.0) -> Summary: ...
+
+    def rows(self, ids: Id | Iterable[Id] | None = None, where: Where | None = None) -> Iterator[Spectrum]: ...
+
+    def reclean(self) -> None: ...
 
     def get(self, id: str) -> Spectrum: ...
 

@@ -2,8 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Sequence
-from itertools import chain
+from collections.abc import Iterable, Sequence
 from typing import ClassVar, NamedTuple, Unpack
 
 import numpy as np
@@ -11,31 +10,38 @@ import numpy as np
 from dshdb.base import limits
 from dshdb.base.errors import InputError
 from dshdb.base.output import PathLike
-from dshdb.core import collection, maintenance, searching
-from dshdb.core.collection import TIMEOUT, Collection, Kinds, Queries
+from dshdb.core import connection, filters, maintenance, searching
+from dshdb.core.collection import Collection, Queries
+from dshdb.core.connection import TIMEOUT, Kinds
 from dshdb.core.evaluation import Evaluation, Explanation
-from dshdb.core.filters import UNLESS, Condition, Where
+from dshdb.core.filters import Where
+from dshdb.core.keeping import Change
 from dshdb.core.results import Hits, Results
 from dshdb.core.searching import Request
+from dshdb.core.transaction import Transaction
 from dshdb.index.sparse.layout import BY_ENTROPY, BY_PRODUCT, BY_TABLE, Vectors
 from dshdb.spectra import codec as codecs
-from dshdb.spectra import importing
 from dshdb.spectra import model as models
 from dshdb.spectra import tolerance as tolerances
 from dshdb.spectra.codec import SpectralCodec
+from dshdb.spectra.curating import corrections, syncing
+from dshdb.spectra.curating.adding import Import
+from dshdb.spectra.curating.shelf import Shelf
+from dshdb.spectra.curating.summary import Summary
+from dshdb.spectra.curating.syncing import Sync
 from dshdb.spectra.formats import writing
-from dshdb.spectra.formats.reading import Reading
+from dshdb.spectra.formats.reading import account_of
 from dshdb.spectra.handle import SpectralOptions
 from dshdb.spectra.hit import SpectrumHit
-from dshdb.spectra.importing import Summary
 from dshdb.spectra.model import SpectralModel
-from dshdb.spectra.spectrum import OWN_FIELDS, Spectrum, as_spectrum
+from dshdb.spectra.spectrum import OWN_FIELDS, Spectrum, as_spectrum, chunks, query_ids, spectra_in
 from dshdb.spectra.tolerance import Tolerance
+from dshdb.storage.rows import Batch
 
 _MEASURES = {"likelihood": BY_TABLE, "entropy": BY_ENTROPY, "cosine": BY_PRODUCT}
 # A query picks the filter that leaves out the opposite ion mode.
 _VARIANTS = {None: 0, "positive": 1, "negative": 2}
-_MODE_FILTERS = ((), *((Condition("ion_mode", UNLESS, (("text", mode),)),) for mode in ("negative", "positive")))
+_MODE_FILTERS = ((), filters.unless("ion_mode", "negative"), filters.unless("ion_mode", "positive"))
 
 
 def warn_of_missing_precursors(spectra: Sequence[Spectrum], mode: str) -> None:
@@ -87,16 +93,17 @@ def _ask(
     any_ion_mode: bool = False,
     epsilon: float = 0.0,
 ) -> _Asked:
-    request = searching.request(k, min_score, recall, where, epsilon)
+    request = searching.request(k, min_score, recall, where, epsilon, numbers_in_text=True)
     return _for_spectra(request, str(mode), str(precursor_tolerance), str(rank_by), bool(any_ion_mode))
 
 
-class Library(Collection[SpectralCodec, SpectrumHit]):
+class Library(Collection[SpectralCodec, SpectrumHit, Spectrum]):
     """Spectra in a folder, with their original peaks and metadata."""
 
     _KINDS: ClassVar[Kinds] = {"spectra": SpectralCodec}
     _OTHER_KIND = "holds vectors, not spectra; open it with dshdb.open"
     _HIT = SpectrumHit
+    _NUMBERS_IN_TEXT = True  # files give nearly all fields as text
 
     @classmethod
     def create(
@@ -105,22 +112,27 @@ class Library(Collection[SpectralCodec, SpectrumHit]):
         tolerance: str | None = None,
         *,
         model: SpectralModel | None = None,
+        exist_ok: bool = False,
         timeout: float = TIMEOUT,
     ) -> "Library":
         """Make a library in a new or empty folder.
 
         `tolerance` is for fragments, such as "0.01 Da" or "20 ppm". It defaults to the model's, or else to 0.01 Da.
-        Without a model, a shipped one that suits the tolerance is used.
+        Without a model, a shipped one that suits the tolerance is used. With `exist_ok`, a library that is there, or
+        that another process is making, is opened; it must have the tolerance, if one is given.
         """
-        timeout = limits.real("timeout", timeout, 0)
         if model is None:
             parameters = models.default(tolerances.of_fragments(tolerances.DEFAULT if tolerance is None else tolerance))
         elif tolerance is None:
             parameters = models.parameters_of(model)
         else:
             parameters = models.parameters_of(model).at(tolerances.of_fragments(tolerance))
-        collection.initialise(path, codecs.new_settings(parameters), OWN_FIELDS)
-        return cls.open(path, timeout=timeout)
+        connection.initialise(path, codecs.new_settings(parameters), OWN_FIELDS, exist_ok=exist_ok, timeout=timeout)
+        library = cls.open(path, timeout=timeout)
+        if tolerance is not None and (found := library.model.tolerance) != str(parameters.encoding.tolerance):
+            library.close()
+            raise InputError(f"{path} exists with the tolerance {found}, not {tolerance}")
+        return library
 
     @classmethod
     def open(
@@ -133,33 +145,68 @@ class Library(Collection[SpectralCodec, SpectrumHit]):
     def model(self) -> SpectralModel:
         return self._current_codec().model
 
-    def add(self, spectra: object) -> Summary:
-        """Add one spectrum or a stream of them, all or none.
+    def _decoded(self, codec: SpectralCodec, batch: Batch) -> Iterable[Spectrum]:
+        return codecs.spectra_of(batch)
+
+    def _checked_change(self, change: Change) -> Change:
+        return corrections.checked(change)
+
+    def _revised(self, transaction: Transaction, codec: SpectralCodec, batch: Batch, change: Change) -> Batch:
+        spectra = [corrections.corrected(spectrum, change) for spectrum in codecs.spectra_of(batch)]
+        same_peaks = {"precursor_mz", "charge"}.isdisjoint([*change.set, *change.unset])  # these two affect cleaning
+        revised, _ = Shelf(transaction, codec).batch(batch.ids, spectra, batch.records if same_peaks else None)
+        return revised
+
+    def add(self, spectra: object, *, origin: str | None = None) -> Summary:
+        """Add one spectrum, a stream of them or another library's, all or none. `origin` becomes their field of that
+        name.
 
         One that is there already with the same content is skipped. If another spectrum has its id, a title or scan
         id gets a hash appended, and any other id is an error.
         """
-        return self._import(spectra, replace=False)
+        return self._import(spectra, origin, replace=False)
 
-    def upsert(self, spectra: object) -> Summary:
-        """As `add`, but a spectrum replaces the stored one that has its id."""
-        return self._import(spectra, replace=True)
+    def upsert(self, spectra: object, *, origin: str | None = None) -> Summary:
+        """As `add`, but a spectrum replaces the stored one that has its id, and a deprecated record removes it. An
+        unrelated spectrum that only has the same title stays."""
+        return self._import(spectra, origin, replace=True)
 
-    def _import(self, spectra: object, *, replace: bool) -> Summary:
+    def _import(self, spectra: object, origin: str | None, *, replace: bool) -> Summary:
+        origin = None if origin is None else corrections.checked_origin(origin)
         with self._grouping() as transaction:
-            job = importing.Import(transaction, self._current_codec(), replace=replace)
-            for chunk in importing.chunks(importing.spectra_in(spectra)):
+            job = Import(Shelf(transaction, self._current_codec()), origin, replace=replace)
+            for chunk in chunks(spectra_in(spectra)):
                 with transaction.undisturbed():
-                    job.add(chunk)
-        if isinstance(spectra, Reading):
-            job.summary.reasons.update(spectra.skipped)
-        return job.summary
+                    job.take(chunk)
+            with transaction.undisturbed():
+                return job.finish(account_of(spectra))
+
+    def sync(self, spectra: object, origin: str, *, dry_run: bool = False, max_removed: float = 1.0) -> Summary:
+        """Make the rows of one origin equal to these spectra, in one commit. Corrections made by `update` stay.
+
+        Rows without an origin that the spectra match are taken over. `dry_run` only says what would change. It is an
+        error if more than the share `max_removed` of the origin's rows would go.
+        """
+        origin = corrections.checked_origin(origin)
+        max_removed = limits.real("max_removed", max_removed, 0, 1)
+        with self._trying(keep=not dry_run) as transaction:
+            job = Sync(Shelf(transaction, self._current_codec()), origin)
+            for chunk in chunks(spectra_in(spectra)):
+                with transaction.undisturbed():
+                    job.take(chunk)
+            account = account_of(spectra)
+            count = job.count + account.elsewhere
+            syncing.require_whole(account, count)
+            removing = syncing.may_remove(account, count)
+            with transaction.undisturbed():
+                summary = job.finish(account, removing=removing)
+            if not dry_run:
+                syncing.require_few_removals(summary, origin, job.earlier_rows, max_removed)
+            return summary
 
     def get(self, id: str) -> Spectrum:
         """The spectrum as it was added. Raises KeyError if there is none with this id."""
-        _, row = self._row(id)
-        (spectrum,) = codecs.spectra_of(row)
-        return spectrum
+        return self._row(id)
 
     def search(
         self,
@@ -199,8 +246,8 @@ class Library(Collection[SpectralCodec, SpectrumHit]):
     ) -> Results[SpectrumHit]:
         """`search` for each spectrum, with its options, on one snapshot. `threads` defaults to the number of cores."""
         asked = _ask(k, **options)
-        given = list(importing.spectra_in(spectra))
-        return Results(self._search_many(asked.queries(given), asked.request, threads), importing.query_ids(given))
+        given = list(spectra_in(spectra))
+        return Results(self._search_many(asked.queries(given), asked.request, threads), query_ids(given))
 
     def explain(self, spectrum: object, k: int | None = None, **options: Unpack[SpectralOptions]) -> Explanation:
         """Search with the options of `search`, and report the route taken and the work done."""
@@ -210,16 +257,21 @@ class Library(Collection[SpectralCodec, SpectrumHit]):
     def evaluate(self, spectra: object, k: int | None = None, **options: Unpack[SpectralOptions]) -> Evaluation:
         """Measure recall and speed against an exact search, with the options of `search`."""
         asked = _ask(k, **options)
-        return self._evaluate(asked.queries(list(importing.spectra_in(spectra))), asked.request)
+        return self._evaluate(asked.queries(list(spectra_in(spectra))), asked.request)
 
     def set_model(self, model: SpectralModel) -> None:
         """Replace the model, and with it the tolerance. This compacts, and builds the index from the original peaks."""
-        codec = self._new_codec(codecs.new_settings(models.parameters_of(model)))
-        with self._maintaining("set_model") as (writer, _):
+        parameters = models.parameters_of(model)
+        with self._maintaining("set_model") as (writer, old):
+            codec = self._new_codec(codecs.new_settings(parameters, old.cleaning))
             maintenance.compact(writer, codec, rebuild=True, recode=codec.recoded)
 
-    def export(self, file: PathLike) -> None:
-        """Write all spectra as MGF or MSP, by the file's ending, which may be followed by .gz."""
-        reader, snapshot = self._read()
-        with reader:
-            writing.write(file, chain.from_iterable(map(codecs.spectra_of, snapshot.batches(reader))))
+    def reclean(self) -> None:
+        """Clean the original peaks anew, as this release does. A library keeps its cleaning until then."""
+        with self._maintaining("reclean") as (writer, old):
+            codec = self._new_codec(codecs.new_settings(old.parameters))
+            maintenance.compact(writer, codec, rebuild=True, recode=codec.recoded)
+
+    def export(self, file: PathLike, where: Where | None = None) -> None:
+        """Write all spectra, or those that match, as MGF or MSP, by the file's ending, which .gz may follow."""
+        writing.write(file, self.rows(where=where))

@@ -10,7 +10,7 @@ from dshdb.base.errors import InputError, missing_extra
 from dshdb.spectra import comparing, encoding
 from dshdb.spectra.codec import CHANNELS
 from dshdb.spectra.hit import SpectrumHit
-from dshdb.spectra.kernels.rules import Asking
+from dshdb.spectra.kernels.rules import CLEANING, Asking
 from dshdb.spectra.model import SpectralModel, parameters_of
 from dshdb.spectra.spectrum import Spectrum
 from dshdb.spectra.tolerance import UNITS
@@ -19,9 +19,11 @@ _COLOURS = "#1f77b4", "#d62728"
 _LABELLED = 6  # the strongest matched peaks of each side
 
 
-def matched_peaks(model: SpectralModel, query: Spectrum, stored: Spectrum, mode: str) -> list[Array]:
+def matched_peaks(
+    model: SpectralModel, query: Spectrum, stored: Spectrum, mode: str, cleaning: int = CLEANING
+) -> list[Array]:
     """The places of the original peaks that match, in the query and in the stored spectrum."""
-    rules = parameters_of(model).encoding.rules(Asking(channels=CHANNELS[mode]))
+    rules = parameters_of(model).encoding.rules(Asking(channels=CHANNELS[mode]), cleaning)
     both = encoding.encode(rules, encoding.raw_of([query, stored]))
     matches = comparing.matches(both.take([0]), both.take([1]))
 
@@ -35,7 +37,13 @@ def matched_peaks(model: SpectralModel, query: Spectrum, stored: Spectrum, mode:
 
 
 def mirror(
-    path: Path, model: SpectralModel, query: Spectrum, stored: Spectrum, mode: str, hit: SpectrumHit | None
+    path: Path,
+    model: SpectralModel,
+    query: Spectrum,
+    stored: Spectrum,
+    mode: str,
+    hit: SpectrumHit | None,
+    cleaning: int,
 ) -> None:
     if path.suffix.lower() not in (".png", ".svg"):
         raise InputError(f"{path} must end in .png or .svg")
@@ -45,7 +53,7 @@ def mirror(
         raise missing_extra("plotting", "plot") from None
     figure = Figure((9, 5), layout="constrained")
     axes = figure.add_subplot(xlabel="m/z", ylabel="intensity, % of the base peak", ylim=(-125, 125))
-    matched = matched_peaks(model, query, stored, mode)
+    matched = matched_peaks(model, query, stored, mode, cleaning)
     for spectrum, marked, colour, sign, role in zip(
         (query, stored), matched, _COLOURS, (1, -1), ("query", "library"), strict=True
     ):

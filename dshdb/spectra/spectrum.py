@@ -1,10 +1,11 @@
 """A spectrum, as it was measured."""
 
+import datetime
 import hashlib
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -14,17 +15,27 @@ from numpy.typing import ArrayLike
 from dshdb.base import limits
 from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError
-from dshdb.spectra import fields
+from dshdb.spectra import fields, refining
+from dshdb.spectra.fields import Fields
 from dshdb.storage import metadata as metadata_bytes
 from dshdb.storage.metadata import Metadata
 
 T = TypeVar("T")
 
 OWN_FIELDS = ("precursor_mz", "charge", "ion_mode")
+_CHUNK_SPECTRA = 4096
+_CHUNK_PEAKS = 1 << 20
+
+
+class _Read:
+    """What a spectrum remembers besides its fields: from a file its first reading, by which libraries know it, and
+    from a library the history of its corrections."""
+
+    __slots__ = ("_first", "_history")
 
 
 @dataclass(frozen=True, slots=True, init=False, eq=False, repr=False)
-class Spectrum:
+class Spectrum(_Read):
     """Peaks in the order given, with what is known about them. `ion_mode` is "positive", "negative" or None.
 
     Metadata keys become lower case. Without an `id`, a library names the spectrum by a hash of its content.
@@ -60,10 +71,10 @@ class Spectrum:
             charge = limits.whole("charge", charge, -1000, 1000) or None
         if ion_mode not in ("positive", "negative", None):
             raise InputError(f'ion_mode must be "positive", "negative" or None, not {ion_mode!r}')
-        for name, value in zip(
-            self.__slots__, (*_peaks(mz, intensity), id, precursor_mz, charge, ion_mode, described), strict=True
-        ):
-            object.__setattr__(self, name, value)
+        _fill(self, *checked_peaks(mz, intensity), Fields(id, precursor_mz, charge, ion_mode, described), None, None)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return assembled, (self.mz, self.intensity, fields_of(self), first_reading(self), history_of(self))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Spectrum):
@@ -74,6 +85,56 @@ class Spectrum:
 
     def __repr__(self) -> str:
         return f"<Spectrum {self.id!r}: {len(self.mz)} peaks, precursor m/z {self.precursor_mz}>"
+
+
+_set = object.__setattr__
+
+
+def _fill(
+    spectrum: Spectrum, mz: Array, intensity: Array, found: Fields, first: Fields | None, history: Metadata | None
+) -> None:
+    _set(spectrum, "mz", mz)
+    _set(spectrum, "intensity", intensity)
+    _set(spectrum, "id", found.id)
+    _set(spectrum, "precursor_mz", found.precursor_mz)
+    _set(spectrum, "charge", found.charge)
+    _set(spectrum, "ion_mode", found.ion_mode)
+    _set(spectrum, "metadata", found.metadata)
+    _set(spectrum, "_first", first)
+    _set(spectrum, "_history", history)
+
+
+def assembled(
+    mz: Array, intensity: Array, found: Fields, first: Fields | None = None, history: Metadata | None = None
+) -> Spectrum:
+    """Of parts that have been checked. `first` is the first reading, if that differs."""
+    spectrum = object.__new__(Spectrum)
+    _fill(spectrum, mz, intensity, found, first, history)
+    return spectrum
+
+
+def from_stored(mz: Array, intensity: Array, id: str | None, stored: Metadata, history: Metadata | None) -> Spectrum:
+    """The reverse of `described`."""
+    rest = dict(stored)
+    found = Fields(id, rest.pop("precursor_mz", None), rest.pop("charge", None), rest.pop("ion_mode", None), rest)
+    return assembled(mz, intensity, found, None, history)
+
+
+def fields_of(spectrum: Spectrum) -> Fields:
+    return Fields(spectrum.id, spectrum.precursor_mz, spectrum.charge, spectrum.ion_mode, spectrum.metadata)
+
+
+def first_reading(spectrum: Spectrum) -> Fields | None:
+    return getattr(spectrum, "_first", None)
+
+
+def history_of(spectrum: Spectrum) -> Metadata:
+    return getattr(spectrum, "_history", None) or {}
+
+
+def as_first_read(spectrum: Spectrum) -> Spectrum:
+    first = first_reading(spectrum)
+    return spectrum if first is None else assembled(spectrum.mz, spectrum.intensity, first)
 
 
 def _either(argument: T | None, in_metadata: T | None) -> T | None:
@@ -92,10 +153,10 @@ def _lowered(metadata: Mapping[str, object] | None) -> Metadata:
     return lowered
 
 
-def _peaks(mz: ArrayLike, intensity: ArrayLike) -> tuple[Array, Array]:
+def checked_peaks(mz: ArrayLike, intensity: ArrayLike) -> tuple[Array, Array]:
     try:
         peaks = np.array((mz, intensity), np.float64)
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, OverflowError):
         peaks = np.empty(0)
     if peaks.ndim != 2:
         raise InputError("mz and intensity must be lists of numbers, of one length")
@@ -123,22 +184,85 @@ def fingerprint(spectrum: Spectrum) -> str:
 
 
 def as_text(value: object) -> str:
-    if isinstance(value, np.ndarray | np.generic):
+    if type(value) is str:
+        return value
+    if isinstance(value, datetime.date | datetime.time | np.datetime64):
+        value = metadata_bytes.plain(value)
+    elif isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     return json.dumps(value, default=str, ensure_ascii=False) if isinstance(value, list | tuple | dict) else str(value)
 
 
-def as_spectrum(given: object) -> Spectrum:
-    """Ours as it is, or one made from a matchms Spectrum."""
-    if isinstance(given, Spectrum):
-        return given
-    peaks, metadata = getattr(given, "peaks", None), getattr(given, "metadata", None)
-    if not (hasattr(peaks, "intensities") and isinstance(metadata, Mapping)):
-        advice = "; read(path) yields the spectra of a file" if isinstance(given, str | os.PathLike) else ""
-        raise InputError(f"a dshdb or matchms Spectrum is needed, not {type(given).__name__}{advice}")
+def _interpreted(mz: ArrayLike, intensity: ArrayLike, metadata: Mapping[object, object]) -> Spectrum:
     plain = {key: value for key, value in metadata.items() if value is not None and not isinstance(value, Mapping)}
     if isinstance(pepmass := plain.get("pepmass"), tuple | list):
         plain["pepmass"] = " ".join(str(part) for part in pepmass[:2] if part is not None)
     if isinstance(charge := plain.get("charge"), list):
         plain["charge"] = " and ".join(map(str, charge))
-    return Spectrum(peaks.mz, peaks.intensities, *fields.interpret((str(k), str(v)) for k, v in plain.items()))  # type: ignore[union-attr]
+    items = [(str(key), str(value)) for key, value in plain.items()]
+    first = fields.interpret(items)
+    found = refining.refined(first, items)
+    return assembled(*checked_peaks(mz, intensity), found, None if found is first else first)
+
+
+def _from_dict(given: Mapping[object, object]) -> Spectrum:
+    rest: Metadata = {str(key): value for key, value in given.items()}
+    if "m/z array" in rest and "intensity array" in rest and isinstance(rest.get("params"), Mapping):  # pyteomics
+        return _interpreted(rest["m/z array"], rest["intensity array"], rest["params"])
+    if "mz" in rest and ("intensity" in rest or "intensities" in rest):
+        mz, intensity = rest.pop("mz"), rest.pop("intensity" if "intensity" in rest else "intensities")
+    elif "peaks" in rest:
+        try:
+            pairs = np.array(rest.pop("peaks"), np.float64)
+            mz, intensity = pairs.reshape(len(pairs), 2).T
+        except (ValueError, TypeError):
+            raise InputError('a spectrum\'s "peaks" must be pairs of m/z and intensity') from None
+    else:
+        raise InputError(f'a dict needs "mz" and "intensity", or "peaks", to be a spectrum; it has {list(rest)[:20]}')
+    id = rest.pop("id", None)
+    inner = _lowered(rest.pop("metadata", None))
+    return Spectrum(
+        mz, intensity, id, metadata=inner | {key: value for key, value in rest.items() if value is not None}
+    )
+
+
+def as_spectrum(given: object) -> Spectrum:
+    """Ours as it is, or one made from a dict or a matchms Spectrum."""
+    if isinstance(given, Spectrum):
+        return given
+    if isinstance(given, Mapping):
+        return _from_dict(given)
+    peaks = getattr(given, "peaks", None)
+    metadata = getattr(given, "metadata", None)
+    if peaks is None or not hasattr(peaks, "intensities") or not isinstance(metadata, Mapping):
+        advice = "; read(path) yields the spectra of a file" if isinstance(given, str | os.PathLike) else ""
+        raise InputError(f"a dshdb or matchms Spectrum is needed, or a dict, not {type(given).__name__}{advice}")
+    return _interpreted(peaks.mz, peaks.intensities, metadata)
+
+
+def spectra_in(given: object) -> Iterator[Spectrum]:
+    """One spectrum or many, in any form that `as_spectrum` takes, or those of a library."""
+    if not isinstance(given, Iterable) and callable(rows := getattr(given, "rows", None)):
+        return map(as_spectrum, rows())
+    if isinstance(given, Iterable) and not isinstance(given, str | Mapping) and not hasattr(given, "peaks"):
+        return map(as_spectrum, given)
+    return map(as_spectrum, [given])
+
+
+def query_ids(spectra: Iterable[Spectrum]) -> list[str]:
+    return [spectrum.id or str(number) for number, spectrum in enumerate(spectra)]
+
+
+def chunks(spectra: Iterable[Spectrum]) -> Iterator[list[Spectrum]]:
+    """As many as are worth handling together."""
+    chunk = []
+    peaks = 0
+    for spectrum in spectra:
+        chunk.append(spectrum)
+        peaks += len(spectrum.mz)
+        if len(chunk) == _CHUNK_SPECTRA or peaks >= _CHUNK_PEAKS:
+            yield chunk
+            chunk = []
+            peaks = 0
+    if chunk:
+        yield chunk

@@ -5,6 +5,7 @@ import errno
 import json
 import os
 import struct
+import time
 import zlib
 from pathlib import Path
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from dshdb.base.errors import CorruptionError, ExistsError, NotFoundError, Stora
 from dshdb.storage import files
 from dshdb.storage.environment import DATA, Environment
 
-FORMAT = 1
+FORMAT = 2  # of new databases. An older one keeps its version until a change needs this one.
 CURRENT, WITNESS = "CURRENT", "COMMITTED"
 _UNWRITTEN_PAGES = 64  # how far the data file may lag if a writer died just after its commit
 
@@ -23,15 +24,16 @@ class Current(NamedTuple):
 
     identity: str
     generation: int
+    format: int = FORMAT
 
     def folder(self, root: Path) -> Path:
         return root / f"gen-{self.generation:06d}"
 
     def checksum(self) -> int:
-        return zlib.crc32(f"{FORMAT} {self.identity} {self.generation}".encode())
+        return zlib.crc32(f"{self.format} {self.identity} {self.generation}".encode())
 
     def write(self, root: Path) -> None:
-        document = {"format": FORMAT, "identity": self.identity, "generation": self.generation}
+        document = {"format": self.format, "identity": self.identity, "generation": self.generation}
         files.replace_durably(root / CURRENT, json.dumps(document | {"crc": self.checksum()}).encode())
 
     @staticmethod
@@ -54,8 +56,8 @@ class Current(NamedTuple):
                     f"{root} has the format version {document['format']}, which is newer than this dshdb reads "
                     f"({FORMAT}); upgrade dshdb"
                 )
-            current = Current(document["identity"], document["generation"])
-            if document["format"] == FORMAT and document["crc"] == current.checksum():
+            current = Current(document["identity"], document["generation"], document["format"])
+            if current.format >= 1 and document["crc"] == current.checksum():
                 return current
         raise CorruptionError(f"{root / CURRENT} is damaged, or {root} is not a dshdb database")
 
@@ -63,6 +65,23 @@ class Current(NamedTuple):
 def require_empty(root: Path) -> None:
     if root.exists() and (not root.is_dir() or any(root.iterdir())):
         raise ExistsError(errno.EEXIST, f"{root} already exists and is not an empty folder")
+
+
+def claim(root: Path, first: Current) -> None:
+    """Of two processes that race to create a database, one fails here."""
+    with contextlib.suppress(FileExistsError):
+        first.folder(root).mkdir()
+        if not (root / CURRENT).exists():
+            return
+        first.folder(root).rmdir()  # the other has compacted it already
+    raise ExistsError(errno.EEXIST, f"{root} already exists and is not an empty folder")
+
+
+def wait_until_created(root: Path, seconds: float) -> None:
+    """If another process is creating a database there."""
+    deadline = time.monotonic() + seconds
+    while Current("", 1).folder(root).exists() and not (root / CURRENT).exists() and time.monotonic() < deadline:
+        time.sleep(0.01)
 
 
 def undo_create(root: Path, existed: bool) -> None:

@@ -4,6 +4,7 @@ Integer ids are a `Ragged` of width 8 and strings one with offsets. Each segment
 rewrites no key outside itself, and an id can be longer than an LMDB key.
 """
 
+import uuid
 import zlib
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -21,13 +22,15 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 def is_single(ids: object) -> bool:
-    return isinstance(ids, str | int | np.integer)
+    return isinstance(ids, str | int | np.integer | uuid.UUID)
 
 
 def encode(ids: object) -> Ragged:
     """One id or many, all strings or all integers."""
     if is_single(ids):
         ids = [ids]
+    elif hasattr(ids, "columns"):  # iterating over a table gives the labels of its columns
+        raise InputError(f"ids must be a flat list, not a {type(ids).__name__}; give one of its columns")
     elif isinstance(ids, bytes | bytearray | Mapping) or not isinstance(ids, Iterable):
         raise InputError(f"ids must be strings or integers, not {type(ids).__name__}")
     if isinstance(ids, range) and max(abs(ids.start), abs(ids.stop)) < 1 << 62:
@@ -43,11 +46,11 @@ def encode(ids: object) -> Ragged:
             return Ragged.of_table(np.array(list(map(int, items)), np.int64)[:, None])
         except OverflowError:
             raise InputError("an integer id must fit in 64 bits with a sign; use strings for larger ones") from None
-    if not all(issubclass(kind, str) for kind in kinds):
+    if not all(issubclass(kind, str | uuid.UUID) for kind in kinds):
         names = " and ".join(sorted(kind.__name__ for kind in kinds))
         raise InputError(f"ids must be all strings or all integers, not {names}")
     try:
-        encoded = Ragged.of([item.encode() for item in items])
+        encoded = Ragged.of([(item if isinstance(item, str) else str(item)).encode() for item in items])
     except UnicodeEncodeError as error:
         raise InputError(f"the id {error.object!r} is not valid Unicode") from None
     sizes = encoded.sizes()

@@ -1,10 +1,15 @@
 """A row's metadata as msgpack, the pages that hold it, and the typed columns that filters read."""
 
+import datetime
+import decimal
+import re
 import struct
+import uuid
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import chain
-from typing import Any
+from pathlib import PurePath
+from typing import Any, NamedTuple
 
 import msgpack
 import numpy as np
@@ -23,22 +28,35 @@ _COLUMN_BYTES = 80  # per row. Longer text, such as comments, would double on di
 _SCALARS = frozenset({str, int, float, bool, bytes, type(None)})
 _TEXT = frozenset({str})
 _ABSENT = object()
+_HISTORY: Any = b"history"  # users' keys are text
+_MAP = ...  # stands for any map in a column
 
 
-def _plain(value: Any, depth: int) -> Any:
+def plain(value: Any, depth: int = 0) -> Any:
+    """A value as it is stored."""
     if type(value) in _SCALARS:
         return value
     if depth >= limits.METADATA_DEPTH:
         raise InputError(f"metadata is nested more than {limits.METADATA_DEPTH} deep")
     if isinstance(value, np.generic | np.ndarray) and value.dtype.kind in "biufUSO":
-        return _plain(value.tolist(), depth + 1)
+        return plain(value.tolist(), depth + 1)
+    if type(value).__name__ in ("NAType", "NaTType"):  # pandas's missing values
+        return None
+    if isinstance(value, np.datetime64):  # as Python would write it, so that the two compare
+        return plain(value.astype("datetime64[us]").item() if "T" in str(value) else value.item(), depth + 1)
+    if isinstance(value, np.ndarray) and value.dtype.kind == "M":
+        return plain(list(value) if value.ndim else value[()], depth + 1)
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    if isinstance(value, uuid.UUID | decimal.Decimal | PurePath):
+        return str(value)
     if isinstance(value, Mapping):
         for key in value:
             if not isinstance(key, str):
                 raise InputError(f"metadata keys must be strings, not {key!r}")
-        return {key: _plain(item, depth + 1) for key, item in value.items()}
+        return {key: plain(item, depth + 1) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item, depth + 1) for item in value]
+        return [plain(item, depth + 1) for item in value]
     if isinstance(value, str | int | float):
         return value
     raise InputError(f"metadata cannot hold a {type(value).__name__}; use text, numbers, booleans, lists and dicts")
@@ -56,7 +74,7 @@ def encode(rows: Sequence[Mapping[str, Any] | None]) -> Ragged:
             continue
         flat = type(row) is dict and _SCALARS.issuperset(map(type, row.values())) and _TEXT.issuperset(map(type, row))
         try:
-            packed.append(pack(row if flat else _plain(row, 0)))
+            packed.append(pack(row if flat else plain(row)))
         except (OverflowError, UnicodeEncodeError) as error:
             raise InputError(f"metadata cannot be stored: {error}") from None
         if len(packed[-1]) > limits.METADATA_BYTES:
@@ -65,7 +83,19 @@ def encode(rows: Sequence[Mapping[str, Any] | None]) -> Ragged:
 
 
 def decode(content: bytes) -> Metadata:
-    return dict(values.unpack(content)) if content else {}
+    found: Metadata = values.unpack(content) if content else {}
+    found.pop(_HISTORY, None)
+    return found
+
+
+def with_history(content: bytes, history: Metadata) -> bytes:
+    """A row's metadata with a map beside it that users do not see. That needs format 2."""
+    return values.pack(decode(content) | {_HISTORY: history}) if history else content
+
+
+def decode_with_history(content: bytes) -> tuple[Metadata, Metadata]:
+    found: Metadata = values.unpack(content) if content else {}
+    return found, found.pop(_HISTORY, {})
 
 
 def page_of(rows: Sequence[bytes]) -> bytes:
@@ -100,6 +130,23 @@ class Column:
         coded = np.fromiter(map(codes.__getitem__, cells), np.uint8 if len(codes) <= 256 else np.uint16, len(cells))
         return Column([cell[0] if type(cell) is tuple else cell for cell in codes][1:], coded)
 
+    @staticmethod
+    def whole(rows: Sequence[Metadata], field: str) -> "Column":
+        """With lists too, as tuples, which are never stored."""
+        column = Column.of(rows, field)
+        nested = [place for place in np.flatnonzero(column.codes == 0).tolist() if field in rows[place]]
+        if nested:
+            column.codes = column.codes.astype(np.uint16)
+            codes: dict[bytes, int] = {}
+            for place in nested:
+                value = rows[place][field]
+                if (code := codes.get(key := values.pack(value))) is None:
+                    members = (one if type(one) in _SCALARS else _MAP for one in value)
+                    column.distinct.append(tuple(members) if type(value) is list else _MAP)
+                    code = codes[key] = len(column.distinct)
+                column.codes[place] = code
+        return column
+
     def pack(self) -> bytes:
         return values.pack([self.distinct, self.codes.itemsize, self.codes.tobytes()])
 
@@ -117,12 +164,25 @@ class Column:
         return numbers if (np.abs(numbers) < 2**53).all() else None
 
 
-def columns_of(packed: Sequence[bytes]) -> dict[str, bytes | None]:
-    """Every field of a stripe, with its packed column; None where the column is left to be made on first use."""
-    rows: list[Metadata] = [values.unpack(row) if row else {} for row in packed]
+def may_nest(packed: Ragged, field: str) -> bool:
+    """False if no row has a list or a map in this field."""
+    return bool(re.search(re.escape(values.pack(field)) + rb"[\x80-\x9f\xdc-\xdf]", packed.data.tobytes()))
+
+
+class Columns(NamedTuple):
+    packed: dict[str, bytes | None]  # for every field; None where the column is left to be made on first use
+    nested: set[str]  # the stored ones that miss a list or a map
+
+
+def columns_of(packed: Sequence[bytes]) -> Columns:
+    """Of one stripe."""
+    rows = list(map(decode, packed))
     fields = Counter(chain.from_iterable(rows))
-    columns: dict[str, bytes | None] = dict.fromkeys(fields)
-    for field, _ in fields.most_common(_STORED_COLUMNS if len(rows) > PAGE_ROWS else 0):
-        column = Column.of(rows, field).pack()
-        columns[field] = column if len(column) <= _COLUMN_BYTES * len(rows) else None
-    return columns
+    found = Columns(dict.fromkeys(fields), set())
+    for field, count in fields.most_common(_STORED_COLUMNS if len(rows) > PAGE_ROWS else 0):
+        column = Column.of(rows, field)
+        if len(content := column.pack()) <= _COLUMN_BYTES * len(rows):
+            found.packed[field] = content
+            if np.count_nonzero(column.codes) < count:
+                found.nested.add(field)
+    return found

@@ -1,6 +1,8 @@
 """A read transaction."""
 
+import contextlib
 import threading
+from collections.abc import Iterator
 
 import lmdb
 
@@ -8,7 +10,7 @@ from dshdb.base import forks
 from dshdb.base.errors import CorruptionError, StateError
 from dshdb.storage import values
 from dshdb.storage.environment import Environment, forked, translated
-from dshdb.storage.uses import Use
+from dshdb.storage.uses import Parked, Use
 
 
 class Reader:
@@ -66,6 +68,20 @@ class Reader:
     def __del__(self) -> None:  # Ctrl-C can strike before a caller has entered its block
         if self._use.transaction is not None:
             self.environment.uses.leave(self._use)
+
+    def park(self, let_go: Parked) -> None:
+        """Stay open outside any block. Whoever needs the map to move calls `let_go`, which must close this reader."""
+        self._use.parked = let_go
+
+    @contextlib.contextmanager
+    def resumed(self) -> Iterator[None]:
+        """For reading with a parked reader, on any thread."""
+        self._use.threads = [threading.get_ident()]
+        self._use.busy = True
+        try:
+            yield
+        finally:
+            self._use.busy = False
 
     def lend(self) -> None:
         """Say that the calling thread works for this reader's."""

@@ -9,12 +9,22 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from dshdb.base.arrays import Array, Ragged
-from dshdb.storage import files, ids, metadata
+from dshdb.storage import files, ids, metadata, values
 from dshdb.storage.metadata import Column
 from dshdb.storage.reader import Reader
 
 T = TypeVar("T")
+_NEAR_ROWS = 64  # reading so many rows in between costs about as much as another read
 Shape = dict[str, Any]  # how the index laid out a segment's posting lists
+
+
+class Stored(NamedTuple):
+    """One row of a batch."""
+
+    id: bytes
+    record: bytes
+    metadata: bytes
+    width: int  # of all records; 0 if they differ
 
 
 class Batch(NamedTuple):
@@ -34,6 +44,19 @@ class Batch(NamedTuple):
     @staticmethod
     def join(batches: Sequence["Batch"]) -> "Batch":
         return Batch(*(Ragged.join(parts) for parts in zip(*batches, strict=True)))
+
+    @staticmethod
+    def of(rows: Sequence[Stored], like: Ragged) -> "Batch":
+        """Of at least one row, with ids of the type that `like` has."""
+        names, records, packed, widths = zip(*rows, strict=True)
+        return Batch(Ragged.of(names, like.width), Ragged.of(records, widths[0]), Ragged.of(packed))
+
+    def pack(self) -> bytes:
+        return values.pack([(part.tolist(), part.width) for part in self])
+
+    @staticmethod
+    def unpack(content: bytes) -> "Batch":
+        return Batch(*(Ragged.of(items, width) for items, width in values.unpack(content)))
 
 
 def no_metadata(rows: int) -> Ragged:
@@ -90,6 +113,17 @@ class Rows(ABC):
     @abstractmethod
     def columns(self, reader: Reader, field: str) -> list[tuple[int, Column]]:
         """The first row and the column of each stripe that has the field."""
+
+    def some(self, reader: Reader, rows: Array) -> list[Stored]:
+        """As `batch`, for rows in any order. Neighbours are read together."""
+        found = {}
+        ordered = np.unique(rows)
+        for run in np.split(ordered, np.flatnonzero(np.diff(ordered) > _NEAR_ROWS) + 1) if len(rows) else ():
+            first = int(run[0])
+            names, records, packed = self.batch(reader, first, int(run[-1]) + 1)
+            for row in run.tolist():
+                found[row] = Stored(names[row - first], records[row - first], packed[row - first], records.width)
+        return [found[row] for row in rows.tolist()]
 
     def lookup(self, reader: Reader) -> Array:
         return self.cache.get(reader, "lookup", lambda: ids.lookup_table(self.ids(reader)))
@@ -158,7 +192,7 @@ class Draft(Rows):
     def columns(self, reader: Reader, field: str) -> list[tuple[int, Column]]:
         def stripe(first: int) -> tuple[int, Column]:
             packed = self._metadata().slice(first, first + metadata.STRIPE_ROWS).tolist()
-            return first, Column.of([metadata.decode(row) for row in packed], field)
+            return first, Column.whole([metadata.decode(row) for row in packed], field)
 
         firsts = range(0, self.count, metadata.STRIPE_ROWS)
         return self.cache.get(reader, ("columns", field), lambda: [stripe(first) for first in firsts])

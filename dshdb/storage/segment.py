@@ -93,20 +93,20 @@ class Segment(Rows):
         ids = _copy(self.ids(reader).slice(first, end))
         return Batch(ids, self.checked_records(reader, first, end), self._described(reader, first, end))
 
-    def _page(self, reader: Reader, page: int) -> memoryview:
+    def _read_page(self, reader: Reader, page: int) -> memoryview:
         """A page of metadata; empty if its stripe has none."""
+        if any(first <= page * PAGE_ROWS < end for first, end, _ in self.head(reader).stripes):
+            return reader.get(values.segment_key(self.number, f"metadata.{page:06d}"))
+        return memoryview(b"")
 
-        def load() -> memoryview:
-            if any(first <= page * PAGE_ROWS < end for first, end, _ in self.head(reader).stripes):
-                return reader.get(values.segment_key(self.number, f"metadata.{page:06d}"))
-            return memoryview(b"")
-
-        return self.cache.get(reader, page, load)
+    def _page(self, reader: Reader, page: int) -> memoryview:
+        return self.cache.get(reader, page, lambda: self._read_page(reader, page))
 
     def _described(self, reader: Reader, first: int, end: int) -> Ragged:
         if not self.has_metadata(reader):
             return no_metadata(end - first)
-        pages = [self._page(reader, page) for page in range(first // PAGE_ROWS, -(-end // PAGE_ROWS))]
+        read = self._page if end - first <= PAGE_ROWS else self._read_page  # a pass over all rows must not keep them
+        pages = [read(reader, page) for page in range(first // PAGE_ROWS, -(-end // PAGE_ROWS))]
         whole = Ragged.join([metadata.whole_page(page) if page else no_metadata(PAGE_ROWS) for page in pages])
         return _copy(whole.slice(first % PAGE_ROWS, first % PAGE_ROWS + end - first))
 
@@ -117,11 +117,20 @@ class Segment(Rows):
         page = self._page(reader, row // PAGE_ROWS)
         return metadata.in_page(page, row % PAGE_ROWS) if page else b""
 
+    def _may_nest(self, reader: Reader, field: str, first: int, end: int) -> bool:
+        """Release 1 did not note which columns miss lists."""
+        noted = reader.find(values.segment_key(self.number, "column.nested"))
+        if noted is None:
+            return metadata.may_nest(self._described(reader, first, end), field)
+        return field in values.unpack(noted)
+
     def columns(self, reader: Reader, field: str) -> list[tuple[int, Column]]:
         def stripe(first: int, end: int, slot: int) -> Column:
             if slot >= 0:
-                return Column.unpack(reader.get(values.segment_key(self.number, f"column.{slot:06d}")))
-            return Column.of([metadata.decode(row) for row in self._described(reader, first, end).tolist()], field)
+                stored = Column.unpack(reader.get(values.segment_key(self.number, f"column.{slot:06d}")))
+                if stored.codes.all() or not self._may_nest(reader, field, first, end):
+                    return stored
+            return Column.whole([metadata.decode(row) for row in self._described(reader, first, end).tolist()], field)
 
         def load() -> list[tuple[int, Column]]:
             stripes = self.head(reader).stripes

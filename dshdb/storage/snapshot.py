@@ -1,7 +1,7 @@
 """The rows of a database at one commit."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from dshdb.storage.metadata import PAGE_ROWS, STRIPE_ROWS
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch, Cache, Rows
 from dshdb.storage.segment import Segment
+
+Notes = dict[str, Any]
 
 _BATCH_BYTES = 1 << 23
 _CACHED_FILTERS = 16
@@ -71,6 +73,7 @@ class Snapshot:
         self.members = members
         self.commit = commit
         self.new_fields: set[str] = set()  # those that an open transaction brings
+        self.new_notes: Notes = {}
         self.cache = Cache(2 * _CACHED_FILTERS)
 
     @staticmethod
@@ -102,6 +105,15 @@ class Snapshot:
         stored = self.cache.get(reader, "fields", lambda: frozenset[str](values.unpack(reader.get(values.FIELDS))))
         return stored | self.new_fields
 
+    def notes(self, reader: Reader) -> Notes:
+        """What the layers above keep with a database, besides its settings. A note can change in any commit."""
+
+        def load() -> Notes:
+            stored = reader.find(values.NOTES)
+            return {} if stored is None else dict(values.unpack(stored))
+
+        return self.cache.get(reader, "notes", load) | self.new_notes
+
     def locate(self, reader: Reader, wanted: Ragged, table: Array | None = None) -> Iterator[Located]:
         """Where the live rows with these ids are."""
         if ids.type_of(wanted) != self.manifest.id_type:
@@ -114,6 +126,3 @@ class Snapshot:
                 places, rows = places[live], rows[live]
             if len(rows):
                 yield Located(number, places, rows)
-
-    def batches(self, reader: Reader) -> Iterator[Batch]:
-        return (member.live_batch(reader, *span) for member in self.members for span in member.spans())

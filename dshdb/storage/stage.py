@@ -66,6 +66,8 @@ class Stage:
                 stripes.append(batch.metadata)
             data, in_block = writer.finish()
         stripes.flush()
+        if any(slot >= 0 for stripe in stripes.written for slot in stripe.columns.values()):
+            self._put("column.nested", values.pack(sorted(stripes.nested)))
         records = Ragged(data, None if width else offsets_of(np.concatenate(record_sizes)), width)
         if in_block:
             self._put("records.checksums", block.checksums(data))
@@ -121,7 +123,10 @@ class _Stripes:
     def __init__(self, put: Callable[[str, bytes], None]) -> None:
         self._put = put
         self._held: list[bytes] = []
-        self._bytes = self._first = self._columns = 0
+        self._bytes = 0
+        self._first = 0
+        self._columns = 0
+        self.nested: set[str] = set()
         self.written: list[Stripe] = []
 
     def append(self, rows: Ragged) -> None:
@@ -138,7 +143,9 @@ class _Stripes:
                 page = (self._first + start) // PAGE_ROWS
                 self._put(f"metadata.{page:06d}", metadata.page_of(rows[start : start + PAGE_ROWS]))
             slots = {}
-            for field, column in metadata.columns_of(rows).items():
+            columns = metadata.columns_of(rows)
+            self.nested |= columns.nested
+            for field, column in columns.packed.items():
                 slots[field] = -1 if column is None else self._columns
                 if column is not None:
                     self._put(f"column.{self._columns:06d}", column)

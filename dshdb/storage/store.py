@@ -20,7 +20,7 @@ from dshdb.storage.folder import Current
 from dshdb.storage.lock import WriterLock
 from dshdb.storage.manifest import Manifest
 from dshdb.storage.reader import Reader
-from dshdb.storage.snapshot import Snapshot
+from dshdb.storage.snapshot import Notes, Snapshot
 from dshdb.storage.stage import Stage
 
 # Fills a stage for a new generation, and returns the manifest to publish there.
@@ -41,14 +41,14 @@ def _write_generation(root: Path, current: Current, fill: Filler) -> Environment
     return environment
 
 
-def create(root: Path, fill: Filler) -> None:
+def create(root: Path, fill: Filler, version: int = folder.FORMAT) -> None:
     """Make a database in a new or empty folder. If that fails, the folder is left as it was."""
-    current = Current(os.urandom(8).hex(), 1)
+    current = Current(os.urandom(8).hex(), 1, version)
     try:
         folder.require_empty(root)
         existed = root.exists()
         root.mkdir(parents=True, exist_ok=True)
-        current.folder(root).mkdir()  # of two processes that race, one fails here
+        folder.claim(root, current)
         try:
             environment = _write_generation(root, current, fill)
             current.write(root)
@@ -61,9 +61,11 @@ def create(root: Path, fill: Filler) -> None:
         raise from_os(error, f"create {root}") from None
 
 
-def first_values(stage: Stage, settings: Mapping[str, object], fields: list[str]) -> None:
+def first_values(stage: Stage, settings: Mapping[str, object], fields: list[str], notes: Notes) -> None:
     stage.set(values.SETTINGS, values.pack(settings))
     stage.set(values.FIELDS, values.pack(fields))
+    if notes:
+        stage.set(values.NOTES, values.pack(notes))
 
 
 class Store:
@@ -263,10 +265,19 @@ class Writer:
                     self._sweep()
                     folder.witness(self._store.root, self._current, self.environment)
 
-    def replace_generation(self, fill: Filler) -> None:
+    def upgrade(self) -> None:
+        """Before a change that an older release would misread. All older data is valid in the new version."""
+        if self._current.format < folder.FORMAT:
+            newer = self._current._replace(format=folder.FORMAT)
+            with self.naming_errors():
+                newer.write(self._store.root)
+            self._current = newer
+
+    def replace_generation(self, fill: Filler, *, upgrade: bool = False) -> None:
         """Write the next generation and switch to it. The rename of CURRENT is the moment of the change."""
         root = self._store.root
-        following = self._current._replace(generation=self._current.generation + 1)
+        version = folder.FORMAT if upgrade else self._current.format
+        following = self._current._replace(generation=self._current.generation + 1, format=version)
         with self.naming_errors():
             self._sweep(self.snapshot.manifest)
             following.folder(root).mkdir()

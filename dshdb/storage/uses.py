@@ -3,8 +3,11 @@
 import math
 import threading
 import time
+from collections.abc import Callable
 
 import lmdb
+
+Parked = Callable[[], Callable[[], None] | None]  # a weak reference to the way to end a use
 
 _PAUSE = 0.0005  # seconds between looks
 _PATIENCE = 0.05  # seconds for which a resize first holds up new uses
@@ -17,11 +20,12 @@ class Use:
     py-lmdb then leaves the parent's reader slot alone, which `abort` or closing the environment would clear.
     """
 
-    __slots__ = ("busy", "threads", "transaction")
+    __slots__ = ("busy", "parked", "threads", "transaction")
 
     def __init__(self) -> None:
         self.threads = [threading.get_ident()]  # its own, and those that work for it
         self.busy = False  # inside its block; one that Ctrl-C left behind is not
+        self.parked: Parked | None = None  # if it may last for as long as the application likes
         self.transaction: lmdb.Transaction | None = None
 
 
@@ -56,7 +60,11 @@ class Uses:
         """Wait for the uses that other threads have now, and say whether they ended in time."""
         deadline = time.monotonic() + seconds
         for use in self._open.copy():
-            while use in self._open and threading.get_ident() not in use.threads:
+            while use in self._open:
+                if use.parked and (let_go := use.parked()):
+                    let_go()
+                if threading.get_ident() in use.threads:
+                    break
                 if time.monotonic() > deadline:
                     return False
                 time.sleep(_PAUSE)

@@ -7,7 +7,10 @@ import msgpack
 
 from dshdb.base.arrays import Array
 
-MANIFEST, SETTINGS, FIELDS = b"manifest", b"settings", b"fields"
+MANIFEST = b"manifest"
+SETTINGS = b"settings"
+FIELDS = b"fields"
+NOTES = b"notes"
 SEGMENTS = b"~"  # sorts last, so that the keys of unpublished segments end the key space
 
 

@@ -1,5 +1,6 @@
 """The joint distribution of a stored symbol and a query symbol."""
 
+import warnings
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -63,6 +64,12 @@ class Model:
         if shape is None:
             seen = np.argwhere(table).max(0)
             table = table[: seen[0] + 1, : seen[1] + 1]
+            if min(table.shape) > limits.ALPHABET // 2 and stored.dtype == np.uint8:
+                warnings.warn(
+                    f"the model has {len(table)} symbols. If the bytes are packed bits, fit with packed=True, or on "
+                    "np.unpackbits(x, axis=1); if they are symbols, give shape",
+                    stacklevel=2,
+                )
         model = cls(table + smoothing)
         count = min(stored.shape[0], _TILT_SAMPLE, max(1, 16 * _CHUNK // stored.shape[1]))
         sample = np.linspace(0, stored.shape[0] - 1, count).astype(np.int64)

@@ -1,6 +1,6 @@
 """Between a caller's vectors and an index's records. Whether a database is dense or sparse is decided here, once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -16,6 +16,7 @@ from dshdb.theory.weights import Weights
 from dshdb.vectors.tables import SparseVector, Table
 
 _CHUNK_BYTES = 1 << 25
+_UNPACKED_BYTES = 1 << 20
 
 
 class VectorCodec(Codec, Protocol):
@@ -29,7 +30,7 @@ class VectorCodec(Codec, Protocol):
 
     def queries(self, table: Table, first: int, end: int) -> Sequence[Array]: ...
 
-    def vector(self, record: Ragged) -> Array | SparseVector: ...
+    def vectors(self, records: Ragged) -> Iterable[Array | SparseVector]: ...
 
     def arrays(self, records: Ragged) -> dict[str, Array]:
         """The rows as the arrays of an export."""
@@ -56,7 +57,14 @@ def with_model(settings: Settings, model: Model) -> Settings:
     return changed | {name: settings[name] for name in ("shuffle",) if name in settings}
 
 
+def form_of(settings: Settings) -> str:
+    """What no change of model alters."""
+    return f"{settings['kind']} vectors of length {settings['length']} with {len(settings['model']['joint'])} symbols"
+
+
 class _Vectors:
+    is_of_format_2 = False
+
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.length: int = settings["length"]
@@ -83,8 +91,10 @@ class DenseCodec(_Vectors):
     def queries(self, table: Table, first: int, end: int) -> Sequence[Array]:
         return (table.dense(first, end, self._asked),)
 
-    def vector(self, record: Ragged) -> Array:
-        return np.asarray(self.engine.packing.unpack(record.data)[0])
+    def vectors(self, records: Ragged) -> Iterable[Array]:
+        step = max(1, _UNPACKED_BYTES // self.length)
+        for first in range(0, len(records), step):
+            yield from map(np.copy, self.engine.packing.unpack(records.slice(first, first + step).data))
 
     def arrays(self, records: Ragged) -> dict[str, Array]:
         return {"vectors": self.engine.packing.unpack(records.data)}
@@ -113,8 +123,8 @@ class SparseCodec(_Vectors):
     def queries(self, table: Table, first: int, end: int) -> Sequence[Array]:
         return self._vectors(table, first, end, self._asked)
 
-    def vector(self, record: Ragged) -> SparseVector:
-        return SparseVector(*layout.entries_of(record[0]))
+    def vectors(self, records: Ragged) -> Iterable[SparseVector]:
+        return (SparseVector(*layout.entries_of(record)) for record in records.tolist())
 
     def arrays(self, records: Ragged) -> dict[str, Array]:
         positions, symbols = zip(*map(layout.entries_of, records.tolist()), strict=True)

@@ -1,19 +1,19 @@
 """A database of vectors."""
 
 import functools
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
 from itertools import chain
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
-from dshdb.base import forks, limits, progress
+from dshdb.base import forks, progress
 from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError
 from dshdb.base.output import PathLike
-from dshdb.core import collection, maintenance, searching
-from dshdb.core.collection import TIMEOUT, Collection, Kinds, Queries
+from dshdb.core import connection, maintenance, searching
+from dshdb.core.collection import Collection, Queries
+from dshdb.core.connection import TIMEOUT, Kinds
 from dshdb.core.evaluation import Evaluation, Explanation
 from dshdb.core.filters import Where
 from dshdb.core.results import Hit, Hits, Results
@@ -21,41 +21,21 @@ from dshdb.index.engine import COUNT
 from dshdb.storage import ids as id_bytes
 from dshdb.storage import metadata as metadata_bytes
 from dshdb.storage.ids import Id
-from dshdb.storage.metadata import Metadata
 from dshdb.storage.rows import Batch, no_metadata
 from dshdb.theory.model import Model
 from dshdb.vectors import codec as codecs
+from dshdb.vectors import rows as given_rows
 from dshdb.vectors import tables
 from dshdb.vectors.codec import DenseCodec, VectorCodec
-from dshdb.vectors.tables import SparseVector
+from dshdb.vectors.rows import MetadataRows, Source
+from dshdb.vectors.rows import Row as Row  # release 1 had it here
 
-MetadataRows = Iterable[Mapping[str, object] | None] | Mapping[str, object] | None
-
+_COLUMNS = "columns"  # the name of a note
 _METADATA_ROWS = 4096  # encoded at a time
 _BYTES = np.dtype(np.uint8)
 
 
-@dataclass(frozen=True, eq=False)
-class Row:
-    id: Id
-    vector: Array | SparseVector
-    metadata: Metadata
-
-
-def metadata_rows(metadata: MetadataRows, count: int) -> Sequence[Mapping[str, object] | None] | None:
-    if metadata is None:
-        return None
-    if isinstance(metadata, Mapping) and count == 1:
-        return [metadata]
-    if isinstance(metadata, Mapping | str | bytes) or not isinstance(metadata, Iterable):
-        raise InputError(f"metadata must be a list with a dict for each row, not a {type(metadata).__name__}")
-    rows = metadata if isinstance(metadata, Sequence) else list(metadata)
-    if len(rows) != count:
-        raise InputError(f"there are {count:,} ids and metadata for {len(rows):,} rows")
-    return rows
-
-
-class Database(Collection[VectorCodec, Hit]):
+class Database(Collection[VectorCodec, Hit, Row]):
     """Vectors with ids and metadata, in a folder. `dshdb.create` and `dshdb.open` return one."""
 
     _KINDS: ClassVar[Kinds] = codecs.CODECS
@@ -87,17 +67,39 @@ class Database(Collection[VectorCodec, Hit]):
     def length(self) -> int:
         return self._current_codec().length
 
-    def add(self, ids: Id | Iterable[Id], vectors: object, metadata: MetadataRows = None) -> None:
-        """Add rows, all or none. An id that exists is an error."""
-        self._put(ids, vectors, metadata, replace=False)
+    def add(
+        self,
+        ids: Id | Iterable[Id] | Source,
+        vectors: object = None,
+        metadata: MetadataRows = None,
+        *,
+        origin: str | None = None,
+    ) -> None:
+        """Add rows, all or none, or those of another database. An id that exists is an error. `origin` becomes
+        their field of that name."""
+        self._take(ids, vectors, metadata, origin, replace=False)
 
-    def upsert(self, ids: Id | Iterable[Id], vectors: object, metadata: MetadataRows = None) -> None:
-        """Add rows, all or none. A row whose id exists is replaced, metadata included."""
-        self._put(ids, vectors, metadata, replace=True)
+    def upsert(
+        self,
+        ids: Id | Iterable[Id] | Source,
+        vectors: object = None,
+        metadata: MetadataRows = None,
+        *,
+        origin: str | None = None,
+    ) -> None:
+        """As `add`, but a row whose id exists is replaced, metadata included."""
+        self._take(ids, vectors, metadata, origin, replace=True)
 
-    def _put(self, ids: Id | Iterable[Id], given: object, metadata: MetadataRows, *, replace: bool) -> None:
+    def _take(self, ids: object, given: object, metadata: MetadataRows, origin: str | None, *, replace: bool) -> None:
+        if (source := given_rows.source_in(ids, given, metadata, self._form.length)) is None:
+            return self._put(ids, given, metadata, origin, replace=replace)
+        with self._grouping():
+            for some in given_rows.chunks(source):
+                self._put(*some, origin, replace=replace)
+
+    def _put(self, ids: object, given: object, metadata: MetadataRows, origin: str | None, *, replace: bool) -> None:
         names = id_bytes.in_order(ids)
-        described = metadata_rows(metadata, len(names))
+        described = given_rows.metadata_rows(metadata, len(names), origin)
         table = tables.table_of(given, self._form.length, "the vectors")
         if len(table) != len(names):
             raise InputError(f"there are {len(names):,} ids and {len(table):,} vectors")
@@ -114,27 +116,40 @@ class Database(Collection[VectorCodec, Hit]):
                 if len(names) > step:
                     progress.report("packing vectors", end, len(names))
 
-    def add_file(self, file: PathLike | Iterable[PathLike], *, replace: bool = False, array: str | None = None) -> int:
+    def add_file(
+        self,
+        file: PathLike | Iterable[PathLike],
+        *,
+        replace: bool = False,
+        array: str | None = None,
+        encoding: str | None = None,
+        origin: str | None = None,
+    ) -> int:
         """Add the rows of exports, or of .npy, .npz, CSV or TSV files, all or none. Returns how many.
 
-        `array` picks one of several in a .npz file. Rows without ids are numbered on from the largest integer id.
+        `array` picks one of several in a .npz file, and `encoding` is that of text. Rows without ids are numbered on
+        from the largest integer id.
         """
         from dshdb.vectors.files import importing
 
-        files = importing.VectorFiles(file, self.length, len(self.model.joint), array)
         first_free = functools.cache(lambda: int(max(self.ids(), default=-1)) + 1)
         count = 0
         with self._grouping():
+            files = importing.VectorFiles(file, importing.expected(self, array, encoding, column_names(self)))
             for part in files.parts(self.id_type, first_free, replace=replace):
                 with importing.naming(part):
-                    self._put(part.ids, part.chunk.vectors, part.chunk.metadata, replace=replace)
+                    self._put(part.ids, part.chunk.vectors, part.chunk.metadata, origin, replace=replace)
                 count += part.chunk.size
+            name_columns(self, files.columns)
         return count
 
     def get(self, id: Id) -> Row:
         """The row with this id. Raises KeyError if there is none."""
-        codec, (ids, record, packed) = self._row(id)
-        return Row(id_bytes.decode_one(ids, 0), codec.vector(record), metadata_bytes.decode(packed[0]))
+        return self._row(id)
+
+    def _decoded(self, codec: VectorCodec, batch: Batch) -> Iterable[Row]:
+        described = map(metadata_bytes.decode, batch.metadata.tolist())
+        return map(Row, id_bytes.decode(batch.ids), codec.vectors(batch.records), described)
 
     def search(
         self,
@@ -211,13 +226,21 @@ class Database(Collection[VectorCodec, Hit]):
         with self._maintaining("set_model") as (writer, codec):
             maintenance.compact(writer, self._new_codec(codecs.with_model(codec.settings, model)), rebuild=True)
 
-    def export(self, file: PathLike) -> None:
-        """Write all rows, ids and metadata to a .npz file that `add_file` and `dshdb add` read."""
+    def export(self, file: PathLike, where: Where | None = None) -> None:
+        """Write all rows, or those that match, to a .npz file that `add_file` and `dshdb add` read."""
         from dshdb.vectors.files import archive
 
-        reader, snapshot = self._read()
-        with reader:
-            archive.write(file, self._codec(reader), snapshot.batches(reader))
+        archive.write(file, *self._stream(self._choice(None, where)))
+
+
+def column_names(database: Database) -> list[str] | None:
+    """Those of the first table with a header that was added."""
+    return cast("list[str] | None", connection.note_of(database, _COLUMNS))
+
+
+def name_columns(database: Database, names: list[str] | None) -> None:
+    if names and not column_names(database):
+        connection.put_note(database, _COLUMNS, names, upgrade=False)
 
 
 def create(
@@ -227,16 +250,22 @@ def create(
     *,
     sparse: bool = False,
     index_bytes: int | None = None,
+    exist_ok: bool = False,
     timeout: float = TIMEOUT,
 ) -> Database:
     """Make a database in a new or empty folder, for vectors of this length.
 
     With `sparse`, symbol 0 is the background and takes no space. `index_bytes` is the disk that the index may use
-    for each row: more is faster.
+    for each row: more is faster. With `exist_ok`, a database that is there, or that another process is making, is
+    opened; it must hold vectors of the same form.
     """
-    timeout = limits.real("timeout", timeout, 0)
-    collection.initialise(path, codecs.new_settings(model, length, sparse, index_bytes))
-    return open(path, timeout=timeout)
+    settings = codecs.new_settings(model, length, sparse, index_bytes)
+    connection.initialise(path, settings, (), exist_ok=exist_ok, timeout=timeout)
+    database = open(path, timeout=timeout)
+    if (found := codecs.form_of(connection.settings_of(database))) != codecs.form_of(settings):
+        database.close()
+        raise InputError(f"{path} exists and holds {found}, not {codecs.form_of(settings)}")
+    return database
 
 
 def open(path: PathLike, *, readonly: bool = False, immutable: bool = False, timeout: float = TIMEOUT) -> Database:

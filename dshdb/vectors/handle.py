@@ -1,14 +1,15 @@
 """What a database of vectors and its sharded form have in common."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Protocol, Unpack
 
 from dshdb.base.output import PathLike
+from dshdb.core.filters import Where
 from dshdb.core.handle import Handle, SearchOptions
 from dshdb.core.results import Hit, Results
 from dshdb.storage.ids import Id
 from dshdb.theory.model import Model
-from dshdb.vectors.database import Row
+from dshdb.vectors.rows import Row, Source
 
 
 class VectorHandle(Handle, Protocol):
@@ -19,8 +20,20 @@ class VectorHandle(Handle, Protocol):
     def length(self) -> int: ...
 
     def add_file(
-        self, file: PathLike | Iterable[PathLike], *, replace: bool = False, array: str | None = None
+        self,
+        file: PathLike | Iterable[PathLike],
+        *,
+        replace: bool = False,
+        array: str | None = None,
+        encoding: str | None = None,
+        origin: str | None = None,
     ) -> int: ...
+
+    def add(self, ids: Source, *, origin: str | None = None) -> None: ...
+
+    def upsert(self, ids: Source, *, origin: str | None = None) -> None: ...
+
+    def rows(self, ids: Id | Iterable[Id] | None = None, where: Where | None = None) -> Iterator[Row]: ...
 
     def get(self, id: Id) -> Row: ...
 

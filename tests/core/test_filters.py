@@ -19,9 +19,13 @@ def db(request, tmp_path_factory):
 @pytest.mark.parametrize(
     ("test", "expected"),
     [
-        (1, [0]), (1.0, [0]), ("1", [2]), (True, [4]), (None, [6]), (2**60, []), (2**60 + 1, [9]), (np.int8(1), [0]),
-        ({"$ne": 1}, [1, 9, 10]), ({"$ne": "b"}, [2]), ({"$gt": 1}, [1, 9]), ({"$gte": 1, "$lt": 2.5}, [0]),
+        (1, [0, 7]), (1.0, [0, 7]), ("1", [2]), (True, [4]), (None, [6]),
+        (2**60, []), (2**60 + 1, [9]), (np.int8(1), [0, 7]),
+        ({"$ne": 1}, [1, 9, 10]), ({"$ne": "b"}, [2, 7]), ({"$gt": 1}, [1, 9]), ({"$gte": 1, "$lt": 2.5}, [0, 7]),
         ({"$lte": "b"}, [2, 3]), ({"$in": [2.5, "b", False]}, [1, 3, 5]), ({"$in": []}, []), (b"b", [11]),
+        ({"$ne": None}, [0, 1, 2, 3, 4, 5, 7, 8, 9, 10, 11]), ({"$nin": [1, "b", True]}, [1, 2, 5, 8, 9, 10, 11]),
+        ({"$exists": False}, [12]), ({"$exists": True}, list(range(12))), ({"$contains": "B"}, [3]),
+        ({"$contains": 1}, [2, 7]),
     ],
 )  # fmt: skip
 def test_only_rows_with_that_type_of_value_match(db, test, expected):

@@ -56,6 +56,17 @@ class Machine(RuleBasedStateMachine):
         assert self.db.delete(where={"tag": tag}) == len(self.rows) - len(kept)
         self.rows = kept
 
+    @rule(ids=st.none() | st.lists(IDS, max_size=12), below=st.integers(0, 4), tag=st.none() | st.integers(0, 3))
+    def update(self, ids, below, tag):
+        ids = ids and list(map(self.name, ids))
+        where = {"$or": [{"tag": {"$lt": below}}, {"tag": {"$exists": False}}]}
+        chosen = [id for id, row in self.rows.items() if (ids is None or id in ids) and row[1].get("tag", -1) < below]
+        change = {"unset": ["tag"]} if tag is None else {"set": {"tag": tag}}
+        before = self.db.rows()
+        assert self.db.update(ids, where, **change) == len(chosen)
+        assert {row.id: row.metadata for row in before} == {id: row[1] for id, row in self.rows.items()}
+        self.rows |= {id: (self.rows[id][0], change.get("set", {})) for id in chosen}
+
     @rule(first=ROWS, ids=st.lists(IDS, max_size=8), second=ROWS, fails=st.booleans())
     def transaction(self, first, ids, second, fails):
         before = dict(self.rows)

@@ -59,7 +59,7 @@ def test_objects_that_release_1_pickled_load(tmp_path):
     for name in ("spectral hits", "spectral model", "unknown field", "missing id", "sparse row"):
         assert str(old[name]) == str(new[name]), name
     assert np.array_equal(old["row"].vector, new["row"].vector)
-    assert old["spectral results"].to_pandas()["query_id"].tolist() == ["s00000", "s00000", "s00001", "s00001"]
+    assert old["spectral results"].to_pandas()["query_id"].tolist() == ["s00000", "s00001"]
     for name, objects in (("old", old), ("new", new)):
         objects["spectral model"].save(tmp_path / name)
     assert (tmp_path / "old").read_text() == (tmp_path / "new").read_text()

@@ -37,6 +37,10 @@ def read(outer: Outer, way: int, at: int) -> float:
 @kernel
 def confused(numbers: U8) -> int:
     return _read(numbers, 0, 0)
+
+@kernel
+def first(numbers: U8) -> int:
+    return numbers[0]
 """
 
 
@@ -56,7 +60,7 @@ for way, last, expected in ((0, 9, 9), (1, 10, 8), (2, 2, 44), (3, 79, 0)):
 with pytest.raises(numba.TypingError, match="_read"):
     confused(np.zeros(8, np.uint8))
 with pytest.raises(AssertionError, match="contiguous array of uint8"):
-    confused(numbers)
+    first(numbers)
 """
     python(code, tmp_path, env=os.environ | {"DSHDB_CHECK_BOUNDS": "1"})
 

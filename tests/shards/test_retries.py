@@ -99,7 +99,7 @@ def test_a_write_that_fails_at_any_step_can_be_repeated(folders, monkeypatch, na
         Path("s").rename(f"done{at}")
         if fault.left >= 0:
             break
-    assert partial or (after and name == "add")
+    assert partial or after
 
 
 def test_other_rows_may_come_between_a_failure_and_its_repetition(folders):

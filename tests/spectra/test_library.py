@@ -35,7 +35,7 @@ def test_spectra_come_back_as_they_went_in(library):
 
 
 def test_importing_twice_never_doubles_and_never_overwrites(library, tmp_path, monkeypatch):
-    monkeypatch.setattr("dshdb.spectra.importing._CHUNK_SPECTRA", 2)
+    monkeypatch.setattr("dshdb.spectra.spectrum._CHUNK_SPECTRA", 2)
     spectra = [
         titled("t", 100),
         titled("t", 101),

@@ -69,6 +69,9 @@ def test_entropy_gives_the_top_k_and_scores_of_ms_entropy(clean, mode):
         scores = getattr(peer, f"{method}_search")(
             precursor_mz=query.precursor_mz, peaks=peaks, ms1_tolerance_in_da=TOLERANCE, ms2_tolerance_in_da=TOLERANCE
         )
+        if mode == "hybrid":  # the peer shifts peaks even between precursors that agree
+            agree = np.abs(peer.precursor_mz_array - query.precursor_mz) <= TOLERANCE
+            scores = np.where(agree, peer.open_search(peaks=peaks, ms2_tolerance_in_da=TOLERANCE), scores)
         ours = [hit.score for hit in hits]
         assert ours == [hit.entropy for hit in hits] == pytest.approx([scores[rows[hit.id]] for hit in hits], abs=1e-4)
         assert [*ours, *[0] * 5][:5] == pytest.approx(np.sort(scores)[:-6:-1], abs=1e-4)

@@ -22,7 +22,7 @@ from dshdb.index.dense.engine import DenseEngine
 from tests.support import SPARSE, contents, tiny_segments
 
 X, Y = SPARSE.sample(64, 128)
-WRITES = ("one row", "many rows", "delete", "transaction", "compact")
+WRITES = ("one row", "many rows", "delete", "update", "transaction", "compact")
 KINDS = (*WRITES, "backup")
 ROUND = (*WRITES[:-1] * 5, "compact", "backup")  # the last two make several times as many disk calls
 FORK = multiprocessing.get_context("fork")
@@ -37,6 +37,7 @@ class Change:
         count = {"one row": 1, "many rows": 40, "transaction": 5}.get(kind, 0)
         self.added = {id: chance.randrange(len(X)) for id in chance.sample(range(120), count)}
         self.deleted = chance.sample(range(120), chance.choice([3, 30])) if kind in ("delete", "transaction") else []
+        self.updated = chance.sample(range(120), 30) if kind == "update" else []
 
     def metadata(self, row):
         return {"change": self.number, "row": row}
@@ -47,6 +48,8 @@ class Change:
         elif self.kind == "backup":
             shutil.rmtree(f"{db.path}-copy", ignore_errors=True)
             db.backup(f"{db.path}-copy")
+        elif self.kind == "update":
+            db.update(self.updated, set={"change": self.number})
         else:
             rows = list(self.added.values())
             with db.transaction():
@@ -55,6 +58,7 @@ class Change:
 
     def applied_to(self, rows):
         rows = rows | {id: (X[row].tolist(), self.metadata(row)) for id, row in self.added.items()}
+        rows |= {id: (rows[id][0], rows[id][1] | {"change": self.number}) for id in self.updated if id in rows}
         return {id: row for id, row in rows.items() if id not in self.deleted}
 
 

@@ -88,3 +88,52 @@ def test_pickles_and_damaged_archives_are_refused(load, tmp_path):
     for name in ("a.npz", "b.npy"):
         with pytest.raises(dshdb.InputError, match="damaged"):
             load((tmp_path / name).read_bytes()[:-30], name)
+
+
+@pytest.fixture
+def named(tmp_path):
+    """Adds a table to a database whose columns are known by name, and returns the new row."""
+    with dshdb.create(tmp_path / "named", dshdb.Model.named("hamming(0.9)"), 4) as db:
+
+        def add(*lines):
+            (tmp_path / "t.csv").write_text("\n".join(lines))
+            db.add_file(tmp_path / "t.csv", replace=True)
+            return db.get("q").vector.tolist()
+
+        add("id,a,b,c,d", "q,0,0,0,0")
+        db.compact(rebuild=True)
+        yield add
+
+
+def test_columns_are_taken_by_name(named):
+    assert named("d,c,id,b,a", "0,0,q,1,1") == named(",id,a,b,c,d", ",q,1,1,0,0") == [1, 1, 0, 0]
+    with pytest.warns(UserWarning, match="'remark'"):
+        assert named("id,a,remark,b,c,d", "q,1,fine,0,0,1") == [1, 0, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("lines", "cause"),
+    [
+        (["id,b,a,c,x", "q,1,0,0,0"], "'b' is in another place"),
+        (["id,w,x,y,z,remark", "q,1,0,0,0,fine"], "extra columns, such as 'remark'"),
+        (["id,a,b,c,d", ",bit,bit,bit,bit", "q,1,0,0,0"], "line 2.*units"),
+        (["id,a,b,c,d", "q,1,0,0,0", "Total,1,0,0,0"], "line 3.*totals"),
+    ],
+)
+def test_a_table_that_is_ambiguous_says_why(named, lines, cause):
+    with pytest.raises(dshdb.InputError, match=cause):
+        named(*lines)
+
+
+def test_files_that_declare_more_than_they_hold_are_refused(tmp_path):
+    with open(tmp_path / "a.npy", "wb") as file:
+        np.lib.format.write_array_header_1_0(file, {"descr": "|u1", "fortran_order": False, "shape": (10**9, 4)})
+    np.savez(tmp_path / "b.npz", format=b"coo", shape=[10**9, 4], row=[0], col=[0], data=[1])
+    np.savez(tmp_path / "c.npz", vectors=np.zeros((1, 4)))
+    content = bytearray((tmp_path / "c.npz").read_bytes())
+    content[content.index(b"PK\x01\x02") + 10] = 9  # Deflate64
+    (tmp_path / "c.npz").write_bytes(content)
+    with dshdb.create(tmp_path / "limits", dshdb.Model.named("hamming(0.9)"), 4) as db:
+        for name, cause in (("a.npy", "declares more"), ("b.npz", "1,000,000,000 rows"), ("c.npz", "cannot unpack")):
+            with pytest.raises(dshdb.InputError, match=cause):
+                db.add_file(tmp_path / name)

@@ -117,7 +117,8 @@ def match(matcher: Matcher, head: Head, entries: Span[Entry], stored: Stored, by
     found = 0
     if head.channels & DIRECT:
         found = _pair_up(matcher, stored, 0, DIRECT, found)
-    if head.channels & OFFSET and stored.anchor:
+    unshifted = head.channels & DIRECT and near(stored, head, head.near)  # anchors that agree give no shift
+    if head.channels & OFFSET and stored.anchor and not unshifted:
         found = _pair_up(matcher, stored, stored.anchor - head.anchor, OFFSET, found)
     if head.channels == DIRECT | OFFSET:
         if by_product:

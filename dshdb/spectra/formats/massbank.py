@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
+from dshdb.spectra.fields import Item
 from dshdb.spectra.formats import peaks
-from dshdb.spectra.formats.records import Record, shown
+from dshdb.spectra.formats.records import MINUTES, File, Record, shown, unquoted
 
-_MINUTES = 60.0
 # In these, the first word of the value names the field.
 _WITH_SUBTAGS = frozenset(
     {
@@ -18,27 +18,35 @@ _WITH_SUBTAGS = frozenset(
         "MS$DATA_PROCESSING",
     }
 )
+DEPRECATED = "deprecated"
 _RENAMED = {"CH$IUPAC": "inchi"}
+
+
+def item_of(tag: str, value: str) -> Item:
+    if tag in _WITH_SUBTAGS:
+        subtag, rest = [*value.split(None, 1), "", ""][:2]
+        return subtag or tag, rest
+    return _RENAMED.get(tag, tag.rpartition("$")[2]), value
 
 
 def _add_field(record: Record, tag: str, value: str, line: int) -> None:
     if tag == "DEPRECATED":
-        record.skip = "deprecated"
+        record.skip = DEPRECATED
     elif tag == "PK$NUM_PEAK":
         record.declare("" if value.upper() == "N/A" else value, line)
-    elif tag in _WITH_SUBTAGS:
-        subtag, rest = [*value.split(None, 1), "", ""][:2]
-        record.items.append((subtag or tag, rest))
     elif tag != "PK$PEAK":
-        record.items.append((_RENAMED.get(tag, tag.rpartition("$")[2]), value))
+        record.items.append(item_of(tag, value))
 
 
-def parse(lines: Iterator[str]) -> Iterator[Record]:
+def parse(file: File) -> Iterator[Record]:
     record = None
     tag = ""
     number = 0
-    for number, line in enumerate(lines, 1):
+    for number, line in enumerate(file.lines(), 1):
         text = line.strip()
+        if text[:1] == '"' and (line[0] == '"' or tag == "PK$PEAK"):
+            line = line.strip()[1:]
+            text = unquoted(text)
         if not text or text[0] == "#":
             continue
         if text == "//":
@@ -51,7 +59,7 @@ def parse(lines: Iterator[str]) -> Iterator[Record]:
             record.fail("the closing // is missing", number)
             yield record
             record = None
-        record = record or Record(number, peaks.in_columns, time_unit=_MINUTES)
+        record = record or Record(number, peaks.in_columns, time_unit=MINUTES)
         record.grow(text, number)
         key, colon, value = text.partition(":")
         if tag == "PK$PEAK" and (line[0].isspace() or text[0].isdigit()):

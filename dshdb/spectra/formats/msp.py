@@ -4,19 +4,31 @@ Records are told apart by their fields, since real files have blank lines both t
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
-from dshdb.spectra import fields
-from dshdb.spectra.formats import peaks
-from dshdb.spectra.formats.records import STARTS_A_PEAK, Record, shown
+from dshdb.spectra import fields, ions
+from dshdb.spectra.fields import Item
+from dshdb.spectra.formats import massbank, peaks
+from dshdb.spectra.formats.records import (
+    MINUTES,
+    STARTS_A_PEAK,
+    Damage,
+    File,
+    Record,
+    is_quoted,
+    shown,
+    unquoted,
+    without_quotes,
+)
 
-_MINUTES = 60.0
 _COUNT = re.compile(r"num(ber)?[ _]*(of[ _]*)?peaks")
-_KEY_WITH_A_DIGIT = re.compile(r"[0-9]+[A-DF-Za-df-z_][^:]*:")
-_MODIFICATION = re.compile(r"\[[^\[\]]*\]|\([^()]*\)|[-+][0-9.]+(?=[A-Z/])")
-_PEPTIDE_ION = re.compile(r"[n_-]*[A-Z][A-Za-z.]+[_-]*/([0-9]{1,2})(?:_.*)?")
+_KEY_WITH_A_DIGIT = re.compile(r"[0-9]++[A-DF-Za-df-z_][^:]*+:")
+_MZVAULT = re.compile(r"(?:MS:[0-9]{7}\|)?(?P<key>[^=:]*+)(?:=(?P<value>.*))?")
+_MZVAULT_KEYS = {"selected ion m/z": "PrecursorMZ", "scan start time": "RetentionTime"}
+_TWO_NUMBERS = re.compile(rf"{fields.NUMBER}\s++{fields.NUMBER}\Z")
 _CAS_AND_NIST = re.compile(r"([^;]*);\s*NIST#\s*:(.*)", re.IGNORECASE)  # NIST writes these two on one line
-_ITEM = re.compile(r'"(?P<whole>[^"]*)"|(?<![^\s;])(?P<key>[^\s="]+)=(?:"(?P<quoted>[^"]*)"|(?P<bare>\S*))')
+_ITEM = re.compile(r'"(?P<whole>[^"]*)"|(?<![^\s;])(?P<key>[^\s="]++)=(?:"(?P<quoted>[^"]*)"|(?P<bare>\S*))')
 
 
 def _from_comment(text: str) -> Iterator[tuple[str, str]]:
@@ -32,40 +44,70 @@ def _from_comment(text: str) -> Iterator[tuple[str, str]]:
             yield item["key"], item["quoted"] or (item["bare"] or "").rstrip(";,")
 
 
-def _close(record: Record) -> Record:
-    """Add what the comment and the name say, where no field says it."""
-    found: list[tuple[str, str]] = []
-    for key, value in record.items:
+def _implied(items: list[Item]) -> Iterator[Item]:
+    """What the comment and the name say."""
+    for key, value in items:
         own, name = fields.names_of(key)
         if own in ("comment", "comments") and "=" in value:
-            found += _from_comment(value)
-        elif name == "name" and (ion := _PEPTIDE_ION.fullmatch(_MODIFICATION.sub("", value.strip()))):
-            found.append(("charge", ion[1]))
-    if found:
-        present = {
-            name or own for key, value in record.items if fields.is_known(value) for own, name in [fields.names_of(key)]
-        }
-        for key, value in found:
-            own, name = fields.names_of(key)
-            if (name or own) not in present and (name != "precursor_mz" or re.fullmatch(fields.NUMBER, value)):
-                present.add(name or own)
-                record.items.append((key, value))
+            yield from _from_comment(value)
+        elif name == "name" and (charge := ions.charge_in_name(value) or "").isdigit():
+            yield "charge", charge
+
+
+def _tagged(items: list[Item]) -> Iterator[Item]:
+    """What MassBank's tags say, such as MS$FOCUSED_ION."""
+    for tag, text in items:
+        if "$" in tag:
+            key, value = massbank.item_of(tag.strip().upper(), text.strip())
+            if fields.names_of(key).shared or key == "MS_TYPE":
+                yield key, value
+
+
+def _extended(items: list[Item], more: Iterable[Item]) -> list[Item]:
+    """The items, and those of `more` that say what none of them does."""
+    if not (more := list(more)):
+        return items
+    present = {fields.names_of(key).best for key, value in items if fields.is_known(value)}
+    extended = list(items)
+    for key, value in more:
+        name = fields.names_of(key).best
+        if name not in present and (name != "precursor_mz" or re.fullmatch(fields.NUMBER, value)):
+            present.add(name)
+            extended.append((key, value))
+    return extended
+
+
+def _close(record: Record) -> Record:
+    mended = without_quotes(record.items)
+    record.items = _extended(record.items, _implied(record.items))
+    mended = record.items if mended is None else _extended(mended, _implied(mended))
+    mended = _extended(mended, _tagged(mended))
+    record.unit_in_doubt = True
+    record.mended = None if mended is record.items else mended
     return record
+
+
+class _Gap(NamedTuple):
+    """The last blank line within a record."""
+
+    items: int  # before it
+    line: int  # after it
 
 
 class _Splitter:
     """Collects fields into records."""
 
     def __init__(self) -> None:
-        self.record = Record(None, peaks.in_any_layout, time_unit=_MINUTES)
-        self.counted = self.counts_are_usual = False
+        self.record = Record(None, peaks.in_any_layout, time_unit=MINUTES)
+        self.counted = False
+        self.counts_are_usual = False
         self.last_line = 0  # of the count or a peak
-        self.gap: tuple[int, int] | None = None  # the fields before the last blank line, and the line after it
+        self.gap: _Gap | None = None
 
     def start(self, line: int, keep_from: int | None = None) -> Record:
         """Begin a record, which takes over the fields from `keep_from` on. Returns the finished one."""
         done = self.record
-        self.record = Record(line, peaks.in_any_layout, time_unit=_MINUTES)
+        self.record = Record(line, peaks.in_any_layout, time_unit=MINUTES)
         if keep_from is not None:
             done.items, self.record.items = done.items[:keep_from], done.items[keep_from:]
         self.counts_are_usual = self.counted
@@ -77,27 +119,44 @@ class _Splitter:
         """Whether the record has this field already, and can have it only once."""
         own, name = fields.names_of(key)
         once = own == "name" or own in fields.ACCESSIONS or name == "precursor_mz"
-        return once and any(fields.names_of(other)[0] == own for other, _ in self.record.items)
+        return once and any(fields.names_of(other).own == own for other, _ in self.record.items)
+
+    def unwrap(self) -> None:
+        """Lines above the count that start as peaks do, and are none, go on with the value before them."""
+        record = self.record
+        if record.items and not self.gap and not any(map(_TWO_NUMBERS.match, record.peak_lines)):
+            try:
+                record.peaks_from(record)
+            except Damage:
+                self.go_on(" ".join(record.peak_lines))
+                record.peak_lines.clear()
+                record.peak_line_numbers.clear()
+
+    def go_on(self, text: str) -> None:
+        key, value = self.record.items[-1]
+        self.record.items[-1] = key, f"{value} {text}"
 
     def field(self, key: str, value: str, line: int) -> Iterator[Record]:
         record = self.record
-        own = fields.names_of(key)[0]
+        own = fields.names_of(key.lstrip('"')).own
         is_count = own.startswith("num") and bool(_COUNT.fullmatch(own))
+        if record.peak_lines and not self.counted and own != "name":
+            self.unwrap()
         if record.peak_lines or record.declared == 0:
-            opens = own == "name" or not record.items or own == fields.names_of(record.items[0][0])[0]
-            if not (opens or is_count or (self.gap and self.gap[1] > self.last_line)):
+            opens = own == "name" or not record.items or own == fields.names_of(record.items[0][0].lstrip('"')).own
+            if not (opens or is_count or (self.gap and self.gap.line > self.last_line)):
                 record.grow(value, line)
                 record.items.append((key, value))  # it trails the peaks
                 return
             yield self.start(line)
         elif self._repeats(key) or (is_count and self.counted):
             if self.gap:
-                yield self.start(self.gap[1], self.gap[0])
+                yield self.start(self.gap.line, self.gap.items)
             elif self.counted:
                 yield self.start(line)
             elif own == "name":
                 record.fail("the record has two names, or the one before has no peaks and no blank line after it", line)
-        elif self.counted and self.gap and self.gap[0] == len(record.items) and self.gap[1] > self.last_line:
+        elif self.counted and self.gap and self.gap.items == len(record.items) and self.gap.line > self.last_line:
             yield self.start(line)
         record = self.record
         record.line = record.line or line
@@ -105,22 +164,24 @@ class _Splitter:
         if is_count:
             self.counted = True
             self.last_line = line
-            record.declare(value, line)
+            record.declare(value.strip('" \t'), line)
         elif own == "cas#" and (both := _CAS_AND_NIST.fullmatch(value)):
             record.items += [(key, both[1]), ("NIST#", both[2])]
         else:
             record.items.append((key, value))
 
 
-def parse(lines: Iterator[str]) -> Iterator[Record]:
+def _records(lines: Iterator[str]) -> Iterator[Record]:
     splitter = _Splitter()
     number = 0
     for number, line in enumerate(lines, 1):
         line = line.strip()
+        if line[:1] == '"' and line[1:2] in STARTS_A_PEAK and splitter.counted and is_quoted(line):
+            line = unquoted(line)
         record = splitter.record
         if not line:
             if record.line:
-                splitter.gap = len(record.items), number + 1
+                splitter.gap = _Gap(len(record.items), number + 1)
         elif line[0] in STARTS_A_PEAK and (splitter.counted or not _KEY_WITH_A_DIGIT.match(line)):
             record.line = record.line or number
             splitter.last_line = number
@@ -130,12 +191,36 @@ def parse(lines: Iterator[str]) -> Iterator[Record]:
             key, colon, value = line.partition(":")
             if colon and key.strip():
                 yield from splitter.field(key, value, number)
-            elif record.items and not (record.peak_lines or splitter.counted):  # a value that goes on
+                continue
+            if record.peak_lines and not splitter.counted:
+                splitter.unwrap()
+            if record.items and not (record.peak_lines or splitter.counted):  # a value that goes on
                 record.grow(line, number)
-                record.items[-1] = record.items[-1][0], f"{record.items[-1][1]} {line}"
+                splitter.go_on(line)
             elif record.line is not None:
                 record.fail(f"{shown(line)} is neither a field nor a peak", number)
     if (last := splitter.record).line is not None:
         if splitter.counts_are_usual and not (splitter.counted or last.peak_lines):
             last.fail("the record is cut off before its peaks", number)
         yield _close(last)
+
+
+def parse(file: File) -> Iterator[Record]:
+    return _records(file.lines())
+
+
+def _from_mzvault(line: str) -> str:
+    """Its lines are such as "MS:1009003|Name = caffeine" and "MS:1000130|Positive scan"."""
+    line = unquoted(line.strip())
+    if not line[:1].isalpha() or not (match := _MZVAULT.fullmatch(line)):
+        return line
+    key = match["key"].strip()
+    if match["value"] is not None:
+        return f"{_MZVAULT_KEYS.get(key.lower(), key)}: {match['value']}"
+    if key.lower() in ("positive scan", "negative scan"):
+        return f"IonMode: {key.split()[0]}"
+    return f"Terms: {key}" if line.startswith("MS:") else line
+
+
+def parse_mzvault(file: File) -> Iterator[Record]:
+    return _records(map(_from_mzvault, file.lines()))

@@ -1,17 +1,29 @@
-"""mzSpecLib, as text or JSON, through the mzspeclib package."""
+"""mzSpecLib, as text or JSON, through the mzspeclib package.
+
+The package gives up at the first fault, so it gets the entries in batches, and those of a batch that fails one by
+one. It never sees the peaks' annotations, which we do not keep and it cannot always read.
+"""
 
 import functools
+import json
+import re
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from dshdb.base.errors import Error, missing_extra
+from dshdb.base.documents import Document
+from dshdb.base.errors import InputError, missing_extra
 from dshdb.spectra.formats import vocabularies
-from dshdb.spectra.formats.records import Damage, Peaks, Record
+from dshdb.spectra.formats.records import Damage, File, Peaks, Record
 
-_PEAK_COUNT, _UNIT = "MS:1003059", "UO:0000000"
+_BATCH = 100
+_OPENS_AN_ENTRY = re.compile(r"<(Spectrum|Cluster)(=|>)")
+_IN_MZ = ("MS:1000744", "MS:1003208")
+_PEAK_COUNT = "MS:1003059"
+_UNIT = "UO:0000000"
 _FIELDS = {
     "MS:1003061": "title",
     "MS:1003063": "usi",
@@ -28,7 +40,7 @@ _FIELDS = {
 _THEORETICAL_MZ = "MS:1003053"
 
 
-def _peaks(listed: list[Any], _: Record) -> Peaks:
+def _peaks(listed: list[list[float]], _: Record) -> Peaks:
     return [peak[0] for peak in listed], [peak[1] for peak in listed]
 
 
@@ -48,11 +60,10 @@ def _record(spectrum: Any) -> Record:
                 fallback.append(("precursor_mz", text))
             if code not in (_PEAK_COUNT, _UNIT):
                 unit = units.get(item.group_id, "").partition("|")[2]
-                text = (
-                    text.removesuffix(" scan")
-                    if code == "MS:1000465"
-                    else f"{text} {unit * (code not in ('MS:1000744', 'MS:1003208'))}"
-                )
+                if code == "MS:1000465":
+                    text = text.removesuffix(" scan")
+                elif code not in _IN_MZ:
+                    text = f"{text} {unit}"
                 record.items.append((_FIELDS.get(code, (name or code).replace(":", "")), text))
     if not any(key == "precursor_mz" for key, _ in record.items):
         record.items += fallback[:1]
@@ -60,28 +71,92 @@ def _record(spectrum: Any) -> Record:
     return record
 
 
-def parse(path: Path, blocks: Iterator[str], *, as_json: bool) -> Iterator[Record]:
+class _Entry(NamedTuple):
+    line: int | None
+    content: Any
+
+
+def _backend(file: File, name: str) -> Any:
     try:
         from mzspeclib import backends
     except ImportError:
-        raise missing_extra(f"reading {path.name}", "mzspeclib") from None
-    base = backends.JSONSpectralLibrary if as_json else backends.TextSpectralLibrary
-    offline = type("Offline", (base,), {"load_cv": staticmethod(vocabularies.bundled)})
+        raise missing_extra(f"reading {file.name.name}", "mzspeclib") from None
+    return type("Offline", (getattr(backends, name),), {"load_cv": staticmethod(vocabularies.bundled)})
+
+
+def _parsed(library_of: Callable[[list[_Entry]], Any], batch: list[_Entry]) -> list[Record]:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            library = library_of(batch)
+            return [_record(entry) for entry in library.read() if hasattr(entry, "peak_list")] if batch else []
+    except Exception as error:  # the package raises many kinds
+        if not batch:
+            raise Damage(f"the library's header is damaged or cut off: {error!r}") from None
+        if len(batch) > 1:
+            return [record for entry in batch for record in _parsed(library_of, [entry])]
+        damage = Damage(f"the entry is damaged or cut off: {error!r}", batch[0].line)
+        return [Record(damage.line, functools.partial(_peaks, []), damage=damage)]
+
+
+def _records(library_of: Callable[[list[_Entry]], Any], entries: Iterator[_Entry]) -> Iterator[Record]:
+    _parsed(library_of, [])
+    records = (
+        record for batch in iter(lambda: list(islice(entries, _BATCH)), []) for record in _parsed(library_of, batch)
+    )
+    for number, record in enumerate(records):  # the package counts within a batch
+        record.items = [(key, str(number) if key == "library spectrum index" else text) for key, text in record.items]
+        yield record
+
+
+def _text_entries(file: File) -> Iterator[_Entry]:
+    """The header comes first."""
+    entry = Record(1, functools.partial(_peaks, []))
+    lines: list[str] = []
+    in_peaks = False
+    for number, line in enumerate(file.lines(), 1):
+        if _OPENS_AN_ENTRY.match(line):
+            yield _Entry(entry.line, "".join(lines))
+            entry = Record(number, entry.peaks_from)
+            lines = []
+        entry.grow(line, number)
+        if line.startswith("<"):
+            in_peaks = line.startswith("<Peaks>")
+        elif in_peaks and line.lstrip()[:1].isdigit():
+            line = "\t".join(line.split(None, 2)[:2])
+        lines.append(line + "\n")
+    yield _Entry(entry.line, "".join(lines))
+
+
+def parse_text(file: File) -> Iterator[Record]:
+    backend = _backend(file, "TextSpectralLibrary")
+    entries = _text_entries(file)
+    header = next(entries).content.lstrip()
     with tempfile.TemporaryDirectory() as folder:
-        plain = Path(folder, "library.mzSpecLib.json" if as_json else "library.mzSpecLib.txt")
-        with open(plain, "w", encoding="utf-8", newline="\n") as file:  # the package reads only plain UTF-8 files
-            file.writelines(blocks)
-            file.write("\n")
-        try:
-            entries = offline(str(plain), create_index=False).read()
-            while True:
-                with warnings.catch_warnings(action="ignore"):  # about peak annotations, which we do not keep
-                    entry = next(entries, None)
-                if entry is None:
-                    break
-                if hasattr(entry, "peak_list"):  # and not a cluster
-                    yield _record(entry)
-        except Error:
+        plain = Path(folder, "batch.mzSpecLib.txt")
+
+        def library_of(batch: list[_Entry]) -> object:
+            plain.write_text("".join([header, *(entry.content for entry in batch), "\n"]), "utf-8", newline="\n")
+            return backend(str(plain), create_index=False)
+
+        yield from _records(library_of, entries)
+
+
+def _without_annotations(spectrum: Document) -> Document:
+    return spectrum | {"peak_annotations": [[] for _ in spectrum["mzs"]]}
+
+
+def parse_json(file: File) -> Iterator[Record]:
+    backend = _backend(file, "JSONSpectralLibrary")
+    try:
+        document = json.loads("".join(file.blocks))
+        spectra = list(document.pop("spectra", []))
+    except (ValueError, TypeError, RecursionError) as error:
+        if isinstance(error, InputError):
             raise
-        except Exception as error:  # the package raises many kinds
-            raise Damage(f"the library is damaged or cut off: {error!r}") from None
+        raise Damage(f"the library is damaged or cut off: {error}") from None
+
+    def library_of(batch: list[_Entry]) -> object:
+        some = [_without_annotations(entry.content) for entry in batch]
+        return backend(document | {"spectra": some, "clusters": []}, create_index=False)
+
+    yield from _records(library_of, (_Entry(None, spectrum) for spectrum in spectra))

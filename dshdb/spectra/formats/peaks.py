@@ -1,16 +1,21 @@
 """Peak lines. Where a record can be read in two ways, its count of peaks decides, or else it is an error."""
 
 import contextlib
+import io
 import re
-from itertools import takewhile
+from itertools import accumulate, pairwise, takewhile
 
+import numpy as np
+
+from dshdb.base import limits
+from dshdb.base.arrays import Array
 from dshdb.spectra.fields import NUMBER
 from dshdb.spectra.formats.records import Damage, Peaks, Record, shown
 
 _NUMBER = re.compile(NUMBER)
 _QUOTED = re.compile(r'"[^"]*"?')
 _MORE_PEAKS = re.compile(r'^[0-9.,:(\[{]|;|",')
-_BETWEEN_PEAKS = re.compile(r'"\s*,|[)\]}][\s,]*(?=[(\[{])')
+_BETWEEN_PEAKS = re.compile(r'"\s*+,|[)\]}][\s,]*+(?=[(\[{])')
 _SEPARATORS = re.compile(r"[\s,:()\[\]{}]+")
 _TWO_COLUMNS = re.compile(rf"\s*{NUMBER}\s+{NUMBER}(\s|$)")
 _DECIMAL_COMMA = re.compile(r"(?<=[0-9]),(?=[0-9])")
@@ -23,6 +28,21 @@ def _plain(rows: list[list[str]]) -> Peaks | None:
     with contextlib.suppress(ValueError, IndexError):
         return [float(row[0]) for row in rows], [float(row[1]) for row in rows]
     return None
+
+
+def in_bulk(texts: list[str]) -> list[tuple[Array, Array]] | None:
+    """The peaks of many records at once; None unless each of their lines starts with a valid peak."""
+    counts = [text.count("\n") for text in texts]
+    table = np.empty((0, 2))
+    if sum(counts):
+        try:
+            table = np.loadtxt(io.StringIO("".join(texts)), comments=None, usecols=(0, 1), ndmin=2)
+        except ValueError:
+            return None
+        if len(table) != sum(counts) or max(counts) > limits.PEAKS or not 0 <= table.min() <= table.max() < np.inf:
+            return None
+    mz, intensity = table.T
+    return [(mz[first:end].copy(), intensity[first:end].copy()) for first, end in pairwise([0, *accumulate(counts)])]
 
 
 def _unreadable(record: Record, place: int) -> Damage:

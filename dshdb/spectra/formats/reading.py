@@ -1,187 +1,229 @@
-"""`read`: find a file's format from its content, and turn its records into spectra."""
+"""`read`: from the records of files to spectra, with an account of what was left out."""
 
+import contextlib
 import os
-import re
 import warnings
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
 from dshdb.base import limits, textfile
-from dshdb.base.errors import InputError, from_os
+from dshdb.base.errors import InputError
 from dshdb.base.output import PathLike
-from dshdb.spectra import fields
-from dshdb.spectra.formats import gnps, massbank, mgf, msp, mzspeclib, runs
-from dshdb.spectra.formats.records import Damage, Parser, Record, shown
-from dshdb.spectra.spectrum import Spectrum, fingerprint
+from dshdb.spectra import fields, refining
+from dshdb.spectra.fields import Fields, Item
+from dshdb.spectra.formats import kinds, massbank, sources
+from dshdb.spectra.formats.records import Choices, Damage, Record, shown
+from dshdb.spectra.formats.sources import Source
+from dshdb.spectra.spectrum import (
+    Spectrum,
+    as_first_read,
+    assembled,
+    checked_peaks,
+    fields_of,
+    fingerprint,
+    first_reading,
+)
 
-_BY_LINE: dict[str, Parser] = {"mgf": mgf.parse, "msp": msp.parse, "massbank": massbank.parse}
-_SIGNS = [
-    (name, re.compile(sign, re.IGNORECASE | re.MULTILINE))
-    for name, sign in (
-        ("mzspeclib", r"\A\s*<mzSpecLib"),
-        ("mzml", r"\A\s*(?=<)[\s\S]*?<(\w+:)?(indexed)?mzML[\s>]"),
-        ("mzxml", r"\A\s*(?=<)[\s\S]*?<(\w+:)?(mzXML|msRun)[\s>]"),
-        ("gnps", r'\A\s*(?=[\[{])([\s\S]*?"peaks_json"|\[\s*\]\s*\Z)'),
-        ("mzspeclib.json", r'\A\s*(?=\{)[\s\S]*?("format_version"|"MS:1003186")'),
-        ("mgf", r"^[ \t]*BEGIN[ \t]+IONS[ \t]*$"),
-        ("massbank", r"^[ \t]*((PK|CH|AC|MS)\$\w+|DEPRECATED):"),
-        ("msp", r"^[ \t]*Num[ _]?Peaks[ \t]*:|^[ \t]*Name[ \t]*:.*(\n.*){0,200}?\n[ \t(\[]*[0-9.,]+[ \t:,]+[0-9]"),
-    )
-]
 _WARNINGS_A_FILE = 10
 _TITLES_REMEMBERED = 200_000  # a library tells apart what repeats from further back
-
-
-def _format_of(path: Path, head: str) -> str | None:
-    found = [(match.end(), name) for name, sign in _SIGNS if (match := sign.search(head))]
-    if not re.match(r"(?i)(\s|#.*\n)*ACCESSION:", head):  # other formats borrow MassBank's fields
-        found = [sign for sign in found if sign[1] != "massbank"]
-    if found and found[0][1] in _BY_LINE:
-        return min(found)[1]  # a later sign may be part of a field's text
-    if found:
-        return found[0][1]
-    if head.strip() and all(line[:1] in "#" for line in head.split("\n")):  # only remarks, as an empty export has
-        return "msp"
-    return "msp" if textfile.ending_of(path) in (".msp", ".sptxt") and re.search(r"(?im)^\s*name\s*:", head) else None
+DAMAGED = "damaged"
+_OTHER_FILES = "files that hold no spectra"
+_HOW_TO_SKIP = "skip_damaged=True (--skip-damaged) skips"
 
 
 class Reading(Iterator[Spectrum]):
     """A stream of spectra. `skipped` counts what was left out so far, by reason."""
 
-    def __init__(self, paths: list[Path], ms_level: int | None, skip_damaged: bool) -> None:
+    def __init__(self, paths: list[Path], choices: Choices) -> None:
         self.skipped: Counter[str] = Counter()
-        self._level = ms_level
-        self._skip_damaged = skip_damaged
-        self._titles: set[int] = set()
-        self._warned = 0
-        self._spectra = chain.from_iterable(map(self._read, paths))
+        self._state = _State(choices, self.skipped)
+        self._spectra = chain.from_iterable(map(self._state.read, paths))
 
     def __next__(self) -> Spectrum:
         return next(self._spectra)
 
-    def _read(self, path: Path) -> Iterator[Spectrum]:
-        if not path.is_dir():
-            yield from self._file(path, in_folder=False)
-            return
-        found = False
-        seen = set()
-        for folder, inner, names in os.walk(path, onerror=_refuse, followlinks=True):
-            if os.path.realpath(folder) in seen:
-                inner.clear()
-                continue
-            seen.add(os.path.realpath(folder))
-            inner[:] = sorted(name for name in inner if not name.startswith("."))
-            for name in sorted(name for name in names if not name.startswith(".")):
-                for spectrum in self._file(Path(folder, name), in_folder=True):
-                    found = True
-                    yield spectrum
-        if not found and "deprecated" not in self.skipped:
-            raise InputError(f"the folder {path} holds no spectra")
 
-    def _records(self, path: Path, in_folder: bool) -> Iterator[Record]:
-        lenient = in_folder and textfile.ending_of(path) not in textfile.SPECTRAL_ENDINGS
-        with textfile.opened(path) as stream:
-            blocks = textfile.blocks(path, stream)
-            try:
-                head = next(blocks, "")
-            except InputError:
-                if not lenient or path.suffix.lower() == ".gz":
-                    raise
-                head = ""
-            kind = _format_of(path, head)
-            blocks = chain([head], blocks)
-            if kind is None and lenient:
-                self.skipped["files that hold no spectra"] += 1
-            elif kind is None:
-                what = (
-                    "is empty"
-                    if not head.strip()
-                    else "is not MGF, MSP, sptxt, MassBank, GNPS JSON, mzML, mzXML or mzSpecLib"
-                )
-                raise InputError(f"{path} {what}")
-            elif kind in _BY_LINE:
-                yield from _BY_LINE[kind](textfile.lines_of(path, blocks))
-            elif kind == "gnps":
-                yield from gnps.parse(blocks)
-            elif kind.startswith("mzspeclib"):
-                yield from mzspeclib.parse(path, blocks, as_json=kind.endswith("json"))
-            else:
-                yield from runs.parse(path, kind, self._level)
+class _State:
+    def __init__(self, choices: Choices, skipped: Counter[str]) -> None:
+        self._choices = choices
+        self._skipped = skipped
+        self._titles: set[int] = set()
+        self._warnings: set[str] = set()  # about the file that is being read
+        self._records = 0
+        self.withdrawn: set[str] = set()  # the ids of deprecated records
+        self._short: str | None = None  # what shows that the last record lacks peaks
+        self.cut: str | None = None  # what shows that a file is empty or ends early
 
-    def _file(self, path: Path, in_folder: bool) -> Iterator[Spectrum]:
-        number = self._warned = 0
+    def read(self, path: Path) -> Iterator[Spectrum]:
+        before = self._records
+        is_file = False
+        for source in sources.sources_of(path):
+            is_file = source.named
+            yield from self._file(source)
+        if self._records == before and not is_file:
+            raise InputError(f"the {'folder' if path.is_dir() else 'archive'} {path} holds no spectra")
+
+    def _file(self, source: Source) -> Iterator[Spectrum]:
+        self._warnings.clear()
+        number = 0
         try:
-            for number, record in enumerate(self._records(path, in_folder), 1):
-                if record.skip:
-                    self.skipped[record.skip] += 1
-                elif (spectrum := self._spectrum(path, number, record)) is not None:
-                    yield spectrum
+            with contextlib.closing(kinds.records_of(source, self._choices)) as records:
+                for number, record in enumerate(records, 1):
+                    self._records += 1
+                    self._short = None
+                    if (spectrum := self._spectrum(source.name, number, record)) is not None:
+                        yield spectrum
+        except kinds.NoSpectra as error:
+            if source.named or textfile.ending_of(source.name) in textfile.SPECTRAL_ENDINGS:
+                raise InputError(str(error)) from None
+            self._skipped[_OTHER_FILES] += 1
+            if str(error).endswith("is empty") and source.name.suffix == ".txt":  # MassBank's records end so
+                self.cut = self.cut or str(error)
+            return
         except Damage as damage:  # one after which the parser cannot find the next record
-            raise InputError(f"{_place(path, number + 1, damage.line, [])}: {damage}") from None
+            self._records += 1
+            self._damaged(f"{_place(source.name, number + 1, damage.line, [])}: {damage}", "the rest of the file")
+            return
+        if not number:
+            self._short = f"{source.name} holds no spectra"
+            self._warn(self._short)
+        self.cut = self.cut or self._short
 
     def _warn(self, message: str) -> None:
-        self._warned += 1
-        if self._warned <= _WARNINGS_A_FILE:
-            warnings.warn(
-                message + " (further ones in this file are not shown)" * (self._warned == _WARNINGS_A_FILE),
-                stacklevel=5,
-            )
+        if message not in self._warnings and len(self._warnings) < _WARNINGS_A_FILE:
+            self._warnings.add(message)
+            if len(self._warnings) == _WARNINGS_A_FILE:
+                message += " (further ones in this file are not shown)"
+            warnings.warn(message, stacklevel=2)
 
-    def _spectrum(self, path: Path, number: int, record: Record) -> Spectrum | None:
+    def _damaged(self, message: str, lost: str) -> None:
+        if not self._choices.skip_damaged:
+            raise InputError(f"{message}; {_HOW_TO_SKIP} {lost}") from None
+        self._skipped[DAMAGED] += 1
+        self._warn(f"skipped {lost}, at {message}")
+
+    def _spectrum(self, name: Path, number: int, record: Record) -> Spectrum | None:
+        if record.skip:
+            self._skipped[record.skip] += 1
+            if record.skip == massbank.DEPRECATED and not record.damage:
+                self.withdrawn.update(value for key, value in record.items if key == "ACCESSION")
+            return None
         try:
             if record.damage:
                 raise record.damage
-            mz, intensity = record.peaks_from(record)
-            spectrum = Spectrum(mz, intensity, *fields.interpret(record.items, record.time_unit))
-            spectrum = self._named(spectrum)
+            first, found = self._readings(name, record)
+            if self._choices.level and refining.has_other_level(found, self._choices.level):
+                self._skipped[f"records that are not MS{self._choices.level}"] += 1
+                return None
+            mz, intensity = record.checked or checked_peaks(*record.peaks_from(record))
         except InputError as error:
-            message = f"{_place(path, number, getattr(error, 'line', None) or record.line, record.items)}: {error}"
-            if not self._skip_damaged:
-                raise InputError(f"{message}; skip_damaged=True (--skip-damaged) skips such records") from None
-            self.skipped["damaged"] += 1
-            self._warn(f"skipped {message}")
+            line = error.line if isinstance(error, Damage) else None
+            self._damaged(f"{_place(name, number, line or record.line, record.items)}: {error}", "the record")
             return None
-        if record.declared not in (None, len(spectrum.mz)):
-            cut = "; it may be cut off" * (len(spectrum.mz) < (record.declared or 0))
-            self._warn(
-                f"{_place(path, number, record.line, record.items)} declares {record.declared} peaks and lists "
-                f"{len(spectrum.mz)}{cut}"
-            )
-        return spectrum
+        if record.warning:
+            self._warn(f"{name} {record.warning}")
+        if record.declared is not None and record.declared != len(mz):
+            counts = f"{_place(name, number, record.line, record.items)} declares {record.declared} peaks"
+            if len(mz) < record.declared:
+                self._short = f"{counts} and lists {len(mz)}; it may be cut off"
+                self._warn(self._short)
+            else:
+                self._warn(f"{counts} and lists {len(mz)}")
+        return self._named(assembled(mz, intensity, found, None if found is first else first))
+
+    def _readings(self, name: Path, record: Record) -> tuple[Fields, Fields]:
+        first = fields.interpret(record.items, record.time_unit)
+        if record.typed:
+            first.metadata.update(record.typed)
+        items = record.mended or record.items
+        found = fields.interpret(items, record.time_unit) if record.mended else first
+        unit = self._choices.time_unit
+        if unit is None and record.unit_in_doubt and "retention_time" in found.metadata:
+            stated = refining.stated_time(items)
+            if stated and stated.key == "retention_time" and stated.time.unit is None:
+                unit = 1.0
+                self._warn(
+                    f"{name} gives RETENTION_TIME without a unit, as matchms does. It is taken as seconds; "
+                    'time_unit="min" (--time-unit min) says otherwise'
+                )
+        return first, refining.refined(found, items, unit)
 
     def _named(self, spectrum: Spectrum) -> Spectrum:
-        if spectrum.id is None:
-            return replace(spectrum, id=fingerprint(spectrum))
-        if spectrum.id != fields.first_of(spectrum.metadata, fields.ACCESSIONS):
-            if hash(spectrum.id) in self._titles:
-                return replace(spectrum, id=f"{spectrum.id}#{fingerprint(spectrum)}")
+        id = spectrum.id
+        if id is None:
+            return _renamed(spectrum, fingerprint(as_first_read(spectrum)))
+        if id != fields.first_of(spectrum.metadata, fields.ACCESSIONS):
+            if hash(id) in self._titles:
+                return _renamed(spectrum, f"{id}#{fingerprint(as_first_read(spectrum))}")
             if len(self._titles) == _TITLES_REMEMBERED:
                 self._titles.clear()
-            self._titles.add(hash(spectrum.id))
+            self._titles.add(hash(id))
         return spectrum
 
 
-def _refuse(error: OSError) -> None:
-    raise from_os(error, f"read {error.filename}")
+def _renamed(spectrum: Spectrum, id: str) -> Spectrum:
+    return assembled(spectrum.mz, spectrum.intensity, fields_of(spectrum)._replace(id=id), first_reading(spectrum))
 
 
-def _place(path: Path, number: int, line: int | None, items: list[tuple[str, str]]) -> str:
-    name = next(
-        (value.strip() for key, value in items if key.strip().lower() in ("name", "title", "accession", "scan")), ""
-    )
-    return f"{path}{f', line {line}' if line else ''}, record {number}{f' ({shown(name)})' if name else ''}"
+def _place(path: Path, number: int, line: int | None, items: list[Item]) -> str:
+    names = [value.strip() for key, value in items if key.strip().lower() in ("name", "title", "accession", "scan")]
+    place = f"{path}, line {line}, record {number}" if line else f"{path}, record {number}"
+    return f"{place} ({shown(names[0])})" if names and names[0] else place
 
 
-def read(*paths: PathLike, ms_level: int | None = 2, skip_damaged: bool = False) -> Reading:
-    """Stream the spectra of files or folders, gzipped or not. The format is found from the content.
+class Account(NamedTuple):
+    """What a stream has seen besides its spectra."""
 
-    `ms_level` picks the scans of an mzML or mzXML run; None yields all. A damaged record is an error that names its
-    file and line, unless `skip_damaged` is set: then it is a warning, and is counted in the stream's `skipped`.
+    skipped: Counter[str]
+    withdrawn: set[str]
+    cut: str | None
+    elsewhere: int = 0  # spectra of the same source that went to other shards
+
+
+@dataclass(frozen=True)
+class Part:
+    """One shard's part of a stream."""
+
+    rows: Callable[[], Iterator[Spectrum]]
+    account: Account
+
+
+def account_of(spectra: object) -> Account:
+    if isinstance(spectra, Part):
+        return spectra.account
+    if isinstance(spectra, Reading):
+        return Account(spectra.skipped, spectra._state.withdrawn, spectra._state.cut)
+    return Account(Counter(), set(), None)
+
+
+def read(
+    *paths: PathLike,
+    ms_level: int | None = 2,
+    skip_damaged: bool = False,
+    isolation_target: bool = False,
+    time_unit: str | None = None,
+    encoding: str | None = None,
+) -> Reading:
+    """Stream the spectra of files, folders and archives. The format is found from the content.
+
+    `ms_level` leaves out scans and records that say they are of another level; None yields all. A damaged record is
+    an error that names its file and line, unless `skip_damaged` is set: then it is a warning, and is counted in the
+    stream's `skipped`. `isolation_target` takes the m/z that a run isolated for the precursor, in place of the selected
+    ion. `time_unit` is "s" or "min", for retention times that name no unit. `encoding` is that of text files.
     """
     if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
         raise InputError("read takes the paths of files or folders; ms_level and skip_damaged are keywords")
-    level = None if ms_level is None else limits.whole("ms_level", ms_level, 1, 100)
-    return Reading([Path(path) for path in paths], level, skip_damaged)
+    if time_unit is not None and str(time_unit).lower() not in fields.SECONDS_IN:
+        raise InputError(f'time_unit must be "s" or "min", not {time_unit!r}')
+    choices = Choices(
+        level=None if ms_level is None else limits.whole("ms_level", ms_level, 1, 100),
+        skip_damaged=bool(skip_damaged),
+        isolation_target=bool(isolation_target),
+        time_unit=None if time_unit is None else fields.SECONDS_IN[time_unit.lower()],
+        encoding=textfile.checked_encoding(encoding),
+    )
+    return Reading([Path(path) for path in paths], choices)

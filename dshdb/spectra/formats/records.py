@@ -3,13 +3,42 @@
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import NamedTuple
 
-from dshdb.base import limits
+from numpy.typing import ArrayLike
+
+from dshdb.base import limits, textfile
+from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError
+from dshdb.spectra.fields import Item
+from dshdb.storage.metadata import Metadata
 
-Peaks = tuple[Any, Any]  # m/z and intensities
+Peaks = tuple[ArrayLike, ArrayLike]  # m/z and intensities
 STARTS_A_PEAK = frozenset("0123456789.+-([{")
+MINUTES = 60.0
+
+
+class Choices(NamedTuple):
+    """The options of `read`."""
+
+    level: int | None = 2
+    skip_damaged: bool = False
+    isolation_target: bool = False
+    time_unit: float | None = None  # in seconds
+    encoding: str | None = None
+
+
+class File(NamedTuple):
+    """What a parser is given."""
+
+    name: Path  # for messages
+    path: Path  # where the bytes are, which differs for a member of an archive
+    blocks: Iterator[str]  # its text, unless it is binary
+    choices: Choices
+
+    def lines(self) -> Iterator[str]:
+        return textfile.lines_of(self.name, self.blocks)
 
 
 class Damage(InputError):
@@ -27,14 +56,19 @@ class Record:
 
     line: int | None
     peaks_from: Callable[["Record"], Peaks]
-    items: list[tuple[str, str]] = field(default_factory=list)
+    items: list[Item] = field(default_factory=list)
     peak_lines: list[str] = field(default_factory=list)
     peak_line_numbers: list[int] = field(default_factory=list)
     declared: int | None = None  # the number of peaks that it says it has
-    time_unit: float = 1.0
+    time_unit: float = 1.0  # the seconds in a retention time that names no unit
+    unit_in_doubt: bool = False  # matchms writes this format, with times in whatever unit it was given
     damage: Damage | None = None
     skip: str | None = None  # why it is left out
     size: int = 0
+    mended: list[Item] | None = None  # the items for the second reading, if they differ
+    typed: Metadata | None = None  # fields that are not text
+    checked: tuple[Array, Array] | None = None  # peaks that need no further look
+    warning: str | None = None  # about the whole file, and given once
 
     def fail(self, message: str, line: int | None) -> None:
         self.damage = self.damage or Damage(message, line)
@@ -56,7 +90,26 @@ class Record:
             self.fail(f"{shown(text.strip())} is no number of peaks", line)
 
 
-Parser = Callable[[Iterator[str]], Iterator[Record]]
+def is_quoted(text: str) -> bool:
+    return len(text) > 1 and text[0] == text[-1] == '"' and '"' not in text[1:-1].replace('""', "")
+
+
+def unquoted(text: str) -> str:
+    """A line without the quotes that a spreadsheet puts around it."""
+    return text[1:-1].replace('""', '"').strip() if is_quoted(text) else text
+
+
+def without_quotes(items: list[Item]) -> list[Item] | None:
+    """The items of lines that a spreadsheet has quoted, or whose values it has; None if there are none."""
+    mended = []
+    for key, value in items:
+        if key.startswith('"') and is_quoted(f'"{value.strip()}'):
+            mended.append((key[1:], unquoted(f'"{value.strip()}')))
+        elif value.startswith('\t"'):  # the value had a cell of its own
+            mended.append((key, unquoted(value.strip())))
+        else:
+            mended.append((key, value))
+    return None if mended == items else mended
 
 
 def shown(text: str) -> str:

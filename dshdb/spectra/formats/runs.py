@@ -1,34 +1,49 @@
 """mzML and mzXML runs, through pyteomics."""
 
+import base64
 import functools
 import io
 import re
-from collections.abc import Generator, Iterator
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Generator, Iterator
+from types import SimpleNamespace
 
-from dshdb.base import textfile
+import numpy as np
+from numpy.typing import DTypeLike
+
+from dshdb.base import limits, textfile
+from dshdb.base.arrays import Array
 from dshdb.base.errors import Error, missing_extra
-from dshdb.spectra.formats import vocabularies
-from dshdb.spectra.formats.records import Damage, Peaks, Record
+from dshdb.spectra.fields import Item
+from dshdb.spectra.formats import packed, scans, vocabularies
+from dshdb.spectra.formats.records import Damage, File, Peaks, Record
+from dshdb.spectra.formats.scans import Node, Scan
 
-_MINUTE = {"minute", "UO:0000031"}
+_ARRAYS = ("m/z array", "intensity array")
+_NESTED_SCANS = 64  # that are held back to be put in order
+_FAULT = "dshdb fault"
 
 
-def _as_utf8(path: Path) -> Generator[bytes]:
-    with textfile.opened(path) as stream:
-        for number, block in enumerate(textfile.blocks(path, stream)):
-            if number == 0 and "<!ENTITY" in block:
+def _as_utf8(file: File) -> Generator[bytes]:
+    """We lift the XML parser's own limits, which are too low for large scans, and keep ours here."""
+    untagged = 0
+    before = ""
+    with textfile.opened(file.path, file.name) as stream:
+        for block in textfile.blocks(file.name, stream, file.choices.encoding):
+            if "<!ENTITY" in before + block:
                 raise Damage("the XML declares entities, which a run has no use for")
-            yield (re.sub(r"\A\s*(<\?xml[^>]*>)?", "", block) if number == 0 else block).encode()
+            untagged = len(block) - block.rfind(">") if ">" in block else untagged + len(block)
+            if untagged > limits.RECORD_CHARACTERS:
+                raise Damage(f"an element is longer than the limit of {limits.RECORD_CHARACTERS:,} characters")
+            yield (block if before else re.sub(r"\A\s*(<\?xml[^>]*>)?", "", block)).encode()
+            before = block[-8:]
 
 
 class _Decoded(io.RawIOBase):
     """The file as plain UTF-8. pyteomics goes back to the start a few times, which we do by reading again."""
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._blocks = _as_utf8(path)
+    def __init__(self, file: File) -> None:
+        self._file = file
+        self._blocks = _as_utf8(file)
         self._held = memoryview(b"")
         self._at = 0
 
@@ -45,7 +60,7 @@ class _Decoded(io.RawIOBase):
     def seek(self, offset: int, whence: int = 0) -> int:
         if offset < self._at:
             self._blocks.close()
-            self._blocks = _as_utf8(self._path)
+            self._blocks = _as_utf8(self._file)
             self._held = memoryview(b"")
             self._at = 0
         while self._at < offset and self.read(offset - self._at):
@@ -56,87 +71,136 @@ class _Decoded(io.RawIOBase):
         self._blocks.close()
 
 
-def _peaks(scan: dict[str, Any], _: Record) -> Peaks:
+def _decoded(text: str, compression: str | None, dtype: DTypeLike, otherwise: Callable[[], Array]) -> Array:
+    """`otherwise` is for MS-Numpress, and is called only for an array of a size that we allow."""
+    try:
+        content = base64.b64decode(text)
+        if content and compression and "zlib" in compression:
+            content = packed.inflated(content, np.dtype(dtype).itemsize)
+        return (
+            packed.numbers(content, dtype)
+            if compression in (None, "no compression", "zlib compression")
+            else otherwise()
+        )
+    except Exception as error:  # base64 and numpress each have their own
+        raise Damage(f"the scan's peaks cannot be decoded: {error}") from None
+
+
+def _peaks(scan: Node, _: Record) -> Peaks:
     """pyteomics takes what it does not know for plain 64-bit floats, and leaves the unknown terms in the scan."""
-    arrays = [scan.get(name, ()) for name in ("m/z array", "intensity array")]
     if unknown := [term for term in scan if term.endswith(" compression")]:
         raise Damage(f"the scan has {' and '.join(unknown)}; convert the run with zlib compression alone")
-    try:
-        mz, intensity = (
-            (array.decode() if array.data else ()) if hasattr(array, "decode") else array for array in arrays
-        )
-    except Exception as error:  # base64, zlib and numpy each have their own
-        raise Damage(f"the scan's peaks cannot be decoded: {error}") from None
+    if _FAULT in scan:
+        raise scan[_FAULT]
+    mz, intensity = (
+        _decoded(array.data or "", array.compression, array.dtype, array.decode) if hasattr(array, "decode") else array
+        for array in (scan.get(name, ()) for name in _ARRAYS)
+    )
     declared = scan.get("defaultArrayLength") or scan.get("peaksCount")
     if declared and declared != len(mz):
         raise Damage(f"the scan declares {declared} peaks, and its arrays decode to {len(mz)}")
     return mz, intensity
 
 
-def _first(node: Any, *path: str) -> Any:
-    for name in path:
-        node = node.get(name) or {}
-        node = node[0] if isinstance(node, list) else node
-    return node
+def _items(found: dict[str, object]) -> list[Item]:
+    return [
+        ("rtinseconds" if key == "retention_time" else key, str(value))
+        for key, value in found.items()
+        if value is not None
+    ]
 
 
-def _seconds(time: Any, unit: object) -> float | None:
-    return None if time is None else round(float(time) * (60 if unit in _MINUTE else 1), 6)
-
-
-def _from_mzml(scan: dict[str, Any]) -> dict[str, Any]:
-    precursor = _first(scan, "precursorList", "precursor")
-    ion = _first(precursor, "selectedIonList", "selectedIon")
-    time = _first(scan, "scanList", "scan").get("scan start time")
-    return {
-        "scan": scan.get("id"),
-        "ms_level": scan.get("ms level"),
-        "spectrum_title": scan.get("spectrum title"),
-        "precursor_mz": ion.get("selected ion m/z")
-        or _first(precursor, "isolationWindow").get("isolation window target m/z"),
-        "charge": ion.get("charge state"),
-        "precursor_intensity": ion.get("peak intensity"),
-        "ion_mode": "positive" if "positive scan" in scan else "negative" if "negative scan" in scan else None,
-        "retention_time": _seconds(time, getattr(time, "unit_info", None)),
-        "collision_energy": _first(precursor, "activation").get("collision energy"),
-        "filter_string": _first(scan, "scanList", "scan").get("filter string"),
-    }
-
-
-def _from_mzxml(scan: dict[str, Any]) -> dict[str, Any]:
-    precursor = _first(scan, "precursorMz")
-    precursor = precursor if isinstance(precursor, dict) else {"precursorMz": precursor}
-    return {
-        "scan": f"scan={scan.get('num')}",
-        "ms_level": scan.get("msLevel"),
-        "precursor_mz": precursor.get("precursorMz"),
-        "charge": precursor.get("precursorCharge"),
-        "precursor_intensity": precursor.get("precursorIntensity"),
-        "ion_mode": scan.get("polarity"),
-        "retention_time": _seconds(scan.get("retentionTime"), "minute"),
-        "collision_energy": scan.get("collisionEnergy"),
-        "filter_string": scan.get("filterLine"),
-    }
-
-
-def parse(path: Path, kind: str, level: int | None) -> Iterator[Record]:
+def _record(file: File, node: Node, interpret: Callable[[Node, bool], Scan]) -> Record:
+    record = Record(None, functools.partial(_peaks, node))
     try:
-        from pyteomics import mzml, mzxml
+        scan = interpret(node, file.choices.isolation_target)
+    except (ValueError, TypeError, AttributeError) as error:
+        record.fail(f"a field of the scan cannot be read: {error}", None)
+        return record
+    record.items = _items(scan.first)
+    record.mended = _items(scan.first | scan.better)
+    if file.choices.level not in (None, scan.first["ms_level"]):
+        record.skip = f"scans that are not MS{file.choices.level}"
+    if scan.is_profile:
+        record.warning = (
+            "holds profile spectra, which match badly; centroid them first, as msconvert's peakPicking does"
+        )
+    return record
 
-        options = {"cv": vocabularies.bundled("MS")} if kind == "mzml" else {}
-    except ImportError:
-        raise missing_extra(f"reading {path.name}", "mzml") from None
-    reader, fields_of = (mzml.MzML, _from_mzml) if kind == "mzml" else (mzxml.MzXML, _from_mzxml)
-    # pyteomics puts off decoding only in mzML: in mzXML it would fail on an empty scan.
-    options["decode_binary"] = kind != "mzml"
-    with _Decoded(path) as source:
+
+def _records(
+    file: File, nodes: Callable[[_Decoded], Iterator[Node]], interpret: Callable[[Node, bool], Scan]
+) -> Iterator[Record]:
+    with _Decoded(file) as source:
         try:
-            for scan in reader(source, read_schema=False, use_index=False, **options):
-                found = fields_of(scan)
-                items = [(key, str(value)) for key, value in found.items() if value is not None]
-                skip = None if level in (None, found["ms_level"]) else f"scans that are not MS{level}"
-                yield Record(None, functools.partial(_peaks, scan), items, skip=skip)
+            for node in nodes(source):
+                yield _record(file, node, interpret)
+        except ImportError:
+            raise missing_extra(f"reading {file.name.name}", "mzml") from None
         except Error:
             raise
         except Exception as error:  # lxml and pyteomics raise many kinds
             raise Damage(f"the XML is damaged or cut off: {error}", getattr(error, "lineno", None)) from None
+
+
+class _Vocabulary:
+    """A run may have terms that are newer than our copy of the vocabulary."""
+
+    def __getitem__(self, accession: str) -> object:
+        try:
+            return vocabularies.bundled("MS")[accession]
+        except KeyError:
+            return SimpleNamespace(name=accession, relationship=())
+
+
+def _mzml_scans(source: _Decoded) -> Iterator[Node]:
+    from pyteomics import mzml
+
+    vocabularies.bundled("MS")
+    yield from mzml.MzML(
+        source, read_schema=False, use_index=False, decode_binary=False, huge_tree=True, cv=_Vocabulary()
+    )
+
+
+def _mzxml_scans(source: _Decoded) -> Iterator[Node]:
+    """pyteomics cannot put off decoding here, so a fault in that is kept for the scan. A scan that lies within another
+    ends before it, so scans are held back until their survey scan has come."""
+    from pyteomics import mzxml
+
+    faults: list[Damage] = []
+    reader = mzxml.MzXML(source, read_schema=False, use_index=False, huge_tree=True)
+
+    def decode(text: str, compression: str | None, dtype: DTypeLike) -> Array:
+        try:
+            return _decoded(text, compression, dtype, lambda: np.empty(0, dtype))
+        except Damage as damage:
+            faults.append(damage)
+            return np.empty(0, dtype)
+
+    def in_order() -> Iterator[Node]:
+        held.sort(key=lambda scan: str(scan.get("num")).zfill(20))
+        yield from held
+        held.clear()
+
+    reader.decode_data_array = decode
+    held: list[Node] = []
+    try:
+        for scan in reader.iterfind("//scan"):
+            if faults and not len(scan.get("m/z array", ())):
+                scan[_FAULT] = faults[0]
+            faults.clear()
+            held.append(scan)
+            if scan.get("msLevel") == 1 or len(held) == _NESTED_SCANS:
+                yield from in_order()
+    except Exception:
+        yield from in_order()
+        raise
+    yield from in_order()
+
+
+def parse_mzml(file: File) -> Iterator[Record]:
+    return _records(file, _mzml_scans, scans.from_mzml)
+
+
+def parse_mzxml(file: File) -> Iterator[Record]:
+    return _records(file, _mzxml_scans, scans.from_mzxml)

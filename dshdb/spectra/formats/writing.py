@@ -5,14 +5,12 @@ import gzip
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from dshdb.base import output, progress, textfile
 from dshdb.base.errors import InputError
 from dshdb.base.output import PathLike
-from dshdb.spectra import fields
-from dshdb.spectra.importing import spectra_in
-from dshdb.spectra.spectrum import Spectrum, as_text
+from dshdb.spectra import fields, refining
+from dshdb.spectra.spectrum import Spectrum, as_text, spectra_in
 
 _BREAKS = re.compile(r"\r\n|[\n\r\0\x1a]")
 # A key must not end early, start a comment or a peak, or pass for the count of peaks.
@@ -29,15 +27,16 @@ def _items(spectrum: Spectrum) -> Iterator[tuple[str, str]]:
         if "title" in metadata or fields.first_of(metadata, fields.ACCESSIONS) or not fields.is_known(spectrum.id):
             yield fields.OUR_ID.upper(), _BREAKS.sub(" ", spectrum.id)
     if spectrum.charge:
-        yield "CHARGE", f"{abs(spectrum.charge)}{'+' if spectrum.charge > 0 else '-'}"
+        negative = spectrum.charge < 0 or spectrum.ion_mode == "negative"
+        yield "CHARGE", f"{abs(spectrum.charge)}{'-' if negative else '+'}"
     if spectrum.ion_mode:
         yield "IONMODE", spectrum.ion_mode
     for key, value in metadata.items():
-        if value is None:
-            continue
+        if value is None or (key == "retention_index" and as_text(value) == str(refining.retention_index(metadata))):
+            continue  # the index is read from the text beside it
         text = as_text(value)
         key = _UNSAFE_KEY.sub("_", key.strip())
-        shared = fields.names_of(key)[1]
+        shared = fields.names_of(key).shared
         if _NEEDS_PREFIX.match(key) or shared in ("precursor_mz", "charge", "ion_mode", fields.OUR_ID):
             key = f"_{key}" if not shared else f"other_{key}"
             shared = None
@@ -52,7 +51,7 @@ def _peak_lines(spectrum: Spectrum, between: str) -> list[str]:
 
 
 def _mgf(spectrum: Spectrum) -> list[str]:
-    precursor = [f"PEPMASS={spectrum.precursor_mz!r}"] * bool(spectrum.precursor_mz)
+    precursor = [f"PEPMASS={spectrum.precursor_mz!r}"] if spectrum.precursor_mz else []
     items = [f"{key}={value}" for key, value in _items(spectrum)]
     return ["BEGIN IONS", *precursor, *items, *_peak_lines(spectrum, " "), "END IONS"]
 
@@ -60,12 +59,14 @@ def _mgf(spectrum: Spectrum) -> list[str]:
 def _msp(spectrum: Spectrum) -> list[str]:
     items = sorted(_items(spectrum), key=lambda item: item[0] != "NAME")
     # Other programs start a record at its name, so there is always one.
-    lines = ["NAME: "] * ("name" not in spectrum.metadata) + [f"{key}: {value}" for key, value in items]
-    precursor = [f"PRECURSORMZ: {spectrum.precursor_mz!r}"] * bool(spectrum.precursor_mz)
-    return [*lines, *precursor, f"Num Peaks: {len(spectrum.mz)}", *_peak_lines(spectrum, "\t")]
+    lines = [] if "name" in spectrum.metadata else ["NAME: "]
+    lines += [f"{key}: {value}" for key, value in items]
+    if spectrum.precursor_mz:
+        lines.append(f"PRECURSORMZ: {spectrum.precursor_mz!r}")
+    return [*lines, f"Num Peaks: {len(spectrum.mz)}", *_peak_lines(spectrum, "\t")]
 
 
-def write(path: PathLike, spectra: Any) -> int:
+def write(path: PathLike, spectra: object) -> int:
     """Write spectra as MGF or MSP, by the file's ending, which may be followed by .gz. Returns how many.
 
     The file appears whole or not at all.

@@ -12,12 +12,13 @@ from dshdb.index.machine.memory import single
 from dshdb.index.machine.structs import F64, I64, Span
 from dshdb.index.sparse.gathering import first_at_least
 from dshdb.index.sparse.layout import DIRECT, OFFSET, Entry, Head
-from dshdb.spectra.kernels.rules import MOST_PEAKS, Asking, Rules
+from dshdb.spectra.kernels.rules import FIRST_CLEANING, MOST_PEAKS, Asking, Rules
 from dshdb.spectra.tolerance import LARGEST_MZ, UNITS
 from dshdb.theory.weights import SCALE
 
 _PRECURSOR_GAP = 1.6
 _CLOSEST = 0.05
+_UNIT_MASS = 0.98  # the least distance of peaks that count as a dalton apart
 _NOISE = 0.01 * (1 - 1e-6)  # a peak that another program kept at 1%, in single precision, stays
 _LEAST_INTENSITY = 1e-300
 
@@ -60,8 +61,13 @@ def _tolerance(rules: Rules, mz: float) -> float:
 
 @inlined
 def _spacing(rules: Rules, mz: float) -> float:
-    """Peaks further apart than twice the tolerance cannot both match one other peak."""
-    return _tolerance(rules, mz) if rules.binned else max(_CLOSEST, 2 * _tolerance(rules, mz) + 2 / UNITS)
+    """Peaks further apart than twice the tolerance cannot both match one other peak. Those a dalton apart
+    stay apart all the same, and `_place` narrows their windows."""
+    tolerance = _tolerance(rules, mz)
+    if rules.binned:
+        return tolerance
+    spacing = max(_CLOSEST, 2 * tolerance + 2 / UNITS)
+    return spacing if rules.cleaning == FIRST_CLEANING else min(spacing, max(_UNIT_MASS, tolerance))
 
 
 @step
@@ -134,7 +140,8 @@ def _usable(rules: Rules, raw: F64, work: F64) -> _Peaks:
     precursor, charge = raw[0], raw[1]
     mz, intensity = _row(work, 4)[:size], _row(work, 5)[:size]
     highest = LARGEST_MZ
-    if precursor > 0:  # a multiply charged precursor has fragments above its own m/z
+    # A multiply charged precursor has fragments above its own m/z.
+    if precursor > 0 and (charge != 0 or rules.cleaning == FIRST_CLEANING):
         highest = min(precursor * max(abs(charge), 1.0) - _PRECURSOR_GAP, LARGEST_MZ)
     for at in range(size):
         mz[at] = raw[2 + at]
@@ -208,6 +215,17 @@ def _rarity(asking: Asking, knots: I64, place: int, entry: Entry) -> int:
     return int(asking.trust[entry.symbol] * (rarity - asking.usual_rarity) * SCALE)
 
 
+@inlined
+def _room(mz: F64, at: int) -> int:
+    """The widest reach with which a peak's window meets no neighbour's."""
+    gap = LARGEST_MZ
+    if at > 0:
+        gap = mz[at] - mz[at - 1]
+    if at + 1 < len(mz):
+        gap = min(gap, mz[at + 1] - mz[at])
+    return (int(gap * UNITS + 0.5) - 1) // 2
+
+
 @step
 def _place(rules: Rules, mz: F64, precursor: float, head: Head, entries: Span[Entry]) -> None:
     asking = rules.asking
@@ -221,6 +239,8 @@ def _place(rules: Rules, mz: F64, precursor: float, head: Head, entries: Span[En
         entry = entries[at]
         entry.position = int(mz[at] * UNITS + 0.5)
         entry.reach = int(_tolerance(rules, mz[at]) * UNITS + 0.5)
+        if rules.cleaning != FIRST_CLEANING and not rules.binned:
+            entry.reach = min(entry.reach, _room(mz, at))
         entry.direct = entry.offset = 0
         if len(asking.fragments) and head.channels & DIRECT:
             entry.direct = _rarity(asking, asking.fragments, entry.position, entry)

@@ -3,6 +3,9 @@
 from dshdb.index.machine.structs import F64, I64, U8, Struct, absent
 from dshdb.index.sparse.layout import DIRECT
 
+# The editions of cleaning. The second keeps peaks above a precursor of unknown charge, and those a dalton apart.
+FIRST_CLEANING = 1
+CLEANING = 2
 MOST_PEAKS = 2000  # that a cleaned spectrum keeps
 
 
@@ -24,6 +27,7 @@ class Rules(Struct):
     daltons: float
     ppm: float
     binned: bool
+    cleaning: int
     steps: float  # grades to a natural logarithm of the share; 0 grades by rank
     symbol_of: U8  # [grade]
     asking: Asking

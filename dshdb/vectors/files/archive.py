@@ -5,8 +5,10 @@ holds a map for each row.
 """
 
 import contextlib
+import lzma
 import shutil
 import tempfile
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Generator, Iterable, Iterator, Mapping
@@ -33,6 +35,7 @@ from dshdb.vectors.tables import SparseTable
 _METADATA = "metadata.msgpack"
 _EMPTY_MAP = b"\x80"
 _CHUNK_ROWS = 1 << 14
+_MOST_EMPTY_ROWS = 1 << 22  # such rows cost a file nothing, and a database memory
 
 
 def _member(archive: zipfile.ZipFile, name: str, dtype: DTypeLike, shape: tuple[int, ...]) -> IO[bytes]:
@@ -94,17 +97,35 @@ def _assemble(
 
 
 def _mapped(path: Path) -> Array:
-    array: Array = np.load(path, mmap_mode="r", allow_pickle=False)
+    """A header may declare any shape, but a map takes no memory, and fails if the file is smaller."""
+    try:
+        array: Array = np.load(path, mmap_mode="r", allow_pickle=False)
+    except (ValueError, OverflowError) as error:
+        if "mmap length" not in str(error) and not isinstance(error, OverflowError):
+            raise
+        raise ValueError("it declares more rows than it holds") from None
+    if not array.nbytes and max(array.shape) > _MOST_EMPTY_ROWS:
+        raise ValueError(f"it declares the shape {array.shape}, and holds nothing")
     return array
 
 
 def _sparse_rows(arrays: dict[str, Array], what: str) -> SparseTable:
     (rows, length) = arrays["shape"].tolist()
     kind = arrays["format"].astype(str).item()
+    if rows > len(arrays["data"]) + _MOST_EMPTY_ROWS:
+        raise InputError(
+            f"{what} declares {rows:,} rows and has {len(arrays['data']):,} entries; the limit is "
+            f"{_MOST_EMPTY_ROWS:,} more rows than entries"
+        )
     if kind == "csr":
         table = SparseTable((arrays["indptr"], arrays["indices"], arrays["data"]), length, what)
     elif kind in ("csc", "coo"):
         row = arrays["indices" if kind == "csc" else "row"]
+        fits = kind == "coo" or (
+            len(arrays["indptr"]) == length + 1 and np.abs(np.diff(arrays["indptr"])).sum() == len(row)
+        )
+        if not fits or row.max(initial=-1) >= rows:
+            raise InputError(f"{what}: the parts of the sparse matrix do not fit its shape")
         column = np.repeat(np.arange(length), np.diff(arrays["indptr"])) if kind == "csc" else arrays["col"]
         order = np.argsort(row, kind="stable")
         table = SparseTable(
@@ -171,7 +192,12 @@ def read(path: Path, array: str | None) -> Generator[Chunk]:
         raise
     except OSError as error:
         raise from_os(error, f"read {path}") from None
+    except RuntimeError as error:  # zipfile's word for Deflate64, and for a password
+        raise InputError(f"{path} is packed in a way that Python cannot unpack ({error}); save it with numpy") from None
     except (
+        SyntaxError,
+        tokenize.TokenError,
+        lzma.LZMAError,
         ValueError,
         KeyError,
         TypeError,

@@ -16,3 +16,14 @@ class Chunk(NamedTuple):
     ids: list[Id] | None
     vectors: Array | SparseTable
     metadata: list[Metadata] | None = None
+    columns: list[str] | None = None  # their names, if a header gives them
+
+
+class Expected(NamedTuple):
+    """What the database needs of a file, and how to read it."""
+
+    length: int
+    alphabet: int
+    array: str | None = None
+    encoding: str | None = None
+    columns: list[str] | None = None

@@ -1,26 +1,34 @@
 """Vectors in CSV or TSV files: a row for each vector, with or without a header and a column of ids."""
 
+import contextlib
 import csv
 import re
 import warnings
 from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from dshdb.base import textfile
 from dshdb.base.errors import InputError
-from dshdb.vectors.files.chunk import Chunk
+from dshdb.storage.ids import Id
+from dshdb.vectors.files.chunk import Chunk, Expected
 
 _CHUNK_CELLS = 1 << 20
 _PREAMBLE = 20  # lines that may stand above the table, such as a title
-_FLOAT = re.compile(r"[-+]?(?:[0-9]*[.,]?[0-9]+|[0-9]+\.)(?:[eE][-+]?[0-9]+)?")
+_FLOAT = re.compile(r"[-+]?(?:[0-9]++(?:[.,][0-9]++|\.)?|[.,][0-9]++)(?:[eE][-+]?[0-9]++)?")
 _TRUTH = {"true": 1, "false": 0}
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "-", "?", "."}
 _ID_HEADERS = {"id", "ids", "query_id", "name", "key", "index", ""}
 
-Row = tuple[int, list[str]]  # with its line number
+_TOTALS = re.compile(r"(?i)(grand |sub)?(totals?|sums?|summe|mean|average):?")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
 
 
 def _value(cell: str) -> float | None:
@@ -38,7 +46,7 @@ def _split(lines: Iterator[str], delimiter: str) -> Iterator[Row]:
         while cells and not cells[-1].strip():
             cells.pop()
         if cells:
-            yield reader.line_num, cells
+            yield Row(reader.line_num, cells)
 
 
 def _rows(lines: Iterator[str], length: int) -> Iterator[Row]:
@@ -49,27 +57,39 @@ def _rows(lines: Iterator[str], length: int) -> Iterator[Row]:
         widths = [len(cells) for _, cells in _split(iter(head), delimiter)]
         return sum(width in (length, length + 1) for width in widths), sorted(widths or [0])[len(widths) // 2]
 
-    return _split(chain(head, lines), max("\t;,| ", key=fit))
+    return _without_margin(_split(chain(head, lines), max("\t;,| ", key=fit)), length)
+
+
+def _without_margin(rows: Iterator[Row], length: int) -> Iterator[Row]:
+    """A spreadsheet's table need not start in its first column."""
+    head = list(islice(rows, 3 * _PREAMBLE))
+    wide = [cells for _, cells in head if len(cells) > length]
+    margin = min((next(place for place, cell in enumerate(cells) if cell.strip()) for cells in wide), default=0)
+    for line, cells in chain(head, rows):
+        yield Row(line, cells if any(map(str.strip, cells[:margin])) else cells[margin:])
 
 
 class _Table:
-    """Decides, from the first rows, whether there is a header and which column holds ids."""
+    """Decides, from the first rows, whether there is a header, which column holds ids, and which the vector."""
 
-    def __init__(self, path: Path, rows: Iterator[Row], length: int, alphabet: int) -> None:
+    def __init__(self, path: Path, rows: Iterator[Row], wanted: Expected) -> None:
         self._path = path
-        self._length = length
-        self._alphabet = alphabet
-        self._known = {str(symbol): symbol for symbol in range(alphabet)}
+        self._length = wanted.length
+        self._alphabet = wanted.alphabet
+        self._known = {str(symbol): symbol for symbol in range(wanted.alphabet)}
+        self.columns: list[str] | None = None
+        self._places: list[int] | None = None  # of the vector's columns, if they are not simply all but the id
+        self._width = 0
         head = list(islice(rows, _PREAMBLE))
-        while len(head) > 1 and self._is_preamble(head[0][1]):
+        while len(head) > 1 and self._is_preamble(head[0].cells):
             line, cells = head.pop(0)
             if not cells[0].startswith(("#", "sep=")):
                 warnings.warn(f"{path}, line {line}: {cells[0][:40]!r} is taken for a title, not a row", stacklevel=1)
         if not head:
             raise InputError(f"{path} is empty")
-        self.id_column = 0 if len(head[0][1]) == length + 1 else None
+        self.id_column = 0 if len(head[0].cells) == wanted.length + 1 else None
         if self._is_header(*head[0]):
-            self._read_header(*head.pop(0), head[0][1] if head else [])
+            self._read_header(head.pop(0), head, wanted.columns)
         self.rows = chain(head, rows)
 
     def _is_preamble(self, cells: list[str]) -> bool:
@@ -95,15 +115,45 @@ class _Table:
             raise InputError(f"{self._path}, line {line}: this could be a header or a vector; add a header of names")
         return numbered and max(value or 0 for value in values) >= self._alphabet
 
-    def _read_header(self, line: int, names: list[str], below: list[str]) -> None:
-        named = [place for place, name in enumerate(names) if name.strip().lower() in ("id", "ids", "query_id")]
+    def _read_header(self, header: Row, below: list[Row], known: list[str] | None) -> None:
+        place = f"{self._path}, line {header.line}"
+        names = [name.strip() for name in header.cells]
+        if below and len(names) == self._length == len(below[0].cells) - 1:
+            names.insert(0, "")  # R leaves the column of row names out of its header
+        named = [at for at, name in enumerate(names) if name.lower() in ("id", "ids", "query_id")]
         if len(names) == self._length and named:
             raise InputError(
-                f"{self._path}, line {line}: besides the id there are {len(names) - 1} columns, and the database has "
-                f"the length {self._length}"
+                f"{place}: besides the id there are {len(names) - 1} columns, and the database has the length "
+                f"{self._length}"
             )
-        if self._length + 1 in (len(names), len(below)):  # R leaves the column of row names out of its header
-            self.id_column = named[0] if named else 0
+        by_name = known is not None and len(set(known)) == len(known) and all(names.count(name) == 1 for name in known)
+        others = [at for at, name in enumerate(names) if not by_name or name not in (known or ())]
+        self.id_column = None
+        if len(names) > self._length:
+            self.id_column = next(iter(named + others[:1]))
+        rest = [name for at, name in enumerate(names) if at != self.id_column]
+        if by_name and known and rest != known:
+            self._places = list(map(names.index, known))
+            self._width = len(names)
+            if extra := [name for name in rest if name not in known]:
+                warnings.warn(
+                    f"{place}: the columns {extra[:5]} are not the database's, and are left out", stacklevel=1
+                )
+        elif len(rest) > self._length:
+            raise InputError(f"{place}: {self._about_extra_columns(names, below)}")
+        elif known and rest != known and all(_value(name) is None for name in rest):
+            if moved := [name for name, other in zip(rest, known, strict=False) if name != other and name in known]:
+                raise InputError(f"{place}: the column {moved[0]!r} is in another place than it has in the database")
+            warnings.warn(f"{place}: the columns are named unlike the database's, and are taken in order", stacklevel=1)
+        if len(rest) == self._length and all(_value(name) is None for name in rest):
+            self.columns = rest
+
+    def _about_extra_columns(self, names: list[str], below: list[Row]) -> str:
+        places = [at for at in range(len(names)) if at != self.id_column]
+        cells = below[-1].cells if below else []
+        unfit = [names[at] for at in places if at >= len(cells) or _value(cells[at]) not in range(self._alphabet)]
+        which = f"; remove the extra columns, such as {unfit[0]!r}" if unfit else "; remove the extra columns"
+        return f"there are {len(places)} columns besides the id, and the database has the length {self._length}{which}"
 
     def _symbol(self, line: int, column: int, cell: str) -> int:
         value = _value(cell)
@@ -120,33 +170,47 @@ class _Table:
             self._known[cell] = int(value)
         return int(value)
 
+    def _refuse_other_rows(self, line: int, id: str, cells: list[str]) -> None:
+        place = f"{self._path}, line {line}"
+        if _TOTALS.fullmatch(id) or _TOTALS.fullmatch(cells[0].strip()):
+            raise InputError(f"{place}: this looks like a row of totals; remove it, or give the vector another id")
+        if len(cells) > 1 and all(_value(cell) is None for cell in cells) and not _MISSING.issuperset(cells):
+            raise InputError(f"{place}: this row has no numbers, like one of units or a second header; remove it")
+
     def take(self, line: int, cells: list[str]) -> tuple[str, bytes]:
         has_id = self.id_column is not None
-        if len(cells) != self._length + has_id:
-            found = f"{len(cells) - 1} values besides the id" if has_id else f"{len(cells)} values"
+        id = "" if self.id_column is None or self.id_column >= len(cells) else cells[self.id_column].strip()
+        if self._places and len(cells) <= self._width:
+            cells = cells + [""] * (self._width - len(cells))
+            cells = [cells[place] for place in self._places]
+        elif self.id_column is not None and len(cells) > 1:
+            cells = cells[: self.id_column] + cells[self.id_column + 1 :]
+        if len(cells) == self._length and (not has_id or (id and not _TOTALS.fullmatch(id))):
+            with contextlib.suppress(KeyError):
+                return id, bytes(map(self._known.__getitem__, cells))
+        self._refuse_other_rows(line, id, cells)
+        if len(cells) != self._length:
+            found = f"{len(cells)} values besides the id" if has_id else f"{len(cells)} values"
             raise InputError(
                 f"{self._path}, line {line}: found {found}, and the database has the length {self._length}"
             )
-        id = "" if self.id_column is None else cells.pop(self.id_column).strip()
         if has_id and not id:
-            raise InputError(f"{self._path}, line {line}: the id is empty")
-        try:
-            return id, bytes(map(self._known.__getitem__, cells))
-        except KeyError:
-            return id, bytes(self._symbol(line, column, cell) for column, cell in enumerate(cells))
+            raise InputError(f"{self._path}, line {line}: the id is empty, as in a row of units or totals")
+        return id, bytes(self._symbol(line, column, cell) for column, cell in enumerate(cells))
 
 
-def read(path: Path, length: int, alphabet: int) -> Iterator[Chunk]:
+def read(path: Path, wanted: Expected) -> Iterator[Chunk]:
     """Ids are text here."""
+    length = wanted.length
     with textfile.opened(path) as stream:
         try:
-            table = _Table(
-                path, _rows(textfile.lines_of(path, textfile.blocks(path, stream)), length), length, alphabet
-            )
+            lines = textfile.lines_of(path, textfile.blocks(path, stream, wanted.encoding))
+            table = _Table(path, _rows(lines, length), wanted)
             first = 0
             while rows := [table.take(*row) for row in islice(table.rows, max(1, _CHUNK_CELLS // length))]:
                 vectors = np.frombuffer(b"".join(vector for _, vector in rows), np.uint8).reshape(-1, length)
-                yield Chunk(first, len(rows), None if table.id_column is None else [id for id, _ in rows], vectors)
+                ids: list[Id] | None = None if table.id_column is None else [id for id, _ in rows]
+                yield Chunk(first, len(rows), ids, vectors, columns=table.columns)
                 first += len(rows)
         except csv.Error as error:
             raise InputError(f"{path} is not a table of vectors: {error}") from None

@@ -8,14 +8,15 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import takewhile
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from dshdb.base import textfile
 from dshdb.base.errors import InputError, from_os
 from dshdb.base.output import PathLike
 from dshdb.storage.ids import Id
+from dshdb.theory.model import Model
 from dshdb.vectors.files import archive, delimited
-from dshdb.vectors.files.chunk import Chunk
+from dshdb.vectors.files.chunk import Chunk, Expected
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")  # "007" is text
 
@@ -36,10 +37,23 @@ def is_numpy(path: Path) -> bool:
     return start == b"\x93NUMPY" or (start[:2] == b"PK" and path.suffix.lower() not in (".xlsx", ".ods", ".zip"))
 
 
-def read(path: Path, length: int, alphabet: int, array: str | None = None) -> Iterator[Chunk]:
+class Form(Protocol):
+    @property
+    def model(self) -> Model: ...
+
+    @property
+    def length(self) -> int: ...
+
+
+def expected(database: Form, array: str | None, encoding: str | None, columns: list[str] | None) -> Expected:
+    """Of a file with rows to store."""
+    return Expected(database.length, len(database.model.joint), array, textfile.checked_encoding(encoding), columns)
+
+
+def read(path: Path, wanted: Expected) -> Iterator[Chunk]:
     if textfile.ending_of(path) in textfile.SPECTRAL_ENDINGS:
         raise InputError(f"{path} holds spectra, and this is a database of vectors")
-    return archive.read(path, array) if is_numpy(path) else delimited.read(path, length, alphabet)
+    return archive.read(path, wanted.array) if is_numpy(path) else delimited.read(path, wanted)
 
 
 def _is_integer(id: object) -> bool:
@@ -74,11 +88,14 @@ def naming(part: Part) -> Iterator[None]:
 class VectorFiles:
     """The files of one add."""
 
-    def __init__(self, files: PathLike | Iterable[PathLike], length: int, alphabet: int, array: str | None) -> None:
+    def __init__(self, files: PathLike | Iterable[PathLike], wanted: Expected) -> None:
         self._paths = [Path(files)] if isinstance(files, str | os.PathLike) else [Path(file) for file in files]
-        self._length = length
-        self._alphabet = alphabet
-        self._array = array
+        self._wanted = wanted
+
+    @property
+    def columns(self) -> list[str] | None:
+        """The database's, or else those of the first header."""
+        return self._wanted.columns
 
     @contextlib.contextmanager
     def rereadable(self) -> Iterator[None]:
@@ -92,7 +109,9 @@ class VectorFiles:
             yield
 
     def _chunks(self, path: Path) -> Iterator[Chunk]:
-        return read(path, self._length, self._alphabet, self._array)
+        for chunk in read(path, self._wanted):
+            self._wanted = self._wanted._replace(columns=self.columns or chunk.columns)
+            yield chunk
 
     def _id_type_of(self, path: Path) -> str | None:
         """A database's first table decides its type of ids, so all of them count."""

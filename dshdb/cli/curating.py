@@ -1,0 +1,156 @@
+"""Commands that list, correct and synchronise rows."""
+
+import contextlib
+import json
+import sys
+from itertools import islice
+from typing import Annotated
+
+import typer
+
+from dshdb.base.errors import InputError
+from dshdb.base.sheets import as_json
+from dshdb.cli import arguments, listing, terminal
+from dshdb.cli.arguments import AsJson, Db, Files, Immutable, Out, Reading, Scheduler, Tolerance, Where, Workers
+from dshdb.cli.face import Inputs
+from dshdb.cli.location import Location
+from dshdb.cli.opening import library_if_absent, opened, opened_library
+from dshdb.cli.where import filter_from
+from dshdb.core import filters
+from dshdb.vectors.files import importing
+
+_UNASKED_REMOVALS = 0.2  # the share of an origin's rows that a sync may remove without asking
+_ALWAYS_TEXT = ("name", "title", "formula", "comment", "origin")
+_SHOWN_VALUES = 3
+
+
+def list_rows(
+    db: Db,
+    where: Where = None,
+    fields: Annotated[str | None, typer.Option(metavar="A,B", help="The fields to show after the id.")] = None,
+    limit: Annotated[int | None, typer.Option(min=0, metavar="N", help="Show at most this many rows.")] = None,
+    count: Annotated[bool, typer.Option("--count", help="Print only how many rows there are.")] = False,
+    out: Out = None,
+    immutable: Immutable = False,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """List rows: a table on a terminal, and TSV in a pipe.
+
+    Example: dshdb list lib --where name~caffeine --fields name,adduct
+    """
+    listing.check(out, [])
+    with opened(Location(db, scheduler, workers, immutable)) as face:
+        chosen = filter_from(where, face)
+        if count:
+            return terminal.say(face.handle.count(chosen))
+        known = face.handle.info()["fields"]
+        names = face.usual_fields(known)
+        if fields is not None:
+            names = [name for part in fields.split(",") if (name := part.strip()) not in ("", "id")]
+            if len(face.handle):
+                with arguments.wrong_call("--fields"):
+                    filters.require_known(filters.parse(dict.fromkeys(names)), known)
+        lines = ({"id": id} | {name: row.get(name) for name in names} for id, row in face.described(chosen))
+        listing.emit(islice(lines, limit), ["id", *names], out, plain=True)
+
+
+def fields(
+    db: Db, json: AsJson = False, immutable: Immutable = False, scheduler: Scheduler = None, workers: Workers = None
+) -> None:
+    """Show each field of the metadata: how many rows have it, its types and its commonest values.
+
+    Example: dshdb fields lib
+    """
+    with opened(Location(db, scheduler, workers, immutable)) as face:
+        found = face.handle.fields()
+    if json:
+        return terminal.say(as_json(found, indent=2))
+    lines = (
+        {
+            "field": name,
+            "rows": field["rows"],
+            "types": ", ".join(field["types"]),
+            "commonest": "; ".join(
+                f"{str(value)[:40]} ({rows:,})" for value, rows in field["commonest"][:_SHOWN_VALUES]
+            ),
+        }
+        for name, field in found.items()
+    )
+    listing.emit(lines, ["field", "rows", "types", "commonest"], None, plain=True)
+
+
+def _assignment(text: str) -> tuple[str, object]:
+    """A value is JSON if it reads back as it was written, so that 007 and 1.10 stay text."""
+    name, equals, value = text.partition("=")
+    name = name.strip()
+    if not equals or not name:
+        raise typer.BadParameter(f"{text!r} is not of the form FIELD=VALUE", param_hint="--set")
+    with contextlib.suppress(ValueError, RecursionError):
+        if name.lower() in ("precursor_mz", "retention_time"):
+            return name, float(value)
+        if name.lower() == "charge":
+            return name, int(value[-1] + value[:-1] if value.endswith(("+", "-")) else value)
+        parsed = json.loads(value, parse_constant=str)
+        if value[0] == '"' or (name not in _ALWAYS_TEXT and (value[0] in "[{" or json.dumps(parsed) == value)):
+            return name, parsed
+    return name, value
+
+
+def update(
+    db: Db,
+    ids: Annotated[list[str] | None, typer.Argument(metavar="ID", help="The ids of the rows.")] = None,
+    where: Where = None,
+    set_: Annotated[list[str] | None, typer.Option("--set", metavar="FIELD=VALUE", help="Repeatable.")] = None,
+    unset: Annotated[list[str] | None, typer.Option(metavar="FIELD", help="Remove this field. Repeatable.")] = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """Change the metadata of rows, by id or by filter. In a library, such corrections outlast a sync.
+
+    Example: dshdb update lib --where name=cafeine --set name=caffeine
+    """
+    if not (ids or where) or not (set_ or unset):
+        raise typer.BadParameter("give ids or --where, and --set or --unset")
+    new = dict(map(_assignment, set_ or ()))
+    with opened(Location(db, scheduler, workers), writing=True) as face:
+        wanted = set(importing.converted(ids, face.handle.id_type)) if ids else None
+        count = face.handle.update(wanted, filter_from(where, face), set=new, unset=unset)
+    terminal.say(f"updated {count:,}")
+    if wanted and not where and count < len(wanted):
+        terminal.note(f"warning: {len(wanted) - count:,} of the ids do not exist")
+
+
+def sync(
+    db: Db,
+    files: Files,
+    origin: Annotated[str, typer.Option(metavar="NAME", help="The name of the source that the files are.")],
+    reading: Reading,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would change.")] = False,
+    yes: Annotated[bool, typer.Option("--yes", help="Do not ask before removing over a fifth of the origin.")] = False,
+    tolerance: Tolerance = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """Make the spectra of one origin equal to the files: add, replace and remove, and keep corrections.
+
+    Example: dshdb sync lib MassBank-data.zip --origin massbank
+    """
+    from dshdb.cli.spectral_inputs import spectra_of
+    from dshdb.spectra.curating.syncing import TooManyRemovals
+
+    at = Location(db, scheduler, workers)
+    inputs = Inputs(files, reading)
+    with library_if_absent(at, files, tolerance, keep=not dry_run), opened_library(at, "sync", writing=True) as face:
+        try:
+            with spectra_of(inputs) as spectra:
+                summary = face.handle.sync(
+                    spectra, origin, dry_run=dry_run, max_removed=1 if yes else _UNASKED_REMOVALS
+                )
+        except TooManyRemovals as refusal:
+            terminal.note(refusal.summary)
+            if not (sys.stdin.isatty() and typer.confirm(f"{refusal.problem}. Go on?", err=True)):
+                raise InputError(f"{refusal.problem}, so nothing was changed; --yes allows it") from None
+            with spectra_of(inputs) as spectra:
+                summary = face.handle.sync(spectra, origin)
+    terminal.say(f"a dry run, so nothing was changed: {summary}" if dry_run else summary)

@@ -1,0 +1,52 @@
+"""From a command's files to spectra."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from dshdb.base.errors import InputError
+from dshdb.cli import terminal
+from dshdb.cli.face import Inputs
+from dshdb.cli.location import Location, is_database, library_at
+from dshdb.spectra import Spectrum, read
+from dshdb.spectra.formats.reading import account_of
+
+
+def _of_libraries(paths: list[Path], stack: contextlib.ExitStack) -> Iterator[Spectrum]:
+    for path in paths:
+        yield from stack.enter_context(library_at(Location(str(path)), "this source")).rows()
+
+
+@contextlib.contextmanager
+def spectra_of(inputs: Inputs) -> Iterator[Iterator[Spectrum]]:
+    """Those of files, or of other libraries."""
+    options = inputs.reading
+    if not any(kinds := [is_database(file) for file in inputs.files]):
+        yield read(
+            *inputs.files,
+            ms_level=options.level,
+            skip_damaged=options.skip_damaged,
+            isolation_target=options.isolation_target,
+            time_unit=options.time_unit,
+            encoding=options.text_encoding,
+        )
+    elif all(kinds):
+        with contextlib.ExitStack() as stack:
+            yield _of_libraries(inputs.files, stack)
+    else:
+        raise InputError("give either files or libraries, not both at once")
+
+
+def queries_of(inputs: Inputs) -> Iterator[Spectrum]:
+    """As `spectra_of`, and says at the end what was left out."""
+    count = 0
+    with spectra_of(inputs) as spectra:
+        for spectrum in spectra:
+            count += 1
+            yield spectrum
+    skipped = account_of(spectra).skipped
+    if skipped:
+        reasons = ", ".join(f"{number:,} {reason}" for reason, number in skipped.items())
+        terminal.note(f"{'skipped' if count else 'warning: skipped'} {skipped.total():,} ({reasons})")
+    if not count:
+        terminal.note("warning: no query is left" if skipped else "warning: there is no query")

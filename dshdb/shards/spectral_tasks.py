@@ -1,0 +1,46 @@
+"""Spectra on their way to a shard, and what the shard does with them."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from dshdb.shards.delivery import Pieces
+from dshdb.spectra import Library, Spectrum, Summary, encoding
+from dshdb.spectra.fields import Fields
+from dshdb.spectra.formats.reading import Account, Part
+from dshdb.spectra.spectrum import assembled, described, fields_of, first_reading, from_stored, history_of
+from dshdb.storage import metadata, values
+
+
+def packed(spectra: list[Spectrum]) -> bytes:
+    rows = metadata.encode(list(map(described, spectra))).tolist()
+    raws = encoding.raw_of(spectra).tolist()
+    return values.pack(
+        [
+            (one.id, raw, row, history_of(one), first_reading(one))
+            for one, raw, row in zip(spectra, raws, rows, strict=True)
+        ]
+    )
+
+
+def _unpacked(pieces: Pieces) -> Iterator[Spectrum]:
+    for piece in pieces():
+        for id, raw, row, history, first in values.unpack(piece):
+            stored = from_stored(*encoding.peaks_of(raw), id, metadata.decode(row), history)
+            yield assembled(stored.mz, stored.intensity, fields_of(stored), first and Fields(*first), history)
+
+
+class Outcome(NamedTuple):
+    summary: Summary
+    warnings: list[str]  # a worker's would not reach the user
+
+
+def put(
+    shard: Library, pieces: Pieces, call: Callable[[Library, Part], Summary], account: Account, remote: bool
+) -> Outcome:
+    part = Part(lambda: _unpacked(pieces), account)
+    if not remote:
+        return Outcome(call(shard, part), [])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        summary = call(shard, part)
+    return Outcome(summary, [str(warning.message) for warning in caught or ()])

@@ -1,0 +1,51 @@
+"""What an import or a sync did."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from dshdb.spectra.spectrum import Spectrum
+
+DUPLICATE = "already there"
+_SHOWN_CONFLICTS = 10
+
+
+@dataclass
+class Summary:
+    """`renamed`, `without_peaks` and `without_precursor` count spectra that were kept. `conflicts` has the id and the
+    field of each correction that was kept though the source has changed that field too."""
+
+    added: int = 0
+    replaced: int = 0
+    renamed: int = 0
+    without_peaks: int = 0
+    without_precursor: int = 0
+    reasons: Counter[str] = field(default_factory=Counter)  # for skipping
+    removed: int = 0
+    conflicts: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def skipped(self) -> int:
+        return self.reasons.total()
+
+    def __add__(self, other: "Summary") -> "Summary":
+        return Summary(*(getattr(self, name) + getattr(other, name) for name in self.__dataclass_fields__))
+
+    def __str__(self) -> str:
+        why = ", ".join(f"{count:,} {reason}" for reason, count in self.reasons.items())
+        removed = f", removed {self.removed:,}" if self.removed else ""
+        counts = f"added {self.added:,}, replaced {self.replaced:,}{removed}, skipped {self.skipped:,}"
+        lines = [f"{counts} ({why})" if why else counts]
+        notes = {
+            "had a title that another spectrum has, and got a hash appended": self.renamed,
+            "have no peaks, so no search finds them": self.without_peaks,
+            "have no precursor m/z, so identity search does not find them": self.without_precursor,
+            "corrections were kept, in conflict with changes of the source to the same fields:": len(self.conflicts),
+        }
+        lines += [f"{count:,} {note}" for note, count in notes.items() if count]
+        lines += [f"  {name} of {id}" for id, name in self.conflicts[:_SHOWN_CONFLICTS]]
+        return "\n".join(lines)
+
+
+def count_kept(summary: Summary, spectrum: Spectrum) -> None:
+    summary.without_peaks += not len(spectrum.mz)
+    summary.without_precursor += spectrum.precursor_mz is None

@@ -1,0 +1,98 @@
+"""Rows as callers give and get them."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+
+from dshdb.base.arrays import Array
+from dshdb.base.errors import InputError
+from dshdb.storage.ids import Id
+from dshdb.storage.metadata import Metadata
+from dshdb.vectors.tables import SparseVector
+
+Described = Sequence[Mapping[str, object] | None]
+MetadataRows = Iterable[Mapping[str, object] | None] | Mapping[str, object] | None
+
+_CHUNK_ROWS = 4096
+_CHUNK_SYMBOLS = 1 << 25
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    id: Id
+    vector: Array | SparseVector
+    metadata: Metadata
+
+
+def _from_frame(frame: object) -> list[Metadata]:
+    """A cell that pandas counts as missing leaves its field out."""
+    names = list(frame.columns)  # type: ignore[attr-defined]
+    if len(set(names)) < len(names):
+        raise InputError("two columns of the metadata have the same name")
+    cells = frame.itertuples(index=False, name=None) if names else [()] * len(frame)  # type: ignore[attr-defined, arg-type]
+    present = frame.notna().to_numpy().tolist()  # type: ignore[attr-defined]
+    return [
+        {name: cell for name, cell, kept in zip(names, row, known, strict=True) if kept}
+        for row, known in zip(cells, present, strict=True)
+    ]
+
+
+def metadata_rows(metadata: MetadataRows, count: int, origin: str | None = None) -> Described | None:
+    if origin is not None:
+        if not isinstance(origin, str) or not origin.strip():
+            raise InputError(f"origin must be a name, not {origin!r}")
+        rows = metadata_rows(metadata, count) or [None] * count
+        return [{**(row or {}), "origin": origin} if isinstance(row, Mapping | None) else row for row in rows]
+    if metadata is None:
+        return None
+    if hasattr(metadata, "itertuples"):
+        metadata = _from_frame(metadata)
+    if isinstance(metadata, Mapping) and count == 1:
+        return [metadata]
+    if isinstance(metadata, Mapping | str | bytes) or not isinstance(metadata, Iterable):
+        raise InputError(f"metadata must be a list with a dict for each row, not a {type(metadata).__name__}")
+    rows = metadata if isinstance(metadata, Sequence) else list(metadata)
+    if len(rows) != count:
+        raise InputError(f"there are {count:,} ids and metadata for {len(rows):,} rows")
+    return rows
+
+
+@runtime_checkable
+class Source(Protocol):
+    """Another database, or shards."""
+
+    @property
+    def length(self) -> int: ...
+
+    def rows(self) -> Iterator[Row]: ...
+
+
+def source_in(first: object, vectors: object, metadata: MetadataRows, length: int) -> Source | None:
+    """What the arguments of `add` copy from, if they do."""
+    if vectors is not None:
+        return None
+    if not isinstance(first, Source) or metadata is not None:
+        raise InputError("ids and their vectors are needed, or else another database of vectors alone")
+    if first.length != length:
+        raise InputError(f"the source has vectors of length {first.length}, and this database of length {length}")
+    return first
+
+
+class Chunk(NamedTuple):
+    ids: list[Id]
+    vectors: object
+    metadata: Described
+
+
+def chunked(rows: Iterator[Row], length: int) -> Iterator[Chunk]:
+    while some := list(islice(rows, max(1, min(_CHUNK_ROWS, _CHUNK_SYMBOLS // min(length, 1 << 20))))):
+        vectors = [row.vector for row in some]
+        table = vectors if isinstance(vectors[0], SparseVector) else np.array(vectors)
+        yield Chunk([row.id for row in some], table, [row.metadata for row in some])
+
+
+def chunks(source: Source) -> Iterator[Chunk]:
+    return chunked(source.rows(), source.length)
