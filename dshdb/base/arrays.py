@@ -21,6 +21,11 @@ def offsets_of(sizes: Array | Sequence[int]) -> Array:
     return offsets
 
 
+def joined(arrays: Sequence[Array]) -> Array:
+    """Of records, which numpy's own concatenation copies field by field."""
+    return np.concatenate([array.view(np.uint8) for array in arrays]).view(arrays[0].dtype)
+
+
 @dataclass(frozen=True, slots=True)
 class Ragged:
     """Byte strings laid end to end: all of one `width`, or delimited by `offsets`, which start at 0."""
@@ -66,6 +71,22 @@ class Ragged:
         data = self.data.tobytes()
         bounds = range(0, len(data) + 1, self.width) if self.offsets is None else self.offsets.tolist()
         return [data[start:end] for start, end in pairwise(bounds)]
+
+    def bounds(self, items: Array) -> tuple[Array, Array]:
+        if self.offsets is None:
+            return items * self.width, (items + 1) * self.width
+        return self.offsets[items], self.offsets[items + 1]
+
+    def some(self, items: Array) -> list[bytes]:
+        data = self.data.data
+        starts, ends = self.bounds(items)
+        return [data[start:end].tobytes() for start, end in zip(starts.tolist(), ends.tolist(), strict=True)]
+
+    def take(self, items: Array) -> "Ragged":
+        """A copy of these items, in this order."""
+        if self.offsets is None:
+            return Ragged.of_table(self.data.reshape(-1, self.width).take(items, 0))
+        return Ragged.of(self.some(items))
 
     def slice(self, first: int, end: int) -> "Ragged":
         """A view of the items from `first` up to `end`."""

@@ -8,7 +8,7 @@ import warnings
 import typer
 
 from dshdb import Error
-from dshdb.cli import admin, arguments, curating, demo, learning, rows, searching, terminal
+from dshdb.cli import admin, arguments, curating, demo, identifying, learning, rows, searching, terminal
 
 app = typer.Typer(
     name="dshdb",
@@ -24,6 +24,7 @@ for _command in (
     rows.create,
     rows.add,
     searching.search,
+    identifying.identify,
     curating.list_rows,
     curating.fields,
     rows.get,
@@ -36,6 +37,7 @@ for _command in (
     admin.compact,
     admin.reclean,
     admin.backup,
+    identifying.calibrate,
     learning.fit,
     learning.set_model,
     learning.plan,

@@ -47,6 +47,12 @@ Where = Annotated[
 Tolerance = Annotated[
     str | None, typer.Option(metavar="T", help='Fragment tolerance of spectra, such as "0.01 Da" or "20 ppm".')
 ]
+Window = Annotated[
+    str | None, typer.Option("--precursor-tolerance", metavar="T", help='For identity search. Default: "0.01 Da".')
+]
+RtTolerance = Annotated[
+    float | None, typer.Option(min=0, metavar="SECONDS", help="How far retention times may differ, where known.")
+]
 Sparse = Annotated[bool, typer.Option("--sparse", help="Symbol 0 is the background, and takes no space.")]
 IndexBytes = Annotated[int | None, typer.Option(min=0, metavar="N", help="Disk for the index of each vector.")]
 
@@ -114,6 +120,13 @@ def checked_tolerance(text: str | None) -> str:
     text = tolerance.DEFAULT if text is None else text
     with wrong_call("--tolerance"):
         return str(tolerance.of_fragments(text))
+
+
+def checked_window(text: str | None, default: str = "0.01 Da") -> str:
+    from dshdb.spectra import tolerance
+
+    with wrong_call("--precursor-tolerance"):
+        return str(tolerance.of_precursors(default if text is None else text))
 
 
 def check_output(out: Path, files: list[Path]) -> None:

@@ -22,12 +22,15 @@ _SHOWN = {
     "query_id": _Shown("query"),
     "rank": _Shown("#", "d"),
     "id": _Shown("id"),
+    "probability": _Shown("probability", ".3f"),
+    "q_value": _Shown("q", ".3f"),
     "score": _Shown("score", ".2f"),
     "entropy": _Shown("entropy", ".3f"),
     "cosine": _Shown("cosine", ".3f"),
     "matched_peaks": _Shown("peaks", "d"),
     "precursor_difference": _Shown("Δ m/z", ".4f"),
     "name": _Shown("name"),
+    "decoy": _Shown("decoy"),
     "metadata": _Shown("metadata"),
 }
 _DISPENSABLE = ["cosine", "Δ m/z", "peaks", "#", "entropy"]  # in a narrow window, first to last
@@ -87,9 +90,9 @@ def emit(lines: Iterator[Line], columns: Sequence[str], out: Path | None, *, pla
             sheets.write(text, sheets.format_of(out), columns, lines)
             text.detach()
         terminal.note(f"wrote {out}")
-    elif sys.stdout.isatty() and plain:
+    elif terminal.is_interactive() and plain:
         _show_plain(lines, columns)
-    elif sys.stdout.isatty():
+    elif terminal.is_interactive():
         _show(lines, columns)
     else:
         first = list(islice(lines, 1))  # so that no header comes before an error

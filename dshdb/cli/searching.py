@@ -10,7 +10,20 @@ import typer
 from dshdb.base import limits
 from dshdb.base.sheets import Line
 from dshdb.cli import listing, terminal
-from dshdb.cli.arguments import ArrayName, Db, Files, Immutable, Out, Reading, Scheduler, Threads, Where, Workers
+from dshdb.cli.arguments import (
+    ArrayName,
+    Db,
+    Files,
+    Immutable,
+    Out,
+    Reading,
+    RtTolerance,
+    Scheduler,
+    Threads,
+    Where,
+    Window,
+    Workers,
+)
 from dshdb.cli.face import Asked, Face, Inputs
 from dshdb.cli.location import Location
 from dshdb.cli.opening import opened, opened_library
@@ -35,15 +48,14 @@ Recall = Annotated[
 ]
 Epsilon = Annotated[float, typer.Option(min=0, max=10, metavar="E", help="How far the data may differ from the model.")]
 ModeOption = Annotated[Mode | None, typer.Option("--mode", help="For spectra: what must match. Default: identity.")]
-Window = Annotated[
-    str | None, typer.Option("--precursor-tolerance", metavar="T", help='For identity search. Default: "0.01 Da".')
-]
 RankBy = Annotated[Measure | None, typer.Option(help="For spectra: the score. Default: likelihood.")]
 AnyIonMode = Annotated[bool, typer.Option("--any-ion-mode", help="Let spectra of opposite ion modes match.")]
 
 
 def _given(**spectral: object) -> "SpectralOptions":
-    return cast("SpectralOptions", {name: value for name, value in spectral.items() if value})
+    return cast(
+        "SpectralOptions", {name: value for name, value in spectral.items() if value is not None and value is not False}
+    )
 
 
 def _lines(face: Face, inputs: Inputs, asked: Asked) -> Iterator[Line]:
@@ -69,6 +81,12 @@ def search(
     precursor_tolerance: Window = None,
     rank_by: RankBy = None,
     any_ion_mode: AnyIonMode = False,
+    one_per: Annotated[
+        str | None, typer.Option(metavar="FIELD", help="One hit for each value, as of inchikey.")
+    ] = None,
+    rt_tolerance: RtTolerance = None,
+    min_matched_peaks: Annotated[int | None, typer.Option(min=0, metavar="N", help="That a hit must have.")] = None,
+    match_charge: Annotated[bool, typer.Option("--match-charge", help="Leave out spectra of another charge.")] = False,
     epsilon: Epsilon = 0.0,
     threads: Threads = None,
     array: ArrayName = None,
@@ -84,7 +102,14 @@ def search(
     with opened(Location(db, scheduler, workers, immutable)) as face:
         general = SearchOptions(min_score=min_score, recall=recall, epsilon=epsilon, where=filter_from(where, face))
         spectral = _given(
-            mode=mode, precursor_tolerance=precursor_tolerance, rank_by=rank_by, any_ion_mode=any_ion_mode
+            mode=mode,
+            precursor_tolerance=precursor_tolerance,
+            rank_by=rank_by,
+            any_ion_mode=any_ion_mode,
+            one_per=one_per,
+            rt_tolerance=rt_tolerance,
+            min_matched_peaks=min_matched_peaks,
+            match_charge=match_charge,
         )
         lines = _lines(face, Inputs(files, reading, array), Asked(k, general, spectral, threads))
         listing.emit(lines, face.columns, out)

@@ -14,8 +14,9 @@ from dshdb.core import results
 from dshdb.core.evaluation import Evaluation
 from dshdb.core.filters import Where
 from dshdb.core.results import FIRST_COLUMNS
-from dshdb.spectra import Library, SpectralModel, plotting, tolerance
+from dshdb.spectra import Library, SpectralModel, plotting
 from dshdb.spectra.handle import SpectralHandle, SpectralOptions
+from dshdb.spectra.hit import QUERY_COLUMNS, about
 from dshdb.spectra.spectrum import OWN_FIELDS, chunks, described, query_ids
 from dshdb.storage.ids import Id
 from dshdb.storage.metadata import Metadata
@@ -27,15 +28,14 @@ _HITS_TO_FIND_ONE = 1000  # that are searched for the one that a plot is to show
 
 
 def _options(asked: Asked) -> SpectralOptions:
-    with arguments.wrong_call("--precursor-tolerance"):
-        tolerance.of_precursors(asked.spectral.get("precursor_tolerance", "0 Da"))
+    arguments.checked_window(asked.spectral.get("precursor_tolerance"))
     return cast(SpectralOptions, {**asked.general, **asked.spectral})
 
 
 class SpectralFace:
     def __init__(self, handle: SpectralHandle) -> None:
         self.handle = handle
-        self.columns = [*FIRST_COLUMNS, *_SCORES, *_OF_THE_HIT]
+        self.columns = [*FIRST_COLUMNS, *_SCORES, *_OF_THE_HIT, *QUERY_COLUMNS, "decoy"]
 
     def library(self, command: str) -> Library:
         if not isinstance(self.handle, Library):
@@ -71,7 +71,9 @@ class SpectralFace:
         options = _options(asked)
         for chunk in chunks(queries_of(inputs)):
             found = self.handle.search_many(chunk, asked.k, threads=asked.threads, **options)
-            yield Found(results.flat(found, query_ids(chunk)), len(found), sum(not hits for hits in found))
+            yield Found(
+                results.flat(found, query_ids(chunk), about(chunk)), len(found), sum(not hits for hits in found)
+            )
 
     def advice_without_hit(self, asked: Asked) -> str:
         if asked.spectral.get("mode", "identity") == "identity":

@@ -69,6 +69,10 @@ def _printable(text: object) -> str:
     return "\n".join(map(on_one_line, str(text).split("\n")))
 
 
+def is_interactive() -> bool:
+    return sys.stdout.isatty()
+
+
 def note(text: object) -> None:
     _bars.clear()
     print(_printable(text), file=sys.stderr)

@@ -10,7 +10,7 @@ from dshdb.base import limits
 from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError, UnknownFieldError
 from dshdb.core import operators
-from dshdb.core.operators import OPERATORS, Condition, Operand
+from dshdb.core.operators import OPERATORS, Condition
 from dshdb.storage.reader import Reader
 from dshdb.storage.snapshot import Member, Snapshot
 
@@ -33,9 +33,9 @@ class Checked(dict[str, object]):
     """A filter whose fields are known to exist, if perhaps only in another shard."""
 
 
-def unless(field: str, text: str) -> Filter:
-    """True for all rows but those with this very value."""
-    return (Not(Condition(field, "$eq", (Operand("text", text),))),)
+def unless(field: str, *values: object) -> Filter:
+    """True for all rows but those with one of these very values."""
+    return (Not(Condition(field, "$in", OPERATORS["$in"].operands(field, "$in", values))),)
 
 
 def _of_field(field: object, test: object, numbers_in_text: bool) -> Iterator[Condition | Not]:

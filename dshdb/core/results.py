@@ -69,10 +69,20 @@ class Columns(NamedTuple, Generic[H]):
     arguments: Sequence[list[Any]]  # of `hit`: ids, scores, packed metadata, and any details
 
 
+class About(NamedTuple):
+    """What a table of hits says of each query besides its id."""
+
+    columns: tuple[str, ...] = ()
+    cells: Sequence[tuple[object, ...]] = ()
+
+
 class Results(Sequence[Hits[H]]):
     """The hits of each query, in the order of the queries. They become objects when they are asked for."""
 
-    def __init__(self, columns: Columns[H], query_ids: Sequence[Id] | None = None) -> None:
+    _about = About()
+
+    def __init__(self, columns: Columns[H], query_ids: Sequence[Id] | None = None, about: About | None = None) -> None:
+        self._about = about or About()
         self._hit, self._bounds, self._columns = columns
         self._query_ids = range(len(self)) if query_ids is None else query_ids
 
@@ -102,23 +112,31 @@ class Results(Sequence[Hits[H]]):
         return f"<Results: {self._bounds[-1]:,} hits for {len(self):,} queries>"
 
     def to_pandas(self) -> "DataFrame":
-        """A DataFrame with a row for each hit: query_id, rank, id, score, and then the metadata."""
-        return frame_of(list(flat(self, self._query_ids)), FIRST_COLUMNS)
+        """A DataFrame with a row for each hit: query_id, rank, id, score, the metadata, and a query spectrum's file,
+        name, precursor and retention time."""
+        frame = frame_of(list(flat(self, self._query_ids, self._about)), (*FIRST_COLUMNS, *self._about.columns))
+        return frame[[*frame.columns.difference(self._about.columns, sort=False), *self._about.columns]]
 
 
 def columns_of(results: Results[H]) -> Columns[H]:
     return Columns(results._hit, results._bounds, results._columns)
 
 
-def merged(parts: Sequence[Columns[H]], k: int | None) -> Columns[H]:
-    """The best `k` hits for each query, or all, out of searches of different rows."""
+def merged(parts: Sequence[Columns[H]], k: int | None, group: Callable[[bytes], float] | None = None) -> Columns[H]:
+    """The best `k` hits for each query, or all, out of searches of different rows. Of hits whose metadata gives the
+    same `group`, only the best stays."""
     columns = [list(chain(*same)) for same in zip(*(part.arguments for part in parts), strict=True)]
-    ids, scores, *_ = columns
+    ids, scores, packed, *_ = columns
     counts = np.array([np.diff(part.bounds) for part in parts], np.int64)
     query = np.concatenate([np.repeat(np.arange(len(each)), each) for each in counts])
     by_id = np.array(sorted(range(len(query)), key=ids.__getitem__), np.int64)
     order = by_id[np.lexsort((-np.array(scores)[by_id], query[by_id]))]
-    totals = counts.sum(0)
+    if group is not None:
+        groups = np.array([group(packed[at]) for at in order.tolist()], np.float64)
+        groups = np.where(np.isnan(groups), -1.0 - np.arange(len(order)), groups)
+        _, firsts = np.unique(np.stack([query[order], groups], 1), axis=0, return_index=True)
+        order = order[np.sort(firsts)]
+    totals = np.bincount(query[order], minlength=counts.shape[1])
     kept = np.minimum(totals, k or len(query))
     chosen = order[np.arange(len(order)) < np.repeat(offsets_of(totals)[:-1] + kept, totals)].tolist()
     return Columns(parts[0].hit, offsets_of(kept).tolist(), [[column[at] for at in chosen] for column in columns])
@@ -132,9 +150,12 @@ def frame_of(rows: list[Line], columns_if_empty: Sequence[str]) -> "DataFrame":
     return pandas.DataFrame(rows, columns=None if rows else columns_if_empty)
 
 
-def flat(results: Iterable[Iterable[Hit]], query_ids: Iterable[Id]) -> Iterator[Line]:
+def flat(results: Iterable[Iterable[Hit]], query_ids: Iterable[Id], about: About | None = None) -> Iterator[Line]:
     """A line for each hit. A field named like one of our columns gets the prefix `metadata_`."""
-    for query_id, hits in zip(query_ids, results, strict=True):
+    for number, (query_id, hits) in enumerate(zip(query_ids, results, strict=True)):
+        last = dict(zip(about.columns, about.cells[number], strict=True)) if about and about.columns else {}
         for rank, hit in enumerate(hits, 1):
             line = {"query_id": query_id, "rank": rank, **scores_of(hit)}
-            yield line | {f"metadata_{name}" if name in line else name: value for name, value in hit.metadata.items()}
+            for name, value in hit.metadata.items():
+                line[f"metadata_{name}" if name in line or name in last else name] = value
+            yield line | last

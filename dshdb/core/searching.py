@@ -6,23 +6,26 @@ import os
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from typing import Generic, NamedTuple
+from itertools import repeat
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from dshdb.base import limits, progress
 from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.base.errors import InputError
-from dshdb.core import filters
+from dshdb.core import filters, tags
 from dshdb.core.filters import Filter
 from dshdb.core.results import Columns, H, Hits
-from dshdb.index.engine import COUNT, HEADER, NO_BAR, AnyEngine, Loaded, Options, Source, Tally, bar_of
+from dshdb.core.tags import Tag
+from dshdb.index.engine import COUNT, HEADER, NO_BAR, AnyEngine, Loaded, Options, Source, Tally, bar_of, tagged
 from dshdb.storage.ids import Id
 from dshdb.storage.reader import Reader
-from dshdb.storage.rows import Rows
+from dshdb.storage.rows import Rows, Stored
 from dshdb.storage.snapshot import Member, Snapshot
 from dshdb.theory.weights import SCALE
 
+T = TypeVar("T")
 Encoder = Callable[[int, int], Sequence[Array]]  # the kernel's arrays for the queries from one number up to another
 
 DEFAULT_K = 10
@@ -37,6 +40,8 @@ class Request(NamedTuple):
     options: Options
     variants: tuple[Filter, ...]  # each query picks one
     bar: int = NO_BAR
+    tags: tuple[Tag, ...] = ()  # one of each kind, or none
+    needed: Filter = ()  # on further fields that must exist
 
 
 @functools.lru_cache(256, typed=True)
@@ -68,13 +73,19 @@ def source_of(reader: Reader, rows: Rows) -> Source:
     return Source(rows.records(reader), rows.ids(reader), rows.shape(reader), functools.partial(rows.postings, reader))
 
 
-def _target(reader: Reader, engine: AnyEngine, member: Member, conditions: Filter, measure: int) -> Loaded:
+def _target(reader: Reader, engine: AnyEngine, member: Member, conditions: Filter, asked: Request) -> Loaded:
+    measure = asked.options.measure
+
     def select() -> Loaded:
         loaded = member.rows.cache.get(reader, Loaded, lambda: engine.load(source_of(reader, member.rows)))
         selected: Loaded = engine.select(loaded, filters.mask_of(reader, member, conditions), measure)
         return selected
 
-    return member.cache.get(reader, (conditions, measure), select)
+    def tag_table() -> Array:
+        return np.concatenate([tags.numbers(reader, member.rows, tag) for tag in asked.tags])
+
+    selected = member.cache.get(reader, (conditions, measure), select)
+    return tagged(selected, member.cache.get(reader, ("tags", asked.tags), tag_table)) if asked.tags else selected
 
 
 class Run(NamedTuple, Generic[H]):
@@ -88,11 +99,10 @@ class Search(Generic[H]):
     def __init__(
         self, reader: Reader, snapshot: Snapshot, engine: AnyEngine, asked: Request, hit: Callable[..., H]
     ) -> None:
-        filters.require_fields(reader, snapshot, asked.variants[0])
+        filters.require_fields(reader, snapshot, asked.variants[0] + asked.needed)
         members = sorted(snapshot.members, key=lambda member: -member.live)  # good hits first: they raise the bar
-        measure = asked.options.measure
         variants = [
-            [_target(reader, engine, member, variant, measure) for member in members] for variant in asked.variants
+            [_target(reader, engine, member, variant, asked) for member in members] for variant in asked.variants
         ]
         self.searcher = engine.searcher(variants, asked.options)
         self.rows = max(sum(segment.rows.allowed_count for segment in variant) for variant in variants)
@@ -100,6 +110,7 @@ class Search(Generic[H]):
         self.by_threshold = asked.k is None
         self.bar = asked.bar
         self._hit = hit
+        self._members = members
         self._details = self.searcher.details
         self._ids = [member.rows.ids(reader) for member in members]
         self._id_readers = [_id_reader(ids) for ids in self._ids]
@@ -123,6 +134,16 @@ class Search(Generic[H]):
             extra += self._details
             hits.append(self._hit(self._id_readers[segment](row), found[at] / SCALE, packed, *details))
         return hits
+
+    def stored(self, reader: Reader, references: Array) -> list[Stored]:
+        """The rows that a kernel has named, in rising order."""
+        found: list[Stored] = []
+        for segment, member in enumerate(self._members):
+            rows = references[references >> 32 == segment] & 0xFFFFFFFF
+            records = member.rows.records(reader)
+            packed = [member.rows.metadata(reader, row) for row in rows.tolist()]
+            found += map(Stored, self._ids[segment].some(rows), records.some(rows), packed, repeat(records.width))
+        return found
 
     def _columns(self, reader: Reader, table: Array, k: int) -> list[list[object]]:
         """The ids, scores, metadata and any details of all the hits in a kernel's output.
@@ -175,7 +196,7 @@ class Search(Generic[H]):
         def run(first: int) -> Array:
             return self.searcher.run(encode(first, min(first + chunk, count)), self.k, self.bar)
 
-        with closing(_in_order(reader, run, firsts, min(threads, len(firsts)))) as tables:
+        with closing(in_order(reader, run, firsts, min(threads, len(firsts)))) as tables:
             for first, table in zip(firsts, tables, strict=False):
                 for piece, k in self._with_room(table, encode, first):
                     headers.append(piece[:, :HEADER].copy())
@@ -192,12 +213,12 @@ def thread_count(threads: int | None) -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _in_order(reader: Reader, run: Callable[[int], Array], items: range, threads: int) -> Generator[Array]:
+def in_order(reader: Reader | None, run: Callable[[int], T], items: range, threads: int) -> Generator[T]:
     """`map` on threads. However it ends, no kernel is left reading a snapshot that is about to be released."""
     if threads <= 1:
         yield from map(run, items)
         return
-    pool = ThreadPoolExecutor(threads, "dshdb", initializer=reader.lend)
+    pool = ThreadPoolExecutor(threads, "dshdb", initializer=reader.lend if reader else None)
     try:
         yield from pool.map(run, items)
     finally:

@@ -7,14 +7,15 @@ import dataclasses
 import math
 import threading
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 
 from dshdb.base.arrays import Array, Ragged
-from dshdb.index.machine.structs import I64, U8, Struct, absent, table_of
+from dshdb.index.machine.structs import F64, I64, U8, Struct, absent, table_of
 from dshdb.theory.weights import SCALE
 
+T = TypeVar("T")
 Shape = dict[str, Any]  # how a segment's index is laid out, as it is stored
 Parts = Iterable[tuple[str, Array]]
 
@@ -53,6 +54,10 @@ HEADER = Tally.dtype.itemsize // 8
 COUNT = 0  # the place of the tally's count
 
 
+# The kinds of tag. Hits can be limited to one of each group, to points near the query's, and to the query's kind.
+GROUP, POINT, KIND = range(3)
+
+
 class Rows(Struct):
     """What any segment has."""
 
@@ -64,6 +69,7 @@ class Rows(Struct):
     id_offsets: I64 = absent()  # of ids that are text
     allowed: I64 = absent()  # a bit for each row that a search may return, unless all may
     allowed_count: int = 0
+    tags: F64 = absent()  # [kind of tag, row], if a search needs them; NaN is unknown
     number: int = 0  # its place in a search, which the Searcher fills in
 
 
@@ -92,7 +98,12 @@ class Options(NamedTuple):
     recall: float = 1.0
     epsilon: float = 0.0
     route: int = 0  # tests force a route; 0 leaves the choice to the planner
-    measure: int = 0  # sparse only
+    # The rest is for the sparse engine.
+    measure: int = 0
+    grouped: bool = False
+    reach: float = math.inf  # of points
+    same_kind: bool = False
+    least_pairs: int = 0
 
     @property
     def miss(self) -> float:
@@ -134,14 +145,18 @@ class Searcher:
         self._segments["rows"]["number"] = np.tile(np.arange(len(variants[0])), len(variants))
         self._rows = self._segments["rows"][: len(variants[0])].copy()
 
-    def run(self, queries: Sequence[Array], k: int, bar: int) -> Array:
-        """A row of output for each query. The first of the `queries` arrays has a row for each, too."""
+    def call(self, kernel: Callable[..., T], *arguments: object) -> T:
+        """Any kernel that takes the set-up, the segments and their rows first."""
         try:
             setup = self._local.setup
         except AttributeError:
             setup = self._local.setup = self._setup()
+        return kernel(setup, self._segments, self._rows, *arguments)
+
+    def run(self, queries: Sequence[Array], k: int, bar: int) -> Array:
+        """A row of output for each query. The first of the `queries` arrays has a row for each, too."""
         found = np.empty((len(queries[0]), HEADER + (2 + self.details) * k), np.int64)
-        self._kernel(setup, self._segments, self._rows, k, bar, found, *queries)
+        self.call(self._kernel, k, bar, found, *queries)
         return found
 
 
@@ -153,6 +168,11 @@ class Loaded(Protocol):
 
 
 L = TypeVar("L", bound=Loaded)
+
+
+def tagged(segment: L, tags: Array) -> L:
+    changed: L = dataclasses.replace(cast(Any, segment), rows=dataclasses.replace(segment.rows, tags=tags))
+    return changed
 
 
 class Engine(Protocol, Generic[L]):

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from dshdb.index.engine import HEADER, Leader, Rows, Tally
+from dshdb.index.engine import GROUP, HEADER, Leader, Rows, Tally
 from dshdb.index.machine.jit import inlined, step
 from dshdb.index.machine.memory import as_i64, viewer
 from dshdb.index.machine.structs import I64, Span
@@ -36,8 +36,13 @@ def allowed(rows: Rows, row: int) -> bool:
     return len(rows.allowed) == 0 or (rows.allowed[row >> 6] >> (row & 63)) & 1 == 1
 
 
+@inlined
+def tag_of(rows: Rows, kind: int, row: int) -> float:
+    return rows.tags[kind * rows.count + row]
+
+
 @step
-def _id_follows(segments: Span[Rows], reference: int, other: int) -> bool:
+def id_follows(segments: Span[Rows], reference: int, other: int) -> bool:
     """Whether the first row's id sorts after the other's. UTF-8 sorts as its code points do."""
     ours = segments[reference >> 32]
     row = reference & 0xFFFFFFFF
@@ -55,7 +60,7 @@ def _id_follows(segments: Span[Rows], reference: int, other: int) -> bool:
 
 @inlined
 def _worse(leaders: Leaders, score: int, reference: int, other_score: int, other: int) -> bool:
-    return score < other_score or (score == other_score and _id_follows(leaders.segments, reference, other))
+    return score < other_score or (score == other_score and id_follows(leaders.segments, reference, other))
 
 
 @inlined
@@ -65,10 +70,9 @@ def _put(leader: Leader, score: int, reference: int) -> None:
 
 
 @step
-def _sink(leaders: Leaders, size: int, score: int, reference: int) -> None:
-    """Put a hit in place of the worst of the first `size`."""
+def _sink(leaders: Leaders, at: int, size: int, score: int, reference: int) -> None:
+    """Put a hit in place of a worse one, among the first `size`."""
     heap = leaders.heap
-    at = 0
     while 2 * at + 1 < size:
         child = 2 * at + 1
         if child + 1 < size:
@@ -97,9 +101,29 @@ def offer(leaders: Leaders, score: int, reference: int) -> None:
             at = parent
         _put(heap[at], score, reference)
     elif _worse(leaders, heap[0].score, heap[0].reference, score, reference):
-        _sink(leaders, at, score, reference)
+        _sink(leaders, 0, at, score, reference)
     if tally.count == tally.capacity:
         tally.bar = heap[0].score
+
+
+@inlined
+def _group_of(leaders: Leaders, reference: int) -> float:
+    return tag_of(leaders.segments[reference >> 32], GROUP, reference & 0xFFFFFFFF)
+
+
+@step
+def offer_for_group(leaders: Leaders, score: int, reference: int) -> None:
+    """As `offer`, but only the best row of each group stays."""
+    tally, heap = leaders.tally, leaders.heap
+    group = _group_of(leaders, reference)
+    for at in range(tally.count):
+        if _group_of(leaders, heap[at].reference) == group:
+            if _worse(leaders, heap[at].score, heap[at].reference, score, reference):
+                _sink(leaders, at, tally.count, score, reference)
+                if tally.count == tally.capacity:
+                    tally.bar = heap[0].score
+            return
+    offer(leaders, score, reference)
 
 
 @step
@@ -119,4 +143,4 @@ def finish(leaders: Leaders) -> None:
     for last in range(leaders.tally.count - 1, 0, -1):
         score, reference = heap[last].score, heap[last].reference
         heap[last] = heap[0]
-        _sink(leaders, last, score, reference)
+        _sink(leaders, 0, last, score, reference)

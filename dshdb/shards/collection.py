@@ -227,9 +227,15 @@ class Sharded(Generic[S, H, R]):
         """Dask gives each task one thread."""
         return 1 if self._remote and asked is None else asked
 
-    def _search(self, search: Callable[[S], Results[H]], k: int | None, min_score: float | None) -> Columns[H]:
+    def _search(
+        self,
+        search: Callable[[S], Results[H]],
+        k: int | None,
+        min_score: float | None,
+        group: Callable[[bytes], float] | None = None,
+    ) -> Columns[H]:
         found = [results.columns_of(part) for part in self._each(search)]
-        return results.merged(found, searching.DEFAULT_K if k is None and min_score is None else k)
+        return results.merged(found, searching.DEFAULT_K if k is None and min_score is None else k, group)
 
     # The methods of one database
 

@@ -2,31 +2,38 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Unpack
 
 from dshdb.base import limits
+from dshdb.base.documents import Document
 from dshdb.base.errors import InputError
 from dshdb.base.output import PathLike
-from dshdb.core.connection import TIMEOUT, settings_of
-from dshdb.core.filters import Where
+from dshdb.core.codec import Settings
+from dshdb.core.connection import TIMEOUT, note_of, put_note, settings_of
+from dshdb.core.filters import Checked, Where
 from dshdb.core.results import Hits, Results
 from dshdb.shards import collection, delivery, spectral_tasks
 from dshdb.shards.collection import Folders, Sharded
 from dshdb.shards.delivery import Parcel
 from dshdb.shards.runners import Client, Workers
 from dshdb.spectra import Library, SpectralModel, Spectrum, SpectrumHit, Summary, write
+from dshdb.spectra.analysing import Analysing
+from dshdb.spectra.asking import group_of, warn_of_missing_precursors
 from dshdb.spectra.curating import corrections, identity, syncing
 from dshdb.spectra.formats.reading import DAMAGED, Account, Part, account_of
 from dshdb.spectra.handle import SpectralOptions
-from dshdb.spectra.library import warn_of_missing_precursors
+from dshdb.spectra.hit import about
+from dshdb.spectra.identifying import calibration, evidence
+from dshdb.spectra.identifying.evidence import Evidence, Question
+from dshdb.spectra.library import evidence_in
 from dshdb.spectra.model import Parameters, parameters_of
 from dshdb.spectra.spectrum import as_spectrum, chunks, query_ids, spectra_in
 from dshdb.storage import ids as id_bytes
 
 
-class ShardedLibrary(Sharded[Library, SpectrumHit, Spectrum]):
+class ShardedLibrary(Sharded[Library, SpectrumHit, Spectrum], Analysing):
     """The methods are those of `dshdb.spectra.Library`."""
 
     def _load_settings(self) -> None:
@@ -117,14 +124,41 @@ class ShardedLibrary(Sharded[Library, SpectrumHit, Spectrum]):
     def search_many(
         self, spectra: object, k: int | None = None, *, threads: int | None = None, **options: Unpack[SpectralOptions]
     ) -> Results[SpectrumHit]:
-        if not self._cleaned_alike:
-            raise InputError("the shards clean peaks differently, so their scores cannot be compared; run reclean")
+        self._require_alike()
         given = list(spectra_in(spectra))
         if self._remote:  # a worker's warning would not reach the user
             warn_of_missing_precursors(given, options.get("mode", "identity"))
+        one_per = options.get("one_per")
         options["where"] = self._checked(options.get("where"))
+        if isinstance(one_per, str):
+            self._checked({one_per.lower(): None})
+            options["where"] = Checked(options["where"] or {})
         search = partial(Library.search_many, spectra=given, k=k, threads=self._threads(threads), **options)
-        return Results(self._search(search, k, options.get("min_score")), query_ids(given))
+        group = None if one_per is None else partial(group_of, one_per.lower())
+        return Results(self._search(search, k, options.get("min_score"), group), query_ids(given), about(given))
+
+    def _require_alike(self) -> None:
+        if not self._cleaned_alike:
+            raise InputError("the shards clean peaks differently, so their scores cannot be compared; run reclean")
+
+    def _settings(self) -> Settings:
+        self._require_alike()
+        return self._on_first_shard(settings_of)
+
+    def _spectra(self, where: Where | None) -> Iterator[Spectrum]:
+        return self.rows(where=where)
+
+    def _evidence(self, spectra: Sequence[Spectrum], question: Question) -> Evidence:
+        self._require_alike()
+        question = question._replace(where=self._checked(question.where), threads=self._threads(question.threads))
+        return evidence.merged(self._each(partial(evidence_in, spectra=spectra, question=question)))
+
+    def _calibration(self) -> Document | None:
+        document: Document | None = self._on_first_shard(partial(note_of, name=calibration.NOTE))
+        return document
+
+    def _keep_calibration(self, document: Document) -> None:
+        self._on_first_shard(partial(put_note, name=calibration.NOTE, value=document, upgrade=True))
 
 
 def create_library(

@@ -8,6 +8,8 @@ from dshdb.core.handle import Handle, SearchOptions
 from dshdb.core.results import Results
 from dshdb.spectra.curating.summary import Summary
 from dshdb.spectra.hit import SpectrumHit
+from dshdb.spectra.identifying.calibration import Calibration
+from dshdb.spectra.identifying.identifications import Identifications
 from dshdb.spectra.model import SpectralModel
 from dshdb.spectra.spectrum import Spectrum
 from dshdb.storage.ids import Id
@@ -18,6 +20,10 @@ class SpectralOptions(SearchOptions, total=False):
     precursor_tolerance: str
     rank_by: str
     any_ion_mode: bool
+    one_per: str | None
+    rt_tolerance: float | None
+    min_matched_peaks: int | None
+    match_charge: bool
 
 
 class SpectralHandle(Handle, Protocol):
@@ -31,6 +37,20 @@ class SpectralHandle(Handle, Protocol):
     def sync(self, spectra: object, origin: str, *, dry_run: bool = False, max_removed: float = 1.0) -> Summary: ...
 
     def rows(self, ids: Id | Iterable[Id] | None = None, where: Where | None = None) -> Iterator[Spectrum]: ...
+
+    def identify(
+        self,
+        spectra: object,
+        *,
+        precursor_tolerance: str = ...,
+        rt_tolerance: float | None = None,
+        where: Where | None = None,
+        threads: int | None = None,
+    ) -> Identifications: ...
+
+    def calibrate(
+        self, group_by: str = ..., across: str | None = None, *, precursor_tolerance: str = ...
+    ) -> Calibration: ...
 
     def reclean(self) -> None: ...
 

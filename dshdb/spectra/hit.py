@@ -1,12 +1,24 @@
 """A hit in a spectral library."""
 
+from collections.abc import Sequence
 from typing import ClassVar
 
-from dshdb.core.results import Hit
+from dshdb.core.results import About, Hit
 from dshdb.index.engine import IMPOSSIBLE
 from dshdb.index.sparse.layout import ANCHOR, ENTROPY, MATCHED, PRODUCT
+from dshdb.spectra.spectrum import Spectrum, file_of
 from dshdb.spectra.tolerance import UNITS
 from dshdb.theory.weights import SCALE
+
+QUERY_COLUMNS = ("query_file", "query_name", "query_precursor_mz", "query_retention_time")
+
+
+def query_cells(query: Spectrum) -> tuple[object, ...]:
+    return file_of(query), query.metadata.get("name"), query.precursor_mz, query.metadata.get("retention_time")
+
+
+def about(queries: Sequence[Spectrum]) -> About:
+    return About(QUERY_COLUMNS, list(map(query_cells, queries)))
 
 
 class SpectrumHit(Hit):

@@ -1,28 +1,26 @@
 """A library of spectra."""
 
-import functools
-import warnings
-from collections.abc import Iterable, Sequence
-from typing import ClassVar, NamedTuple, Unpack
-
-import numpy as np
+from collections.abc import Iterable, Iterator, Sequence
+from typing import ClassVar, Unpack
 
 from dshdb.base import limits
+from dshdb.base.documents import Document
 from dshdb.base.errors import InputError
 from dshdb.base.output import PathLike
-from dshdb.core import connection, filters, maintenance, searching
-from dshdb.core.collection import Collection, Queries
+from dshdb.core import connection, maintenance
+from dshdb.core.codec import Settings
+from dshdb.core.collection import Collection
 from dshdb.core.connection import TIMEOUT, Kinds
 from dshdb.core.evaluation import Evaluation, Explanation
 from dshdb.core.filters import Where
 from dshdb.core.keeping import Change
 from dshdb.core.results import Hits, Results
-from dshdb.core.searching import Request
 from dshdb.core.transaction import Transaction
-from dshdb.index.sparse.layout import BY_ENTROPY, BY_PRODUCT, BY_TABLE, Vectors
 from dshdb.spectra import codec as codecs
 from dshdb.spectra import model as models
 from dshdb.spectra import tolerance as tolerances
+from dshdb.spectra.analysing import Analysing
+from dshdb.spectra.asking import ask
 from dshdb.spectra.codec import SpectralCodec
 from dshdb.spectra.curating import corrections, syncing
 from dshdb.spectra.curating.adding import Import
@@ -32,72 +30,15 @@ from dshdb.spectra.curating.syncing import Sync
 from dshdb.spectra.formats import writing
 from dshdb.spectra.formats.reading import account_of
 from dshdb.spectra.handle import SpectralOptions
-from dshdb.spectra.hit import SpectrumHit
+from dshdb.spectra.hit import SpectrumHit, about
+from dshdb.spectra.identifying import calibration, evidence
+from dshdb.spectra.identifying.evidence import Evidence, Question
 from dshdb.spectra.model import SpectralModel
 from dshdb.spectra.spectrum import OWN_FIELDS, Spectrum, as_spectrum, chunks, query_ids, spectra_in
-from dshdb.spectra.tolerance import Tolerance
 from dshdb.storage.rows import Batch
 
-_MEASURES = {"likelihood": BY_TABLE, "entropy": BY_ENTROPY, "cosine": BY_PRODUCT}
-# A query picks the filter that leaves out the opposite ion mode.
-_VARIANTS = {None: 0, "positive": 1, "negative": 2}
-_MODE_FILTERS = ((), filters.unless("ion_mode", "negative"), filters.unless("ion_mode", "positive"))
 
-
-def warn_of_missing_precursors(spectra: Sequence[Spectrum], mode: str) -> None:
-    if mode != "open" and any(spectrum.precursor_mz is None for spectrum in spectra):
-        warnings.warn(f"queries without a precursor m/z are searched in open mode, not {mode}", stacklevel=4)
-
-
-class _Asked(NamedTuple):
-    request: Request
-    mode: str
-    window: Tolerance
-
-    def queries(self, spectra: Sequence[Spectrum]) -> Queries[SpectralCodec]:
-        warn_of_missing_precursors(spectra, self.mode)
-        if len(self.request.variants) > 1:
-            variants = np.array([_VARIANTS[spectrum.ion_mode] for spectrum in spectra], np.int64)
-        else:
-            variants = np.zeros(len(spectra), np.int64)
-
-        def encode(codec: SpectralCodec, first: int, end: int) -> Vectors:
-            return codec.queries(spectra[first:end], variants[first:end], self.mode, self.window)
-
-        return Queries(len(spectra), len(spectra), encode)
-
-
-@functools.lru_cache(256)
-def _for_spectra(request: Request, mode: str, precursor_tolerance: str, rank_by: str, any_ion_mode: bool) -> _Asked:
-    for name, value, choices in (("mode", mode, codecs.CHANNELS), ("rank_by", rank_by, _MEASURES)):
-        if value not in choices:
-            raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
-    options = request.options
-    if rank_by != "likelihood":
-        options = options._replace(measure=_MEASURES[rank_by], recall=1.0)
-    variants = tuple(request.variants[0] + extra for extra in _MODE_FILTERS[: 1 if any_ion_mode else None])
-    return _Asked(
-        request._replace(options=options, variants=variants), mode, tolerances.of_precursors(precursor_tolerance)
-    )
-
-
-def _ask(
-    k: int | None,
-    *,
-    mode: str = "identity",
-    precursor_tolerance: str = "0.01 Da",
-    rank_by: str = "likelihood",
-    min_score: float | None = None,
-    recall: float = 0.99,
-    where: Where | None = None,
-    any_ion_mode: bool = False,
-    epsilon: float = 0.0,
-) -> _Asked:
-    request = searching.request(k, min_score, recall, where, epsilon, numbers_in_text=True)
-    return _for_spectra(request, str(mode), str(precursor_tolerance), str(rank_by), bool(any_ion_mode))
-
-
-class Library(Collection[SpectralCodec, SpectrumHit, Spectrum]):
+class Library(Collection[SpectralCodec, SpectrumHit, Spectrum], Analysing):
     """Spectra in a folder, with their original peaks and metadata."""
 
     _KINDS: ClassVar[Kinds] = {"spectra": SpectralCodec}
@@ -221,14 +162,22 @@ class Library(Collection[SpectralCodec, SpectrumHit, Spectrum]):
         where: Where | None = None,
         any_ion_mode: bool = False,
         epsilon: float = 0.0,
+        one_per: str | None = None,
+        rt_tolerance: float | None = None,
+        min_matched_peaks: int | None = None,
+        match_charge: bool = False,
     ) -> Hits[SpectrumHit]:
         """The best spectra for a query. `k`, `min_score`, `recall`, `where` and `epsilon` are as for vectors.
 
         `mode` is "identity" (precursors within `precursor_tolerance`), "open", "neutral-loss" or "hybrid"; a query
         without a precursor is searched open, with a warning. `rank_by` is "likelihood", "entropy" or "cosine", and
         the last two are always exact. Opposite ion modes do not match unless `any_ion_mode` is set.
+
+        The last four narrow the rows before the best are chosen: to the best with each value of the field `one_per`,
+        to retention times within `rt_tolerance` seconds, to a least number of matched peaks, and to the query's
+        charge. An unknown time or charge matches any.
         """
-        asked = _ask(
+        asked = ask(
             k,
             mode=mode,
             precursor_tolerance=precursor_tolerance,
@@ -238,6 +187,10 @@ class Library(Collection[SpectralCodec, SpectrumHit, Spectrum]):
             where=where,
             any_ion_mode=any_ion_mode,
             epsilon=epsilon,
+            one_per=one_per,
+            rt_tolerance=rt_tolerance,
+            min_matched_peaks=min_matched_peaks,
+            match_charge=match_charge,
         )
         return self._search_one(asked.queries([as_spectrum(spectrum)]), asked.request)
 
@@ -245,19 +198,39 @@ class Library(Collection[SpectralCodec, SpectrumHit, Spectrum]):
         self, spectra: object, k: int | None = None, *, threads: int | None = None, **options: Unpack[SpectralOptions]
     ) -> Results[SpectrumHit]:
         """`search` for each spectrum, with its options, on one snapshot. `threads` defaults to the number of cores."""
-        asked = _ask(k, **options)
+        asked = ask(k, **options)
         given = list(spectra_in(spectra))
-        return Results(self._search_many(asked.queries(given), asked.request, threads), query_ids(given))
+        return Results(self._search_many(asked.queries(given), asked.request, threads), query_ids(given), about(given))
 
     def explain(self, spectrum: object, k: int | None = None, **options: Unpack[SpectralOptions]) -> Explanation:
         """Search with the options of `search`, and report the route taken and the work done."""
-        asked = _ask(k, **options)
+        asked = ask(k, **options)
         return self._explain(asked.queries([as_spectrum(spectrum)]), asked.request)
 
     def evaluate(self, spectra: object, k: int | None = None, **options: Unpack[SpectralOptions]) -> Evaluation:
         """Measure recall and speed against an exact search, with the options of `search`."""
-        asked = _ask(k, **options)
+        asked = ask(k, **options)
         return self._evaluate(asked.queries(list(spectra_in(spectra))), asked.request)
+
+    def _settings(self) -> Settings:
+        return self._current_codec().settings
+
+    def _spectra(self, where: Where | None) -> Iterator[Spectrum]:
+        return self.rows(where=where)
+
+    def _evidence(self, spectra: Sequence[Spectrum], question: Question) -> Evidence:
+        request = evidence.asked_for(question).request
+        reader, snapshot = self._read()
+        with reader:
+            search = self._prepared(reader, snapshot, request)
+            return evidence.merged([evidence.gathered(reader, search, self._codec(reader), spectra, question)])
+
+    def _calibration(self) -> Document | None:
+        document: Document | None = connection.note_of(self, calibration.NOTE)
+        return document
+
+    def _keep_calibration(self, document: Document) -> None:
+        connection.put_note(self, calibration.NOTE, document, upgrade=True)
 
     def set_model(self, model: SpectralModel) -> None:
         """Replace the model, and with it the tolerance. This compacts, and builds the index from the original peaks."""
@@ -275,3 +248,7 @@ class Library(Collection[SpectralCodec, SpectrumHit, Spectrum]):
     def export(self, file: PathLike, where: Where | None = None) -> None:
         """Write all spectra, or those that match, as MGF or MSP, by the file's ending, which .gz may follow."""
         writing.write(file, self.rows(where=where))
+
+
+def evidence_in(library: Library, spectra: Sequence[Spectrum], question: Question) -> Evidence:
+    return library._evidence(spectra, question)

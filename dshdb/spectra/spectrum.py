@@ -28,10 +28,10 @@ _CHUNK_PEAKS = 1 << 20
 
 
 class _Read:
-    """What a spectrum remembers besides its fields: from a file its first reading, by which libraries know it, and
+    """What a spectrum remembers besides its fields: from a file its name and its first reading, by which libraries know it, and
     from a library the history of its corrections."""
 
-    __slots__ = ("_first", "_history")
+    __slots__ = ("_file", "_first", "_history")
 
 
 @dataclass(frozen=True, slots=True, init=False, eq=False, repr=False)
@@ -126,6 +126,15 @@ def fields_of(spectrum: Spectrum) -> Fields:
 
 def first_reading(spectrum: Spectrum) -> Fields | None:
     return getattr(spectrum, "_first", None)
+
+
+def file_of(spectrum: Spectrum) -> str | None:
+    return getattr(spectrum, "_file", None)
+
+
+def from_file(spectrum: Spectrum, file: str) -> Spectrum:
+    _set(spectrum, "_file", file)
+    return spectrum
 
 
 def history_of(spectrum: Spectrum) -> Metadata:

@@ -105,7 +105,7 @@ class Segment(Rows):
     def _described(self, reader: Reader, first: int, end: int) -> Ragged:
         if not self.has_metadata(reader):
             return no_metadata(end - first)
-        read = self._page if end - first <= PAGE_ROWS else self._read_page  # a pass over all rows must not keep them
+        read = self._page if end - first < PAGE_ROWS else self._read_page  # a pass over all rows must not keep them
         pages = [read(reader, page) for page in range(first // PAGE_ROWS, -(-end // PAGE_ROWS))]
         whole = Ragged.join([metadata.whole_page(page) if page else no_metadata(PAGE_ROWS) for page in pages])
         return _copy(whole.slice(first % PAGE_ROWS, first % PAGE_ROWS + end - first))

@@ -1,9 +1,7 @@
 """What laboratories' files imply without saying it plainly, and the faults that runs and libraries come with."""
 
-import base64
 import tracemalloc
 import warnings
-import zlib
 
 import numpy as np
 import pytest
@@ -33,30 +31,43 @@ def msp(*lines):
     return "\n".join([*lines, "Num Peaks: 1", "100 1\n\n"])
 
 
-# fmt: off
-@pytest.mark.parametrize(("content", "precursor", "charge", "mode"), [
-    (mgf("PEPMASS=410.5 7 2-", "CHARGE=1+"), 410.5, -2, "negative"),
-    (mgf("CHARGE=-0"), None, None, "negative"),
-    (mgf("CHARGE=2- and 3-"), None, None, "negative"),
-    (mgf("CHARGE=0"), None, None, None),
-    (mgf("ADDUCT=[M+3H]3+"), None, 3, "positive"),
-    (mgf("ADDUCT=[M+2H]++"), None, 2, "positive"),
-    (mgf("ADDUCT=M+2Na-H"), None, 1, "positive"),
-    (mgf("ADDUCT=[M+FA-H]"), None, -1, "negative"),
-    (mgf("ADDUCT=M+Xx"), None, None, None),
-    (mgf("ADDUCT=[M+2H]2+", "CHARGE=1"), None, 1, "positive"),
-    (mgf("NAME=UUCG/-2"), None, -2, "negative"),
-    (mgf("NAME=PC 16:0/18:1"), None, None, None),
-    (mgf("PEPMASS=(88.5, 1200.0)"), 88.5, None, None),
-    (msp("Name: a", "PEPMASS: (np.float64(88.5), None)"), 88.5, None, None),
-    *((msp("Name: a", f"Ion_mode: {text}"), None, None, "positive") for text in ("APCI+", "Pos.", "ESI (+)", "+ve")),
-    *((msp("Name: a", f"Polarity: {text}"), None, None, "negative") for text in ("ESI-Neg", "negative ion", "-1")),
-    *((msp("Name: a", f"Ion_mode: {text}"), None, None, None) for text in ("ESI", "pos/neg", "LC-ESI", "+/-")),
-    (msp("Name: a", "MS$FOCUSED_ION: PRECURSOR_M/Z 77.5",
-         "AC$MASS_SPECTROMETRY: ION_MODE POSITIVE"), 77.5, None, "positive"),
-    ("MS:1009003|Name = x\nMS:1000744|Selected Ion m/z = 9.5\nMS:1000129|Negative scan\n1 2\n", 9.5, None, "negative"),
-])
-# fmt: on
+@pytest.mark.parametrize(
+    ("content", "precursor", "charge", "mode"),
+    [
+        (mgf("PEPMASS=410.5 7 2-", "CHARGE=1+"), 410.5, -2, "negative"),
+        (mgf("CHARGE=-0"), None, None, "negative"),
+        (mgf("CHARGE=2- and 3-"), None, None, "negative"),
+        (mgf("CHARGE=0"), None, None, None),
+        (mgf("ADDUCT=[M+3H]3+"), None, 3, "positive"),
+        (mgf("ADDUCT=[M+2H]++"), None, 2, "positive"),
+        (mgf("ADDUCT=M+2Na-H"), None, 1, "positive"),
+        (mgf("ADDUCT=[M+FA-H]"), None, -1, "negative"),
+        (mgf("ADDUCT=M+Xx"), None, None, None),
+        (mgf("ADDUCT=[M+2H]2+", "CHARGE=1"), None, 1, "positive"),
+        (mgf("NAME=UUCG/-2"), None, -2, "negative"),
+        (mgf("NAME=PC 16:0/18:1"), None, None, None),
+        (mgf("PEPMASS=(88.5, 1200.0)"), 88.5, None, None),
+        (msp("Name: a", "PEPMASS: (np.float64(88.5), None)"), 88.5, None, None),
+        *(
+            (msp("Name: a", f"Ion_mode: {text}"), None, None, "positive")
+            for text in ("APCI+", "Pos.", "ESI (+)", "+ve")
+        ),
+        *((msp("Name: a", f"Polarity: {text}"), None, None, "negative") for text in ("ESI-Neg", "negative ion", "-1")),
+        *((msp("Name: a", f"Ion_mode: {text}"), None, None, None) for text in ("ESI", "pos/neg", "LC-ESI", "+/-")),
+        (
+            msp("Name: a", "MS$FOCUSED_ION: PRECURSOR_M/Z 77.5", "AC$MASS_SPECTROMETRY: ION_MODE POSITIVE"),
+            77.5,
+            None,
+            "positive",
+        ),
+        (
+            "MS:1009003|Name = x\nMS:1000744|Selected Ion m/z = 9.5\nMS:1000129|Negative scan\n1 2\n",
+            9.5,
+            None,
+            "negative",
+        ),
+    ],
+)
 def test_the_precursor_charge_and_mode_are_found_wherever_they_stand(file, content, precursor, charge, mode):
     (spectrum,) = read(file(content))
     assert (spectrum.precursor_mz, spectrum.charge, spectrum.ion_mode) == (precursor, charge, mode)
@@ -144,8 +155,12 @@ def test_profile_spectra_get_a_warning_and_newer_terms_none(file):
 
 @pytest.mark.parametrize(("scan", "frame"), RUNS, ids=["mzML", "mzXML"])
 def test_the_scans_around_a_damaged_one_and_before_a_cut_are_kept(file, scan, frame):
-    good = base64.b64encode(zlib.compress(np.array([7.0] * (1 + (scan is mzxml_scan))).tobytes())).decode()[:4]
-    scans = [scan(1, 2, [5.0]), scan(2, 2, [7.0], packed=True).replace(good, "AAAA"), scan(3, 2, [5.0]), scan(4, 2, [5.0])]
+    scans = [
+        scan(1, 2, [5.0]),
+        scan(2, 2, [7.0], packed=True).replace(">eJ", ">AA"),
+        scan(3, 2, [5.0]),
+        scan(4, 2, [5.0]),
+    ]
     path = file(frame.format("".join(scans))[:-70])
     with pytest.raises(dshdb.InputError, match="record 2"):
         list(read(path))
@@ -169,7 +184,9 @@ def test_a_large_scan_is_read_and_a_bomb_is_refused_unopened(file, scan, frame):
 
 def test_an_mzspeclib_entry_fails_alone_and_annotations_do_not_matter(file, monkeypatch):
     peaks = ["1\t2\tr[iTRAQ114]", "1\tx", "3\t4\t!!"]
-    entries = [f"<Spectrum={n}>\nMS:1003061|library spectrum name=n{n}\n<Peaks>\n{peak}\n\n" for n, peak in enumerate(peaks)]
+    entries = [
+        f"<Spectrum={n}>\nMS:1003061|library spectrum name=n{n}\n<Peaks>\n{peak}\n\n" for n, peak in enumerate(peaks)
+    ]
     path = file("<mzSpecLib>\nMS:1003186|library format version=1.0\n" + "".join(entries))
     with pytest.warns(UserWarning, match="line 8, record 2"):
         found = list(read(path, skip_damaged=True))
@@ -179,7 +196,9 @@ def test_an_mzspeclib_entry_fails_alone_and_annotations_do_not_matter(file, monk
         list(read(path))
 
 
-@pytest.mark.parametrize("content", [mgf("1" * 2_000_000 + "x 1"), "Name: a\nNum Peaks: 1\n" + "1" * 2_000_000 + "x 1"], ids=["MGF", "MSP"])
+@pytest.mark.parametrize(
+    "content", [mgf("1" * 2_000_000 + "x 1"), "Name: a\nNum Peaks: 1\n" + "1" * 2_000_000 + "x 1"], ids=["MGF", "MSP"]
+)
 def test_a_long_run_of_digits_is_refused_without_hanging(file, content):
     with pytest.raises(dshdb.InputError, match="is no peak"):
         list(read(file(content)))
@@ -211,7 +230,10 @@ def test_unit_masses_stay_apart(folder, tolerance):
 
 def test_lists_agree_with_the_scan_where_windows_are_narrowed(folder):
     random = np.random.default_rng(0)
-    spectra = [Spectrum(random.choice(60, 20, replace=False) + random.normal(50, 0.1, 20), random.random(20)) for _ in range(300)]
+    spectra = [
+        Spectrum(random.choice(60, 20, replace=False) + random.normal(50, 0.1, 20), random.random(20))
+        for _ in range(300)
+    ]
     with Library.create(folder, "0.7 Da") as library:
         library.add(spectra)
         for measure in ("likelihood", "cosine", "entropy"):

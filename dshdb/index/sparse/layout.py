@@ -9,11 +9,12 @@ A record is: uint32 count, uint32 anchor (0: none), the uint32 positions, the fl
 symbols, padding to 8 bytes, and the payload.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.base.arrays import Array
+from dshdb.base.arrays import Array, joined, offsets_of
 from dshdb.index.machine.structs import Struct
 
 # Channels, as bits.
@@ -45,6 +46,9 @@ class Head(Struct):
     window: int  # unless it is -1, only rows whose anchor is this close are searched
     channels: int
     variant: int  # picks one of the searcher's filters
+    point: float  # its tags, if the search compares them
+    kind: float
+    after: int  # the rows before this one are left out, as a join needs
 
 
 class Details(Struct):
@@ -67,6 +71,13 @@ class Vectors(NamedTuple):
 
     def take(self, chosen: Array | list[int]) -> "Vectors":
         return Vectors(self.heads[chosen], self.entries)
+
+    @staticmethod
+    def join(parts: Sequence["Vectors"]) -> "Vectors":
+        heads = joined([part.heads for part in parts])
+        firsts = offsets_of([len(part.entries) for part in parts])[:-1]
+        heads["first"] += np.repeat(firsts, [len(part.heads) for part in parts])
+        return Vectors(heads, joined([part.entries for part in parts]))
 
 
 class Scoring(NamedTuple):

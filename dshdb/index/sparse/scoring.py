@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from dshdb.index import leaders
-from dshdb.index.engine import IMPOSSIBLE
+from dshdb.index.engine import IMPOSSIBLE, KIND, POINT, Rows
 from dshdb.index.leaders import Leaders
 from dshdb.index.machine.jit import inlined, step
 from dshdb.index.machine.memory import higher_bits, lowest_bit, prefetch
@@ -34,7 +34,7 @@ def _vetoes(setup: Setup, entries: Span[Entry], stored: Stored, pairs: Span[Pair
 
 
 @inlined
-def _by_table(setup: Setup, head: Head, entries: Span[Entry], stored: Stored, pairs: Span[Pair]) -> int:
+def by_table(setup: Setup, head: Head, entries: Span[Entry], stored: Stored, pairs: Span[Pair]) -> int:
     tables = setup.tables
     if len(tables.vetoes.row) and _vetoes(setup, entries, stored, pairs):
         return IMPOSSIBLE
@@ -56,7 +56,7 @@ def score(setup: Setup, head: Head, entries: Span[Entry], stored: Stored, measur
         return IMPOSSIBLE, 0
     pairs = matching.match(setup.scratch.matcher, head, entries, stored, measure == BY_PRODUCT)
     if measure == BY_TABLE:
-        return _by_table(setup, head, entries, stored, pairs), len(pairs)
+        return by_table(setup, head, entries, stored, pairs), len(pairs)
     total = 0
     for pair in pairs:
         if measure == BY_PRODUCT:
@@ -72,6 +72,16 @@ def _may_reach_bar(setup: Setup, segment: Segment, query: Query, stored: Stored,
     rounding = 1e-6 * segment.bias_size + 1e-3
     most = sieve.most_weight(setup.scratch.sieve, query.head, stored) + segment.bias[row] + rounding
     return not most < query.leaders.tally.bar / SCALE - own / SCALE
+
+
+@inlined
+def admits(setup: Setup, rows: Rows, head: Head, row: int) -> bool:
+    """By the tags. An unknown one is NaN, which fails no comparison here."""
+    if not len(rows.tags):
+        return True
+    if abs(leaders.tag_of(rows, POINT, row) - head.point) > setup.choices.reach:
+        return False
+    return not (setup.choices.same_kind and abs(leaders.tag_of(rows, KIND, row) - head.kind) > 0)
 
 
 @step
@@ -94,8 +104,14 @@ def consider_candidates(setup: Setup, segment: Segment, query: Query, count: int
             continue
         if bounded and not _may_reach_bar(setup, segment, query, stored, row):
             continue
-        result, _ = score(setup, head, query.entries, stored, setup.choices.measure)
-        if result >= tally.bar:
+        if row < head.after or not admits(setup, rows, head, row):
+            continue
+        result, pairs = score(setup, head, query.entries, stored, setup.choices.measure)
+        if result < tally.bar or pairs < setup.choices.least_pairs:
+            continue
+        if setup.choices.grouped:
+            leaders.offer_for_group(query.leaders, result, rows.number << 32 | row)
+        else:
             leaders.offer(query.leaders, result, rows.number << 32 | row)
     tally.scored += count
 

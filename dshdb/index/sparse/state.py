@@ -78,6 +78,10 @@ class Choices(Struct):
     heaviest: float
     floor_terms: F32  # [query symbol]: its part of the match floor
     floor_constant: float
+    grouped: bool
+    reach: float
+    same_kind: bool
+    least_pairs: int
 
 
 # Scratch space

@@ -63,6 +63,10 @@ def choices_for(scoring: Scoring, options: Options, floor_terms: Array, floor_co
         heaviest=np.abs(scoring.pair).max() / SCALE + _HEAVIEST_OWN_WEIGHT if by_table else 1.0,
         floor_terms=floor_terms.astype(np.float32),
         floor_constant=floor_constant,
+        grouped=options.grouped,
+        reach=options.reach,
+        same_kind=options.same_kind,
+        least_pairs=options.least_pairs,
     )
 
 

@@ -65,7 +65,8 @@ class Sync:
         self._chosen: dict[str, Spectrum] = {}
         # Spectra whose title a row has that a later spectrum may still turn out to be.
         self._waiting: list[Spectrum] = []
-        self._new_by_peaks: dict[bytes, str] = {}  # the ids of added rows, which may be new versions of hashed ones
+        self._new_by_peaks: dict[bytes, str] = {}  # the ids of new rows, which may be versions of hashed ones
+        self._added: set[str] = set()  # those of them that replaced none
         self._has_hashed = any(map(identity.is_hashed, self._earlier))
         self._conflicts: list[tuple[str, str]] = []
         self._summary = Summary()
@@ -112,6 +113,7 @@ class Sync:
         self._summary.renamed += id != (spectrum.id or names.plain)
         if self._has_hashed:
             self._new_by_peaks[identity.peaks_digest(spectrum)] = id
+            self._added.add(id)
         self._write(id, corrections.of_origin(spectrum, self._origin))
 
     def _settle(self, spectrum: Spectrum, names: Names, beside: str, *, may_wait: bool) -> None:
@@ -134,6 +136,7 @@ class Sync:
         for id in free:
             held = self._holders[id]
             if held.metadata.get(ORIGIN) == self._origin and not history_of(held) and spectrum.id == id:
+                self._new_by_peaks[identity.peaks_digest(spectrum)] = id
                 return self._follow(id, spectrum, is_version=False)
         return self._add(spectrum, names, beside)
 
@@ -163,9 +166,10 @@ class Sync:
         for old in self._shelf.get([id for id in gone if identity.is_hashed(id)]).values():
             if len(old.mz) and (id := self._new_by_peaks.pop(identity.peaks_digest(old), None)):
                 pairs[id] = old
-        self._summary.added -= len(pairs)
-        self._summary.removed -= len(pairs)
-        self._summary.replaced += len(pairs)
+        moved = len(self._added.intersection(pairs))
+        self._summary.added -= moved
+        self._summary.removed -= moved
+        self._summary.replaced += moved
         revised = {}
         for id, new in self._shelf.get([id for id, old in pairs.items() if history_of(old)]).items():
             revised[id], conflicts = corrections.carried_over(pairs[id], new)

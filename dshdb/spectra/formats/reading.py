@@ -26,6 +26,7 @@ from dshdb.spectra.spectrum import (
     fields_of,
     fingerprint,
     first_reading,
+    from_file,
 )
 
 _WARNINGS_A_FILE = 10
@@ -69,6 +70,7 @@ class _State:
 
     def _file(self, source: Source) -> Iterator[Spectrum]:
         self._warnings.clear()
+        name = str(source.name)
         number = 0
         try:
             with contextlib.closing(kinds.records_of(source, self._choices)) as records:
@@ -76,7 +78,7 @@ class _State:
                     self._records += 1
                     self._short = None
                     if (spectrum := self._spectrum(source.name, number, record)) is not None:
-                        yield spectrum
+                        yield from_file(spectrum, name)
         except kinds.NoSpectra as error:
             if source.named or textfile.ending_of(source.name) in textfile.SPECTRAL_ENDINGS:
                 raise InputError(str(error)) from None

@@ -262,6 +262,7 @@ def encode(
         head.first = done
         head.count = len(peaks.mz)
         head.variant = variants[spectrum]
+        head.after = 0
         _weigh(rules, peaks.intensity, entries[done:], _row(work, 0))
         _place(rules, peaks.mz, own[0], head, entries[done:])
         done += head.count

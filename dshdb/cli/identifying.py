@@ -1,0 +1,93 @@
+"""Commands that say which compound each spectrum is, and how sure that is."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dshdb.cli import arguments, listing, terminal
+from dshdb.cli.arguments import (
+    Db,
+    Files,
+    Immutable,
+    Out,
+    Reading,
+    RtTolerance,
+    Scheduler,
+    Threads,
+    Where,
+    Window,
+    Workers,
+)
+from dshdb.cli.face import Inputs
+from dshdb.cli.location import Location
+from dshdb.cli.opening import opened_library
+from dshdb.cli.where import filter_from
+
+_USUAL_FDR = 0.05
+
+
+def identify(
+    db: Db,
+    files: Files,
+    reading: Reading,
+    fdr: Annotated[
+        float | None,
+        typer.Option(min=0, max=1, metavar="Q", help="Keep only q-values up to this. Default: every query."),
+    ] = None,
+    out: Out = None,
+    report: Annotated[Path | None, typer.Option(metavar="PAGE", help="Also write an HTML report.")] = None,
+    precursor_tolerance: Window = None,
+    rt_tolerance: RtTolerance = None,
+    where: Where = None,
+    threads: Threads = None,
+    immutable: Immutable = False,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """Give each query its likeliest compound, the probability that it is right, and a q-value.
+
+    Example: dshdb identify lib run.mzML --fdr 0.05 -o compounds.tsv --report report.html
+    """
+    from dshdb.cli.spectral_inputs import queries_of
+    from dshdb.spectra.identifying import identifications
+
+    listing.check(out, files)
+    if report and report.suffix.lower() not in (".html", ".htm"):
+        raise typer.BadParameter(f"{report} must end in .html", param_hint="--report")
+    window = arguments.checked_window(precursor_tolerance)
+    with opened_library(Location(db, scheduler, workers, immutable), "identify") as face:
+        found = face.handle.identify(
+            queries_of(Inputs(files, reading)),
+            precursor_tolerance=window,
+            rt_tolerance=rt_tolerance,
+            where=filter_from(where, face),
+            threads=threads,
+        )
+    rate = _USUAL_FDR if fdr is None else fdr
+    if report:
+        found.report(report, rate)
+        terminal.note(f"wrote {report}")
+    if out or not (report and terminal.is_interactive()):
+        lines = identifications.lines_of(found if fdr is None else found.accepted(fdr))
+        listing.emit(lines, identifications.COLUMNS, out)
+    terminal.note(f"{len(found.accepted(rate)):,} of {len(found):,} queries are identified at q ≤ {rate:g}")
+
+
+def calibrate(
+    db: Db,
+    group_by: Annotated[str, typer.Option(metavar="FIELD", help="The field that names the compound.")] = "inchikey",
+    across: Annotated[
+        str | None, typer.Option(metavar="FIELD", help="Match only spectra that differ in it, such as the laboratory.")
+    ] = None,
+    precursor_tolerance: Window = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """Learn the probabilities of `identify` from a library's own replicates, and say how well they hold.
+
+    Example: dshdb calibrate lib --across contributor
+    """
+    window = arguments.checked_window(precursor_tolerance)
+    with opened_library(Location(db, scheduler, workers), "calibrate", writing=True) as face:
+        terminal.say(face.handle.calibrate(group_by, across, precursor_tolerance=window))

@@ -1,0 +1,146 @@
+"""The options of a spectral search: checked, and turned into what the core and the kernels need."""
+
+import functools
+import math
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dshdb.base import limits
+from dshdb.base.errors import InputError
+from dshdb.core import filters, searching, tags
+from dshdb.core.collection import Queries
+from dshdb.core.filters import Where
+from dshdb.core.searching import Request
+from dshdb.core.tags import Reading, Tag
+from dshdb.index.sparse.layout import BY_ENTROPY, BY_PRODUCT, BY_TABLE, Vectors
+from dshdb.spectra import codec as codecs
+from dshdb.spectra import fields
+from dshdb.spectra import tolerance as tolerances
+from dshdb.spectra.codec import SpectralCodec
+from dshdb.spectra.spectrum import Spectrum
+from dshdb.spectra.tolerance import Tolerance
+from dshdb.storage import metadata
+
+_MEASURES = {"likelihood": BY_TABLE, "entropy": BY_ENTROPY, "cosine": BY_PRODUCT}
+# A query picks the filter that leaves out the opposite ion mode.
+VARIANTS = {None: 0, "positive": 1, "negative": 2}
+MODE_FILTERS = ((), filters.unless("ion_mode", "negative"), filters.unless("ion_mode", "positive"))
+_SKELETON = 14  # characters of an InChIKey; stereoisomers share them, and fragment alike
+
+
+def _label(value: object) -> float:
+    return tags.label_of(value) if not isinstance(value, str) or fields.is_known(value) else math.nan
+
+
+def _skeleton(value: object) -> float:
+    return _label(value[:_SKELETON].upper() if isinstance(value, str) else value)
+
+
+def label_in(field: str) -> Reading:
+    """Rows with the same number are of one compound, or whatever else the field names."""
+    return Reading(field, _skeleton if field == "inchikey" else _label)
+
+
+def group_of(field: str, packed: bytes) -> float:
+    """Of a row, by its metadata."""
+    value = metadata.decode(packed).get(field)
+    return label_in(field).number_of(
+        tuple(value) if isinstance(value, list) else ... if isinstance(value, dict) else value
+    )
+
+
+def _number(value: object) -> float:
+    if isinstance(value, str):
+        value = fields.number_in(value)
+    return float(value) if isinstance(value, int | float) else math.nan
+
+
+def _size(value: object) -> float:
+    return abs(_number(value))
+
+
+TIME: Tag = (Reading("retention_time", _number),)
+CHARGE: Tag = (Reading("charge", _size),)
+
+
+def warn_of_missing_precursors(spectra: Sequence[Spectrum], mode: str) -> None:
+    if mode != "open" and any(spectrum.precursor_mz is None for spectrum in spectra):
+        warnings.warn(f"queries without a precursor m/z are searched in open mode, not {mode}", stacklevel=4)
+
+
+class Asked(NamedTuple):
+    request: Request
+    mode: str
+    window: Tolerance
+
+    def encoded(self, codec: SpectralCodec, spectra: Sequence[Spectrum]) -> Vectors:
+        by_mode = len(self.request.variants) > 1
+        variants = np.array([VARIANTS[spectrum.ion_mode] if by_mode else 0 for spectrum in spectra], np.int64)
+        vectors = codec.queries(spectra, variants, self.mode, self.window)
+        if self.request.tags:
+            vectors.heads["point"] = [_number(spectrum.metadata.get("retention_time")) for spectrum in spectra]
+            vectors.heads["kind"] = [_size(spectrum.charge) for spectrum in spectra]
+        return vectors
+
+    def queries(self, spectra: Sequence[Spectrum]) -> Queries[SpectralCodec]:
+        warn_of_missing_precursors(spectra, self.mode)
+        return Queries(len(spectra), len(spectra), lambda codec, first, end: self.encoded(codec, spectra[first:end]))
+
+
+@functools.lru_cache(256)
+def _for_spectra(request: Request, mode: str, precursor_tolerance: str, rank_by: str, any_ion_mode: bool) -> Asked:
+    for name, value, choices in (("mode", mode, codecs.CHANNELS), ("rank_by", rank_by, _MEASURES)):
+        if value not in choices:
+            raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    options = request.options
+    if rank_by != "likelihood":
+        options = options._replace(measure=_MEASURES[rank_by], recall=1.0)
+    variants = tuple(request.variants[0] + extra for extra in MODE_FILTERS[: 1 if any_ion_mode else None])
+    window = tolerances.of_precursors(precursor_tolerance)
+    return Asked(request._replace(options=options, variants=variants), mode, window)
+
+
+def _narrowed(
+    request: Request, one_per: str | None, rt_tolerance: float | None, min_matched_peaks: int | None, match_charge: bool
+) -> Request:
+    if not isinstance(one_per, str | None):
+        raise InputError(f'one_per must name a field, such as "inchikey", not {one_per!r}')
+    options = request.options._replace(
+        grouped=one_per is not None,
+        reach=math.inf if rt_tolerance is None else limits.real("rt_tolerance", rt_tolerance, 0),
+        same_kind=bool(match_charge),
+        least_pairs=limits.whole("min_matched_peaks", min_matched_peaks or 0, 0, limits.PEAKS),
+    )
+    group = () if one_per is None else (label_in(one_per.lower()),)
+    return request._replace(
+        options=options,
+        tags=(group, () if rt_tolerance is None else TIME, CHARGE if match_charge else ()),
+        needed=() if one_per is None else filters.parse({one_per.lower(): None}),
+    )
+
+
+def ask(
+    k: int | None,
+    *,
+    mode: str = "identity",
+    precursor_tolerance: str = "0.01 Da",
+    rank_by: str = "likelihood",
+    min_score: float | None = None,
+    recall: float = 0.99,
+    where: Where | None = None,
+    any_ion_mode: bool = False,
+    epsilon: float = 0.0,
+    one_per: str | None = None,
+    rt_tolerance: float | None = None,
+    min_matched_peaks: int | None = None,
+    match_charge: bool = False,
+) -> Asked:
+    request = searching.request(k, min_score, recall, where, epsilon, numbers_in_text=True)
+    if one_per is not None or rt_tolerance is not None or min_matched_peaks or match_charge:
+        request = _narrowed(request, one_per, rt_tolerance, min_matched_peaks, match_charge)
+        if isinstance(where, filters.Checked):
+            request = request._replace(needed=())
+    return _for_spectra(request, str(mode), str(precursor_tolerance), str(rank_by), bool(any_ion_mode))

@@ -1,0 +1,118 @@
+"""The report: one page with its data, style and script inside. Users' text reaches it only as JSON."""
+
+import base64
+import hashlib
+import json
+from collections.abc import Sequence
+from importlib import resources
+
+import numpy as np
+
+from dshdb.base import output
+from dshdb.base.arrays import Array, Ragged, offsets_of
+from dshdb.base.output import PathLike
+from dshdb.index.sparse import layout
+from dshdb.spectra import comparing, encoding
+from dshdb.spectra.codec import SpectralCodec
+from dshdb.spectra.hit import query_cells
+from dshdb.spectra.identifying.outcome import Outcome
+from dshdb.spectra.spectrum import as_text
+from dshdb.spectra.tolerance import UNITS
+from dshdb.storage import metadata
+from dshdb.theory.weights import SCALE
+
+_PEAKS = 120  # the strongest of a spectrum that are drawn
+_CANDIDATES = 5
+_TEXT = 300  # characters of a field
+_ESCAPES = {ord(character): f"\\u{ord(character):04x}" for character in "<>&\u2028\u2029"}
+
+
+def _drawn(mz: Array, intensity: Array) -> list[list[float]]:
+    """The m/z, and the heights in thousandths."""
+    kept = np.sort(np.argsort(-intensity, kind="stable")[:_PEAKS])
+    heights = (intensity[kept] / (intensity.max(initial=0) or 1) * 1000).round().astype(int)
+    return [np.minimum(mz[kept], 1e9).round(4).tolist(), heights.tolist()]
+
+
+def _text(value: object) -> str:
+    return "" if value is None else as_text(value)[:_TEXT]
+
+
+def _number(value: object) -> float | None:
+    return round(value, 4) if isinstance(value, int | float) and abs(value) < 1e15 else None
+
+
+def _matches(
+    outcome: Outcome, places: Array, queries: Array, raws: Sequence[bytes], rows: Array
+) -> list[list[list[float]]]:
+    """For each pair of one of the `places` and one of the `raws`: the m/z of the cleaned peaks that match, on each side."""
+    rules = SpectralCodec(outcome.settings).rules
+    asked = encoding.encode(rules, encoding.raw_of([outcome.queries[place] for place in places]))
+    stored = encoding.encode(rules, Ragged.of(raws))
+    found = comparing.matches(asked.take(queries), stored.take(rows))
+    ours = (asked.entries["position"][found.query] / UNITS).round(4).tolist()
+    theirs = (stored.entries["position"][found.stored] / UNITS).round(4).tolist()
+    bounds = np.searchsorted(found.pair, np.arange(len(rows) + 1)).tolist()
+    return [[ours[first:end], theirs[first:end]] for first, end in zip(bounds, bounds[1:], strict=False)]
+
+
+def _data(outcome: Outcome, places: Array, fdr: float) -> dict[str, object]:
+    counts = np.minimum(np.diff(outcome.bounds)[places], _CANDIDATES)
+    firsts = offsets_of(counts)
+    shown = np.repeat(outcome.bounds[places] - firsts[:-1], counts) + np.arange(firsts[-1])
+    best = outcome.best[shown]
+    references, rows = np.unique(best["reference"], return_inverse=True)
+    stored = [outcome.rows[reference] for reference in references.tolist()]
+    raws = [layout.payload_of(row.record, layout.VALUES) for row in stored]
+    matches = _matches(outcome, places, np.repeat(np.arange(len(places)), counts), raws, rows)
+    scores = (np.array([best[name] for name in ("score", "entropy", "product")]) / SCALE).round(3).T.tolist()
+    candidates = [
+        [row, round(probability, 4), *measures, round(anchor / UNITS, 5), *matched]
+        for row, probability, measures, anchor, matched in zip(
+            rows.tolist(), outcome.probability[shown].tolist(), scores, best["anchor"].tolist(), matches, strict=True
+        )
+    ]
+    files: dict[str, int] = {}
+    queries = []
+    for number, place in enumerate(places.tolist()):
+        query = outcome.queries[place]
+        file, name, precursor, time = query_cells(query)
+        cells = [files.setdefault(_text(file), len(files)), _text(query.id or place), _text(name)]
+        numbers = [_number(precursor), _number(time), float(outcome.q_value[place])]
+        queries.append(
+            [*cells, *numbers, *_drawn(query.mz, query.intensity), candidates[firsts[number] : firsts[number + 1]]]
+        )
+    records = [
+        [
+            row.id.decode(),
+            [[_text(name), _text(value)] for name, value in metadata.decode(row.metadata).items()],
+            *_drawn(*encoding.peaks_of(raw)),
+        ]
+        for row, raw in zip(stored, raws, strict=True)
+    ]
+    return {
+        "fdr": fdr,
+        "caveats": outcome.caveats,
+        "tolerance": outcome.settings["model"]["tolerance"],
+        "knownShare": outcome.known_share,
+        "files": list(files),
+        "queries": queries,
+        "records": records,
+    }
+
+
+def _hash(text: str) -> str:
+    return base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()
+
+
+def write(path: PathLike, outcome: Outcome, places: Array, fdr: float) -> None:
+    page, style, script = (
+        (resources.files(__package__) / f"report.{ending}").read_text("utf-8") for ending in ("html", "css", "js")
+    )
+    policy = f"default-src 'none'; script-src 'sha256-{_hash(script)}'; style-src 'sha256-{_hash(style)}'"
+    before, after = (
+        page.replace("@policy@", policy).replace("@style@", style).replace("@script@", script).split("@data@")
+    )
+    data = json.dumps(_data(outcome, places, fdr), separators=(",", ":"), allow_nan=False).translate(_ESCAPES)
+    with output.replacing(path) as file:
+        file.write((before + data + after).encode())

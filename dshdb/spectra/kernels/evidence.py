@@ -1,0 +1,169 @@
+"""The kernels that describe, for each query, each compound that has its precursor."""
+
+import math
+
+from dshdb.index import leaders
+from dshdb.index.engine import GROUP, KIND, Rows
+from dshdb.index.machine.jit import inlined, kernel, step
+from dshdb.index.machine.structs import F64, I64, Span
+from dshdb.index.sparse import gathering, matching, scoring
+from dshdb.index.sparse.layout import Entry, Head
+from dshdb.index.sparse.records import Stored, share_of, stored_at
+from dshdb.index.sparse.state import Pair, Segment, Setup
+from dshdb.spectra.kernels.candidates import Best, Candidate, Shape
+from dshdb.theory.weights import SCALE
+
+
+@inlined
+def _add_peak(shape: Shape, share: float, position: int, anchor: int) -> None:
+    shape.peaks += 1
+    shape.entropy -= share * math.log(share + 1e-300)
+    shape.centre += share * position / anchor
+
+
+@step
+def _describe_best(setup: Setup, head: Head, own: Span[Entry], stored: Stored, best: Best) -> None:
+    best.explained = best.covered = best.error = best.shared_centre = 0.0
+    for pair in matching.match(setup.scratch.matcher, head, own, stored, False):
+        entry = own[pair.query]
+        best.explained += entry.share
+        best.covered += share_of(stored, pair.stored)
+        best.error += entry.share * abs(entry.position - stored.positions[pair.stored]) / max(entry.reach, 1)
+        best.shared_centre += entry.share * entry.position / head.anchor
+    best.anchor = head.anchor - stored.anchor
+    best.shape.peaks = 0
+    best.shape.entropy = best.shape.centre = 0.0
+    for at in range(len(stored.positions)):
+        _add_peak(best.shape, share_of(stored, at), stored.positions[at], stored.anchor)
+
+
+@inlined
+def _count_in(candidate: Candidate, own: Span[Entry], stored: Stored, pairs: Span[Pair]) -> tuple[int, int]:
+    """Returns the spectrum's entropy similarity and cosine."""
+    entropy = product = 0
+    for pair in pairs:
+        entropy += matching.entropy(own[pair.query], stored, pair.stored)
+        product += matching.product(own[pair.query], stored, pair.stored)
+        candidate.met |= 1 << (pair.query & 63)
+    entropy = min(entropy, int(SCALE))
+    product = min(product, int(SCALE))
+    candidate.spectra += 1
+    candidate.entropy_sum += entropy
+    candidate.top_entropy = max(candidate.top_entropy, entropy)
+    candidate.top_product = max(candidate.top_product, product)
+    candidate.top_matched = max(candidate.top_matched, len(pairs))
+    return entropy, product
+
+
+@step
+def _meet(
+    setup: Setup,
+    all_rows: Span[Rows],
+    reference: int,
+    rows: Rows,
+    head: Head,
+    own: Span[Entry],
+    found: Span[Candidate],
+    count: int,
+) -> int:
+    """Count a row in, as one of the `count` candidates or a new one, which needs zeros. Returns how many there are."""
+    row = reference & 0xFFFFFFFF
+    stored = stored_at(rows, setup.tables.values, row)
+    if not (
+        len(stored.positions) and matching.near(stored, head, head.window) and scoring.admits(setup, rows, head, row)
+    ):
+        return count
+    group = leaders.tag_of(rows, GROUP, row)
+    at = 0
+    while at < count and found[at].group != group:
+        at += 1
+    if at == len(found):
+        return count + 1
+    candidate = found[at]
+    candidate.group = group
+    pairs = matching.match(setup.scratch.matcher, head, own, stored, False)
+    score = scoring.by_table(setup, head, own, stored, pairs)
+    entropy, product = _count_in(candidate, own, stored, pairs)
+    best = candidate.best
+    if (
+        at == count
+        or score > best.score
+        or (score == best.score and leaders.id_follows(all_rows, best.reference, reference))
+    ):
+        best.reference = reference
+        best.score = score
+        best.entropy = entropy
+        best.product = product
+        best.matched = len(pairs)
+    return max(count, at + 1)
+
+
+@step
+def _is_akin(setup: Setup, rows: Rows, row: int, head: Head, own: Span[Entry]) -> bool:
+    if leaders.tag_of(rows, KIND, row) == head.kind:
+        return True
+    stored = stored_at(rows, setup.tables.values, row)
+    same = len(stored.positions) == len(own)
+    for at in range(len(own) if same else 0):
+        same &= stored.positions[at] == own[at].position and share_of(stored, at) == own[at].share
+    return same
+
+
+@kernel
+def gather(
+    setup: Setup,
+    segments: Span[Segment],
+    rows: Span[Rows],
+    heads: Span[Head],
+    entries: Span[Entry],
+    apart: bool,
+    found: Span[Candidate],
+) -> int:
+    """Fill zeros with the candidates of each query in turn. Returns how many there are, or -1 if they need more room.
+
+    With `apart`, rows of the query's kind and copies of it are left out.
+    """
+    done = 0
+    for query in range(len(heads)):
+        head = heads[query]
+        own = matching.entries_of(head, entries)
+        setup.scratch.query_score = setup.tables.constant
+        for entry in own:
+            setup.scratch.query_score += setup.tables.weights.query[entry.symbol]
+        matching.prepare(setup.scratch.matcher, own)
+        count = 0
+        for segment in segments[head.variant * len(rows) : (head.variant + 1) * len(rows)]:
+            listed = len(segment.channels) > 0
+            first = gathering.first_at_least(segment.anchors, (head.anchor - head.window) << 24)
+            end = gathering.first_at_least(segment.anchors, (head.anchor + head.window + 1) << 24)
+            for at in range(first, end if listed else segment.rows.count):
+                row = segment.anchors[at] & 0xFFFFFF if listed else at
+                if head.anchor and len(own) and row < segment.rows.count and leaders.allowed(segment.rows, row):
+                    if apart and _is_akin(setup, segment.rows, row, head, own):
+                        continue
+                    reference = segment.rows.number << 32 | row
+                    count = _meet(setup, rows, reference, segment.rows, head, own, found[done:], count)
+                    if done + count > len(found):
+                        return -1
+        for candidate in found[done : done + count]:
+            candidate.query = query
+            reference = candidate.best.reference
+            stored = stored_at(rows[reference >> 32], setup.tables.values, reference & 0xFFFFFFFF)
+            _describe_best(setup, head, own, stored, candidate.best)
+        done += count
+    return done
+
+
+@kernel
+def describe_queries(
+    heads: Span[Head], entries: Span[Entry], shapes: Span[Shape], queries: I64, met: I64, shares: F64
+) -> None:
+    """Fill zeros with each query's shape, and with the share of its query that each candidate's spectra have `met`."""
+    for query in range(len(heads)):
+        head = heads[query]
+        for entry in matching.entries_of(head, entries):
+            _add_peak(shapes[query], entry.share, entry.position, max(head.anchor, 1))
+    for candidate in range(len(queries)):
+        own = matching.entries_of(heads[queries[candidate]], entries)
+        for at in range(len(own)):
+            shares[candidate] += own[at].share * ((met[candidate] >> (at & 63)) & 1)
