@@ -28,8 +28,8 @@ _CHUNK_PEAKS = 1 << 20
 
 
 class _Read:
-    """What a spectrum remembers besides its fields: from a file its name and its first reading, by which libraries know it, and
-    from a library the history of its corrections."""
+    """What a spectrum remembers besides its fields: from a file its name and its first reading, by which libraries
+    know it, and from a library the history of its corrections."""
 
     __slots__ = ("_file", "_first", "_history")
 

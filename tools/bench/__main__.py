@@ -7,9 +7,9 @@ from pathlib import Path
 from tools import data
 from tools.bench.report import Run
 
-USUAL = ("dense", "costs", "storage", "spectra", "million", "recall", "quality", "shards")
+NEED_DATA = ("identify", "codes", "spectra", "joins", "reading", "curating", "million", "quality")
+USUAL = (*NEED_DATA, "dense", "costs", "storage", "recall", "shards")
 ON_REQUEST = ("slow_peers", "ten_million")
-NEED_DATA = ("spectra", "million", "quality")
 
 
 def main() -> None:

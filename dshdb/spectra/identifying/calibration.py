@@ -142,8 +142,8 @@ def _held_out(trial: Trial, lessons: Lessons, start: Network | None, across: str
         )
     probability, truth, taken = map(np.concatenate, (sureness, right, accepted))
     error = np.abs(np.bincount((probability * 10).astype(int), probability - truth)).sum() / len(truth)
-    wrong = np.count_nonzero(taken & ~truth) / max(np.count_nonzero(taken), 1)
-    return Calibration(len(truth), int(np.count_nonzero(taken)), float(wrong), float(error), across)
+    count = int(taken.sum())
+    return Calibration(len(truth), count, int((taken & ~truth).sum()) / max(count, 1), float(error), across)
 
 
 def learned(
@@ -151,12 +151,13 @@ def learned(
 ) -> tuple[Calibrator, Calibration]:
     query = trial.candidates["query"]
     right = query[trial.candidates["group"] == trial.compound[query]]
-    if len(right) < _FEWEST_RIGHT or len(np.unique(trial.compound[right])) < _FEWEST_COMPOUNDS:
+    compounds = len(np.unique(trial.compound[right]))
+    if len(right) < _FEWEST_RIGHT or compounds < _FEWEST_COMPOUNDS:
         other = f" from another {question.apart_by}" if question.apart_by else ""
         raise InputError(
-            f"only {len(right):,} spectra of {len(np.unique(trial.compound[right])):,} compounds have a replicate{other} "
-            f"with the same {question.group_by}; calibrating needs {_FEWEST_RIGHT} of {_FEWEST_COMPOUNDS} at least, and "
-            "thousands to do it well"
+            f"only {len(right):,} spectra of {compounds:,} compounds have a replicate{other} with the same "
+            f"{question.group_by}; calibrating needs {_FEWEST_RIGHT} of {_FEWEST_COMPOUNDS} at least, and thousands to "
+            "do it well"
         )
     lessons = examples.lessons_of(trial)
     calibrator = Calibrator(

@@ -16,7 +16,7 @@ from dshdb.spectra.spectrum import Spectrum, described
 
 # The library is also thinned to these shares of its compounds, which shows what a query without its own looks like.
 _KEPT = (1.0, 0.6, 0.3)
-_MOST_WEIGHT = 4  # queries; a compound with more from one source counts as so many
+_MOST_WEIGHT = 10  # queries; a compound with more from one source counts as so many
 
 
 def labels(spectra: Iterable[Spectrum], field: str) -> Array:

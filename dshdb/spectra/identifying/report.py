@@ -5,6 +5,7 @@ import hashlib
 import json
 from collections.abc import Sequence
 from importlib import resources
+from itertools import pairwise
 
 import numpy as np
 
@@ -45,7 +46,7 @@ def _number(value: object) -> float | None:
 def _matches(
     outcome: Outcome, places: Array, queries: Array, raws: Sequence[bytes], rows: Array
 ) -> list[list[list[float]]]:
-    """For each pair of one of the `places` and one of the `raws`: the m/z of the cleaned peaks that match, on each side."""
+    """For each pair of one of the `places` and one of the `raws`: the m/z of the cleaned peaks that match."""
     rules = SpectralCodec(outcome.settings).rules
     asked = encoding.encode(rules, encoding.raw_of([outcome.queries[place] for place in places]))
     stored = encoding.encode(rules, Ragged.of(raws))
@@ -53,7 +54,7 @@ def _matches(
     ours = (asked.entries["position"][found.query] / UNITS).round(4).tolist()
     theirs = (stored.entries["position"][found.stored] / UNITS).round(4).tolist()
     bounds = np.searchsorted(found.pair, np.arange(len(rows) + 1)).tolist()
-    return [[ours[first:end], theirs[first:end]] for first, end in zip(bounds, bounds[1:], strict=False)]
+    return [[ours[first:end], theirs[first:end]] for first, end in pairwise(bounds)]
 
 
 def _data(outcome: Outcome, places: Array, fdr: float) -> dict[str, object]:

@@ -15,7 +15,7 @@ _UNITS = 16
 _STEPS = 1500
 _BATCH = 512  # queries
 _RATE = 0.01
-_DECAY = 3e-4  # of the weights, towards 0
+_DECAY = 2e-3  # of the weights, towards 0
 _PULL = 30.0  # of the weights towards those of an earlier network, in queries
 
 
