@@ -35,12 +35,14 @@ def info(
         return terminal.say(as_json(facts, indent=2))
     about = [
         f"{name.replace('_', ' ')} {facts[name]}"
-        for name in ("length", "stored_symbols", "query_symbols", "tolerance", "cleaning", "format")
+        for name in ("length", "stored_symbols", "query_symbols", "ranking", "tolerance", "cleaning", "format")
         if name in facts
     ]
     parts = ", ".join(
         f"{name} {terminal.size(size)}" for name, size in facts["bytes"].items() if size and name != "total"
     )
+    if facts.get("packed"):
+        about.append("packed")
     if "shards" in facts:
         about.append(f"{len(facts['shards'])} shards")
     fields = facts["fields"] if len(facts["fields"]) <= _SHOWN_FIELDS else [*facts["fields"][:_SHOWN_FIELDS], "..."]

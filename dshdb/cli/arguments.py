@@ -54,6 +54,7 @@ RtTolerance = Annotated[
     float | None, typer.Option(min=0, metavar="SECONDS", help="How far retention times may differ, where known.")
 ]
 Sparse = Annotated[bool, typer.Option("--sparse", help="Symbol 0 is the background, and takes no space.")]
+Packed = Annotated[bool, typer.Option("--packed", help="Vectors are bits, packed into bytes or written in hex.")]
 IndexBytes = Annotated[int | None, typer.Option(min=0, metavar="N", help="Disk for the index of each vector.")]
 
 MODEL_HELP = f"A model's JSON file, or one of {named.NAMES}."

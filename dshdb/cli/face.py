@@ -34,6 +34,7 @@ class Asked(NamedTuple):
     general: SearchOptions
     spectral: "SpectralOptions"  # only those that were given
     threads: int | None = None
+    max_distance: int | None = None
 
 
 class Found(NamedTuple):

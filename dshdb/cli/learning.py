@@ -11,7 +11,7 @@ import dshdb
 from dshdb.base.errors import InputError
 from dshdb.base.sheets import as_json
 from dshdb.cli import arguments, terminal
-from dshdb.cli.arguments import AsJson, Db, IndexBytes, Reading, Sparse, Tolerance
+from dshdb.cli.arguments import AsJson, Db, IndexBytes, Packed, Reading, Sparse, Tolerance
 from dshdb.cli.face import Inputs
 from dshdb.cli.location import Location
 from dshdb.cli.opening import opened
@@ -46,6 +46,7 @@ def fit(
     bins: Annotated[
         bool, typer.Option("--bins", help="Match in fixed bins of twice the tolerance, as the paper does.")
     ] = False,
+    packed: Packed = False,
 ) -> None:
     """Learn a model from replicate spectra, or from true pairs of vectors.
 
@@ -72,7 +73,7 @@ def fit(
     else:
         x_array, y_array = ("x", "y") if len(files) == 1 else (None, None)
         with archive.whole(files[0], x_array) as x, archive.whole(files[-1], y_array) as y:
-            model = dshdb.Model.fit(x, y)
+            model = dshdb.Model.fit(x, y, packed=packed)
     model.save(out)
     terminal.say(f"wrote {out}: {repr(model).strip('<>')}")
 

@@ -25,6 +25,7 @@ _SHOWN = {
     "probability": _Shown("probability", ".3f"),
     "q_value": _Shown("q", ".3f"),
     "score": _Shown("score", ".2f"),
+    "distance": _Shown("distance", "d"),
     "entropy": _Shown("entropy", ".3f"),
     "cosine": _Shown("cosine", ".3f"),
     "matched_peaks": _Shown("peaks", "d"),

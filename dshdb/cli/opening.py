@@ -16,7 +16,7 @@ from dshdb.cli.face import Face
 from dshdb.cli.location import Location, is_database, library_at, open_library, reached
 from dshdb.cli.vector_face import VectorFace
 from dshdb.storage import folder as storage
-from dshdb.vectors.database import column_names
+from dshdb.vectors.database import column_names, form_of
 
 if TYPE_CHECKING:
     from dshdb.cli.spectral_face import SpectralFace
@@ -29,13 +29,13 @@ _CREATION_SECONDS = 5.0  # for which a library that another process is making is
 def _vectors(at: Location, folders: list[str] | None, client: "Client | None", readonly: bool) -> VectorFace:
     if folders is None:
         database = dshdb.open(at.db, readonly=readonly, immutable=at.immutable)
-        return VectorFace(database, partial(column_names, database), database)
+        return VectorFace(database, form_of(database), partial(column_names, database), database)
     from dshdb import shards
     from dshdb.shards import databases
 
     workers = at.worker_names
     sharded = shards.open(folders, client=client, workers=workers, readonly=readonly, immutable=at.immutable)
-    return VectorFace(sharded, partial(databases.column_names, sharded))
+    return VectorFace(sharded, databases.form_of(sharded), partial(databases.column_names, sharded))
 
 
 @contextlib.contextmanager
@@ -69,7 +69,7 @@ def _holds_vectors(file: Path) -> bool:
     if textfile.ending_of(file) in (".csv", ".tsv") and file.is_file():
         with textfile.opened(file) as stream:
             return not transitions.is_table(next(textfile.blocks(file, stream, "latin-1"), ""))
-    return textfile.ending_of(file) in (".npy", ".npz", ".csv", ".tsv")
+    return textfile.ending_of(file) in (".npy", ".npz", ".csv", ".tsv", ".bin", ".hex")
 
 
 @contextlib.contextmanager
@@ -93,7 +93,8 @@ def library_if_absent(at: Location, files: list[Path], tolerance: str | None, *,
         return
     if any(map(_holds_vectors, files)):
         raise InputError(
-            f"there is no database at {db}; for vectors, run first: dshdb create {db} --model FILE --length N"
+            f"there is no database at {db}; for vectors, run first: dshdb create {db} --model FILE --length N, or "
+            "with --packed in place of the model for binary codes"
         )
     model = None
     if is_database(files[0]) and tolerance is None:

@@ -17,6 +17,7 @@ from dshdb.cli.arguments import (
     Files,
     Immutable,
     IndexBytes,
+    Packed,
     Reading,
     Scheduler,
     Sparse,
@@ -37,6 +38,7 @@ def create(
     model: Annotated[str | None, typer.Option(metavar="FILE", help=arguments.MODEL_HELP)] = None,
     length: Annotated[int | None, typer.Option(min=1, metavar="N", help="The length of the vectors.")] = None,
     sparse: Sparse = False,
+    packed: Packed = False,
     index_bytes: IndexBytes = None,
     tolerance: Tolerance = None,
     shards: Annotated[
@@ -45,7 +47,9 @@ def create(
     scheduler: Scheduler = None,
     workers: Workers = None,
 ) -> None:
-    """Make an empty database: for vectors with --model and --length, and else for spectra.
+    """Make an empty database: for vectors with --length and --model or --packed, and else for spectra.
+
+    Packed codes without a model rank by Hamming distance.
 
     Example: dshdb create db --model "hamming(0.8)" --length 2048
     """
@@ -59,14 +63,16 @@ def create(
     folders = db.split(",") if at.is_list or scheduler else None
     if shards:
         folders = subfolders(Path(db).absolute(), shards)
-    if isinstance(chosen, dshdb.Model):
+    if isinstance(chosen, dshdb.Model) or (packed and chosen is None):
         if length is None or tolerance is not None:
-            raise typer.BadParameter("a model of vectors needs --length, and takes no --tolerance")
-        single = partial(dshdb.create, db, chosen, length, sparse=sparse, index_bytes=index_bytes)
-        sharded = partial(sharding.create, model=chosen, length=length, sparse=sparse, index_bytes=index_bytes)
+            raise typer.BadParameter("vectors need --length, and take no --tolerance")
+        single = partial(dshdb.create, db, chosen, length, sparse=sparse, packed=packed, index_bytes=index_bytes)
+        sharded = partial(
+            sharding.create, model=chosen, length=length, sparse=sparse, packed=packed, index_bytes=index_bytes
+        )
         _make(at, folders, single, sharded, f"vectors of length {length}")
-    elif length is not None or sparse or index_bytes is not None:
-        raise typer.BadParameter("--length, --sparse and --index-bytes are for vectors, which need their --model")
+    elif length is not None or sparse or packed or index_bytes is not None:
+        raise typer.BadParameter("--length, --sparse and --index-bytes are for vectors, which need --model or --packed")
     else:
         library = partial(Library.create, db, tolerance, model=chosen)
         _make(at, folders, library, partial(sharding.create_library, tolerance=tolerance, model=chosen), "spectra")

@@ -43,6 +43,7 @@ K = Annotated[
     ),
 ]
 MinScore = Annotated[float | None, typer.Option(metavar="S", help="The least score of a hit.")]
+MaxDistance = Annotated[int | None, typer.Option(min=0, metavar="N", help="For codes: the most bits that may differ.")]
 Recall = Annotated[
     float, typer.Option(min=1e-6, max=1, metavar="R", help="The share of the best matches to find; 1 is exact.")
 ]
@@ -74,6 +75,7 @@ def search(
     reading: Reading,
     k: K = None,
     min_score: MinScore = None,
+    max_distance: MaxDistance = None,
     recall: Recall = 0.99,
     where: Where = None,
     out: Out = None,
@@ -111,7 +113,7 @@ def search(
             min_matched_peaks=min_matched_peaks,
             match_charge=match_charge,
         )
-        lines = _lines(face, Inputs(files, reading, array), Asked(k, general, spectral, threads))
+        lines = _lines(face, Inputs(files, reading, array), Asked(k, general, spectral, threads, max_distance))
         listing.emit(lines, face.columns, out)
 
 
@@ -121,6 +123,7 @@ def evaluate(
     reading: Reading,
     k: K = None,
     min_score: MinScore = None,
+    max_distance: MaxDistance = None,
     recall: Recall = 0.99,
     where: Where = None,
     mode: ModeOption = None,
@@ -137,7 +140,7 @@ def evaluate(
     with opened(Location(db, immutable=immutable)) as face:
         general = SearchOptions(min_score=min_score, recall=recall, epsilon=epsilon, where=filter_from(where, face))
         spectral = _given(mode=mode, precursor_tolerance=precursor_tolerance, any_ion_mode=any_ion_mode)
-        terminal.say(face.evaluate(Inputs(files, reading, array), Asked(k, general, spectral)))
+        terminal.say(face.evaluate(Inputs(files, reading, array), Asked(k, general, spectral, None, max_distance)))
 
 
 def plot(

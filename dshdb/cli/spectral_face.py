@@ -5,6 +5,8 @@ from itertools import islice
 from pathlib import Path
 from typing import cast
 
+import typer
+
 from dshdb.base.errors import InputError
 from dshdb.base.sheets import Line
 from dshdb.cli import arguments
@@ -28,6 +30,8 @@ _HITS_TO_FIND_ONE = 1000  # that are searched for the one that a plot is to show
 
 
 def _options(asked: Asked) -> SpectralOptions:
+    if asked.max_distance is not None:
+        raise typer.BadParameter("--max-distance is for binary codes, and this database holds spectra")
     arguments.checked_window(asked.spectral.get("precursor_tolerance"))
     return cast(SpectralOptions, {**asked.general, **asked.spectral})
 

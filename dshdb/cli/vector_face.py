@@ -12,7 +12,6 @@ from dshdb.cli.face import EVALUATED, Asked, Face, Found, Inputs, not_for_shards
 from dshdb.core import results
 from dshdb.core.evaluation import Evaluation
 from dshdb.core.filters import Where
-from dshdb.core.handle import SearchOptions
 from dshdb.core.results import FIRST_COLUMNS
 from dshdb.storage.ids import Id
 from dshdb.storage.metadata import Metadata
@@ -20,26 +19,32 @@ from dshdb.theory.model import require
 from dshdb.vectors import tables
 from dshdb.vectors.database import Database
 from dshdb.vectors.files import importing
-from dshdb.vectors.handle import VectorHandle
+from dshdb.vectors.handle import VectorHandle, VectorOptions
 from dshdb.vectors.tables import SparseVector
 
 _USUAL_FIELDS = 30
 
 
-def _options(asked: Asked) -> SearchOptions:
+def _options(asked: Asked) -> VectorOptions:
     for name in asked.spectral:
         raise typer.BadParameter(f"--{name.replace('_', '-')} is for spectra, and this database holds vectors")
-    return asked.general
+    return {**asked.general, "max_distance": asked.max_distance}
 
 
 class VectorFace:
     def __init__(
-        self, handle: VectorHandle, column_names: Callable[[], list[str] | None], single: Database | None = None
+        self,
+        handle: VectorHandle,
+        form: tables.Form,
+        column_names: Callable[[], list[str] | None],
+        single: Database | None = None,
     ) -> None:
         """`single` is the handle again, unless that is of shards."""
         self._column_names = column_names
         self.handle = handle
-        self.columns = [*FIRST_COLUMNS, "metadata"]
+        self._form = form
+        self._hit_columns = [*FIRST_COLUMNS, "distance"] if handle.model is None else [*FIRST_COLUMNS]
+        self.columns = [*self._hit_columns, "metadata"]
         self._single = single
 
     def _database(self, command: str) -> Database:
@@ -87,9 +92,9 @@ class VectorFace:
     def _batches(self, inputs: Inputs) -> Iterator[tuple[Sequence[Id], object]]:
         """Queries with their ids, some at a time. Those without ids are numbered through all files."""
         count = 0
-        wanted = importing.expected(self.handle, inputs.array, inputs.reading.text_encoding, self._column_names())
+        wanted = importing.expected(self._form, inputs.array, inputs.reading.text_encoding, self._column_names())
         for file in inputs.files:
-            for chunk in importing.read(file, wanted._replace(alphabet=self.handle.model.joint.shape[1])):
+            for chunk in importing.read(file, wanted._replace(alphabet=self._form.query_symbols)):
                 yield chunk.ids or range(count, count + chunk.size), chunk.vectors
                 count += chunk.size
 
@@ -98,7 +103,7 @@ class VectorFace:
         for ids, batch in self._batches(inputs):
             found = self.handle.search_many(batch, asked.k, threads=asked.threads, **options)
             lines = (
-                {name: line[name] for name in FIRST_COLUMNS} | {"metadata": hit.metadata or None}
+                {name: line[name] for name in self._hit_columns} | {"metadata": hit.metadata or None}
                 for line, hit in zip(results.flat(found, ids), chain.from_iterable(found), strict=True)
             )
             yield Found(lines, len(found), sum(not hits for hits in found))
@@ -110,7 +115,7 @@ class VectorFace:
         options = _options(asked)
         database = self._database("evaluate")
         batches = (batch for _, batch in self._batches(inputs))
-        queries = tables.first_rows(batches, EVALUATED, database.length, database.model.joint.shape[1])
+        queries = tables.first_rows(batches, EVALUATED, self._form)
         return database.evaluate(queries, asked.k, **options)
 
     def set_model(self, name: str) -> None:

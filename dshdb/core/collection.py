@@ -37,8 +37,13 @@ class Queries(Generic[C]):
 class Collection(Keeper[C, R], Generic[C, H, R]):
     """`C` is its codec, `H` its hit and `R` its row."""
 
-    _HIT: type[H]
     _route = 0  # tests force a route
+
+    def _hit_type(self, codec: C) -> type[H]:
+        raise NotImplementedError
+
+    def _for_rebuild(self, codec: C) -> C:
+        return codec
 
     # Searching
 
@@ -47,9 +52,12 @@ class Collection(Keeper[C, R], Generic[C, H, R]):
             return self._prepared(reader, snapshot, asked._replace(bar=NO_BAR)).above(asked.bar)
         if self._route:
             asked = asked._replace(options=asked.options._replace(route=self._route))
-        return snapshot.cache.get(
-            reader, asked, lambda: Search(reader, snapshot, self._codec(reader).engine, asked, self._HIT)
-        )
+
+        def prepare() -> Search[H]:
+            codec = self._codec(reader)
+            return Search(reader, snapshot, codec.engine, asked, self._hit_type(codec))
+
+        return snapshot.cache.get(reader, asked, prepare)
 
     def _search_one(self, query: Queries[C], asked: Request) -> Hits[H]:
         reader, snapshot = self._read()
@@ -114,10 +122,11 @@ class Collection(Keeper[C, R], Generic[C, H, R]):
     def compact(self, rebuild: bool = False) -> None:
         """Merge all segments, drop deleted rows and give the space back. Readers go on; writers wait.
 
-        `rebuild` makes all posting lists anew from the vectors, which repairs damage to them.
+        `rebuild` makes all posting lists anew from the vectors, which repairs damage to them. A database of bits from
+        release 1 then gains cells, and that release can no longer open it.
         """
         with self._maintaining("compact") as (writer, codec):
-            maintenance.compact(writer, codec, rebuild=rebuild)
+            maintenance.compact(writer, self._for_rebuild(codec) if rebuild else codec, rebuild=rebuild)
 
     def backup(self, folder: PathLike) -> None:
         """Copy the last commit into a new or empty folder, while readers and writers go on."""

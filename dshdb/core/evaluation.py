@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from dshdb.core.results import H, Hits, Results
+from dshdb.core.results import H, HammingHit, Hits, Results
 from dshdb.core.searching import Run
 from dshdb.index.engine import ROUTE_NAMES
 from dshdb.theory.weights import SCALE
@@ -51,7 +51,8 @@ def explanation(run: Run[H], rows: int, seconds: float) -> Explanation:
 @dataclass(frozen=True)
 class Evaluation:
     """`recall` is the share found of the `promised` rows: those in the exact top k that reach the match floor. It
-    is NaN if there are none. `overall_recall` counts the rows below the floor too."""
+    is NaN if there are none. `overall_recall` counts the rows below the floor too. A row that ties with the k-th counts
+    as one of them."""
 
     queries: int
     asked: float
@@ -74,8 +75,8 @@ class Evaluation:
         _, at_best = self.interval
         if at_best < self.asked:
             found.append(
-                "The recall is below what was asked, so the data do not fit the model: refit it on true pairs, or "
-                "search with epsilon."
+                "The recall is below what was asked, so the data do not fit the model, or the queries are unlike the "
+                "rows: ask for a higher recall, refit on true pairs, or search with epsilon."
             )
         if self.unmatched > max(1.0, _UNMATCHED_SHARE * self.queries):
             found.append(
@@ -104,15 +105,16 @@ def interval(successes: int, trials: int) -> tuple[float, float]:
 
 
 def evaluation(asked: float, run: Run[H], seconds: float, exact: Run[H], exact_seconds: float) -> Evaluation:
+    is_hamming = run.hits.hit is HammingHit
     promised = kept = every = every_kept = unmatched = 0
     for hits, truth, floor in zip(Results(run.hits), Results(exact.hits), exact.tallies["floor"] / SCALE, strict=True):
-        returned = {hit.id for hit in hits}
-        above = [hit.id for hit in truth if hit.score >= floor]
-        promised += len(above)
-        kept += len(returned.intersection(above))
+        right = [hit.score for hit in hits if truth and hit.score >= truth[-1].score]
+        above = sum(hit.score >= floor for hit in truth)
+        promised += above
+        kept += sum(score >= floor for score in right)
         every += len(truth)
-        every_kept += len(returned.intersection(hit.id for hit in truth))
-        unmatched += not above
+        every_kept += len(right)
+        unmatched += not above and not is_hamming
     recall = kept / promised if promised else math.nan
     overall = every_kept / every if every else math.nan
     return Evaluation(

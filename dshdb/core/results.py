@@ -36,11 +36,25 @@ class Hit:
             self._metadata = metadata.decode(self._metadata)
         return self._metadata
 
+    @property
+    def distance(self) -> int:
+        """The Hamming distance, in a database without a model."""
+        raise AttributeError("hits have a distance only in a database of bits without a model")
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Hit) and (scores_of(self), self.metadata) == (scores_of(other), other.metadata)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in scores_of(self).items())})"
+
+
+class HammingHit(Hit):
+    __slots__ = ()
+    _COLUMNS: ClassVar[tuple[str, ...]] = ("id", "score", "distance")
+
+    @property
+    def distance(self) -> int:
+        return -int(self.score)
 
 
 def scores_of(hit: Hit) -> Line:

@@ -20,8 +20,15 @@ Shape = dict[str, Any]  # how a segment's index is laid out, as it is stored
 Parts = Iterable[tuple[str, Array]]
 
 # The routes by which a segment can be searched, as bits.
-SCAN, FOREST, LISTS, BY_BUCKETS, BY_ANCHOR = (1 << bit for bit in range(5))
-ROUTE_NAMES = {FOREST: "forest", BY_BUCKETS: "buckets", LISTS: "lists", BY_ANCHOR: "anchor", SCAN: "scan"}
+SCAN, FOREST, LISTS, BY_BUCKETS, BY_ANCHOR, CELLS = (1 << bit for bit in range(6))
+ROUTE_NAMES = {
+    CELLS: "cells",
+    FOREST: "forest",
+    BY_BUCKETS: "buckets",
+    LISTS: "lists",
+    BY_ANCHOR: "anchor",
+    SCAN: "scan",
+}
 
 IMPOSSIBLE = -(1 << 63)  # the score -inf
 NO_BAR = IMPOSSIBLE + 1

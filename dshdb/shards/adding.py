@@ -20,7 +20,7 @@ from dshdb.base.errors import CorruptionError, InputError, from_os
 from dshdb.storage import files, values
 from dshdb.storage import metadata as metadata_bytes
 from dshdb.storage.ids import Id, taken_error
-from dshdb.vectors.database import Database
+from dshdb.vectors.database import Database, form_of
 from dshdb.vectors.rows import Row
 from dshdb.vectors.tables import SparseTable, SparseVector, table_of
 
@@ -125,7 +125,7 @@ def _add(shard: Database, rows: Rows) -> None:
 def put(shard: Database, pieces: Callable[[], Iterator[bytes]], replace: bool) -> None:
     with shard.transaction():
         for piece in pieces():
-            rows = Rows.unpack(piece, shard.length)
+            rows = Rows.unpack(piece, form_of(shard).width)
             if replace:
                 shard.upsert(*rows)
             else:
@@ -136,7 +136,7 @@ def require_addable(shard: Database, rows: Rows) -> set[Id]:
     """Returns the ids of the rows that the shard has already, exactly."""
     taken = {row.id: row for row in shard.rows(rows.ids)}
     for place, id in enumerate(rows.ids):
-        if id in taken and not _is_row(taken[id], rows, place, shard.length):
+        if id in taken and not _is_row(taken[id], rows, place, form_of(shard).width):
             raise taken_error(id)
     return set(taken)
 

@@ -231,11 +231,11 @@ class Sharded(Generic[S, H, R]):
         self,
         search: Callable[[S], Results[H]],
         k: int | None,
-        min_score: float | None,
+        by_threshold: bool,
         group: Callable[[bytes], float] | None = None,
     ) -> Columns[H]:
         found = [results.columns_of(part) for part in self._each(search)]
-        return results.merged(found, searching.DEFAULT_K if k is None and min_score is None else k, group)
+        return results.merged(found, searching.DEFAULT_K if k is None and not by_threshold else k, group)
 
     # The methods of one database
 

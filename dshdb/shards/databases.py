@@ -5,7 +5,7 @@ import functools
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import Unpack, cast
+from typing import Unpack
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from dshdb.base.errors import Error, InputError
 from dshdb.base.output import PathLike
 from dshdb.core.connection import TIMEOUT, settings_of
 from dshdb.core.filters import Where
-from dshdb.core.handle import SearchOptions
 from dshdb.core.results import Hit, Hits, Results
 from dshdb.shards import adding, collection, delivery
 from dshdb.shards.adding import Digest, Rows
@@ -30,6 +29,7 @@ from dshdb.vectors import database, tables
 from dshdb.vectors import rows as given_rows
 from dshdb.vectors.database import Database
 from dshdb.vectors.files import archive, importing
+from dshdb.vectors.handle import VectorOptions
 from dshdb.vectors.rows import MetadataRows, Row, Source
 from dshdb.vectors.tables import SparseTable
 
@@ -46,15 +46,15 @@ class ShardedDatabase(Sharded[Database, Hit, Row]):
     """The methods are those of `dshdb.Database`."""
 
     def _load_settings(self) -> None:
-        self._model, self._length = self._common(lambda shard: (shard.model, shard.length))
+        self._model, self._form = self._common(lambda shard: (shard.model, database.form_of(shard)))
 
     @property
-    def model(self) -> Model:
+    def model(self) -> Model | None:
         return self._model
 
     @property
     def length(self) -> int:
-        return self._length
+        return self._form.length
 
     def _slice(self, table: tables.Table, first: int, end: int, alphabet: int, what: str) -> Array | SparseTable:
         """Vectors as a uint8 array or a sparse table, checked here so that a mistake reaches no shard."""
@@ -66,7 +66,7 @@ class ShardedDatabase(Sharded[Database, Hit, Row]):
         self, ids: object, given: object, metadata: MetadataRows, origin: str | None
     ) -> Callable[[], Iterator[Rows]]:
         names = self._checked_ids(id_bytes.in_order(ids))
-        table = tables.table_of(given, self.length, "the vectors")
+        table = self._form.table(given, "the vectors")
         if len(table) != len(names):
             raise InputError(f"there are {len(names):,} ids and {len(table):,} vectors")
         described = given_rows.metadata_rows(metadata, len(names), origin)
@@ -76,7 +76,7 @@ class ShardedDatabase(Sharded[Database, Hit, Row]):
         def pieces() -> Iterator[Rows]:
             for first in range(0, len(names), step):
                 end = min(first + step, len(names))
-                vectors = self._slice(table, first, end, len(self.model.joint), "the vectors")
+                vectors = self._slice(table, first, end, self._form.stored_symbols, "the vectors")
                 yield Rows(names[first:end], vectors, None if described is None else described[first:end])
 
         return pieces
@@ -107,7 +107,7 @@ class ShardedDatabase(Sharded[Database, Hit, Row]):
             )
 
     def _copied(self, source: Source, origin: str | None, *, replace: bool) -> Iterator[Rows]:
-        for chunk in given_rows.chunks(source):
+        for chunk in given_rows.chunks(source, self._form):
             for rows in self._pieces(*chunk, origin)():
                 if not replace:
                     parts = self._split(rows.ids)
@@ -115,7 +115,7 @@ class ShardedDatabase(Sharded[Database, Hit, Row]):
                 yield rows
 
     def _put(self, ids: object, given: object, metadata: MetadataRows, origin: str | None, *, replace: bool) -> None:
-        if (source := given_rows.source_in(ids, given, metadata, self.length)) is not None:
+        if (source := given_rows.source_in(ids, given, metadata, self._form)) is not None:
             return self._write(self._copied(source, origin, replace=replace), replace=replace)
         pieces = self._pieces(ids, given, metadata, origin)
         if replace:
@@ -161,7 +161,7 @@ class ShardedDatabase(Sharded[Database, Hit, Row]):
         origin: str | None = None,
     ) -> int:
         """The files are read twice: first to check them, so that a mistake reaches no shard."""
-        files = importing.VectorFiles(file, importing.expected(self, array, encoding, column_names(self)))
+        files = importing.VectorFiles(file, importing.expected(self._form, array, encoding, column_names(self)))
         id_type = self.id_type
         unfinished = self._on_first_shard(adding.unfinished)
 
@@ -200,31 +200,35 @@ class ShardedDatabase(Sharded[Database, Hit, Row]):
         return self._on_owner(id, lambda shard: shard.get(id))
 
     def search(
-        self, query: object, k: int | None = None, *, threads: int | None = None, **options: Unpack[SearchOptions]
+        self, query: object, k: int | None = None, *, threads: int | None = None, **options: Unpack[VectorOptions]
     ) -> Hits[Hit]:
         if len(results := self.search_many(query, k, threads=threads, **options)) != 1:
             raise InputError(f"one query is needed, and there are {len(results)}; search_many takes several")
         return results[0]
 
     def search_many(
-        self, queries: object, k: int | None = None, *, threads: int | None = None, **options: Unpack[SearchOptions]
+        self, queries: object, k: int | None = None, *, threads: int | None = None, **options: Unpack[VectorOptions]
     ) -> Results[Hit]:
-        given = tables.table_of(queries, self.length, "the queries")
-        table = self._slice(given, 0, len(given), self.model.joint.shape[1], "the queries")
+        given = self._form.table(queries, "the queries")
+        table = self._slice(given, 0, len(given), self._form.query_symbols, "the queries")
         options["where"] = self._checked(options.get("where"))
         search = partial(Database.search_many, queries=table, k=k, threads=self._threads(threads), **options)
-        return Results(self._search(search, k, options.get("min_score")))
+        by_threshold = options.get("min_score") is not None or options.get("max_distance") is not None
+        return Results(self._search(search, k, by_threshold))
 
     def export(self, file: PathLike, where: Where | None = None) -> None:
-        settings = self._on_first_shard(settings_of)
-        codec = cast(codecs.VectorCodec, codecs.CODECS[settings["kind"]](settings))
+        codec = codecs.codec_of(self._on_first_shard(settings_of))
 
         def batches() -> Iterator[Batch]:
             for ids, vectors, described in given_rows.chunked(self.rows(where=where), self.length):
-                records = codec.records(tables.table_of(vectors, self.length, "the vectors"), 0, len(ids))
+                records = codec.records(self._form.table(vectors, "the vectors"), 0, len(ids))
                 yield Batch(id_bytes.encode(ids), records, metadata_bytes.encode(described))
 
         archive.write(file, codec, batches())
+
+
+def form_of(shards: ShardedDatabase) -> tables.Form:
+    return shards._form
 
 
 def column_names(shards: ShardedDatabase) -> list[str] | None:
@@ -233,12 +237,13 @@ def column_names(shards: ShardedDatabase) -> list[str] | None:
 
 def create(
     folders: Folders,
-    model: Model,
-    length: int,
+    model: Model | None = None,
+    length: int | None = None,
     *,
     client: "Client | None" = None,
     workers: Workers = None,
     sparse: bool = False,
+    packed: bool = False,
     index_bytes: int | None = None,
 ) -> ShardedDatabase:
     """Make a collection with a shard in each of the new or empty folders.
@@ -246,7 +251,9 @@ def create(
     `client` is a `dask.distributed.Client`. `workers` gives, for each folder, the name or address of the worker that
     has it on its disk; without it, every worker must see every folder.
     """
-    creator = partial(database.create, model=model, length=length, sparse=sparse, index_bytes=index_bytes)
+    creator = partial(
+        database.create, model=model, length=length, sparse=sparse, packed=packed, index_bytes=index_bytes
+    )
     return open(collection.create(folders, creator, client, workers), client=client, workers=workers)
 
 

@@ -135,7 +135,8 @@ class ShardedLibrary(Sharded[Library, SpectrumHit, Spectrum], Analysing):
             options["where"] = Checked(options["where"] or {})
         search = partial(Library.search_many, spectra=given, k=k, threads=self._threads(threads), **options)
         group = None if one_per is None else partial(group_of, one_per.lower())
-        return Results(self._search(search, k, options.get("min_score"), group), query_ids(given), about(given))
+        found = self._search(search, k, options.get("min_score") is not None, group)
+        return Results(found, query_ids(given), about(given))
 
     def _require_alike(self) -> None:
         if not self._cleaned_alike:

@@ -43,7 +43,6 @@ class Library(Collection[SpectralCodec, SpectrumHit, Spectrum], Analysing):
 
     _KINDS: ClassVar[Kinds] = {"spectra": SpectralCodec}
     _OTHER_KIND = "holds vectors, not spectra; open it with dshdb.open"
-    _HIT = SpectrumHit
     _NUMBERS_IN_TEXT = True  # files give nearly all fields as text
 
     @classmethod
@@ -85,6 +84,9 @@ class Library(Collection[SpectralCodec, SpectrumHit, Spectrum], Analysing):
     @property
     def model(self) -> SpectralModel:
         return self._current_codec().model
+
+    def _hit_type(self, codec: SpectralCodec) -> type[SpectrumHit]:
+        return SpectrumHit
 
     def _decoded(self, codec: SpectralCodec, batch: Batch) -> Iterable[Spectrum]:
         return codecs.spectra_of(batch)

@@ -11,7 +11,7 @@ from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError
 from dshdb.base.output import PathLike
 from dshdb.theory import exponents, named, noise
-from dshdb.theory.symbols import as_symbols, numeric
+from dshdb.theory.symbols import as_bytes, as_symbols, numeric
 from dshdb.theory.weights import SCALE, Weights
 
 KIND = "dshdb model"
@@ -42,13 +42,25 @@ class Model:
         return cls(named.matrix(name))
 
     @classmethod
-    def fit(cls, x: ArrayLike, y: ArrayLike, *, shape: tuple[int, int] | None = None, smoothing: float = 0.5) -> Self:
+    def fit(
+        cls,
+        x: ArrayLike,
+        y: ArrayLike,
+        *,
+        shape: tuple[int, int] | None = None,
+        smoothing: float = 0.5,
+        packed: bool = False,
+    ) -> Self:
         """Learn from true pairs: row i of `y` is a noisy query for row i of `x`.
 
         `shape` gives the sizes of the two alphabets, if the pairs may lack the last symbols. `smoothing` is added
         to every count, so that a pair of symbols that was never seen does not veto a match. The model also keeps
-        how noisy the single pairs were, which searches need to meet their recall on real data.
+        how noisy the single pairs were, which searches need to meet their recall on real data. With `packed`, the
+        arrays hold bits packed into uint8 or int8.
         """
+        if packed:
+            x, y = (np.unpackbits(_table(as_bytes(side, name), name), axis=1) for side, name in ((x, "x"), (y, "y")))
+            shape = shape or (2, 2)
         stored, query = _table(x, "x"), _table(y, "y")
         if stored.shape != query.shape or stored.size == 0:
             raise InputError(f"x and y must be tables of one shape, not empty: found {stored.shape} and {query.shape}")

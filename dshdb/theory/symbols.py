@@ -25,6 +25,16 @@ def numeric(values: object, what: str) -> Array:
     return array
 
 
+def as_bytes(values: object, what: str) -> Array:
+    """Packed bits as uint8. An int8 is the byte less 128, as sentence-transformers gives it."""
+    array = numeric(values, what)
+    if array.dtype == np.int8:
+        return np.asarray(array.view(np.uint8) ^ np.uint8(128))
+    if array.dtype.kind in "if" and -128 <= array.min(initial=0) < 0:
+        raise InputError(f"{what} must be packed bits: bytes from 0 to 255, or an array of int8; found {array.min()}")
+    return array if array.dtype == np.uint8 or array.ndim not in (1, 2) else as_symbols(array, 256, what)
+
+
 def as_symbols(values: object, alphabet: int, what: str, origin: int | Callable[[int], tuple[int, int]] = 0) -> Array:
     """A contiguous uint8 array of `values`, each a whole number below `alphabet`.
 

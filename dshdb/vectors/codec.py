@@ -11,17 +11,19 @@ from dshdb.base.errors import InputError
 from dshdb.core.codec import Codec, Settings
 from dshdb.index.dense.engine import DenseEngine, DenseSettings
 from dshdb.index.sparse import layout, plain
+from dshdb.theory.metric import Metric
 from dshdb.theory.model import Model, document_of, from_document, require, tilts_of
 from dshdb.theory.weights import Weights
-from dshdb.vectors.tables import SparseVector, Table
+from dshdb.vectors.tables import Form, SparseVector, Table
 
 _CHUNK_BYTES = 1 << 25
 _UNPACKED_BYTES = 1 << 20
 
 
 class VectorCodec(Codec, Protocol):
-    model: Model
+    model: Model | None
     length: int
+    form: Form
 
     def chunk_rows(self, table: Table) -> int:
         """How many rows to take at a time."""
@@ -36,60 +38,90 @@ class VectorCodec(Codec, Protocol):
         """The rows as the arrays of an export."""
 
 
-def new_settings(model: Model, length: int, sparse: bool, index_bytes: int | None) -> Settings:
+def _new_dense(model: Model | None, length: int, index_bytes: int | None, packed: bool) -> Settings:
+    joint = Metric.hamming().joint if model is None else model.joint
+    if packed and joint.shape != (2, 2):
+        raise InputError("packed vectors are bits, and the model has {} by {} symbols".format(*joint.shape))
+    if packed and length % 8:
+        raise InputError(f"the length of packed codes counts bits, and must be a multiple of 8, not {length}")
+    return DenseSettings.new(joint, length, index_bytes, bool(packed))._asdict()
+
+
+def new_settings(
+    model: Model | None, length: int | None, sparse: bool, index_bytes: int | None, packed: bool = False
+) -> Settings:
     length = limits.whole("length", length, 1, limits.SPARSE_LENGTH if sparse else limits.DENSE_LENGTH)
-    settings = {"kind": "sparse" if sparse else "dense", "length": length, "model": document_of(require(model))}
+    document = None if model is None else document_of(require(model))
+    settings = {"kind": "sparse" if sparse else "dense", "length": length, "model": document}
     if index_bytes is not None:
         index_bytes = limits.whole("index_bytes", index_bytes, 0, limits.INDEX_BYTES)
     if not sparse:
-        return settings | DenseSettings.new(model.joint, length, index_bytes)._asdict()
+        return settings | _new_dense(model, length, index_bytes, packed)
+    if model is None or packed:
+        raise InputError("a sparse database needs a model, and cannot be packed")
     if model.joint[0, 0] == 0 or abs(Weights.of(model.joint).base) * length > 1 << 28:
         raise InputError("in a sparse database symbol 0 is the background, but this model has it rarely on both sides")
     return settings | {"index_bytes": index_bytes}
 
 
+def _stored_symbols(settings: Settings) -> int:
+    return 2 if settings["model"] is None else len(settings["model"]["joint"])
+
+
 def with_model(settings: Settings, model: Model) -> Settings:
     """The settings after a change of model, which keep the packing of the stored rows."""
-    before = len(settings["model"]["joint"])
-    if len(require(model).joint) != before:
+    if len(require(model).joint) != (before := _stored_symbols(settings)):
         raise InputError(f"the new model has {len(model.joint)} stored symbols, and the database has {before}")
-    changed = new_settings(model, settings["length"], settings["kind"] == "sparse", settings["index_bytes"])
+    sparse = settings["kind"] == "sparse"
+    changed = new_settings(model, settings["length"], sparse, settings["index_bytes"], settings.get("packed", False))
     return changed | {name: settings[name] for name in ("shuffle",) if name in settings}
 
 
-def form_of(settings: Settings) -> str:
+def for_rebuild(codec: VectorCodec) -> Settings:
+    """The settings with which a rebuilt database gains the routes that it was made without."""
+    if codec.settings["kind"] == "dense" and codec.model and codec.model.joint.shape == (2, 2):
+        return codec.settings | {"cells": True}
+    return codec.settings
+
+
+def summary_of(settings: Settings) -> str:
     """What no change of model alters."""
-    return f"{settings['kind']} vectors of length {settings['length']} with {len(settings['model']['joint'])} symbols"
+    kind = "packed" if settings.get("packed") else settings["kind"]
+    return f"{kind} vectors of length {settings['length']} with {_stored_symbols(settings)} symbols"
 
 
 class _Vectors:
-    is_of_format_2 = False
-
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.length: int = settings["length"]
-        self.model = from_document(settings["model"], Model)
-        self._stored, self._asked = self.model.joint.shape
+        self.model = None if settings["model"] is None else from_document(settings["model"], Model)
+        self._symbols = (2, 2) if self.model is None else self.model.joint.shape
+        packed = settings.get("packed", False)
+        self.form = Form(self.length, packed, *((256, 256) if packed else self._symbols))
+        self.is_of_format_2 = bool(settings.get("cells"))
 
     def describe(self) -> dict[str, object]:
-        return {"length": self.length, "stored_symbols": self._stored, "query_symbols": self._asked}
+        stored, asked = self._symbols
+        ranking = "Hamming distance" if self.model is None else "likelihood"
+        sizes = {"length": self.length, "stored_symbols": stored, "query_symbols": asked}
+        return {**sizes, "packed": self.form.packed, "ranking": ranking}
 
 
 class DenseCodec(_Vectors):
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
-        self.engine = DenseEngine(
-            self.model.joint, tilts_of(self.model), DenseSettings(*map(settings.__getitem__, DenseSettings._fields))
-        )
+        metric = Metric.hamming() if self.model is None else Metric.of_model(self.model.joint, tilts_of(self.model))
+        own = {name: settings[name] for name in DenseSettings._fields if name in settings}
+        self.engine = DenseEngine(metric, DenseSettings(**own))
 
     def chunk_rows(self, table: Table) -> int:
-        return max(1, _CHUNK_BYTES // self.length)
+        return max(1, _CHUNK_BYTES // self.form.width)
 
     def records(self, table: Table, first: int, end: int) -> Ragged:
-        return self.engine.pack(table.dense(first, end, self._stored))
+        return self.engine.pack(table.dense(first, end, self.form.stored_symbols))
 
     def queries(self, table: Table, first: int, end: int) -> Sequence[Array]:
-        return (table.dense(first, end, self._asked),)
+        return (table.dense(first, end, self.form.query_symbols),)
 
     def vectors(self, records: Ragged) -> Iterable[Array]:
         step = max(1, _UNPACKED_BYTES // self.length)
@@ -103,7 +135,8 @@ class DenseCodec(_Vectors):
 class SparseCodec(_Vectors):
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
-        self.engine = plain.engine_for(self.model.joint, tilts_of(self.model), self.length, settings["index_bytes"])
+        model = require(self.model)
+        self.engine = plain.engine_for(model.joint, tilts_of(model), self.length, settings["index_bytes"])
 
     def chunk_rows(self, table: Table) -> int:
         return max(1, _CHUNK_BYTES // (64 * table.row_size))
@@ -118,10 +151,10 @@ class SparseCodec(_Vectors):
         return plain.vectors_of(*entries)
 
     def records(self, table: Table, first: int, end: int) -> Ragged:
-        return self.engine.pack(self._vectors(table, first, end, self._stored))
+        return self.engine.pack(self._vectors(table, first, end, self.form.stored_symbols))
 
     def queries(self, table: Table, first: int, end: int) -> Sequence[Array]:
-        return self._vectors(table, first, end, self._asked)
+        return self._vectors(table, first, end, self.form.query_symbols)
 
     def vectors(self, records: Ragged) -> Iterable[SparseVector]:
         return (SparseVector(*layout.entries_of(record)) for record in records.tolist())
@@ -132,4 +165,8 @@ class SparseCodec(_Vectors):
         return {"counts": counts, "indices": np.concatenate(positions), "data": np.concatenate(symbols)}
 
 
-CODECS: dict[str, Callable[[Settings], Codec]] = {"dense": DenseCodec, "sparse": SparseCodec}
+def codec_of(settings: Settings) -> VectorCodec:
+    return SparseCodec(settings) if settings["kind"] == "sparse" else DenseCodec(settings)
+
+
+CODECS: dict[str, Callable[[Settings], Codec]] = {"dense": codec_of, "sparse": codec_of}

@@ -7,8 +7,7 @@ from typing import ClassVar, cast
 
 import numpy as np
 
-from dshdb.base import forks, progress
-from dshdb.base.arrays import Array
+from dshdb.base import forks, limits, progress
 from dshdb.base.errors import InputError
 from dshdb.base.output import PathLike
 from dshdb.core import connection, maintenance, searching
@@ -16,7 +15,7 @@ from dshdb.core.collection import Collection, Queries
 from dshdb.core.connection import TIMEOUT, Kinds
 from dshdb.core.evaluation import Evaluation, Explanation
 from dshdb.core.filters import Where
-from dshdb.core.results import Hit, Hits, Results
+from dshdb.core.results import HammingHit, Hit, Hits, Results
 from dshdb.index.engine import COUNT
 from dshdb.storage import ids as id_bytes
 from dshdb.storage import metadata as metadata_bytes
@@ -25,10 +24,10 @@ from dshdb.storage.rows import Batch, no_metadata
 from dshdb.theory.model import Model
 from dshdb.vectors import codec as codecs
 from dshdb.vectors import rows as given_rows
-from dshdb.vectors import tables
 from dshdb.vectors.codec import DenseCodec, VectorCodec
 from dshdb.vectors.rows import MetadataRows, Source
 from dshdb.vectors.rows import Row as Row  # release 1 had it here
+from dshdb.vectors.tables import Form
 
 _COLUMNS = "columns"  # the name of a note
 _METADATA_ROWS = 4096  # encoded at a time
@@ -40,27 +39,39 @@ class Database(Collection[VectorCodec, Hit, Row]):
 
     _KINDS: ClassVar[Kinds] = codecs.CODECS
     _OTHER_KIND = "is a spectral library; open it with dshdb.spectra.Library.open"
-    _HIT = Hit
 
     @forks.cached_property
-    def _form(self) -> VectorCodec:
-        """A codec for what no change of model alters: the length, and whether vectors are sparse."""
+    def _first_codec(self) -> VectorCodec:
+        """For what no change of model alters: the length, and whether vectors are sparse or packed."""
         return self._current_codec()
 
+    def _hit_type(self, codec: VectorCodec) -> type[Hit]:
+        return HammingHit if codec.model is None else Hit
+
+    def _for_rebuild(self, codec: VectorCodec) -> VectorCodec:
+        return self._new_codec(codecs.for_rebuild(codec))
+
     def _queries(self, given: object, *, single: bool = False) -> Queries[VectorCodec]:
-        table = tables.table_of(given, self._form.length, "the query" if single else "the queries")
+        table = self._first_codec.form.table(given, "the query" if single else "the queries")
         if single and len(table) != 1:
             raise InputError(f"one query is needed, and there are {len(table)}; search_many takes several")
-        return Queries(
-            len(table), self._form.chunk_rows(table), lambda codec, first, end: codec.queries(table, first, end)
-        )
+        chunk = self._first_codec.chunk_rows(table)
+        return Queries(len(table), chunk, lambda codec, first, end: codec.queries(table, first, end))
 
-    def _is_plain(self, query: Array) -> bool:
-        dense = type(self._form) is DenseCodec
-        return dense and query.dtype is _BYTES and query.shape == (self._form.length,) and query.flags.c_contiguous
+    @forks.cached_property
+    def _plain_shape(self) -> tuple[int] | None:
+        return (self._first_codec.form.width,) if isinstance(self._first_codec, DenseCodec) else None
+
+    def _least_score(self, min_score: float | None, max_distance: int | None) -> float | None:
+        if max_distance is None:
+            return min_score
+        if min_score is not None or self.model is not None:
+            raise InputError("max_distance is for a database without a model, and takes the place of min_score")
+        return -limits.whole("max_distance", max_distance, 0, limits.DENSE_LENGTH)
 
     @property
-    def model(self) -> Model:
+    def model(self) -> Model | None:
+        """None if rows rank by Hamming distance."""
         return self._current_codec().model
 
     @property
@@ -91,16 +102,16 @@ class Database(Collection[VectorCodec, Hit, Row]):
         self._take(ids, vectors, metadata, origin, replace=True)
 
     def _take(self, ids: object, given: object, metadata: MetadataRows, origin: str | None, *, replace: bool) -> None:
-        if (source := given_rows.source_in(ids, given, metadata, self._form.length)) is None:
+        if (source := given_rows.source_in(ids, given, metadata, self._first_codec.form)) is None:
             return self._put(ids, given, metadata, origin, replace=replace)
         with self._grouping():
-            for some in given_rows.chunks(source):
+            for some in given_rows.chunks(source, self._first_codec.form):
                 self._put(*some, origin, replace=replace)
 
     def _put(self, ids: object, given: object, metadata: MetadataRows, origin: str | None, *, replace: bool) -> None:
         names = id_bytes.in_order(ids)
         described = given_rows.metadata_rows(metadata, len(names), origin)
-        table = tables.table_of(given, self._form.length, "the vectors")
+        table = self._first_codec.form.table(given, "the vectors")
         if len(table) != len(names):
             raise InputError(f"there are {len(names):,} ids and {len(table):,} vectors")
         with self._changing() as transaction:
@@ -125,7 +136,7 @@ class Database(Collection[VectorCodec, Hit, Row]):
         encoding: str | None = None,
         origin: str | None = None,
     ) -> int:
-        """Add the rows of exports, or of .npy, .npz, CSV or TSV files, all or none. Returns how many.
+        """Add the rows of exports, or of .npy, .npz, CSV, TSV or .bin files, all or none. Returns how many.
 
         `array` picks one of several in a .npz file, and `encoding` is that of text. Rows without ids are numbered on
         from the largest integer id.
@@ -135,7 +146,9 @@ class Database(Collection[VectorCodec, Hit, Row]):
         first_free = functools.cache(lambda: int(max(self.ids(), default=-1)) + 1)
         count = 0
         with self._grouping():
-            files = importing.VectorFiles(file, importing.expected(self, array, encoding, column_names(self)))
+            files = importing.VectorFiles(
+                file, importing.expected(self._first_codec.form, array, encoding, column_names(self))
+            )
             for part in files.parts(self.id_type, first_free, replace=replace):
                 with importing.naming(part):
                     self._put(part.ids, part.chunk.vectors, part.chunk.metadata, origin, replace=replace)
@@ -157,6 +170,7 @@ class Database(Collection[VectorCodec, Hit, Row]):
         k: int | None = None,
         *,
         min_score: float | None = None,
+        max_distance: int | None = None,
         recall: float = 0.99,
         where: Where | None = None,
         epsilon: float = 0.0,
@@ -167,14 +181,17 @@ class Database(Collection[VectorCodec, Hit, Row]):
         are exact. Of the best rows that reach the match floor, the share `recall` is found; 1 is an exact search.
         `where` filters on metadata before the best are chosen. `epsilon` allows for data whose probabilities
         differ from the model's by up to a factor 1 + epsilon.
+
+        Without a model, the best rows are the nearest by Hamming distance, and a score is minus the hit's `distance`.
+        `max_distance` is then the threshold, and `recall` is the share found of the true top k, for any query.
         """
-        asked = searching.request(k, min_score, recall, where, epsilon)
+        asked = searching.request(k, self._least_score(min_score, max_distance), recall, where, epsilon)
         # The kernel checks symbols itself, so a plain array can skip checks that cost as much as the search.
-        if type(query) is np.ndarray and self._is_plain(query):
+        if type(query) is np.ndarray and query.dtype is _BYTES and query.shape == self._plain_shape:
             reader, snapshot = self._read()
             with reader:
                 search = self._prepared(reader, snapshot, asked)
-                found, needed = search.one((query[None],), search.k)
+                found, needed = search.one((np.ascontiguousarray(query)[None],), search.k)
                 if found[COUNT] >= 0:
                     return search.hits(reader, found, needed)
         return self._search_one(self._queries(query, single=True), asked)
@@ -185,6 +202,7 @@ class Database(Collection[VectorCodec, Hit, Row]):
         k: int | None = None,
         *,
         min_score: float | None = None,
+        max_distance: int | None = None,
         recall: float = 0.99,
         where: Where | None = None,
         epsilon: float = 0.0,
@@ -192,7 +210,11 @@ class Database(Collection[VectorCodec, Hit, Row]):
     ) -> Results[Hit]:
         """`search` for each query, on one snapshot. `threads` defaults to the number of cores."""
         return Results(
-            self._search_many(self._queries(queries), searching.request(k, min_score, recall, where, epsilon), threads)
+            self._search_many(
+                self._queries(queries),
+                searching.request(k, self._least_score(min_score, max_distance), recall, where, epsilon),
+                threads,
+            )
         )
 
     def explain(
@@ -201,12 +223,16 @@ class Database(Collection[VectorCodec, Hit, Row]):
         k: int | None = None,
         *,
         min_score: float | None = None,
+        max_distance: int | None = None,
         recall: float = 0.99,
         where: Where | None = None,
         epsilon: float = 0.0,
     ) -> Explanation:
         """Search, and report the route taken, the work done and the match floor."""
-        return self._explain(self._queries(query, single=True), searching.request(k, min_score, recall, where, epsilon))
+        return self._explain(
+            self._queries(query, single=True),
+            searching.request(k, self._least_score(min_score, max_distance), recall, where, epsilon),
+        )
 
     def evaluate(
         self,
@@ -214,12 +240,16 @@ class Database(Collection[VectorCodec, Hit, Row]):
         k: int | None = None,
         *,
         min_score: float | None = None,
+        max_distance: int | None = None,
         recall: float = 0.99,
         where: Where | None = None,
         epsilon: float = 0.0,
     ) -> Evaluation:
         """Measure recall and speed against an exact search, on one thread. No labels are needed."""
-        return self._evaluate(self._queries(queries), searching.request(k, min_score, recall, where, epsilon))
+        return self._evaluate(
+            self._queries(queries),
+            searching.request(k, self._least_score(min_score, max_distance), recall, where, epsilon),
+        )
 
     def set_model(self, model: Model) -> None:
         """Replace the model by one with as many stored symbols. This compacts, and builds the index for it."""
@@ -231,6 +261,10 @@ class Database(Collection[VectorCodec, Hit, Row]):
         from dshdb.vectors.files import archive
 
         archive.write(file, *self._stream(self._choice(None, where)))
+
+
+def form_of(database: Database) -> Form:
+    return database._current_codec().form
 
 
 def column_names(database: Database) -> list[str] | None:
@@ -245,26 +279,30 @@ def name_columns(database: Database, names: list[str] | None) -> None:
 
 def create(
     path: PathLike,
-    model: Model,
-    length: int,
+    model: Model | None = None,
+    length: int | None = None,
     *,
     sparse: bool = False,
+    packed: bool = False,
     index_bytes: int | None = None,
     exist_ok: bool = False,
     timeout: float = TIMEOUT,
 ) -> Database:
     """Make a database in a new or empty folder, for vectors of this length.
 
+    Without a model, vectors are bits, and rows rank by Hamming distance. With `packed`, bits come and go eight to a
+    byte, as from `np.packbits`; `length` still counts bits.
+
     With `sparse`, symbol 0 is the background and takes no space. `index_bytes` is the disk that the index may use
     for each row: more is faster. With `exist_ok`, a database that is there, or that another process is making, is
     opened; it must hold vectors of the same form.
     """
-    settings = codecs.new_settings(model, length, sparse, index_bytes)
+    settings = codecs.new_settings(model, length, sparse, index_bytes, packed)
     connection.initialise(path, settings, (), exist_ok=exist_ok, timeout=timeout)
     database = open(path, timeout=timeout)
-    if (found := codecs.form_of(connection.settings_of(database))) != codecs.form_of(settings):
+    if (found := codecs.summary_of(connection.settings_of(database))) != codecs.summary_of(settings):
         database.close()
-        raise InputError(f"{path} exists and holds {found}, not {codecs.form_of(settings)}")
+        raise InputError(f"{path} exists and holds {found}, not {codecs.summary_of(settings)}")
     return database
 
 

@@ -12,9 +12,13 @@ from dshdb.theory.model import Model
 from dshdb.vectors.rows import Row, Source
 
 
+class VectorOptions(SearchOptions, total=False):
+    max_distance: int | None
+
+
 class VectorHandle(Handle, Protocol):
     @property
-    def model(self) -> Model: ...
+    def model(self) -> Model | None: ...
 
     @property
     def length(self) -> int: ...
@@ -38,5 +42,5 @@ class VectorHandle(Handle, Protocol):
     def get(self, id: Id) -> Row: ...
 
     def search_many(
-        self, queries: object, k: int | None = None, *, threads: int | None = None, **options: Unpack[SearchOptions]
+        self, queries: object, k: int | None = None, *, threads: int | None = None, **options: Unpack[VectorOptions]
     ) -> Results[Hit]: ...

@@ -6,7 +6,7 @@ from dshdb.base import limits
 from dshdb.index.dense import planner
 from dshdb.index.engine import SEGMENT_ROWS
 from dshdb.theory import exponents
-from dshdb.theory.model import Model
+from dshdb.theory.model import Model, require
 from dshdb.vectors import codec
 
 _ID_BYTES = 16  # an integer id and its place in the lookup table
@@ -52,7 +52,7 @@ class Plan:
         return "\n".join(lines)
 
 
-def _dense(scan: Plan, dense: codec.DenseCodec, rows: int) -> Plan:
+def _dense(scan: Plan, model: Model, dense: codec.DenseCodec, rows: int) -> Plan:
     segments = -(-rows // SEGMENT_ROWS)
     best = dense.engine.plan(rows // segments)
     size = rows * (dense.engine.packing.width + _ID_BYTES)
@@ -67,13 +67,13 @@ def _dense(scan: Plan, dense: codec.DenseCodec, rows: int) -> Plan:
         beta=best.beta,
         candidates=segments * best.postings,
         disk_bytes=size + best.bands * (12 * rows + 4 * segments * best.buckets),
-        speedup=rows * planner.scan_cost(dense.model.joint, dense.length) / (segments * best.cost),
+        speedup=rows * planner.scan_cost(model.joint, dense.length) / (segments * best.cost),
     )
 
 
-def _sparse(scan: Plan, sparse: codec.SparseCodec, rows: int) -> Plan:
-    stored = 1 - sparse.model.joint[0].sum()
-    asked = 1 - sparse.model.joint[:, 0].sum()
+def _sparse(scan: Plan, model: Model, sparse: codec.SparseCodec, rows: int) -> Plan:
+    stored = 1 - model.joint[0].sum()
+    asked = 1 - model.joint[:, 0].sum()
     entries = stored * sparse.length
     size = rows * (_ID_BYTES + 8 + 8 + 3.5 + 5 * entries)  # with an offset, a record's header and its mean padding
     if not sparse.engine.affords_lists(entries):
@@ -87,7 +87,7 @@ def _sparse(scan: Plan, sparse: codec.SparseCodec, rows: int) -> Plan:
 def plan(model: Model, rows: int, length: int, *, sparse: bool = False, index_bytes: int | None = None) -> Plan:
     """Is an index worth it for this model and size? The arguments are those of `create`."""
     rows = limits.whole("rows", rows, 1, 1 << 40)
-    settings = codec.new_settings(model, length, sparse, index_bytes)
+    settings = codec.new_settings(require(model), length, sparse, index_bytes)
     lam = model.exponents().lam
     scan = Plan(
         rows=rows,
@@ -105,5 +105,5 @@ def plan(model: Model, rows: int, length: int, *, sparse: bool = False, index_by
         speedup=1.0,
     )
     if sparse:
-        return _sparse(scan, codec.SparseCodec(settings), rows)
-    return _dense(scan, codec.DenseCodec(settings), rows)
+        return _sparse(scan, model, codec.SparseCodec(settings), rows)
+    return _dense(scan, model, codec.DenseCodec(settings), rows)

@@ -11,7 +11,7 @@ from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError
 from dshdb.storage.ids import Id
 from dshdb.storage.metadata import Metadata
-from dshdb.vectors.tables import SparseVector
+from dshdb.vectors.tables import Form, SparseVector, table_of
 
 Described = Sequence[Mapping[str, object] | None]
 MetadataRows = Iterable[Mapping[str, object] | None] | Mapping[str, object] | None
@@ -70,14 +70,14 @@ class Source(Protocol):
     def rows(self) -> Iterator[Row]: ...
 
 
-def source_in(first: object, vectors: object, metadata: MetadataRows, length: int) -> Source | None:
+def source_in(first: object, vectors: object, metadata: MetadataRows, form: Form) -> Source | None:
     """What the arguments of `add` copy from, if they do."""
     if vectors is not None:
         return None
     if not isinstance(first, Source) or metadata is not None:
         raise InputError("ids and their vectors are needed, or else another database of vectors alone")
-    if first.length != length:
-        raise InputError(f"the source has vectors of length {first.length}, and this database of length {length}")
+    if first.length != form.length:
+        raise InputError(f"the source has vectors of length {first.length}, and this database of length {form.length}")
     return first
 
 
@@ -94,5 +94,12 @@ def chunked(rows: Iterator[Row], length: int) -> Iterator[Chunk]:
         yield Chunk([row.id for row in some], table, [row.metadata for row in some])
 
 
-def chunks(source: Source) -> Iterator[Chunk]:
-    return chunked(source.rows(), source.length)
+def chunks(source: Source, form: Form) -> Iterator[Chunk]:
+    """Bits are packed or unpacked, as a database of this form takes them."""
+    for chunk in chunked(source.rows(), source.length):
+        if isinstance(chunk.vectors, np.ndarray) and chunk.vectors.shape[1] < form.width:
+            chunk = chunk._replace(vectors=np.unpackbits(chunk.vectors, axis=1))
+        elif form.packed and not (isinstance(chunk.vectors, np.ndarray) and chunk.vectors.shape[1] == form.width):
+            bits = table_of(chunk.vectors, form.length, "the source").dense(0, len(chunk.ids), 2)
+            chunk = chunk._replace(vectors=np.packbits(bits, axis=1))
+        yield chunk

@@ -10,6 +10,7 @@ from dshdb.base import limits
 from dshdb.base.arrays import Array, offsets_of
 from dshdb.base.errors import InputError
 from dshdb.theory.symbols import as_symbols, numeric
+from dshdb.vectors import codes
 
 
 class Entries(NamedTuple):
@@ -170,11 +171,30 @@ def table_of(vectors: Any, length: int, what: str) -> Table:
     return _DenseTable(array.reshape(-1, length), what)
 
 
-def first_rows(batches: Iterable[object], count: int, length: int, alphabet: int) -> Array | SparseTable:
-    """The first `count` vectors of several batches, as one: dense if the first batch is."""
+class Form(NamedTuple):
+    """How callers hold a database's vectors. Packed bits count as symbols of a byte."""
+
+    length: int
+    packed: bool
+    stored_symbols: int
+    query_symbols: int
+
+    @property
+    def width(self) -> int:
+        return self.length // 8 if self.packed else self.length
+
+    def table(self, vectors: object, what: str) -> Table:
+        if self.packed:
+            return _DenseTable(codes.array_of(vectors, self.width, what), what)
+        return table_of(vectors, self.length, what)
+
+
+def first_rows(batches: Iterable[object], count: int, form: Form) -> Array | SparseTable:
+    """The first `count` queries of several batches, as one: dense if the first batch is."""
+    length, alphabet = form.width, form.query_symbols
     taken: list[tuple[Table, int]] = []
     for batch in batches:
-        table = table_of(batch, length, "the queries")
+        table = form.table(batch, "the queries")
         taken.append((table, min(len(table), count)))
         count -= len(table)
         if count <= 0:
@@ -191,4 +211,5 @@ def _require_length(shape: tuple[int, ...], length: int, what: str) -> None:
     if len(shape) not in (1, 2):
         raise InputError(f"{what} must be one vector or a table with a vector in each row, not of shape {shape}")
     if shape[-1] != length:
-        raise InputError(f"{what}: found the length {shape[-1]}, and the database has the length {length}")
+        advice = "; packed bits need a database that was made with packed=True" if 8 * shape[-1] == length else ""
+        raise InputError(f"{what}: found the length {shape[-1]}, and the database has the length {length}{advice}")

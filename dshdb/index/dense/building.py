@@ -13,7 +13,7 @@ _ROWS_AHEAD = 8  # whose records are on their way while others are hashed
 @inlined
 def shuffle_into(target: U8, vector: U8, packer: Packer) -> None:
     order = packer.shuffle
-    for position in range(packer.length):
+    for position in range(len(order)):
         target[position] = vector[order[position]]
 
 
@@ -29,11 +29,12 @@ def record_of(rows: Rows, row: int) -> U8:
 
 @kernel
 def pack(packer: Packer, vectors: U8, rows: Rows, shuffled: U8) -> None:
-    """Fill the rows' records. `shuffled` holds one vector, padded with zeros to whole words."""
+    """Fill the rows' records, which are zeros. `shuffled` holds one vector, padded with zeros to whole words."""
     for row in range(rows.count):
         record = record_of(rows, row)
-        shuffle_into(shuffled if packer.planes else record, vectors[row * packer.length :], packer)
-        for plane in range(packer.planes):
+        planes = 0 if packer.by_bytes else packer.planes
+        shuffle_into(shuffled if planes else record, vectors[row * len(packer.shuffle) :], packer)
+        for plane in range(planes):
             for word in range(packer.words):
                 as_i64(record)[plane * packer.words + word] = ~equal(load(shuffled, 64 * word) & (1 << plane), 0)
 

@@ -1,24 +1,41 @@
-"""The dense index: packing vectors, building a segment's bands, and making segments ready for the kernels."""
+"""The dense index: packing vectors, choosing and building a segment's route, and making segments ready for the
+kernels."""
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.base import forks, progress
+from dshdb.base import forks
 from dshdb.base.arrays import Array, Ragged
-from dshdb.base.errors import CorruptionError
-from dshdb.index.dense import layout, planner, tables
+from dshdb.index.dense import bands, layout, planner, tables
+from dshdb.index.dense.cells import choosing, learning, stopping
 from dshdb.index.dense.layout import Packing
-from dshdb.index.dense.state import Band, Choices, Hashing, Packer, Segment, Setup, Walk
-from dshdb.index.engine import Options, Parts, Searcher, Shape, Source, masked, rows_of
+from dshdb.index.dense.state import Cells, Centres, Choices, Hashing, Packer, Segment, Setup, Walk
+from dshdb.index.engine import (
+    CELLS,
+    FOREST,
+    HEADER,
+    NO_BAR,
+    SCAN,
+    Options,
+    Parts,
+    Rows,
+    Searcher,
+    Shape,
+    Source,
+    masked,
+    rows_of,
+)
 from dshdb.index.machine.structs import padded
 from dshdb.theory import alphabets
+from dshdb.theory.metric import Metric
+from dshdb.theory.weights import SCALE
 
 _FEWEST_INDEXED = 1024  # rows; no forest beats a scan of fewer
-_BUILD_BYTES = 1 << 28  # for the keys and signatures of the bands that one pass over the vectors serves
 _SAMPLE_ROWS = 192  # that show how much a segment's rows cluster
 _SAMPLE_SYMBOLS = 1 << 23
 _LISTED_SHARE = 16  # a filter that keeps under one row in this many is followed as a list, with prefetch
@@ -30,25 +47,44 @@ class DenseSettings(NamedTuple):
     shuffle: bytes
     sides: bytes
     index_bytes: int
+    cells: bool = False  # whether its segments may have any
+    packed: bool = False
 
     @staticmethod
-    def new(joint: Array, length: int, index_bytes: int | None) -> "DenseSettings":
+    def new(joint: Array, length: int, index_bytes: int | None, packed: bool = False) -> "DenseSettings":
         width = layout.width_for(len(joint), length)
         return DenseSettings(
-            shuffle=np.random.default_rng(length).permutation(length).astype("<i4").tobytes(),
+            shuffle=np.random.default_rng(length)
+            .permutation(length // 8 if packed else length)
+            .astype("<i4")
+            .tobytes(),
             sides=alphabets.classes_of(joint, 2).tobytes(),
             index_bytes=planner.default_budget(width) if index_bytes is None else index_bytes,
+            cells=joint.shape == (2, 2),
+            packed=packed,
         )
+
+
+class Loaded(NamedTuple):
+    segment: Segment
+    shape: Shape | None
+
+    @property
+    def rows(self) -> Rows:
+        return self.segment.rows
 
 
 class DenseEngine:
     largest_segment = 1 << 33
 
-    def __init__(self, joint: Array, tilts: Array | None, settings: DenseSettings) -> None:
-        self.packing = Packing(np.frombuffer(settings.shuffle, "<i4"), len(joint))
-        self._joint = joint
+    def __init__(self, metric: Metric, settings: DenseSettings) -> None:
+        self.packing = Packing(np.frombuffer(settings.shuffle, "<i4"), len(metric.joint), settings.packed)
+        self._joint = metric.joint
         self._budget = settings.index_bytes
-        self._length = len(self.packing.shuffle)
+        self._length = self.packing.length
+        self._with_cells = (
+            settings.cells and metric.skew <= learning.MOST_SKEW and self._budget >= self.packing.width + 4
+        )
         sides = np.frombuffer(settings.sides, np.uint8)
         self._packer = Packer(
             length=self._length,
@@ -56,17 +92,18 @@ class DenseEngine:
             planes=self.packing.planes,
             shuffle=self.packing.shuffle,
             sides=padded(sides),
+            by_bytes=settings.packed,
         )
-        self._noise = functools.lru_cache(8)(functools.partial(tables.NoiseTables, joint, sides, self._length, tilts))
-        self._weights = functools.cache(functools.partial(tables.weights_for, joint, self._packer))
+        self._noise = functools.lru_cache(8)(functools.partial(tables.NoiseTables, metric, sides, self._length))
+        self._weights = functools.cache(functools.partial(tables.weights_for, metric, self._packer))
         self._plans: dict[tuple[int, float], planner.Plan | None] = {}
 
     def pack(self, vectors: Array) -> Ragged:
-        """Records of checked symbols."""
+        """Records of checked symbols, or of packed bits."""
         with forks.held_off():
             from dshdb.index.dense import building
 
-        records = Ragged.of_table(np.empty((len(vectors), self.packing.width), np.uint8))
+        records = Ragged.of_table(np.zeros((len(vectors), self.packing.width), np.uint8))
         building.pack(self._packer, vectors, rows_of(records), np.zeros(64 * self.packing.words, np.uint8))
         return records
 
@@ -85,111 +122,94 @@ class DenseEngine:
 
     def _crowding(self, records: Ragged) -> float:
         chosen = np.linspace(0, len(records) - 1, min(_SAMPLE_ROWS, _SAMPLE_SYMBOLS // self._length)).astype(np.int64)
-        sample = self.packing.unpack(records.data.reshape(-1, records.width)[chosen])
+        sample = self.packing.symbols_of(records.data.reshape(-1, records.width)[chosen])
         return planner.crowding(sample, self._joint)
 
-    def _draw(self, plan: planner.Plan, rows: int) -> Shape:
-        """Choose each band's positions.
-
-        They are drawn with replacement, which makes bands independent for any one pair, however short the vectors.
-        """
-        random = np.random.default_rng(rows)
-        whole_words = max(1, self._length // 64)
-        words = np.resize(random.permutation(whole_words), plan.bands)
-        apart = 64 if whole_words >= 4 else 0  # a signature tells more if it shares no position with its bucket
-        positions = random.integers(self._length - apart, size=(plan.bands, plan.depth))
-        positions[positions >= 64 * words[:, None]] += apart
-        if plan.hashed:
-            multipliers = random.integers(plan.buckets, size=plan.depth)
-        else:
-            multipliers = (int(plan.classes.max()) + 1) ** np.arange(plan.depth)[::-1]
-        return {
-            "depth": plan.depth,
-            "buckets": plan.buckets,
-            "hashed": plan.hashed,
-            "kappa": plan.kappa,
-            "cost": plan.cost,
-            "classes": plan.classes.tobytes(),
-            "positions": positions.astype("<i4").tobytes(),
-            "multipliers": multipliers.astype("<i8").tobytes(),
-            "words": words.astype("<i4").tobytes(),
-        }
-
     def build(self, records: Ragged, shape: Shape | None = None) -> tuple[Shape | None, Parts]:
+        table = records.data.reshape(-1, records.width)
+        cells = None
         if shape is None and len(records) >= _FEWEST_INDEXED:
             plan = self.plan(len(records), self._crowding(records))
-            shape = self._draw(plan, len(records)) if plan else None
-        return shape, self._bands(records, shape) if shape else ()
+            if self._with_cells and (choice := choosing.tried(table, _nearest, has_forest=plan is not None)):
+                shape, cells = choice
+            elif plan:
+                shape = bands.drawn(plan, self._length, len(records))
+        if shape is None:
+            return None, ()
+        if not _has_cells(shape):
+            return shape, bands.parts_of(self._packer, records, shape)
+        weights = choosing.weights_in(shape, records.width)
+        return shape, learning.parts_of(weights, table, learning.cells_of(weights, table) if cells is None else cells)
 
-    def _bands(self, records: Ragged, shape: Shape) -> Iterator[tuple[str, Array]]:
-        with forks.held_off():
-            from dshdb.index.dense import building
+    def load(self, source: Source) -> Loaded:
+        segment = Segment(rows=rows_of(source.records, source.ids), hashing=_NO_HASHING, walk=_NO_WALK, cells=_NO_CELLS)
+        if (shape := source.shape) and _has_cells(shape):
+            cells = learning.loaded(source, choosing.weights_in(shape, source.records.width))
+            segment = dataclasses.replace(segment, cells=cells)
+        elif shape:
+            segment = dataclasses.replace(
+                segment, hashing=bands.hashing_of(shape), bands=bands.loaded(source, shape), forest_cost=shape["cost"]
+            )
+        return Loaded(segment, shape)
 
-        rows = rows_of(records)
-        hashing = _hashing_of(shape)
-        count = len(hashing.signature_words)
-        group = min(max(_BUILD_BYTES // (12 * rows.count), 3), count)
-        keys = np.empty((group, rows.count), np.int32)
-        signatures = np.empty((group, rows.count), np.int64)
-        for first in range(0, count, group):
-            end = min(first + group, count)
-            building.extract(self._packer, rows, hashing, first, end, keys, signatures)
-            for band in range(first, end):
-                content = np.zeros(layout.band_size(rows.count, shape["buckets"]), np.uint8)
-                building.fill(keys[band - first], signatures[band - first], _band_in(content, rows.count))
-                yield f"{band:04d}", content
-                progress.report("building bands", band + 1, count)
-
-    def load(self, source: Source) -> Segment:
-        rows = rows_of(source.records, source.ids)
-        if (shape := source.shape) is None:
-            return Segment(rows=rows, hashing=_NO_HASHING, walk=_NO_WALK)
-        hashing = _hashing_of(shape)
-        contents = [source.postings(f"{band:04d}") for band in range(len(hashing.signature_words))]
-        if any(len(content) != layout.band_size(rows.count, shape["buckets"]) for content in contents):
-            raise CorruptionError("a band has the wrong size; `compact --rebuild` repairs it")
-        bands = [_band_in(content, rows.count) for content in contents]
-        return Segment(rows=rows, hashing=hashing, walk=_NO_WALK, bands=bands, forest_cost=shape["cost"])
-
-    def select(self, segment: Segment, mask: Array | None, measure: int) -> Segment:
+    def select(self, loaded: Loaded, mask: Array | None, measure: int) -> Loaded:
         if mask is None:
-            return segment
-        rows = masked(segment.rows, mask)
-        if rows.allowed_count * _LISTED_SHARE < len(mask):
-            return dataclasses.replace(segment, rows=rows, chosen=np.flatnonzero(mask).astype(np.int32))
-        return dataclasses.replace(segment, rows=rows)
+            return loaded
+        segment = dataclasses.replace(loaded.segment, rows=masked(loaded.rows, mask))
+        if segment.rows.allowed_count * _LISTED_SHARE < len(mask):
+            segment = dataclasses.replace(segment, chosen=np.flatnonzero(mask).astype(np.int32))
+        return loaded._replace(segment=segment)
 
-    def searcher(self, variants: Sequence[Sequence[Segment]], options: Options) -> Searcher:
+    def _routed(self, loaded: Loaded, options: Options, choices: Choices) -> Segment:
+        """With what its route needs for these options."""
+        segment, shape = loaded
+        rows = segment.rows
+        if len(segment.bands):
+            return dataclasses.replace(segment, walk=self._noise(options.epsilon).walk(segment.hashing))
+        if not (shape and rows.allowed_count and options.miss):
+            return segment
+        scan = rows.allowed_count * (choices.score_cost if len(segment.chosen) else choices.batch_cost)
+        affordable = (scan / choices.cell_cost - segment.cells.centres.count) / rows.count
+        kept = rows.allowed_count / rows.count
+        reach = stopping.reaches_for(shape, options.recall, kept, math.inf if options.route else affordable)
+        return dataclasses.replace(segment, reach=reach * (1 + options.epsilon))
+
+    def searcher(self, variants: Sequence[Sequence[Loaded]], options: Options) -> Searcher:
         with forks.held_off():
             from dshdb.index.dense import search
 
-        noise = self._noise(options.epsilon)
-        segments = [
-            dataclasses.replace(segment, walk=noise.walk(segment.hashing)) if len(segment.bands) else segment
-            for segment in variants[0]
-        ]
         choices = Choices(
             route=options.route,
             allowed_miss=options.miss,
             scan_cost=planner.scan_cost(self._joint, self._length),
             score_cost=planner.score_cost(self._joint, self._length),
+            batch_cost=planner.batch_cost(self._joint, self._length),
+            cell_cost=planner.cell_cost(self._length),
         )
+        segments = [self._routed(loaded, options, choices) for loaded in variants[0]]
+        weights = self._weights()
 
         def setup() -> Setup:
             return Setup(
                 packer=self._packer,
-                weights=self._weights(),
-                noise=noise.noise,
+                weights=weights,
+                noise=self._noise(options.epsilon).noise,
                 choices=choices,
-                tile=tables.new_tile(self._packer, self._joint.shape[1]),
+                tile=tables.new_tile(self._packer, weights),
                 probe=tables.new_probe(self._packer, segments),
-                columns=tables.new_columns(self._packer),
+                shortlist=tables.new_shortlist(self._packer, segments),
+                columns=tables.new_columns(self._packer, weights),
             )
 
-        return Searcher(search.search, setup, [segments], Segment)
+        routes = 0
+        for segment in segments if options.miss and options.route != SCAN else ():
+            routes |= FOREST if len(segment.bands) else CELLS if len(segment.reach) else 0
+        return Searcher(search.kernel_for(routes, bool(weights.unit)), setup, [segments], Segment)
 
     def describe(self, source: Source) -> tuple[dict[str, object], Array]:
-        segment = self.load(source)
+        segment, _ = self.load(source)
+        if count := segment.cells.centres.count:
+            return {"cells": count}, np.diff(np.asarray(segment.cells.starts, np.int64))
         lengths = [np.diff(np.asarray(band.starts, np.int64)) for band in segment.bands[:4]]
         facts: dict[str, object] = {
             "bands": len(segment.bands),
@@ -202,24 +222,27 @@ class DenseEngine:
 
 _NO_HASHING = Hashing()
 _NO_WALK = Walk()
+_NO_CELLS = Cells(centres=Centres())
 
 
-def _hashing_of(shape: Shape) -> Hashing:
-    return Hashing(
-        depth=shape["depth"],
-        key_mask=shape["buckets"] - 1 if shape["hashed"] else -1,
-        class_count=max(shape["classes"]) + 1,
-        classes=padded(np.frombuffer(shape["classes"], np.uint8)),
-        positions=np.frombuffer(shape["positions"], "<i4"),
-        multipliers=np.frombuffer(shape["multipliers"], "<i8"),
-        signature_words=np.frombuffer(shape["words"], "<i4"),
-        kappa=shape["kappa"],
+def _has_cells(shape: Shape) -> bool:
+    return "centres" in shape
+
+
+@functools.lru_cache(4)
+def _of_records(width: int) -> DenseEngine:
+    """An engine whose queries are records."""
+    return DenseEngine(
+        Metric.hamming(), DenseSettings(np.arange(width, dtype="<i4").tobytes(), b"\0\1", 0, packed=True)
     )
 
 
-def _band_in(content: Array, rows: int) -> Band:
-    return Band(
-        signatures=content[: 8 * (rows + 8)].view("<i8"),
-        rows=content[8 * rows : 12 * rows].view("<u4"),
-        starts=content[12 * rows : -64].view("<u4"),
+def _nearest(table: Array, queries: Array, k: int) -> tuple[Array, Array]:
+    engine = _of_records(table.shape[1])
+    ids = Ragged.of_table(np.arange(len(table))[:, None])
+    loaded = engine.load(Source(Ragged.of_table(table), ids, None, lambda name: np.empty(0)))
+    searcher = engine.searcher([[loaded]], Options())
+    found = np.concatenate(
+        [searcher.run((some,), k, NO_BAR) for some in np.array_split(queries, -(-len(queries) // 256))]
     )
+    return -found[:, HEADER::2] / SCALE, found[:, HEADER + 1 :: 2]

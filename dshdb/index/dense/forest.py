@@ -2,48 +2,70 @@
 
 Buckets are taken in order of priority, across all bands. For each noise level the search keeps the chance that a
 row of that level has been missed so far, and it stops when the chance is small at the level of the k-th hit. While
-no hit reaches the match floor, it stops when the chance is small on average over the model's true pairs.
+no hit reaches the match floor, it stops when the chance is small on average over the model's true pairs. Without
+a model there is no floor, and a search that finds no close hit gives up.
 """
 
 import math
 
 from dshdb.index.dense import postings, scoring
+from dshdb.index.dense.planner import BUCKET_COST
 from dshdb.index.dense.scoring import Query
 from dshdb.index.dense.signature import PASS
 from dshdb.index.dense.state import NEVER, PRIORITY_UNIT, QUEUE, STACK, Node, Probe, Segment, Setup
 from dshdb.index.engine import FOREST, Tally
 from dshdb.index.machine.jit import inlined, step
 from dshdb.index.machine.lanes import load, repeat, store, total
-from dshdb.index.machine.memory import bit_count, prefetch, single
+from dshdb.index.machine.memory import as_i64, as_u8, prefetch, single
 from dshdb.theory.noise import LEVELS
 from dshdb.theory.weights import SCALE
 
 _STEP = PRIORITY_UNIT // 2  # how far the threshold falls below the best bucket not yet taken
 _CLEAN = LEVELS - 3  # reading early can end a search only once a row of this level would have been found
 _GIVE_UP = 0.7  # of the cost of a scan
+_TRIAL = 0.08  # of the cost of a scan in a batch
+_RETURNS = 1.25  # work grows about as this power of -log(miss), since later buckets are less likely
+_SPREAD = 0x0101010101010101  # a one in each byte
 
 
-@step
-def prepare(setup: Setup, query: Query) -> float:
-    """Work out the query's signature words and the score of each noise level. Returns the match floor."""
+@inlined
+def _prepare(setup: Setup, query: Query) -> None:
+    """Work out the query's signature words, and its symbols if it came as packed bits."""
     noise = setup.noise
     words = setup.packer.words
     signatures = setup.probe.signatures
     for word in range(2 * words):
         signatures[word] = 0
-    levels = repeat(single(0))
     for symbol in range(setup.weights.symbols):
         mask = scoring.mask_of(setup, query, symbol)
-        preferred = -noise.preferred[symbol]
-        strong = -noise.strong[symbol]
-        count = 0
         for word in range(words):
-            count += bit_count(mask[word])
-            signatures[word] |= mask[word] & preferred
-            signatures[words + word] |= mask[word] & strong
-        levels = levels + load(noise.expected, LEVELS * symbol) * count
-    store(setup.probe.levels, 0, levels)
-    return setup.probe.levels[0]
+            signatures[word] |= mask[word] & -noise.preferred[symbol]
+            signatures[words + word] |= mask[word] & -noise.strong[symbol]
+    bits = as_u8(scoring.mask_of(setup, query, setup.weights.symbols - 1))
+    for at in range(8 * words if setup.packer.by_bytes else 0):
+        as_i64(query.symbols)[at] = (bits[at] & 127) * 0x0002040810204081 & _SPREAD | (bits[at] >> 7) << 56
+
+
+@inlined
+def _miss(setup: Setup) -> float:
+    """At the level of the k-th hit."""
+    probe = setup.probe
+    if probe.level >= 0:
+        return probe.miss[probe.level]
+    return total(load(probe.miss, 0) * load(setup.noise.prior, 0)) if setup.noise.has_floor else 1.0
+
+
+@step
+def _hopeless(setup: Setup, segment: Segment, query: Query) -> bool:
+    """Whether the rest of the search is likely to cost more than a scan."""
+    probe = setup.probe
+    if probe.work + probe.queued * BUCKET_COST < probe.trial_work:
+        return False
+    postings.read_queue(setup, segment, query)
+    have = max(-math.log(_miss(setup) + 1e-30), 1e-9)
+    needed = probe.work * math.exp(_RETURNS * math.log(-math.log(setup.choices.allowed_miss) / have))
+    probe.trial_work = 2 * probe.work
+    return probe.work > probe.most_work or needed - probe.work > probe.most_work
 
 
 @step
@@ -51,11 +73,9 @@ def _sure(setup: Setup, tally: Tally) -> bool:
     """Between two levels, 1 / log(miss) is interpolated. It is nearly convex, so this errs on the safe side."""
     level, miss, scores = setup.probe.level, setup.probe.miss, setup.probe.levels
     allowed = setup.choices.allowed_miss
-    if level < 0:
-        return total(load(miss, 0) * load(setup.noise.prior, 0)) <= allowed
-    if miss[level] <= allowed:
+    if _miss(setup) <= allowed:
         return True
-    if level == LEVELS - 1 or miss[level + 1] > allowed or miss[level] >= 1:
+    if level < 0 or level == LEVELS - 1 or miss[level + 1] > allowed or miss[level] >= 1:
         return False
     part = (tally.bar / SCALE - scores[level]) / (scores[level + 1] - scores[level])
     between = (1 - part) / math.log(miss[level]) + part / math.log(miss[level + 1])
@@ -192,7 +212,7 @@ def _lower_threshold(setup: Setup, segment: Segment, query: Query) -> bool:
                     postings.score_waiting(setup, segment, query)
             if _sure(setup, tally) and _settled(setup, segment, query):
                 return True
-            if probe.work > probe.most_work:
+            if _hopeless(setup, segment, query):
                 return False
 
 
@@ -200,6 +220,7 @@ def _lower_threshold(setup: Setup, segment: Segment, query: Query) -> bool:
 def search(setup: Setup, segment: Segment, query: Query) -> bool:
     """False if the recall would cost about as much as a scan, which must then follow."""
     probe, choices = setup.probe, setup.choices
+    _prepare(setup, query)
     for band in range(len(segment.bands)):
         priority = 0
         for level in range(segment.hashing.depth):
@@ -210,7 +231,10 @@ def search(setup: Setup, segment: Segment, query: Query) -> bool:
     store(probe.miss, 0, 1)
     postings.start(probe, query.leaders.tally)
     probe.work = 0
-    probe.most_work = 1e9 if choices.route == FOREST else _GIVE_UP * choices.scan_cost * segment.rows.allowed_count
+    probe.most_work = _GIVE_UP * choices.scan_cost * segment.rows.allowed_count
+    probe.trial_work = _TRIAL * choices.batch_cost * segment.rows.allowed_count
+    if choices.route == FOREST:
+        probe.most_work = probe.trial_work = 1e9 if setup.noise.has_floor else 1e6
     sure = _lower_threshold(setup, segment, query)
     postings.forget(probe, segment.rows)
     return sure

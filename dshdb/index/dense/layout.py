@@ -6,6 +6,8 @@ import numpy as np
 
 from dshdb.base.arrays import Array
 
+BOUNDED_SYMBOLS = 16  # a byte shuffle looks up so many
+
 
 class Packing(NamedTuple):
     """Up to four symbols are packed as one or two bit planes of 64-bit words, and more as a byte each.
@@ -15,10 +17,15 @@ class Packing(NamedTuple):
 
     shuffle: Array  # int32: the caller's position of each packed one
     symbols: int
+    by_bytes: bool = False  # callers hold packed bits, whose bytes are shuffled whole
+
+    @property
+    def length(self) -> int:
+        return len(self.shuffle) * (8 if self.by_bytes else 1)
 
     @property
     def words(self) -> int:
-        return -(-len(self.shuffle) // 64)
+        return -(-self.length // 64)
 
     @property
     def planes(self) -> int:
@@ -26,15 +33,20 @@ class Packing(NamedTuple):
 
     @property
     def width(self) -> int:
-        return width_for(self.symbols, len(self.shuffle))
+        return width_for(self.symbols, self.length)
 
-    def unpack(self, records: Array) -> Array:
+    def symbols_of(self, records: Array) -> Array:
+        """In the shuffled order."""
         table = records.reshape(-1, self.width)
-        length = len(self.shuffle)
         if self.planes:
             bits = np.unpackbits(table, axis=1, bitorder="little").reshape(len(table), self.planes, 64 * self.words)
             table = bits[:, 0] if self.planes == 1 else bits[:, 0] | bits[:, 1] << 1
-        return np.asarray(table[:, :length].take(np.argsort(self.shuffle), axis=1))
+        return table[:, : self.length]
+
+    def unpack(self, records: Array) -> Array:
+        """The vectors as callers hold them."""
+        table = records.reshape(-1, self.width) if self.by_bytes else self.symbols_of(records)
+        return np.asarray(table.take(np.argsort(self.shuffle), axis=1))
 
 
 def planes_for(symbols: int) -> int:

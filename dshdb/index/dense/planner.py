@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dshdb.base.arrays import Array, ignoring_underflow
-from dshdb.index.dense.layout import planes_for, width_for
+from dshdb.index.dense.layout import BOUNDED_SYMBOLS, planes_for, width_for
 from dshdb.index.dense.signature import PASS
 from dshdb.index.engine import Options
 from dshdb.theory import alphabets, capped
@@ -32,6 +32,18 @@ def scan_cost(joint: Array, length: int) -> float:
     if not planes:
         return 2 + 0.4 * length
     return 1.5 + (length / 1000 if joint.shape == (2, 2) else joint.shape[1] * (2 + length / 400))
+
+
+def batch_cost(joint: Array, length: int) -> float:
+    """Of scanning one row for one query of a full batch."""
+    if len(joint) > BOUNDED_SYMBOLS or (planes_for(len(joint)) and joint.shape != (2, 2)):
+        return scan_cost(joint, length)
+    return 0.25 + length / 800 if joint.shape == (2, 2) else 1 + length / 80
+
+
+def cell_cost(length: int) -> float:
+    """Of reading one row in a cell, which comes from further away than those of a batch's scan."""
+    return 0.35 + length / 550
 
 
 def score_cost(joint: Array, length: int) -> float:

@@ -4,7 +4,7 @@ Bit planes are first turned into columns: each word of eight rows side by side, 
 then fill a vector, and no count needs a sum across lanes. All the queries of a tile share the columns.
 """
 
-from dshdb.index.dense import scoring
+from dshdb.index.dense import counting, scoring
 from dshdb.index.dense.building import record_of, used_bits
 from dshdb.index.dense.scoring import Outputs, Query
 from dshdb.index.dense.state import Segment, Setup
@@ -80,6 +80,8 @@ def _make_columns(setup: Setup, rows: Rows, first: int, wanted: int) -> None:
         _turn(rows, first + 8 * group, _column(setup, group, 0))
         for at in range(0, 8 * setup.packer.words * (setup.packer.planes - 1), 8):
             store(_column(setup, group, 2), at, load(_column(setup, group, 0), at) & load(_column(setup, group, 1), at))
+        if counting.ONE_BY_ONE and setup.weights.flip:
+            continue
         scores = repeat(0)
         for term in range(_terms(setup)):
             column = _column(setup, group, term)
@@ -125,15 +127,35 @@ def _reaching(setup: Setup, query: Query) -> int:
     return reaching
 
 
+@inlined
+def _near(setup: Setup, query: Query) -> int:
+    """For bits whose mismatches all cost about the same: a bit for each row that may reach the bar."""
+    code = scoring.mask_of(setup, query, 1)[: setup.packer.words]
+    most = min((float(query.slot.best) - query.leaders.tally.bar) / setup.weights.flip + 1e-3, setup.packer.length)
+    near = 0
+    for group in range(8):
+        distances = counting.differing(_column(setup, group, 0), code, -int(most) - 1, 0)
+        if counting.any_negative(distances):
+            for lane, distance in enumerate(distances):
+                near |= (distance < 0) << (8 * group + lane)
+    return near
+
+
+@inlined
+def wanted_from(rows: Rows, first: int) -> int:
+    """A bit for each of 64 rows that exists and is allowed."""
+    return used_bits(rows.count, first >> 6) & (rows.allowed[first >> 6] if len(rows.allowed) else -1)
+
+
 @step
-def _score_rows(setup: Setup, rows: Rows, query: Query, first: int, wanted: int) -> None:
+def score_rows(setup: Setup, rows: Rows, query: Query, first: int, wanted: int) -> None:
     while wanted:
         scoring.consider(setup, rows, query, first + lowest_bit(wanted))
         wanted = higher_bits(wanted)
 
 
 @step
-def _scan_chosen(setup: Setup, segment: Segment, outputs: Outputs, queries: int) -> None:
+def scan_chosen(setup: Setup, segment: Segment, outputs: Outputs, queries: int) -> None:
     for first in range(0, len(segment.chosen), 64):
         chosen = segment.chosen[first : min(first + 64, len(segment.chosen))]
         left = queries
@@ -145,18 +167,18 @@ def _scan_chosen(setup: Setup, segment: Segment, outputs: Outputs, queries: int)
 @step
 def scan(setup: Setup, segment: Segment, outputs: Outputs, queries: int) -> None:
     """Scan a segment for those of a tile's queries that have a bit in `queries`, reading each row once."""
-    if len(segment.chosen):
-        _scan_chosen(setup, segment, outputs, queries)
-        return
     rows = segment.rows
     for first in range(0, rows.count, 64):
-        wanted = used_bits(rows.count, first >> 6) & (rows.allowed[first >> 6] if len(rows.allowed) else -1)
+        wanted = wanted_from(rows, first)
         if setup.packer.planes:
             _make_columns(setup, rows, first, wanted)
         left = queries if wanted else 0
         while left:
             query = scoring.query_at(setup, outputs, lowest_bit(left))
-            reaching = wanted & _reaching(setup, query) if setup.packer.planes else wanted
+            if counting.ONE_BY_ONE and setup.weights.flip:
+                reaching = wanted & _near(setup, query)
+            else:
+                reaching = wanted & _reaching(setup, query) if setup.packer.planes else wanted
             if reaching:
-                _score_rows(setup, rows, query, first, reaching)
+                score_rows(setup, rows, query, first, reaching)
             left = higher_bits(left)

@@ -12,9 +12,11 @@ from dshdb.index.dense.state import Setup, Slot
 from dshdb.index.engine import HEADER, IMPOSSIBLE, Rows
 from dshdb.index.leaders import Leaders
 from dshdb.index.machine.jit import inlined, step
-from dshdb.index.machine.lanes import equal, load, load_rest, popcount, repeat, word_sum
-from dshdb.index.machine.memory import as_i64, bit_count, into_line, prefetch
+from dshdb.index.machine.lanes import equal, load, load_rest, popcount, repeat, store, word_sum
+from dshdb.index.machine.memory import as_i64, as_u8, bit_count, into_line, prefetch, single
 from dshdb.index.machine.structs import I32, I64, U8, Span
+from dshdb.theory.noise import LEVELS
+from dshdb.theory.weights import SCALE
 
 _FIELD = (1 << 21) - 1  # three counts share an int64, so that one sum over the lanes gives them all
 _ROWS_AHEAD = 8
@@ -24,6 +26,7 @@ class Query(NamedTuple):
     slot: Slot
     symbols: U8
     masks: I64
+    tables: U8
     leaders: Leaders
 
 
@@ -44,10 +47,12 @@ def output_of(outputs: Outputs, number: int) -> I64:
 def query_at(setup: Setup, outputs: Outputs, number: int) -> Query:
     tile = setup.tile
     length = 64 * setup.packer.words
+    table_size = 16 * length if len(tile.tables) else 0
     return Query(
         tile.slots[number],
         tile.symbols[number * length : (number + 1) * length],
         tile.masks[number * tile.mask_size : (number + 1) * tile.mask_size],
+        tile.tables[number * table_size : (number + 1) * table_size],
         leaders.within(output_of(outputs, number), outputs.k, outputs.segments),
     )
 
@@ -61,22 +66,41 @@ def mask_of(setup: Setup, query: Query, symbol: int) -> I64:
 def prepare(setup: Setup, query: Query, vector: U8) -> bool:
     """Fill a query in from a vector. False if a symbol is outside the alphabet."""
     packer, table = setup.packer, setup.weights
-    shuffle_into(query.symbols, vector, packer)
+    shuffle_into(as_u8(mask_of(setup, query, 1)) if packer.by_bytes else query.symbols, vector, packer)
     score = table.constant
     vetoes = counted = 0
     for symbol in range(table.symbols):
         mask = mask_of(setup, query, symbol)
         count = 0
         for word in range(packer.words):
-            mask[word] = equal(load(query.symbols, 64 * word), symbol) & used_bits(packer.length, word)
+            if packer.by_bytes:
+                bits = mask_of(setup, query, 1)[word] ^ (symbol - 1)
+            else:
+                bits = equal(load(query.symbols, 64 * word), symbol)
+            mask[word] = bits & used_bits(packer.length, word)
             count += bit_count(mask[word])
         counted += count
         if packer.planes:
             score += count * table.weights[4 * symbol]
             vetoes += count * table.vetoes[4 * symbol]
+        if packer.planes and symbol == 1:
+            query.slot.best = score + count * table.weights[5]
     query.slot.score = score
     query.slot.vetoes = vetoes
     return counted == packer.length
+
+
+@step
+def set_levels(setup: Setup, query: Query) -> int:
+    """Work out the score of each noise level. Returns the match floor."""
+    levels = repeat(single(0))
+    for symbol in range(setup.weights.symbols):
+        count = 0
+        for word in mask_of(setup, query, symbol)[: setup.packer.words]:
+            count += bit_count(word)
+        levels = levels + load(setup.noise.expected, LEVELS * symbol) * count
+    store(setup.probe.levels, 0, levels)
+    return int(setup.probe.levels[0] * SCALE) if setup.noise.has_floor else -setup.packer.length * int(SCALE)
 
 
 @inlined

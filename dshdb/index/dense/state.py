@@ -1,13 +1,15 @@
 """What the dense kernels work with: segments, the model's tables, the options, and scratch space."""
 
 from dshdb.index.engine import Rows
-from dshdb.index.machine.structs import F32, I32, I64, U8, U32, Span, Struct, absent
+from dshdb.index.machine.structs import F32, F64, I16, I32, I64, U8, U32, Span, Struct, absent
 
 QUEUE = 128  # buckets that wait to be read
 SURVIVORS = 1024
 STACK = 4096
 SEEN_ROWS = 4096
 PRIORITY_UNIT = 256  # steps to one natural logarithm
+SHORTLIST = 2048  # rows of cells that wait to be scored
+RINGS = 32  # into which the cells within reach are sorted
 NEVER = 1 << 40  # the penalty of a class that cannot occur
 
 
@@ -19,6 +21,7 @@ class Packer(Struct):
     planes: int  # 0 for a byte a symbol
     shuffle: I32  # the caller's position of each packed one
     sides: U8  # [stored symbol]: its bit in a signature
+    by_bytes: bool  # vectors come as packed bits, and `shuffle` moves whole bytes
 
 
 class Hashing(Struct):
@@ -54,10 +57,35 @@ class Walk(Struct):
     ratio: F32 = absent()  # [query symbol, rank, noise level]: its chance over that of the best
 
 
+class Centres(Struct):
+    """The centres of cells: see `cells.centres`."""
+
+    count: int = 0
+    weights: U8 = absent()  # [block, position, centre]
+    pivots: I64 = absent()  # [pivot, word]
+    bases: I16 = absent()  # [pivot, centre]: their distance
+
+
+class Slab(Struct):
+    """Rows in the order of their cells."""
+
+    words: I64  # [group of eight rows, word, row]
+
+
+class Cells(Struct):
+    centres: Centres
+    starts: U32 = absent()  # [cell]: its first place, and the end
+    rows: U32 = absent()  # [place]
+    slabs: Span[Slab] = absent()
+    slab_shift: int = 0  # from a group to its slab
+
+
 class Segment(Struct):
     rows: Rows
     hashing: Hashing
     walk: Walk
+    cells: Cells
+    reach: F64 = absent()  # [⌈log2 k⌉, whether by threshold]: see `cells.stopping`; below 0 if a scan is faster
     bands: Span[Band] = absent()
     chosen: I32 = absent()  # the allowed rows, if they are few
     forest_cost: float = 0.0
@@ -72,6 +100,11 @@ class Weights(Struct):
     weights: I64
     vetoes: I64 = absent()
     has_vetoes: bool = False
+    flip: int = 0  # for bits: what a mismatch costs at least, if none costs much more
+    # For at most 16 stored symbols in bytes: see `bounding`.
+    best: I64 = absent()  # [query symbol]: its highest weight
+    losses: U8 = absent()  # [query symbol, stored symbol]: how many whole units a weight is below that
+    unit: int = 0
 
 
 class Noise(Struct):
@@ -83,6 +116,7 @@ class Noise(Struct):
     strong: U8  # [query symbol]
     strong_shift: int
     limits: I64  # [level, number of strong positions]
+    has_floor: bool  # whether rows below the lowest level may be missed
 
 
 class Choices(Struct):
@@ -90,6 +124,8 @@ class Choices(Struct):
     allowed_miss: float
     scan_cost: float
     score_cost: float
+    batch_cost: float
+    cell_cost: float
 
 
 class Slot(Struct):
@@ -97,6 +133,7 @@ class Slot(Struct):
 
     score: int
     vetoes: int
+    best: int  # the most that any row could score; only for bits, and for a scan that bounds by bytes
 
 
 class Tile(Struct):
@@ -106,6 +143,7 @@ class Tile(Struct):
     symbols: U8  # [query, position]: shuffled, and padded to whole words
     masks: I64  # [query, symbol, word]: its positions; padded, so that they can be read eight words at a time
     mask_size: int  # for one query
+    tables: U8  # [query, position, stored symbol]: its losses, in the order of the columns
 
 
 class Node(Struct):
@@ -158,6 +196,35 @@ class Probe(Struct):
     level: int = 0  # the highest that every row above the bar reaches; -1 if the bar is below the floor
     work: float = 0.0
     most_work: float = 0.0
+    trial_work: float = 0.0  # after so much, a search goes on only if it is likely to end within `most_work`
+
+
+class Ruler(Struct):
+    """Scratch space for the distances from a code to all centres."""
+
+    places: I32  # of the weights that count
+    distances: I16  # [centre]
+
+
+class Shortlist(Struct):
+    """The state of one query's way through one segment's cells. A loss is the Hamming distance, with more for each
+    mismatch of the kind that the model weighs more."""
+
+    ruler: Ruler
+    near: I32  # cells within reach
+    ordered: I32  # the same, ring by ring
+    rings: I32  # where each starts
+    counts: I32  # [loss]: of the rows found
+    found: I64  # a loss, shifted by 32 bits, plus a place
+    losses: I64  # of eight rows
+    candidates: I32
+    size: int = 0  # of `found`
+    kth: int = 0  # the loss of the k-th best row so far, or the most that the bar allows
+    nearer: int = 0  # rows with less
+    farthest: int = 0
+    limit: int = 0  # the highest loss that may still be a hit
+    extra: int = 0  # of a heavier mismatch, in 65,536ths
+    flip: int = 0  # turns the query's bits into those at which a mismatch is heavier
 
 
 class Columns(Struct):
@@ -177,4 +244,5 @@ class Setup(Struct):
     choices: Choices
     tile: Tile
     probe: Probe
+    shortlist: Shortlist
     columns: Columns

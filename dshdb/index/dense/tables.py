@@ -1,20 +1,26 @@
 """From a model to the tables that the dense kernels read, and the scratch space that they need."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 
 from dshdb.base.arrays import Array, ignoring_underflow
 from dshdb.index.dense import signature, state
+from dshdb.index.dense.cells import learning
+from dshdb.index.dense.layout import BOUNDED_SYMBOLS
 from dshdb.index.dense.state import NEVER, PRIORITY_UNIT, Columns, Hashing, Packer, Probe, Segment, Tile, Walk
 from dshdb.index.engine import IMPOSSIBLE
 from dshdb.index.machine.structs import aligned, padded
-from dshdb.theory import alphabets, capped, noise
+from dshdb.theory import alphabets, capped
+from dshdb.theory.metric import Metric
 from dshdb.theory.noise import LEVELS
 from dshdb.theory.weights import Weights
 
 _TILE_BYTES = 1 << 18  # of the queries that share a scan, which should stay in the second-level cache
 _TILE_QUERIES = 64  # a scan has a bit of an int64 for each
+_EVEN_SKEW = 1.02
+_MOST_LOSS = 63  # four add up within a byte
 
 
 def _plane_terms(table: Array) -> Array:
@@ -28,13 +34,23 @@ def _plane_terms(table: Array) -> Array:
     return terms
 
 
-def weights_for(joint: Array, packer: Packer) -> state.Weights:
-    weights = Weights.of(joint)
-    symbols = joint.shape[1]
+def _with_losses(plain: state.Weights, weights: Weights) -> state.Weights:
+    fixed = np.where(weights.veto, weights.fixed.min(), weights.fixed).T
+    best = fixed.max(1)
+    unit = int((best[:, None] - fixed).max()) // _MOST_LOSS + 1
+    losses = np.zeros((len(fixed), BOUNDED_SYMBOLS), np.uint8)
+    losses[:, : fixed.shape[1]] = np.where(weights.veto.T, _MOST_LOSS, (best[:, None] - fixed) // unit)
+    return dataclasses.replace(plain, best=best, losses=losses, unit=unit)
+
+
+def weights_for(metric: Metric, packer: Packer) -> state.Weights:
+    weights = metric.weights
+    stored, symbols = weights.fixed.shape
     constant = weights.constant(packer.length)
     if not packer.planes:
         table = padded(np.where(weights.veto, IMPOSSIBLE, weights.fixed).T)
-        return state.Weights(symbols=symbols, constant=constant, weights=table)
+        plain = state.Weights(symbols=symbols, constant=constant, weights=table)
+        return _with_losses(plain, weights) if stored <= BOUNDED_SYMBOLS else plain
     # A veto outranks any weight. A low one lets a scan pass over most vetoed rows without counting vetoes.
     fixed = np.where(weights.veto, weights.fixed.min() - (8 << 32), weights.fixed)
     return state.Weights(
@@ -43,6 +59,7 @@ def weights_for(joint: Array, packer: Packer) -> state.Weights:
         weights=_plane_terms(fixed),
         vetoes=_plane_terms(weights.veto),
         has_vetoes=bool(weights.veto.any()),
+        flip=int((np.diag(fixed) - np.diag(fixed[::-1])).min()) if metric.skew < _EVEN_SKEW else 0,
     )
 
 
@@ -50,9 +67,9 @@ class NoiseTables:
     """What depends on the noise levels, and so on a search's epsilon."""
 
     @ignoring_underflow
-    def __init__(self, joint: Array, sides: Array, length: int, tilts: Array | None, epsilon: float) -> None:
-        self._joint = joint
-        self._ladder = noise.ladder(joint, length, tilts, epsilon)
+    def __init__(self, metric: Metric, sides: Array, length: int, epsilon: float) -> None:
+        self._joint = joint = metric.joint
+        self._ladder = metric.ladder(length, epsilon)
         self._walks: dict[tuple[bytes, float], Walk] = {}
         test = signature.design(joint, sides, self._ladder, length)
         self.random_pass = test.random_pass
@@ -65,6 +82,7 @@ class NoiseTables:
             strong=test.strong,
             strong_shift=test.shift,
             limits=test.limits,
+            has_floor=metric.has_floor,
         )
 
     def walk(self, hashing: Hashing) -> Walk:
@@ -93,14 +111,16 @@ class NoiseTables:
         )
 
 
-def new_tile(packer: Packer, symbols: int) -> Tile:
-    mask_size = -(-packer.words * symbols // 8) * 8 + 8
-    count = min(max(_TILE_BYTES // (64 * packer.words + 8 * mask_size + 64), 1), _TILE_QUERIES)
+def new_tile(packer: Packer, weights: state.Weights) -> Tile:
+    mask_size = -(-packer.words * weights.symbols // 8) * 8 + 8
+    table_size = 64 * packer.words * BOUNDED_SYMBOLS if weights.unit else 0
+    count = min(max(_TILE_BYTES // (64 * packer.words + 8 * mask_size + table_size // 2 + 64), 1), _TILE_QUERIES)
     return Tile(
         slots=np.zeros(count, state.Slot.dtype),
         symbols=aligned(count * 64 * packer.words, np.uint8),
         masks=aligned(count * mask_size, np.int64),
         mask_size=mask_size,
+        tables=aligned(count * table_size, np.uint8),
     )
 
 
@@ -128,6 +148,22 @@ def new_probe(packer: Packer, segments: Sequence[Segment]) -> Probe:
     )
 
 
-def new_columns(packer: Packer) -> Columns:
-    group_size = 8 * (packer.words * (packer.planes * 3 // 2) + 9)  # with room for a last, partial square
+def new_shortlist(packer: Packer, segments: Sequence[Segment]) -> state.Shortlist:
+    cells = max((segment.cells.centres.count for segment in segments), default=0)
+    length = packer.length if cells else 0
+    return state.Shortlist(
+        ruler=learning.new_ruler(packer.words if cells else 0, cells),
+        near=np.empty(cells, np.int32),
+        ordered=np.empty(cells, np.int32),
+        rings=np.empty(state.RINGS + 16, np.int32),
+        counts=np.zeros(learning.MOST_SKEW * length + 32, np.int32),
+        found=np.empty(state.SHORTLIST, np.int64),
+        losses=aligned(8, np.int64),
+        candidates=np.empty(state.SHORTLIST, np.int32),
+    )
+
+
+def new_columns(packer: Packer, weights: state.Weights) -> Columns:
+    """With room for a last, partial square."""
+    group_size = 8 * (packer.words * (8 if weights.unit else packer.planes * 3 // 2) + 9)
     return Columns(words=aligned(8 * group_size, np.int64), group_size=group_size, scores=aligned(128, np.int64))

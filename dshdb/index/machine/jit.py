@@ -135,6 +135,13 @@ def _entry_point(function: Callable[P, R]) -> Callable[..., R]:
 _dispatchers: list[object] = []  # they own the machine code
 
 
+def specialised(function: Callable[P, R], case: int) -> Callable[P, R]:
+    """A kernel that is made once for each `case`. Branches on its enclosing function's truth values are resolved
+    before it is compiled, so the steps that a case never takes cost no time."""
+    function.__qualname__ += f"_{case}"
+    return kernel(function)
+
+
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """An entry point. Python calls it with numbers, structs and contiguous arrays, by position."""
     function.__qualname__ += f"_{_DIGEST}"

@@ -1,5 +1,6 @@
 """Vectors of 64 bytes. Operators work lane by lane, and a plain number on the right stands in every lane."""
 
+import functools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Annotated, Protocol, cast
@@ -18,14 +19,18 @@ from dshdb.index.machine.structs import I64, Single
 
 class Lanes(Protocol):
     def __add__(self, other: "Lanes | float", /) -> "Lanes": ...
+    def __sub__(self, other: "Lanes | float", /) -> "Lanes": ...
     def __mul__(self, other: "Lanes | float", /) -> "Lanes": ...
     def __truediv__(self, other: "Lanes | float", /) -> "Lanes": ...
     def __and__(self, other: "Lanes | int", /) -> "Lanes": ...
     def __xor__(self, other: "Lanes | int", /) -> "Lanes": ...
     def __lshift__(self, other: int, /) -> "Lanes": ...
+    def __rshift__(self, other: int, /) -> "Lanes": ...  # fills with zeros
 
 
 Words = Annotated[Lanes, np.int64]  # eight of them
+Shorts = Annotated[Lanes, np.int16]
+Bytes = Annotated[Lanes, np.uint8]
 
 _Operation = Callable[[Builder, LanesType, Value, Value], Value]
 
@@ -118,11 +123,39 @@ def _define(symbol: Callable[..., object], for_integers: str, for_reals: str) ->
 
 
 _define(operator.add, "add", "fadd")
+_define(operator.sub, "sub", "fsub")
 _define(operator.mul, "mul", "fmul")
 _define(operator.truediv, "sdiv", "fdiv")
 _define(operator.and_, "and_", "")
 _define(operator.xor, "xor", "")
 _define(operator.lshift, "shl", "")
+_define(operator.rshift, "lshr", "")
+
+
+def _converter(element: Type, convert: Callable[[Builder, Value, ir.Type], Value]) -> Callable[..., Value]:
+    def typer(_: object, lanes: LanesType) -> tuple[Signature, Emitter]:
+        def emit(context: BaseContext, builder: Builder, signature: Signature, values: Sequence[Value]) -> Value:
+            return convert(builder, values[0], context.get_value_type(signature.return_type))
+
+        return LanesType(element)(lanes), emit
+
+    return cast(Callable[..., Value], intrinsic(typer))
+
+
+def _part(builder: Builder, vector: Value, first: int, count: int) -> Value:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(INT32, count)(list(range(first, first + count))))
+
+
+def _folded(builder: Builder, shorts: Value, words: ir.Type) -> Value:
+    quarters = [builder.zext(_part(builder, shorts, first, 8), ir.VectorType(INT32, 8)) for first in range(0, 32, 8)]
+    return builder.zext(functools.reduce(builder.add, quarters), words)
+
+
+# The same 64 bytes as other numbers.
+as_shorts: Callable[[Lanes], Shorts] = _converter(types.int16, ir.IRBuilder.bitcast)
+as_bytes: Callable[[Lanes], Bytes] = _converter(types.uint8, ir.IRBuilder.bitcast)
+# The sum of a vector's four quarters, which count as unsigned.
+fold: Callable[[Shorts], Words] = _converter(types.int64, _folded)
 
 
 def _of_two(operate: _Operation, result: Type | None = None) -> Callable[..., Value]:
@@ -144,6 +177,28 @@ def _larger(builder: Builder, lanes: LanesType, left: Value, right: Value) -> Va
     return builder.select(builder.fcmp_ordered(">", left, right), left, right)
 
 
+def _smaller(builder: Builder, lanes: LanesType, left: Value, right: Value) -> Value:
+    return builder.select(builder.icmp_signed("<", left, right), left, right)
+
+
+def _zipped_bytes(first: int) -> _Operation:
+    order = ir.VectorType(INT32, 64)([at // 16 * 16 + first + at % 16 // 2 + 64 * (at % 2) for at in range(64)])
+    return lambda builder, lanes, left, right: builder.shuffle_vector(left, right, order)
+
+
+def _looked_up(builder: Builder, lanes: LanesType, tables: Value, places: Value) -> Value:
+    if lowering.has_avx2():
+        halves = [[_part(builder, vector, first, 32) for vector in (tables, places)] for first in (0, 32)]
+        low, high = (call_llvm(builder, "llvm.x86.avx2.pshuf.b", half[0].type, *half) for half in halves)
+        return builder.shuffle_vector(low, high, ir.VectorType(INT32, 64)(list(range(64))))
+    found = tables
+    for at in range(64):
+        within = builder.and_(builder.extract_element(places, INT32(at)), lowering.BYTE(15))
+        place = builder.add(within, lowering.BYTE(at // 16 * 16))
+        found = builder.insert_element(found, builder.extract_element(tables, place), INT32(at))
+    return found
+
+
 def _zipped(first: int) -> _Operation:
     order = ir.VectorType(INT32, 8)([first + at // 2 + 8 * (at % 2) for at in range(8)])
     return lambda builder, lanes, left, right: builder.shuffle_vector(left, right, order)
@@ -156,6 +211,11 @@ larger: Callable[[Lanes, Lanes], Lanes] = _of_two(_larger)
 # The first four words of each of two vectors, in turns; and the last four.
 zip_low: Callable[[Words, Words], Words] = _of_two(_zipped(0))
 zip_high: Callable[[Words, Words], Words] = _of_two(_zipped(4))
+smaller: Callable[[Lanes, Lanes], Lanes] = _of_two(_smaller)  # of integers
+# These work within each quarter of 16 bytes. A quarter of the first vector is a table for that of the second.
+zip_low_bytes: Callable[[Bytes, Bytes], Bytes] = _of_two(_zipped_bytes(0))
+zip_high_bytes: Callable[[Bytes, Bytes], Bytes] = _of_two(_zipped_bytes(8))
+look_up: Callable[[Bytes, Bytes], Bytes] = _of_two(_looked_up)
 
 
 def _reduction(combine: _Operation) -> Callable[..., Value]:
@@ -164,8 +224,7 @@ def _reduction(combine: _Operation) -> Callable[..., Value]:
             vector = values[0]
             count = lanes.count
             while count := count // 2:
-                halves = (ir.VectorType(INT32, count)(list(range(first, first + count))) for first in (0, count))
-                vector = combine(builder, lanes, *[builder.shuffle_vector(vector, vector, half) for half in halves])
+                vector = combine(builder, lanes, _part(builder, vector, 0, count), _part(builder, vector, count, count))
             return builder.extract_element(vector, INT32(0))
 
         return lanes.element(lanes), emit
@@ -176,3 +235,4 @@ def _reduction(combine: _Operation) -> Callable[..., Value]:
 word_sum: Callable[[Words], int] = _reduction(lambda builder, lanes, left, right: builder.add(left, right))
 total: Callable[[Lanes], Single] = _reduction(lambda builder, lanes, left, right: builder.fadd(left, right))
 largest: Callable[[Lanes], Single] = _reduction(_larger)
+smallest: Callable[[Lanes], int] = _reduction(_smaller)

@@ -13,7 +13,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, imputils
+from numba.core import cgutils, imputils, registry
 from numba.core.base import BaseContext
 from numba.core.datamodel import DataModelManager
 from numba.core.typing import templates
@@ -31,6 +31,17 @@ Builder: TypeAlias = ir.IRBuilder
 Value: TypeAlias = ir.Value
 Signature: TypeAlias = templates.Signature
 Emitter = Callable[[BaseContext, Builder, Signature, Sequence[Value]], Value]
+
+
+def processor() -> str:
+    """LLVM's name of the one that numba compiles for."""
+    _, name, _ = registry.cpu_target.target_context.codegen().magic_tuple()
+    return str(name)
+
+
+def has_avx2() -> bool:
+    _, _, features = registry.cpu_target.target_context.codegen().magic_tuple()
+    return "+avx2" in features.split(",")
 
 
 class StructType(types.Type):

@@ -36,6 +36,7 @@ class Span(Protocol[T]):
 
 
 U8 = Annotated[Span[int], np.uint8]
+I16 = Annotated[Span[int], np.int16]
 I32 = Annotated[Span[int], np.int32]
 U32 = Annotated[Span[int], np.uint32]
 I64 = Annotated[Span[int], np.int64]

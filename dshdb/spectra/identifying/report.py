@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import json
+import os
 from collections.abc import Sequence
 from importlib import resources
 from itertools import pairwise
@@ -57,6 +58,12 @@ def _matches(
     return [[ours[first:end], theirs[first:end]] for first, end in pairwise(bounds)]
 
 
+def _short_names(files: list[str]) -> list[str]:
+    """A page that is sent to others shows folders only where they tell files apart."""
+    names = [os.path.basename(file) for file in files]
+    return names if len(set(names)) == len(names) else files
+
+
 def _data(outcome: Outcome, places: Array, fdr: float) -> dict[str, object]:
     counts = np.minimum(np.diff(outcome.bounds)[places], _CANDIDATES)
     firsts = offsets_of(counts)
@@ -96,7 +103,7 @@ def _data(outcome: Outcome, places: Array, fdr: float) -> dict[str, object]:
         "caveats": outcome.caveats,
         "tolerance": outcome.settings["model"]["tolerance"],
         "knownShare": outcome.known_share,
-        "files": list(files),
+        "files": _short_names(list(files)),
         "queries": queries,
         "records": records,
     }

@@ -76,7 +76,7 @@ def _assemble(
     with _member(archive, "ids", id_type, (len(ids),)) as member:
         for first in range(0, len(ids), _CHUNK_ROWS):
             member.write(np.array(ids[first : first + _CHUNK_ROWS], id_type).tobytes())
-    large: dict[str, tuple[str, tuple[int, ...]]] = {"vectors": ("u1", (len(ids), codec.length))}
+    large: dict[str, tuple[str, tuple[int, ...]]] = {"vectors": ("u1", (len(ids), codec.form.width))}
     if codec.settings["kind"] == "sparse":
         large = {"indices": ("<i4", (int(offsets[-1]),)), "data": ("u1", (int(offsets[-1]),))}
         for name, array in (
@@ -161,12 +161,13 @@ def _from_zip(
 
 
 def _chunks(
-    path: Path, vectors: Array | SparseTable, ids: Array | None, metadata: Iterator[Metadata] | None
+    path: Path, vectors: Array | SparseTable, ids: Array | None, metadata: Iterator[Metadata] | None, packed: bool
 ) -> Iterator[Chunk]:
     if isinstance(vectors, np.ndarray):
         if vectors.ndim not in (1, 2):
             raise InputError(f"{path} holds an array of shape {vectors.shape}, not a table with a vector in each row")
-        vectors = np.atleast_2d(vectors)
+        if not (packed and vectors.dtype.kind in "SUV"):  # each such item is a code
+            vectors = np.atleast_2d(vectors)
     if ids is not None and ids.shape != (len(vectors),):
         raise InputError(f"{path} holds {ids.size:,} ids and {len(vectors):,} vectors")
     step = max(len(vectors), 1) if metadata is None else _CHUNK_ROWS
@@ -178,16 +179,16 @@ def _chunks(
         )
 
 
-def read(path: Path, array: str | None) -> Generator[Chunk]:
+def read(path: Path, array: str | None, packed: bool = False) -> Generator[Chunk]:
     try:
         if not zipfile.is_zipfile(path) or path.suffix.lower() == ".npy":
-            yield from _chunks(path, _mapped(path), None, None)
+            yield from _chunks(path, _mapped(path), None, None, packed)
             return
         with zipfile.ZipFile(path) as archive, tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
             metadata = None
             if _METADATA in archive.namelist():
                 metadata = msgpack.Unpacker(archive.open(_METADATA), max_buffer_size=4 * limits.METADATA_BYTES)
-            yield from _chunks(path, *_from_zip(archive, path, Path(scratch), array), metadata)
+            yield from _chunks(path, *_from_zip(archive, path, Path(scratch), array), metadata, packed)
     except Error:
         raise
     except OSError as error:

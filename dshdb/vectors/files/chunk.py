@@ -27,3 +27,4 @@ class Expected(NamedTuple):
     array: str | None = None
     encoding: str | None = None
     columns: list[str] | None = None
+    packed: bool = False  # `length` then counts bytes

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.base import textfile
 from dshdb.base.errors import InputError
 from dshdb.storage.ids import Id
 from dshdb.vectors.files.chunk import Chunk, Expected
@@ -21,7 +20,8 @@ _PREAMBLE = 20  # lines that may stand above the table, such as a title
 _FLOAT = re.compile(r"[-+]?(?:[0-9]++(?:[.,][0-9]++|\.)?|[.,][0-9]++)(?:[eE][-+]?[0-9]++)?")
 _TRUTH = {"true": 1, "false": 0}
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "-", "?", "."}
-_ID_HEADERS = {"id", "ids", "query_id", "name", "key", "index", ""}
+ID_NAMES = ("id", "ids", "query_id")
+_ID_HEADERS = {*ID_NAMES, "name", "key", "index", ""}
 
 _TOTALS = re.compile(r"(?i)(grand |sub)?(totals?|sums?|summe|mean|average):?")
 
@@ -38,7 +38,7 @@ def _value(cell: str) -> float | None:
     return float(cell.replace(",", ".")) if _FLOAT.fullmatch(cell) else None
 
 
-def _split(lines: Iterator[str], delimiter: str) -> Iterator[Row]:
+def split(lines: Iterator[str], delimiter: str) -> Iterator[Row]:
     if delimiter == " ":
         lines = (" ".join(line.split()) for line in lines)
     reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=delimiter != "\t")
@@ -54,10 +54,10 @@ def _rows(lines: Iterator[str], length: int) -> Iterator[Row]:
     head = list(islice(lines, 3 * _PREAMBLE))
 
     def fit(delimiter: str) -> tuple[int, int]:
-        widths = [len(cells) for _, cells in _split(iter(head), delimiter)]
+        widths = [len(cells) for _, cells in split(iter(head), delimiter)]
         return sum(width in (length, length + 1) for width in widths), sorted(widths or [0])[len(widths) // 2]
 
-    return _without_margin(_split(chain(head, lines), max("\t;,| ", key=fit)), length)
+    return _without_margin(split(chain(head, lines), max("\t;,| ", key=fit)), length)
 
 
 def _without_margin(rows: Iterator[Row], length: int) -> Iterator[Row]:
@@ -76,6 +76,7 @@ class _Table:
         self._path = path
         self._length = wanted.length
         self._alphabet = wanted.alphabet
+        self._packed = wanted.packed
         self._known = {str(symbol): symbol for symbol in range(wanted.alphabet)}
         self.columns: list[str] | None = None
         self._places: list[int] | None = None  # of the vector's columns, if they are not simply all but the id
@@ -106,6 +107,8 @@ class _Table:
         numbered = values in ([*range(self._length)], [*range(1, self._length + 1)])  # as pandas and R write them
         if numbered and self.id_column is not None and cells[0].strip().lower() in _ID_HEADERS:
             return True
+        if numbered and self._packed and self._length > 3:  # no code counts up like that
+            return True
         if (
             numbered
             and max(value or 0 for value in values) < self._alphabet
@@ -120,7 +123,7 @@ class _Table:
         names = [name.strip() for name in header.cells]
         if below and len(names) == self._length == len(below[0].cells) - 1:
             names.insert(0, "")  # R leaves the column of row names out of its header
-        named = [at for at, name in enumerate(names) if name.lower() in ("id", "ids", "query_id")]
+        named = [at for at, name in enumerate(names) if name.lower() in ID_NAMES]
         if len(names) == self._length and named:
             raise InputError(
                 f"{place}: besides the id there are {len(names) - 1} columns, and the database has the length "
@@ -199,20 +202,15 @@ class _Table:
         return id, bytes(self._symbol(line, column, cell) for column, cell in enumerate(cells))
 
 
-def read(path: Path, wanted: Expected) -> Iterator[Chunk]:
+def read(path: Path, lines: Iterator[str], wanted: Expected) -> Iterator[Chunk]:
     """Ids are text here."""
     length = wanted.length
-    with textfile.opened(path) as stream:
-        try:
-            lines = textfile.lines_of(path, textfile.blocks(path, stream, wanted.encoding))
-            table = _Table(path, _rows(lines, length), wanted)
-            first = 0
-            while rows := [table.take(*row) for row in islice(table.rows, max(1, _CHUNK_CELLS // length))]:
-                vectors = np.frombuffer(b"".join(vector for _, vector in rows), np.uint8).reshape(-1, length)
-                ids: list[Id] | None = None if table.id_column is None else [id for id, _ in rows]
-                yield Chunk(first, len(rows), ids, vectors, columns=table.columns)
-                first += len(rows)
-        except csv.Error as error:
-            raise InputError(f"{path} is not a table of vectors: {error}") from None
+    table = _Table(path, _rows(lines, length), wanted)
+    first = 0
+    while rows := [table.take(*row) for row in islice(table.rows, max(1, _CHUNK_CELLS // length))]:
+        vectors = np.frombuffer(b"".join(vector for _, vector in rows), np.uint8).reshape(-1, length)
+        ids: list[Id] | None = None if table.id_column is None else [id for id, _ in rows]
+        yield Chunk(first, len(rows), ids, vectors, columns=table.columns)
+        first += len(rows)
     if not first:
         raise InputError(f"{path} holds no vectors of the length {length}, only text")

@@ -1,23 +1,25 @@
 """Vector files, whatever their format, and the ids that their rows get."""
 
 import contextlib
+import csv
 import os
 import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import takewhile
+from itertools import chain, islice, takewhile
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from dshdb.base import textfile
 from dshdb.base.errors import InputError, from_os
 from dshdb.base.output import PathLike
 from dshdb.storage.ids import Id
-from dshdb.theory.model import Model
-from dshdb.vectors.files import archive, delimited
+from dshdb.vectors.files import archive, coded, delimited
 from dshdb.vectors.files.chunk import Chunk, Expected
+from dshdb.vectors.tables import Form
 
+_HEAD_LINES = 20  # among which a file of hexadecimal codes has its first
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")  # "007" is text
 
 
@@ -37,23 +39,30 @@ def is_numpy(path: Path) -> bool:
     return start == b"\x93NUMPY" or (start[:2] == b"PK" and path.suffix.lower() not in (".xlsx", ".ods", ".zip"))
 
 
-class Form(Protocol):
-    @property
-    def model(self) -> Model: ...
-
-    @property
-    def length(self) -> int: ...
-
-
-def expected(database: Form, array: str | None, encoding: str | None, columns: list[str] | None) -> Expected:
+def expected(form: Form, array: str | None, encoding: str | None, columns: list[str] | None) -> Expected:
     """Of a file with rows to store."""
-    return Expected(database.length, len(database.model.joint), array, textfile.checked_encoding(encoding), columns)
+    return Expected(form.width, form.stored_symbols, array, textfile.checked_encoding(encoding), columns, form.packed)
+
+
+def _read_text(path: Path, wanted: Expected) -> Iterator[Chunk]:
+    with textfile.opened(path) as stream:
+        lines = textfile.lines_of(path, textfile.blocks(path, stream, wanted.encoding))
+        head = list(islice(lines, _HEAD_LINES))
+        try:
+            if wanted.packed and (delimiter := coded.delimiter_of(head, wanted.length)):
+                yield from coded.read_hex(path, chain(head, lines), delimiter, wanted.length)
+            else:
+                yield from delimited.read(path, chain(head, lines), wanted)
+        except csv.Error as error:
+            raise InputError(f"{path} is not a table of vectors: {error}") from None
 
 
 def read(path: Path, wanted: Expected) -> Iterator[Chunk]:
     if textfile.ending_of(path) in textfile.SPECTRAL_ENDINGS:
         raise InputError(f"{path} holds spectra, and this is a database of vectors")
-    return archive.read(path, wanted.array) if is_numpy(path) else delimited.read(path, wanted)
+    if wanted.packed and path.suffix.lower() == ".bin":
+        return coded.read_raw(path, wanted.length)
+    return archive.read(path, wanted.array, wanted.packed) if is_numpy(path) else _read_text(path, wanted)
 
 
 def _is_integer(id: object) -> bool:

@@ -1,0 +1,1 @@
+"""Cells: a partition that a segment of bits learns from its own rows, for bits that are correlated."""

@@ -1,0 +1,131 @@
+"""When a search of cells may stop.
+
+A cell is read if its centre is further from the query than the nearest centre by at most
+
+    reach × (the k-th distance so far + 1) / √(the nearest centre's distance + 7)
+
+Of the forms tried, this one needs much the same reach for rows and for noisier queries. A segment finds the reach for
+each recall by searching exactly for some of its own rows, which the centres were not learned from. It does so also
+among thinned rows, which stand for filters and for a larger k.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from dshdb.base.arrays import Array
+from dshdb.index.dense.cells import learning
+from dshdb.index.engine import Shape
+
+# For a table of records, some more as queries, and k: the distances and the rows of the nearest, exactly.
+Nearest = Callable[[Array, Array, int], tuple[Array, Array]]
+
+_MISSES = np.array([0.6, 0.4, 0.25, 0.15, 0.1, 0.07, 0.04, 0.02, 0.01, 0.005, 0.0025])  # stored reaches are for these
+_THINNING = 8
+_LEVELS = 4
+_LISTED = 32  # neighbours of a probe
+_MANY = 10  # the larger k that is tried
+_FIRSTS = 4  # each of so many neighbours stands in turn for the nearest
+_BY_ONE, _BY_MANY, _BY_THRESHOLD = range(3)
+# A neighbour nearer than this share of the nearest centre's distance is a copy. Copies are easy to find, so the
+# reach must also serve a query that has none.
+_COPY = 0.7
+_MISS_SHARE = 0.86  # of what `recall` allows: room for queries that are not quite like the rows
+_SPREADS = 2.5  # standard errors of the measured miss that are left as room
+_LARGEST_K = 14  # as a power of two
+_PROBES_AT_A_TIME = 256
+
+
+class _Neighbours(NamedTuple):
+    """[probe, rank]. Those that do not count are infinitely far, and come last."""
+
+    distances: Array
+    gaps: Array  # of their cells, times the root in the rule
+
+    def without(self, dropped: Array) -> "_Neighbours":
+        distances = np.where(dropped, np.inf, self.distances)
+        order = np.argsort(distances, axis=1, kind="stable")
+        return _Neighbours(np.take_along_axis(distances, order, 1), np.take_along_axis(self.gaps, order, 1))
+
+
+def _needed(neighbours: _Neighbours, k: int, skipped: int = 0) -> Array:
+    """The reach at which each of the true top k is found. A row as near as the k-th serves as well."""
+    distances, gaps = (part[np.isfinite(neighbours.distances[:, skipped + k - 1]), skipped:] for part in neighbours)
+    order = np.argsort(np.where(distances <= distances[:, k - 1 : k], gaps, np.inf), axis=1, kind="stable")[:, :k]
+    wanted = np.take_along_axis(gaps, order, 1)
+    farthest = np.where(np.isfinite(distances), distances, 0).max(1, keepdims=True, initial=0)
+    earlier = np.cumsum(gaps[:, None] < wanted[..., None], 2, np.uint8)
+    kth_before = np.take_along_axis(distances, np.minimum((earlier < k).sum(2), distances.shape[1] - 1), 1)
+    return np.asarray(wanted / (np.minimum(kth_before, farthest) + 1)).reshape(-1)
+
+
+def _reaches(neighbours: _Neighbours) -> Array:
+    """[way, miss]."""
+    first = neighbours.distances[:, :_MANY]
+    ways = (
+        np.concatenate([_needed(neighbours, 1, skipped) for skipped in range(_FIRSTS)]),
+        _needed(neighbours, _MANY),
+        (neighbours.gaps[:, :_MANY] / (first + 1))[np.isfinite(first)],
+    )
+    return np.array([np.quantile(needed if len(needed) else [0], 1 - _MISSES) for needed in ways])
+
+
+def calibrated(weights: Array, table: Array, cells: Array, probes: Array, nearest: Nearest) -> Shape:
+    """The reaches [level, way, miss], and the shares of the rows that a search of ten then reads."""
+    parts = (table[probes[first : first + _PROBES_AT_A_TIME]] for first in range(0, len(probes), _PROBES_AT_A_TIME))
+    gaps = np.concatenate([learning.distances_to(weights, part) for part in parts])
+    least = gaps.min(1, keepdims=True)
+    gaps -= least
+    gaps *= np.sqrt(np.maximum(least, 0) + 7)
+    sizes = (np.bincount(cells, minlength=len(weights)) / len(table)).astype(np.float32)
+    shuffled = np.random.default_rng(0).permutation(len(table))
+    reaches = []
+    shares = []
+    for level in range(_LEVELS):
+        if len(kept := np.sort(shuffled[: len(table) // _THINNING**level])) <= _LISTED:
+            break
+        distances, places = nearest(table[kept] if level else table, table[probes], _LISTED)
+        found = _Neighbours(distances, np.take_along_axis(gaps, cells[kept[places]], 1))
+        found = found.without(kept[places] == probes[:, None])
+        copies = found.distances * (learning.STEPS // 2) < _COPY * least
+        reaches.append(np.maximum(_reaches(found), _reaches(found.without(copies))))
+        some = gaps[:_PROBES_AT_A_TIME] / (found.distances[:_PROBES_AT_A_TIME, _MANY - 1 : _MANY] + 1)
+        shares.append([float(((some <= reach) @ sizes).mean()) for reach in reaches[-1][_BY_MANY]])
+    return {"reaches": np.maximum.accumulate(reaches).tolist(), "shares": shares, "probes": len(probes)}
+
+
+def _at_miss(table: Array, miss: float) -> Array:
+    """Along the last axis. Past the smallest miss that was measured, the tail is taken for exponential."""
+    steps = -np.log(_MISSES)
+    place = float(np.interp(-math.log(miss), steps, np.arange(len(steps))))
+    low = min(int(place), len(steps) - 2)
+    slope = (table[..., -1] - table[..., -4]) / (steps[-1] - steps[-4])
+    beyond = max(-math.log(miss) - steps[-1], 0)
+    return np.asarray(table[..., low] + (place - low) * (table[..., low + 1] - table[..., low]) + 1.5 * slope * beyond)
+
+
+def share_read(shape: Shape, recall: float) -> float:
+    return float(_at_miss(np.array(shape["shares"][0]), 1 - recall))
+
+
+def reaches_for(shape: Shape, recall: float, kept: float, affordable: float) -> Array:
+    """`Segment.reach`, when a filter has `kept` a share of the rows, and a scan costs as much as reading the share
+    `affordable` in cells."""
+    allowed = 1 - recall
+    room = _SPREADS * math.sqrt(allowed * recall / (2 * shape["probes"]))
+    miss = max(min(_MISS_SHARE * allowed, allowed - room), allowed / 3)
+    reaches = _at_miss(np.array(shape["reaches"]), miss)
+    levels = np.arange(len(reaches))
+    k = 2.0 ** np.arange(_LARGEST_K + 1) * 0.75 + 0.25  # amid those that round up to each power
+    level = np.log(np.maximum(k / _MANY, 1) / kept) / math.log(_THINNING)
+    one, many, threshold = (np.interp(level, levels, way) for way in reaches.T)
+    by_rank = one + (many - one) * np.minimum(np.log(k) / math.log(_MANY), 1)
+    read = np.interp(
+        level + np.minimum(np.log(k / _MANY), 0) / math.log(_THINNING),
+        levels,
+        _at_miss(np.array(shape["shares"]), miss),
+    )
+    useless = (level > levels[-1] + 0.25) | (read > affordable)
+    return np.stack([np.where(useless, -1, by_rank), threshold], 1).reshape(-1)
