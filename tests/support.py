@@ -17,7 +17,13 @@ from dshdb.spectra import Spectrum
 ROOT = Path(__file__).parent.parent
 HAMMING = dshdb.Model.named("hamming(0.9)")
 SPARSE = dshdb.Model([[0.9, 0.012, 0.004], [0.012, 0.04, 0.004], [0.004, 0.004, 0.02]])
-ROUTES = {"scan": engine.SCAN, "forest": engine.FOREST, "lists": engine.LISTS, "buckets": engine.BY_BUCKETS}
+ROUTES = {
+    "cells": engine.CELLS,
+    "scan": engine.SCAN,
+    "forest": engine.FOREST,
+    "lists": engine.LISTS,
+    "buckets": engine.BY_BUCKETS,
+}
 
 
 def effort(quick, long):

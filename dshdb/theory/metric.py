@@ -10,7 +10,7 @@ from dshdb.theory import noise
 from dshdb.theory.noise import Ladder
 from dshdb.theory.weights import Weights, to_fixed
 
-_PLANNED_FLIPS = 0.15  # the share of bits that a forest without a model is laid out for
+_PLANNED_FLIPS = 0.12  # the share of bits that a forest without a model is laid out for
 # The shares of bits that differ at its noise levels. Beyond the first, signatures stop telling rows apart.
 _FLIPS = np.array([250, 230, 210, 190, 170, 150, 130, 110, 95, 80, 65, 50, 35, 22, 11, 3]) / 1000
 

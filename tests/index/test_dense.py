@@ -23,6 +23,8 @@ MODELS = {
     "2x5": Model([[9, 5, 2, 1, 0], [0, 1, 2, 5, 9]]),
     "3x2": Model([[9, 1], [4, 4], [0, 9]]),
     "4x4": Model(np.full((4, 4), 0.1) + 0.6 * np.eye(4)),
+    "16": graded(16),
+    "7 with vetoes": Model(np.eye(7) * 30 + np.tri(7, k=4)),
     "51": graded(51),
     "256": graded(256),
     "noiseless": Model(np.eye(2)),
@@ -118,7 +120,8 @@ def test_the_recall_holds_at_any_score_above_the_floor(folder, flips):
     assert np.mean(firsts // 2 == np.arange(len(y))) >= 0.9
 
 
-def test_near_rivals_wait_for_the_best_hit_and_are_not_scored(folder):
+def test_near_rivals_wait_for_the_best_hit_and_are_not_scored(folder, monkeypatch):
+    monkeypatch.setattr("dshdb.index.dense.cells.choosing._FEWEST", 1 << 30)
     random = np.random.default_rng(0)
     centres = random.integers(2, size=(20, 1024), dtype=np.uint8)
     x = np.repeat(centres, 1000, 0) ^ (random.random((20_000, 1024)) < 0.12)
@@ -130,7 +133,7 @@ def test_near_rivals_wait_for_the_best_hit_and_are_not_scored(folder):
     assert np.median([one.scored for one in work]) < 8 < np.median([one.postings for one in work])
 
 
-@pytest.mark.parametrize("name", ["P1", "2x5", "3x2", "4x4", "51"])
+@pytest.mark.parametrize("name", ["P1", "2x5", "3x2", "4x4", "16", "51"])
 def test_a_batch_scans_as_single_queries_do(folder, name):
     model = MODELS[name]
     x, y = model.sample(333, 700)
@@ -140,6 +143,18 @@ def test_a_batch_scans_as_single_queries_do(folder, name):
         rows = {at: row for at, row in enumerate(x) if at not in gone}
         for query, hits in zip(y[:150], db.search_many(y[:150], 3, recall=1, threads=1), strict=True):
             assert_hits(hits, scan(model, rows, query, 3))
+
+
+@pytest.mark.parametrize(("model", "length"), [(graded(16), 9000), (Model.named("8x8"), 2000), (graded(5), 64)])
+def test_bounds_drop_no_row_that_ties_or_wins(folder, model, length):
+    x, y = model.sample(200, length)
+    x[100:] = x[:100]
+    with dshdb.create(folder, model, length) as db:
+        db.add(range(200, 0, -1), x)
+        for query in y[97:103]:
+            expected = scan(model, dict(zip(range(200, 0, -1), x, strict=True)), query, 5)
+            assert_hits(hits := db.search(query, 5, recall=1), expected)
+            assert db.search(query, min_score=hits[-1].score, recall=1)[:5] == hits
 
 
 def test_pairs_of_unequal_noise_meet_the_recall(folder):
@@ -168,7 +183,8 @@ def test_real_images_meet_the_recall(folder, data):
     with dshdb.create(folder, Model.fit(x[:5000], y[:5000]), 1024) as db:
         db.add(range(len(x)), x)
         assert db.evaluate(y[5000:10_000], 1).overall_recall >= 0.99
-        assert db.explain(y[5000], 1).route == "forest"
+        assert db.evaluate(y[5000:7000], 10).overall_recall >= 0.99
+        assert db.explain(y[5000], 1).route == "cells"
 
 
 def test_postings_of_any_content_cannot_lead_a_kernel_astray(folder, tiny, monkeypatch):
@@ -198,6 +214,11 @@ with dshdb.create(sys.argv[1], HAMMING, 600) as db, forced(db, "forest"):
     db.add(range(9000), x)
     assert_hits(db.search(y[0], recall=1), scan(HAMMING, dict(enumerate(x)), y[0]))
     assert db.evaluate(y[:500], 1).recall > 0.97
+model = dshdb.Model.named("8x8")
+x, y = model.sample(100, 600)
+with dshdb.create(sys.argv[1] + "8", model, 600) as db:
+    db.add(range(100), x)
+    assert_hits(db.search(y[0], recall=1), scan(model, dict(enumerate(x)), y[0]))
 """,
         folder,
     )

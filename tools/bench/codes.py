@@ -86,9 +86,8 @@ def _stress(run: Run, case: Case, db: dshdb.Database) -> None:
 
     run.say(f"  with a tenth of the queries' bits flipped: {recalls(x, flipped(y, 0.1))}")
     for step in (2, 20):
-        run.say(
-            f"  with a filter that keeps 1 row in {step}: {recalls(x[::step], y, {'part': {'$in': [*range(0, 20, step)]}})}"
-        )
+        where: dict[str, object] = {"part": {"$in": list(range(0, 20, step))}}
+        run.say(f"  with a filter that keeps 1 row in {step}: {recalls(x[::step], y, where)}")
     changed = np.random.default_rng(0).permutation(len(x))[: len(x) // 10]
     x = x.copy()
     x[changed] = flipped(x[changed], 0.02)

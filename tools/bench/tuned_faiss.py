@@ -62,11 +62,11 @@ def rivals(x: Array) -> Iterator[Rival]:
         index = faiss.IndexBinaryIVF(faiss.IndexBinaryFlat(length), length, lists)
         index.cp.max_points_per_centroid = 128
         yield _rival(f"IVF with {lists} lists", index, index, "nprobe", lists, x)
-    index = faiss.IndexBinaryHNSW(length, 16)
-    yield _rival("HNSW", index, index.hnsw, "efSearch", 1024, x)
+    graph = faiss.IndexBinaryHNSW(length, 16)
+    yield _rival("HNSW", graph, graph.hnsw, "efSearch", 1024, x)
     bits = min(len(x).bit_length() - 1, 16)
-    index = faiss.IndexBinaryMultiHash(length, min(length // bits, 32), bits)
-    yield _rival("multi-hash", index, index, "nflip", 3, x)
+    tables = faiss.IndexBinaryMultiHash(length, min(length // bits, 32), bits)
+    yield _rival("multi-hash", tables, tables, "nflip", 3, x)
 
 
 def tuned(rival: Rival, queries: Array, truth: Array, recall: float, slowest: float) -> Tuned | None:

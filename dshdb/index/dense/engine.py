@@ -144,7 +144,7 @@ class DenseEngine:
     def load(self, source: Source) -> Loaded:
         segment = Segment(rows=rows_of(source.records, source.ids), hashing=_NO_HASHING, walk=_NO_WALK, cells=_NO_CELLS)
         if (shape := source.shape) and _has_cells(shape):
-            cells = learning.loaded(source, choosing.weights_in(shape, source.records.width))
+            cells = learning.loaded(source, choosing.weights_in(shape, source.records.width), shape["familiar"])
             segment = dataclasses.replace(segment, cells=cells)
         elif shape:
             segment = dataclasses.replace(

@@ -9,7 +9,7 @@ a model there is no floor, and a search that finds no close hit gives up.
 import math
 
 from dshdb.index.dense import postings, scoring
-from dshdb.index.dense.planner import BUCKET_COST
+from dshdb.index.dense.planner import BUCKET_COST, POSTING_COST
 from dshdb.index.dense.scoring import Query
 from dshdb.index.dense.signature import PASS
 from dshdb.index.dense.state import NEVER, PRIORITY_UNIT, QUEUE, STACK, Node, Probe, Segment, Setup
@@ -59,7 +59,8 @@ def _miss(setup: Setup) -> float:
 def _hopeless(setup: Setup, segment: Segment, query: Query) -> bool:
     """Whether the rest of the search is likely to cost more than a scan."""
     probe = setup.probe
-    if probe.work + probe.queued * BUCKET_COST < probe.trial_work:
+    postings_each = segment.rows.count / len(segment.bands[0].starts)
+    if probe.work + probe.queued * (BUCKET_COST + postings_each * POSTING_COST) < probe.trial_work:
         return False
     postings.read_queue(setup, segment, query)
     have = max(-math.log(_miss(setup) + 1e-30), 1e-9)

@@ -78,6 +78,7 @@ class Cells(Struct):
     rows: U32 = absent()  # [place]
     slabs: Span[Slab] = absent()
     slab_shift: int = 0  # from a group to its slab
+    familiar: int = 0  # the largest distance that is not strange
 
 
 class Segment(Struct):
@@ -85,7 +86,7 @@ class Segment(Struct):
     hashing: Hashing
     walk: Walk
     cells: Cells
-    reach: F64 = absent()  # [⌈log2 k⌉, whether by threshold]: see `cells.stopping`; below 0 if a scan is faster
+    reach: F64 = absent()  # [⌈log2 k⌉, if strange, if by threshold]: see `cells.stopping`; -1 if a scan is faster
     bands: Span[Band] = absent()
     chosen: I32 = absent()  # the allowed rows, if they are few
     forest_cost: float = 0.0

@@ -122,7 +122,7 @@ def parts_of(weights: Array, table: Array, cells: Array) -> Iterator[tuple[str, 
         yield f"cells.{number:04d}", np.append(np.zeros(_MARGIN // 8, "<i8"), groups.transpose(0, 2, 1))
 
 
-def loaded(source: Source, weights: Array) -> Cells:
+def loaded(source: Source, weights: Array, familiar: int) -> Cells:
     def part(name: str, size: int, dtype: str) -> Array:
         if len(content := source.postings(f"cells.{name}")) != size * np.dtype(dtype).itemsize:
             raise CorruptionError(_WRONG_SIZE)
@@ -141,4 +141,5 @@ def loaded(source: Source, weights: Array) -> Cells:
         rows=part("rows", count, "<u4"),
         slabs=slabs,
         slab_shift=_slab_shift(width),
+        familiar=familiar,
     )

@@ -15,7 +15,7 @@ from dshdb.index.engine import CELLS, NO_BAR
 from dshdb.index.machine.jit import inlined, step
 from dshdb.index.machine.lanes import Words, at_most, load, popcount, repeat, store
 from dshdb.index.machine.memory import higher_bits, lowest_bit, prefetch
-from dshdb.index.machine.structs import I32, I64
+from dshdb.index.machine.structs import F64, I32, I64
 
 _AHEAD = 192  # words that are fetched ahead of those being compared
 _TRIAL = 0.04  # of the cost of a scan; after so much, the cells that are left are weighed against one
@@ -198,13 +198,17 @@ def _rows_within(shortlist: Shortlist, segment: Segment, cells: I32, most: float
     return rows
 
 
+@inlined
+def _gap(segment: Segment, reaches: F64, kth: int, open_kth: int) -> float:
+    return reaches[2 * (kth > segment.cells.familiar) + (kth == open_kth)] * (kth + 1)
+
+
 @step
-def _visit(setup: Setup, segment: Segment, query: Query, code: I64, reaches: tuple[float, float]) -> bool:
+def _visit(setup: Setup, segment: Segment, query: Query, code: I64, reaches: F64) -> bool:
     """False if the cells within reach would cost more than a scan."""
     shortlist, choices = setup.shortlist, setup.choices
     tally = query.leaders.tally
     distances = shortlist.ruler.distances
-    by_rank, by_threshold = reaches
     open_kth = shortlist.kth if tally.count < tally.capacity else -1  # while it stays so, the bar is a threshold
     row_cost = choices.score_cost if len(segment.chosen) else choices.batch_cost
     budget = segment.rows.allowed_count * row_cost / choices.cell_cost if choices.route != CELLS else math.inf
@@ -214,10 +218,10 @@ def _visit(setup: Setup, segment: Segment, query: Query, code: I64, reaches: tup
     scale = 1 / math.sqrt((max(least, 0) + 7) * (1 + shortlist.extra / 65536))
     _fetch(segment, len(code), nearest)
     _read(setup, segment, query, code, nearest)
-    gap = max(by_rank, by_threshold if shortlist.kth == open_kth else 0.0) * (shortlist.kth + 1) * scale
+    gap = _gap(segment, reaches, shortlist.kth, open_kth) * scale
     cells = _within(shortlist, segment.cells.centres.count, nearest, int(min(gap, 0x7FFF)))
     for at in range(len(cells)):
-        most = least + (by_threshold if shortlist.kth == open_kth else by_rank) * (shortlist.kth + 1) * scale
+        most = least + _gap(segment, reaches, shortlist.kth, open_kth) * scale
         if distances[cells[at]] > most:
             continue
         if tally.postings > trial:
@@ -238,12 +242,12 @@ def search(setup: Setup, segment: Segment, query: Query) -> bool:
     size = 0
     while 1 << size < tally.capacity:
         size += 1
-    if 2 * size >= len(segment.reach) or segment.reach[2 * size] < 0:
+    if 4 * size >= len(segment.reach) or segment.reach[4 * size] < 0:
         return False
     code = _code_of(setup, query)
     tally.routes |= CELLS
     _start(setup, query)
-    done = _visit(setup, segment, query, code, (segment.reach[2 * size], segment.reach[2 * size + 1]))
+    done = _visit(setup, segment, query, code, segment.reach[4 * size :])
     for at in range(0, shortlist.farthest + 1, 16):
         store(shortlist.counts, at, 0)
     if done:

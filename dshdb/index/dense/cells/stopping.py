@@ -7,6 +7,9 @@ A cell is read if its centre is further from the query than the nearest centre b
 Of the forms tried, this one needs much the same reach for rows and for noisier queries. A segment finds the reach for
 each recall by searching exactly for some of its own rows, which the centres were not learned from. It does so also
 among thinned rows, which stand for filters and for a larger k.
+
+Rows that have near copies say nothing about a query that has none. So while the k-th distance is beyond those that
+are familiar from the rows, the reach must also serve made-up strangers.
 """
 
 import math
@@ -29,13 +32,13 @@ _LISTED = 32  # neighbours of a probe
 _MANY = 10  # the larger k that is tried
 _FIRSTS = 4  # each of so many neighbours stands in turn for the nearest
 _BY_ONE, _BY_MANY, _BY_THRESHOLD = range(3)
-# A neighbour nearer than this share of the nearest centre's distance is a copy. Copies are easy to find, so the
-# reach must also serve a query that has none.
-_COPY = 0.7
+_FAMILIAR = 1.6  # times the usual distance of a row from its nearest
+_STRANGE_FLIPS = 0.35
+_STRANGE_ROOM = 1.05
 _MISS_SHARE = 0.86  # of what `recall` allows: room for queries that are not quite like the rows
 _SPREADS = 2.5  # standard errors of the measured miss that are left as room
 _LARGEST_K = 14  # as a power of two
-_PROBES_AT_A_TIME = 256
+_WEIGHED = 256  # probes that show how much a search reads
 
 
 class _Neighbours(NamedTuple):
@@ -72,28 +75,58 @@ def _reaches(neighbours: _Neighbours) -> Array:
     return np.array([np.quantile(needed if len(needed) else [0], 1 - _MISSES) for needed in ways])
 
 
+class _Queries(NamedTuple):
+    records: Array
+    own_rows: Array  # -1 for one that is no row
+    gaps: Array  # [query, cell]
+
+    @staticmethod
+    def of(weights: Array, records: Array, own_rows: Array | None = None) -> "_Queries":
+        gaps = learning.distances_to(weights, records)
+        least = gaps.min(1, keepdims=True)
+        gaps -= least
+        gaps *= np.sqrt(np.maximum(least, 0) + 7)
+        return _Queries(records, np.full(len(records), -1) if own_rows is None else own_rows, gaps)
+
+    def among(self, rows: Array, records: Array, cells: Array, nearest: Nearest) -> _Neighbours:
+        distances, places = nearest(records, self.records, _LISTED)
+        found = _Neighbours(distances, np.take_along_axis(self.gaps, cells[rows[places]], 1))
+        return found.without(rows[places] == self.own_rows[:, None])
+
+
+def _strangers(records: Array, random: np.random.Generator) -> tuple[Array, Array]:
+    """The majority of three rows, which is near none of them; and rows with many bits flipped."""
+    first, second, third = records[: len(records) // 4 * 4].reshape(4, -1, records.shape[1])[:3]
+    varying = np.bitwise_or.reduce(records ^ records[0])
+    flips = np.packbits(random.random((len(first), 8 * records.shape[1])) < _STRANGE_FLIPS, axis=1)
+    return first & second | first & third | second & third, first ^ (flips & varying)
+
+
 def calibrated(weights: Array, table: Array, cells: Array, probes: Array, nearest: Nearest) -> Shape:
-    """The reaches [level, way, miss], and the shares of the rows that a search of ten then reads."""
-    parts = (table[probes[first : first + _PROBES_AT_A_TIME]] for first in range(0, len(probes), _PROBES_AT_A_TIME))
-    gaps = np.concatenate([learning.distances_to(weights, part) for part in parts])
-    least = gaps.min(1, keepdims=True)
-    gaps -= least
-    gaps *= np.sqrt(np.maximum(least, 0) + 7)
+    """The reaches [level, familiar or strange, way, miss], and the shares of the rows that a search of ten then
+    reads."""
+    random = np.random.default_rng(0)
+    natural = _Queries.of(weights, table[probes], probes)
+    strange = [_Queries.of(weights, records) for records in _strangers(natural.records, random)]
     sizes = (np.bincount(cells, minlength=len(weights)) / len(table)).astype(np.float32)
-    shuffled = np.random.default_rng(0).permutation(len(table))
+    shuffled = random.permutation(len(table))
     reaches = []
     shares = []
+    familiar = 0
     for level in range(_LEVELS):
-        if len(kept := np.sort(shuffled[: len(table) // _THINNING**level])) <= _LISTED:
+        if len(rows := np.sort(shuffled[: len(table) // _THINNING**level])) <= _LISTED:
             break
-        distances, places = nearest(table[kept] if level else table, table[probes], _LISTED)
-        found = _Neighbours(distances, np.take_along_axis(gaps, cells[kept[places]], 1))
-        found = found.without(kept[places] == probes[:, None])
-        copies = found.distances * (learning.STEPS // 2) < _COPY * least
-        reaches.append(np.maximum(_reaches(found), _reaches(found.without(copies))))
-        some = gaps[:_PROBES_AT_A_TIME] / (found.distances[:_PROBES_AT_A_TIME, _MANY - 1 : _MANY] + 1)
-        shares.append([float(((some <= reach) @ sizes).mean()) for reach in reaches[-1][_BY_MANY]])
-    return {"reaches": np.maximum.accumulate(reaches).tolist(), "shares": shares, "probes": len(probes)}
+        records = table[rows] if level else table
+        found = natural.among(rows, records, cells, nearest)
+        usual = _reaches(found)
+        wide = [_STRANGE_ROOM * _reaches(queries.among(rows, records, cells, nearest)) for queries in strange]
+        reaches.append([usual, np.maximum.reduce([usual, *wide])])
+        some = natural.gaps[:_WEIGHED] / (found.distances[:_WEIGHED, _MANY - 1 : _MANY] + 1)
+        shares.append([float(((some <= reach) @ sizes).mean()) for reach in usual[_BY_MANY]])
+        if not level:
+            familiar = int(_FAMILIAR * np.median(found.distances[:, 0]))
+    widening = np.maximum.accumulate(reaches).tolist()
+    return {"reaches": widening, "shares": shares, "familiar": familiar, "probes": len(probes)}
 
 
 def _at_miss(table: Array, miss: float) -> Array:
@@ -120,12 +153,12 @@ def reaches_for(shape: Shape, recall: float, kept: float, affordable: float) -> 
     levels = np.arange(len(reaches))
     k = 2.0 ** np.arange(_LARGEST_K + 1) * 0.75 + 0.25  # amid those that round up to each power
     level = np.log(np.maximum(k / _MANY, 1) / kept) / math.log(_THINNING)
-    one, many, threshold = (np.interp(level, levels, way) for way in reaches.T)
-    by_rank = one + (many - one) * np.minimum(np.log(k) / math.log(_MANY), 1)
-    read = np.interp(
-        level + np.minimum(np.log(k / _MANY), 0) / math.log(_THINNING),
-        levels,
-        _at_miss(np.array(shape["shares"]), miss),
-    )
+    towards_many = np.minimum(np.log(k) / math.log(_MANY), 1)
+    columns = []
+    for ways in reaches.transpose(1, 2, 0):
+        one, many, threshold = (np.interp(level, levels, way) for way in ways)
+        columns += [one + (many - one) * towards_many, threshold]
+    by_rank = np.log(k / _MANY / kept) / math.log(_THINNING)
+    read = np.interp(by_rank, levels, _at_miss(np.array(shape["shares"]), miss))
     useless = (level > levels[-1] + 0.25) | (read > affordable)
-    return np.stack([np.where(useless, -1, by_rank), threshold], 1).reshape(-1)
+    return np.where(useless[:, None], -1, np.stack(columns, 1)).reshape(-1)
