@@ -78,8 +78,10 @@ class Ragged:
         return self.offsets[items], self.offsets[items + 1]
 
     def some(self, items: Array) -> list[bytes]:
+        return self.between(*self.bounds(items))
+
+    def between(self, starts: Array, ends: Array) -> list[bytes]:
         data = self.data.data
-        starts, ends = self.bounds(items)
         return [data[start:end].tobytes() for start, end in zip(starts.tolist(), ends.tolist(), strict=True)]
 
     def take(self, items: Array) -> "Ragged":

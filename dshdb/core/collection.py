@@ -1,4 +1,4 @@
-"""What databases of vectors and spectral libraries share: search and maintenance, on top of keeping rows."""
+"""What databases of vectors and spectral libraries share: search, joins and maintenance, on top of keeping rows."""
 
 import contextlib
 import time
@@ -11,15 +11,18 @@ from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError, StateError
 from dshdb.base.errors import OtherKindError as OtherKindError  # release 1 had it here
 from dshdb.base.output import PathLike
-from dshdb.core import evaluation, maintenance, searching, verification
+from dshdb.core import evaluation, filters, joining, maintenance, searching, verification
+from dshdb.core.codec import Settings
 from dshdb.core.connection import C, folder_of
 from dshdb.core.evaluation import Evaluation, Explanation
 from dshdb.core.handle import Info
+from dshdb.core.joining import Invitation, Join, Joining, Party
 from dshdb.core.keeping import Keeper, R
 from dshdb.core.results import Columns, H, Hits
 from dshdb.core.searching import Request, Search
 from dshdb.core.verification import Verification
 from dshdb.index.engine import NO_BAR
+from dshdb.index.joins.work import Links
 from dshdb.storage import store
 from dshdb.storage.reader import Reader
 from dshdb.storage.snapshot import Snapshot
@@ -34,7 +37,7 @@ class Queries(Generic[C]):
     encode: Callable[[C, int, int], Sequence[Array]]  # with the codec in force, from one number up to another
 
 
-class Collection(Keeper[C, R], Generic[C, H, R]):
+class Collection(Keeper[C, R], Joining, Generic[C, H, R]):
     """`C` is its codec, `H` its hit and `R` its row."""
 
     _route = 0  # tests force a route
@@ -99,6 +102,20 @@ class Collection(Keeper[C, R], Generic[C, H, R]):
             exact_run, exact_seconds = self._timed(reader, snapshot, queries, exact)
             return evaluation.evaluation(asked.options.recall, run, seconds, exact_run, exact_seconds)
 
+    # Joining
+
+    def _settings(self) -> Settings:
+        return self._current_codec().settings
+
+    def _party(self, where: filters.Where | None, wanted: Invitation) -> Party:
+        conditions = filters.parse(where, self._NUMBERS_IN_TEXT)
+        reader, snapshot = self._read()
+        with reader:
+            return joining.party_of(reader, snapshot, conditions, wanted)
+
+    def _links(self, join: Join, party: Party, threads: int | None) -> Iterator[Links]:
+        return joining.links_in(joining.pieces(join, party, searching.thread_count(threads)))
+
     # Maintenance
 
     def _outside_transaction(self, doing: str) -> None:
@@ -143,3 +160,7 @@ class Collection(Keeper[C, R], Generic[C, H, R]):
 
 
 AnyCollection = Collection[Any, Any, Any]
+
+
+def party_in(collection: AnyCollection, where: filters.Where | None, wanted: Invitation) -> Party:
+    return collection._party(where, wanted)

@@ -107,6 +107,7 @@ class Options(NamedTuple):
     route: int = 0  # tests force a route; 0 leaves the choice to the planner
     # The rest is for the sparse engine.
     measure: int = 0
+    anchored: bool = False  # whether queries are likely to search only near their anchors
     grouped: bool = False
     reach: float = math.inf  # of points
     same_kind: bool = False
@@ -136,7 +137,7 @@ class Searcher:
 
     def __init__(
         self,
-        kernel: Callable[..., None],
+        kernel: Callable[..., object],
         setup: Callable[[], Struct],
         variants: Sequence[Sequence[Struct]],
         kind: type[Struct],

@@ -1,6 +1,7 @@
 """What sharded databases and sharded libraries share."""
 
 import contextlib
+import itertools
 import os
 import weakref
 from collections import Counter
@@ -16,13 +17,17 @@ from dshdb.base.errors import Error, InputError, MissingIdError, StateError
 from dshdb.base.output import PathLike
 from dshdb.core import filters, keeping, results, searching
 from dshdb.core.browsing import Census, Field
-from dshdb.core.collection import AnyCollection
+from dshdb.core.codec import Settings
+from dshdb.core.collection import AnyCollection, party_in
+from dshdb.core.connection import settings_of
 from dshdb.core.filters import Where
 from dshdb.core.handle import Info
+from dshdb.core.joining import Invitation, Join, Joining, Party, Piece, links_in, pieces
 from dshdb.core.keeping import Change, Keeper, R
 from dshdb.core.results import Columns, H, Results
 from dshdb.core.verification import Verification
-from dshdb.shards import delivery, placement, runners, tasks
+from dshdb.index.joins.work import Links
+from dshdb.shards import delivery, joining, placement, runners, tasks
 from dshdb.shards.delivery import Parcel
 from dshdb.shards.placement import SLOTS, Marker, Place
 from dshdb.shards.runners import Client, Failure, Runner, Workers
@@ -110,7 +115,7 @@ def create(
     return names
 
 
-class Sharded(Generic[S, H, R]):
+class Sharded(Joining, Generic[S, H, R]):
     """Each shard is changed atomically and searched at one snapshot, but not all at the same moment.
 
     Tasks may be sent to other machines, so they must not refer to this object.
@@ -186,11 +191,11 @@ class Sharded(Generic[S, H, R]):
         sent = Counter[int]()
         held: Mapping[int, bytes] = {}
         try:
-            for pieces in rounds:
+            for round in rounds:
                 work = {n: partial(delivery.receive, token=token, number=sent[n], content=held[n]) for n in held}
                 sent.update(held.keys())
                 self._run(work)
-                held = pieces
+                held = round
             yield {number: Parcel(token, sent[number], held.get(number)) for number in sorted({*sent, *held})}
         finally:
             with contextlib.suppress(Error):
@@ -236,6 +241,31 @@ class Sharded(Generic[S, H, R]):
     ) -> Columns[H]:
         found = [results.columns_of(part) for part in self._each(search)]
         return results.merged(found, searching.DEFAULT_K if k is None and not by_threshold else k, group)
+
+    def _settings(self) -> Settings:
+        return self._on_first_shard(settings_of)
+
+    def _party(self, where: Where | None, wanted: Invitation) -> Party:
+        parties = self._each(partial(party_in, where=self._checked(where), wanted=wanted))
+        return Party.of([party.rows for party in parties], np.concatenate([party.tags for party in parties], 1))
+
+    def _links(self, join: Join, party: Party, threads: int | None) -> Iterator[Links]:
+        count = searching.thread_count(self._threads(threads))
+        return links_in(self._from_workers(join, party, count) if self._remote else pieces(join, party, count))
+
+    def _from_workers(self, join: Join, party: Party, threads: int) -> Iterator[Piece]:
+        token = os.urandom(8).hex()
+        busy = list(range(len(self._shards)))
+        begin = partial(joining.begin, token=token, join=join, party=party, threads=threads)
+        try:
+            self._run({number: partial(begin, share=slice(number, None, len(busy))) for number in busy})
+            for turn in itertools.count():
+                answers = self._run(dict.fromkeys(busy, partial(joining.more, token=token, turn=turn)))
+                if not (busy := [number for number, answer in answers.items() if answer]):
+                    return
+                yield from chain(*answers.values())
+        finally:
+            self._runner.everywhere(partial(joining.end, token))
 
     # The methods of one database
 

@@ -12,7 +12,7 @@ import numpy as np
 from dshdb.base.arrays import Array
 from dshdb.base.errors import Error, InputError
 from dshdb.base.output import PathLike
-from dshdb.core.connection import TIMEOUT, settings_of
+from dshdb.core.connection import TIMEOUT
 from dshdb.core.filters import Where
 from dshdb.core.results import Hit, Hits, Results
 from dshdb.shards import adding, collection, delivery
@@ -30,6 +30,7 @@ from dshdb.vectors import rows as given_rows
 from dshdb.vectors.database import Database
 from dshdb.vectors.files import archive, importing
 from dshdb.vectors.handle import VectorOptions
+from dshdb.vectors.joining import JoiningVectors
 from dshdb.vectors.rows import MetadataRows, Row, Source
 from dshdb.vectors.tables import SparseTable
 
@@ -42,7 +43,7 @@ def _require_distinct(ids: list[Id]) -> None:
     id_bytes.require_distinct(encoded, id_bytes.lookup_table(encoded))
 
 
-class ShardedDatabase(Sharded[Database, Hit, Row]):
+class ShardedDatabase(Sharded[Database, Hit, Row], JoiningVectors):
     """The methods are those of `dshdb.Database`."""
 
     def _load_settings(self) -> None:
@@ -217,7 +218,7 @@ class ShardedDatabase(Sharded[Database, Hit, Row]):
         return Results(self._search(search, k, by_threshold))
 
     def export(self, file: PathLike, where: Where | None = None) -> None:
-        codec = codecs.codec_of(self._on_first_shard(settings_of))
+        codec = codecs.codec_of(self._settings())
 
         def batches() -> Iterator[Batch]:
             for ids, vectors, described in given_rows.chunked(self.rows(where=where), self.length):

@@ -27,13 +27,14 @@ from dshdb.spectra.handle import SpectralOptions
 from dshdb.spectra.hit import about
 from dshdb.spectra.identifying import calibration, evidence
 from dshdb.spectra.identifying.evidence import Evidence, Question
+from dshdb.spectra.joining.methods import JoiningSpectra
 from dshdb.spectra.library import evidence_in
 from dshdb.spectra.model import Parameters, parameters_of
 from dshdb.spectra.spectrum import as_spectrum, chunks, query_ids, spectra_in
 from dshdb.storage import ids as id_bytes
 
 
-class ShardedLibrary(Sharded[Library, SpectrumHit, Spectrum], Analysing):
+class ShardedLibrary(Sharded[Library, SpectrumHit, Spectrum], Analysing, JoiningSpectra):
     """The methods are those of `dshdb.spectra.Library`."""
 
     def _load_settings(self) -> None:
@@ -144,7 +145,7 @@ class ShardedLibrary(Sharded[Library, SpectrumHit, Spectrum], Analysing):
 
     def _settings(self) -> Settings:
         self._require_alike()
-        return self._on_first_shard(settings_of)
+        return super()._settings()
 
     def _spectra(self, where: Where | None) -> Iterator[Spectrum]:
         return self.rows(where=where)

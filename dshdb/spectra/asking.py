@@ -52,17 +52,17 @@ def group_of(field: str, packed: bytes) -> float:
     )
 
 
-def _number(value: object) -> float:
+def number_of(value: object) -> float:
     if isinstance(value, str):
         value = fields.number_in(value)
     return float(value) if isinstance(value, int | float) else math.nan
 
 
 def _size(value: object) -> float:
-    return abs(_number(value))
+    return abs(number_of(value))
 
 
-TIME: Tag = (Reading("retention_time", _number),)
+TIME: Tag = (Reading("retention_time", number_of),)
 CHARGE: Tag = (Reading("charge", _size),)
 
 
@@ -81,7 +81,7 @@ class Asked(NamedTuple):
         variants = np.array([VARIANTS[spectrum.ion_mode] if by_mode else 0 for spectrum in spectra], np.int64)
         vectors = codec.queries(spectra, variants, self.mode, self.window)
         if self.request.tags:
-            vectors.heads["point"] = [_number(spectrum.metadata.get("retention_time")) for spectrum in spectra]
+            vectors.heads["point"] = [number_of(spectrum.metadata.get("retention_time")) for spectrum in spectra]
             vectors.heads["kind"] = [_size(spectrum.charge) for spectrum in spectra]
         return vectors
 
@@ -95,7 +95,7 @@ def _for_spectra(request: Request, mode: str, precursor_tolerance: str, rank_by:
     for name, value, choices in (("mode", mode, codecs.CHANNELS), ("rank_by", rank_by, _MEASURES)):
         if value not in choices:
             raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
-    options = request.options
+    options = request.options._replace(anchored=mode == "identity")
     if rank_by != "likelihood":
         options = options._replace(measure=_MEASURES[rank_by], recall=1.0)
     variants = tuple(request.variants[0] + extra for extra in MODE_FILTERS[: 1 if any_ion_mode else None])

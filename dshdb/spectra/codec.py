@@ -39,7 +39,7 @@ class SpectralCodec:
         self.cleaning: int = settings.get("cleaning", FIRST_CLEANING)
         self.is_of_format_2 = self.cleaning != FIRST_CLEANING
         self.rules = parameters.encoding.rules(cleaning=self.cleaning)
-        self._query_rules = functools.lru_cache(32)(
+        self.query_rules = functools.lru_cache(32)(
             functools.partial(_query_rules, parameters, settings["even_rate"], self.cleaning)
         )
 
@@ -55,10 +55,10 @@ class SpectralCodec:
 
     def recoded(self, records: Ragged) -> Ragged:
         """Records that another model's codec made, from the original peaks that they carry."""
-        return self.records(Ragged.of([layout.payload_of(record, VALUES) for record in records.tolist()]))
+        return self.records(raw_in(records))
 
     def queries(self, spectra: Sequence[Spectrum], variants: Array, mode: str, window: Tolerance) -> layout.Vectors:
-        return encoding.encode(self._query_rules(mode, window), encoding.raw_of(spectra), variants)
+        return encoding.encode(self.query_rules(mode, window), encoding.raw_of(spectra), variants)
 
 
 def _query_rules(parameters: Parameters, even_rate: float, cleaning: int, mode: str, window: Tolerance) -> Rules:
@@ -74,6 +74,13 @@ def _query_rules(parameters: Parameters, even_rate: float, cleaning: int, mode: 
         usual_rarity=parameters.usual_rarity,
     )
     return parameters.encoding.rules(asking, cleaning)
+
+
+def raw_in(records: Ragged, rows: Array | None = None) -> Ragged:
+    """The original peaks of all rows, or of some."""
+    starts, ends = records.bounds(np.arange(len(records)) if rows is None else rows)
+    counts = layout.counts_at(records.data, starts)
+    return Ragged.of(records.between(starts + layout.payload_offsets(counts, VALUES), ends))
 
 
 def spectra_of(batch: Batch) -> Iterator[Spectrum]:

@@ -8,7 +8,6 @@ from dshdb.base.documents import Document
 from dshdb.base.errors import InputError
 from dshdb.base.output import PathLike
 from dshdb.core import connection, maintenance
-from dshdb.core.codec import Settings
 from dshdb.core.collection import Collection
 from dshdb.core.connection import TIMEOUT, Kinds
 from dshdb.core.evaluation import Evaluation, Explanation
@@ -33,12 +32,13 @@ from dshdb.spectra.handle import SpectralOptions
 from dshdb.spectra.hit import SpectrumHit, about
 from dshdb.spectra.identifying import calibration, evidence
 from dshdb.spectra.identifying.evidence import Evidence, Question
+from dshdb.spectra.joining.methods import JoiningSpectra
 from dshdb.spectra.model import SpectralModel
 from dshdb.spectra.spectrum import OWN_FIELDS, Spectrum, as_spectrum, chunks, query_ids, spectra_in
 from dshdb.storage.rows import Batch
 
 
-class Library(Collection[SpectralCodec, SpectrumHit, Spectrum], Analysing):
+class Library(Collection[SpectralCodec, SpectrumHit, Spectrum], Analysing, JoiningSpectra):
     """Spectra in a folder, with their original peaks and metadata."""
 
     _KINDS: ClassVar[Kinds] = {"spectra": SpectralCodec}
@@ -213,9 +213,6 @@ class Library(Collection[SpectralCodec, SpectrumHit, Spectrum], Analysing):
         """Measure recall and speed against an exact search, with the options of `search`."""
         asked = ask(k, **options)
         return self._evaluate(asked.queries(list(spectra_in(spectra))), asked.request)
-
-    def _settings(self) -> Settings:
-        return self._current_codec().settings
 
     def _spectra(self, where: Where | None) -> Iterator[Spectrum]:
         return self.rows(where=where)

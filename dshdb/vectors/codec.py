@@ -6,10 +6,13 @@ from typing import Protocol
 import numpy as np
 
 from dshdb.base import limits
-from dshdb.base.arrays import Array, Ragged
+from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.base.errors import InputError
 from dshdb.core.codec import Codec, Settings
 from dshdb.index.dense.engine import DenseEngine, DenseSettings
+from dshdb.index.engine import Options
+from dshdb.index.joins import bands, searching
+from dshdb.index.joins.work import Work
 from dshdb.index.sparse import layout, plain
 from dshdb.theory.metric import Metric
 from dshdb.theory.model import Model, document_of, from_document, require, tilts_of
@@ -36,6 +39,9 @@ class VectorCodec(Codec, Protocol):
 
     def arrays(self, records: Ragged) -> dict[str, Array]:
         """The rows as the arrays of an export."""
+
+    def join(self, records: Ragged, options: Options, bar: int) -> Work:
+        """Its links have a score in fixed point."""
 
 
 def _new_dense(model: Model | None, length: int, index_bytes: int | None, packed: bool) -> Settings:
@@ -110,9 +116,10 @@ class _Vectors:
 class DenseCodec(_Vectors):
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
-        metric = Metric.hamming() if self.model is None else Metric.of_model(self.model.joint, tilts_of(self.model))
+        model = self.model
+        self._metric = Metric.hamming() if model is None else Metric.of_model(model.joint, tilts_of(model))
         own = {name: settings[name] for name in DenseSettings._fields if name in settings}
-        self.engine = DenseEngine(metric, DenseSettings(**own))
+        self.engine = DenseEngine(self._metric, DenseSettings(**own))
 
     def chunk_rows(self, table: Table) -> int:
         return max(1, _CHUNK_BYTES // self.form.width)
@@ -130,6 +137,13 @@ class DenseCodec(_Vectors):
 
     def arrays(self, records: Ragged) -> dict[str, Array]:
         return {"vectors": self.engine.packing.unpack(records.data)}
+
+    def join(self, records: Ragged, options: Options, bar: int) -> Work:
+        def ask(rows: Array, after: Array) -> Sequence[Array]:
+            return (self.engine.packing.unpack(records.take(rows).data),)
+
+        by_bands = bands.work(self._metric, records, self.length, options, bar)
+        return by_bands or searching.work(self.engine, records, ask, options, bar, indexed=options.recall < 1)
 
 
 class SparseCodec(_Vectors):
@@ -163,6 +177,15 @@ class SparseCodec(_Vectors):
         positions, symbols = zip(*map(layout.entries_of, records.tolist()), strict=True)
         counts = np.array(list(map(len, positions)), np.int64)
         return {"counts": counts, "indices": np.concatenate(positions), "data": np.concatenate(symbols)}
+
+    def join(self, records: Ragged, options: Options, bar: int) -> Work:
+        def ask(rows: Array, after: Array) -> Sequence[Array]:
+            arrays = self.arrays(records.take(rows))
+            queries = plain.vectors_of(offsets_of(arrays["counts"]), arrays["indices"], arrays["data"])
+            queries.heads["after"] = after
+            return queries
+
+        return searching.work(self.engine, records, ask, options, bar)
 
 
 def codec_of(settings: Settings) -> VectorCodec:

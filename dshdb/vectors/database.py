@@ -7,7 +7,7 @@ from typing import ClassVar, cast
 
 import numpy as np
 
-from dshdb.base import forks, limits, progress
+from dshdb.base import forks, progress
 from dshdb.base.errors import InputError
 from dshdb.base.output import PathLike
 from dshdb.core import connection, maintenance, searching
@@ -25,6 +25,7 @@ from dshdb.theory.model import Model
 from dshdb.vectors import codec as codecs
 from dshdb.vectors import rows as given_rows
 from dshdb.vectors.codec import DenseCodec, VectorCodec
+from dshdb.vectors.joining import JoiningVectors, least_score
 from dshdb.vectors.rows import MetadataRows, Source
 from dshdb.vectors.rows import Row as Row  # release 1 had it here
 from dshdb.vectors.tables import Form
@@ -34,7 +35,7 @@ _METADATA_ROWS = 4096  # encoded at a time
 _BYTES = np.dtype(np.uint8)
 
 
-class Database(Collection[VectorCodec, Hit, Row]):
+class Database(Collection[VectorCodec, Hit, Row], JoiningVectors):
     """Vectors with ids and metadata, in a folder. `dshdb.create` and `dshdb.open` return one."""
 
     _KINDS: ClassVar[Kinds] = codecs.CODECS
@@ -65,9 +66,7 @@ class Database(Collection[VectorCodec, Hit, Row]):
     def _least_score(self, min_score: float | None, max_distance: int | None) -> float | None:
         if max_distance is None:
             return min_score
-        if min_score is not None or self.model is not None:
-            raise InputError("max_distance is for a database without a model, and takes the place of min_score")
-        return -limits.whole("max_distance", max_distance, 0, limits.DENSE_LENGTH)
+        return least_score(min_score, max_distance, has_model=self.model is not None)
 
     @property
     def model(self) -> Model | None:

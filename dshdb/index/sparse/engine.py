@@ -12,7 +12,7 @@ from dshdb.base.errors import CorruptionError
 from dshdb.index.engine import Options, Parts, Rows, Searcher, Shape, Source, masked, rows_of
 from dshdb.index.machine.structs import aligned, padded
 from dshdb.index.sparse import tables
-from dshdb.index.sparse.layout import BY_TABLE, DETAILS, Form, Scoring, Vectors
+from dshdb.index.sparse.layout import BY_TABLE, DETAILS, Form, Scoring, Vectors, payload_offsets
 from dshdb.index.sparse.state import CHUNK_ROWS, Channel, Segment, Setup
 from dshdb.theory.weights import SCALE
 
@@ -31,7 +31,7 @@ def pack(vectors: Vectors, values: int, payload: Ragged | None = None) -> Ragged
         from dshdb.index.sparse import building
 
     payload = payload or Ragged(np.empty(0, np.uint8), np.zeros(len(vectors.heads) + 1, np.int64))
-    offsets = offsets_of(((8 + vectors.heads["count"] * (5 + 4 * values) + 7) & -8) + payload.sizes())
+    offsets = offsets_of(payload_offsets(vectors.heads["count"], values) + payload.sizes())
     records = Ragged(np.zeros(offsets[-1], np.uint8), offsets)
     building.pack(vectors.heads, vectors.entries, values, rows_of(payload), rows_of(records))
     return records
@@ -148,7 +148,7 @@ class SparseEngine:
         def setup() -> Setup:
             return Setup(tables=self._tables(), choices=choices, scratch=tables.new_scratch())
 
-        return Searcher(search.search, setup, variants, Segment, DETAILS if self._form.values else 0)
+        return Searcher(search.kernel_for(options), setup, variants, Segment, DETAILS if self._form.values else 0)
 
     def describe(self, source: Source) -> tuple[dict[str, object], Array]:
         segment = self.load(source)

@@ -110,5 +110,18 @@ def entries_of(record: bytes) -> tuple[Array, Array]:
     return np.frombuffer(record, "<u4", count, 8), np.frombuffer(record, "u1", count, 8 + 4 * count)
 
 
+def counts_at(data: Array, starts: Array) -> Array:
+    """The numbers of entries of the records that start at these bytes."""
+    return data.view("<u4")[starts >> 2].astype(np.int64)
+
+
+def anchors_at(data: Array, starts: Array) -> Array:
+    return data.view("<u4")[(starts >> 2) + 1].astype(np.int64)
+
+
+def payload_offsets(counts: Array, values: int) -> Array:
+    return (8 + counts * (5 + 4 * values) + 7) & -8
+
+
 def payload_of(record: bytes, values: int) -> bytes:
     return record[(8 + int.from_bytes(record[:4], "little") * (5 + 4 * values) + 7) & -8 :]

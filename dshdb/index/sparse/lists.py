@@ -132,7 +132,7 @@ def search(setup: Setup, segment: Segment, query: Query, length: int) -> None:
     slack = Slack(0.0, False)
     active = -1
     expected = 0
-    for first_row in range(0, segment.rows.count, BLOCK_ROWS):
+    for first_row in range(query.head.after & -BLOCK_ROWS, segment.rows.count, BLOCK_ROWS):
         rows_left = segment.rows.count - first_row
         bar = max(tally.bar, tally.floor) if setup.choices.allowed_miss else tally.bar
         target = bar / SCALE - scratch.query_score / SCALE
@@ -141,7 +141,7 @@ def search(setup: Setup, segment: Segment, query: Query, length: int) -> None:
             planned = target
             active = -1
         if active < 0:
-            active, left = summing.activate(scratch.gathered, first_row)
+            active, left = summing.activate(scratch.gathered, max(first_row, query.head.after))
             expected = left * BLOCK_ROWS // max(rows_left, BLOCK_ROWS)
         tally.routes |= BY_BUCKETS if slack.by_chance else LISTS
         gate = _need(setup, tally, slack) - segment.top_bias

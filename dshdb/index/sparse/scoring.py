@@ -22,6 +22,20 @@ class Query(NamedTuple):
     leaders: Leaders
 
 
+@step
+def prepare(setup: Setup, entries: Span[Entry]) -> None:
+    """Make ready to score rows for a query."""
+    tables, scratch = setup.tables, setup.scratch
+    own = tables.constant
+    vetoes = 0
+    for entry in entries:
+        own += tables.weights.query[entry.symbol]
+        vetoes += tables.vetoes.query[entry.symbol] if len(tables.vetoes.query) else 0
+    scratch.query_score = own if setup.choices.measure == BY_TABLE else 0
+    scratch.query_vetoes = vetoes
+    matching.prepare(scratch.matcher, entries)
+
+
 @inlined
 def _vetoes(setup: Setup, entries: Span[Entry], stored: Stored, pairs: Span[Pair]) -> int:
     terms = setup.tables.vetoes
@@ -130,7 +144,7 @@ def add_candidate(setup: Setup, segment: Segment, query: Query, count: int, row:
 def scan(setup: Setup, segment: Segment, query: Query) -> None:
     rows = segment.rows
     count = 0
-    for start in range(0, rows.count, 64):
+    for start in range(query.head.after & -64, rows.count, 64):
         wanted = rows.allowed[start >> 6] if len(rows.allowed) else -1
         while wanted and start + lowest_bit(wanted) < rows.count:
             count = add_candidate(setup, segment, query, count, start + lowest_bit(wanted), False)

@@ -1,8 +1,11 @@
 """The kernel that searches all sparse segments for a batch of queries, and picks each segment's route."""
 
+import functools
+from collections.abc import Callable
+
 from dshdb.index import leaders
-from dshdb.index.engine import BY_ANCHOR, HEADER, SCAN, Rows
-from dshdb.index.machine.jit import kernel, step
+from dshdb.index.engine import BY_ANCHOR, HEADER, SCAN, Options, Rows
+from dshdb.index.machine.jit import inlined, specialised, step
 from dshdb.index.machine.memory import viewer
 from dshdb.index.machine.structs import I64, Span
 from dshdb.index.sparse import gathering, lists, matching, scoring, sieve
@@ -36,19 +39,12 @@ def _by_anchor(setup: Setup, segment: Segment, query: Query, reach: int) -> None
 
 
 @step
-def _by_index(setup: Setup, segment: Segment, query: Query) -> bool:
+def _by_lists(setup: Setup, segment: Segment, query: Query) -> bool:
     """False if the segment must be scanned for this query."""
     rows = segment.rows
     head = query.head
-    route = setup.choices.route
-    if not len(segment.channels) or route == SCAN or (not route and rows.allowed_count < _FEWEST_LISTED):
-        return False
-    if head.window >= 0:
-        query.leaders.tally.routes |= BY_ANCHOR
-        _by_anchor(setup, segment, query, head.window)
-        return True
     share = _PASS_BY_TABLE if setup.choices.measure == BY_TABLE else _PASS_BY_VALUE
-    longest = 1 << 62 if route else (rows.allowed_count - rows.count // share) * lists.SCORE_COST
+    longest = 1 << 62 if setup.choices.route else (rows.allowed_count - rows.count // share) * lists.SCORE_COST
     length = gathering.gather(setup, segment, head, query.entries) if longest > 0 else -1
     if not 0 <= length < longest:
         return False
@@ -58,55 +54,72 @@ def _by_index(setup: Setup, segment: Segment, query: Query) -> bool:
     return True
 
 
-@step
+@inlined
+def _uses_index(setup: Setup, segment: Segment) -> bool:
+    route = setup.choices.route
+    return len(segment.channels) > 0 and route != SCAN and (route != 0 or segment.rows.allowed_count >= _FEWEST_LISTED)
+
+
+@inlined
 def _prepare(setup: Setup, query: Query) -> None:
-    tables, scratch = setup.tables, setup.scratch
-    score = tables.constant
-    vetoes = 0
     floor = setup.choices.floor_constant
     for entry in query.entries:
-        score += tables.weights.query[entry.symbol]
-        vetoes += tables.vetoes.query[entry.symbol] if len(tables.vetoes.query) else 0
         floor += setup.choices.floor_terms[entry.symbol]
     query.leaders.tally.floor = int(floor * SCALE)
-    scratch.query_score = score if setup.choices.measure == BY_TABLE else 0
-    scratch.query_vetoes = vetoes
-    matching.prepare(scratch.matcher, query.entries)
+    scoring.prepare(setup, query.entries)
     if setup.choices.measure == BY_TABLE:
-        sieve.prepare(scratch.sieve, tables, query.head, query.entries)
+        sieve.prepare(setup.scratch.sieve, setup.tables, query.head, query.entries)
 
 
-@step
-def _search_one(setup: Setup, segments: Span[Segment], query: Query, details: Span[Details]) -> None:
-    _prepare(setup, query)
-    if setup.tables.values and not len(query.entries):
-        return
-    for segment in segments:
-        if not _by_index(setup, segment, query) and segment.rows.allowed_count:
-            query.leaders.tally.routes |= SCAN
-            scoring.scan(setup, segment, query)
-    leaders.finish(query.leaders)
-    for hit in range(query.leaders.tally.count if setup.tables.values else 0):
-        scoring.describe(setup, query, query.leaders.heap[hit].reference, details[hit])
+@functools.cache
+def _kernel(with_lists: bool) -> Callable[..., bool]:
+    def search(
+        setup: Setup,
+        segments: Span[Segment],
+        rows: Span[Rows],
+        k: int,
+        bar: int,
+        found: I64,
+        heads: Span[Head],
+        entries: Span[Entry],
+    ) -> bool:
+        """`segments` has them all once for each variant of the filter. False if a query needs the lists."""
+        width = HEADER + (2 + (DETAILS if setup.tables.values else 0)) * k
+        for number in range(len(heads)):
+            head = heads[number]
+            output = found[number * width : (number + 1) * width]
+            leaders.start(output, k, bar)
+            query = Query(head, matching.entries_of(head, entries), leaders.within(output, k, rows))
+            _prepare(setup, query)
+            if setup.tables.values and not len(query.entries):
+                continue
+            for segment in segments[head.variant * len(rows) : (head.variant + 1) * len(rows)]:
+                if _uses_index(setup, segment):
+                    if head.window >= 0:
+                        query.leaders.tally.routes |= BY_ANCHOR
+                        _by_anchor(setup, segment, query, head.window)
+                        continue
+                    if not with_lists:
+                        return False
+                    if _by_lists(setup, segment, query):
+                        continue
+                if segment.rows.allowed_count:
+                    query.leaders.tally.routes |= SCAN
+                    scoring.scan(setup, segment, query)
+            leaders.finish(query.leaders)
+            details = _as_details(output[HEADER + 2 * k :])
+            for hit in range(query.leaders.tally.count if setup.tables.values else 0):
+                scoring.describe(setup, query, query.leaders.heap[hit].reference, details[hit])
+        return True
+
+    return specialised(search, with_lists)
 
 
-@kernel
-def search(
-    setup: Setup,
-    segments: Span[Segment],
-    rows: Span[Rows],
-    k: int,
-    bar: int,
-    found: I64,
-    heads: Span[Head],
-    entries: Span[Entry],
-) -> None:
-    """`segments` has them all once for each variant of the filter."""
-    width = HEADER + (2 + (DETAILS if setup.tables.values else 0)) * k
-    for number in range(len(heads)):
-        head = heads[number]
-        output = found[number * width : (number + 1) * width]
-        leaders.start(output, k, bar)
-        query = Query(head, matching.entries_of(head, entries), leaders.within(output, k, rows))
-        variant = segments[head.variant * len(rows) : (head.variant + 1) * len(rows)]
-        _search_one(setup, variant, query, _as_details(output[HEADER + 2 * k :]))
+def _anchored(*arguments: object) -> None:
+    if not _kernel(False)(*arguments):
+        _kernel(True)(*arguments)
+
+
+def kernel_for(options: Options) -> Callable[..., object]:
+    """Lists take most of the time to compile, so a search by anchor does without until a query lacks one."""
+    return _anchored if options.anchored else _kernel(True)

@@ -13,6 +13,7 @@ from dshdb.index.machine.structs import F64, I64, Span
 from dshdb.index.sparse.gathering import first_at_least
 from dshdb.index.sparse.layout import DIRECT, OFFSET, Entry, Head
 from dshdb.spectra.kernels.rules import FIRST_CLEANING, MOST_PEAKS, Asking, Rules
+from dshdb.spectra.kernels.sorting import sort
 from dshdb.spectra.tolerance import LARGEST_MZ, UNITS
 from dshdb.theory.weights import SCALE
 
@@ -33,25 +34,6 @@ def _row(work: F64, number: int) -> F64:
     """One of the six rows of the scratch space."""
     width = len(work) // 6
     return work[number * width : (number + 1) * width]
-
-
-@step
-def _sort(keys: F64, other: F64) -> None:
-    """Sort by `keys`, moving `other` along. A Shell sort: in place, and quick on the usual, sorted input."""
-    gap = 1
-    while 9 * gap < len(keys):
-        gap = 3 * gap + 1
-    while gap:
-        for last in range(gap, len(keys)):
-            key, value = keys[last], other[last]
-            at = last
-            while at >= gap and keys[at - gap] > key:
-                keys[at] = keys[at - gap]
-                other[at] = other[at - gap]
-                at -= gap
-            keys[at] = key
-            other[at] = value
-        gap //= 3
 
 
 @inlined
@@ -83,7 +65,7 @@ def _keep(peaks: _Peaks, least: float) -> _Peaks:
             intensity[count] = intensity[at]
             count += 1
     if not ordered:
-        _sort(mz[:count], intensity[:count])
+        sort(mz[:count], intensity[:count])
     return _Peaks(mz[:count], intensity[:count])
 
 
@@ -104,7 +86,7 @@ def _merge_close(rules: Rules, peaks: _Peaks, work: F64) -> bool:
             keys[count] = -intensity[at]
             places[count] = at
             count += 1
-    _sort(keys[:count], places[:count])
+    sort(keys[:count], places[:count])
     for rank in range(count):
         at = int(places[rank])
         first, end = at, at + 1
@@ -160,7 +142,7 @@ def _clean(rules: Rules, raw: F64, work: F64) -> _Peaks:
         peaks = _keep(peaks, _LEAST_INTENSITY)
     peaks = _keep(peaks, _NOISE * _largest(peaks.intensity))
     if len(peaks.mz) > MOST_PEAKS:
-        _sort(peaks.intensity, peaks.mz)
+        sort(peaks.intensity, peaks.mz)
         for at in range(len(peaks.mz) - MOST_PEAKS):
             peaks.intensity[at] = 0
         peaks = _keep(peaks, _LEAST_INTENSITY)

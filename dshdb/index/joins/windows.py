@@ -1,0 +1,29 @@
+"""The join of rows whose anchors are close."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dshdb.base.arrays import Array, offsets_of
+from dshdb.index.joins.work import PIECE, Links, Work, by_queries
+
+
+def work(anchors: Array, reaches: Array) -> Work:
+    """Each row with every later one whose anchor is within its reach. The anchor 0 is none. Links have no values."""
+    order = np.argsort(anchors, kind="stable")
+    order = order[anchors[order] > 0]
+    ordered = anchors[order]
+
+    def run(first: int, end: int) -> Iterator[Links]:
+        while first < end:
+            queries = order[first:end]
+            starts = np.searchsorted(ordered, anchors[queries] - reaches[queries])
+            sizes = np.searchsorted(ordered, anchors[queries] + reaches[queries], "right") - starts
+            offsets = offsets_of(sizes)
+            count = min(int(np.searchsorted(offsets, PIECE)), len(queries))
+            places = np.arange(offsets[count]) + np.repeat((starts - offsets[:-1])[:count], sizes[:count])
+            links = Links(np.repeat(queries[:count], sizes[:count]), order[places])
+            yield links.take(links.first < links.second)
+            first += count
+
+    return by_queries(len(order), run)

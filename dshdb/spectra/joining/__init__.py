@@ -1,0 +1,1 @@
+"""A library joined with itself: pairs, clusters of replicates, and molecular networks."""

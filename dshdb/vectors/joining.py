@@ -1,0 +1,67 @@
+"""All good pairs among the vectors of a database, or of its shards."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dshdb.base import limits
+from dshdb.base.errors import InputError
+from dshdb.core import searching
+from dshdb.core.codec import Settings
+from dshdb.core.filters import Where
+from dshdb.core.joining import Invitation, Joining, Pairs, Party
+from dshdb.index.engine import Options
+from dshdb.index.joins.work import Links, Work
+from dshdb.theory.weights import SCALE
+from dshdb.vectors import codec as codecs
+
+
+def least_score(min_score: float | None, max_distance: int | None, *, has_model: bool) -> float | None:
+    if max_distance is None:
+        return min_score
+    if min_score is not None or has_model:
+        raise InputError("max_distance is for a database without a model, and takes the place of min_score")
+    return -limits.whole("max_distance", max_distance, 0, limits.DENSE_LENGTH)
+
+
+class _Join(NamedTuple):
+    settings: Settings
+    options: Options
+    bar: int
+
+    def _reported(self, links: Links) -> Links:
+        scores = links.values[0] / SCALE
+        return links._replace(values=(scores,) if self.settings["model"] else (scores, -scores.astype(np.int64)))
+
+    def work(self, party: Party) -> Work:
+        return codecs.codec_of(self.settings).join(party.rows.records, self.options, self.bar).then(self._reported)
+
+
+class JoiningVectors(Joining):
+    def pairs(
+        self,
+        min_score: float | None = None,
+        *,
+        max_distance: int | None = None,
+        recall: float = 0.99,
+        where: Where | None = None,
+        epsilon: float = 0.0,
+        threads: int | None = None,
+    ) -> Pairs:
+        """Each pair of rows that scores at least `min_score`, once: `(a, b, score)`, and without a model also the
+        distance. The options are those of `search`, and both rows must match `where`.
+
+        `a` is the smaller id. The score is that of row `b` for the query `a`, which matters only if the model is not
+        symmetric. The chosen rows are held in memory, and the pairs are not.
+        """
+        settings = self._settings()
+        if (least := least_score(min_score, max_distance, has_model=settings["model"] is not None)) is None:
+            raise InputError("pairs needs min_score" if settings["model"] else "pairs needs max_distance")
+        if settings["model"] and len(joint := settings["model"]["joint"]) > len(joint[0]):
+            raise InputError("the model has fewer query symbols than stored ones, so a row cannot stand for a query")
+        asked = searching.request(None, least, recall, None, epsilon)
+        searching.thread_count(threads)
+        party = self._party(where, Invitation())
+        links = partial(self._links, _Join(settings, asked.options, asked.bar), party, threads)
+        return Pairs(("score",) if settings["model"] else ("score", "distance"), party, links)
