@@ -23,6 +23,7 @@ from dshdb.base.errors import (
     UnknownFieldError,
 )
 from dshdb.core.evaluation import Evaluation, Explanation
+from dshdb.core.joining import Pairs
 from dshdb.core.results import Hit, Hits, Results
 from dshdb.core.verification import Verification
 from dshdb.theory.exponents import Exponents
@@ -50,6 +51,7 @@ __all__ = [
     "Model",
     "NotFoundError",
     "OtherKindError",
+    "Pairs",
     "Plan",
     "Results",
     "Row",

@@ -28,6 +28,10 @@ def massbank() -> list[Spectrum]:
     return spectra("massbank/library.mgf.gz")
 
 
+def positive_massbank() -> list[Spectrum]:
+    return [one for one in massbank() if one.ion_mode == "positive" and one.precursor_mz]
+
+
 def massbank_queries() -> list[Spectrum]:
     return spectra("massbank/queries.mgf.gz")
 

@@ -8,7 +8,7 @@ import warnings
 import typer
 
 from dshdb import Error
-from dshdb.cli import admin, arguments, curating, demo, identifying, learning, rows, searching, terminal
+from dshdb.cli import admin, arguments, curating, demo, identifying, joining, learning, rows, searching, terminal
 
 app = typer.Typer(
     name="dshdb",
@@ -25,6 +25,9 @@ for _command in (
     rows.add,
     searching.search,
     identifying.identify,
+    joining.pairs,
+    joining.cluster,
+    joining.network,
     curating.list_rows,
     curating.fields,
     rows.get,

@@ -10,6 +10,7 @@ from dshdb.cli.arguments import Reading
 from dshdb.core.evaluation import Evaluation
 from dshdb.core.filters import Where
 from dshdb.core.handle import Handle, SearchOptions
+from dshdb.core.joining import Pairs
 from dshdb.storage.ids import Id
 from dshdb.storage.metadata import Metadata
 
@@ -67,6 +68,8 @@ class Face(Protocol):
     def document(self, id: Id) -> Line: ...
 
     def search(self, inputs: Inputs, asked: Asked) -> Iterator[Found]: ...
+
+    def pairs(self, asked: Asked) -> Pairs: ...
 
     def advice_without_hit(self, asked: Asked) -> str: ...
 

@@ -51,9 +51,11 @@ Epsilon = Annotated[float, typer.Option(min=0, max=10, metavar="E", help="How fa
 ModeOption = Annotated[Mode | None, typer.Option("--mode", help="For spectra: what must match. Default: identity.")]
 RankBy = Annotated[Measure | None, typer.Option(help="For spectra: the score. Default: likelihood.")]
 AnyIonMode = Annotated[bool, typer.Option("--any-ion-mode", help="Let spectra of opposite ion modes match.")]
+MinMatchedPeaks = Annotated[int | None, typer.Option(min=0, metavar="N", help="That a hit must have.")]
+MatchCharge = Annotated[bool, typer.Option("--match-charge", help="Leave out spectra of another charge.")]
 
 
-def _given(**spectral: object) -> "SpectralOptions":
+def only_given(**spectral: object) -> "SpectralOptions":
     return cast(
         "SpectralOptions", {name: value for name, value in spectral.items() if value is not None and value is not False}
     )
@@ -87,8 +89,8 @@ def search(
         str | None, typer.Option(metavar="FIELD", help="One hit for each value, as of inchikey.")
     ] = None,
     rt_tolerance: RtTolerance = None,
-    min_matched_peaks: Annotated[int | None, typer.Option(min=0, metavar="N", help="That a hit must have.")] = None,
-    match_charge: Annotated[bool, typer.Option("--match-charge", help="Leave out spectra of another charge.")] = False,
+    min_matched_peaks: MinMatchedPeaks = None,
+    match_charge: MatchCharge = False,
     epsilon: Epsilon = 0.0,
     threads: Threads = None,
     array: ArrayName = None,
@@ -103,7 +105,7 @@ def search(
     listing.check(out, files)
     with opened(Location(db, scheduler, workers, immutable)) as face:
         general = SearchOptions(min_score=min_score, recall=recall, epsilon=epsilon, where=filter_from(where, face))
-        spectral = _given(
+        spectral = only_given(
             mode=mode,
             precursor_tolerance=precursor_tolerance,
             rank_by=rank_by,
@@ -139,7 +141,7 @@ def evaluate(
     """
     with opened(Location(db, immutable=immutable)) as face:
         general = SearchOptions(min_score=min_score, recall=recall, epsilon=epsilon, where=filter_from(where, face))
-        spectral = _given(mode=mode, precursor_tolerance=precursor_tolerance, any_ion_mode=any_ion_mode)
+        spectral = only_given(mode=mode, precursor_tolerance=precursor_tolerance, any_ion_mode=any_ion_mode)
         terminal.say(face.evaluate(Inputs(files, reading, array), Asked(k, general, spectral, None, max_distance)))
 
 
@@ -163,6 +165,6 @@ def plot(
     Example: dshdb plot lib queries.mgf --mode open -o mirror.png
     """
     with opened_library(Location(db, scheduler, workers, immutable), "plot") as face:
-        asked = Asked(None, {"recall": 1}, _given(mode=mode, precursor_tolerance=precursor_tolerance))
+        asked = Asked(None, {"recall": 1}, only_given(mode=mode, precursor_tolerance=precursor_tolerance))
         face.plot(Inputs([file], reading), asked, query, hit, out)
     terminal.say(f"wrote {out}")

@@ -15,6 +15,7 @@ from dshdb.cli.spectral_inputs import queries_of, spectra_of
 from dshdb.core import results
 from dshdb.core.evaluation import Evaluation
 from dshdb.core.filters import Where
+from dshdb.core.joining import Pairs
 from dshdb.core.results import FIRST_COLUMNS
 from dshdb.spectra import Library, SpectralModel, plotting
 from dshdb.spectra.handle import SpectralHandle, SpectralOptions
@@ -78,6 +79,9 @@ class SpectralFace:
             yield Found(
                 results.flat(found, query_ids(chunk), about(chunk)), len(found), sum(not hits for hits in found)
             )
+
+    def pairs(self, asked: Asked) -> Pairs:
+        return self.handle.pairs(threads=asked.threads, **_options(asked))
 
     def advice_without_hit(self, asked: Asked) -> str:
         if asked.spectral.get("mode", "identity") == "identity":

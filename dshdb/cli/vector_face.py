@@ -12,6 +12,7 @@ from dshdb.cli.face import EVALUATED, Asked, Face, Found, Inputs, not_for_shards
 from dshdb.core import results
 from dshdb.core.evaluation import Evaluation
 from dshdb.core.filters import Where
+from dshdb.core.joining import Pairs
 from dshdb.core.results import FIRST_COLUMNS
 from dshdb.storage.ids import Id
 from dshdb.storage.metadata import Metadata
@@ -107,6 +108,9 @@ class VectorFace:
                 for line, hit in zip(results.flat(found, ids), chain.from_iterable(found), strict=True)
             )
             yield Found(lines, len(found), sum(not hits for hits in found))
+
+    def pairs(self, asked: Asked) -> Pairs:
+        return self.handle.pairs(threads=asked.threads, **_options(asked))
 
     def advice_without_hit(self, asked: Asked) -> str:
         return ""

@@ -64,8 +64,10 @@ def party_of(reader: Reader, snapshot: Snapshot, conditions: Filter, wanted: Inv
     filters.require_fields(reader, snapshot, conditions)
     numbers = [np.empty((len(wanted.tags), 0))]
     for member in snapshot.members:
-        columns = np.reshape([tags.numbers(reader, member.rows, tag) for tag in wanted.tags], (-1, member.rows.count))
-        numbers.append(columns[:, filters.matching(reader, member, conditions)])
+        columns = [tags.numbers(reader, member.rows, tag) for tag in wanted.tags]
+        numbers.append(
+            np.reshape(columns, (len(columns), member.rows.count))[:, filters.matching(reader, member, conditions)]
+        )
     batches = [
         batch if wanted.with_metadata else batch._replace(metadata=no_metadata(len(batch.ids)))
         for batch in browsing.batches(reader, snapshot, Choice(None, conditions))

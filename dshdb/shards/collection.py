@@ -191,11 +191,11 @@ class Sharded(Joining, Generic[S, H, R]):
         sent = Counter[int]()
         held: Mapping[int, bytes] = {}
         try:
-            for round in rounds:
+            for contents in rounds:
                 work = {n: partial(delivery.receive, token=token, number=sent[n], content=held[n]) for n in held}
                 sent.update(held.keys())
                 self._run(work)
-                held = round
+                held = contents
             yield {number: Parcel(token, sent[number], held.get(number)) for number in sorted({*sent, *held})}
         finally:
             with contextlib.suppress(Error):

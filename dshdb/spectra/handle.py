@@ -1,15 +1,18 @@
 """What a library and its sharded form have in common."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Protocol, Unpack
 
 from dshdb.core.filters import Where
 from dshdb.core.handle import Handle, SearchOptions
+from dshdb.core.joining import Pairs
 from dshdb.core.results import Results
 from dshdb.spectra.curating.summary import Summary
 from dshdb.spectra.hit import SpectrumHit
 from dshdb.spectra.identifying.calibration import Calibration
 from dshdb.spectra.identifying.identifications import Identifications
+from dshdb.spectra.joining.clusters import Clusters
+from dshdb.spectra.joining.network import Network
 from dshdb.spectra.model import SpectralModel
 from dshdb.spectra.spectrum import Spectrum
 from dshdb.storage.ids import Id
@@ -51,6 +54,21 @@ class SpectralHandle(Handle, Protocol):
     def calibrate(
         self, group_by: str = ..., across: str | None = None, *, precursor_tolerance: str = ...
     ) -> Calibration: ...
+
+    @property
+    def pairs(self) -> Callable[..., Pairs]: ...
+
+    def cluster(
+        self,
+        min_score: float | None = None,
+        *,
+        precursor_tolerance: str = ...,
+        where: Where | None = None,
+        threads: int | None = None,
+    ) -> Clusters: ...
+
+    @property
+    def network(self) -> Callable[..., Network]: ...
 
     def reclean(self) -> None: ...
 

@@ -1,11 +1,12 @@
 """What a database of vectors and its sharded form have in common."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Protocol, Unpack
 
 from dshdb.base.output import PathLike
 from dshdb.core.filters import Where
 from dshdb.core.handle import Handle, SearchOptions
+from dshdb.core.joining import Pairs
 from dshdb.core.results import Hit, Results
 from dshdb.storage.ids import Id
 from dshdb.theory.model import Model
@@ -40,6 +41,9 @@ class VectorHandle(Handle, Protocol):
     def rows(self, ids: Id | Iterable[Id] | None = None, where: Where | None = None) -> Iterator[Row]: ...
 
     def get(self, id: Id) -> Row: ...
+
+    @property
+    def pairs(self) -> Callable[..., Pairs]: ...
 
     def search_many(
         self, queries: object, k: int | None = None, *, threads: int | None = None, **options: Unpack[VectorOptions]

@@ -7,7 +7,18 @@ from pathlib import Path
 from tools import data
 from tools.bench.report import Run
 
-NEED_DATA = ("identify", "codes", "spectra", "joins", "reading", "curating", "million", "quality")
+NEED_DATA = (
+    "identify",
+    "codes",
+    "spectra",
+    "pairs",
+    "clusters",
+    "networks",
+    "reading",
+    "curating",
+    "million",
+    "quality",
+)
 USUAL = (*NEED_DATA, "dense", "costs", "storage", "recall", "shards")
 ON_REQUEST = ("slow_peers", "ten_million")
 

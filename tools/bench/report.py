@@ -1,11 +1,13 @@
 """Timing, and the figures that a benchmark run collects."""
 
 import contextlib
+import multiprocessing
 import shutil
 import statistics
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
@@ -29,6 +31,18 @@ def in_turns(ways: Sequence[Callable[[], object]], rounds: int) -> list[float]:
     """The median seconds of each way. They take turns, so that a drift in the machine's speed meets them alike."""
     seconds = [[timed(way)[0] for way in ways] for _ in range(rounds)]
     return [statistics.median(each) for each in zip(*seconds, strict=True)]
+
+
+def _with_peak(work: Callable[[], T]) -> tuple[float, float, T]:
+    seconds, result = timed(work)
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return seconds, int(status["VmHWM"].split()[0]) / 1e3, result
+
+
+def in_child(work: Callable[[], T]) -> tuple[float, float, T]:
+    """In a new process: the seconds that `work` takes, the most megabytes that were resident, and its result."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, work).result()
 
 
 def recall_of(results: Any, truth: Any) -> tuple[int, int]:

@@ -50,7 +50,7 @@ def _sampled(table: Array, words: int, random: np.random.Generator) -> Array:
         ours, theirs = (part[:, [word, (word + 1) % words]].view(np.uint64) for part in np.array_split(some, 2))
         differences = np.bitwise_count(ours[:, None] ^ theirs).reshape(-1, 2).astype(np.int64)
         counts += np.bincount(differences[:, 0] * 65 + differences[:, 1], minlength=len(counts))
-    return (counts / counts.sum()).reshape(65, 65)
+    return np.reshape(counts / counts.sum(), (65, 65))
 
 
 def _bands_needed(good: Array, agreeing: Array, limit: int, miss: float) -> int | None:

@@ -112,15 +112,15 @@ def entries_of(record: bytes) -> tuple[Array, Array]:
 
 def counts_at(data: Array, starts: Array) -> Array:
     """The numbers of entries of the records that start at these bytes."""
-    return data.view("<u4")[starts >> 2].astype(np.int64)
+    return np.asarray(data.view("<u4")[starts >> 2], np.int64)
 
 
 def anchors_at(data: Array, starts: Array) -> Array:
-    return data.view("<u4")[(starts >> 2) + 1].astype(np.int64)
+    return np.asarray(data.view("<u4")[(starts >> 2) + 1], np.int64)
 
 
 def payload_offsets(counts: Array, values: int) -> Array:
-    return (8 + counts * (5 + 4 * values) + 7) & -8
+    return np.asarray((8 + counts * (5 + 4 * values) + 7) & -8)
 
 
 def payload_of(record: bytes, values: int) -> bytes:

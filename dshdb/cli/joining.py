@@ -1,0 +1,212 @@
+"""Commands that compare rows with each other."""
+
+import contextlib
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dshdb.base import textfile
+from dshdb.base.errors import InputError
+from dshdb.cli import arguments, listing, terminal
+from dshdb.cli.arguments import (
+    Db,
+    Immutable,
+    Out,
+    Reading,
+    RtTolerance,
+    Scheduler,
+    Threads,
+    Tolerance,
+    Where,
+    Window,
+    Workers,
+)
+from dshdb.cli.face import Asked, Inputs
+from dshdb.cli.location import Location, is_database, library_at
+from dshdb.cli.opening import opened, opened_library
+from dshdb.cli.searching import (
+    AnyIonMode,
+    Epsilon,
+    MatchCharge,
+    MaxDistance,
+    MinMatchedPeaks,
+    ModeOption,
+    RankBy,
+    Recall,
+    only_given,
+)
+from dshdb.cli.where import filter_from
+from dshdb.core.handle import SearchOptions
+
+if TYPE_CHECKING:
+    from dshdb.cli.spectral_face import SpectralFace
+
+Sources = Annotated[list[str], typer.Argument(metavar="LIB|FILE", help="A library, or spectral files and folders.")]
+
+
+@contextlib.contextmanager
+def _gathered(sources: list[str], reading: Reading, tolerance: str | None, at: Location) -> Iterator["SpectralFace"]:
+    """The library `at`, if that is the only source and has the tolerance. Otherwise a temporary one of all sources,
+    in which the origin of a file's spectra is its name."""
+    from dshdb.cli.spectral_face import SpectralFace
+    from dshdb.cli.spectral_inputs import spectra_of
+    from dshdb.spectra import Library
+
+    wanted = arguments.checked_tolerance(tolerance)
+    paths = list(map(Path, sources))
+    if len(sources) == 1 and (at.scheduler or is_database(paths[0])):
+        with opened_library(at, "this command") as face:
+            if tolerance is None or face.handle.info()["tolerance"] == wanted:
+                yield face
+                return
+    with tempfile.TemporaryDirectory(prefix="dshdb-") as folder, Library.create(folder, wanted) as library:
+        for path in paths:
+            with spectra_of(Inputs([path], reading)) as spectra:
+                summary = library.add(spectra, origin=None if is_database(path) else path.name)
+            if summary.skipped or summary.renamed:
+                terminal.note(f"{path}: {summary}")
+        yield SpectralFace(library)
+
+
+def pairs(
+    db: Db,
+    min_score: Annotated[float | None, typer.Option(metavar="S", help="The least score of a pair.")] = None,
+    max_distance: MaxDistance = None,
+    recall: Recall = 0.99,
+    where: Where = None,
+    out: Out = None,
+    mode: ModeOption = None,
+    precursor_tolerance: Window = None,
+    rank_by: RankBy = None,
+    any_ion_mode: AnyIonMode = False,
+    rt_tolerance: RtTolerance = None,
+    min_matched_peaks: MinMatchedPeaks = None,
+    match_charge: MatchCharge = False,
+    epsilon: Epsilon = 0.0,
+    threads: Threads = None,
+    immutable: Immutable = False,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """List each pair of rows that reaches a score, once.
+
+    Example: dshdb pairs lib --mode open --rank-by cosine --min-score 0.9 -o pairs.tsv
+    """
+    listing.check(out, [])
+    if min_score is None and max_distance is None:
+        raise typer.BadParameter("--min-score is needed, or --max-distance for binary codes")
+    with opened(Location(db, scheduler, workers, immutable)) as face:
+        general = SearchOptions(min_score=min_score, recall=recall, epsilon=epsilon, where=filter_from(where, face))
+        spectral = only_given(
+            mode=mode,
+            precursor_tolerance=precursor_tolerance,
+            rank_by=rank_by,
+            any_ion_mode=any_ion_mode,
+            rt_tolerance=rt_tolerance,
+            min_matched_peaks=min_matched_peaks,
+            match_charge=match_charge,
+        )
+        found = face.pairs(Asked(None, general, spectral, threads, max_distance))
+        listing.emit((dict(zip(found.columns, pair, strict=True)) for pair in found), found.columns, out, plain=True)
+
+
+def cluster(
+    sources: Sources,
+    reading: Reading,
+    out: Out = None,
+    representatives: Annotated[
+        Path | None, typer.Option(metavar="OUT", help="Write one spectrum for each cluster, as .mgf or .msp.")
+    ] = None,
+    min_score: Annotated[
+        float | None, typer.Option(metavar="S", help="The mean score at which two clusters merge. Default: 22.")
+    ] = None,
+    tolerance: Tolerance = None,
+    precursor_tolerance: Annotated[str, typer.Option(metavar="T", help="Within a cluster.")] = "20 ppm",
+    where: Where = None,
+    threads: Threads = None,
+    immutable: Immutable = False,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """Group replicate spectra, and choose a representative for each group.
+
+    Example: dshdb cluster run1.mzML run2.mzML -o clusters.tsv --representatives unique.mgf
+    """
+    from dshdb.spectra import write
+    from dshdb.spectra.joining import clusters
+
+    files = list(map(Path, sources))
+    listing.check(out, files)
+    if representatives:
+        arguments.check_output(representatives, files)
+        if textfile.ending_of(representatives) not in (".mgf", ".msp"):
+            raise typer.BadParameter(f"{representatives} must end in .mgf or .msp", param_hint="--representatives")
+    window = arguments.checked_window(precursor_tolerance)
+    with _gathered(sources, reading, tolerance, Location(sources[0], scheduler, workers, immutable)) as face:
+        chosen = filter_from(where, face)
+        found = face.handle.cluster(min_score, precursor_tolerance=window, where=chosen, threads=threads)
+    if representatives:
+        write(representatives, found.representatives())
+        terminal.note(f"wrote {representatives}")
+    if out or not (representatives and terminal.is_interactive()):
+        listing.emit(clusters.lines_of(found), clusters.COLUMNS, out, plain=True)
+    terminal.note(clusters.summary_of(found))
+
+
+def network(
+    sources: Sources,
+    reading: Reading,
+    out: Annotated[Path, typer.Option("-o", "--out", metavar="OUT", help="Write .graphml.")],
+    min_score: Annotated[float, typer.Option(min=1e-6, max=1, metavar="S", help="The least cosine of an edge.")] = 0.7,
+    min_matched_peaks: Annotated[int, typer.Option(min=0, metavar="N", help="That an edge must have.")] = 6,
+    neighbours: Annotated[int, typer.Option(min=0, metavar="N", help="The most edges of a node; 0 is any.")] = 10,
+    max_component: Annotated[int, typer.Option(min=0, metavar="N", help="Its most nodes; 0 is any.")] = 100,
+    max_shift: Annotated[float | None, typer.Option(min=0, metavar="DA", help="Between two precursors.")] = None,
+    tolerance: Tolerance = None,
+    precursor_filter: Annotated[
+        bool, typer.Option("--precursor-filter", help="Drop peaks within 17 Da of the precursor.")
+    ] = False,
+    window_filter: Annotated[
+        bool, typer.Option("--window-filter", help="Keep the six strongest peaks within 50 Da.")
+    ] = False,
+    annotate: Annotated[str | None, typer.Option(metavar="LIB", help="Identify the nodes in this library.")] = None,
+    where: Where = None,
+    threads: Threads = None,
+    immutable: Immutable = False,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """Make a molecular network as GNPS does, for Cytoscape or networkx.
+
+    Example: dshdb network features.mgf -o network.graphml --annotate lib
+    """
+    from dshdb.spectra.joining.network import summary_of
+
+    if out.suffix.lower() not in (".graphml", ".xml"):
+        raise typer.BadParameter(f"{out} must end in .graphml", param_hint="-o")
+    if not out.absolute().parent.is_dir():
+        raise InputError(f"cannot write {out}: there is no folder {out.parent}")
+    arguments.checked_tolerance(tolerance)
+    at = Location(sources[0], scheduler, workers, immutable)
+    with (
+        library_at(Location(annotate), "--annotate") if annotate else contextlib.nullcontext() as known,
+        _gathered(sources, reading, None, at) as face,
+    ):
+        found = face.handle.network(
+            min_score,
+            min_matched_peaks=min_matched_peaks,
+            neighbours=neighbours,
+            max_component=max_component,
+            max_shift=max_shift,
+            tolerance=tolerance,
+            precursor_filter=precursor_filter,
+            window_filter=window_filter,
+            annotate=known,
+            where=filter_from(where, face),
+            threads=threads,
+        )
+    found.write(out)
+    terminal.say(f"wrote {out}: {summary_of(found)}")
