@@ -121,7 +121,7 @@ def cluster(
         Path | None, typer.Option(metavar="OUT", help="Write one spectrum for each cluster, as .mgf or .msp.")
     ] = None,
     min_score: Annotated[
-        float | None, typer.Option(metavar="S", help="The mean score at which two clusters merge. Default: 22.")
+        float | None, typer.Option(metavar="S", help="The mean score at which two clusters merge. Default: 21.")
     ] = None,
     tolerance: Tolerance = None,
     precursor_tolerance: Annotated[str, typer.Option(metavar="T", help="Within a cluster.")] = "20 ppm",

@@ -13,7 +13,7 @@ _TYPICAL_MZ = 300.0
 
 
 class Tolerance(NamedTuple):
-    """One of the two is 0."""
+    """The two add up. Users give only one."""
 
     daltons: float
     ppm: float

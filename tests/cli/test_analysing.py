@@ -1,7 +1,14 @@
+import signal
+import subprocess
+import time
+
+import networkx as nx
+import numpy as np
 import pytest
 
-from dshdb.spectra import write
-from tests.cli.test_commands import run, table  # noqa: F401
+import dshdb
+from dshdb.spectra import read, write
+from tests.cli.test_commands import COMMAND, run, table  # noqa: F401
 from tests.spectra.test_identifying import QUERIES, STORED
 
 
@@ -20,3 +27,46 @@ def test_identifying_and_calibrating(run, tmp_path, options):
     assert "were accepted" in run("calibrate lib --across lab")
     run("search lib run.mgf --one-per inchikey --min-matched-peaks 0 -k 5")
     assert len(table(run.out)) == 3 * len(QUERIES)
+
+
+@pytest.mark.parametrize("options", ["", "--shards 2"])
+def test_joins_of_a_library_and_of_files_agree(run, tmp_path, options):
+    run(f"create lib {options}")
+    run("add lib lib.msp q.mgf")
+    run("pairs lib --mode open --rank-by cosine --min-score 0.8 --where batch=1")
+    pairs = table(run.out)
+    assert len(pairs) > 15
+    assert all(float(pair["score"]) >= 0.8 and int(pair["a"][1:6]) % 3 == 1 for pair in pairs)
+    run("cluster lib")
+    stored = table(run.out)
+    assert "clusters of two or more" in run("cluster lib.msp q.mgf --representatives unique.mgf")
+    assert [row | {"origin": ""} for row in table(run.out)] == stored
+    assert {row["origin"] for row in table(run.out)} == {"lib.msp", "q.mgf"}
+    assert {one.id for one in read("unique.mgf")} == {row["representative"] for row in stored}
+    run("network lib -o one.graphml --min-matched-peaks 3")
+    run("network lib.msp q.mgf -o other.graphml --min-matched-peaks 3 --annotate lib")
+    one, other = map(nx.read_graphml, ["one.graphml", "other.graphml"])
+    assert list(one.edges(data=True)) == list(other.edges(data=True)) != []
+    assert other.nodes["s00003"]["library_name"] == "compound 3"
+
+
+def test_pairs_of_codes(run, tmp_path):
+    (tmp_path / "codes.hex").write_text("00ff\n01ff\nff00\n")
+    run("create db --length 16 --packed")
+    run("add db codes.hex")
+    run("pairs db --max-distance 2")
+    assert table(run.out) == [{"a": "0", "b": "1", "score": "-1.0", "distance": "1"}]
+    assert "--min-score is needed" in run("pairs db", status=2)
+    assert "holds vectors" in run("cluster db", status=1)
+
+
+def test_ctrl_c_ends_a_join_and_leaves_no_file(run, tmp_path):
+    with dshdb.create("db", length=64, packed=True) as db:
+        db.add(range(20_000), np.zeros((20_000, 8), np.uint8))
+    child = subprocess.Popen([*COMMAND, "pairs", "db", "--max-distance", "0", "-o", "out.tsv"], stderr=subprocess.PIPE)
+    while child.poll() is None and not any(file.stat().st_size for file in tmp_path.glob(".*.partial")):
+        time.sleep(0.05)
+    child.send_signal(signal.SIGINT)
+    assert b"Traceback" not in child.communicate(timeout=60)[1]
+    assert child.returncode == 130
+    assert not [*tmp_path.glob("*.partial"), *tmp_path.glob("out.*")]

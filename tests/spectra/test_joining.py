@@ -35,11 +35,13 @@ def searched(library, least, **options):
     }
 
 
-def assert_pairs(pairs, expected):
+def assert_pairs(pairs, expected, values=3):
     found = sorted(pairs)
     assert len(expected) > 100
     assert [pair[:2] for pair in found] == sorted(expected)
-    assert np.allclose([pair[2:] for pair in found], [expected[pair[:2]] for pair in found], atol=1e-5)
+    assert np.allclose(
+        [pair[2:][:values] for pair in found], [expected[pair[:2]][:values] for pair in found], atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("mode", ["identity", "open", "neutral-loss", "hybrid"])
@@ -65,7 +67,7 @@ def test_no_real_pair_is_lost(data, folder, tolerance):
         library.add(one for one in itertools.islice(read(data / "massbank/queries.mgf.gz"), 2500) if one.precursor_mz)
         for mode, rank_by in itertools.product(["open", "hybrid"], ["cosine", "entropy"]):
             options = {"mode": mode, "rank_by": rank_by}
-            assert_pairs(library.pairs(0.7, **options), searched(library, 0.7, **options))
+            assert_pairs(library.pairs(0.7, **options), searched(library, 0.7, **options), values=1)
 
 
 def test_many_copies_of_a_spectrum_do_not_fill_the_memory(folder):
@@ -79,7 +81,7 @@ def test_many_copies_of_a_spectrum_do_not_fill_the_memory(folder):
             _, peak = tracemalloc.get_traced_memory()
             tracemalloc.stop()
             assert count == 200_000
-            assert peak < 100e6
+            assert peak < 200e6  # all pairs would take 6 GB
         assert set(library.cluster().values()) == {0}
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import os
 from pathlib import Path
 
 from tools import data
@@ -34,6 +35,7 @@ def main() -> None:
     if unknown := set(arguments.parts) - {*USUAL, *ON_REQUEST}:
         parser.error(f"no such part: {', '.join(unknown)}")
     arguments.out.mkdir(parents=True, exist_ok=True)
+    os.environ["TQDM_DISABLE"] = "1"  # the peers' progress bars
     run = Run(arguments.out, arguments.scale)
     for part in arguments.parts or USUAL:
         if part in NEED_DATA and not data.available():

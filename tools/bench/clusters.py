@@ -17,7 +17,7 @@ from tools.bench.report import Run, in_child, timed
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS", "LOKY_MAX_CPU_COUNT"), "1")
 # Its defaults are for peptides, and would discard most spectra of small molecules.
 _SMALL_MOLECULES = "--min_peaks 1 --min_mz_range 0 --min_mz 10 --fragment_tol 0.01 --precursor_tol 20 ppm"
-_FALCON_SETTINGS = [("off", 0.02), ("off", 0.05), ("root", 0.05), ("root", 0.1), ("root", 0.15), ("root", 0.2)]
+_FALCON_EPS = (0.1, 0.01, 0.02, 0.05, 0.15, 0.2)
 
 
 def purity(spectra: Sequence[Spectrum], numbers: Sequence[int]) -> tuple[float, float]:
@@ -47,10 +47,11 @@ def _ours(folder: Path) -> tuple[list[int], float]:
 
 
 def _falcon(folder: Path, count: int, scaling: str, eps: float) -> tuple[list[int], float]:
-    options = [*_SMALL_MOLECULES.split(), "--scaling", scaling, "--eps", eps, "--overwrite"]
-    seconds = _command(os.environ["FALCON"], folder / "in.mgf", folder / "falcon", *options)
+    options = [*_SMALL_MOLECULES.split(), "--scaling", scaling, "--eps", eps, "--work_dir", folder / scaling]
+    out = folder / f"{scaling}{round(100 * eps)}"
+    seconds = _command(os.environ["FALCON"], folder / "in.mgf", out, *options)
     numbers = list(range(-count, 0))
-    with (folder / "falcon.csv").open() as file:
+    with out.with_suffix(".csv").open() as file:
         for row in csv.DictReader(line for line in file if not line.startswith("#")):
             if int(row["cluster"]) >= 0:
                 numbers[int(row["identifier"].rpartition(":")[2])] = int(row["cluster"])
@@ -70,10 +71,11 @@ def _from_a_file(run: Run, name: str, spectra: Sequence[Spectrum]) -> None:
         if not os.environ.get("FALCON"):
             run.say("  falcon: skipped, since FALCON is not set")
             return
-        for scaling, eps in _FALCON_SETTINGS:
-            run.say(
-                f"  falcon, scaling {scaling}, eps {eps}: {_said(spectra, *_falcon(folder, len(spectra), scaling, eps))}"
-            )
+        for scaling in ("off", "root"):
+            outcomes = {eps: _falcon(folder, len(spectra), scaling, eps) for eps in _FALCON_EPS}
+            _, seconds = outcomes[_FALCON_EPS[0]]  # the later runs reuse its distances
+            for eps, (numbers, _) in sorted(outcomes.items()):
+                run.say(f"  falcon, scaling {scaling}, eps {eps}: {_said(spectra, numbers, seconds)}")
 
 
 def _count(folder: Path) -> int:

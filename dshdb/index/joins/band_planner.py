@@ -11,7 +11,7 @@ import numpy as np
 from dshdb.base.arrays import Array, ignoring_underflow
 from dshdb.index.joins.state import Banding
 
-# Nanoseconds, as in the planner of searches.
+# Estimates in nanoseconds. They choose among plans, and have no bearing on recall.
 _ROW_COST = 11.0  # of sorting it into a band
 _TEST_COST = 0.45
 _SURVIVOR_COST = 25.0  # and a third of one for each byte of a record
@@ -81,8 +81,8 @@ def best_plan(table: Array, length: int, distances: Array, miss: float) -> Plan 
     good = _simulated(length, distances, random)
     usual = _sampled(table, words, random)
     plans = []
-    for depth in _DEPTHS:
-        agreeing = np.maximum(1 - np.arange(65) / bits, 0) ** depth
+    for depth in (depth for depth in _DEPTHS if depth <= bits):
+        agreeing = np.maximum(1 - np.arange(65)[:, None] / (bits - np.arange(depth)), 0).prod(1)
         meeting = np.cumsum(agreeing @ usual)  # [limit]
         tested = meeting[-1] + (0.5**MOST_KEY_BITS if depth > MOST_KEY_BITS else 0)
         for limit in sorted({int(np.quantile(good, share, method="higher")) for share in _PASSING}):
@@ -93,5 +93,5 @@ def best_plan(table: Array, length: int, distances: Array, miss: float) -> Plan 
         return None
     cost, bands, depth, limit = min(plans)
     used = np.arange(bands, dtype=np.int32) % words
-    masks = np.bitwise_or.reduce(1 << random.integers(bits, size=(bands, depth)), 1)
+    masks = np.bitwise_or.reduce(1 << random.random((bands, bits)).argsort(1)[:, :depth], 1)
     return Plan(cost, Banding(words=used, masks=masks, signature_words=(used + 1) % words, most_differences=limit))

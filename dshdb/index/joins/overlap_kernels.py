@@ -13,7 +13,7 @@ from dshdb.index.machine.structs import F32, I64
 from dshdb.index.sparse.layout import DIRECT, OFFSET, VALUES
 from dshdb.index.sparse.records import Stored, share_of, stored_at, unit_of
 
-_UNREAD = 0.55  # the length of the unread entries, over the threshold. Timings are flat from 0.45 to 0.65.
+_UNREAD = 0.55  # the length of the unread entries, over the threshold.
 _FULL_SUM = 1 << 16
 _EPOCH = 1 << 17  # each query's sums start so much above the last one's, which spares clearing them
 

@@ -25,6 +25,7 @@ _ROWS_AT_A_TIME = 4096
 _PRECURSOR_WINDOW = 17
 _PEAK_WINDOW = 50
 _PEAKS_IN_A_WINDOW = 6
+_ROUNDING = Tolerance(1e-5, 0.1)  # of stored m/z values, so that peaks exactly a tolerance apart match
 _DECIMALS = 6  # weights are held in single precision
 
 
@@ -77,7 +78,8 @@ class EdgeJoin(NamedTuple):
         stored = party.rows.records
         firsts = range(0, party.size, _ROWS_AT_A_TIME)
         records = Ragged.join([self._records(stored.slice(first, first + _ROWS_AT_A_TIME)) for first in firsts])
-        peaks = overlap_of(records, self.tolerance, DIRECT | OFFSET)
+        tolerance = Tolerance(self.tolerance.daltons + _ROUNDING.daltons, self.tolerance.ppm + _ROUNDING.ppm)
+        peaks = overlap_of(records, tolerance, DIRECT | OFFSET)
         anchors = anchors_of(records)
         longest = int(layout.counts_at(records.data, np.asarray(records.offsets)[:-1]).max())
 

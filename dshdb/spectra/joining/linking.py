@@ -20,7 +20,7 @@ from dshdb.spectra.tolerance import Tolerance
 from dshdb.theory.weights import SCALE
 
 INVITATION = Invitation((ION_MODE, CHARGE), with_metadata=True)
-DEFAULT_SCORE = 22.0
+DEFAULT_SCORE = 21.0
 
 _LARGEST_GROUP = 1024  # spectra that are all scored against each other
 _LITTLE_GAIN = 0.95  # of the clusters that are left after a pass over a larger group

@@ -45,7 +45,8 @@ class JoiningSpectra(Joining):
         options are those of `search`.
 
         `a` is the smaller id, and the numbers are those of the hit `b` for the query `a`. The likelihood is not
-        symmetric; entropy similarity and cosine are, but for a tolerance in ppm.
+        symmetric; entropy similarity and cosine are, but for a tolerance in ppm. `matched_peaks` are those that the
+        score pairs, which for a hybrid cosine may be fewer than a hit has.
         """
         asked = ask(
             None,
@@ -75,7 +76,7 @@ class JoiningSpectra(Joining):
         threads: int | None = None,
     ) -> Clusters:
         """Groups of replicates. Two merge while the mean likelihood score between them reaches `min_score`, which
-        defaults to 22. Within one, all precursors are within the tolerance, and no two ion modes or charges differ."""
+        defaults to 21. Within one, all precursors are within the tolerance, and no two ion modes or charges differ."""
         least = linking.DEFAULT_SCORE if min_score is None else limits.real("min_score", min_score, -1e6)
         join = linking.ClusterJoin(self._settings(), tolerances.of_precursors(precursor_tolerance), least)
         party = self._party(where, linking.INVITATION)

@@ -68,7 +68,7 @@ def align(overlap: Overlap, pairs: Found, least: float, matches: Matches, cosine
         stored = stored_at(overlap.rows, VALUES, pairs.second[number])
         count = _match(overlap, query, stored, 0, matches, 0)
         shift = stored.anchor - query.anchor
-        if query.anchor and stored.anchor and abs(shift) > _reach(overlap, query.anchor):
+        if query.anchor and stored.anchor and shift:  # however small it is
             count = _match(overlap, query, stored, shift, matches, count)
         most = 1e-9
         for product in matches.products[:count]:
