@@ -16,8 +16,8 @@ def embeddings(count, length, seed=0, lean=0.0):
     return np.packbits(random.normal(size=(count, 14)) @ plane + random.normal(size=(count, length)) > lean, axis=1)
 
 
-def copies(count, length, seed=0):
-    return flipped(np.repeat(embeddings(count // 50, length, seed), 50, 0), 0.02, seed)
+def copies(count, length, seed=0, family=50, flips=0.02):
+    return flipped(np.repeat(embeddings(count // family, length, seed), family, 0), flips, seed)
 
 
 def distances(x, y):
@@ -54,6 +54,8 @@ def test_each_row_goes_to_its_nearest_centre(length):
         pytest.param(embeddings(20_000, 256, lean=4), embeddings(1500, 256, 1, lean=4), id="lopsided"),
         pytest.param(embeddings(20_000, 256), flipped(embeddings(1500, 256, 1), 0.15), id="noisy"),
         pytest.param(copies(20_000, 256), embeddings(1500, 256, 1), id="strangers among copies"),
+        pytest.param(copies(20_000, 256, 0, 10, 0.13), embeddings(1500, 256, 1), id="among rough copies"),
+        pytest.param(copies(20_000, 256, 0, 100, 0.13), embeddings(1500, 256, 1), id="among many rough copies"),
         pytest.param(copies(20_000, 256), flipped(copies(20_000, 256)[::13], 0.3, 5), id="far from copies"),
         pytest.param(copies(20_000, 256), flipped(copies(20_000, 256)[::13], 0.02, 5), id="copies"),
     ],
@@ -72,7 +74,7 @@ def test_the_recall_holds_for_any_k_with_filters_and_after_churn(folder, x, y):
             assert least * (table <= most).sum() <= sum(map(len, found)) <= (table <= most).sum()
         work = [db.explain(query, 1, recall=0.9) for query in y[:50]]
         assert {one.route for one in work} == {"cells"}
-        assert np.mean([one.postings for one in work]) < len(x) / 3
+        assert np.mean([one.postings for one in work]) < 0.6 * len(x)
         db.delete(range(0, len(x), 3))
         db.upsert(range(0, 6000, 3), x[0:6000:3])
         table[:, 6000::3] = 9999

@@ -17,9 +17,8 @@ BLOCK = 128  # centres that are measured together
 LONGEST = 4096  # bits; distances have 15
 MOST_SKEW = 8
 
-# Measuring the centres and reading the cells cost about the same at these sizes.
-_ROWS_TO_A_CELL = 180
-_CELLS_TO_A_ROOT = 3.0  # of the rows
+_ROWS_TO_A_CELL = 180  # measuring the centres and reading the cells then cost about the same
+_CELLS_TO_A_ROOT = 22.0  # the cube root of the rows, so that filling the cells takes nearly linear time
 _SAMPLE_TO_A_CELL = 48
 _ROUNDS = 6
 _CELLS_TO_A_PIVOT = 16
@@ -85,7 +84,7 @@ def cells_of(weights: Array, table: Array) -> Array:
 
 def learned(table: Array, rows: Array) -> Array:
     """The weights [centre, position] for a table of records, from the first of these `rows`, which are shuffled."""
-    wanted = min(len(table) / _ROWS_TO_A_CELL, _CELLS_TO_A_ROOT * len(table) ** 0.5)
+    wanted = min(len(table) / _ROWS_TO_A_CELL, _CELLS_TO_A_ROOT * len(table) ** (1 / 3))
     count = max(round(wanted / BLOCK), 1) * BLOCK
     sample = table[rows[: count * _SAMPLE_TO_A_CELL]]
     random = np.random.default_rng(0)

@@ -8,8 +8,8 @@ Of the forms tried, this one needs much the same reach for rows and for noisier 
 each recall by searching exactly for some of its own rows, which the centres were not learned from. It does so also
 among thinned rows, which stand for filters and for a larger k.
 
-Rows that have near copies say nothing about a query that has none. So while the k-th distance is beyond those that
-are familiar from the rows, the reach must also serve made-up strangers.
+Rows that have near copies say nothing about a query that has none. So the reach must also serve a row whose nearest
+neighbours are skipped, and while the k-th distance is beyond those that are familiar from the rows, made-up strangers.
 """
 
 import math
@@ -28,7 +28,11 @@ Nearest = Callable[[Array, Array, int], tuple[Array, Array]]
 _MISSES = np.array([0.6, 0.4, 0.25, 0.15, 0.1, 0.07, 0.04, 0.02, 0.01, 0.005, 0.0025])  # stored reaches are for these
 _THINNING = 8
 _LEVELS = 4
-_LISTED = 32  # neighbours of a probe
+_LISTED = 48  # neighbours of a probe
+_SKIPPED = (0, 4, 12, 28)  # of them
+_COPIED = 0.88  # how much less reach shows that the neighbours are copies
+_MANY_COPIES = 0.4  # the same, beside thinned rows
+_TYPICAL_MISS = 4
 _MANY = 10  # the larger k that is tried
 _FIRSTS = 4  # each of so many neighbours stands in turn for the nearest
 _BY_ONE, _BY_MANY, _BY_THRESHOLD = range(3)
@@ -64,15 +68,24 @@ def _needed(neighbours: _Neighbours, k: int, skipped: int = 0) -> Array:
     return np.asarray(wanted / (np.minimum(kth_before, farthest) + 1)).reshape(-1)
 
 
-def _reaches(neighbours: _Neighbours) -> Array:
+def _reaches(neighbours: _Neighbours, skipped: int = 0) -> Array:
     """[way, miss]."""
-    first = neighbours.distances[:, :_MANY]
+    first = neighbours.distances[:, skipped : skipped + _MANY]
     ways = (
-        np.concatenate([_needed(neighbours, 1, skipped) for skipped in range(_FIRSTS)]),
-        _needed(neighbours, _MANY),
-        (neighbours.gaps[:, :_MANY] / (first + 1))[np.isfinite(first)],
+        np.concatenate([_needed(neighbours, 1, skipped + more) for more in range(_FIRSTS)]),
+        _needed(neighbours, _MANY, skipped),
+        (neighbours.gaps[:, skipped : skipped + _MANY] / (first + 1))[np.isfinite(first)],
     )
     return np.array([np.quantile(needed if len(needed) else [0], 1 - _MISSES) for needed in ways])
+
+
+def _past_copies(by_skipped: list[Array]) -> Array:
+    """The first of these reaches, unless skipping more neighbours calls for much more: then those were near copies."""
+    chosen = by_skipped[0]
+    for reaches in by_skipped[1:]:
+        copied = _COPIED * reaches[:, _TYPICAL_MISS] > chosen[:, _TYPICAL_MISS]
+        chosen = np.where(copied[:, None], np.maximum(chosen, reaches), chosen)
+    return chosen
 
 
 class _Queries(NamedTuple):
@@ -118,14 +131,17 @@ def calibrated(weights: Array, table: Array, cells: Array, probes: Array, neares
             break
         records = table[rows] if level else table
         found = natural.among(rows, records, cells, nearest)
-        usual = _reaches(found)
+        usual = _past_copies([_reaches(found, skipped) for skipped in _SKIPPED])
         wide = [_STRANGE_ROOM * _reaches(queries.among(rows, records, cells, nearest)) for queries in strange]
-        reaches.append([usual, np.maximum.reduce([usual, *wide])])
+        reaches.append([usual, np.maximum(*wide)])
         some = natural.gaps[:_WEIGHED] / (found.distances[:_WEIGHED, _MANY - 1 : _MANY] + 1)
         shares.append([float(((some <= reach) @ sizes).mean()) for reach in usual[_BY_MANY]])
         if not level:
             familiar = int(_FAMILIAR * np.median(found.distances[:, 0]))
-    widening = np.maximum.accumulate(reaches).tolist()
+    for level in reversed(range(len(reaches) - 1)):
+        if reaches[level][0][_BY_ONE, _TYPICAL_MISS] < _MANY_COPIES * reaches[level + 1][0][_BY_ONE, _TYPICAL_MISS]:
+            reaches[level][0] = reaches[level + 1][0]
+    widening = np.maximum.accumulate(np.maximum.accumulate(reaches), 1).tolist()
     return {"reaches": widening, "shares": shares, "familiar": familiar, "probes": len(probes)}
 
 
