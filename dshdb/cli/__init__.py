@@ -8,7 +8,19 @@ import warnings
 import typer
 
 from dshdb import Error
-from dshdb.cli import admin, arguments, curating, demo, identifying, joining, learning, rows, searching, terminal
+from dshdb.cli import (
+    admin,
+    arguments,
+    compiling,
+    curating,
+    demo,
+    identifying,
+    joining,
+    learning,
+    rows,
+    searching,
+    terminal,
+)
 
 app = typer.Typer(
     name="dshdb",
@@ -46,6 +58,7 @@ for _command in (
     learning.plan,
     searching.evaluate,
     searching.plot,
+    compiling.compile,
 ):
     _first_sentence = re.split(r"\.\s", _command.__doc__ or "")[0]
     _name = _command.__name__.removesuffix("_rows").replace("_", "-")

@@ -70,3 +70,13 @@ def test_ctrl_c_ends_a_join_and_leaves_no_file(run, tmp_path):
     assert b"Traceback" not in child.communicate(timeout=60)[1]
     assert child.returncode == 130
     assert not [*tmp_path.glob("*.partial"), *tmp_path.glob("out.*")]
+
+
+def test_after_compile_no_call_compiles(run):
+    """Another process must find in the cache whatever the commands need."""
+    assert "kernels are compiled" in run("compile")
+    for line in ("add lib lib.msp", "identify lib q.mgf", "cluster lib", "network lib -o out.graphml"):
+        assert (
+            "compiling"
+            not in subprocess.run([*COMMAND, *line.split()], capture_output=True, text=True, check=True).stderr
+        )

@@ -5,11 +5,13 @@ import os
 import shutil
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import pytest
 
 import dshdb
+from dshdb.spectra import Library
 from dshdb.storage.environment import Environment
 from tests import support
 from tests.storage.crowd import KINDS
@@ -114,3 +116,16 @@ def test_a_table_of_readers_that_was_never_filled_in_is_not_trusted(folder):
         assert "close every handle" in python("import sys, dshdb; dshdb.open(sys.argv[1])", folder, check=False).stderr
     with dshdb.open(folder) as db:
         assert (contents(db), db.verify().ok) == (before, True)
+
+
+@pytest.mark.parametrize(
+    ("kind", "change"), [("spectra", "sync"), ("spectra", "correct"), ("spectra", "reclean"), ("dense", "rebuild")]
+)
+def test_a_sync_or_a_migration_of_format_1_is_whole_or_absent_after_a_kill(tmp_path, mortal, kind, change):
+    zipfile.ZipFile(support.ROOT / "tests/formats/format-1.zip").extractall(tmp_path)
+    if change in ("sync", "correct"):
+        with Library.open(tmp_path / kind) as library:
+            library.sync(list(library.rows()), "public")
+    code = "from tests.storage import sweep; sweep.main()"
+    old, new = json.loads(python(code, tmp_path / kind, kind, change, env=mortal).stdout)
+    assert old > 1 and new > 0

@@ -59,6 +59,17 @@ def _generated(model: dshdb.Model, rows: int, length: int, folder: Path) -> Work
     return _dense(folder, model, x, generated.noisy(model.joint, x[:3000]))
 
 
+def _scan(model: dshdb.Model, folder: Path) -> Works:
+    x = generated.stored(model, 200_000, 512)
+    db = dshdb.create(folder, model, 512, index_bytes=0)
+    db.add(range(len(x)), x)
+    partners, strangers = generated.noisy(model.joint, x[::6250]), generated.stored(model, 32, 512, seed=5)
+    return {
+        "exact, k = 1": partial(db.search_many, partners, 1, recall=1, threads=1),
+        "exact, k = 10, no partner": partial(db.search_many, strangers, 10, recall=1, threads=1),
+    }
+
+
 def cifar(folder: Path) -> Works:
     x, y = data.cifar()
     return _dense(folder, dshdb.Model.fit(x[:5000], y[:5000]), x, y[5000:15_000])
@@ -119,13 +130,18 @@ def first_call(folder: Path) -> Works:
     return {"dense": partial(run, _FIRST_DENSE), "spectra": partial(run, _FIRST_SPECTRA)}
 
 
-_GRADED = dshdb.Model(np.exp(-((np.arange(16)[:, None] - np.arange(16)) ** 2) / 8))
+def _graded(symbols: int) -> dshdb.Model:
+    return dshdb.Model(np.exp(-((np.arange(symbols)[:, None] - np.arange(symbols)) ** 2) * 32 / symbols**2))
+
+
 CASES: dict[str, Callable[[Path], Works]] = {
     "commits": commits,
     "hamming": partial(_generated, generated.HAMMING, 300_000, 2048),
     "P1": partial(_generated, dshdb.Model.named("P1"), 100_000, 2048),
     "4-symbols": partial(_generated, generated.FOUR_SYMBOLS, 100_000, 2048),
-    "16-symbols": partial(_generated, _GRADED, 30_000, 512),
+    "16-symbols": partial(_generated, _graded(16), 30_000, 512),
+    "scan-8": partial(_scan, _graded(8)),
+    "scan-16": partial(_scan, _graded(16)),
     "cifar": cifar,
     "massbank": partial(_library, rows=None),
     "grown": partial(_library, rows=300_000),

@@ -84,3 +84,11 @@ def kernel_for(routes: int, by_bounds: bool) -> Callable[..., None]:
                 leaders.finish(scoring.query_at(setup, outputs, number).leaders)
 
     return specialised(search, 2 * routes + by_bounds)
+
+
+def declare_all() -> None:
+    """Cells are for bits, and bounds for larger alphabets."""
+    for routes in (0, FOREST):
+        kernel_for(routes, False)
+        kernel_for(routes, True)
+        kernel_for(routes | CELLS, False)

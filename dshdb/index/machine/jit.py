@@ -133,6 +133,7 @@ def _entry_point(function: Callable[P, R]) -> Callable[..., R]:
 
 
 _dispatchers: list[object] = []  # they own the machine code
+LOADERS: dict[str, Callable[[], object]] = {}  # each compiles a kernel, or reads it from the cache
 
 
 def specialised(function: Callable[P, R], case: int) -> Callable[P, R]:
@@ -150,11 +151,13 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
     packed = [at for at, kind in parameters if structs.is_struct(kind)]
     entry: Callable[..., R] | None = None
 
-    def call(*arguments: Any) -> R:
+    def load() -> Callable[..., R]:
         nonlocal entry
-        if entry is None:
-            with forks.held_off():
-                entry = _entry_point(function)
+        with forks.held_off():
+            entry = entry or _entry_point(function)
+        return entry
+
+    def call(*arguments: Any) -> R:
         for at, item in spans:
             array = arguments[at]
             if array.dtype is not item or not array.flags.c_contiguous:  # spares most calls a closer look
@@ -162,6 +165,7 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
         values = list(arguments)
         for at in packed:
             values[at] = values[at].memory
-        return entry(*values)
+        return (entry or load())(*values)
 
+    LOADERS[f"{function.__module__}.{function.__qualname__}"] = load
     return cast(Callable[P, R], call)

@@ -123,3 +123,8 @@ def _anchored(*arguments: object) -> None:
 def kernel_for(options: Options) -> Callable[..., object]:
     """Lists take most of the time to compile, so a search by anchor does without until a query lacks one."""
     return _anchored if options.anchored else _kernel(True)
+
+
+def declare_all() -> None:
+    _kernel(False)
+    _kernel(True)
