@@ -148,10 +148,18 @@ class Searcher:
         self._kernel = kernel
         self._setup = setup
         self._local = threading.local()
+        self._patience = 0
+        self._make_better: Callable[[], Searcher] | None = None
+        self._better: Searcher | None = None
         self._targets = [segment for variant in variants for segment in variant]
         self._segments = table_of(self._targets, kind.dtype)
         self._segments["rows"]["number"] = np.tile(np.arange(len(variants[0])), len(variants))
         self._rows = self._segments["rows"][: len(variants[0])].copy()
+
+    def replace_after(self, queries: int, better: Callable[[], "Searcher"]) -> None:
+        """Once so many queries have come, make another searcher with the same results, and leave them to that."""
+        self._patience = queries
+        self._make_better = better
 
     def call(self, kernel: Callable[..., T], *arguments: object) -> T:
         """Any kernel that takes the set-up, the segments and their rows first."""
@@ -163,6 +171,13 @@ class Searcher:
 
     def run(self, queries: Sequence[Array], k: int, bar: int) -> Array:
         """A row of output for each query. The first of the `queries` arrays has a row for each, too."""
+        if make := self._make_better:
+            self._patience -= len(queries[0])
+            if self._patience <= 0:
+                self._make_better = None
+                self._better = make()
+        if self._better:
+            return self._better.run(queries, k, bar)
         found = np.empty((len(queries[0]), HEADER + (2 + self.details) * k), np.int64)
         self.call(self._kernel, k, bar, found, *queries)
         return found

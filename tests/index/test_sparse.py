@@ -103,3 +103,21 @@ def test_a_budget_too_small_for_lists_leaves_the_scan(folder):
         db.add(range(200), x)
         assert db.explain(y[0]).route == "scan"
         assert db.info()["bytes"]["postings"] == 0
+
+
+@pytest.mark.parametrize("name", ["plain", "2x4", "clashing symbols"])
+def test_a_narrow_filter_gives_exact_hits_before_and_after_its_lists_are_thinned(folder, name):
+    model = MODELS[name]
+    x, y = model.sample(6000, 200)
+    kept = {row: x[row] for row in range(13, 6000, 13)}
+    with dshdb.create(folder, model, 200, sparse=True) as db, forced(db, "lists"):
+        db.add(range(6000), x, [{"part": row % 13} for row in range(6000)])
+        db.delete(0)
+        options = {"k": 5, "recall": 0.5, "where": {"part": 0}}
+        postings = []
+        for _ in range(2):
+            postings.append(db.explain(y[0], **options).postings)
+            for query, hits in zip(y[:30], db.search_many(y[:30], **options), strict=True):
+                assert_hits(hits, scan(model, kept, query, 5))
+            db.search_many(y[:300], **options)
+        assert 0 < postings[1] < postings[0] / 8

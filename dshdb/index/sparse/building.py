@@ -8,7 +8,7 @@ from dshdb.index.machine.memory import as_u32
 from dshdb.index.machine.structs import I64, U8, U32, Single, Span
 from dshdb.index.sparse.layout import KEY_ORIGIN, Entry, Head
 from dshdb.index.sparse.records import record_of, stored_at
-from dshdb.index.sparse.state import Segment
+from dshdb.index.sparse.state import Channel, Segment
 
 ENTRY_BITS = 28  # a sort key is a list's key above an entry's number, so a segment has fewer entries than this
 
@@ -70,3 +70,21 @@ def spread(segment: Segment, values: int, cell: int, by_offset: bool, keys: I64,
             for kind in range(values):
                 levels[kind * len(keys) + done] = _stored_level(stored.values[kind * count + at])
             done += 1
+
+
+@kernel
+def thin(rows: Rows, whole: Channel, starts: U32, places: U32) -> int:
+    """Note the places of the allowed rows' postings, and where each list then starts. Returns how many they are."""
+    postings, allowed = whole.postings, rows.allowed
+    last_word = len(allowed) - 1
+    count = end = 0
+    for number in range(len(whole.keys)):
+        starts[number] = count
+        first = end
+        end = min(max(whole.starts[number + 1], first), len(postings))
+        for at in range(first, end):
+            row = postings[at] >> 8
+            places[count] = at
+            count += allowed[min(row >> 6, last_word)] >> (row & 63) & (row < rows.count)
+    starts[len(whole.keys)] = count
+    return count

@@ -10,10 +10,10 @@ from dshdb.base import forks
 from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.base.errors import CorruptionError
 from dshdb.index.engine import Options, Parts, Rows, Searcher, Shape, Source, masked, rows_of
-from dshdb.index.machine.structs import aligned, padded
-from dshdb.index.sparse import tables
+from dshdb.index.machine.structs import padded
+from dshdb.index.sparse import tables, thinning
 from dshdb.index.sparse.layout import BY_TABLE, DETAILS, Form, Scoring, Vectors, payload_offsets
-from dshdb.index.sparse.state import CHUNK_ROWS, Channel, Segment, Setup
+from dshdb.index.sparse.state import Channel, Segment, Setup
 from dshdb.theory.weights import SCALE
 
 # For a doubt ε: each query symbol's part of the match floor, and the part that all queries share.
@@ -134,10 +134,19 @@ class SparseEngine:
         terms = np.asarray(segment.row_terms)
         counted = np.isfinite(terms) if mask is None else mask & np.isfinite(terms)
         own = terms[counted] if measure == BY_TABLE and counted.any() else np.zeros(1, np.float32)
-        bias = aligned(-(-len(terms) // CHUNK_ROWS) * CHUNK_ROWS, np.float32)
-        bias[:] = -np.inf
-        bias[: len(terms)][counted] = own
-        return dataclasses.replace(segment, rows=rows, bias=bias, top_bias=own.max(), bias_size=np.abs(own).max())
+        bias = np.full(len(terms), -np.inf, np.float32)
+        bias[counted] = own
+        bias = thinning.padded_bias(bias)
+        return dataclasses.replace(
+            segment,
+            rows=rows,
+            bias=bias,
+            top_bias=own.max(),
+            bias_size=np.abs(own).max(),
+            narrow=thinning.is_narrow(rows.allowed_count, rows.count),
+            listed=rows.count,
+            listed_bias=bias,
+        )
 
     def searcher(self, variants: Sequence[Sequence[Segment]], options: Options) -> Searcher:
         with forks.held_off():
@@ -148,7 +157,10 @@ class SparseEngine:
         def setup() -> Setup:
             return Setup(tables=self._tables(), choices=choices, scratch=tables.new_scratch())
 
-        return Searcher(search.kernel_for(options), setup, variants, Segment, DETAILS if self._form.values else 0)
+        def make(variants: thinning.Variants) -> Searcher:
+            return Searcher(search.kernel_for(options), setup, variants, Segment, DETAILS if self._form.values else 0)
+
+        return make(variants) if options.anchored else thinning.searcher_for(variants, make)
 
     def describe(self, source: Source) -> tuple[dict[str, object], Array]:
         segment = self.load(source)

@@ -33,6 +33,11 @@ class _Block(NamedTuple):
 
 
 @inlined
+def _row_of(segment: Segment, number: int) -> int:
+    return segment.members[min(number, segment.listed - 1)] if len(segment.members) else number
+
+
+@inlined
 def _need(setup: Setup, tally: Tally, slack: Slack) -> float:
     """The least bound that makes a row a candidate. Rows below the floor only fill up the hits."""
     bar = max(tally.bar, tally.floor) if slack.by_chance and tally.count == tally.capacity else tally.bar
@@ -73,7 +78,7 @@ def _score_best(setup: Setup, segment: Segment, query: Query, block: _Block) -> 
             row = _pop(setup.scratch.sums, block.chunks, need)
             if row < 0:
                 break
-            setup.scratch.candidates[count] = block.first_row + row
+            setup.scratch.candidates[count] = _row_of(segment, block.first_row + row)
             count += 1
         scoring.consider_candidates(setup, segment, query, count, True)
         if count < wanted:
@@ -92,8 +97,8 @@ def _sweep(setup: Setup, segment: Segment, query: Query, block: _Block) -> None:
         first = sums.chunks[chunk]
         for at in range(first, first + CHUNK_ROWS if sums.tops[chunk] >= need else first, 16):
             reaching = at_most(repeat(single(need)), load(sums.rows, at))
-            while reaching and block.first_row + at + lowest_bit(reaching) < segment.rows.count:
-                row = block.first_row + at + lowest_bit(reaching)
+            while reaching and block.first_row + at + lowest_bit(reaching) < segment.listed:
+                row = _row_of(segment, block.first_row + at + lowest_bit(reaching))
                 count = scoring.add_candidate(setup, segment, query, count, row, True)
                 if count == 0:
                     need = _need(setup, query.leaders.tally, block.slack)
@@ -106,6 +111,8 @@ def _worth_planning(setup: Setup, segment: Segment, query: Query, length: int) -
     groups = len(query.entries) * segment.tiers
     route = setup.choices.route
     if setup.choices.measure != BY_TABLE or query.head.channels == DIRECT | OFFSET or groups > _MOST_PLANNED:
+        return False
+    if segment.narrow:
         return False
     # The groups are sorted by insertion.
     return route == BY_BUCKETS or (route != LISTS and length >= _WORTH_PLANNING + groups * groups // 4)
@@ -132,8 +139,8 @@ def search(setup: Setup, segment: Segment, query: Query, length: int) -> None:
     slack = Slack(0.0, False)
     active = -1
     expected = 0
-    for first_row in range(query.head.after & -BLOCK_ROWS, segment.rows.count, BLOCK_ROWS):
-        rows_left = segment.rows.count - first_row
+    for first_row in range(query.head.after & -BLOCK_ROWS, segment.listed, BLOCK_ROWS):
+        rows_left = segment.listed - first_row
         bar = max(tally.bar, tally.floor) if setup.choices.allowed_miss else tally.bar
         target = bar / SCALE - scratch.query_score / SCALE
         if planning and target > max(planned + 1, segment.top_bias):

@@ -44,7 +44,7 @@ def _by_lists(setup: Setup, segment: Segment, query: Query) -> bool:
     rows = segment.rows
     head = query.head
     share = _PASS_BY_TABLE if setup.choices.measure == BY_TABLE else _PASS_BY_VALUE
-    longest = 1 << 62 if setup.choices.route else (rows.allowed_count - rows.count // share) * lists.SCORE_COST
+    longest = 1 << 62 if setup.choices.route else (rows.allowed_count - segment.listed // share) * lists.SCORE_COST
     length = gathering.gather(setup, segment, head, query.entries) if longest > 0 else -1
     if not 0 <= length < longest:
         return False

@@ -35,6 +35,11 @@ class Segment(Struct):
     bias: F32 = absent()  # [row]: its own term in this search, -inf if it is not allowed; padded to whole chunks
     top_bias: float = 0.0
     bias_size: float = 0.0  # the largest, without its sign
+    narrow: bool = False  # whether a filter allows few of its rows
+    # The postings number the rows that they list. After thinning, those are not all.
+    listed: int = 0
+    listed_bias: F32 = absent()
+    members: I32 = absent()  # [number]: its row, if they differ
 
 
 # Tables, which follow from the model. They have 256 symbols on their last axis.

@@ -115,12 +115,12 @@ def clear(sums: Sums, rows: int, changed: int, chunks: int) -> None:
 def open_chunks(sums: Sums, segment: Segment, first_row: int) -> int:
     """List the hot chunks, with their sums completed to bounds. Returns how many there are."""
     values = sums.rows
-    bias = segment.bias[first_row:]
+    bias = segment.listed_bias[first_row:]
     count = 0
     for some in range(0, BLOCK_ROWS // CHUNK_ROWS, 64):
         hot = equal(load(sums.hot, some), 1)
         store(sums.hot, some, 0)
-        while hot and first_row + (some + lowest_bit(hot)) * CHUNK_ROWS < segment.rows.count:
+        while hot and first_row + (some + lowest_bit(hot)) * CHUNK_ROWS < segment.listed:
             first = (some + lowest_bit(hot)) * CHUNK_ROWS
             for at in range(first, first + CHUNK_ROWS, 16):
                 store(values, at, load(values, at) + load(bias, at))
