@@ -3,6 +3,7 @@
 import copy
 import functools
 import os
+import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -31,6 +32,7 @@ Encoder = Callable[[int, int], Sequence[Array]]  # the kernel's arrays for the q
 DEFAULT_K = 10
 _FIRST_K = 32  # a search by threshold starts with this much room, and tries again with more if it fills
 _CHUNK = 256  # queries to a kernel call: enough to hide the call, few enough for Ctrl-C and for even threads
+_CHUNK_SECONDS = 0.01  # a call has more, if the last batch shows that they take no longer
 
 
 class Request(NamedTuple):
@@ -110,6 +112,7 @@ class Search(Generic[H]):
         self.by_threshold = asked.k is None
         self.bar = asked.bar
         self._hit = hit
+        self._chunk = _CHUNK
         self._members = members
         self._details = self.searcher.details
         self._ids = [member.rows.ids(reader) for member in members]
@@ -188,8 +191,9 @@ class Search(Generic[H]):
         yield table[done:], self.k
 
     def many(self, reader: Reader, encode: Encoder, count: int, chunk: int, threads: int) -> Run[H]:
-        chunk = max(1, min(chunk, _CHUNK, (1 << 20) // self.k, max(8, -(-count // threads))))
+        chunk = max(1, min(chunk, self._chunk, (1 << 20) // self.k, max(8, -(-count // threads))))
         firsts = range(0, count, chunk)
+        started = time.perf_counter()
         headers = [np.empty((0, HEADER), np.int64)]
         columns: list[list[object]] = [[] for _ in range(3 + self._details)]
 
@@ -203,6 +207,9 @@ class Search(Generic[H]):
                     for column, more in zip(columns, self._columns(reader, piece, k), strict=True):
                         column += more
                 progress.report("searching", min(first + chunk, count), count)
+        self._chunk = min(
+            max(int(_CHUNK_SECONDS * count / (time.perf_counter() - started + 1e-6)), _CHUNK), 16 * _CHUNK
+        )
         tallies = np.concatenate(headers).view(Tally.dtype).reshape(-1)
         return Run(Columns(self._hit, offsets_of(tallies["count"]).tolist(), columns), tallies)
 

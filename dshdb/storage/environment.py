@@ -20,6 +20,7 @@ from dshdb.base import forks
 from dshdb.base.errors import CorruptionError, StateError, StorageError
 from dshdb.storage import files, values
 from dshdb.storage.manifest import Manifest
+from dshdb.storage.overflow import Overflow
 from dshdb.storage.uses import Use, Uses
 
 T = TypeVar("T")
@@ -113,6 +114,7 @@ class Environment:
             )
             self.page_size = self.lmdb.stat()["psize"]
             self._inode = self.data_file.stat().st_ino
+            self.overflow = Overflow(self.data_file, self._inode, self.page_size)
         except lmdb.Error as error:
             raise translated(error, folder) from None
 

@@ -109,6 +109,12 @@ class Reader:
             raise CorruptionError(f"{values.describe(key)} is missing")
         return value
 
+    def unread(self, key: bytes) -> memoryview:
+        """A value whose checksum is not checked, and whose pages are read only as they are used."""
+        with forks.held_off(), self._transaction().cursor() as cursor:
+            value = self.environment.overflow.value_of(memoryview(cursor.key())) if cursor.set_key(key) else None
+        return self.get(key, check=False) if value is None else value[:-4]
+
     def keys(self, prefix: bytes) -> list[bytes]:
         found = []
         with forks.held_off(), self._transaction().cursor() as cursor:

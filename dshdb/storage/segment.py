@@ -143,7 +143,7 @@ class Segment(Rows):
 
     def postings(self, reader: Reader, name: str) -> Array:
         """Not checksummed, which would read them all before the first hit: kernels check every number they use."""
-        return np.frombuffer(reader.get(values.segment_key(self.number, f"index.{name}"), check=False), np.uint8)
+        return np.frombuffer(reader.unread(values.segment_key(self.number, f"index.{name}")), np.uint8)
 
     def deletions(self, reader: Reader, count: int) -> Array | None:
         """A bit for each row, lowest bit first; None if none is set."""

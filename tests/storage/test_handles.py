@@ -291,3 +291,15 @@ with tiny_segments(), dshdb.create(folder, SPARSE, 256, sparse=sparse) as db:
 @pytest.mark.parametrize("workers", ["threads", "processes"])
 def test_readers_and_two_writers_go_on_while_another_compacts(folder, workers, kind):
     python(PRELUDE + CROWD, folder, workers, support.effort(2, 30), kind)
+
+
+def test_large_values_that_are_left_unread_equal_those_that_lmdb_returns(folder):
+    with dshdb.create(folder, HAMMING, 512) as db:
+        for first in (0, 20_000):  # the second time, the file has outgrown the map
+            db.add(range(first, first + 20_000), HAMMING.sample(20_000, 512, seed=first)[0])
+            with db._read()[0] as reader:
+                keys = [key for key in reader.keys(b"~") if b"index." in key]
+                assert keys
+                for key in keys:
+                    assert reader.unread(key) == reader.get(key)
+                    assert isinstance(reader.unread(key).obj, np.ndarray)

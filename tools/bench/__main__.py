@@ -17,6 +17,7 @@ NEED_DATA = (
     "networks",
     "reading",
     "curating",
+    "cold",
     "million",
     "quality",
 )

@@ -4,12 +4,11 @@ import itertools
 import tracemalloc
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from pathlib import Path
 
 from dshdb.spectra import Library, Spectrum
 from tools import data
 from tools.bench import generated
-from tools.bench.report import Run, in_turns, timed
+from tools.bench.report import Run, disk_bytes, in_turns, timed
 
 
 def _release(sources: Sequence[Spectrum], rows: int, renamed: bool = False) -> Iterator[Spectrum]:
@@ -20,13 +19,9 @@ def _release(sources: Sequence[Spectrum], rows: int, renamed: bool = False) -> I
 
 
 def _written(work: Callable[[], object]) -> str:
-    def so_far() -> int:
-        counts = dict(line.split(": ") for line in Path("/proc/self/io").read_text().splitlines())
-        return int(counts["write_bytes"])
-
-    before = so_far()
+    before = disk_bytes("write")
     seconds, _ = timed(work)
-    return f"{(so_far() - before) / 1e6:,.1f} MB in {seconds:.1f} s"
+    return f"{(disk_bytes('write') - before) / 1e6:,.1f} MB in {seconds:.1f} s"
 
 
 def _allocated(work: Callable[[], object]) -> str:

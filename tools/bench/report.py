@@ -45,6 +45,12 @@ def in_child(work: Callable[[], T]) -> tuple[float, float, T]:
         return pool.submit(_with_peak, work).result()
 
 
+def disk_bytes(way: str) -> int:
+    """How many this process has had the disk "read" or "write"."""
+    counts = dict(line.split(": ") for line in Path("/proc/self/io").read_text().splitlines())
+    return int(counts[f"{way}_bytes"])
+
+
 def recall_of(results: Any, truth: Any) -> tuple[int, int]:
     """How many of the exact hits the results hold, and how many there are."""
     found = sum(

@@ -1,0 +1,56 @@
+"""Large values, without reading them.
+
+py-lmdb touches every page of a value that it returns, which would read a whole index for one query. So a cursor finds
+only the key. LMDB 0.9 keeps the value's size and first page beside it, and the bytes come from a map of our own.
+"""
+
+import ctypes
+import os
+import struct
+from pathlib import Path
+
+import numpy as np
+
+from dshdb.base.arrays import Array
+from dshdb.storage import files
+
+_NODE = struct.Struct("<IHH")  # before a key: the value's size, flags, and the key's size
+_ON_OVERFLOW_PAGES = 1
+_PAGE_HEADER = 16
+_SMALLEST = 1 << 16  # bytes; the system would read about as many ahead
+
+
+class Overflow:
+    """Of one data file, which only grows."""
+
+    def __init__(self, path: Path, inode: int, page_size: int) -> None:
+        self._path = path
+        self._inode = inode
+        self._page_size = page_size
+        self._bytes: Array = np.empty(0, np.uint8)
+
+    def _map_anew(self) -> Array:
+        try:
+            with self._path.open("rb") as file:
+                if os.fstat(file.fileno()).st_ino == self._inode:
+                    self._bytes = files.mapped(file)
+        except OSError:  # a compaction has removed it, or there is no room for another map
+            pass
+        return self._bytes
+
+    def value_of(self, key: memoryview) -> memoryview | None:
+        """For a key that lies in LMDB's map. None if the value is small, or must be fetched as usual."""
+        address = np.frombuffer(key, np.uint8).ctypes.data
+        within = _NODE.size <= address % self._page_size <= self._page_size - len(key) - 8
+        if os.name != "posix" or not within:  # on Windows, a second map could keep the file from growing
+            return None
+        size, flags, key_size = _NODE.unpack(ctypes.string_at(address - _NODE.size, _NODE.size))
+        if (flags, key_size) != (_ON_OVERFLOW_PAGES, len(key)) or size < _SMALLEST:
+            return None
+        number = ctypes.string_at(address + len(key), 8)
+        page = int.from_bytes(number, "little") * self._page_size
+        end = page + _PAGE_HEADER + size
+        whole = self._bytes if end <= len(self._bytes) else self._map_anew()
+        if end > len(whole) or whole[page : page + 8].tobytes() != number:  # a page starts with its own number
+            return None
+        return whole[page + _PAGE_HEADER : end].data
