@@ -127,6 +127,7 @@ class Search(Generic[H]):
 
     def hits(self, reader: Reader, found: list[int], k: int) -> Hits[H]:
         """One query's hits, without the set-up that `_columns` needs."""
+        reader.environment.overflow.expect(1)
         hits: Hits[H] = Hits()
         extra = HEADER + 2 * k
         for at in range(HEADER, HEADER + 2 * found[COUNT], 2):
@@ -191,6 +192,7 @@ class Search(Generic[H]):
         yield table[done:], self.k
 
     def many(self, reader: Reader, encode: Encoder, count: int, chunk: int, threads: int) -> Run[H]:
+        reader.environment.overflow.expect(count)
         chunk = max(1, min(chunk, self._chunk, (1 << 20) // self.k, max(8, -(-count // threads))))
         firsts = range(0, count, chunk)
         started = time.perf_counter()

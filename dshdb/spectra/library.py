@@ -221,6 +221,7 @@ class Library(Collection[SpectralCodec, SpectrumHit, Spectrum], Analysing, Joini
         request = evidence.asked_for(question).request
         reader, snapshot = self._read()
         with reader:
+            reader.environment.overflow.expect(len(spectra))
             search = self._prepared(reader, snapshot, request)
             return evidence.merged([evidence.gathered(reader, search, self._codec(reader), spectra, question)])
 

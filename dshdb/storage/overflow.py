@@ -4,20 +4,23 @@ py-lmdb touches every page of a value that it returns, which would read a whole 
 only the key. LMDB 0.9 keeps the value's size and first page beside it, and the bytes come from a map of our own.
 """
 
+import contextlib
 import ctypes
+import mmap
 import os
 import struct
+import weakref
 from pathlib import Path
 
 import numpy as np
 
 from dshdb.base.arrays import Array
-from dshdb.storage import files
 
 _NODE = struct.Struct("<IHH")  # before a key: the value's size, flags, and the key's size
 _ON_OVERFLOW_PAGES = 1
 _PAGE_HEADER = 16
-_SMALLEST = 1 << 16  # bytes; the system would read about as many ahead
+_SMALLEST = 1 << 16  # bytes
+_FEW_QUERIES = 16
 
 
 class Overflow:
@@ -28,12 +31,26 @@ class Overflow:
         self._inode = inode
         self._page_size = page_size
         self._bytes: Array = np.empty(0, np.uint8)
+        self._queries = 0
+        self._sparing: list[weakref.ref[mmap.mmap]] = []  # maps that do not read ahead
+
+    def expect(self, queries: int) -> None:
+        """A few queries read only their own pages. For more, reading ahead fills the cache sooner."""
+        self._queries += queries
+        while self._sparing and self._queries > _FEW_QUERIES:
+            with contextlib.suppress(IndexError):  # another thread took the last
+                if found := self._sparing.pop()():
+                    found.madvise(mmap.MADV_NORMAL)
 
     def _map_anew(self) -> Array:
         try:
             with self._path.open("rb") as file:
                 if os.fstat(file.fileno()).st_ino == self._inode:
-                    self._bytes = files.mapped(file)
+                    new = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+                    if self._queries <= _FEW_QUERIES:
+                        new.madvise(mmap.MADV_RANDOM)
+                        self._sparing.append(weakref.ref(new))
+                    self._bytes = np.frombuffer(new, np.uint8)
         except OSError:  # a compaction has removed it, or there is no room for another map
             pass
         return self._bytes

@@ -12,8 +12,10 @@ import dshdb
 from dshdb.spectra import Library, Spectrum
 from dshdb.storage.folder import FORMAT
 from tests import support
+from tests.index.test_cells import embeddings
+from tests.spectra.test_identifying import QUERIES, STORED
 
-KINDS = ("dense", "sparse", "spectra")
+KINDS = {"dense": 1, "sparse": 1, "spectra": 1, "codes": 2}  # and the first version that has each
 
 
 def open_kind(path, kind):
@@ -47,6 +49,12 @@ def _write(folder, kind):
         queries = [
             [q.mz.tolist(), q.intensity.tolist(), None, q.precursor_mz] for q in map(support.replicate, spectra[::35])
         ]
+    elif kind == "codes":
+        x, ids = embeddings(4203, 72), range(4203)
+        db = dshdb.create(folder, length=72, packed=True)
+        metadata = [{"batch": row % 3} for row in ids]
+        db.add(ids[:-3], x[:-3], metadata[:-3]), db.add(ids[-3:], x[-3:], metadata[-3:])
+        queries = [code.tobytes().hex() for code in x[::900]]
     else:
         x, y = (support.SPARSE if kind == "sparse" else support.HAMMING).sample(143, 130)
         db = dshdb.create(folder, support.SPARSE if kind == "sparse" else support.HAMMING, 130, sparse=kind == "sparse")
@@ -55,8 +63,16 @@ def _write(folder, kind):
         db.add(ids[:140], x[:140], metadata[:140]), db.add(ids[140:], x[140:], metadata[140:])
         queries = np.asarray(y[::35]).tolist()
     with db:
-        db.delete([ids[3], ids[35], ids[141]])
+        db.delete([ids[3], ids[35], ids[-2]])
         folder.with_suffix(".json").write_text(json.dumps({"queries": queries, **observed(db, queries)}))
+
+
+def _write_curated(folder):
+    with Library.create(folder) as library:
+        library.sync(STORED, "public")
+        library.update(STORED[0].id, set={"name": "corrected"}, unset=["lab"])
+        library.calibrate(across="lab")
+        folder.with_suffix(".json").write_text(json.dumps([one.probability for one in library.identify(QUERIES)]))
 
 
 if __name__ == "__main__":
@@ -69,6 +85,7 @@ if __name__ == "__main__":
     ):
         for kind in KINDS:
             _write(Path(scratch, kind), kind)
+        _write_curated(Path(scratch, "curated"))
         for lock in list(Path(scratch).rglob("lock.mdb")):
             lock.unlink()
         shutil.make_archive(str(target), "zip", scratch)

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from tests.formats.freeze import KINDS, observed, open_kind
+from tests.spectra.test_identifying import QUERIES, STORED
 from tests.support import forced
 
 ARCHIVES = sorted(Path(__file__).parent.glob("format-*.zip"))
@@ -18,10 +19,12 @@ def test_the_current_format_is_frozen():
     assert [archive.name for archive in ARCHIVES] == [f"format-{version}.zip" for version in range(1, FORMAT + 1)]
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("archive", ARCHIVES, ids=lambda archive: archive.stem)
-def test_rows_and_hits_are_as_they_were_written(tmp_path, archive, kind):
-    zipfile.ZipFile(archive).extractall(tmp_path)
+@pytest.mark.parametrize(
+    ("kind", "version"),
+    [(kind, version) for kind, first in KINDS.items() for version in range(first, len(ARCHIVES) + 1)],
+)
+def test_rows_and_hits_are_as_they_were_written(tmp_path, kind, version):
+    zipfile.ZipFile(ARCHIVES[version - 1]).extractall(tmp_path)
     expected = json.loads((tmp_path / f"{kind}.json").read_text())
 
     def check(db):
@@ -38,7 +41,18 @@ def test_rows_and_hits_are_as_they_were_written(tmp_path, archive, kind):
         ]
         assert list(db.path.glob("*/*.block"))
         check(db)
-        with forced(db, "forest" if kind == "dense" else "lists"):
+        with forced(db, {"dense": "forest", "codes": "cells"}.get(kind, "lists")):
             assert observed(db, expected["queries"], 0.999)["hits"][0][0] == expected["hits"][0][0]
         db.compact(rebuild=True)
         check(db)
+
+
+@pytest.mark.parametrize("archive", ARCHIVES[1:], ids=lambda archive: archive.stem)
+def test_corrections_and_a_calibration_stay(tmp_path, archive):
+    zipfile.ZipFile(archive).extractall(tmp_path)
+    with open_kind(tmp_path / "curated", "spectra") as library:
+        summary = library.sync(STORED, "public")
+        assert (summary.added, summary.replaced, summary.removed) == (0, 0, 0)
+        assert library.ids({"name": "corrected", "lab": {"$exists": False}}) == [STORED[0].id]
+        expected = json.loads((tmp_path / "curated.json").read_text())
+        assert [one.probability for one in library.identify(QUERIES)] == pytest.approx(expected, abs=1e-4)
