@@ -46,7 +46,9 @@ def test_rows_by_id_come_in_that_order(db):
     assert [row.id for row in db.rows([2999, 4, 10**6, 7, 5], {"n": {"$ne": 7}})] == [2999, 4, 5]
 
 
-def test_listing_takes_memory_that_does_not_grow(db):
+def test_listing_takes_memory_that_does_not_grow(db, monkeypatch):
+    monkeypatch.setattr("dshdb.storage.snapshot._BATCH_BYTES", 50_000)
+
     def peak():
         tracemalloc.start()
         assert sum(1 for _ in db.rows()) == len(db)

@@ -13,7 +13,7 @@ import pytest
 from dshdb.spectra import read, write
 from tests.formats import release_1
 from tests.formats.release_1 import KINDS, described, opened
-from tests.support import ROOT, make_spectra, replicate
+from tests.support import ROOT, effort, make_spectra, replicate
 
 COMMIT = "f6e1ee38ebd9601ab40c3886db5c08d7fb3c171f"
 # What this release reads better: a charge and an ion mode in the adduct, no time, a decoy, and records without ids.
@@ -26,10 +26,13 @@ DIALECTS = "".join(
 
 @pytest.fixture
 def old(tmp_path):
+    if not effort(False, True):
+        pytest.skip("tools/soak runs it, since release 1 compiles for a minute")
     archive = subprocess.run(["git", "archive", COMMIT, "dshdb"], cwd=ROOT, capture_output=True)
     if archive.returncode:
         pytest.skip("git does not have release 1")
-    tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(tmp_path / "release", filter="data")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(tmp_path / "release", filter="data")
 
     def run(what, folder):
         environment = os.environ | {"PYTHONPATH": str(tmp_path / "release")}

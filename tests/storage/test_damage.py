@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 
 import pytest
@@ -150,6 +151,6 @@ def test_a_lost_last_commit_is_noticed(template, folder):
 
 
 def test_a_newer_format_is_refused_as_such(template):
-    (template / "CURRENT").write_text((template / "CURRENT").read_text().replace('"format": 1', '"format": 2'))
-    with pytest.raises(dshdb.Error, match="version 2, which is newer"):
+    (template / "CURRENT").write_text(re.sub(r'"format": .', '"format": 9', (template / "CURRENT").read_text()))
+    with pytest.raises(dshdb.Error, match="version 9, which is newer"):
         dshdb.open(template)

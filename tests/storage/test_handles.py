@@ -176,7 +176,7 @@ def test_a_folder_without_write_permission_opens_only_as_immutable(db, tmp_path)
         PRELUDE
         + """
 with dshdb.open(folder, immutable=True) as db:  # loads all modules while they can still be read
-    db.search(Y[0]), db.verify()
+    db.search(Y[0], recall=1), db.verify()
 if os.geteuid() == 0:
     os.chroot(os.path.dirname(folder)); os.chmod("/", 0o755); os.setuid(65534)
     folder = "/db"

@@ -159,7 +159,7 @@ def _spectra(store: sqlite3.Connection, has_decoys: bool) -> Iterator[Record]:
         for (content,) in store.execute("SELECT content FROM runs WHERE key = ? ORDER BY line", (key,)):
             found, peaks = json.loads(content)
             values = values or found
-            listed += map(_Peak._make, peaks)
+            listed += (_Peak(*peak) for peak in peaks)
             if len(listed) > limits.PEAKS:
                 raise Damage(f"the spectrum has more peaks than the limit of {limits.PEAKS:,}", listed[0].line)
         yield _record(values, listed, has_decoys)

@@ -6,8 +6,7 @@ the bits in which the two differ.
 """
 
 from dshdb.index.dense.building import record_of
-from dshdb.index.dense.cells.learning import BLOCK, RUN, STEPS
-from dshdb.index.dense.state import Centres, Ruler
+from dshdb.index.dense.state import BLOCK, RUN, STEPS, Centres, Ruler
 from dshdb.index.engine import Rows
 from dshdb.index.machine.jit import inlined, kernel, step
 from dshdb.index.machine.lanes import Shorts, as_shorts, equal, load, repeat, smaller, smallest, store

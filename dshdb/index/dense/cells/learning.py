@@ -7,13 +7,10 @@ import numpy as np
 from dshdb.base import forks, progress
 from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.base.errors import CorruptionError
-from dshdb.index.dense.state import Cells, Centres, Ruler, Slab
+from dshdb.index.dense.state import BLOCK, RUN, STEPS, Cells, Centres, Ruler, Slab
 from dshdb.index.engine import Source, rows_of
 from dshdb.index.machine.structs import aligned
 
-STEPS = 14  # of a centre's weight
-RUN = 16  # weights that add up within a byte
-BLOCK = 128  # centres that are measured together
 LONGEST = 4096  # bits; distances have 15
 MOST_SKEW = 8
 
