@@ -12,6 +12,9 @@ import dshdb
 from dshdb.cli.terminal import say, size
 
 _ROWS, _LENGTH, _QUERIES = 50_000, 2048, 1000
+_NEXT = """Next, on your own data:
+   binary codes:  dshdb create db --length 256 --packed; dshdb add db codes.npy; dshdb search db queries.npy
+   mass spectra:  dshdb add lib library.msp; dshdb identify lib run.mgf --report report.html"""
 
 
 def _tour(folder: Path) -> None:
@@ -48,6 +51,8 @@ def _tour(folder: Path) -> None:
             f"5. Opened again, the query matches the rows {found}, and verify finds "
             f"{len(db.verify().problems)} problems."
         )
+        pairs = ", ".join(f"{a} and {b}" for a, b, _ in db.pairs(min_score=100))
+        say(f"6. Looking for near copies among all {len(db) * (len(db) - 1) // 2:,} pairs of rows: {pairs}.")
 
 
 def demo(
@@ -59,4 +64,4 @@ def demo(
     """
     with contextlib.nullcontext(folder) if folder else tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as place:
         _tour(Path(place))
-    say(f"The database stays in {folder}. Try: dshdb info {folder}" if folder else "Next: dshdb --help")
+    say(f"The database stays in {folder}. Try: dshdb info {folder}" if folder else _NEXT)

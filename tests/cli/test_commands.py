@@ -192,6 +192,7 @@ def test_the_demo_tells_what_happened(run):
     said = run("demo kept")
     assert "route forest" in said
     assert "rows 7 and 50000" in said
+    assert "pairs of rows: 7 and 50000." in said
     assert len(dshdb.open("kept")) == 25_001
 
 

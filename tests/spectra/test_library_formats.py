@@ -143,3 +143,10 @@ def test_a_decoy_stays_one_through_an_export(tmp_path):
 
     write(tmp_path / "out.msp", read(made(samples.dlib, tmp_path)))
     assert [is_decoy(spectrum.metadata) for spectrum in read(tmp_path / "out.msp")] == [False, True, False]
+
+
+def test_a_table_with_stray_spaces_and_decimal_charges_reads_the_same(tmp_path):
+    samples.table(path := tmp_path / "a.tsv")
+    expected = [(one.metadata["name"], one.mz.tolist()) for one in read(path)]
+    path.write_text(path.read_text().replace("\t2\t", "\t2.0\t").replace("KEDITPEP", "KEDITPEP ", 1) + "  \n")
+    assert [(one.metadata["name"], one.mz.tolist()) for one in read(path)] == expected

@@ -27,6 +27,7 @@ def test_the_benchmark_runs(tmp_path):
         "storage",
         "recall",
         "spectra",
+        "pairs",
         "--scale",
         200,
         "--out",

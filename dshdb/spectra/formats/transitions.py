@@ -101,6 +101,8 @@ def _peaks(listed: list[_Peak], _: Record) -> Peaks:
 
 
 def _record(values: dict[str, str], listed: list[_Peak], has_decoys: bool) -> Record:
+    if "charge" in values:
+        values["charge"] = values["charge"].strip().removesuffix(".0")  # as pandas writes a column with gaps
     for name in _UNKNOWN_AS_MINUS_ONE:
         if fields.number_in(values.get(name, "")) == -1:
             del values[name]
@@ -120,7 +122,6 @@ def _gather(lines: Iterator[str], header: _Header, store: sqlite3.Connection) ->
     identity = [columns[name] for name in _IDENTITY if name in columns]
     if "decoy" in columns and "detecting" not in columns:
         identity.append(columns["decoy"])
-    identity_of = operator.itemgetter(*identity)
     peak_of = operator.itemgetter(*(columns.get(name, -1) for name in _OF_A_PEAK))
     needed = max(columns[name] for name in (*_OF_A_PEAK, "precursor_mz") if name in columns) + 1
     reader = csv.reader((line + "\n" for line in lines), delimiter=header.delimiter, strict=True)
@@ -129,7 +130,7 @@ def _gather(lines: Iterator[str], header: _Header, store: sqlite3.Connection) ->
     def rows() -> Iterator[tuple[int, list[str]]]:
         for cells in reader:
             line = header.line + reader.line_num
-            if not any(cells) or (cells[0].startswith("#") and len(cells) < needed):
+            if not any(map(str.strip, cells)) or (cells[0].startswith("#") and len(cells) < needed):
                 continue
             if len(cells) < needed or any(cells[header.width :]):
                 problem = Damage(f"the row has {len(cells)} cells, and the header {header.width}", line)
@@ -138,7 +139,7 @@ def _gather(lines: Iterator[str], header: _Header, store: sqlite3.Connection) ->
                 yield line, cells + [""] * (header.width + 1 - len(cells))
 
     try:
-        for key, run in groupby(rows(), lambda row: identity_of(row[1])):
+        for key, run in groupby(rows(), lambda row: [row[1][place].strip() for place in identity]):
             while some := list(islice(run, 10_000)):
                 line, first = some[0]
                 values = {name: first[place] for name, place in columns.items() if name not in _OF_A_PEAK}
