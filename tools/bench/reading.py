@@ -28,7 +28,7 @@ def main(run: Run) -> None:
     from matchms.importing import load_from_msp
     from pyteomics import mgf
 
-    peers = {
+    peers: dict[str, dict[str, Callable[[str], Iterable[object]]]] = {
         "mgf": {
             "pyteomics": partial(mgf.read, use_index=False),
             "pyteomics without the peaks' charges": partial(mgf.read, use_index=False, read_charges=False),
