@@ -1,41 +1,103 @@
+import contextlib
+import dataclasses
+import io
 import re
 import shlex
+import shutil
 import sys
 
-import numpy as np
 import pytest
 
 from dshdb import cli
-from dshdb.spectra import write
-from tests.support import HAMMING, ROOT, make_spectra, replicate
+from dshdb.spectra import Library, read, write
+from tests.support import ROOT, make_spectra, replicate
 from tests.test_public_surface import COMMANDS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WALKTHROUGH = ROOT / "docs/library-walkthrough.md"
+BLOCK = re.compile(r"^```(python|console)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
+NUMBER = re.compile(r"(?<![\w.])(\d[\d,]*\d(?:\.\d+)?|\d(?:\.\d+)?)")
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+def examples(page):
+    """Each is a language, what is typed, and the output that the page shows."""
+    for language, body, shown in BLOCK.findall(page.read_text()):
+        if language == "python":
+            yield language, body, shown
+        else:
+            for command, output in re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", body, re.MULTILINE):
+                yield language, command, output
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python") or blocks(page, "console")], ids=lambda page: page.name
-)
-def test_the_examples_run(page, tmp_path, monkeypatch):
-    """Python blocks run in order, and so do the lines of console blocks."""
+def output_of(language, typed, scope, monkeypatch):
+    with contextlib.redirect_stdout(io.StringIO()) as printed, contextlib.redirect_stderr(printed):
+        if language == "python":
+            exec(typed, scope)
+        else:
+            monkeypatch.setattr(sys, "argv", shlex.split(typed, comments=True))
+            with pytest.raises(SystemExit) as leaving:
+                cli.main()
+            assert not leaving.value.code, (typed, printed.getvalue())
+    return printed.getvalue()
+
+
+def words_and_numbers(output):
+    parts = NUMBER.split(" ".join(output.split()))
+    return parts[::2], [float(number.replace(",", "")) for number in parts[1::2]]
+
+
+def agree(printed, shown):
+    """Numbers may differ a little between processors."""
+    words, numbers = words_and_numbers(shown)
+    return words_and_numbers(printed) == (words, pytest.approx(numbers, rel=0.002, abs=0.011))
+
+
+def write_next_release(spectra):
+    renamed = [dataclasses.replace(one, metadata=one.metadata | {"name": "renamed"}) for one in spectra[100:150]]
+    added = [dataclasses.replace(one, id=f"NEW-{number}") for number, one in enumerate(spectra[-200:])]
+    write("massbank-next.mgf", [*renamed, *spectra[150:], *added])
+
+
+@pytest.fixture(scope="session")
+def massbank(data, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("massbank")
+    with Library.create(folder) as library:
+        library.add(read(data / "massbank/library.mgf.gz"), origin="massbank")
+    return folder
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.name)
+def test_the_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
-    spectra, (x, y) = make_spectra(60), HAMMING.sample(30, 2048)
-    for name in ("library.mgf.gz", "library.msp.gz"):
-        write(name, [*spectra, *map(replicate, spectra)])
-    write("queries.mgf", [replicate(spectrum, 1) for spectrum in spectra])
-    np.save("x.npy", x), np.save("y.npy", y)
+    typed = "\n".join(example[1] for example in examples(page))
+    if "run.mgf.gz" in typed or re.search(r"^dshdb \w+ lib", typed, re.MULTILINE):
+        data = request.getfixturevalue("data")
+        shutil.copy(data / "massbank/queries.mgf.gz", "run.mgf.gz")
+        if "massbank.mgf.gz" in typed:
+            shutil.copy(data / "massbank/library.mgf.gz", "massbank.mgf.gz")
+        elif re.search(r"\blib\b", typed):
+            shutil.copytree(request.getfixturevalue("massbank"), "lib")
+    if page == WALKTHROUGH:
+        write_next_release(list(read("massbank.mgf.gz")))
     scope = {}
-    for block in blocks(page, "python"):
-        exec(block, scope)
-    for line in (line for block in blocks(page, "console") for line in block.splitlines() if line.startswith("$ ")):
-        monkeypatch.setattr(sys, "argv", shlex.split(line[2:], comments=True))
-        with pytest.raises(SystemExit) as leaving:
-            cli.main()
-        assert not leaving.value.code, line
+    for language, typed, shown in examples(page):
+        printed = output_of(language, typed, scope, monkeypatch)
+        assert agree(printed, shown), f"{typed}\n{printed}"
+
+
+@pytest.mark.filterwarnings("ignore:The probabilities and q-values may not hold")
+def test_the_walkthrough_runs_on_any_library(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    named = {"name": "CAFFEINE", "adduct": "[M+H]+"}
+    spectra = [dataclasses.replace(one, metadata=named) for one in make_spectra(600)]
+    write("massbank.mgf.gz", spectra)
+    write("run.mgf.gz", map(replicate, spectra[:60]))
+    write_next_release(spectra)
+    for language, typed, _ in examples(WALKTHROUGH):
+        output_of(language, typed, {}, monkeypatch)
+    with Library.open("lib") as library:
+        assert len(library) == 700
+        assert library.count({"name": "Caffeine"}) == 500
 
 
 @pytest.mark.parametrize("name", COMMANDS)
@@ -49,8 +111,15 @@ def test_every_command_and_option_is_documented(name):
         assert re.search(rf"`{option}[ `]", text), option
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 def test_links_lead_somewhere_and_the_readme_lists_every_page():
     for page in PAGES:
-        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
-            assert (page.parent / target).exists(), (page, target)
+        for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text()):
+            linked = page.parent / target if target else page
+            assert linked.exists(), (page, target)
+            assert not anchor or anchor in anchors(linked), (page, target, anchor)
         assert page.name == "README.md" or f"(docs/{page.name})" in PAGES[0].read_text()

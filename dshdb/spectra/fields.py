@@ -218,8 +218,3 @@ def first_of(metadata: Metadata, names: Sequence[str]) -> str | None:
         if name in metadata and is_known(str(metadata[name])):
             return str(metadata[name])
     return None
-
-
-def is_decoy(metadata: Metadata) -> bool:
-    """The field is a boolean, or text after an export."""
-    return str(metadata.get("decoy", "")).lower() in ("true", "1", "1.0", "yes", "t", "y", "decoy")

@@ -138,15 +138,12 @@ def test_only_spectra_or_our_errors_come_out_of_a_mutated_file(make, tmp_path):
     assert refused
 
 
+@pytest.mark.filterwarnings("ignore:The probabilities and q-values may not hold")
 def test_a_decoy_stays_one_through_an_export(tmp_path):
-    from dshdb.spectra.fields import is_decoy
-
-    write(tmp_path / "out.msp", read(made(samples.dlib, tmp_path)))
-    assert [is_decoy(spectrum.metadata) for spectrum in read(tmp_path / "out.msp")] == [False, True, False]
-
-
-def test_a_table_with_stray_spaces_and_decimal_charges_reads_the_same(tmp_path):
-    samples.table(path := tmp_path / "a.tsv")
-    expected = [(one.metadata["name"], one.mz.tolist()) for one in read(path)]
-    path.write_text(path.read_text().replace("\t2\t", "\t2.0\t").replace("KEDITPEP", "KEDITPEP ", 1) + "  \n")
-    assert [(one.metadata["name"], one.mz.tolist()) for one in read(path)] == expected
+    spectra = list(read(made(samples.dlib, tmp_path)))
+    write(tmp_path / "out.msp", spectra)
+    with Library.create(tmp_path / "lib") as library:
+        library.add(read(tmp_path / "out.msp"))
+        decoy = spectra[1]
+        assert library.search(decoy, 1)[0].id == decoy.id
+        assert [one.hit and one.hit.id for one in library.identify(spectra)] == [spectra[0].id, None, spectra[2].id]

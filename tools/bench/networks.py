@@ -47,7 +47,8 @@ def _matchms(run: Run, spectra: list[Spectrum], ours: float) -> None:
     some = converted[:: max(len(converted) // _SAMPLED, 1)]
     greedy = modified_cosine(0.01)
     greedy.pair(some[0], some[1])
-    seconds = timed(lambda: greedy.matrix(some, some, is_symmetric=True))[0] * (len(spectra) / len(some)) ** 2
+    seconds = timed(lambda: greedy.matrix(some, some, is_symmetric=True, progress_bar=False))[0]
+    seconds *= (len(spectra) / len(some)) ** 2
     run.say(f"  {seconds / ours:,.0f}× matchms's modified cosine ({seconds:,.0f} s, from a sample of the pairs)")
     flash = similarity.FlashSimilarity("cosine", "hybrid", 0.01, remove_precursor=False, noise_cutoff=0)
     flash.matrix(some[:9], some[:9], n_jobs=1)

@@ -12,7 +12,7 @@ from numba.extending import intrinsic
 
 from dshdb.index.machine import lowering
 from dshdb.index.machine.lowering import INT32, INT64, Builder, Emitter, Signature, SpanType, Type, Value
-from dshdb.index.machine.structs import F32, I32, I64, U8, U32, Single, Span, Struct
+from dshdb.index.machine.structs import F32, I64, U8, U32, Single, Span, Struct
 
 S = TypeVar("S", bound=Struct)
 Numbers = Span[int] | Span[float]
@@ -44,7 +44,6 @@ def viewer(struct: type[S]) -> Callable[[Numbers], Span[S]]:
 
 # The same bytes as other numbers.
 as_u8: Callable[[Numbers], U8] = _viewer(np.uint8)
-as_i32: Callable[[Numbers], I32] = _viewer(np.int32)
 as_u32: Callable[[Numbers], U32] = _viewer(np.uint32)
 as_i64: Callable[[Numbers], I64] = _viewer(np.int64)
 as_f32: Callable[[Numbers], F32] = _viewer(np.float32)
