@@ -9,7 +9,7 @@ from dshdb.core.codec import Settings
 from dshdb.core.filters import Where
 from dshdb.spectra.identifying import calibration, outcome
 from dshdb.spectra.identifying.calibration import Calibration
-from dshdb.spectra.identifying.evidence import Evidence, Question
+from dshdb.spectra.identifying.evidence import Evidence, Question, with_namesakes_joined
 from dshdb.spectra.identifying.identifications import Identifications
 from dshdb.spectra.spectrum import Spectrum, spectra_in
 
@@ -34,6 +34,9 @@ class Analysing:
     def _keep_calibration(self, document: Document) -> None:
         raise NotImplementedError
 
+    def _by_compound(self, spectra: Sequence[Spectrum], question: Question) -> Evidence:
+        return with_namesakes_joined(self._evidence(spectra, question), question.group_by)
+
     def identify(
         self,
         spectra: object,
@@ -50,7 +53,7 @@ class Analysing:
         """
         queries = list(spectra_in(spectra))
         calibrator = calibration.in_force(self._calibration())
-        evidence = self._evidence(
+        evidence = self._by_compound(
             queries, Question(precursor_tolerance, calibrator.group_by, rt_tolerance, where, threads)
         )
         return Identifications(
@@ -70,7 +73,7 @@ class Analysing:
         settings = self._settings()
         question = Question(precursor_tolerance, group_by.lower(), apart_by=(across or "").lower())
         weight = settings["model"]["precursor_weight"]
-        trial = calibration.trial_of(self._evidence, self._spectra(None), len(self), question, weight)
+        trial = calibration.trial_of(self._by_compound, self._spectra(None), len(self), question, weight)
         calibrator, result = calibration.learned(trial, question, settings, calibration.shipped().network)
         self._keep_calibration(calibrator.document())
         return result

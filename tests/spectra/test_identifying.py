@@ -104,6 +104,28 @@ def test_labels_order_threads_and_shards_change_nothing(library, tmp_path, monke
         assert summary(sharded.identify(QUERIES)) == summary(library.identify(QUERIES)) != expected
 
 
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_spectrum_without_a_key_is_no_rival_of_the_compound_that_has_its_name(count, tmp_path):
+    keyless = [
+        changed(replicate(one, 5), id=f"keyless {one.id}", metadata={"name": one.metadata["name"].upper()})
+        for one in COMPOUNDS[:100]
+    ]
+    keyed = [changed(one, metadata=same.metadata) for one, same in zip(keyless, COMPOUNDS, strict=False)]
+    found = []
+    for name, more in (("keyed", keyed), ("keyless", keyless)):
+        with shards.create_library([tmp_path / f"{name}{number}" for number in range(count)]) as library:
+            library.add([*STORED, *more])
+            found.append([(one.hit.id, one.probability, len(one.alternatives)) for one in library.identify(QUERIES)])
+    assert found[0] == found[1]
+
+
+def test_compounds_with_one_name_and_two_keys_stay_rivals(folder):
+    with Library.create(folder) as library:
+        library.add(changed(one, metadata=one.metadata | {"name": "unknown isomer"}) for one in STORED)
+        library.add(changed(STORED[0], id="keyless", metadata={"name": "unknown isomer"}))
+        assert len(library.identify(QUERIES)[0].alternatives) == 3
+
+
 def test_filters_times_and_decoys_narrow_the_candidates(library):
     library.add(changed(QUERIES[0], id="decoy", metadata={"decoy": True, "inchikey": "D"}))
     query = changed(QUERIES[0], metadata={"retention_time": 21})

@@ -39,7 +39,7 @@ class Summary:
             "had a title that another spectrum has, and got a hash appended": self.renamed,
             "have no peaks, so no search finds them": self.without_peaks,
             "have no precursor m/z, so identity search does not find them": self.without_precursor,
-            "corrections were kept, in conflict with changes of the source to the same fields:": len(self.conflicts),
+            "of your corrections stayed, in conflict with the source's change to the field:": len(self.conflicts),
         }
         lines += [f"{count:,} {note}" for note, count in notes.items() if count]
         lines += [f"  {name} of {id}" for id, name in self.conflicts[:_SHOWN_CONFLICTS]]

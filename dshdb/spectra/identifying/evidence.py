@@ -1,6 +1,7 @@
 """The compounds that each query may be, with what speaks for them, out of one library or several shards."""
 
 import contextlib
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from dshdb.spectra.hit import SpectrumHit
 from dshdb.spectra.identifying import examples
 from dshdb.spectra.kernels.candidates import Candidate
 from dshdb.spectra.spectrum import Spectrum
+from dshdb.storage import metadata
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Stored
 
@@ -99,16 +101,8 @@ def gathered(
     return Evidence(Vectors.join([queries for queries, _ in parts]), candidates, search.stored(reader, references))
 
 
-def merged(parts: Sequence[Evidence]) -> Evidence:
-    """Candidates by query, then by score, then by id: the same however the library is divided."""
-    rows = [row for part in parts for row in part.rows]
-    found = joined([part.candidates for part in parts])
-    firsts = np.cumsum([0, *(len(part.rows) for part in parts[:-1])])
-    found["best"]["reference"] += np.repeat(firsts, [len(part.candidates) for part in parts])
-    ranks = np.argsort(sorted(range(len(rows)), key=[row.id for row in rows].__getitem__))
-    found = found.take(np.lexsort((ranks[found["best"]["reference"]], -found["best"]["score"], found["query"])))
-    if len(parts) == 1 or not len(found):
-        return Evidence(parts[0].queries, found, rows)
+def _combined(found: Array) -> Array:
+    """One candidate for each query and group, in the place of the first."""
     order = np.lexsort((found["group"], found["query"]))  # stable, so that the best of each compound comes first
     alike = found.take(order)
     starts = np.flatnonzero(np.append(True, (np.diff(alike["query"]) != 0) | (np.diff(alike["group"]) != 0)))
@@ -120,4 +114,37 @@ def merged(parts: Sequence[Evidence]) -> Evidence:
     ):
         for name in names:
             whole[name] = combine.reduceat(alike[name], starts)
-    return Evidence(parts[0].queries, whole.take(np.argsort(order[starts])), rows)
+    return whole.take(np.argsort(order[starts]))
+
+
+def merged(parts: Sequence[Evidence]) -> Evidence:
+    """Candidates by query, then by score, then by id: the same however the library is divided."""
+    rows = [row for part in parts for row in part.rows]
+    found = joined([part.candidates for part in parts])
+    firsts = np.cumsum([0, *(len(part.rows) for part in parts[:-1])])
+    found["best"]["reference"] += np.repeat(firsts, [len(part.candidates) for part in parts])
+    ranks = np.argsort(sorted(range(len(rows)), key=[row.id for row in rows].__getitem__))
+    found = found.take(np.lexsort((ranks[found["best"]["reference"]], -found["best"]["score"], found["query"])))
+    if len(parts) > 1 and len(found):
+        found = _combined(found)
+    return Evidence(parts[0].queries, found, rows)
+
+
+def with_namesakes_joined(evidence: Evidence, group_by: str) -> Evidence:
+    """Of a whole library. A candidate that lacks the field `group_by` joins the one other that has its name, if its
+    query has just one."""
+    found = evidence.candidates
+    places = found["best"]["reference"]
+    keyless = np.isnan([asking.group_of(group_by, row.metadata) for row in evidence.rows])[places]
+    if not keyless.any():
+        return evidence
+    names = [str(metadata.decode(row.metadata).get("name") or "").casefold() for row in evidence.rows]
+    keys = [(query, names[place]) for query, place in zip(found["query"].tolist(), places.tolist(), strict=True)]
+    namesakes = defaultdict(list)
+    for at in np.flatnonzero(~keyless).tolist():
+        namesakes[keys[at]].append(at)
+    found = found.copy()
+    for at in np.flatnonzero(keyless).tolist():
+        if names[places[at]] and len(others := namesakes[keys[at]]) == 1:
+            found["group"][at] = found["group"][others[0]]
+    return evidence._replace(candidates=_combined(found))
