@@ -88,7 +88,7 @@ def test_the_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, req
 @pytest.mark.filterwarnings("ignore:The probabilities and q-values may not hold")
 def test_the_walkthrough_runs_on_any_library(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    named = {"name": "caffeine", "adduct": "[M+H]+"}
+    named = {"name": "caffeine"}
     spectra = [dataclasses.replace(one, metadata=named) for one in make_spectra(600)]
     write("massbank.mgf.gz", spectra)
     write("run.mgf.gz", map(replicate, spectra[:60]))
