@@ -1,5 +1,6 @@
 """Every error that dshdb raises. Each also derives from the built-in that a caller would expect."""
 
+import contextlib
 import errno
 
 
@@ -12,7 +13,7 @@ class InputError(Error, ValueError):
 
 
 class UnknownFieldError(InputError):
-    """A filter names fields that no row ever had."""
+    """A filter, or a choice of columns, names fields that no row ever had."""
 
     def __init__(self, fields: list[str], alike: list[str]) -> None:
         super().__init__(fields, alike)
@@ -21,7 +22,7 @@ class UnknownFieldError(InputError):
 
     def __str__(self) -> str:
         advice = f"; did you mean {self.alike[0]!r}?" if self.alike else ""
-        return f"where: no row has ever had the field {self.fields[0]!r}{advice}"
+        return f"no row has ever had the field {self.fields[0]!r}{advice}"
 
 
 class OtherKindError(InputError):
@@ -75,4 +76,10 @@ def from_os(error: OSError, doing: str) -> StorageError:
 
 
 def missing_extra(purpose: str, extra: str) -> MissingExtraError:
-    return MissingExtraError(f'{purpose} needs the extra "{extra}": in the dshdb folder, run pip install ".[{extra}]"')
+    from importlib import metadata
+
+    wanted = f'".[{extra}]" in the dshdb folder'
+    with contextlib.suppress(metadata.PackageNotFoundError):
+        lines = (line.partition(";") for line in metadata.requires("dshdb") or ())
+        wanted = " ".join(f'"{package}"' for package, _, marker in lines if extra in marker) or wanted
+    return MissingExtraError(f"{purpose} needs the extra [{extra}]: run pip install {wanted}")

@@ -17,6 +17,7 @@ from dshdb.cli.location import Location
 from dshdb.cli.opening import library_if_absent, opened, opened_library
 from dshdb.cli.where import filter_from
 from dshdb.core import filters
+from dshdb.core.browsing import Field
 from dshdb.vectors.files import importing
 
 _UNASKED_REMOVALS = 0.2  # the share of an origin's rows that a sync may remove without asking
@@ -121,6 +122,14 @@ def update(
         terminal.note(f"warning: {len(wanted) - count:,} of the ids do not exist")
 
 
+def _warn_of_other_origins(origins: Field | None, origin: str) -> None:
+    if origins and (others := [str(name) for name, _ in origins["commonest"] if name != origin]):
+        terminal.note(
+            f"warning: the origin {origin!r} is new, yet some of its ids are taken. In case it is mistyped, the "
+            f"library's origins are: {', '.join(others)}"
+        )
+
+
 def sync(
     db: Db,
     files: Files,
@@ -142,15 +151,18 @@ def sync(
     at = Location(db, scheduler, workers)
     inputs = Inputs(files, reading)
     with library_if_absent(at, files, tolerance, keep=not dry_run), opened_library(at, "sync", writing=True) as face:
+        is_new = "origin" in face.handle.info()["fields"] and not face.handle.count({"origin": origin})
         try:
             with spectra_of(inputs) as spectra:
                 summary = face.handle.sync(
                     spectra, origin, dry_run=dry_run, max_removed=1 if yes else _UNASKED_REMOVALS
                 )
         except TooManyRemovals as refusal:
-            terminal.note(refusal.summary)
+            terminal.note(f"these files would give: {refusal.summary}")
             if not (sys.stdin.isatty() and typer.confirm(f"{refusal.problem}. Go on?", err=True)):
                 raise InputError(f"{refusal.problem}, so nothing was changed; --yes allows it") from None
             with spectra_of(inputs) as spectra:
                 summary = face.handle.sync(spectra, origin)
-    terminal.say(f"a dry run, so nothing was changed: {summary}" if dry_run else summary)
+        terminal.say(f"a dry run, so nothing was changed: {summary}" if dry_run else summary)
+        if is_new and summary.renamed:
+            _warn_of_other_origins(face.handle.fields().get("origin"), origin)

@@ -67,7 +67,7 @@ def _gathered(sources: list[str], reading: Reading, tolerance: str | None, at: L
             with spectra_of(Inputs([path], reading)) as spectra:
                 summary = library.add(spectra, origin=None if is_database(path) else path.name)
             if summary.skipped or summary.renamed:
-                terminal.note(f"{path}: {summary}")
+                terminal.note(f"reading {path} into a temporary library: {summary}")
         yield SpectralFace(library)
 
 

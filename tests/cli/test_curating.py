@@ -29,6 +29,12 @@ def test_listing_correcting_and_following_a_source(run, options):
         assert copy.get("s00001").metadata["rank"] == 3
 
 
+def test_a_mistyped_origin_is_pointed_out(run):
+    assert "warning" not in run("sync lib lib.msp --origin public")
+    assert "the library's origins are: public" in run("sync lib lib.msp --origin Public --dry-run")
+    assert "origins" not in run("sync lib lib.msp --origin public")
+
+
 def test_a_dry_run_creates_nothing(run, tmp_path):
     assert "added 80" in run("sync new lib.msp --origin a --dry-run")
     assert not (tmp_path / "new").exists()

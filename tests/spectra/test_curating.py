@@ -135,6 +135,26 @@ def test_a_correction_follows_a_spectrum_without_an_id(folder):
             library.upsert(old)
 
 
+def test_a_correction_follows_new_peaks_unless_two_spectra_could_be_meant(folder):
+    bare = [dataclasses.replace(one, id=None) for one in SPECTRA[:3]]
+    louder = [dataclasses.replace(one, intensity=one.intensity + 1) for one in bare]
+    twin = dataclasses.replace(bare[1], intensity=bare[1].intensity + 2)
+    with Library.create(folder) as library:
+        library.sync(bare, "public")
+        library.update(library.ids({"batch": {"$lt": 2}}), set={"name": "right"})
+        (doubtful,) = library.ids({"batch": 1})
+        summary = library.sync([*louder, twin], "public")
+        assert [one.metadata["batch"] for one in library.rows(where={"name": "right"})] == [0]
+        assert (counts(summary), summary.lost_corrections) == ((3, 1, 2), (doubtful,))
+
+
+def test_a_sync_names_the_corrected_rows_that_it_removes(library):
+    library.sync(SPECTRA, "public")
+    library.update("s00001", set={"name": "right"})
+    summary = library.sync(SPECTRA[3:], "public", dry_run=True)
+    assert summary.lost_corrections == ("s00001",) and "s00001" in str(summary)
+
+
 def test_a_deprecated_record_goes(library, tmp_path):
     record = "ACCESSION: R1\n{}PK$PEAK: m/z int.\n  1 2\n//\n"
     (path := tmp_path / "R1.txt").write_text(record.format(""))

@@ -116,7 +116,7 @@ class _Announcing(compiler.Compiler):
         if not _Announcing.said:
             _Announcing.said = True
             logging.getLogger("dshdb").warning(
-                "dshdb is compiling its kernels for this machine, which takes some seconds. Later runs reuse them."
+                "dshdb is compiling the kernels that this call needs, which takes some seconds. Later runs reuse them."
             )
         return super().define_pipelines()
 

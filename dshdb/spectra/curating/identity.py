@@ -106,3 +106,10 @@ def are_versions(new: Spectrum, stored: Spectrum) -> bool:
     if _COUNTER.search(plain_id(new)):  # every run has a scan 1
         return all(votes[:2]) or votes.count(True) > votes.count(False)
     return votes.count(True) + same_precursor / 2 > votes.count(False)
+
+
+def is_remeasured(new: Spectrum, stored: Spectrum) -> bool:
+    """Whether two spectra with one name have the same precursor and ion mode, and mostly the same peaks."""
+    old = corrections.undone(stored)
+    same_precursor = abs((new.precursor_mz or 0) - (old.precursor_mz or 0)) <= _SAME_MZ
+    return same_precursor and new.ion_mode == old.ion_mode and _share_most_peaks(new, old)

@@ -6,13 +6,14 @@ from dataclasses import dataclass, field
 from dshdb.spectra.spectrum import Spectrum
 
 DUPLICATE = "already there"
-_SHOWN_CONFLICTS = 10
+_SHOWN = 10  # of the conflicts, and of the lost corrections
 
 
 @dataclass
 class Summary:
     """`renamed`, `without_peaks` and `without_precursor` count spectra that were kept. `conflicts` has the id and the
-    field of each correction that was kept though the source has changed that field too."""
+    field of each correction that was kept though the source has changed that field too. `lost_corrections` has the ids
+    of the corrected rows that a sync removed."""
 
     added: int = 0
     replaced: int = 0
@@ -22,6 +23,7 @@ class Summary:
     reasons: Counter[str] = field(default_factory=Counter)  # for skipping
     removed: int = 0
     conflicts: tuple[tuple[str, str], ...] = ()
+    lost_corrections: tuple[str, ...] = ()
 
     @property
     def skipped(self) -> int:
@@ -36,13 +38,16 @@ class Summary:
         counts = f"added {self.added:,}, replaced {self.replaced:,}{removed}, skipped {self.skipped:,}"
         lines = [f"{counts} ({why})" if why else counts]
         notes = {
-            "had a title that another spectrum has, and got a hash appended": self.renamed,
+            "had an id that another spectrum has, and got a hash appended": self.renamed,
             "have no peaks, so no search finds them": self.without_peaks,
             "have no precursor m/z, so identity search does not find them": self.without_precursor,
             "of your corrections stayed, in conflict with the source's change to the field:": len(self.conflicts),
         }
         lines += [f"{count:,} {note}" for note, count in notes.items() if count]
-        lines += [f"  {name} of {id}" for id, name in self.conflicts[:_SHOWN_CONFLICTS]]
+        lines += [f"  {name} of {id}" for id, name in self.conflicts[:_SHOWN]]
+        if self.lost_corrections:
+            shown = ", ".join(self.lost_corrections[:_SHOWN])
+            lines.append(f"{len(self.lost_corrections):,} of the removed rows had your corrections: {shown}")
         return "\n".join(lines)
 
 

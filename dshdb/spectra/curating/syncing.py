@@ -1,6 +1,7 @@
 """Making the rows of one origin equal to a stream of spectra."""
 
 import warnings
+from collections import defaultdict
 
 from dshdb.base.errors import InputError
 from dshdb.spectra.curating import corrections, identity
@@ -53,6 +54,10 @@ def _are_equal(one: Spectrum, other: Spectrum) -> bool:
     return ours == theirs or one == Spectrum(other.mz, other.intensity, one.id, metadata=described(other))
 
 
+def _name_of(spectrum: Spectrum) -> str:
+    return str(spectrum.metadata.get("name", ""))
+
+
 class Sync:
     """A row without an origin is taken over by the first origin that has it."""
 
@@ -66,7 +71,8 @@ class Sync:
         # Spectra whose title a row has that a later spectrum may still turn out to be.
         self._waiting: list[Spectrum] = []
         self._new_by_peaks: dict[bytes, str] = {}  # the ids of new rows, which may be versions of hashed ones
-        self._added: set[str] = set()  # those of them that replaced none
+        self._added: set[str] = set()  # those of them that replaced none, and have succeeded none
+        self._added_by_name: defaultdict[str, list[str]] = defaultdict(list)
         self._has_hashed = any(map(identity.is_hashed, self._earlier))
         self._conflicts: list[tuple[str, str]] = []
         self._summary = Summary()
@@ -114,6 +120,7 @@ class Sync:
         if self._has_hashed:
             self._new_by_peaks[identity.peaks_digest(spectrum)] = id
             self._added.add(id)
+            self._added_by_name[_name_of(spectrum)].append(id)
         self._write(id, corrections.of_origin(spectrum, self._origin))
 
     def _settle(self, spectrum: Spectrum, names: Names, beside: str, *, may_wait: bool) -> None:
@@ -160,13 +167,33 @@ class Sync:
         if len(self._waiting) > _MOST_WAITING:
             self._place_waiting()
 
+    def _remeasured(self, old: Spectrum) -> str | None:
+        """The one new row that is this one with other peaks."""
+        name = _name_of(corrections.undone(old))
+        namesakes = self._shelf.get(self._added.intersection(self._added_by_name[name] if name else ()))
+        alike = [id for id, new in namesakes.items() if identity.is_remeasured(new, old)]
+        return alike[0] if len(alike) == 1 else None
+
     def _succeed(self, gone: list[str]) -> None:
-        """A row whose id has a hash gets another when a field changes. Its peaks show which."""
+        """A row whose id has a hash gets another when it changes. Its peaks show which, or else its name."""
         pairs = {}
-        for old in self._shelf.get([id for id in gone if identity.is_hashed(id)]).values():
-            if len(old.mz) and (id := self._new_by_peaks.pop(identity.peaks_digest(old), None)):
+        moved = 0
+        corrected = []
+        for old in self._shelf.get(gone).values():
+            hashed = identity.is_hashed(str(old.id)) and len(old.mz)
+            if hashed and (id := self._new_by_peaks.pop(identity.peaks_digest(old), None)):
                 pairs[id] = old
-        moved = len(self._added.intersection(pairs))
+                moved += id in self._added
+                self._added.discard(id)
+            elif history_of(old):
+                corrected.append(old)
+        for old in corrected:
+            if identity.is_hashed(str(old.id)) and (id := self._remeasured(old)):
+                pairs[id] = old
+                moved += 1
+                self._added.discard(id)
+            else:
+                self._summary.lost_corrections += (str(old.id),)
         self._summary.added -= moved
         self._summary.removed -= moved
         self._summary.replaced += moved
@@ -184,8 +211,7 @@ class Sync:
             gone += [id for id, held in withdrawn.items() if held.metadata.get(ORIGIN) in (None, self._origin)]
         for first in range(0, len(gone), _REMOVED_AT_A_TIME):
             some = gone[first : first + _REMOVED_AT_A_TIME]
-            if self._new_by_peaks:
-                self._succeed(some)
+            self._succeed(some)
             self._summary.removed += self._shelf.remove(some)
         self._summary.reasons.update(account.skipped)
         self._summary.conflicts = tuple(self._conflicts)

@@ -104,9 +104,10 @@ def trial_of(witness: Witness, spectra: Iterable[Spectrum], count: int, question
     source = examples.labels(queries, question.apart_by) if question.apart_by else np.zeros(len(queries))
     known = np.flatnonzero(~np.isnan(compound + source))
     if not len(known):
-        fields = " and ".join(filter(None, ("a precursor", question.group_by, question.apart_by)))
         has = sorted({name for one in queries[:1000] for name in described(one)})
-        raise InputError(f"no spectrum has {fields}; they have {', '.join(has) or 'no fields'}")
+        needed = [name for name in (question.group_by, question.apart_by) if name]
+        lacking = " and ".join([name for name in needed if name not in has] or needed)
+        raise InputError(f"no spectrum with a precursor has {lacking}; they have {', '.join(has) or 'no fields'}")
     evidence = witness([queries[at] for at in known], question)
     return Trial(evidence.queries, evidence.candidates, compound[known], source[known], weight)
 
@@ -157,7 +158,7 @@ def learned(
         raise InputError(
             f"only {len(right):,} spectra of {compounds:,} compounds have a replicate{other} with the same "
             f"{question.group_by}; calibrating needs {_FEWEST_RIGHT} of {_FEWEST_COMPOUNDS} at least, and thousands to "
-            "do it well"
+            "do it well. Without them, use search, which ranks hits but gives no probability"
         )
     lessons = examples.lessons_of(trial)
     calibrator = Calibrator(

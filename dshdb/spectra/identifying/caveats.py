@@ -23,7 +23,7 @@ _OTHER_PRECURSOR_TOLERANCE = 2.5
 _SEQUENCES = ("sequence", "seq", "modified_sequence", "peptide", "peptidesequence", "stripped peptide sequence")
 _INSTRUMENTS = ("instrument_type", "instrumenttype", "instrument type", "ionization", "ion_mode_text")
 _ELECTRONS = re.compile(r"\bEI\b")
-_ADVICE = "calibrate learns from this library"
+_ADVICE = "calibrate learns from this library, if it has replicates"
 
 
 class Setting(NamedTuple):
