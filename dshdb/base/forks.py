@@ -1,22 +1,25 @@
 """Keeps a fork out of work that a child could not recover from.
 
 A child has only the thread that forked. Whatever another thread was doing stays half done in it for ever, with its
-locks held: a call into LMDB, an import, the compiling of a kernel. Such work runs inside `held_off`, and a fork
-waits for it. Threads do not wait for each other there, since each has a lock of its own.
+locks held: a call into LMDB, an import, the compiling of a kernel. A fork also ends the threads of OpenBLAS, so that a
+matrix product that is under way in the parent never returns. Such work runs inside `held_off`, and a fork waits for it.
+Threads do not wait for each other there, since each has a lock of its own.
 """
 
+import functools
 import importlib
 import os
 import threading
 import weakref
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Generic, TypeVar
+from typing import Generic, ParamSpec, TypeVar
 
 # Others import these on first use, where we cannot hold off a fork.
 for _name in ("concurrent.futures.thread", "numpy.ma", "numpy.random"):
     importlib.import_module(_name)
 
+P = ParamSpec("P")
 Owner = TypeVar("Owner")
 Value = TypeVar("Value")
 
@@ -40,6 +43,17 @@ _thread = _Thread()
 def held_off() -> AbstractContextManager[bool]:
     """No other thread forks inside this block. Blocks may nest."""
     return _thread.lock
+
+
+def holding_off(function: Callable[P, Value]) -> Callable[P, Value]:
+    """For a function that is to run inside `held_off` as a whole, as all do that multiply matrices."""
+
+    @functools.wraps(function)
+    def guarded(*arguments: P.args, **keywords: P.kwargs) -> Value:
+        with held_off():
+            return function(*arguments, **keywords)
+
+    return guarded
 
 
 def _take(lock: "threading.RLock") -> bool:

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from dshdb.base import forks
 from dshdb.base.arrays import Array
 
 
+@forks.holding_off
 def merged(joint: Array, classes: Array) -> Array:
     """Sum the stored side of a table, which is its last axis but one, within each class."""
     return np.asarray((np.arange(int(classes.max()) + 1)[:, None] == classes) @ joint)
@@ -17,6 +19,7 @@ def _information(rows: Array, marginal: Array) -> Array:
     return np.asarray((rows * np.log(ratio)).sum(-1))
 
 
+@forks.holding_off
 def _halve(joint: Array, members: Array) -> tuple[float, Array]:
     """The information gained by splitting a class in two, and the symbols that leave it.
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dshdb.base import forks
 from dshdb.base.arrays import Array, ignoring_underflow
 
 # For Hamming matrices the optimum is reached only as the multipliers grow without bound. Stopping them near a
@@ -23,6 +24,7 @@ class Exponents(NamedTuple):
 
 
 @ignoring_underflow
+@forks.holding_off
 def solve(joint: Array, delta: float) -> Exponents:
     """Maximise (max(1, δ) + μ + νδ) / (1 + μ + ν − η) subject to Σ p^(1+μ+ν−η) pA^−μ pB^−ν = 1, min(μ, ν) ≥ η ≥ 0.
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dshdb.base import forks
 from dshdb.base.arrays import Array, ignoring_underflow
 from dshdb.theory.weights import Weights, conditional
 
@@ -34,6 +35,7 @@ def _tilt(joint: Array, weights: Array, theta: float) -> Array:
     return conditional(conditional(joint) * np.exp(exponent - exponent.max(0)))
 
 
+@forks.holding_off
 def _along_grid(joint: Array) -> tuple[Array, Array]:
     """For each θ of the grid: the mean weight by query symbol, and the divergence from the model per position."""
     weights = Weights.of(joint).real
@@ -55,6 +57,7 @@ def _invert(values: Array, along_grid: Array) -> Array:
 
 
 @ignoring_underflow
+@forks.holding_off
 def observed_tilts(joint: Array, stored: Array, query: Array) -> Array:
     """The θ of each pair: the one at which its query expects the score that it has."""
     weights = Weights.of(joint).real
@@ -80,6 +83,7 @@ def doubted(joint: Array, epsilon: float) -> Array:
 
 
 @ignoring_underflow
+@forks.holding_off
 def ladder(joint: Array, length: int, observed: Array | None = None, epsilon: float = 0.0) -> Ladder:
     """The levels for vectors of this length. `observed` holds the θ of real pairs, which differ more than
     independent positions would."""

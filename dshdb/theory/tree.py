@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.base import limits
+from dshdb.base import forks, limits
 from dshdb.base.arrays import Array, ignoring_underflow
 from dshdb.base.errors import InputError
 from dshdb.theory.model import Model, require
@@ -116,6 +116,7 @@ def edges_of(joint: Array) -> Array:
     return np.stack([np.log(side) for side in (joint[a, b], joint.sum(1)[a], joint.sum(0)[b])], 1)
 
 
+@forks.holding_off
 def _pool(nodes: Array, mass: Array) -> tuple[Array, Array]:
     """Nodes with equal probabilities have equal subtrees, so one stands for all and carries their sum of Φ."""
     keys = np.rint(nodes * 1e9).astype(np.int64) @ np.array([1, 0x1E3779B97F4A7C15, 0x42B2AE3D27D4EB4F])
@@ -124,6 +125,7 @@ def _pool(nodes: Array, mass: Array) -> tuple[Array, Array]:
 
 
 @ignoring_underflow
+@forks.holding_off
 def _measure(joint: Array, rule: Rule, c: Array, effort: float) -> Tree:
     """Walk the tree level by level: in full while that is cheap, then along paths drawn from P."""
     edges, chances = _pool(edges_of(joint), joint[joint > 0])

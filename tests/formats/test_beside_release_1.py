@@ -6,7 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
-import tarfile
+import zipfile
 
 import pytest
 
@@ -28,11 +28,11 @@ DIALECTS = "".join(
 def old(tmp_path):
     if not effort(False, True):
         pytest.skip("tools/soak runs it, since release 1 compiles for a minute")
-    archive = subprocess.run(["git", "archive", COMMIT, "dshdb"], cwd=ROOT, capture_output=True)
+    archive = subprocess.run(["git", "archive", "--format=zip", COMMIT, "dshdb"], cwd=ROOT, capture_output=True)
     if archive.returncode:
         pytest.skip("git does not have release 1")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(tmp_path / "release", filter="data")
+    with zipfile.ZipFile(io.BytesIO(archive.stdout)) as files:
+        files.extractall(tmp_path / "release")
 
     def run(what, folder):
         environment = os.environ | {"PYTHONPATH": str(tmp_path / "release")}

@@ -138,6 +138,11 @@ def test_only_spectra_or_our_errors_come_out_of_a_mutated_file(make, tmp_path):
     assert refused
 
 
+def test_a_lone_quote_in_a_massbank_record_is_no_crash(tmp_path):
+    (tmp_path / "a.txt").write_text('ACCESSION: A\nCOMMENT: "one\n"\nPK$PEAK: m/z int. rel.int.\n  100 5 999\n//\n')
+    assert [spectrum.mz.tolist() for spectrum in read(tmp_path / "a.txt")] == [[100]]
+
+
 @pytest.mark.filterwarnings("ignore:The probabilities and q-values may not hold")
 def test_a_decoy_stays_one_through_an_export(tmp_path):
     spectra = list(read(made(samples.dlib, tmp_path)))

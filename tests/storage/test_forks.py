@@ -1,5 +1,7 @@
 """Forks beside threads that are in the middle of everything."""
 
+import ast
+
 import pytest
 
 from tests import support
@@ -29,7 +31,9 @@ def in_child(work):
     child = multiprocessing.get_context("fork").Process(target=watched)
     child.start()
     child.join()
-    assert child.exitcode == 0, child.exitcode
+    if child.exitcode:
+        faulthandler.dump_traceback()  # the cause may be in one of our threads
+    assert child.exitcode == 0, (child.exitcode, failures)
 """
 
 BUSY = """
@@ -113,3 +117,34 @@ stop.set(), thread.join()
 assert not failures, failures
 """
     python(PRELUDE + code, folder, pause)
+
+
+def test_a_fork_does_not_strand_a_thread_in_a_matrix_product(folder):
+    code = """
+from dshdb.index.dense import planner
+sample = np.tile(X[:192], 16)
+thread = repeat(lambda: planner.crowding(sample, HAMMING.joint))
+faulthandler.dump_traceback_later(30, exit=True)
+for _ in range(100):
+    time.sleep(0.003)
+    if os.fork() == 0:
+        os._exit(0)
+    os.wait()
+stop.set(), thread.join()
+assert not failures, failures
+"""
+    python(PRELUDE + code, folder)
+
+
+def _unguarded_products(node):
+    if isinstance(node, ast.FunctionDef) and "forks.holding_off" in map(ast.unparse, node.decorator_list):
+        assert not any(isinstance(inner, ast.Yield | ast.YieldFrom) for inner in ast.walk(node))
+        return []
+    if isinstance(getattr(node, "op", None), ast.MatMult) or getattr(node, "attr", "") in ("dot", "matmul", "linalg"):
+        return [node.lineno]
+    return [line for inner in ast.iter_child_nodes(node) for line in _unguarded_products(inner)]
+
+
+def test_every_call_of_blas_holds_off_forks():
+    found = {path: _unguarded_products(ast.parse(path.read_text())) for path in support.ROOT.glob("dshdb/**/*.py")}
+    assert {path: lines for path, lines in found.items() if lines} == {}

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dshdb.base import forks
 from dshdb.base.arrays import Array, ignoring_underflow
 from dshdb.index.dense.layout import BOUNDED_SYMBOLS, planes_for, width_for
 from dshdb.index.dense.signature import PASS
@@ -74,6 +75,7 @@ class Plan(NamedTuple):
 
 
 @ignoring_underflow
+@forks.holding_off
 def crowding(sample: Array, joint: Array) -> float:
     """By what factor, for each level of the tree, two rows share a bucket more often than the model expects.
 
@@ -91,7 +93,7 @@ def _plans(
 ) -> Iterator[Plan]:
     table = alphabets.merged(joint, classes)
     stored = table.sum(1)[table.sum(1) > 0]
-    entropy = max(float(-stored @ np.log2(stored)), 1e-3)
+    entropy = max(float(-(stored * np.log2(stored)).sum()), 1e-3)
     deepest = min(_DEEPEST, math.ceil((math.log2(rows) + 6) / entropy))
     needed = -math.log(Options(_DESIGN_RECALL).miss) * 1.1  # the levels are rounded down
     for kappa in (1.0,) if np.ptp(stored) < 0.01 else (0.0, 0.5, 1.0):

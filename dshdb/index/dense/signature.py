@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dshdb.base import forks
 from dshdb.base.arrays import Array, ignoring_underflow
 from dshdb.theory.noise import Ladder
 
@@ -48,6 +49,7 @@ class _Costs:
 
 
 @ignoring_underflow
+@forks.holding_off
 def design(joint: Array, sides: Array, ladder: Ladder, length: int) -> Signature:
     bits = min(64, length)
     marginal = joint.sum(0)

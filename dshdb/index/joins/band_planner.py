@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dshdb.base import forks
 from dshdb.base.arrays import Array, ignoring_underflow
 from dshdb.index.joins.state import Banding
 
@@ -72,6 +73,7 @@ def _bands_needed(good: Array, agreeing: Array, limit: int, miss: float) -> int 
 
 
 @ignoring_underflow
+@forks.holding_off
 def best_plan(table: Array, length: int, distances: Array, miss: float) -> Plan | None:
     """For a table of words, in which pairs at these distances are to be found but for the share `miss`."""
     random = np.random.default_rng(0)

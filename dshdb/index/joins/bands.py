@@ -30,6 +30,7 @@ def _bit_weights(metric: Metric, length: int) -> BitWeights:
     )
 
 
+@forks.holding_off
 def _distances(metric: Metric, table: Array, length: int, options: Options, bar: int) -> Array:
     """Those of the pairs that a search would promise: the farthest that can reach the bar, or if that is below the
     match floor, the model's true pairs."""

@@ -45,7 +45,7 @@ def parse(file: File) -> Iterator[Record]:
     for number, line in enumerate(file.lines(), 1):
         text = line.strip()
         if text[:1] == '"' and (line[0] == '"' or tag == "PK$PEAK"):
-            line = line.strip()[1:]
+            line = line.strip()[1:] or " "
             text = unquoted(text)
         if not text or text[0] == "#":
             continue

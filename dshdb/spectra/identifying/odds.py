@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dshdb.base import forks
 from dshdb.base.arrays import Array, ignoring_underflow
 from dshdb.base.documents import Document
 from dshdb.spectra.identifying.features import Features
@@ -37,9 +38,11 @@ class Network(NamedTuple):
     def inputs(self, table: Array) -> Array:
         return np.asarray(np.clip((table - self.mean) / self.deviation, -_WIDEST, _WIDEST))
 
+    @forks.holding_off
     def units(self, inputs: Array) -> Array:
         return np.asarray(np.tanh(inputs @ self.inner + self.threshold))
 
+    @forks.holding_off
     def output(self, inputs: Array, units: Array) -> Array:
         return np.asarray(inputs @ self.direct + units @ self.outer + self.constant)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.base import progress
+from dshdb.base import forks, progress
 from dshdb.base.arrays import Array, ignoring_underflow
 from dshdb.spectra.identifying import odds
 from dshdb.spectra.identifying.features import Features
@@ -37,6 +37,7 @@ def _fresh(table: Array, random: np.random.Generator) -> Network:
     return Network(*(part.astype(np.float32) for part in parts))
 
 
+@forks.holding_off
 def _gradients(network: Network, batch: Examples) -> list[Array]:
     """Of the mean negative log-likelihood, by each trained part."""
     inputs = batch.features.table

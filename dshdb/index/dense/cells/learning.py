@@ -30,6 +30,7 @@ def bits_of(table: Array) -> Array:
     return np.unpackbits(table, axis=1, bitorder="little")
 
 
+@forks.holding_off
 def distances_to(weights: Array, table: Array) -> Array:
     """[record, centre], as the kernels measure them. Single precision is exact for numbers of this size."""
     bits = bits_of(table).astype(np.float32)

@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dshdb.base import forks
 from dshdb.base.arrays import Array
 from dshdb.index.dense.cells import learning
 from dshdb.index.engine import Shape
@@ -115,6 +116,7 @@ def _strangers(records: Array, random: np.random.Generator) -> tuple[Array, Arra
     return first & second | first & third | second & third, first ^ (flips & varying)
 
 
+@forks.holding_off
 def calibrated(weights: Array, table: Array, cells: Array, probes: Array, nearest: Nearest) -> Shape:
     """The reaches [level, familiar or strange, way, miss], and the shares of the rows that a search of ten then
     reads."""
