@@ -107,7 +107,7 @@ def trial_of(witness: Witness, spectra: Iterable[Spectrum], count: int, question
         has = sorted({name for one in queries[:1000] for name in described(one)})
         needed = [name for name in (question.group_by, question.apart_by) if name]
         lacking = " and ".join([name for name in needed if name not in has] or needed)
-        raise InputError(f"no spectrum with a precursor has {lacking}; they have {', '.join(has) or 'no fields'}")
+        raise InputError(f"no spectrum has a precursor and {lacking}; they have {', '.join(has) or 'no fields'}")
     evidence = witness([queries[at] for at in known], question)
     return Trial(evidence.queries, evidence.candidates, compound[known], source[known], weight)
 
