@@ -13,7 +13,7 @@ from typing import cast
 
 import lmdb.verify
 
-from dshdb.base.errors import StateError, StorageError, from_os
+from dshdb.base.errors import CorruptionError, StateError, StorageError, from_os
 from dshdb.storage import block, files, folder, values
 from dshdb.storage.environment import Environment
 from dshdb.storage.folder import Current
@@ -29,6 +29,7 @@ Filler = Callable[[Stage], Manifest]
 # Elsewhere LMDB locks with semaphores, which a dead writer never gives back. A reader must not wait for those.
 _LOCKS_RECOVER = sys.platform in ("linux", "win32")
 _OPEN_ATTEMPTS = 4
+_WALKS = 5  # of LMDB's pages, if commits overtake them
 
 
 def _write_generation(root: Path, current: Current, fill: Filler) -> Environment:
@@ -66,6 +67,17 @@ def first_values(stage: Stage, settings: Mapping[str, object], fields: list[str]
     stage.set(values.FIELDS, values.pack(fields))
     if notes:
         stage.set(values.NOTES, values.pack(notes))
+
+
+def _flaws(root: Path, current: Current, environment: Environment) -> list[str]:
+    try:
+        folder.check_whole(root, current, environment)
+        problems = lmdb.verify.verify(str(environment.folder))  # type: ignore[no-untyped-call]
+    except CorruptionError as error:
+        return [str(error)]
+    except (lmdb.verify.VerifyError, OSError, ValueError, IndexError, struct.error) as error:
+        problems = [str(error)]
+    return [f"{environment.data_file}: {problem}" for problem in problems]
 
 
 class Store:
@@ -177,20 +189,18 @@ class Store:
     def check_structure(self) -> list[str]:
         """Walk LMDB's pages without LMDB, which a damaged page could crash."""
         self.catch_up()
-        environment = self._follow()
-        problems: list[str] = []
-        folder.check_whole(self.root, Current.read(self.root), environment)
-        for _ in range(5):
-            with Reader(environment) as reader:  # keeps writers from reusing the pages that we walk
-                try:
-                    problems = lmdb.verify.verify(str(environment.folder))  # type: ignore[no-untyped-call]
-                except (lmdb.verify.VerifyError, OSError, ValueError, IndexError, struct.error) as error:
-                    problems = [str(error)]
-                overtaken = environment.last_commit() != reader.commit
-            if not (problems and overtaken):
-                break
+        tries = 0
+        while True:
             environment = self._follow()
-        return [f"{environment.data_file}: {problem}" for problem in problems]
+            current = Current.read(self.root)
+            with Reader(environment) as reader:  # keeps writers from reusing the pages that we walk
+                problems = _flaws(self.root, current, environment)
+                overtaken = environment.last_commit() != reader.commit
+            if problems and Current.read(self.root).folder(self.root) != environment.folder:
+                continue  # a compaction has removed it
+            tries += 1
+            if not (problems and overtaken) or tries == _WALKS:
+                return problems
 
     @contextlib.contextmanager
     def writing(self) -> Iterator["Writer"]:

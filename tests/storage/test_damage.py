@@ -154,3 +154,19 @@ def test_a_newer_format_is_refused_as_such(template):
     (template / "CURRENT").write_text(re.sub(r'"format": .', '"format": 9', (template / "CURRENT").read_text()))
     with pytest.raises(dshdb.Error, match="version 9, which is newer"):
         dshdb.open(template)
+
+
+def test_verify_goes_on_when_a_compaction_removes_its_generation(folder, monkeypatch):
+    from dshdb.storage import folder as folders
+
+    with dshdb.create(folder, length=64) as db, dshdb.open(folder) as other:
+        db.add(1, [1] * 64)
+        check_whole = folders.check_whole
+
+        def overtaken(*arguments):
+            monkeypatch.setattr(folders, "check_whole", check_whole)
+            other.compact()
+            check_whole(*arguments)
+
+        monkeypatch.setattr(folders, "check_whole", overtaken)
+        assert db.verify().ok
