@@ -119,8 +119,12 @@ class Environment:
             raise translated(error, folder) from None
 
     @staticmethod
-    def shared(folder: Path, identity: str, *, locked: bool = True) -> "Environment":
-        """LMDB allows one open of a folder in a process, so all callers get the same object."""
+    def shared(folder: Path, identity: str, *, locked: bool = True, existing: bool = False) -> "Environment":
+        """LMDB allows one open of a folder in a process, so all callers get the same object.
+
+        If an `existing` one has just been removed, that is an error at once: its readers, such as a backup, may need
+        to open another folder before they end.
+        """
         with forks.held_off(), _opening:
             if (opened := _opened.get(folder)) is not None:
                 found = opened.environment()
@@ -128,6 +132,8 @@ class Environment:
                     if locked and not found.locked:
                         raise StateError(f"{folder.parent} is open as immutable in this process; close that first")
                     return found
+                if existing:
+                    (folder / DATA).stat()
                 if found is not None:
                     found.retire()
                 _close(folder, opened.handle)

@@ -103,7 +103,7 @@ def mapped(file: IO[bytes]) -> Array:
 
 def size_of(folder: Path) -> int:
     total = 0
-    for path in folder.rglob("*"):
+    for path in (Path(inner, name) for inner, _, names in os.walk(folder) for name in names):
         with contextlib.suppress(OSError):  # another process may be removing it
             total += path.stat().st_size if path.is_file() else 0
     return total

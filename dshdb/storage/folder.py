@@ -139,7 +139,7 @@ def open_generation(root: Path, current: Current, *, writable: bool, immutable: 
                     "change it meanwhile, open it with immutable=True (--immutable)",
                 )
             locked = False
-        environment = Environment.shared(folder, current.identity, locked=locked)
+        environment = Environment.shared(folder, current.identity, locked=locked, existing=True)
         check_whole(root, current, environment)
     except FileNotFoundError:
         raise CorruptionError(f"{folder / DATA} is missing") from None

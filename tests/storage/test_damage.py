@@ -170,3 +170,12 @@ def test_verify_goes_on_when_a_compaction_removes_its_generation(folder, monkeyp
 
         monkeypatch.setattr(folders, "check_whole", overtaken)
         assert db.verify().ok
+
+
+def test_opening_a_removed_generation_does_not_wait_for_its_readers(folder):
+    with dshdb.create(folder, length=64) as db:
+        reader, _ = db._read()
+        with reader:
+            db.compact()
+            with pytest.raises(FileNotFoundError):
+                Environment.shared(reader.environment.folder, reader.environment.identity, existing=True)
