@@ -4,7 +4,6 @@ The names below, and those in the `__all__` of `dshdb.spectra` and `dshdb.shards
 """
 
 import importlib
-import sys
 from types import ModuleType
 
 from dshdb.base import forks
@@ -22,6 +21,7 @@ from dshdb.base.errors import (
     StorageError,
     UnknownFieldError,
 )
+from dshdb.compat import modules
 from dshdb.core.evaluation import Evaluation, Explanation
 from dshdb.core.joining import Pairs
 from dshdb.core.results import Hit, Hits, Results
@@ -66,19 +66,7 @@ __all__ = [
     "plan",
 ]
 
-# Where release 1 had what its calls return or raise. Old programs import from there, and so do old pickles.
-_MOVED = {
-    "collection": "core.collection",
-    "database": "vectors.database",
-    "errors": "base.errors",
-    "evaluation": "core.evaluation",
-    "filters": "core.filters",
-    "planning": "vectors.planning",
-    "results": "core.results",
-    "verification": "core.verification",
-}
-for _old, _new in _MOVED.items():
-    globals()[_old] = sys.modules[f"dshdb.{_old}"] = sys.modules[f"dshdb.{_new}"]
+modules.register(__name__)
 
 
 def __getattr__(name: str) -> ModuleType:

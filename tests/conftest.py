@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from dshdb.spectra import Library, read
 from tests import support
 
 _COMMON = {"deadline": None, "database": None, "derandomize": True, "suppress_health_check": list(HealthCheck)}
@@ -43,3 +44,11 @@ def tiny():
 @pytest.fixture
 def folder(tmp_path):
     return tmp_path / "db"
+
+
+@pytest.fixture(scope="session")
+def massbank(data, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("massbank")
+    with Library.create(folder) as library:
+        library.add(read(data / "massbank/library.mgf.gz"), origin="massbank")
+    return folder

@@ -58,21 +58,15 @@ def write_next_release(spectra):
     write("massbank-next.mgf", [*renamed, *spectra[150:], *added])
 
 
-@pytest.fixture(scope="session")
-def massbank(data, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("massbank")
-    with Library.create(folder) as library:
-        library.add(read(data / "massbank/library.mgf.gz"), origin="massbank")
-    return folder
-
-
+@pytest.mark.filterwarnings("default:.*profile spectra")
 @pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.name)
 def test_the_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     typed = "\n".join(example[1] for example in examples(page))
-    if "run.mgf.gz" in typed or re.search(r"^dshdb \w+ lib", typed, re.MULTILINE):
+    if "reference.mgf.gz" in typed or "run.mzML.gz" in typed or re.search(r"^dshdb \w+ lib", typed, re.MULTILINE):
         data = request.getfixturevalue("data")
-        shutil.copy(data / "massbank/queries.mgf.gz", "run.mgf.gz")
+        shutil.copy(data / "massbank/queries.mgf.gz", "reference.mgf.gz")
+        shutil.copy(data / "runs/S30657.mzML.gz", "run.mzML.gz")
         if "massbank.mgf.gz" in typed:
             shutil.copy(data / "massbank/library.mgf.gz", "massbank.mgf.gz")
         elif re.search(r"\blib\b", typed):
@@ -92,6 +86,7 @@ def test_the_walkthrough_runs_on_any_library(tmp_path, monkeypatch):
     spectra = [dataclasses.replace(one, metadata=named) for one in make_spectra(600)]
     write("massbank.mgf.gz", spectra)
     write("run.mgf.gz", map(replicate, spectra[:60]))
+    shutil.move("run.mgf.gz", "run.mzML.gz")
     write_next_release(spectra)
     for language, typed, _ in examples(WALKTHROUGH):
         output_of(language, typed, {}, monkeypatch)

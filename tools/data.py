@@ -8,6 +8,20 @@ import numpy as np
 
 from dshdb.spectra import Spectrum, read
 
+# The shipped calibration learned from the first, with shifted precursors, and was tuned on them alone.
+TRAINING_RUNS = (
+    "network/spectra.mgf.gz",
+    "standards/runs",
+    *(f"runs/20220513_PMA_DBGI_01_04_00{number}.mgf.gz" for number in (1, 2, 3)),
+)
+HELD_OUT_RUNS = (
+    *(f"runs/171103_PMA_TK_QC_0{number}-4to5min.mzML.gz" for number in (4, 5)),
+    *(f"runs/20220513_PMA_DBGI_01_04_00{number}.mgf.gz" for number in (4, 5)),
+    "runs/S30657.mzML.gz",
+    "runs/case_study_MSMS.mgf.gz",
+    "runs/mzmine4.5.37.mgf.gz",
+)
+
 
 def available() -> bool:
     return bool(os.environ.get("DSHDB_DATA"))

@@ -1,28 +1,43 @@
-"""Rebuild the calibration that dshdb ships, from MassBank's library alone: python -m tools.fit_calibration"""
+"""Rebuild the calibration that dshdb ships: python -m tools.fit_calibration
+
+It is learned from MassBank's library, and from the scans of the runs that `data.TRAINING_RUNS` names.
+"""
 
 import tempfile
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
 
 from dshdb.base import documents
+from dshdb.core.codec import Settings
 from dshdb.core.connection import settings_of
-from dshdb.spectra import Library, library
-from dshdb.spectra.identifying import calibration
-from dshdb.spectra.identifying.evidence import Question
+from dshdb.spectra import Library, Spectrum, library
+from dshdb.spectra.engine.candidates import Candidates, IdentifyOptions, merge_by_compound
+from dshdb.spectra.identify import calibrate, training_set
+from dshdb.spectra.identify.training_set import TrainingSet
 from tools import data
 
+OPTIONS = IdentifyOptions("0.01 Da", "inchikey", holdout_field="contributor")
 
-def main() -> None:
+
+def build() -> tuple[TrainingSet, Settings]:
     spectra = [spectrum for spectrum in data.massbank() if "inchikey" in spectrum.metadata]
-    question = Question("0.01 Da", "inchikey", apart_by="contributor")
+    background = [scan for name in data.TRAINING_RUNS for scan in data.spectra(name) if scan.precursor_mz]
     with tempfile.TemporaryDirectory() as folder, Library.create(folder) as made:
         made.add(spectra)
         settings = settings_of(made)
-        witness = partial(library.evidence_in, made)
-        trial = calibration.trial_of(witness, spectra, len(spectra), question, settings["model"]["precursor_weight"])
-    calibrator, result = calibration.learned(trial, question, settings, None)
-    documents.save(Path(calibration.__file__).with_name("default.json"), calibrator._replace(scoring=None).document())
-    print(result)
+
+        def find(queries: Sequence[Spectrum], options: IdentifyOptions) -> Candidates:
+            return merge_by_compound([library.candidates_in(made, queries, options)], options)
+
+        weight = settings["model"]["precursor_weight"]
+        return training_set.build_training_set(find, spectra, len(spectra), OPTIONS, weight, background), settings
+
+
+def main() -> None:
+    examples, settings = build()
+    model = calibrate.train_model(examples, OPTIONS, settings, None)._replace(scoring=None)
+    documents.save(Path(calibrate.__file__).with_name("default.json"), model.to_document())
+    print(calibrate.cross_validate(examples, OPTIONS, settings, None))
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from dshdb.storage.ids import Id
 from dshdb.storage.metadata import Metadata
 
 if TYPE_CHECKING:
-    from dshdb.spectra.handle import SpectralOptions
+    from dshdb.spectra.asking import SpectralOptions
 
 EVALUATED = 20_000  # queries; more would not narrow the interval enough to be worth their exact search
 

@@ -1,5 +1,6 @@
 """Commands that say which compound each spectrum is, and how sure that is."""
 
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -25,6 +26,7 @@ from dshdb.cli.opening import opened_library
 from dshdb.cli.where import filter_from
 
 _USUAL_FDR = 0.05
+Level = StrEnum("Level", ["compound", "match"])
 
 
 def identify(
@@ -35,6 +37,9 @@ def identify(
         float | None,
         typer.Option(min=0, max=1, metavar="Q", help="Keep only q-values up to this. Default: every query."),
     ] = None,
+    level: Annotated[
+        Level, typer.Option(help="What --fdr counts as right: this very compound, or any match of it or an isomer.")
+    ] = Level["compound"],
     out: Out = None,
     report: Annotated[Path | None, typer.Option(metavar="PAGE", help="Also write an HTML report.")] = None,
     precursor_tolerance: Window = None,
@@ -45,12 +50,12 @@ def identify(
     scheduler: Scheduler = None,
     workers: Workers = None,
 ) -> None:
-    """Give each query its likeliest compound, the probability that it is right, and a q-value.
+    """Give each query its likeliest compound, with probabilities and q-values for it and for its isomers.
 
     Example: dshdb identify lib run.mzML --fdr 0.05 -o compounds.tsv --report report.html
     """
     from dshdb.cli.spectral_inputs import queries_of
-    from dshdb.spectra.identifying import identifications
+    from dshdb.spectra.identify import result
 
     listing.check(out, files)
     if report and report.suffix.lower() not in (".html", ".htm"):
@@ -66,12 +71,12 @@ def identify(
         )
     rate = _USUAL_FDR if fdr is None else fdr
     if report:
-        found.report(report, rate)
+        found.report(report, rate, level=str(level))
         terminal.note(f"wrote {report}")
     if out or not (report and terminal.is_interactive()):
-        lines = identifications.lines_of(found if fdr is None else found.accepted(fdr))
-        listing.emit(lines, identifications.COLUMNS, out)
-    terminal.note(f"{len(found.accepted(rate)):,} of {len(found):,} queries are identified at q ≤ {rate:g}")
+        lines = result.lines_of(found if fdr is None else found.accepted(fdr, level=str(level)))
+        listing.emit(lines, result.COLUMNS, out)
+    terminal.note(found.summary(rate))
 
 
 def calibrate(

@@ -24,6 +24,8 @@ _SHOWN = {
     "id": _Shown("id"),
     "probability": _Shown("probability", ".3f"),
     "q_value": _Shown("q", ".3f"),
+    "match_q_value": _Shown("match q", ".3f"),
+    "note": _Shown("note"),
     "score": _Shown("score", ".2f"),
     "distance": _Shown("distance", "d"),
     "entropy": _Shown("entropy", ".3f"),

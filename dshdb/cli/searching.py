@@ -31,7 +31,7 @@ from dshdb.cli.where import filter_from
 from dshdb.core.handle import SearchOptions
 
 if TYPE_CHECKING:
-    from dshdb.spectra.handle import SpectralOptions
+    from dshdb.spectra.asking import SpectralOptions
 
 Mode = StrEnum("Mode", {"identity": "identity", "open": "open", "neutral_loss": "neutral-loss", "hybrid": "hybrid"})
 Measure = StrEnum("Measure", ["likelihood", "entropy", "cosine"])

@@ -18,7 +18,8 @@ from dshdb.core.filters import Where
 from dshdb.core.joining import Pairs
 from dshdb.core.results import FIRST_COLUMNS
 from dshdb.spectra import Library, SpectralModel, plotting
-from dshdb.spectra.handle import SpectralHandle, SpectralOptions
+from dshdb.spectra.asking import SpectralOptions
+from dshdb.spectra.handle import SpectralHandle
 from dshdb.spectra.hit import QUERY_COLUMNS, about
 from dshdb.spectra.spectrum import OWN_FIELDS, chunks, described, query_ids
 from dshdb.storage.ids import Id

@@ -64,7 +64,7 @@ def party_of(reader: Reader, snapshot: Snapshot, conditions: Filter, wanted: Inv
     filters.require_fields(reader, snapshot, conditions)
     numbers = [np.empty((len(wanted.tags), 0))]
     for member in snapshot.members:
-        columns = [tags.numbers(reader, member.rows, tag) for tag in wanted.tags]
+        columns = [tags.read_numbers(reader, member.rows, tag) for tag in wanted.tags]
         numbers.append(
             np.reshape(columns, (len(columns), member.rows.count))[:, filters.matching(reader, member, conditions)]
         )

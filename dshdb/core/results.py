@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar, o
 
 import numpy as np
 
-from dshdb.base.arrays import offsets_of
+from dshdb.base.arrays import Array, offsets_of
 from dshdb.base.errors import MissingExtraError
 from dshdb.base.sheets import Line
 from dshdb.storage import metadata
@@ -136,7 +136,10 @@ def columns_of(results: Results[H]) -> Columns[H]:
     return Columns(results._hit, results._bounds, results._columns)
 
 
-def merged(parts: Sequence[Columns[H]], k: int | None, group: Callable[[bytes], float] | None = None) -> Columns[H]:
+Grouper = Callable[[list[Metadata], Array], Array]  # from hits' metadata and their queries to their groups, or NaN
+
+
+def merged(parts: Sequence[Columns[H]], k: int | None, group: Grouper | None = None) -> Columns[H]:
     """The best `k` hits for each query, or all, out of searches of different rows. Of hits whose metadata gives the
     same `group`, only the best stays."""
     columns = [list(chain(*same)) for same in zip(*(part.arguments for part in parts), strict=True)]
@@ -146,7 +149,7 @@ def merged(parts: Sequence[Columns[H]], k: int | None, group: Callable[[bytes], 
     by_id = np.array(sorted(range(len(query)), key=ids.__getitem__), np.int64)
     order = by_id[np.lexsort((-np.array(scores)[by_id], query[by_id]))]
     if group is not None:
-        groups = np.array([group(packed[at]) for at in order.tolist()], np.float64)
+        groups = group([metadata.decode(packed[at]) for at in order.tolist()], query[order])
         groups = np.where(np.isnan(groups), -1.0 - np.arange(len(order)), groups)
         _, firsts = np.unique(np.stack([query[order], groups], 1), axis=0, return_index=True)
         order = order[np.sort(firsts)]

@@ -75,19 +75,13 @@ def source_of(reader: Reader, rows: Rows) -> Source:
     return Source(rows.records(reader), rows.ids(reader), rows.shape(reader), functools.partial(rows.postings, reader))
 
 
-def _target(reader: Reader, engine: AnyEngine, member: Member, conditions: Filter, asked: Request) -> Loaded:
-    measure = asked.options.measure
-
+def _target(reader: Reader, engine: AnyEngine, member: Member, conditions: Filter, measure: int) -> Loaded:
     def select() -> Loaded:
         loaded = member.rows.cache.get(reader, Loaded, lambda: engine.load(source_of(reader, member.rows)))
         selected: Loaded = engine.select(loaded, filters.mask_of(reader, member, conditions), measure)
         return selected
 
-    def tag_table() -> Array:
-        return np.concatenate([tags.numbers(reader, member.rows, tag) for tag in asked.tags])
-
-    selected = member.cache.get(reader, (conditions, measure), select)
-    return tagged(selected, member.cache.get(reader, ("tags", asked.tags), tag_table)) if asked.tags else selected
+    return member.cache.get(reader, (conditions, measure), select)
 
 
 class Run(NamedTuple, Generic[H]):
@@ -103,9 +97,11 @@ class Search(Generic[H]):
     ) -> None:
         filters.require_fields(reader, snapshot, asked.variants[0] + asked.needed)
         members = sorted(snapshot.members, key=lambda member: -member.live)  # good hits first: they raise the bar
-        variants = [
-            [_target(reader, engine, member, variant, asked) for member in members] for variant in asked.variants
-        ]
+        measure = asked.options.measure
+        variants = [[_target(reader, engine, one, variant, measure) for one in members] for variant in asked.variants]
+        if asked.tags:
+            tables = snapshot.cache.get(reader, asked.tags, lambda: tags.read_tables(reader, members, asked.tags))
+            variants = [list(map(tagged, variant, tables)) for variant in variants]
         self.searcher = engine.searcher(variants, asked.options)
         self.rows = max(sum(segment.rows.allowed_count for segment in variant) for variant in variants)
         self.k = max(1, min(asked.k or _FIRST_K, self.rows))

@@ -237,7 +237,7 @@ class Sharded(Joining, Generic[S, H, R]):
         search: Callable[[S], Results[H]],
         k: int | None,
         by_threshold: bool,
-        group: Callable[[bytes], float] | None = None,
+        group: results.Grouper | None = None,
     ) -> Columns[H]:
         found = [results.columns_of(part) for part in self._each(search)]
         return results.merged(found, searching.DEFAULT_K if k is None and not by_threshold else k, group)

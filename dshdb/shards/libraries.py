@@ -20,15 +20,15 @@ from dshdb.shards.delivery import Parcel
 from dshdb.shards.runners import Client, Workers
 from dshdb.spectra import Library, SpectralModel, Spectrum, SpectrumHit, Summary, write
 from dshdb.spectra.analysing import Analysing
-from dshdb.spectra.asking import group_of, warn_of_missing_precursors
+from dshdb.spectra.asking import SpectralOptions, group_hits, warn_of_missing_precursors
 from dshdb.spectra.curating import corrections, identity, syncing
+from dshdb.spectra.engine.candidates import Candidates, IdentifyOptions
 from dshdb.spectra.formats.reading import DAMAGED, Account, Part, account_of
-from dshdb.spectra.handle import SpectralOptions
 from dshdb.spectra.hit import about
-from dshdb.spectra.identifying import calibration, evidence
-from dshdb.spectra.identifying.evidence import Evidence, Question
+from dshdb.spectra.identify.model import NOTE
 from dshdb.spectra.joining.methods import JoiningSpectra
-from dshdb.spectra.library import evidence_in
+from dshdb.spectra.library import candidates_in
+from dshdb.spectra.metadata import compound
 from dshdb.spectra.model import Parameters, parameters_of
 from dshdb.spectra.spectrum import as_spectrum, chunks, query_ids, spectra_in
 from dshdb.storage import ids as id_bytes
@@ -131,11 +131,11 @@ class ShardedLibrary(Sharded[Library, SpectrumHit, Spectrum], Analysing, Joining
             warn_of_missing_precursors(given, options.get("mode", "identity"))
         one_per = options.get("one_per")
         options["where"] = self._checked(options.get("where"))
-        if isinstance(one_per, str):
+        if isinstance(one_per, str) and one_per.lower() != compound.DEFAULT_FIELD:
             self._checked({one_per.lower(): None})
             options["where"] = Checked(options["where"] or {})
         search = partial(Library.search_many, spectra=given, k=k, threads=self._threads(threads), **options)
-        group = None if one_per is None else partial(group_of, one_per.lower())
+        group = None if one_per is None else partial(group_hits, one_per.lower())
         found = self._search(search, k, options.get("min_score") is not None, group)
         return Results(found, query_ids(given), about(given))
 
@@ -150,17 +150,17 @@ class ShardedLibrary(Sharded[Library, SpectrumHit, Spectrum], Analysing, Joining
     def _spectra(self, where: Where | None) -> Iterator[Spectrum]:
         return self.rows(where=where)
 
-    def _evidence(self, spectra: Sequence[Spectrum], question: Question) -> Evidence:
+    def _candidates(self, spectra: Sequence[Spectrum], options: IdentifyOptions) -> list[Candidates]:
         self._require_alike()
-        question = question._replace(where=self._checked(question.where), threads=self._threads(question.threads))
-        return evidence.merged(self._each(partial(evidence_in, spectra=spectra, question=question)))
+        options = options._replace(where=self._checked(options.where), threads=self._threads(options.threads))
+        return self._each(partial(candidates_in, spectra=spectra, options=options))
 
     def _calibration(self) -> Document | None:
-        document: Document | None = self._on_first_shard(partial(note_of, name=calibration.NOTE))
+        document: Document | None = self._on_first_shard(partial(note_of, name=NOTE))
         return document
 
     def _keep_calibration(self, document: Document) -> None:
-        self._on_first_shard(partial(put_note, name=calibration.NOTE, value=document, upgrade=True))
+        self._on_first_shard(partial(put_note, name=NOTE, value=document, upgrade=True))
 
 
 def create_library(

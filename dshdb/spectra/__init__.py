@@ -1,16 +1,14 @@
 """Mass spectral libraries: a layer over the sparse engine."""
 
-import sys
-
-from dshdb.spectra.curating import summary as importing
+from dshdb.compat import modules
 from dshdb.spectra.curating.summary import Summary
 from dshdb.spectra.curating.syncing import TooManyRemovals
 from dshdb.spectra.fitting import fit
 from dshdb.spectra.formats.reading import Reading, read
 from dshdb.spectra.formats.writing import write
 from dshdb.spectra.hit import SpectrumHit
-from dshdb.spectra.identifying.calibration import Calibration
-from dshdb.spectra.identifying.identifications import CompoundHit, Identification, Identifications
+from dshdb.spectra.identify.calibrate import Calibration
+from dshdb.spectra.identify.result import CompoundHit, Identification, Identifications
 from dshdb.spectra.joining.clusters import Clusters
 from dshdb.spectra.joining.network import Network
 from dshdb.spectra.library import Library
@@ -36,4 +34,4 @@ __all__ = [
     "write",
 ]
 
-sys.modules[f"{__name__}.importing"] = importing  # where release 1 had Summary, for old programs and pickles
+modules.register(__name__)

@@ -1,23 +1,35 @@
 """What a library and its sharded form both do with their spectra, beyond searching them."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Unpack
 
 from dshdb.base.documents import Document
 from dshdb.base.errors import InputError
 from dshdb.core.codec import Settings
 from dshdb.core.filters import Where
-from dshdb.spectra.identifying import calibration, outcome
-from dshdb.spectra.identifying.calibration import Calibration
-from dshdb.spectra.identifying.evidence import Evidence, Question, with_namesakes_joined
-from dshdb.spectra.identifying.identifications import Identifications
+from dshdb.core.results import Results
+from dshdb.spectra.asking import SpectralOptions
+from dshdb.spectra.engine.candidates import Candidates, IdentifyOptions, merge_by_compound
+from dshdb.spectra.hit import SpectrumHit
+from dshdb.spectra.identify import calibrate, model, run, training_set
+from dshdb.spectra.identify.calibrate import Calibration
+from dshdb.spectra.identify.result import Identifications
 from dshdb.spectra.spectrum import Spectrum, spectra_in
 
 
 class Analysing:
     if TYPE_CHECKING:
 
-        def __len__(self) -> int: ...
+        def count(self, where: Where | None = None) -> int: ...
+
+        def search_many(
+            self,
+            spectra: object,
+            k: int | None = None,
+            *,
+            threads: int | None = None,
+            **options: Unpack[SpectralOptions],
+        ) -> Results[SpectrumHit]: ...
 
     def _settings(self) -> Settings:
         raise NotImplementedError
@@ -25,7 +37,7 @@ class Analysing:
     def _spectra(self, where: Where | None) -> Iterator[Spectrum]:
         raise NotImplementedError
 
-    def _evidence(self, spectra: Sequence[Spectrum], question: Question) -> Evidence:
+    def _candidates(self, spectra: Sequence[Spectrum], options: IdentifyOptions) -> list[Candidates]:
         raise NotImplementedError
 
     def _calibration(self) -> Document | None:
@@ -34,8 +46,8 @@ class Analysing:
     def _keep_calibration(self, document: Document) -> None:
         raise NotImplementedError
 
-    def _by_compound(self, spectra: Sequence[Spectrum], question: Question) -> Evidence:
-        return with_namesakes_joined(self._evidence(spectra, question), question.group_by)
+    def _by_compound(self, spectra: Sequence[Spectrum], options: IdentifyOptions) -> Candidates:
+        return merge_by_compound(self._candidates(spectra, options), options)
 
     def identify(
         self,
@@ -46,18 +58,24 @@ class Analysing:
         where: Where | None = None,
         threads: int | None = None,
     ) -> Identifications:
-        """For each query: its likeliest compound, the probability that this is right, a q-value and the alternatives.
+        """Give each query its likeliest compound and the alternatives, with two probabilities and their q-values.
 
-        Give all queries of a sample at once, since they show how many of its compounds the library has. Where the
+        `match_probability` is that the query is this compound or an isomer, and `probability` that it is this very
+        one. Give all queries of a sample at once, since they show how many of its compounds the library has. Where the
         calibration does not apply, there is a warning. Decoys are never identified.
         """
         queries = list(spectra_in(spectra))
-        calibrator = calibration.in_force(self._calibration())
-        evidence = self._by_compound(
-            queries, Question(precursor_tolerance, calibrator.group_by, rt_tolerance, where, threads)
-        )
+        calibration = model.load_model(self._calibration())
+        options = IdentifyOptions(precursor_tolerance, calibration.group_by, rt_tolerance, where, threads)
+        size = self.count(where)
+
+        def first_hits(scans: Sequence[Spectrum], window: str) -> Results[SpectrumHit]:
+            return self.search_many(
+                scans, 1, threads=threads, rank_by="entropy", precursor_tolerance=window, where=where
+            )
+
         return Identifications(
-            outcome.outcome_of(queries, evidence, calibrator, self._settings(), len(self), precursor_tolerance)
+            run.identify(self._by_compound, first_hits, queries, options, calibration, self._settings(), size)
         )
 
     def calibrate(
@@ -71,9 +89,9 @@ class Analysing:
         if not isinstance(group_by, str) or not isinstance(across, str | None):
             raise InputError("group_by and across must be the names of fields")
         settings = self._settings()
-        question = Question(precursor_tolerance, group_by.lower(), apart_by=(across or "").lower())
+        options = IdentifyOptions(precursor_tolerance, group_by.lower(), holdout_field=(across or "").lower())
         weight = settings["model"]["precursor_weight"]
-        trial = calibration.trial_of(self._by_compound, self._spectra(None), len(self), question, weight)
-        calibrator, result = calibration.learned(trial, question, settings, calibration.shipped().network)
-        self._keep_calibration(calibrator.document())
+        data = training_set.build_training_set(self._by_compound, self._spectra(None), self.count(), options, weight)
+        result = calibrate.cross_validate(data, options, settings, model.load_default())
+        self._keep_calibration(calibrate.train_model(data, options, settings, model.load_default()).to_document())
         return result

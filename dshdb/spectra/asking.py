@@ -9,61 +9,46 @@ from typing import NamedTuple
 import numpy as np
 
 from dshdb.base import limits
+from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError
-from dshdb.core import filters, searching, tags
+from dshdb.core import filters, searching
 from dshdb.core.collection import Queries
 from dshdb.core.filters import Where
+from dshdb.core.handle import SearchOptions
 from dshdb.core.searching import Request
-from dshdb.core.tags import Reading, Tag
+from dshdb.core.tags import NO_TAG
 from dshdb.index.sparse.layout import BY_ENTROPY, BY_PRODUCT, BY_TABLE, Vectors
 from dshdb.spectra import codec as codecs
-from dshdb.spectra import fields
 from dshdb.spectra import tolerance as tolerances
 from dshdb.spectra.codec import SpectralCodec
+from dshdb.spectra.engine import tags
+from dshdb.spectra.metadata import compound
 from dshdb.spectra.spectrum import Spectrum
 from dshdb.spectra.tolerance import Tolerance
-from dshdb.storage import metadata
+from dshdb.storage.metadata import Metadata
 
 _MEASURES = {"likelihood": BY_TABLE, "entropy": BY_ENTROPY, "cosine": BY_PRODUCT}
 # A query picks the filter that leaves out the opposite ion mode.
 VARIANTS = {None: 0, "positive": 1, "negative": 2}
 MODE_FILTERS = ((), filters.unless("ion_mode", "negative"), filters.unless("ion_mode", "positive"))
-_SKELETON = 14  # characters of an InChIKey; stereoisomers share them, and fragment alike
 
 
-def _label(value: object) -> float:
-    return tags.label_of(value) if not isinstance(value, str) or fields.is_known(value) else math.nan
+class SpectralOptions(SearchOptions, total=False):
+    mode: str
+    precursor_tolerance: str
+    rank_by: str
+    any_ion_mode: bool
+    one_per: str | None
+    rt_tolerance: float | None
+    min_matched_peaks: int | None
+    match_charge: bool
 
 
-def _skeleton(value: object) -> float:
-    return _label(value[:_SKELETON].upper() if isinstance(value, str) else value)
-
-
-def label_in(field: str) -> Reading:
-    """Rows with the same number are of one compound, or whatever else the field names."""
-    return Reading(field, _skeleton if field == "inchikey" else _label)
-
-
-def group_of(field: str, packed: bytes) -> float:
-    """Of a row, by its metadata."""
-    value = metadata.decode(packed).get(field)
-    return label_in(field).number_of(
-        tuple(value) if isinstance(value, list) else ... if isinstance(value, dict) else value
-    )
-
-
-def number_of(value: object) -> float:
-    if isinstance(value, str):
-        value = fields.number_in(value)
-    return float(value) if isinstance(value, int | float) else math.nan
-
-
-def _size(value: object) -> float:
-    return abs(number_of(value))
-
-
-TIME: Tag = (Reading("retention_time", number_of),)
-CHARGE: Tag = (Reading("charge", _size),)
+def group_hits(field: str, hits: list[Metadata], queries: Array) -> Array:
+    """Return a label for each hit, as `one_per` groups them."""
+    if field == compound.DEFAULT_FIELD:
+        return compound.group_identities(compound.stack_identities(hits), queries)
+    return np.array([compound.label(hit.get(field)) for hit in hits])
 
 
 def warn_of_missing_precursors(spectra: Sequence[Spectrum], mode: str) -> None:
@@ -81,8 +66,8 @@ class Asked(NamedTuple):
         variants = np.array([VARIANTS[spectrum.ion_mode] if by_mode else 0 for spectrum in spectra], np.int64)
         vectors = codec.queries(spectra, variants, self.mode, self.window)
         if self.request.tags:
-            vectors.heads["point"] = [number_of(spectrum.metadata.get("retention_time")) for spectrum in spectra]
-            vectors.heads["kind"] = [_size(spectrum.charge) for spectrum in spectra]
+            vectors.heads["point"] = [tags.to_number(spectrum.metadata.get("retention_time")) for spectrum in spectra]
+            vectors.heads["kind"] = [abs(tags.to_number(spectrum.charge)) for spectrum in spectra]
         return vectors
 
     def queries(self, spectra: Sequence[Spectrum]) -> Queries[SpectralCodec]:
@@ -114,11 +99,11 @@ def _narrowed(
         same_kind=bool(match_charge),
         least_pairs=limits.whole("min_matched_peaks", min_matched_peaks or 0, 0, limits.PEAKS),
     )
-    group = () if one_per is None else (label_in(one_per.lower()),)
+    group = NO_TAG if one_per is None else tags.tag_values(one_per.lower())
     return request._replace(
         options=options,
-        tags=(group, () if rt_tolerance is None else TIME, CHARGE if match_charge else ()),
-        needed=() if one_per is None else filters.parse({one_per.lower(): None}),
+        tags=(group, NO_TAG if rt_tolerance is None else tags.TIME, tags.CHARGE if match_charge else NO_TAG),
+        needed=() if group.field in ("", compound.DEFAULT_FIELD) else filters.parse({group.field: None}),
     )
 
 

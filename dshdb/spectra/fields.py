@@ -7,7 +7,7 @@ Whatever else can be learned from a record belongs in `refining`.
 import functools
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from dshdb.base.errors import InputError
@@ -213,7 +213,7 @@ def is_known(text: str) -> bool:
     return text.strip().lower() not in _UNKNOWN
 
 
-def first_of(metadata: Metadata, names: Sequence[str]) -> str | None:
+def first_of(metadata: Mapping[str, object], names: Sequence[str]) -> str | None:
     for name in names:
         if name in metadata and is_known(str(metadata[name])):
             return str(metadata[name])

@@ -12,6 +12,7 @@ from dshdb.spectra import codec, comparing, encoding
 from dshdb.spectra import model as models
 from dshdb.spectra import tolerance as tolerances
 from dshdb.spectra.encoding import Encoding
+from dshdb.spectra.metadata import compound
 from dshdb.spectra.model import Parameters, SpectralModel
 from dshdb.spectra.spectrum import Spectrum, as_spectrum, described
 from dshdb.theory.weights import SCALE
@@ -68,15 +69,17 @@ def encoded(scheme: Encoding, spectra: Sequence[Spectrum]) -> Vectors:
 
 def labels_of(spectra: Sequence[Spectrum], field: str, *, with_mode: bool = False) -> Array:
     """A number for each value of a field; -1 where it is missing."""
-    values = [described(spectrum).get(field) for spectrum in spectra]
-    numbers = dict[object, int]()
-    if spectra and all(value is None for value in values):
+    rows = list(map(described, spectra))
+    if field == compound.DEFAULT_FIELD:
+        labels = compound.label_compounds(rows)
+    else:
+        labels = np.array([compound.label(row.get(field)) for row in rows])
+    if rows and np.isnan(labels).all() and not any(field in row for row in rows):
         known = sorted({name for spectrum in spectra for name in spectrum.metadata})
         raise InputError(f"no spectrum has the field {field!r}; they have {', '.join(known) or 'none'}")
-    width = 14 if field == "inchikey" else None  # stereoisomers fragment alike
-    keys = ((str(value)[:width], with_mode and s.ion_mode) for value, s in zip(values, spectra, strict=True))
-    labels = np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.int64)
-    return np.where([value in (None, "") for value in values], -1, labels)
+    numbers = dict[object, int]()
+    keys = ((label, with_mode and one.ion_mode) for label, one in zip(labels.tolist(), spectra, strict=True))
+    return np.where(np.isnan(labels), -1, [numbers.setdefault(key, len(numbers)) for key in keys]).astype(np.int64)
 
 
 def pairs_by_label(vectors: Vectors, groups: Array, sources: Array) -> Array:

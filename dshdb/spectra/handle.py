@@ -4,29 +4,19 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Protocol, Unpack
 
 from dshdb.core.filters import Where
-from dshdb.core.handle import Handle, SearchOptions
+from dshdb.core.handle import Handle
 from dshdb.core.joining import Pairs
 from dshdb.core.results import Results
+from dshdb.spectra.asking import SpectralOptions
 from dshdb.spectra.curating.summary import Summary
 from dshdb.spectra.hit import SpectrumHit
-from dshdb.spectra.identifying.calibration import Calibration
-from dshdb.spectra.identifying.identifications import Identifications
+from dshdb.spectra.identify.calibrate import Calibration
+from dshdb.spectra.identify.result import Identifications
 from dshdb.spectra.joining.clusters import Clusters
 from dshdb.spectra.joining.network import Network
 from dshdb.spectra.model import SpectralModel
 from dshdb.spectra.spectrum import Spectrum
 from dshdb.storage.ids import Id
-
-
-class SpectralOptions(SearchOptions, total=False):
-    mode: str
-    precursor_tolerance: str
-    rank_by: str
-    any_ion_mode: bool
-    one_per: str | None
-    rt_tolerance: float | None
-    min_matched_peaks: int | None
-    match_charge: bool
 
 
 class SpectralHandle(Handle, Protocol):

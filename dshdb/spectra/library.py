@@ -19,19 +19,19 @@ from dshdb.spectra import codec as codecs
 from dshdb.spectra import model as models
 from dshdb.spectra import tolerance as tolerances
 from dshdb.spectra.analysing import Analysing
-from dshdb.spectra.asking import ask
+from dshdb.spectra.asking import SpectralOptions, ask
 from dshdb.spectra.codec import SpectralCodec
 from dshdb.spectra.curating import corrections, syncing
 from dshdb.spectra.curating.adding import Import
 from dshdb.spectra.curating.shelf import Shelf
 from dshdb.spectra.curating.summary import Summary
 from dshdb.spectra.curating.syncing import Sync
+from dshdb.spectra.engine import candidates
+from dshdb.spectra.engine.candidates import Candidates, IdentifyOptions
 from dshdb.spectra.formats import writing
 from dshdb.spectra.formats.reading import account_of
-from dshdb.spectra.handle import SpectralOptions
 from dshdb.spectra.hit import SpectrumHit, about
-from dshdb.spectra.identifying import calibration, evidence
-from dshdb.spectra.identifying.evidence import Evidence, Question
+from dshdb.spectra.identify.model import NOTE
 from dshdb.spectra.joining.methods import JoiningSpectra
 from dshdb.spectra.model import SpectralModel
 from dshdb.spectra.spectrum import OWN_FIELDS, Spectrum, as_spectrum, chunks, query_ids, spectra_in
@@ -217,20 +217,20 @@ class Library(Collection[SpectralCodec, SpectrumHit, Spectrum], Analysing, Joini
     def _spectra(self, where: Where | None) -> Iterator[Spectrum]:
         return self.rows(where=where)
 
-    def _evidence(self, spectra: Sequence[Spectrum], question: Question) -> Evidence:
-        request = evidence.asked_for(question).request
+    def _candidates(self, spectra: Sequence[Spectrum], options: IdentifyOptions) -> list[Candidates]:
+        request = candidates.to_search(options).request
         reader, snapshot = self._read()
         with reader:
             reader.environment.overflow.expect(len(spectra))
             search = self._prepared(reader, snapshot, request)
-            return evidence.merged([evidence.gathered(reader, search, self._codec(reader), spectra, question)])
+            return [candidates.find_candidates(reader, search, self._codec(reader), spectra, options)]
 
     def _calibration(self) -> Document | None:
-        document: Document | None = connection.note_of(self, calibration.NOTE)
+        document: Document | None = connection.note_of(self, NOTE)
         return document
 
     def _keep_calibration(self, document: Document) -> None:
-        connection.put_note(self, calibration.NOTE, document, upgrade=True)
+        connection.put_note(self, NOTE, document, upgrade=True)
 
     def set_model(self, model: SpectralModel) -> None:
         """Replace the model, and with it the tolerance. This compacts, and builds the index from the original peaks."""
@@ -250,5 +250,5 @@ class Library(Collection[SpectralCodec, SpectrumHit, Spectrum], Analysing, Joini
         writing.write(file, self.rows(where=where))
 
 
-def evidence_in(library: Library, spectra: Sequence[Spectrum], question: Question) -> Evidence:
-    return library._evidence(spectra, question)
+def candidates_in(library: Library, spectra: Sequence[Spectrum], options: IdentifyOptions) -> Candidates:
+    return library._candidates(spectra, options)[0]

@@ -8,8 +8,9 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from dshdb.spectra import fields, ions
+from dshdb.spectra import fields
 from dshdb.spectra.fields import Fields, Item
+from dshdb.spectra.metadata import adducts, implied
 from dshdb.storage.metadata import Metadata
 
 _NO_TIME = -1  # as MS-DIAL and others write. Other negative times can be real, on an iRT scale.
@@ -18,30 +19,24 @@ _MODES = ("ion_mode_text", "other_ion_mode", "mode", "ion polarity", "ion_polari
 _INDEXES = ("retentionindex", "retention index", "retention-index", "ri", "kovats", "kovats index", "kovats_index")
 _LEVELS = ("mslevel", "ms_level", "ms level")
 _TYPES = ("spectrum_type", "spectrumtype", "spectrum type", "ms_type", "ms type", "mstype")
-_DECOY_SIGNS = {
-    "name": re.compile(r"\Adecoy[_ -]", re.IGNORECASE),
-    "comment": re.compile(r'\bRemark=DECOY|\bProtein="?(?:\d+/)?(?:DECOY|REV)_|\bDecoy=(?:1|true)\b', re.IGNORECASE),
-    "protein": re.compile(r"\A(?:decoy|rev)_[^;]*+\Z", re.IGNORECASE),
-    "spectrum origin type": re.compile("decoy"),
-}
-_RARE = frozenset({"retention_time", "comment", "protein", "spectrum origin type", *_INDEXES})
+_RARE = frozenset({"retention_time", *_INDEXES})
 _ABOUT_LEVEL = frozenset(_LEVELS + _TYPES)
 
 
 def _implied_charge(metadata: Metadata) -> int | None:
     if "charge_text" in metadata:  # several charges
         return None
-    if (adduct := fields.first_of(metadata, _ADDUCTS)) and (charge := ions.charge_of_adduct(adduct)):
+    if (adduct := fields.first_of(metadata, _ADDUCTS)) and (charge := adducts.charge_of_adduct(adduct)):
         return charge
-    in_name = ions.charge_in_name(metadata.get("name", ""))
+    in_name = adducts.charge_in_name(metadata.get("name", ""))
     return fields.charge_of(in_name) if in_name else None
 
 
 def _implied_mode(metadata: Metadata, items: Sequence[Item], charge: int | None) -> str | None:
     for key in _MODES:
-        if key in metadata and (mode := ions.mode_of(metadata[key])):
+        if key in metadata and (mode := adducts.mode_of(metadata[key])):
             return mode
-    if (adduct := fields.first_of(metadata, _ADDUCTS)) and (sign := ions.charge_of_adduct(adduct)):
+    if (adduct := fields.first_of(metadata, _ADDUCTS)) and (sign := adducts.charge_of_adduct(adduct)):
         return "positive" if sign > 0 else "negative"
     if charge is not None:
         return "negative" if charge < 0 else None
@@ -81,17 +76,19 @@ def _with_rare_fields(metadata: Metadata, items: Sequence[Item], time_unit: floa
             better["retention_time"] = stated.time.seconds(time_unit)
     if index := retention_index(metadata):
         better.setdefault("retention_index", index)
-    if any(key in metadata and sign.search(metadata[key]) for key, sign in _DECOY_SIGNS.items()):
-        better.setdefault("decoy", True)
     return metadata if better == metadata else better
 
 
 def refined(first: Fields, items: Sequence[Item], time_unit: float | None = None) -> Fields:
     """`first` itself, if there is nothing to add. `time_unit` overrides that of a time which names none."""
     metadata = first.metadata
+    if missing := implied.find_missing(metadata):
+        metadata = metadata | missing
     charge = first.pepmass_charge or first.charge or _implied_charge(metadata)
     ion_mode = first.ion_mode or _implied_mode(metadata, items, charge)
-    if not _RARE.isdisjoint(metadata) or metadata.get("name", "")[:5].lower() == "decoy":
+    if charge and ion_mode == "negative":  # many programs write the charge without its sign
+        charge = -abs(charge)
+    if not _RARE.isdisjoint(metadata):
         metadata = _with_rare_fields(metadata, items, time_unit)
     if charge == first.charge and ion_mode == first.ion_mode and metadata is first.metadata:
         return first

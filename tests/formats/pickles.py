@@ -5,11 +5,12 @@ import pickle
 import sys
 import tempfile
 import textwrap
+import warnings
 import zlib
 from pathlib import Path
 
 import dshdb
-from dshdb.spectra import Library, fit
+from dshdb.spectra import Library, fit, read
 from tests.support import SPARSE, make_spectra, replicate
 
 
@@ -53,10 +54,37 @@ def objects():
         }
 
 
+def objects_of_release_2():
+    spectra = make_spectra(80)
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        library = Library.create(f"{folder}/library")
+        library.sync([replicate(one, seed) for one in spectra for seed in range(2)], "public")
+        library.update("s00000.0", set={"name": "corrected"})
+        calibration = library.calibrate()
+        found = Library.create(f"{folder}/plain")
+        found.add(spectra[:12])
+        found = found.identify(map(replicate, spectra[:3]))
+        (path := Path(folder, "one.msp")).write_text("Name: a\nPrecursor_type: [M-2H]2-\nNum Peaks: 1\n100 5\n")
+        codes = dshdb.create(f"{folder}/codes", length=8, packed=True)
+        codes.add([1, 2], [b"a", b"b"])
+        return {
+            "identifications": found,
+            "identification": found[0],
+            "calibration": calibration,
+            "clusters": library.cluster(where={"batch": 1}),
+            "network": library.network(min_matched_peaks=3, where={"batch": 1}),
+            "read spectrum": next(read(path)),
+            "corrected spectrum": library.get("s00000.0"),
+            "fields": library.fields(),
+            "hamming hits": codes.search(b"a", 2),
+            "too many removals": caught(lambda: library.sync(spectra[:1], "public", max_removed=0.1)),
+        }
+
+
 def load(path):
     return pickle.loads(zlib.decompress(base64.b64decode(path.read_text())))
 
 
 if __name__ == "__main__":
-    text = base64.b64encode(zlib.compress(pickle.dumps(objects()), 9)).decode()
+    text = base64.b64encode(zlib.compress(pickle.dumps(objects() | objects_of_release_2()), 9)).decode()
     Path(sys.argv[1]).write_text(textwrap.fill(text, 120) + "\n")

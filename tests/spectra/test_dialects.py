@@ -145,9 +145,9 @@ def test_which_precursor_of_a_scan_counts(file):
 
 
 def test_profile_spectra_get_a_warning_and_newer_terms_none(file):
-    with pytest.warns(UserWarning, match="centroid them"):
+    with pytest.warns(UserWarning, match="centroided for matching"):
         list(read(file(run_with(terms=term(1000128, "profile spectrum")))))
-    with pytest.warns(UserWarning, match="centroid them"):
+    with pytest.warns(UserWarning, match="centroided for matching"):
         list(read(file(MZXML.format(mzxml_scan(1, 2, [5.0]).replace("<scan ", '<scan centroided="0" ')))))
     with warnings.catch_warnings(action="error"):
         assert len(list(read(file(run_with(terms=term(1098765, "tomorrow's term", 3)))))) == 1

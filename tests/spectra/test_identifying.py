@@ -7,8 +7,9 @@ import pytest
 import dshdb
 from dshdb import shards
 from dshdb.spectra import Library, Spectrum, read
-from dshdb.spectra.identifying import evidence, features, odds
-from dshdb.spectra.library import evidence_in
+from dshdb.spectra.engine import candidates as engine
+from dshdb.spectra.identify import fdr, features
+from dshdb.spectra.library import candidates_in
 from dshdb.theory.weights import SCALE
 from tests.support import make_spectra, replicate
 from tools.bench import identify as bench
@@ -44,7 +45,7 @@ def library(folder):
 
 
 def summary(found):
-    return [(one.hit, one.probability, one.q_value, one.alternatives) for one in found]
+    return [(one.hit, one.probability, one.q_value, one.alternatives, one.match_q_value) for one in found]
 
 
 def test_each_query_gets_its_row_and_strangers_are_not_accepted(library):
@@ -53,27 +54,28 @@ def test_each_query_gets_its_row_and_strangers_are_not_accepted(library):
     with pytest.warns(match="1 of 213 queries have no precursor"):
         found = library.identify([*QUERIES, *strangers, *lost])
     assert [one.query for one in found] == [*QUERIES, *strangers, *lost]
-    assert summary(found[-3:]) == [(None, 0, 1, [])] * 3
+    assert summary(found[-3:]) == [(None, 0, 1, [], 1)] * 3
     accepted = found.accepted(0.02)
     assert sum(one.hit.id[:6] == one.query.id[:6] for one in accepted) >= max(135, 0.95 * len(accepted))
     for one in found[:210]:
         probabilities = [hit.probability for hit in (one.hit, *one.alternatives)]
         assert len({hit.metadata["inchikey"] for hit in (one.hit, *one.alternatives)}) == 3
         assert probabilities == sorted(probabilities, reverse=True) and sum(probabilities) < 1
-        assert one.q_value == pytest.approx(
-            np.mean([1 - other.probability for other in found[:210] if other.probability >= one.probability])
-        )
+        errors = [1 - other.probability for other in found[:210] if other.probability >= one.probability]
+        assert one.q_value == (pytest.approx(np.mean(errors)) if one.hit.matched_peaks else 1)
+        assert one.match_probability >= one.probability
     table = found.to_pandas()
     assert table["query_precursor_mz"][0] == 410 and table["probability"].tolist() == [o.probability for o in found]
 
 
 def test_the_evidence_is_what_searches_show(library):
-    found = evidence_in(library, QUERIES, evidence.Question("0.01 Da", "inchikey"))
+    options = engine.IdentifyOptions("0.01 Da", "inchikey")
+    found = engine.merge_by_compound([candidates_in(library, QUERIES, options)], options)
     for number, hits in enumerate(library.search_many(QUERIES, 100, recall=1)):
         by_compound = {}
         for hit in hits:
             by_compound.setdefault(hit.metadata["inchikey"], []).append(hit)
-        candidates = found.candidates[found.candidates["query"] == number]
+        candidates = found.table[found.table["query"] == number]
         for candidate, same in zip(candidates, by_compound.values(), strict=True):
             assert found.rows[candidate["best"]["reference"]].id.decode() == same[0].id
             assert (candidate["best"]["score"] / SCALE, candidate["spectra"]) == (same[0].score, len(same))
@@ -86,13 +88,15 @@ def test_the_share_of_known_compounds_is_estimated_from_the_batch(share):
     random = np.random.default_rng(0)
     known = random.random(20_000) < share
     log_odds = 3 * random.normal(3 * known, 1) - 4.5  # the exact ratio of the two densities
-    probability, estimate = odds.probabilities(log_odds, features.Features(log_odds[:, None], np.arange(20_000)), 0.5)
-    assert estimate == pytest.approx(share, abs=0.01)
-    assert 1 - known[odds.q_values(probability) <= 0.05].mean() == pytest.approx(0.05, abs=0.02)
+    table = features.FeatureTable(log_odds[:, None], np.arange(20_000))
+    estimate = fdr.estimate_prior(log_odds, table, 0.0, np.ones(20_000))
+    probability = fdr.normalize_odds(log_odds + estimate, table)
+    assert 1 / (1 + math.exp(-estimate)) == pytest.approx(share, abs=0.01)
+    assert 1 - known[fdr.compute_q_values(probability) <= 0.05].mean() == pytest.approx(0.05, abs=0.02)
 
 
 def test_labels_order_threads_and_shards_change_nothing(library, tmp_path, monkeypatch):
-    monkeypatch.setattr(evidence, "_CHUNK", 16)
+    monkeypatch.setattr(engine, "_CHUNK", 16)
     expected = summary(library.identify(QUERIES, threads=1))
     lying = [changed(one, id=STORED[0].id, metadata=STORED[0].metadata) for one in QUERIES]
     assert summary(library.identify(lying, threads=3)) == expected

@@ -251,6 +251,7 @@ def test_msp_comments_give_whole_values_a_precursor_and_a_charge(parse):
         "smiles": "C=CC(=O)O",
         "my key": "a=b: c",
         "retention_time": 30,
+        "modified_sequence": "PEPTIDEK",
     }
     assert parse("Name: PC 16:0/18\nNum Peaks: 0\n")[0].charge is None
 

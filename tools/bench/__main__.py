@@ -9,6 +9,7 @@ from tools import data
 from tools.bench.report import Run
 
 NEED_DATA = (
+    "runs",
     "identify",
     "codes",
     "spectra",

@@ -1,23 +1,9 @@
 """What the library formats of proteomics and Thermo have in common."""
 
-import re
 from collections.abc import Callable, Mapping
 
 from dshdb.spectra.formats.records import Peaks, Record
-
-_TOKEN = re.compile(r"\[(?:[^\[\]]|\[[^\[\]]*+\])*+\]|\((?:[^()]|\([^()]*+\))*+\)|\{[^{}]*+\}|.")
-
-
-def split_sequence(modified: str) -> tuple[str, str]:
-    """The bare sequence, and its modifications as "position:text", where 0 is the N-terminus."""
-    residues: list[str] = []
-    modifications = []
-    for token in _TOKEN.findall(modified):
-        if len(token) > 1:
-            modifications.append(f"{len(residues)}:{token[1:-1]}")
-        elif token.isupper():
-            residues.append(token)
-    return "".join(residues), ";".join(modifications)
+from dshdb.spectra.metadata.peptides import split_sequence
 
 
 def record_of(

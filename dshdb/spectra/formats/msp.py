@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from dshdb.spectra import fields, ions
+from dshdb.spectra import fields
 from dshdb.spectra.fields import Item
 from dshdb.spectra.formats import massbank, peaks
 from dshdb.spectra.formats.records import (
@@ -21,6 +21,7 @@ from dshdb.spectra.formats.records import (
     unquoted,
     without_quotes,
 )
+from dshdb.spectra.metadata import adducts
 
 _COUNT = re.compile(r"num(ber)?[ _]*(of[ _]*)?peaks")
 _KEY_WITH_A_DIGIT = re.compile(r"[0-9]++[A-DF-Za-df-z_][^:]*+:")
@@ -50,7 +51,7 @@ def _implied(items: list[Item]) -> Iterator[Item]:
         own, name = fields.names_of(key)
         if own in ("comment", "comments") and "=" in value:
             yield from _from_comment(value)
-        elif name == "name" and (charge := ions.charge_in_name(value) or "").isdigit():
+        elif name == "name" and (charge := adducts.charge_in_name(value) or "").isdigit():
             yield "charge", charge
 
 

@@ -122,9 +122,7 @@ def _record(file: File, node: Node, interpret: Callable[[Node, bool], Scan]) -> 
     if file.choices.level not in (None, scan.first["ms_level"]):
         record.skip = f"scans that are not MS{file.choices.level}"
     if scan.is_profile:
-        record.warning = (
-            "holds profile spectra, which match badly; centroid them first, as msconvert's peakPicking does"
-        )
+        record.warning = "holds profile spectra, which are read as they are and centroided for matching"
     return record
 
 

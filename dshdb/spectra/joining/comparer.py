@@ -4,7 +4,6 @@ import numpy as np
 
 from dshdb.base import forks
 from dshdb.base.arrays import Array, Ragged
-from dshdb.core.tags import Reading, Tag
 from dshdb.index.engine import Options, rows_of
 from dshdb.index.joins.state import Overlap
 from dshdb.index.joins.work import Links
@@ -15,13 +14,6 @@ from dshdb.spectra import encoding
 from dshdb.spectra.codec import SpectralCodec, raw_in
 from dshdb.spectra.kernels.rules import Rules
 from dshdb.spectra.tolerance import UNITS, Tolerance
-
-
-def _sign(value: object) -> float:
-    return 1.0 if value == "positive" else -1.0 if value == "negative" else np.nan
-
-
-ION_MODE: Tag = (Reading("ion_mode", _sign),)
 
 
 def differ(tag: Array, links: Links, by: float = 0.0) -> Array:

@@ -14,7 +14,8 @@ from dshdb.index.sparse import engine, layout
 from dshdb.index.sparse.layout import DIRECT, OFFSET, VALUES, Entry, Head, Vectors
 from dshdb.spectra import encoding
 from dshdb.spectra.codec import raw_in
-from dshdb.spectra.joining.comparer import ION_MODE, anchors_of, differ, differences, overlap_of
+from dshdb.spectra.engine.tags import ION_MODE
+from dshdb.spectra.joining.comparer import anchors_of, differ, differences, overlap_of
 from dshdb.spectra.tolerance import LARGEST_MZ, UNITS, Tolerance
 
 INVITATION = Invitation((ION_MODE,), with_metadata=True)

@@ -13,9 +13,9 @@ from dshdb.core.joining import Invitation, Party
 from dshdb.index.engine import Options
 from dshdb.index.joins.work import PIECE, Links, Work
 from dshdb.spectra import encoding
-from dshdb.spectra.asking import CHARGE
 from dshdb.spectra.codec import SpectralCodec, raw_in
-from dshdb.spectra.joining.comparer import ION_MODE, Comparer, anchors_of, differ, reaches_of
+from dshdb.spectra.engine.tags import CHARGE, ION_MODE
+from dshdb.spectra.joining.comparer import Comparer, anchors_of, differ, reaches_of
 from dshdb.spectra.tolerance import Tolerance
 from dshdb.theory.weights import SCALE
 

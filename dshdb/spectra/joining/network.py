@@ -9,7 +9,7 @@ from dshdb.base.output import PathLike
 from dshdb.core import results
 from dshdb.core.joining import Party
 from dshdb.index.joins.work import Links
-from dshdb.spectra.identifying.identifications import Identifications
+from dshdb.spectra.identify.result import Identifications
 from dshdb.spectra.joining import graphml, topology
 from dshdb.storage import ids, metadata
 from dshdb.storage.metadata import Metadata
@@ -19,15 +19,17 @@ if TYPE_CHECKING:
 
 _OF_AN_EDGE = ("cosine", "matched_peaks", "mass_difference")
 _OF_A_COMPOUND = ("name", "inchikey", "smiles", "formula", "adduct")
-_ANNOTATIONS = ("library_id", *(f"library_{name}" for name in _OF_A_COMPOUND), "probability", "q_value")
+_CERTAINTY = ("probability", "q_value", "match_probability", "match_q_value")
+_ANNOTATIONS = ("library_id", *(f"library_{name}" for name in _OF_A_COMPOUND), *_CERTAINTY)
 _RESERVED = {"component", "suid", "selected", "shared name"}  # Cytoscape has the last three itself
 
 
 def _annotations(found: Identifications) -> Iterator[Metadata]:
     for one in found:
-        cells = (
-            (one.hit.id, *map(one.hit.metadata.get, _OF_A_COMPOUND), one.probability, one.q_value) if one.hit else ()
-        )
+        cells: tuple[object, ...] = ()
+        if one.hit and one.hit.matched_peaks:
+            certainty = one.probability, one.q_value, one.match_probability, one.match_q_value
+            cells = (one.hit.id, *map(one.hit.metadata.get, _OF_A_COMPOUND), *certainty)
         yield {name: value for name, value in zip(_ANNOTATIONS, cells, strict=False) if value is not None}
 
 

@@ -9,14 +9,15 @@ import numpy as np
 from dshdb.base.arrays import Array
 from dshdb.core.codec import Settings
 from dshdb.core.joining import Invitation, Party
+from dshdb.core.tags import NO_TAG
 from dshdb.index.engine import Options
 from dshdb.index.joins import overlap, searching, windows
 from dshdb.index.joins.work import Links, Work
 from dshdb.index.sparse.layout import BY_ENTROPY, BY_TABLE, Vectors
-from dshdb.spectra.asking import CHARGE, TIME, Asked
+from dshdb.spectra.asking import Asked
 from dshdb.spectra.codec import CHANNELS, SpectralCodec
+from dshdb.spectra.engine.tags import CHARGE, ION_MODE, TIME
 from dshdb.spectra.joining.comparer import (
-    ION_MODE,
     Comparer,
     anchors_of,
     differ,
@@ -37,7 +38,11 @@ def invitation_of(asked: Asked) -> Invitation:
     options = asked.request.options
     by_mode = len(asked.request.variants) > 1
     return Invitation(
-        (ION_MODE if by_mode else (), TIME if options.reach < np.inf else (), CHARGE if options.same_kind else ())
+        (
+            ION_MODE if by_mode else NO_TAG,
+            TIME if options.reach < np.inf else NO_TAG,
+            CHARGE if options.same_kind else NO_TAG,
+        )
     )
 
 

@@ -1,7 +1,8 @@
 """The kernel that turns raw peaks into sparse entries.
 
 Cleaning follows the defaults of Flash entropy search (Li and Fiehn, 2023), so that entropy similarities agree:
-drop the precursor's region, merge close peaks, and drop those under 1% of the base peak.
+drop the precursor's region, merge close peaks, and drop those under 1% of the base peak. A profile spectrum is
+centroided before that.
 """
 
 import math
@@ -22,6 +23,9 @@ _CLOSEST = 0.05
 _UNIT_MASS = 0.98  # the least distance of peaks that count as a dalton apart
 _NOISE = 0.01 * (1 - 1e-6)  # a peak that another program kept at 1%, in single precision, stays
 _LEAST_INTENSITY = 1e-300
+_WIDEST_STEP = 0.15  # Da between the points of a profile, which an ion trap samples most coarsely
+_UNEVEN = 0.1  # by how much of itself one step of a profile may differ from the next
+_VALLEY = 0.8  # two maxima are two peaks if the profile between them falls below this share of the lower
 
 
 class _Peaks(NamedTuple):
@@ -135,9 +139,73 @@ def _usable(rules: Rules, raw: F64, work: F64) -> _Peaks:
     return _keep(_Peaks(mz, intensity), _LEAST_INTENSITY)
 
 
+@inlined
+def _is_even(mz: F64, at: int) -> bool:
+    """Whether a point lies midway between two near neighbours."""
+    before, after = mz[at] - mz[at - 1], mz[at + 1] - mz[at]
+    return 0 < before < _WIDEST_STEP and abs(after - before) < _UNEVEN * before
+
+
+@step
+def _is_profile(peaks: _Peaks) -> bool:
+    """The strongest peak of a profile rises and falls over evenly spaced points. So do the isotopes of a highly charged
+    ion, but they are further apart than `_CLOSEST`, and their step differs from one ion to the next."""
+    mz, intensity = peaks
+    top = 0
+    for at in range(len(mz)):
+        top = at if intensity[at] > intensity[top] else top
+    if not (2 <= top < len(mz) - 2 and _is_even(mz, top - 1) and _is_even(mz, top) and _is_even(mz, top + 1)):
+        return False
+    if intensity[top - 2] > intensity[top - 1] or intensity[top + 2] > intensity[top + 1]:
+        return False
+    usual = mz[top + 1] - mz[top]
+    alike = 0
+    for at in range(1, len(mz)):
+        alike += abs(mz[at] - mz[at - 1] - usual) < _UNEVEN * usual
+    return usual < _CLOSEST or (alike > 0.6 * len(mz) and abs(1.003 / usual - round(1.003 / usual)) * usual > 0.001)
+
+
+@inlined
+def _peak_end(peaks: _Peaks, first: int) -> int:
+    """Where the peak that starts at `first` ends: at a gap in the sampling, or in a valley."""
+    mz, intensity = peaks
+    height = intensity[first]
+    end = first + 1
+    while end < len(mz) and mz[end] - mz[end - 1] < _WIDEST_STEP:
+        is_gap = end - first > 1 and mz[end] - mz[end - 1] > 1.5 * (mz[end - 1] - mz[end - 2])
+        is_gap |= end + 1 < len(mz) and mz[end] - mz[end - 1] > 1.5 * (mz[end + 1] - mz[end])
+        if is_gap or intensity[end - 1] < min(intensity[end], _VALLEY * height):
+            break
+        height = max(height, intensity[end])
+        end += 1
+    return end
+
+
+@step
+def _centroid(peaks: _Peaks) -> _Peaks:
+    """Each peak of a profile becomes its height, at the mean m/z of its upper half."""
+    mz, intensity = peaks
+    count = first = 0
+    while first < len(mz):
+        end = _peak_end(peaks, first)
+        height = _largest(intensity[first:end])
+        total = moment = 0.0
+        for at in range(first, end):
+            weight = max(intensity[at] / height - 0.5, 0.0)
+            total += weight
+            moment += weight * mz[at]
+        mz[count] = moment / total
+        intensity[count] = height
+        count += 1
+        first = end
+    return _Peaks(mz[:count], intensity[:count])
+
+
 @step
 def _clean(rules: Rules, raw: F64, work: F64) -> _Peaks:
     peaks = _usable(rules, raw, work)
+    if rules.cleaning != FIRST_CLEANING and not rules.binned and _is_profile(peaks):
+        peaks = _centroid(peaks)
     while _merge_close(rules, peaks, work):
         peaks = _keep(peaks, _LEAST_INTENSITY)
     peaks = _keep(peaks, _NOISE * _largest(peaks.intensity))

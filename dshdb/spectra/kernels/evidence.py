@@ -13,6 +13,8 @@ from dshdb.index.sparse.state import Pair, Segment, Setup
 from dshdb.spectra.kernels.candidates import Best, Candidate, Shape
 from dshdb.theory.weights import SCALE
 
+_LOOK_BACK = 64  # candidates; a group that is met again after more comes twice, which keeps the time linear
+
 
 @inlined
 def _add_peak(shape: Shape, share: float, position: int, anchor: int) -> None:
@@ -74,7 +76,7 @@ def _meet(
     ):
         return count
     group = leaders.tag_of(rows, GROUP, row)
-    at = 0
+    at = max(count - _LOOK_BACK, 0)
     while at < count and found[at].group != group:
         at += 1
     if at == len(found):
@@ -118,8 +120,10 @@ def gather(
     entries: Span[Entry],
     apart: bool,
     found: Span[Candidate],
-) -> int:
-    """Fill zeros with the candidates of each query in turn. Returns how many there are, or -1 if they need more room.
+    counts: I64,
+) -> None:
+    """Fill zeros with the candidates of each query in turn, while there is room for all of a query's. `counts` gets
+    how many queries are done, and how many candidates they have.
 
     With `apart`, rows of the query's kind and copies of it are left out.
     """
@@ -144,14 +148,15 @@ def gather(
                     reference = segment.rows.number << 32 | row
                     count = _meet(setup, rows, reference, segment.rows, head, own, found[done:], count)
                     if done + count > len(found):
-                        return -1
+                        return
         for candidate in found[done : done + count]:
             candidate.query = query
             reference = candidate.best.reference
             stored = stored_at(rows[reference >> 32], setup.tables.values, reference & 0xFFFFFFFF)
             _describe_best(setup, head, own, stored, candidate.best)
         done += count
-    return done
+        counts[0] = query + 1
+        counts[1] = done
 
 
 @kernel

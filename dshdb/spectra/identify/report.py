@@ -17,7 +17,8 @@ from dshdb.index.sparse import layout
 from dshdb.spectra import comparing, encoding
 from dshdb.spectra.codec import SpectralCodec
 from dshdb.spectra.hit import query_cells
-from dshdb.spectra.identifying.outcome import Outcome
+from dshdb.spectra.identify.run import IdentifyResult
+from dshdb.spectra.metadata import compound
 from dshdb.spectra.spectrum import as_text
 from dshdb.spectra.tolerance import UNITS
 from dshdb.storage import metadata
@@ -45,7 +46,7 @@ def _number(value: object) -> float | None:
 
 
 def _matches(
-    outcome: Outcome, places: Array, queries: Array, raws: Sequence[bytes], rows: Array
+    outcome: IdentifyResult, places: Array, queries: Array, raws: Sequence[bytes], rows: Array
 ) -> list[list[list[float]]]:
     """For each pair of one of the `places` and one of the `raws`: the m/z of the cleaned peaks that match."""
     rules = SpectralCodec(outcome.settings).rules
@@ -64,7 +65,7 @@ def _short_names(files: list[str]) -> list[str]:
     return names if len(set(names)) == len(names) else files
 
 
-def _data(outcome: Outcome, places: Array, fdr: float) -> dict[str, object]:
+def _data(outcome: IdentifyResult, places: Array, fdr: float, level: str) -> dict[str, object]:
     counts = np.minimum(np.diff(outcome.bounds)[places], _CANDIDATES)
     firsts = offsets_of(counts)
     shown = np.repeat(outcome.bounds[places] - firsts[:-1], counts) + np.arange(firsts[-1])
@@ -86,23 +87,28 @@ def _data(outcome: Outcome, places: Array, fdr: float) -> dict[str, object]:
         query = outcome.queries[place]
         file, name, precursor, time = query_cells(query)
         cells = [files.setdefault(_text(file), len(files)), _text(query.id or place), _text(name)]
-        numbers = [_number(precursor), _number(time), float(outcome.q_value[place])]
+        certainty = (outcome.q_value[place], outcome.match_q_value[place], outcome.match_probability[place].round(4))
+        numbers = [_number(precursor), _number(time), *map(float, certainty)]
         queries.append(
             [*cells, *numbers, *_drawn(query.mz, query.intensity), candidates[firsts[number] : firsts[number + 1]]]
         )
+    described = [metadata.decode(row.metadata) for row in stored]
+    _, compounds = np.unique(compound.label_compounds(described, outcome.group_by), False, True, equal_nan=False)
     records = [
         [
             row.id.decode(),
-            [[_text(name), _text(value)] for name, value in metadata.decode(row.metadata).items()],
+            number,
+            [[_text(name), _text(value)] for name, value in fields.items()],
             *_drawn(*encoding.peaks_of(raw)),
         ]
-        for row, raw in zip(stored, raws, strict=True)
+        for row, number, fields, raw in zip(stored, compounds.tolist(), described, raws, strict=True)
     ]
     return {
         "fdr": fdr,
-        "caveats": outcome.caveats,
+        "level": level,
+        "caveats": [*outcome.caveats, *outcome.advice],
         "tolerance": outcome.settings["model"]["tolerance"],
-        "knownShare": outcome.known_share,
+        "knownShare": outcome.prior,
         "files": _short_names(list(files)),
         "queries": queries,
         "records": records,
@@ -113,7 +119,7 @@ def _hash(text: str) -> str:
     return base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()
 
 
-def write(path: PathLike, outcome: Outcome, places: Array, fdr: float) -> None:
+def write(path: PathLike, outcome: IdentifyResult, places: Array, fdr: float, level: str) -> None:
     page, style, script = (
         (resources.files(__package__) / f"report.{ending}").read_text("utf-8") for ending in ("html", "css", "js")
     )
@@ -121,6 +127,6 @@ def write(path: PathLike, outcome: Outcome, places: Array, fdr: float) -> None:
     before, after = (
         page.replace("@policy@", policy).replace("@style@", style).replace("@script@", script).split("@data@")
     )
-    data = json.dumps(_data(outcome, places, fdr), separators=(",", ":"), allow_nan=False).translate(_ESCAPES)
+    data = json.dumps(_data(outcome, places, fdr, level), separators=(",", ":"), allow_nan=False).translate(_ESCAPES)
     with output.replacing(path) as file:
         file.write((before + data + after).encode())

@@ -5,31 +5,32 @@ const LABELS = 7;
 const $ = (id) => document.getElementById(id);
 const data = JSON.parse($("data").textContent);
 
-const records = data.records.map(([id, fields, mz, height]) => {
+const records = data.records.map(([id, compound, fields, mz, height]) => {
   const byName = new Map(fields);
   const name = byName.get("name") || id;
-  const compound = (byName.get("inchikey") || "").slice(0, 14) || name;
   return { id, fields, mz, height, name, compound, formula: byName.get("formula") || "", key: byName.get("inchikey") };
 });
-const queries = data.queries.map(([file, id, name, precursor, time, q, mz, height, listed]) => {
+const queries = data.queries.map(([file, id, name, precursor, time, q, matchQ, match, mz, height, listed]) => {
   const candidates = listed.map(([record, probability, score, entropy, cosine, difference, ours, theirs]) => (
     { record: records[record], probability, score, entropy, cosine, difference, ours, theirs }
   ));
-  const hit = candidates[0];
+  const hit = candidates[0]?.ours.length ? candidates[0] : undefined; // one that shares no peak is not named
   const words = [data.files[file], id, name, precursor, hit?.record.name, hit?.record.id, hit?.record.formula, hit?.record.key];
-  return { file: data.files[file], id, name, precursor, time, q, mz, height, candidates, hit, text: words.join("\n").toLowerCase() };
+  return { file: data.files[file], id, name, precursor, time, q, matchQ, match, mz, height, candidates, hit, text: words.join("\n").toLowerCase() };
 });
 
 const count = (number) => number.toLocaleString("en");
 const fixed = (digits) => (value) => value.toFixed(digits);
 const chance = (value) => (value > 0.999 ? ">0.999" : value < 0.001 ? "<0.001" : value.toFixed(3));
+const qOf = (query) => (state.level === "match" ? query.matchQ : query.q);
+const probabilityOf = (query) => query.hit && (state.level === "match" ? query.match : query.hit.probability);
 const COLUMNS = [
   { header: "Query", of: (query) => query.id },
   { header: "m/z", of: (query) => query.precursor, shown: fixed(4) },
   { header: "RT (min)", of: (query) => (query.time === null ? null : query.time / 60), shown: fixed(2) },
   { header: "Compound", of: (query) => query.hit?.record.name },
-  { header: "Probability", of: (query) => query.hit?.probability, shown: chance },
-  { header: "q-value", of: (query) => (query.hit ? query.q : null), shown: chance },
+  { header: "Probability", of: probabilityOf, shown: chance },
+  { header: "q-value", of: (query) => (query.hit ? qOf(query) : null), shown: chance },
   { header: "Peaks", of: (query) => query.hit?.ours.length, shown: count },
 ].filter((column) => column.header !== "RT (min)" || queries.some((query) => query.time !== null));
 const CANDIDATE_COLUMNS = [
@@ -40,8 +41,8 @@ const CANDIDATE_COLUMNS = [
   { header: "Cosine", of: (candidate) => candidate.cosine, shown: fixed(2) },
   { header: "Δ mDa", of: (candidate) => candidate.difference * 1000, shown: fixed(1) },
 ];
-const state = { fdr: data.fdr, column: COLUMNS.at(-2), falling: false, rows: [], at: 0, candidate: 0, zoom: null };
-const isAccepted = (query) => Boolean(query.hit) && query.q <= state.fdr;
+const state = { fdr: data.fdr, level: data.level, column: COLUMNS.at(-2), falling: false, rows: [], at: 0, candidate: 0, zoom: null };
+const isAccepted = (query) => Boolean(query.hit) && qOf(query) <= state.fdr;
 
 function add(parent, tag, text = "", attributes = {}) {
   const element = document.createElementNS(parent.namespaceURI, tag);
@@ -55,7 +56,7 @@ function addRow(body, columns, item, onClick) {
   for (const { of, shown } of columns) {
     const value = of(item) ?? null;
     if (shown) add(row, "td", value === null ? "" : shown(value), { class: "number" });
-    else add(row, "td", value ?? "no candidate", { class: "text", title: value ?? "" });
+    else add(row, "td", value ?? (item.candidates?.length ? "no shared peak" : "no candidate"), { class: "text", title: value ?? "" });
   }
   row.addEventListener("click", onClick);
   return row;
@@ -76,11 +77,11 @@ function refresh() {
   const best = new Map();
   for (const query of accepted) {
     const compound = query.hit.record.compound;
-    if (!best.has(compound) || query.q < best.get(compound).q) best.set(compound, query);
+    if (!best.has(compound) || qOf(query) < qOf(best.get(compound))) best.set(compound, query);
   }
   $("accepted").textContent = count(accepted.length);
   $("compounds").textContent = count(best.size);
-  $("wrong").textContent = count(Math.round(accepted.reduce((sum, query) => sum + 1 - query.hit.probability, 0)));
+  $("wrong").textContent = count(Math.round(accepted.reduce((sum, query) => sum + 1 - probabilityOf(query), 0)));
   const shown = { accepted, compounds: [...best.values()], rejected: queries.filter((query) => !isAccepted(query)), all: queries };
   const words = $("filter").value.toLowerCase().split(/\s+/);
   const before = state.rows[state.at];
@@ -120,11 +121,12 @@ function showDetail() {
   $("detail").hidden = !query;
   if (!query) return;
   const candidate = query.candidates[state.candidate];
-  $("title").textContent = candidate ? candidate.record.name : "No candidate";
+  $("title").textContent = candidate?.ours.length ? candidate.record.name : candidate ? "No shared peak" : "No candidate";
   let verdict = query.precursor === null ? "It has no precursor m/z." : "No library spectrum can be compared with it.";
   if (candidate) {
     const status = state.candidate ? "An alternative" : isAccepted(query) ? "Accepted" : "Not accepted";
-    verdict = `${status}: probability ${chance(candidate.probability)}, ${candidate.ours.length} matched peaks.`;
+    const match = state.candidate ? "" : ` (${chance(query.match)} with its isomers)`;
+    verdict = `${status}: probability ${chance(candidate.probability)}${match}, ${candidate.ours.length} matched peaks.`;
   }
   const about = [query.id, query.name, data.files.length > 1 && query.file].filter(Boolean).join(", ");
   $("verdict").textContent = `${verdict} Query: ${about}`;
@@ -238,6 +240,11 @@ for (const column of COLUMNS) {
 for (const { header, shown } of CANDIDATE_COLUMNS) add($("candidates").tHead.rows[0], "th", header, { class: shown ? "number" : "" });
 for (const input of [$("fdr"), $("slider")]) input.addEventListener("input", () => setRate(input.valueAsNumber, input));
 for (const input of [$("filter"), $("show")]) input.addEventListener("input", restart);
+$("level").value = state.level;
+$("level").addEventListener("input", () => {
+  state.level = $("level").value;
+  setRate($("fdr").valueAsNumber, $("fdr"));
+});
 $("previous").addEventListener("click", () => choose(state.at - (state.at % PAGE_ROWS) - PAGE_ROWS));
 $("next").addEventListener("click", () => choose(state.at - (state.at % PAGE_ROWS) + PAGE_ROWS));
 $("scroller").addEventListener("keydown", (event) => {

@@ -53,3 +53,11 @@ def mode_of(text: str) -> str | None:
     signs = {"".join(groups) for groups in _MODE.findall(re.sub(r"\A([-+])1\Z", r"\1", text))}
     modes = {"positive" if sign in ("pos", "+") else "negative" for sign in signs}
     return modes.pop() if len(modes) == 1 else None
+
+
+def split_name(name: str) -> tuple[str, str | None]:
+    """Return a name without the adduct that GNPS and MZmine append to it, and that adduct."""
+    before, _, last = name.strip().rpartition(" ")
+    if before and "M" in last[:3] and _SUM.match(last) and len(last) > 1 and charge_of_adduct(last):
+        return before.rstrip(), last
+    return name, None

@@ -1,0 +1,1 @@
+"""The only part of `spectra` that knows kernels, posting lists and records."""

@@ -1,0 +1,224 @@
+"""The compounds that each query may be, with what speaks for them, out of one library or several shards."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dshdb.base import forks, progress
+from dshdb.base.arrays import Array, joined
+from dshdb.core import searching
+from dshdb.core.filters import Where
+from dshdb.core.searching import Search
+from dshdb.core.tags import NO_TAG
+from dshdb.index.sparse.layout import Vectors
+from dshdb.spectra import asking
+from dshdb.spectra.asking import Asked
+from dshdb.spectra.codec import SpectralCodec
+from dshdb.spectra.engine import tags
+from dshdb.spectra.hit import SpectrumHit
+from dshdb.spectra.kernels.candidates import Candidate, Shape
+from dshdb.spectra.metadata import compound
+from dshdb.spectra.spectrum import Spectrum, described
+from dshdb.spectra.tolerance import UNITS
+from dshdb.storage import metadata
+from dshdb.storage.metadata import Metadata
+from dshdb.storage.reader import Reader
+from dshdb.storage.rows import Stored
+from dshdb.theory.weights import SCALE
+
+_CHUNK = 1024  # queries to a thread
+_USUAL_CANDIDATES = 8  # a query; a call with more stops early, and the next one has more room
+_MOST_ROOM = 1 << 16  # candidates of one call, unless a single query has more
+_MOST_CANDIDATES = 256  # the best of a query that are kept; MassBank has at most 40 at one precursor
+
+
+class IdentifyOptions(NamedTuple):
+    precursor_tolerance: str
+    group_by: str
+    rt_tolerance: float | None = None
+    where: Where | None = None
+    threads: int | None = None
+    # For queries out of the library itself: a row with the query's peaks is no evidence, nor one that has its value of
+    # this field, unless that is "".
+    holdout_field: str | None = None
+
+
+class Candidates(NamedTuple):
+    """`table` has a `Candidate` for each, in the order of the queries. Its `best.reference` is a place in `rows`."""
+
+    queries: Vectors
+    table: Array
+    rows: list[Stored]
+
+    def decode_rows(self) -> list[Metadata]:
+        return [metadata.decode(row.metadata) for row in self.rows]
+
+
+CandidateSource = Callable[[Sequence[Spectrum], IdentifyOptions], Candidates]
+
+
+def to_search(options: IdentifyOptions) -> Asked:
+    asked = asking.ask(
+        1, precursor_tolerance=options.precursor_tolerance, rt_tolerance=options.rt_tolerance, where=options.where
+    )
+    time = NO_TAG if options.rt_tolerance is None else tags.TIME
+    source = tags.tag_sources(options.holdout_field) if options.holdout_field else NO_TAG
+    return asked._replace(request=asked.request._replace(tags=(tags.tag_spellings(options.group_by), time, source)))
+
+
+def _keep_best(table: Array) -> Array:
+    """Drop all but the best candidates of a query that has very many, such as rows without names."""
+    counts = np.bincount(table["query"])
+    if counts.max(initial=0) <= _MOST_CANDIDATES:
+        return table.copy()
+    table = _combine(table.take(np.lexsort((-table["best"]["score"], table["query"]))))
+    return np.asarray(table[np.arange(len(table)) - np.searchsorted(table["query"], table["query"]) < _MOST_CANDIDATES])
+
+
+def _gather(search: Search[SpectrumHit], queries: Vectors, holding_out: bool) -> Array:
+    with forks.held_off():
+        from dshdb.spectra.kernels import evidence
+
+    parts = [np.zeros(0, Candidate.dtype)]
+    room = _USUAL_CANDIDATES * len(queries.heads)
+    first = 0
+    while first < len(queries.heads):
+        table = np.zeros(room, Candidate.dtype)
+        counts = np.zeros(2, np.int64)
+        search.searcher.call(evidence.gather, queries.heads[first:], queries.entries, holding_out, table, counts)
+        done, found = counts.tolist()
+        table["query"][:found] += first
+        parts.append(_keep_best(table[:found]))
+        first += done
+        room *= 4 if not done or room < _MOST_ROOM else 1
+    return joined(parts)
+
+
+def find_candidates(
+    reader: Reader,
+    search: Search[SpectrumHit],
+    codec: SpectralCodec,
+    spectra: Sequence[Spectrum],
+    options: IdentifyOptions,
+) -> Candidates:
+    """`search` is prepared for what `to_search` gives. A compound is a candidate once for each of its spellings."""
+    asked = to_search(options)
+
+    def run(first: int) -> tuple[Vectors, Array]:
+        some = spectra[first : first + _CHUNK]
+        queries = asked.encoded(codec, some)
+        if options.holdout_field:
+            queries.heads["kind"] = [compound.label(described(one).get(options.holdout_field)) for one in some]
+        table = _gather(search, queries, options.holdout_field is not None)
+        table["query"] += first
+        return queries, table
+
+    parts = []
+    firsts = range(0, max(len(spectra), 1), _CHUNK)
+    threads = min(searching.thread_count(options.threads), len(firsts))
+    with contextlib.closing(searching.in_order(reader, run, firsts, threads)) as done:
+        for part in done:
+            parts.append(part)
+            progress.report("identifying", min(len(parts) * _CHUNK, len(spectra)), len(spectra))
+    table = joined([table for _, table in parts])
+    references, table["best"]["reference"] = np.unique(table["best"]["reference"], return_inverse=True)
+    return Candidates(Vectors.join([queries for queries, _ in parts]), table, search.stored(reader, references))
+
+
+def _combine(table: Array) -> Array:
+    """Return one candidate for each query and group, in the place of the first."""
+    if not len(table):
+        return table
+    order = np.lexsort((table["group"], table["query"]))  # stable, so that the best of each compound comes first
+    queries, groups = table["query"][order], table["group"][order]
+    starts = np.flatnonzero(np.append(True, (np.diff(queries) != 0) | (np.diff(groups) != 0)))
+    rank = np.argsort(order[starts])
+    whole = table.take(order[starts][rank])
+    for names, combine in (
+        (("spectra", "entropy_sum"), np.add),
+        (("top_entropy", "top_product", "top_matched"), np.maximum),
+        (("met",), np.bitwise_or),
+    ):
+        for name in names:
+            whole[name] = combine.reduceat(table[name][order], starts)[rank]
+    return whole
+
+
+def merge_by_compound(parts: Sequence[Candidates], options: IdentifyOptions) -> Candidates:
+    """Return one candidate for each query and compound, without decoys, out of those of all shards.
+
+    They are ordered by query, then by score, then by id, which is the same however the library is divided.
+    """
+    rows = [row for part in parts for row in part.rows]
+    table = joined([part.table for part in parts])
+    firsts = np.cumsum([0, *(len(part.rows) for part in parts[:-1])])
+    table["best"]["reference"] += np.repeat(firsts, [len(part.table) for part in parts])
+    described = [metadata.decode(row.metadata) for row in rows]
+    decoys = np.array(list(map(compound.is_decoy, described)), bool)
+    ranks = np.argsort(sorted(range(len(rows)), key=[row.id for row in rows].__getitem__))
+    order = np.lexsort((ranks[table["best"]["reference"]], -table["best"]["score"], table["query"]))
+    table = table.take(order[~decoys[table["best"]["reference"][order]]])
+    identities = compound.stack_identities(described, options.group_by)[table["best"]["reference"]]
+    table["group"] = compound.group_identities(identities, table["query"])
+    return Candidates(parts[0].queries, _keep_best(_combine(table)), rows)
+
+
+class Measurements(NamedTuple):
+    """What the kernels found, in plain units, with a value for each candidate. "Best" is its spectrum with the highest
+    score, and a share is a part of a spectrum's intensity, as entropy similarity weighs it."""
+
+    query: Array
+    precursor_mz: Array  # of the query
+    precursor_difference: Array  # the query's less the best's
+    fragment_score: Array  # the best's likelihood score, without what the precursor adds
+    entropy: Array  # the best's entropy similarity
+    cosine: Array
+    matched: Array  # the best's matched peaks
+    explained: Array  # the share of the query that the best matches
+    covered: Array  # the share of the best that the query matches
+    mz_error: Array  # the mean over the best's matches, in tolerances
+    matched_centre: Array  # their mean m/z over the precursor's
+    query_shape: Array  # a `Shape`
+    best_shape: Array
+    spectra: Array  # how many the compound has at this precursor
+    top_entropy: Array  # among them
+    top_cosine: Array
+    top_matched: Array
+    mean_entropy: Array
+    explained_by_all: Array  # the share of the query that any of them matches
+
+
+def measure(table: Array, queries: Vectors, precursor_weight: float) -> Measurements:
+    """`precursor_weight` is what the library's model adds to a score for a common precursor."""
+    with forks.held_off():
+        from dshdb.spectra.kernels import evidence
+
+    query = np.ascontiguousarray(table["query"])
+    shapes = np.zeros(len(queries.heads), Shape.dtype)
+    explained_by_all = np.zeros(len(table))
+    evidence.describe_queries(*queries, shapes, query, np.ascontiguousarray(table["met"]), explained_by_all)
+    best = table["best"]
+    same_precursor = np.abs(best["anchor"]) <= queries.heads["near"][query]
+    return Measurements(
+        query=query,
+        precursor_mz=queries.heads["anchor"][query] / UNITS,
+        precursor_difference=best["anchor"] / UNITS,
+        fragment_score=best["score"] / SCALE - precursor_weight * same_precursor,
+        entropy=best["entropy"] / SCALE,
+        cosine=best["product"] / SCALE,
+        matched=best["matched"],
+        explained=best["explained"],
+        covered=best["covered"],
+        mz_error=best["error"] / np.maximum(best["explained"], 1e-9),
+        matched_centre=best["shared_centre"] / np.maximum(best["explained"], 1e-9),
+        query_shape=shapes.take(query),
+        best_shape=best["shape"],
+        spectra=table["spectra"],
+        top_entropy=table["top_entropy"] / SCALE,
+        top_cosine=table["top_product"] / SCALE,
+        top_matched=table["top_matched"],
+        mean_entropy=table["entropy_sum"] / SCALE / table["spectra"],
+        explained_by_all=explained_by_all,
+    )

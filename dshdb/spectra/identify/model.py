@@ -1,0 +1,147 @@
+"""What turns features into probabilities: the shipped calibration, or one that is stored with a library.
+
+There are two doubts. Whether a match is real, which is that the query is the hit or an isomer of it, follows from the
+query's own evidence. Whether it is this very compound depends also on how many of a sample's compounds the library has.
+That prior is estimated among the real matches of the batch, since a run's many scans that match nothing would drive it
+to zero.
+"""
+
+import functools
+import json
+import math
+import zlib
+from importlib import resources
+from typing import NamedTuple
+
+import numpy as np
+
+from dshdb.base import documents
+from dshdb.base.arrays import Array, ignoring_underflow
+from dshdb.base.documents import Document
+from dshdb.base.errors import InputError
+from dshdb.core.codec import Settings
+from dshdb.spectra.identify import fdr
+from dshdb.spectra.identify.features import FeatureTable
+from dshdb.spectra.identify.mlp import MLP
+
+NOTE = "calibration"
+_KIND = "dshdb calibration"
+# The spectra of an unfamiliar instrument match less well, as isomers do, so the prior among real matches comes out too
+# low for it. It therefore moves against some inertia, and gets an allowance in log odds. Both trade the yield on such
+# instruments against the error rate in a library that lacks most compounds; docs/benchmarks.md has both.
+_INERTIA = 0.3
+_ALLOWANCE = 0.5
+
+
+class Probabilities(NamedTuple):
+    order: Array  # the candidates of each query in turn, likeliest first
+    compound: Array  # [candidate], in that order
+    match: Array  # [query that has candidates], of its likeliest
+    prior: float
+
+
+class CalibrationModel(NamedTuple):
+    compound: MLP  # each candidate's odds against "the library lacks the compound", at a prior of one half
+    prior: float  # the share of the training queries whose compound is a candidate
+    match: MLP  # the odds that a query's likeliest candidate has its formula
+    # By how much the log odds that its compound is a candidate rose, in training, if a query was a real match.
+    match_gain: float
+    group_by: str
+    tolerance: str
+    precursor_tolerance: str
+    scoring: int | None  # a checksum of the settings of the library that it was learned on; None for the shipped one
+    has_own_match: bool = True  # release 2 learned no match model, and the shipped one stands in
+
+    def to_document(self) -> Document:
+        """Release 2 reads this too, while `compound` has its features."""
+        plain = ("match_gain", "group_by", "tolerance", "precursor_tolerance", "scoring")
+        networks = {"network": self.compound.to_document(), "match": self.match.to_document()}
+        return {
+            "kind": _KIND,
+            "version": 1,
+            "known_share": self.prior,
+            **{n: getattr(self, n) for n in plain},
+            **networks,
+        }
+
+    @staticmethod
+    def from_document(document: Document) -> "CalibrationModel":
+        document = documents.expect(document, _KIND, "the library")
+        has_own_match = "match" in document
+        try:
+            return CalibrationModel(
+                compound=MLP.from_document(document["network"]),
+                prior=float(document["known_share"]),
+                match=MLP.from_document(document["match"]) if has_own_match else load_default().match,
+                match_gain=float(document["match_gain"]) if has_own_match else load_default().match_gain,
+                group_by=document["group_by"],
+                tolerance=document["tolerance"],
+                precursor_tolerance=document["precursor_tolerance"],
+                scoring=document["scoring"],
+                has_own_match=has_own_match,
+            )
+        except (KeyError, TypeError, ValueError) as error:
+            cause = error if isinstance(error, InputError) else f"the calibration is damaged at {error}"
+            raise InputError(f"{cause}; run calibrate to replace it") from None
+
+    @ignoring_underflow
+    def predict(self, features: FeatureTable, compounds: Array) -> Probabilities:
+        """`compounds` has a label for each candidate."""
+        if not len(features.table):
+            return Probabilities(np.empty(0, np.int64), np.empty(0), np.empty(0), self.prior)
+        log_odds = self.compound.predict(features)
+        order, shares_a_peak = rank_by_odds(log_odds, features)
+        firsts = order[features.starts]
+        match = predict_matches(self.match, features, firsts)
+
+        # Scans that match nothing can only lower the estimate among all queries, so that is a floor.
+        usual = fdr.logit(self.prior)
+        floor = fdr.estimate_prior(log_odds, features, usual, np.ones(len(match)))
+        weights = _limit_repeats(weigh_matches(match), compounds[firsts])
+        gain = self.match_gain
+        among_matches = fdr.estimate_prior(log_odds - gain, features, usual + gain, weights, _INERTIA) - gain
+        prior = max(floor, among_matches + _ALLOWANCE)
+
+        compound = fdr.normalize_odds(log_odds + prior, features)
+        compound *= features.spread(np.minimum(match / np.maximum(compound[firsts], 1e-300), 1))
+        if not self.has_own_match:  # the shipped match model may not suit this library, so it can only add
+            compound = np.maximum(compound, fdr.normalize_odds(log_odds + floor, features))
+        compound *= shares_a_peak
+        return Probabilities(order, compound[order], np.maximum(match, compound[firsts]), 1 / (1 + math.exp(-prior)))
+
+
+def predict_matches(network: MLP, features: FeatureTable, candidates: Array) -> Array:
+    """Return the match probability of some candidates. It is 0 for one that shares no peak with its query."""
+    hits = features.pick(candidates)
+    return np.where(hits.select(["no_matched_peak"])[:, 0], 0.0, fdr.normalize_odds(network.predict(hits), hits))
+
+
+def weigh_matches(match: Array) -> Array:
+    """Return how much each query counts as a real match. Thousands of unlikely ones must not add up."""
+    return np.asarray(np.maximum(2 * match - 1, 0))
+
+
+def _limit_repeats(weights: Array, compounds: Array) -> Array:
+    """A run measures one compound many times, and those scans together count as one at most."""
+    _, numbers = np.unique(compounds, return_inverse=True, equal_nan=False)
+    return np.asarray(weights / np.maximum(np.bincount(numbers, weights), 1)[numbers])
+
+
+def rank_by_odds(log_odds: Array, features: FeatureTable) -> tuple[Array, Array]:
+    """Return the candidates of each query in turn, and which share a peak with it. Those that do not come last."""
+    shares_a_peak = features.select(["no_matched_peak"])[:, 0] == 0
+    return fdr.rank_candidates(np.where(shares_a_peak, log_odds, log_odds - 1e6), features), shares_a_peak
+
+
+@functools.cache
+def load_default() -> CalibrationModel:
+    return CalibrationModel.from_document(json.loads((resources.files(__package__) / "default.json").read_bytes()))
+
+
+def load_model(note: Document | None) -> CalibrationModel:
+    return load_default() if note is None else CalibrationModel.from_document(note)
+
+
+def checksum(settings: Settings) -> int:
+    model = settings["model"]
+    return zlib.crc32(repr((model["tolerance"], model["counts"], settings.get("cleaning"))).encode())

@@ -1,0 +1,197 @@
+"""What `identify` returns."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, overload
+
+import numpy as np
+
+from dshdb.base import limits
+from dshdb.base.arrays import Array
+from dshdb.base.errors import InputError
+from dshdb.base.output import PathLike
+from dshdb.base.sheets import Line
+from dshdb.core import results
+from dshdb.spectra.hit import QUERY_COLUMNS, SpectrumHit, query_cells
+from dshdb.spectra.identify.run import USUAL_FDR, IdentifyResult
+from dshdb.spectra.metadata import compound, implied
+from dshdb.spectra.spectrum import Spectrum
+from dshdb.storage import metadata
+from dshdb.theory.weights import SCALE
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_SCORES = ("score", "entropy", "cosine", "matched_peaks", "precursor_difference")
+_OF_THE_HIT = ("inchikey", "smiles", "formula", "adduct", "precursor_mz")
+_QUERY_FILE, *_OF_THE_QUERY = QUERY_COLUMNS
+COLUMNS = (
+    *(_QUERY_FILE, "query_id", *_OF_THE_QUERY),
+    *("id", "name", "probability", "q_value", *_SCORES, *_OF_THE_HIT),
+    *("alternative_id", "alternative_name", "alternative_probability", "caveats"),
+    *("match_probability", "match_q_value", "note"),
+)
+LEVELS = ("compound", "match")
+_NO_PRECURSOR, _NO_CANDIDATE, _NO_SHARED_PEAK = "no precursor", "no candidate", "no shared peak"
+
+
+class CompoundHit(SpectrumHit):
+    """A compound's best spectrum, with the `probability` that the query is that compound."""
+
+    __slots__ = ("probability",)
+    _COLUMNS: ClassVar[tuple[str, ...]] = ("id", "probability", *_SCORES)
+
+    probability: float
+
+
+@dataclass(frozen=True)
+class Identification:
+    """A query's likeliest compound. `alternatives` are the other compounds with its precursor, likeliest first.
+
+    `probability` is that the query is this very compound, and `match_probability` that it is this one or an isomer.
+    Both are 0, and both q-values 1, if there is no `hit`, or if the hit shares no peak with the query.
+    """
+
+    query: Spectrum
+    hit: CompoundHit | None
+    probability: float
+    q_value: float
+    alternatives: list[CompoundHit]
+    match_probability: float = 0.0
+    match_q_value: float = 1.0
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Release 2 had no match probability. That of the compound is a lower bound."""
+        vars(self).update({"match_probability": state["probability"], "match_q_value": state["q_value"]} | state)
+
+
+class Identifications(Sequence[Identification]):
+    """There is one for each query, in their order. `warnings` says where the calibration does not apply."""
+
+    def __init__(self, outcome: IdentifyResult) -> None:
+        self._outcome = outcome
+        self._places = np.arange(len(outcome.queries))
+        self.warnings = outcome.caveats
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        old = self._outcome
+        if len(old.match_probability) != len(old.queries):  # as for one identification of release 2
+            firsts = np.append(old.probability, 0)[old.bounds[:-1]] * (np.diff(old.bounds) > 0)
+            self._outcome = old._replace(match_probability=firsts, match_q_value=old.q_value)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def _hit(self, candidate: int) -> CompoundHit:
+        best = self._outcome.best[candidate]
+        row = self._outcome.rows[best["reference"]]
+        details = (int(best[name]) for name in ("entropy", "product", "matched", "anchor"))
+        hit = CompoundHit(row.id.decode(), int(best["score"]) / SCALE, row.metadata, *details)
+        hit.probability = float(self._outcome.probability[candidate])
+        return hit
+
+    @overload
+    def __getitem__(self, number: int) -> Identification: ...
+    @overload
+    def __getitem__(self, number: slice) -> "Identifications": ...
+    def __getitem__(self, number: int | slice) -> "Identification | Identifications":
+        if isinstance(number, slice):
+            return self._only(self._places[number])
+        outcome = self._outcome
+        place = self._places[number]
+        hits = [self._hit(candidate) for candidate in range(*outcome.bounds[place : place + 2])]
+        if not hits:
+            return Identification(outcome.queries[place], None, 0.0, 1.0, [])
+        return Identification(
+            query=outcome.queries[place],
+            hit=hits[0],
+            probability=hits[0].probability,
+            q_value=float(outcome.q_value[place]),
+            alternatives=hits[1:],
+            match_probability=float(outcome.match_probability[place]),
+            match_q_value=float(outcome.match_q_value[place]),
+        )
+
+    def _only(self, places: Array) -> "Identifications":
+        some = copy.copy(self)
+        some._places = places
+        return some
+
+    def __repr__(self) -> str:
+        return f"<Identifications: {len(self):,} queries, {len(self.accepted()):,} accepted at q ≤ 0.05>"
+
+    def accepted(self, fdr: float = USUAL_FDR, *, level: str = "compound") -> "Identifications":
+        """Return those with a q-value of at most `fdr`, which is the share of them that is expected to be wrong.
+
+        At the `level` "compound" an isomer counts as wrong, and at "match" as right.
+        """
+        outcome = self._outcome
+        q_value = outcome.q_value if _check_level(level) == "compound" else outcome.match_q_value
+        passes = (q_value <= limits.real("fdr", fdr, 0, 1)) & (outcome.count_matched_peaks() > 0)
+        return self._only(self._places[passes[self._places]])
+
+    def _count_compounds(self) -> int:
+        outcome = self._outcome
+        rows = np.unique(outcome.best["reference"][outcome.bounds[self._places]]).tolist()
+        labels = compound.label_compounds(
+            (metadata.decode(outcome.rows[row].metadata) for row in rows), outcome.group_by
+        )
+        return len(np.unique(labels, equal_nan=False))
+
+    def summary(self, fdr: float = USUAL_FDR) -> str:
+        """Say how many queries are accepted at each level, and how many could not be compared. If little was accepted,
+        say why, and what to try."""
+        matches, sure = self.accepted(fdr, level="match"), self.accepted(fdr)
+        matched = self._outcome.count_matched_peaks()[self._places]
+        bare = sum(self._outcome.queries[place].precursor_mz is None for place in self._places.tolist())
+        lines = [
+            f"{len(sure):,} of {len(self):,} queries are identified at q ≤ {fdr:g}, "
+            f"as {_count(sure._count_compounds(), 'compound')}",
+            f"{len(matches):,} match a compound or an isomer of it at match q ≤ {fdr:g}, "
+            f"as {_count(matches._count_compounds(), 'compound')}",
+            f"{bare:,} had {_NO_PRECURSOR}, {np.count_nonzero(matched < 0) - bare:,} {_NO_CANDIDATE}, "
+            f"and {np.count_nonzero(matched == 0):,} {_NO_SHARED_PEAK} with a candidate",
+        ]
+        return "\n".join([*lines, *self._outcome.advice])
+
+    def to_pandas(self) -> "DataFrame":
+        """Return a DataFrame with a row for each query, and the hit's further metadata after the usual columns."""
+        return results.frame_of(list(lines_of(self)), COLUMNS)
+
+    def report(self, path: PathLike, fdr: float = USUAL_FDR, *, level: str = "compound") -> None:
+        """Write one HTML page that needs nothing else. It shows at first what `accepted` would give."""
+        from dshdb.spectra.identify import report
+
+        report.write(path, self._outcome, self._places, limits.real("fdr", fdr, 0, 1), _check_level(level))
+
+
+def _check_level(level: str) -> str:
+    if level not in LEVELS:
+        raise InputError(f'level must be "compound" or "match", not {level!r}')
+    return level
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def lines_of(found: Identifications) -> Iterator[Line]:
+    """A candidate that shares no peak with the query is not named."""
+    for place, one in zip(found._places.tolist(), found, strict=True):
+        line: Line = dict.fromkeys(COLUMNS)
+        line |= zip(QUERY_COLUMNS, query_cells(one.query), strict=True)
+        line |= {"query_id": one.query.id or str(place), "probability": one.probability, "q_value": one.q_value}
+        line |= {"match_probability": one.match_probability, "match_q_value": one.match_q_value}
+        line["caveats"] = len(found.warnings)
+        if one.alternatives and (other := one.alternatives[0]).matched_peaks:
+            line |= {"alternative_id": other.id, "alternative_name": other.metadata.get("name")}
+            line["alternative_probability"] = other.probability
+        if one.hit and one.hit.matched_peaks:
+            line |= results.scores_of(one.hit)
+            for name, value in (one.hit.metadata | implied.find_missing(one.hit.metadata)).items():
+                line[f"metadata_{name}" if name in COLUMNS and name not in ("name", *_OF_THE_HIT) else name] = value
+        else:
+            line["note"] = _NO_SHARED_PEAK if one.hit else _NO_CANDIDATE if one.query.precursor_mz else _NO_PRECURSOR
+        yield line

@@ -1,0 +1,154 @@
+"""Queries whose answer is known, made of a library's own spectra."""
+
+import zlib
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dshdb.base.arrays import Array
+from dshdb.base.errors import InputError
+from dshdb.spectra.engine import candidates as engine
+from dshdb.spectra.engine.candidates import Candidates, CandidateSource, IdentifyOptions
+from dshdb.spectra.identify import simulate
+from dshdb.spectra.identify.features import FeatureTable, compute_features
+from dshdb.spectra.metadata import compound
+from dshdb.spectra.spectrum import Spectrum, described
+
+_MOST_QUERIES = 80_000
+_MOST_WEIGHT = 10  # queries; a compound with more from one source counts as so many
+# The library is also thinned to these shares of its compounds, which shows what a query without its own looks like.
+_KEPT = (1.0, 0.6, 0.3)
+_SAME_ION_MZ = 0.0012  # Da; two electrons, whose mass some libraries leave out
+_SAME_ION_SIMILARITY = 0.7
+_BACKGROUND_SHIFTS = 8  # decoys that are made of each scan of a real run
+
+# The kinds of query: a reference spectrum or a scan simulated from it, the same with its formula taken out of the
+# library, and with a shifted precursor a simulated scan or a real one.
+REFERENCE, SCAN, REFERENCE_ALONE, SCAN_ALONE, DECOY, BACKGROUND = range(6)
+
+
+class TrainingSet(NamedTuple):
+    features: FeatureTable
+    same_compound: Array  # [candidate]: whether it is the query's
+    same_formula: Array  # [candidate]
+    kind: Array  # [query]
+    kept: Array  # [query]: the share of the compounds that the library was thinned to
+    weight: Array  # [query]
+    compound: Array  # [query]: a label
+    source: Array  # [query]: a label
+
+    def take(self, chosen: Array) -> "TrainingSet":
+        queries = np.flatnonzero(chosen)
+        features, places = self.features.take(queries)
+        _, same_compound, same_formula, *rest = self
+        return TrainingSet(features, same_compound[places], same_formula[places], *(part[queries] for part in rest))
+
+    @staticmethod
+    def join(parts: Sequence["TrainingSet"]) -> "TrainingSet":
+        firsts = np.cumsum([0, *(len(part.same_compound) for part in parts)])
+        table = np.concatenate([part.features.table for part in parts])
+        starts = np.concatenate([part.features.starts + first for part, first in zip(parts, firsts, strict=False)])
+        _, *others = zip(*parts, strict=True)
+        return TrainingSet(FeatureTable(table, starts), *map(np.concatenate, others))
+
+
+class _Labels(NamedTuple):
+    """Each has a value for each query."""
+
+    identity: Array
+    compound: Array
+    formula: Array
+    source: Array
+    weight: Array
+    precursor_mz: Array  # as the library has it
+
+
+def _sample(spectra: Iterable[Spectrum], count: int) -> list[Spectrum]:
+    """The sample is the same whatever order the spectra come in."""
+    bar = 2**32 * _MOST_QUERIES / max(count, 1)
+    usable = (one for one in spectra if one.precursor_mz and not compound.is_decoy(one.metadata))
+    return sorted((one for one in usable if zlib.crc32(str(one.id).encode()) < bar), key=lambda one: str(one.id))
+
+
+def _label(queries: list[Spectrum], options: IdentifyOptions) -> tuple[list[Spectrum], _Labels]:
+    """Return the queries whose compound and source are known, with their labels."""
+    rows = list(map(described, queries))
+    identity = compound.stack_identities(rows, options.group_by)
+    compounds = compound.group_identities(identity)
+    if options.group_by != compound.DEFAULT_FIELD:
+        compounds[np.isnan([compound.label(row.get(options.group_by)) for row in rows])] = np.nan
+    source = np.array([compound.label(row.get(options.holdout_field)) if options.holdout_field else 0 for row in rows])
+    known = np.flatnonzero(~np.isnan(compounds + source))
+    if not len(known):
+        has = sorted({name for row in rows[:1000] for name in row})
+        needed = [name for name in (options.group_by, options.holdout_field) if name]
+        lacking = " and ".join([name for name in needed if name not in has] or needed)
+        raise InputError(f"no spectrum has a precursor and {lacking}; they have {', '.join(has) or 'no fields'}")
+    _, pairs, counts = np.unique(np.stack([compounds, source], 1)[known], False, True, True, axis=0)
+    weight = np.minimum(_MOST_WEIGHT / counts[pairs.reshape(-1)], 1)
+    formula = np.array([compound.label_formula(rows[at]) for at in known])
+    queries = [queries[at] for at in known]
+    precursors = np.array([one.precursor_mz for one in queries])
+    return queries, _Labels(identity[known], compounds[known], formula, source[known], weight, precursors)
+
+
+class _Search:
+    """The candidates of labelled queries, and which of them are right."""
+
+    def __init__(self, found: Candidates, labels: _Labels, group_by: str, precursor_weight: float) -> None:
+        self._found = found
+        self._labels = labels
+        self._precursor_weight = precursor_weight
+        rows = found.decode_rows()
+        row, query = found.table["best"]["reference"], found.table["query"]
+        groups = compound.group_identities(np.concatenate([compound.stack_identities(rows, group_by), labels.identity]))
+        self.compound = groups[row]
+        self.same_compound = groups[row] == groups[len(rows) + query]
+        formulas = np.array(list(map(compound.label_formula, rows)))
+        self.same_formula = self.same_compound | (formulas[row] == labels.formula[query])
+        # Libraries record one ion under several formulas: as a salt, as a cation, or as a fragment made in the source.
+        precursors = np.array([one["precursor_mz"] for one in rows])
+        alike = engine.measure(found.table, found.queries, precursor_weight).entropy >= _SAME_ION_SIMILARITY
+        self.same_formula |= alike & (np.abs(precursors[row] - labels.precursor_mz[query]) <= _SAME_ION_MZ)
+
+    def select(self, chosen: Array, kind: int, kept: float = 1.0) -> TrainingSet:
+        """Return the examples that a library of only the chosen candidates would give."""
+        table = self._found.table[chosen]
+        features = compute_features(engine.measure(table, self._found.queries, self._precursor_weight))
+        query = table["query"][features.starts]
+        labels = self._labels
+        how = np.full(len(query), kind), np.full(len(query), kept)
+        known = labels.weight[query], labels.compound[query], labels.source[query]
+        return TrainingSet(features, self.same_compound[chosen], self.same_formula[chosen], *how, *known)
+
+
+def build_training_set(
+    find: CandidateSource,
+    spectra: Iterable[Spectrum],
+    count: int,
+    options: IdentifyOptions,
+    precursor_weight: float,
+    background: Sequence[Spectrum] = (),
+) -> TrainingSet:
+    """`spectra` are the library's own, of which there are `count`. `background` are scans of real runs."""
+    random = np.random.default_rng(0)
+    references, labels = _label(_sample(spectra, count), options)
+    others = [*references, *background]
+    scans = [simulate.simulate_scan(one, others[random.integers(len(others))], random) for one in references]
+    parts = []
+    for kind, alone, queries in ((REFERENCE, REFERENCE_ALONE, references), (SCAN, SCAN_ALONE, scans)):
+        search = _Search(find(queries, options), labels, options.group_by, precursor_weight)
+        _, numbers = np.unique(search.compound, return_inverse=True)
+        parts += [search.select(random.random(len(numbers))[numbers] < kept, kind, kept) for kept in _KEPT]
+        parts.append(search.select(~search.same_formula, alone))
+    decoys = [simulate.shift_precursor(one, random) for one in scans]
+    search = _Search(find(decoys, options), labels, options.group_by, precursor_weight)
+    parts.append(search.select(~search.same_formula, DECOY))
+    if background:
+        decoys = [simulate.shift_precursor(one, random) for one in background for _ in range(_BACKGROUND_SHIFTS)]
+        unknown = np.full(len(decoys), np.nan)
+        labels = _Labels(np.full((len(decoys), 3), np.nan), unknown, unknown, unknown, np.ones(len(decoys)), unknown)
+        search = _Search(find(decoys, options), labels, options.group_by, precursor_weight)
+        parts.append(search.select(~search.same_formula, BACKGROUND))
+    return TrainingSet.join(parts)
