@@ -6,6 +6,7 @@ The names below, and those in the `__all__` of `dshdb.spectra` and `dshdb.shards
 import importlib
 from types import ModuleType
 
+from dshdb.base import early_signals as early_signals
 from dshdb.base import forks
 from dshdb.base.errors import (
     BusyError,

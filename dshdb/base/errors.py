@@ -22,6 +22,8 @@ class UnknownFieldError(InputError):
 
     def __str__(self) -> str:
         advice = f"; did you mean {self.alike[0]!r}?" if self.alike else ""
+        if self.fields[0] == "id":
+            advice = "; a filter sees only metadata, so copy each row's id into a field to filter on it"
         return f"no row has ever had the field {self.fields[0]!r}{advice}"
 
 
@@ -72,7 +74,8 @@ def from_os(error: OSError, doing: str) -> StorageError:
     if isinstance(error, StorageError):
         return error
     kind = NotFoundError if error.errno == errno.ENOENT else StorageError
-    return kind(error.errno, f"cannot {doing}: {error.strerror or error}")
+    cause = "the disk is full" if error.errno == errno.ENOSPC else error.strerror or error
+    return kind(error.errno, f"cannot {doing}: {cause}")
 
 
 def missing_extra(purpose: str, extra: str) -> MissingExtraError:

@@ -18,6 +18,8 @@ INDEX_BYTES = 1 << 16
 TREE_DEPTH = 100_000
 LINE_CHARACTERS = 1 << 24
 RECORD_CHARACTERS = 1 << 26
+RECORD_FIELDS = 20_000  # lines; MassBank annotates each peak on a line of its own
+BLANK_CHARACTERS = 1 << 22  # in a row
 PEAKS = 2_000_000
 GZIP_RATIO = 400  # libraries of spectra compress 3 to 30 times; deflate's own limit is 1032
 

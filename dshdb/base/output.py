@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -34,6 +35,9 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
     partial = target if in_place else final.with_name(f".{os.urandom(6).hex()}.partial")
     try:
         with open(partial, "wb") as file:
+            if not in_place:
+                with contextlib.suppress(OSError):  # there is no old file, or its file system has no modes
+                    shutil.copymode(final, partial)
             yield file
             if not in_place:
                 file.flush()

@@ -13,6 +13,8 @@ Line = dict[str, object]  # of a table: its cells by column
 
 FORMATS = {".tsv": "tsv", ".txt": "tsv", ".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl"}
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+# A spreadsheet may split a line at other separators than ours. There, a sign alone is usually part of a name.
+_AFTER_A_SEPARATOR = re.compile(r"""([;,])(?=[ "]*+(?:[=@]|[-+][\w .+*-]{1,99}[(|!]))""")
 _NUMBER = re.compile(r"[-+][0-9]+(\.[0-9]+)?")
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f]+")
 
@@ -39,9 +41,8 @@ def _cell(value: object) -> object:
         value = as_json(value)
     if not isinstance(value, str):
         return value
-    if _FORMULA.match(value) and not _NUMBER.fullmatch(value):
-        return "'" + on_one_line(value)
-    return on_one_line(value)
+    text = _AFTER_A_SEPARATOR.sub(r"\1'", on_one_line(value))
+    return "'" + text if (_FORMULA.match(value) or _FORMULA.match(text)) and not _NUMBER.fullmatch(value) else text
 
 
 def write(file: IO[str], kind: str, columns: Sequence[str], rows: Iterable[Line]) -> None:
@@ -50,5 +51,5 @@ def write(file: IO[str], kind: str, columns: Sequence[str], rows: Iterable[Line]
         file.writelines(as_json(row) + "\n" for row in rows)
         return
     writer = csv.writer(file, delimiter="\t" if kind == "tsv" else ",", lineterminator="\n")
-    writer.writerow(columns)
+    writer.writerow(map(_cell, columns))
     writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)

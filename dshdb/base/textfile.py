@@ -19,7 +19,7 @@ from dshdb.base.errors import InputError, from_os
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
 
-SPECTRAL_ENDINGS = (".mgf", ".msp", ".sptxt", ".mzml", ".mzxml", ".blib", ".dlib", ".elib")
+SPECTRAL_ENDINGS = (".mgf", ".msp", ".sptxt", ".mzml", ".mzxml", ".blib", ".dlib", ".elib", ".ms2")
 
 _BLOCK = 1 << 18
 _UNCHECKED_BYTES = 1 << 26  # a small file may compress as well as it likes
@@ -136,8 +136,11 @@ def whole_lines(path: Path, pieces: Iterator[str]) -> Iterator[str]:
     """The text in pieces that end with a line break."""
     begun: list[str] = []
     length = 0  # of the line that has begun
-    count = 0
+    count = blank = 0
     for block in pieces:
+        blank = blank + len(block) if block.isspace() else 0
+        if blank > limits.BLANK_CHARACTERS:
+            raise InputError(f"{path}, line {count + 1}: over {limits.BLANK_CHARACTERS:,} blank characters in a row")
         end = block.rfind("\n") + 1
         if length + (block.find("\n") if end else len(block)) > limits.LINE_CHARACTERS:
             raise InputError(

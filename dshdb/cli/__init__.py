@@ -1,13 +1,19 @@
 """The `dshdb` command. Each command parses, calls the method of the same name, and prints."""
 
+import contextlib
 import os
 import re
+import signal
 import sys
+import threading
 import warnings
+from collections.abc import Iterator
+from signal import SIGTERM
 
 import typer
 
 from dshdb import Error
+from dshdb.base import early_signals
 from dshdb.cli import (
     admin,
     arguments,
@@ -52,6 +58,7 @@ for _command in (
     admin.compact,
     admin.reclean,
     admin.backup,
+    admin.restore,
     identifying.calibrate,
     learning.fit,
     learning.set_model,
@@ -80,13 +87,37 @@ def _options(
     pass
 
 
+@contextlib.contextmanager
+def _cleaning_up_on_sigterm() -> Iterator[None]:
+    """SIGTERM unwinds as Ctrl-C does, so that partial files go. The exit status is then 143."""
+    received = []
+
+    def interrupt(number: int, frame: object) -> None:
+        received.append(number)
+        raise KeyboardInterrupt
+
+    is_ours = threading.current_thread() is threading.main_thread() and signal.getsignal(SIGTERM) == signal.SIG_DFL
+    if is_ours:
+        signal.signal(SIGTERM, interrupt)
+    try:
+        early_signals.end()
+        yield
+    except (SystemExit, KeyboardInterrupt) as leaving:
+        if received or isinstance(leaving, KeyboardInterrupt):
+            raise SystemExit(128 + (SIGTERM if received else signal.SIGINT)) from None
+        raise
+    finally:
+        if is_ours:
+            signal.signal(SIGTERM, signal.SIG_DFL)
+
+
 def main() -> None:
-    """Exit with 0 for success, 1 for a failure or damage, 2 for a wrong call and 130 after Ctrl-C."""
+    """Exit with 0 for success, 1 for a failure or damage, 2 for a wrong call, and 128 plus a signal's number."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace", encoding=None if stream.isatty() else "utf-8")
     try:
-        with warnings.catch_warnings(), terminal.reporting():
+        with warnings.catch_warnings(), terminal.reporting(), _cleaning_up_on_sigterm():
             try:
                 app(prog_name="dshdb")
             finally:
@@ -97,7 +128,7 @@ def main() -> None:
     except SystemExit as leaving:
         if isinstance(leaving.__context__, BrokenPipeError):
             sys.exit(0)
-        if leaving.code == 130:
+        if leaving.code in (130, 143):
             terminal.note("interrupted; a change that had not finished was not made")
         raise
     except (Error, OSError, MemoryError) as error:

@@ -4,13 +4,16 @@ from typing import Annotated
 
 import typer
 
-from dshdb.base.errors import CorruptionError
+from dshdb.base.errors import CorruptionError, InputError, OtherKindError
 from dshdb.base.sheets import as_json
 from dshdb.cli import terminal
 from dshdb.cli.arguments import AsJson, Db, Immutable, Scheduler, Workers
 from dshdb.cli.location import Location
 from dshdb.cli.opening import opened, opened_library
+from dshdb.core import collection
+from dshdb.core.connection import TIMEOUT
 from dshdb.core.handle import Info
+from dshdb.vectors.database import Database
 
 _SHOWN_FIELDS = 30
 
@@ -121,3 +124,29 @@ def backup(
     with opened(Location(db, scheduler, workers, immutable)) as face:
         face.handle.backup(dest)
     terminal.say(f"copied {db} to {dest}")
+
+
+def restore(
+    db: Db,
+    backup: Annotated[str, typer.Argument(metavar="BACKUP", help="A folder that backup wrote.")],
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """Replace a database by a backup, in one step that running readers follow. DB may be damaged, or gone.
+
+    Example: dshdb restore lib lib-backup
+    """
+    at = Location(db, scheduler, workers)
+    if at.shard_folders():
+        with opened(at, writing=True) as face:
+            face.handle.restore(backup)
+    elif Location(backup).shard_folders():
+        raise InputError(f"{backup} is a backup of shards, and {db} is none; restore each shard's folder alone")
+    else:
+        try:
+            collection.restore(Database, db, backup, TIMEOUT)
+        except OtherKindError:
+            from dshdb.spectra import Library
+
+            collection.restore(Library, db, backup, TIMEOUT)
+    terminal.say(f"restored {db} from {backup}")

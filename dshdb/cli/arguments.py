@@ -60,6 +60,7 @@ IndexBytes = Annotated[int | None, typer.Option(min=0, metavar="N", help="Disk f
 MODEL_HELP = f"A model's JSON file, or one of {named.NAMES}."
 
 
+Ionization = StrEnum("Ionization", {"EI": "EI"})
 TimeUnit = StrEnum("TimeUnit", ["s", "sec", "seconds", "min", "minutes"])
 
 
@@ -77,6 +78,9 @@ class Reading(NamedTuple):
         TimeUnit | None, typer.Option(metavar="s|min", help="Of retention times that name no unit.")
     ] = None
     text_encoding: Annotated[str | None, typer.Option(metavar="NAME", help="Of text files, such as cp1251.")] = None
+    ionization: Annotated[
+        Ionization | None, typer.Option(case_sensitive=False, help="For GC-EI spectra whose file does not say so.")
+    ] = None
 
     @property
     def level(self) -> int | None:

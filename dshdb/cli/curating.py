@@ -146,11 +146,14 @@ def sync(
     Example: dshdb sync lib MassBank-data.zip --origin massbank
     """
     from dshdb.cli.spectral_inputs import spectra_of
-    from dshdb.spectra.curating.syncing import TooManyRemovals
+    from dshdb.spectra.ingest.report import TooManyRemovals
 
     at = Location(db, scheduler, workers)
     inputs = Inputs(files, reading)
-    with library_if_absent(at, files, tolerance, keep=not dry_run), opened_library(at, "sync", writing=True) as face:
+    with (
+        library_if_absent(at, files, tolerance, keep=not dry_run),
+        opened_library(at, "sync", writing=not dry_run) as face,
+    ):
         is_new = "origin" in face.handle.info()["fields"] and not face.handle.count({"origin": origin})
         try:
             with spectra_of(inputs) as spectra:

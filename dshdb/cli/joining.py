@@ -43,17 +43,51 @@ from dshdb.core.handle import SearchOptions
 
 if TYPE_CHECKING:
     from dshdb.cli.spectral_face import SpectralFace
+    from dshdb.spectra import SpectralModel, Spectrum
 
 Sources = Annotated[list[str], typer.Argument(metavar="LIB|FILE", help="A library, or spectral files and folders.")]
+
+
+def _common_model(libraries: list[Path]) -> "SpectralModel | None":
+    from dshdb.spectra.model import parameters_of
+
+    models = {}
+    for path in libraries:
+        with library_at(Location(str(path)), "this command") as library:
+            models[path] = library.model
+    for path, model in models.items():
+        if parameters_of(model).document() != parameters_of(models[libraries[0]]).document():
+            raise InputError(
+                f"{libraries[0]} and {path} have different models, for {models[libraries[0]].tolerance} and "
+                f"{model.tolerance}; choose a tolerance for all with --tolerance"
+            )
+    return next(iter(models.values()), None)
+
+
+def _short_names(paths: list[Path]) -> dict[Path, Path]:
+    """Folders are named only if they tell the files apart."""
+    are_distinct = len({path.name for path in paths}) == len(set(paths))
+    return {path: Path(path.name) if are_distinct else path for path in paths}
+
+
+def _with_origins(spectra: "Iterator[Spectrum]", path: Path, name: Path) -> "Iterator[Spectrum]":
+    """The origin of a spectrum is its file, also within a folder or an archive."""
+    from dshdb.spectra.ingest.overrides import with_origin
+    from dshdb.spectra.spectrum import file_of
+
+    for spectrum in spectra:
+        file = Path(file_of(spectrum) or path)
+        yield with_origin(spectrum, (name / file.relative_to(path) if file.is_relative_to(path) else name).as_posix())
 
 
 @contextlib.contextmanager
 def _gathered(sources: list[str], reading: Reading, tolerance: str | None, at: Location) -> Iterator["SpectralFace"]:
     """The library `at`, if that is the only source and has the tolerance. Otherwise a temporary one of all sources,
-    in which the origin of a file's spectra is its name."""
+    with the model of the libraries among them."""
     from dshdb.cli.spectral_face import SpectralFace
     from dshdb.cli.spectral_inputs import spectra_of
     from dshdb.spectra import Library
+    from dshdb.spectra.io.read import account_of
 
     wanted = arguments.checked_tolerance(tolerance)
     paths = list(map(Path, sources))
@@ -62,10 +96,19 @@ def _gathered(sources: list[str], reading: Reading, tolerance: str | None, at: L
             if tolerance is None or face.handle.info()["tolerance"] == wanted:
                 yield face
                 return
-    with tempfile.TemporaryDirectory(prefix="dshdb-") as folder, Library.create(folder, wanted) as library:
+    model = None if tolerance else _common_model(list(filter(is_database, paths)))
+    with (
+        tempfile.TemporaryDirectory(prefix="dshdb-") as folder,
+        Library.create(folder, tolerance, model=model) as library,
+    ):
+        origins = _short_names([path for path in paths if not is_database(path)])
         for path in paths:
             with spectra_of(Inputs([path], reading)) as spectra:
-                summary = library.add(spectra, origin=None if is_database(path) else path.name)
+                if is_database(path):
+                    summary = library.add(spectra)
+                else:
+                    summary = library.add(_with_origins(spectra, path, origins[path]))
+                    summary.reasons += account_of(spectra).skipped
             if summary.skipped or summary.renamed:
                 terminal.note(f"reading {path} into a temporary library: {summary}")
         yield SpectralFace(library)
@@ -193,7 +236,7 @@ def network(
     at = Location(sources[0], scheduler, workers, immutable)
     with (
         library_at(Location(annotate), "--annotate") if annotate else contextlib.nullcontext() as known,
-        _gathered(sources, reading, None, at) as face,
+        _gathered(sources, reading, tolerance if len(sources) > 1 else None, at) as face,
     ):
         found = face.handle.network(
             min_score,

@@ -11,7 +11,7 @@ import dshdb
 from dshdb.base.errors import InputError
 from dshdb.base.sheets import as_json
 from dshdb.cli import arguments, terminal
-from dshdb.cli.arguments import AsJson, Db, IndexBytes, Packed, Reading, Sparse, Tolerance
+from dshdb.cli.arguments import AsJson, Db, IndexBytes, Packed, Reading, Scheduler, Sparse, Tolerance, Workers
 from dshdb.cli.face import Inputs
 from dshdb.cli.location import Location
 from dshdb.cli.opening import opened
@@ -78,12 +78,12 @@ def fit(
     terminal.say(f"wrote {out}: {repr(model).strip('<>')}")
 
 
-def set_model(db: Db, model: ModelName) -> None:
+def set_model(db: Db, model: ModelName, scheduler: Scheduler = None, workers: Workers = None) -> None:
     """Replace a database's model by a refitted one. The rows stay, and the index is built anew.
 
     Example: dshdb set-model lib model.json
     """
-    with opened(Location(db), writing=True) as face:
+    with opened(Location(db, scheduler, workers), writing=True) as face:
         face.set_model(model)
     terminal.say(f"{db} now uses {model}")
 

@@ -61,7 +61,7 @@ def opened(at: Location, *, writing: bool = False) -> Iterator[Face]:
 
 
 def _holds_vectors(file: Path) -> bool:
-    from dshdb.spectra.formats import transitions
+    from dshdb.spectra.io import transitions
 
     if is_database(file):
         with opened(Location(str(file))) as face:

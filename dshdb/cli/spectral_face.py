@@ -41,7 +41,7 @@ def _options(asked: Asked) -> SpectralOptions:
 class SpectralFace:
     def __init__(self, handle: SpectralHandle) -> None:
         self.handle = handle
-        self.columns = [*FIRST_COLUMNS, *_SCORES, *_OF_THE_HIT, *QUERY_COLUMNS, "decoy"]
+        self.columns = [*FIRST_COLUMNS, *_SCORES, *_OF_THE_HIT, *QUERY_COLUMNS[:-1], "decoy", QUERY_COLUMNS[-1]]
 
     def library(self, command: str) -> Library:
         if not isinstance(self.handle, Library):
@@ -94,7 +94,7 @@ class SpectralFace:
         return self.library("evaluate").evaluate(islice(queries_of(inputs), EVALUATED), asked.k, **options)
 
     def set_model(self, name: str) -> None:
-        self.library("set-model").set_model(cast(SpectralModel, arguments.model_from(name)))  # it checks the kind
+        self.handle.set_model(cast(SpectralModel, arguments.model_from(name)))  # it checks the kind
 
     def plot(self, inputs: Inputs, asked: Asked, query_id: str | None, hit_id: str | None, out: Path) -> None:
         query = next((spectrum for spectrum in queries_of(inputs) if query_id in (None, spectrum.id)), None)

@@ -9,7 +9,7 @@ from dshdb.cli import terminal
 from dshdb.cli.face import Inputs
 from dshdb.cli.location import Location, is_database, library_at
 from dshdb.spectra import Spectrum, read
-from dshdb.spectra.formats.reading import account_of
+from dshdb.spectra.io.read import account_of
 
 
 def _of_libraries(paths: list[Path], stack: contextlib.ExitStack) -> Iterator[Spectrum]:
@@ -29,6 +29,7 @@ def spectra_of(inputs: Inputs) -> Iterator[Iterator[Spectrum]]:
             isolation_target=options.isolation_target,
             time_unit=options.time_unit,
             encoding=options.text_encoding,
+            ionization=options.ionization,
         )
     elif all(kinds):
         with contextlib.ExitStack() as stack:

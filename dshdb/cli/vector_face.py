@@ -123,4 +123,4 @@ class VectorFace:
         return database.evaluate(queries, asked.k, **options)
 
     def set_model(self, name: str) -> None:
-        self._database("set-model").set_model(require(arguments.model_from(name)))
+        self.handle.set_model(require(arguments.model_from(name)))

@@ -1,6 +1,7 @@
 """What databases of vectors and spectral libraries share: search, joins and maintenance, on top of keeping rows."""
 
 import contextlib
+import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from functools import partial
 from typing import Any, Generic
 
 from dshdb.base.arrays import Array
-from dshdb.base.errors import InputError, StateError
+from dshdb.base.errors import CorruptionError, InputError, StateError
 from dshdb.base.errors import OtherKindError as OtherKindError  # release 1 had it here
 from dshdb.base.output import PathLike
 from dshdb.core import evaluation, filters, joining, maintenance, searching, verification
@@ -154,12 +155,40 @@ class Collection(Keeper[C, R], Joining, Generic[C, H, R]):
         with reader:
             maintenance.backup(reader, snapshot, self._codec(reader), target)
 
+    def restore(self, backup: PathLike) -> None:
+        """Replace everything in the database by what a backup holds, in one step that open handles follow.
+
+        The backup is verified first, and is left as it is. After a failure the database is whole: as it was, or as
+        the backup if only the last sync of the folder failed.
+        """
+        self._outside_transaction("restore")
+        self._store.require_writable()
+        restore(type(self), self.path, backup, self._store.timeout)
+
     def verify(self) -> Verification:
         """Read the last commit again from disk. The result has `ok`, and `problems` that name what is damaged."""
         return verification.verify(self._store, self._new_codec)
 
 
 AnyCollection = Collection[Any, Any, Any]
+
+
+def open_backup(kind: type[AnyCollection], backup: PathLike) -> AnyCollection:
+    """Return a backup that has been verified. It may lie in a folder without write permission."""
+    root = folder_of(backup)
+    opened = kind(root, readonly=True, immutable=root.is_dir() and not os.access(root, os.W_OK), timeout=0)
+    if problems := opened.verify().problems:
+        opened.close()
+        raise CorruptionError(f"the backup {root} is damaged, so nothing was changed: {problems[0]}")
+    return opened
+
+
+def restore(kind: type[AnyCollection], target: PathLike, backup: PathLike, timeout: float) -> None:
+    """As the method, also for a `target` that is too damaged to open, or is gone."""
+    with open_backup(kind, backup) as source:
+        reader, snapshot = source._read()
+        with reader:
+            maintenance.restore(reader, snapshot, source._codec(reader), folder_of(target), timeout)
 
 
 def party_in(collection: AnyCollection, where: filters.Where | None, wanted: Invitation) -> Party:

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar, cast
 from dshdb.base import limits
 from dshdb.base.errors import ExistsError, InputError, OtherKindError, StateError
 from dshdb.base.output import PathLike
+from dshdb.core import tasks
 from dshdb.core.codec import Codec, Settings
 from dshdb.core.transaction import Transaction
 from dshdb.storage import folder, store, values
@@ -85,7 +86,9 @@ class Connection(Generic[C]):
 
     def _own_transaction(self) -> Transaction | None:
         transaction = self._transactions.get(threading.get_ident())
-        return None if transaction is None or transaction.writer.inherited else transaction
+        if transaction is None or transaction.writer.inherited:
+            return None
+        return transaction if transaction.task is None or transaction.task is tasks.current_task() else None
 
     def _read(self) -> tuple[Reader, Snapshot]:
         """The caller must exit the reader, and must not call a user's code before."""
@@ -117,12 +120,18 @@ class Connection(Generic[C]):
     def transaction(self) -> Iterator[Self]:
         """Group changes: all of them are committed when the block ends, or none if it raises.
 
-        The transaction belongs to this thread, sees its own writes, and does not nest. Other writers wait for it.
+        The transaction belongs to this thread or asyncio task, sees its own writes, and does not nest. Other threads
+        and processes wait for it. Other tasks of this thread read the last commit, and their writes are refused.
         """
         thread = threading.get_ident()
+        if (open_one := self._transactions.get(thread)) and not (open_one.writer.inherited or self._own_transaction()):
+            raise StateError(
+                f"another task of this thread has a transaction open on {self.path}, and waiting for it would block "
+                "both; guard the writes with an asyncio.Lock, or do not await inside a transaction"
+            )
         with self._store.writing() as writer:
             with writer.reader() as reader:
-                transaction = Transaction(writer, self._codec(reader).engine)
+                transaction = Transaction(writer, self._codec(reader).engine, tasks.current_task())
             try:
                 self._transactions[thread] = transaction
                 yield self
@@ -141,21 +150,17 @@ class Connection(Generic[C]):
                 yield transaction
 
     @contextlib.contextmanager
-    def _trying(self, *, keep: bool) -> Iterator[Transaction]:
-        with self._grouping() as transaction:
-            before = transaction.snapshot
-            yield transaction
-            if not keep:
-                transaction.snapshot = before
-
-    @contextlib.contextmanager
     def _changing(self) -> Iterator[Transaction]:
         with self._grouping() as transaction, transaction.undisturbed():
             yield transaction
 
 
+def codec_of(connection: Connection[C]) -> C:
+    return connection._current_codec()
+
+
 def settings_of(connection: Connection[C]) -> Settings:
-    return connection._current_codec().settings
+    return codec_of(connection).settings
 
 
 def note_of(connection: Connection[C], name: str) -> Any:

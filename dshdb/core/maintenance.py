@@ -1,5 +1,6 @@
-"""Compaction, backup, and the figures that tell an admin when to compact."""
+"""Compaction, backup, restoring, and the figures that tell an admin when to compact."""
 
+import contextlib
 import errno
 import shutil
 from collections import Counter
@@ -10,13 +11,13 @@ import numpy as np
 
 from dshdb.base import progress
 from dshdb.base.arrays import Ragged
-from dshdb.base.errors import InputError, StorageError
+from dshdb.base.errors import CorruptionError, InputError, StorageError
 from dshdb.core import merging
-from dshdb.core.codec import Codec
+from dshdb.core.codec import Codec, Settings
 from dshdb.core.handle import Info
 from dshdb.core.searching import source_of
 from dshdb.storage import files, store, values
-from dshdb.storage.folder import Current
+from dshdb.storage.folder import WITNESS, Current
 from dshdb.storage.manifest import Manifest
 from dshdb.storage.reader import Reader
 from dshdb.storage.segment import Segment
@@ -45,7 +46,8 @@ def _require_room(where: Path, needed: int, doing: str) -> None:
     if (free := shutil.disk_usage(where).free) < 1.1 * needed:
         raise StorageError(
             errno.ENOSPC,
-            f"{doing} needs room for about {1.1 * needed / 1e6:,.1f} MB, and {free / 1e6:,.1f} MB are free",
+            f"the disk is full: {doing} needs room for about {1.1 * needed / 1e6:,.1f} MB, and {free / 1e6:,.1f} MB "
+            "are free",
         )
 
 
@@ -78,19 +80,59 @@ def compact(
         entries = merging.write(stage, snapshot.members, codec.engine, writer.reader, recode)
         return Manifest(tuple(entries), id_type=snapshot.manifest.id_type)
 
-    writer.replace_generation(fill, upgrade=codec.is_of_format_2 and not same_settings)
+    writer.replace_generation(fill, version=2 if codec.is_of_format_2 and not same_settings else 1)
+
+
+def _copier(reader: Reader, snapshot: Snapshot, codec: Codec, doing: str) -> store.Filler:
+    def fill(stage: Stage) -> Manifest:
+        copied = sum(_bytes_by_part(reader, segment).total() for segment in snapshot.segments)  # deleted rows too
+        _require_room(stage.folder, _OVERHEAD + copied, doing)
+        return _copy(stage, reader, snapshot, codec)
+
+    return fill
 
 
 def backup(reader: Reader, snapshot: Snapshot, codec: Codec, target: Path) -> None:
     if target.is_relative_to(reader.environment.folder.parent):
         raise InputError(f"the backup {target} must lie outside the database's folder")
+    version = Current.read(reader.environment.folder.parent).format
+    store.create(target, _copier(reader, snapshot, codec, "the backup"), version)
 
-    def fill(stage: Stage) -> Manifest:
-        copied = sum(_bytes_by_part(reader, segment).total() for segment in snapshot.segments)  # deleted rows too
-        _require_room(target, _OVERHEAD + copied, "the backup")
-        return _copy(stage, reader, snapshot, codec)
 
-    store.create(target, fill, Current.read(reader.environment.folder.parent).format)
+def _require_same_layout(ours: Settings, theirs: Settings, backup: Path) -> None:
+    """Open handles could not follow a change of these."""
+    for name in ("kind", "length", "packed"):
+        if ours.get(name) != theirs.get(name):
+            raise InputError(
+                f"{backup} is no backup of this database: its {name} is {theirs.get(name)!r}, not {ours.get(name)!r}"
+            )
+
+
+def restore(reader: Reader, snapshot: Snapshot, codec: Codec, target: Path, timeout: float) -> None:
+    """Make `target` hold what the reader sees. It may be damaged, or may not exist."""
+    source = reader.environment.folder.parent
+    if source.is_relative_to(target):
+        raise InputError(f"the backup {source} must lie outside the database's folder")
+    fill = _copier(reader, snapshot, codec, "restoring")
+    version = Current.read(source).format
+    if not target.exists() or (target.is_dir() and not any(target.iterdir())):
+        store.create(target, fill, version)
+        return
+    with contextlib.ExitStack() as stack:
+        try:
+            old = store.Store(target, readonly=False, immutable=False, timeout=timeout)
+            stack.callback(old.close)
+            if writer := None if old.check_structure() else stack.enter_context(old.writing()):
+                with writer.reader() as own:
+                    _require_same_layout(values.unpack(own.get(values.SETTINGS)), codec.settings, source)
+        except CorruptionError:
+            if not any(target.glob("gen-*")) and not (target / WITNESS).exists():
+                raise
+            writer = None
+        if writer:
+            writer.replace_generation(fill, version=version)
+        else:
+            store.replace_damaged(target, fill, version, timeout)
 
 
 def info(reader: Reader, snapshot: Snapshot, codec: Codec) -> Info:

@@ -1,5 +1,7 @@
 """The operators of a filter: what each takes, and which values it holds for. A new one gets a line in OPERATORS."""
 
+import contextlib
+import datetime
 import functools
 import operator
 import re
@@ -14,11 +16,12 @@ from dshdb.storage import metadata
 from dshdb.storage.metadata import Column
 
 _KINDS = {bool: "bool", int: "number", float: "number", str: "text", bytes: "bytes", type(None): "none"}
-# One number, perhaps with a label or a unit: "35", "35 eV", "35(NCE)" or "NCE=35%".
+# One number, perhaps in brackets, or with a label or a unit: "35", "[35.0]", "35 eV", "35HCD" or "NCE=35%".
 _NUMBER_IN_TEXT = re.compile(
-    r"(?:[A-Za-z]++ ?[=:] ?)?([-+]?(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?)"
-    r"(?:(?:e?V|[ (%])[A-Za-z ()%]{0,20})?"
+    r"(?:[A-Za-z]++ ?[=:] ?|(?:HCD|CID|N?CE) ?)?\[?([-+]?(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?)"
+    r"\]?(?:(?:e?[Vv]|HCD|CID|NCE|[ (%])[A-Za-z ()%]{0,20})?"
 )
+_ZONED_TIME = re.compile(r"[0-9]{4}-[0-9-]{5}[T ][0-9:.]{5,18}(?:Z|[-+][0-9:]{2,8})")
 
 
 class Operand(NamedTuple):
@@ -87,12 +90,22 @@ def _as_kind(value: object, kind: str, condition: Condition) -> object:
     return None
 
 
+def _to_instant(value: object) -> datetime.datetime | None:
+    """Times are stored as ISO 8601 text. Those that have a time zone are compared as the instants that they name."""
+    if isinstance(value, str) and _ZONED_TIME.fullmatch(value):
+        with contextlib.suppress(ValueError):
+            return datetime.datetime.fromisoformat(value)
+    return None
+
+
 def _among(condition: Condition) -> Test:
     wanted = set(condition.operands)
     numeric = condition.numbers_in_text and any(kind == "number" for kind, _ in wanted)
 
+    instants = set(filter(None, (_to_instant(value) for _, value in wanted)))
+
     def is_wanted(value: object) -> bool:
-        if (_KINDS.get(type(value)), value) in wanted:
+        if (_KINDS.get(type(value)), value) in wanted or (instants and _to_instant(value) in instants):
             return True
         return numeric and ("number", _as_kind(value, "number", condition)) in wanted
 
@@ -116,8 +129,11 @@ def _other_than(condition: Condition) -> Test:
 
 def _ordered(compare: Callable[[Any, Any], bool], condition: Condition) -> Test:
     ((kind, operand),) = condition.operands
+    instant = _to_instant(operand)
 
     def holds(value: object) -> bool:
+        if instant and (other := _to_instant(value)):
+            return compare(other, instant)
         return (alike := _as_kind(value, kind, condition)) is not None and compare(alike, operand)
 
     return lambda value: any(map(holds, _members(value)))
@@ -156,10 +172,21 @@ OPERATORS = {
 }
 
 
+def _wants_plain_texts(condition: Condition) -> bool:
+    """Whether only the very same text can equal an operand."""
+    kinds = {kind for kind, _ in condition.operands}
+    may_parse = condition.numbers_in_text and "number" in kinds
+    return not may_parse and not any(_to_instant(value) for _, value in condition.operands)
+
+
 def holds(column: Column, condition: Condition, test: Test) -> Array:
     """For each distinct value of the column."""
     if on_numbers := OPERATORS[condition.operator].on_numbers:
         ((kind, operand),) = condition.operands
         if kind == "number" and column.numbers is not None and abs(operand) < 2**53:
             return np.asarray(on_numbers(column.numbers, operand))
+    if condition.operator in ("$eq", "$in") and column.places_of_texts is not None and _wants_plain_texts(condition):
+        found = np.zeros(len(column.distinct), bool)
+        found[[column.places_of_texts[text] for _, text in condition.operands if text in column.places_of_texts]] = True
+        return found
     return np.fromiter(map(test, column.distinct), bool, len(column.distinct))

@@ -25,8 +25,9 @@ _DRAFT_BYTES = 1 << 25  # a larger draft goes to the spill file
 class Transaction:
     """`snapshot` is what its own thread sees. Snapshots are immutable, so undoing a step is going back to one."""
 
-    def __init__(self, writer: Writer, engine: AnyEngine) -> None:
+    def __init__(self, writer: Writer, engine: AnyEngine, task: object | None) -> None:
         self.writer = writer
+        self.task = task  # the coroutine that it belongs to, if it was opened in one
         self._engine = engine
         self.snapshot = writer.snapshot
         self._spill: Spill | None = None

@@ -39,6 +39,7 @@ T = TypeVar("T")
 Folders = Iterable[PathLike]
 
 _FETCHED_ROWS = 4096
+_DIFFERENT_MODELS = "the shards have different models, so their scores cannot be compared; give all one by set_model"
 _MISTAKES = (InputError, MissingIdError, StateError, TypeError, FileExistsError, FileNotFoundError)
 
 
@@ -126,6 +127,7 @@ class Sharded(Joining, Generic[S, H, R]):
     ) -> None:
         self._remote = client is not None
         self._readonly = readonly
+        self._loaded_models: list[int] = []
         self._known_fields: frozenset[str] = frozenset()
         self._folders = listed(folders, remote=self._remote)
         self._owner = os.urandom(8).hex()
@@ -136,7 +138,7 @@ class Sharded(Joining, Generic[S, H, R]):
             markers = self._each(lambda shard: Marker.read(shard.path))
             placement.require_whole(self._folders, markers)
             self._shards = [shard._replace(place=m.where) for shard, m in zip(self._shards, markers, strict=True)]
-            self._load_settings()
+            self._follow_model()
         except BaseException:
             self.close()
             raise
@@ -150,8 +152,22 @@ class Sharded(Joining, Generic[S, H, R]):
     def _common(self, setting: Callable[[S], T]) -> T:
         first, *others = self._each(setting)
         if any(other != first for other in others):
-            raise InputError("the shards have different models, so their scores cannot be compared")
+            raise InputError(_DIFFERENT_MODELS)
         return first
+
+    def _each_alike(self, task: Callable[[S], T]) -> list[T]:
+        """As `_each`, for results that mean something together only if all shards score alike, which may change."""
+        scorings, found = zip(*self._each(partial(tasks.with_scoring, task=task)), strict=True)
+        if len({scoring.model for scoring in scorings}) > 1:
+            raise InputError(_DIFFERENT_MODELS)
+        if len({scoring.cleaning for scoring in scorings}) > 1:
+            raise InputError("the shards clean peaks differently, so their scores cannot be compared; run reclean")
+        return list(found)
+
+    def _follow_model(self) -> None:
+        if (models := self._each(lambda shard: tasks.scoring_of(shard).model)) != self._loaded_models:
+            self._load_settings()
+            self._loaded_models = models
 
     def close(self) -> None:
         if self._release.detach():
@@ -184,9 +200,10 @@ class Sharded(Joining, Generic[S, H, R]):
         return None if where is None else filters.Checked(where)
 
     @contextlib.contextmanager
-    def _delivered(self, rounds: Iterable[Mapping[int, bytes]]) -> Iterator[dict[int, Parcel]]:
+    def _delivered(self, rounds: Iterable[Mapping[int, bytes]], *, writing: bool = True) -> Iterator[dict[int, Parcel]]:
         """Send the pieces of each round to their shards. What a shard then does is `delivery.unpacking`."""
-        self._require_writable()
+        if writing:
+            self._require_writable()
         token = os.urandom(8).hex()
         sent = Counter[int]()
         held: Mapping[int, bytes] = {}
@@ -239,10 +256,11 @@ class Sharded(Joining, Generic[S, H, R]):
         by_threshold: bool,
         group: results.Grouper | None = None,
     ) -> Columns[H]:
-        found = [results.columns_of(part) for part in self._each(search)]
+        found = [results.columns_of(part) for part in self._each_alike(search)]
         return results.merged(found, searching.DEFAULT_K if k is None and not by_threshold else k, group)
 
     def _settings(self) -> Settings:
+        self._each_alike(len)
         return self._on_first_shard(settings_of)
 
     def _party(self, where: Where | None, wanted: Invitation) -> Party:
@@ -346,6 +364,17 @@ class Sharded(Joining, Generic[S, H, R]):
             raise InputError(f"a backup needs a folder for each of the {len(self._shards)} shards")
         with _all_or_none(self._runner, targets, [shard.place for shard in self._shards]):
             self._run({n: partial(tasks.backup, folder=target) for n, target in enumerate(targets)}, writing=True)
+
+    def restore(self, backup: PathLike | Folders) -> None:
+        """Restore each shard from its own backup, given as to `backup`. All are verified before any shard changes."""
+        self._require_writable()
+        folders = subfolders(backup, len(self._shards)) if isinstance(backup, str | os.PathLike) else backup
+        sources = listed(folders, remote=self._remote)
+        if len(sources) != len(self._shards):
+            raise InputError(f"a backup has a folder for each of the {len(self._shards)} shards")
+        chosen = self._each(partial(tasks.find_backup, folders=sources))
+        self._run({n: partial(tasks.restore, folder=folder) for n, folder in enumerate(chosen)}, writing=True)
+        self._known_fields = frozenset()
 
     def info(self) -> Info:
         """The totals, in the form of one database's, and each shard's own under "shards"."""

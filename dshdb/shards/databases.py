@@ -51,7 +51,12 @@ class ShardedDatabase(Sharded[Database, Hit, Row], JoiningVectors):
 
     @property
     def model(self) -> Model | None:
+        self._follow_model()
         return self._model
+
+    def set_model(self, model: Model) -> None:
+        """Replace the model in all shards. Until all have it, searches are refused."""
+        self._each(partial(Database.set_model, model=model), writing=True)
 
     @property
     def length(self) -> int:

@@ -8,10 +8,8 @@ from typing import Unpack
 
 from dshdb.base import limits
 from dshdb.base.documents import Document
-from dshdb.base.errors import InputError
 from dshdb.base.output import PathLike
-from dshdb.core.codec import Settings
-from dshdb.core.connection import TIMEOUT, note_of, put_note, settings_of
+from dshdb.core.connection import TIMEOUT, note_of, put_note
 from dshdb.core.filters import Checked, Where
 from dshdb.core.results import Hits, Results
 from dshdb.shards import collection, delivery, spectral_tasks
@@ -20,12 +18,12 @@ from dshdb.shards.delivery import Parcel
 from dshdb.shards.runners import Client, Workers
 from dshdb.spectra import Library, SpectralModel, Spectrum, SpectrumHit, Summary, write
 from dshdb.spectra.analysing import Analysing
-from dshdb.spectra.asking import SpectralOptions, group_hits, warn_of_missing_precursors
-from dshdb.spectra.curating import corrections, identity, syncing
+from dshdb.spectra.asking import SpectralOptions, group_hits, warn_of_queries
 from dshdb.spectra.engine.candidates import Candidates, IdentifyOptions
-from dshdb.spectra.formats.reading import DAMAGED, Account, Part, account_of
 from dshdb.spectra.hit import about
 from dshdb.spectra.identify.model import NOTE
+from dshdb.spectra.ingest import apply, keys, overrides
+from dshdb.spectra.io.read import DAMAGED, Account, Part, account_of
 from dshdb.spectra.joining.methods import JoiningSpectra
 from dshdb.spectra.library import candidates_in
 from dshdb.spectra.metadata import compound
@@ -40,16 +38,20 @@ class ShardedLibrary(Sharded[Library, SpectrumHit, Spectrum], Analysing, Joining
     def _load_settings(self) -> None:
         document = self._common(lambda shard: parameters_of(shard.model).document())
         self._model = SpectralModel(Parameters.from_document(document))
-        self._cleaned_alike = len(set(self._each(lambda shard: settings_of(shard).get("cleaning")))) == 1
 
     @property
     def model(self) -> SpectralModel:
+        self._follow_model()
         return self._model
+
+    def set_model(self, model: SpectralModel) -> None:
+        """Replace the model in all shards. Until all have it, searches are refused."""
+        self._each(partial(Library.set_model, model=model), writing=True)
 
     def _rounds(self, spectra: object, counted: list[int]) -> Iterator[dict[int, bytes]]:
         for chunk in chunks(spectra_in(spectra)):
             counted.append(len(chunk))
-            parts = self._split(id_bytes.decode(id_bytes.encode(map(identity.plain_id, chunk))))
+            parts = self._split(id_bytes.decode(id_bytes.encode(map(keys.plain_id, chunk))))
             yield {number: spectral_tasks.packed([chunk[at] for at in places]) for number, places in parts.items()}
 
     def _apply(
@@ -71,7 +73,7 @@ class ShardedLibrary(Sharded[Library, SpectrumHit, Spectrum], Analysing, Joining
         return {number: parcels.get(number, Parcel("")) for number in range(len(self._shards))}
 
     def _import(self, put: Callable[..., Summary], spectra: object, origin: str | None) -> Summary:
-        origin = None if origin is None else corrections.checked_origin(origin)
+        origin = None if origin is None else overrides.check_origin(origin)
         with self._delivered(self._rounds(spectra, [])) as parcels:
             account = account_of(spectra)
             return self._apply(
@@ -86,12 +88,12 @@ class ShardedLibrary(Sharded[Library, SpectrumHit, Spectrum], Analysing, Joining
 
     def sync(self, spectra: object, origin: str, *, dry_run: bool = False, max_removed: float = 1.0) -> Summary:
         """Each shard commits on its own. Repeating a sync that failed in some completes it."""
-        origin = corrections.checked_origin(origin)
+        origin = overrides.check_origin(origin)
         max_removed = limits.real("max_removed", max_removed, 0, 1)
         counted: list[int] = []
-        with self._delivered(self._rounds(spectra, counted)) as parcels:
+        with self._delivered(self._rounds(spectra, counted), writing=not dry_run) as parcels:
             account = account_of(spectra)._replace(elsewhere=sum(counted))
-            syncing.require_whole(account, sum(counted))
+            apply.require_whole(account, sum(counted))
             if dry_run or max_removed < 1:
                 summary = self._apply(
                     self._for_all(parcels), partial(Library.sync, origin=origin, dry_run=True), account
@@ -99,11 +101,9 @@ class ShardedLibrary(Sharded[Library, SpectrumHit, Spectrum], Analysing, Joining
                 if dry_run:
                     return summary
                 rows = (
-                    self.count({corrections.ORIGIN: origin})
-                    if self.count({corrections.ORIGIN: {"$exists": True}})
-                    else 0
+                    self.count({overrides.ORIGIN: origin}) if self.count({overrides.ORIGIN: {"$exists": True}}) else 0
                 )
-                syncing.require_few_removals(summary, origin, rows, max_removed)
+                apply.require_few_removals(summary, origin, rows, max_removed)
             return self._apply(self._for_all(parcels), partial(Library.sync, origin=origin), account)
 
     def get(self, id: str) -> Spectrum:
@@ -114,7 +114,6 @@ class ShardedLibrary(Sharded[Library, SpectrumHit, Spectrum], Analysing, Joining
 
     def reclean(self) -> None:
         self._each(Library.reclean, writing=True)
-        self._load_settings()
 
     def search(
         self, spectrum: object, k: int | None = None, *, threads: int | None = None, **options: Unpack[SpectralOptions]
@@ -125,10 +124,9 @@ class ShardedLibrary(Sharded[Library, SpectrumHit, Spectrum], Analysing, Joining
     def search_many(
         self, spectra: object, k: int | None = None, *, threads: int | None = None, **options: Unpack[SpectralOptions]
     ) -> Results[SpectrumHit]:
-        self._require_alike()
         given = list(spectra_in(spectra))
         if self._remote:  # a worker's warning would not reach the user
-            warn_of_missing_precursors(given, options.get("mode", "identity"))
+            warn_of_queries(given, options.get("mode", "identity"))
         one_per = options.get("one_per")
         options["where"] = self._checked(options.get("where"))
         if isinstance(one_per, str) and one_per.lower() != compound.DEFAULT_FIELD:
@@ -139,21 +137,12 @@ class ShardedLibrary(Sharded[Library, SpectrumHit, Spectrum], Analysing, Joining
         found = self._search(search, k, options.get("min_score") is not None, group)
         return Results(found, query_ids(given), about(given))
 
-    def _require_alike(self) -> None:
-        if not self._cleaned_alike:
-            raise InputError("the shards clean peaks differently, so their scores cannot be compared; run reclean")
-
-    def _settings(self) -> Settings:
-        self._require_alike()
-        return super()._settings()
-
     def _spectra(self, where: Where | None) -> Iterator[Spectrum]:
         return self.rows(where=where)
 
     def _candidates(self, spectra: Sequence[Spectrum], options: IdentifyOptions) -> list[Candidates]:
-        self._require_alike()
         options = options._replace(where=self._checked(options.where), threads=self._threads(options.threads))
-        return self._each(partial(candidates_in, spectra=spectra, options=options))
+        return self._each_alike(partial(candidates_in, spectra=spectra, options=options))
 
     def _calibration(self) -> Document | None:
         document: Document | None = self._on_first_shard(partial(note_of, name=NOTE))

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from dshdb.shards.delivery import Pieces
 from dshdb.spectra import Library, Spectrum, Summary, encoding
-from dshdb.spectra.fields import Fields
-from dshdb.spectra.formats.reading import Account, Part
+from dshdb.spectra.io.read import Account, Part
+from dshdb.spectra.metadata.normalize import ParsedMetadata
 from dshdb.spectra.spectrum import assembled, described, fields_of, first_reading, from_stored, history_of
 from dshdb.storage import metadata, values
 
@@ -27,7 +27,7 @@ def _unpacked(pieces: Pieces) -> Iterator[Spectrum]:
     for piece in pieces():
         for id, raw, row, history, first in values.unpack(piece):
             stored = from_stored(*encoding.peaks_of(raw), id, metadata.decode(row), history)
-            yield assembled(stored.mz, stored.intensity, fields_of(stored), first and Fields(*first), history)
+            yield assembled(stored.mz, stored.intensity, fields_of(stored), first and ParsedMetadata(*first), history)
 
 
 class Outcome(NamedTuple):

@@ -1,17 +1,21 @@
 """What runs beside a shard, in this process or on a worker. A task gets the shard's open handle first."""
 
+import weakref
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from dshdb.base.errors import InputError
-from dshdb.core.collection import AnyCollection
-from dshdb.core.connection import folder_of
+from dshdb.core.codec import Codec
+from dshdb.core.collection import AnyCollection, open_backup
+from dshdb.core.connection import codec_of, folder_of
 from dshdb.core.filters import Where
 from dshdb.shards import adding
-from dshdb.shards.placement import Marker, Place
-from dshdb.storage import files
+from dshdb.shards.placement import MARKER, Marker, Place
+from dshdb.storage import files, values
 from dshdb.storage import folder as folders
 from dshdb.storage.ids import Id
 
@@ -73,8 +77,51 @@ def verify(handle: AnyCollection) -> list[str]:
     return problems
 
 
+def _copy_notes(source: Path, target: Path) -> None:
+    for note in adding.notes_in(source):
+        files.replace_durably(target / note.name, note.read_bytes())
+
+
 def backup(handle: AnyCollection, folder: str) -> None:
     handle.backup(folder)
-    for note in adding.notes_in(handle.path):
-        files.replace_durably(folder_of(folder) / note.name, note.read_bytes())
+    _copy_notes(handle.path, folder_of(folder))
     Marker.read(handle.path).write(folder_of(folder))
+
+
+def find_backup(handle: AnyCollection, folders: list[str]) -> str:
+    """Return the one of the folders that is this shard's backup, once it has been verified."""
+    place = Marker.read(handle.path).where
+    for folder in folders:
+        if (folder_of(folder) / MARKER).exists() and Marker.read(folder_of(folder)).where == place:
+            open_backup(type(handle), folder).close()
+            return folder
+    raise InputError(f"none of the folders, such as {folders[0]}, is a backup of the shard {handle.path}")
+
+
+def restore(handle: AnyCollection, folder: str) -> None:
+    handle.restore(folder)
+    for note in adding.notes_in(handle.path):
+        files.discard(note)
+    _copy_notes(folder_of(folder), handle.path)
+
+
+class Scoring(NamedTuple):
+    model: int  # a checksum
+    cleaning: int | None
+
+
+_scorings: "weakref.WeakKeyDictionary[Codec, Scoring]" = weakref.WeakKeyDictionary()
+
+
+def scoring_of(handle: AnyCollection) -> Scoring:
+    if (codec := codec_of(handle)) not in _scorings:
+        _scorings[codec] = Scoring(zlib.crc32(values.pack(codec.settings["model"])), codec.settings.get("cleaning"))
+    return _scorings[codec]
+
+
+def with_scoring(handle: S, task: Callable[[S], T]) -> tuple[Scoring, T]:
+    """Return how the shard scored while it did the task, and the result."""
+    while True:
+        before, result = scoring_of(handle), task(handle)
+        if scoring_of(handle) == before:
+            return before, result

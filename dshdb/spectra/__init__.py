@@ -1,14 +1,13 @@
 """Mass spectral libraries: a layer over the sparse engine."""
 
 from dshdb.compat import modules
-from dshdb.spectra.curating.summary import Summary
-from dshdb.spectra.curating.syncing import TooManyRemovals
 from dshdb.spectra.fitting import fit
-from dshdb.spectra.formats.reading import Reading, read
-from dshdb.spectra.formats.writing import write
 from dshdb.spectra.hit import SpectrumHit
 from dshdb.spectra.identify.calibrate import Calibration
 from dshdb.spectra.identify.result import CompoundHit, Identification, Identifications
+from dshdb.spectra.ingest.report import Summary, TooManyRemovals
+from dshdb.spectra.io.read import Reading, read
+from dshdb.spectra.io.write import write
 from dshdb.spectra.joining.clusters import Clusters
 from dshdb.spectra.joining.network import Network
 from dshdb.spectra.library import Library

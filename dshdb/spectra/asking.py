@@ -20,13 +20,14 @@ from dshdb.core.tags import NO_TAG
 from dshdb.index.sparse.layout import BY_ENTROPY, BY_PRODUCT, BY_TABLE, Vectors
 from dshdb.spectra import codec as codecs
 from dshdb.spectra import tolerance as tolerances
-from dshdb.spectra.codec import SpectralCodec
+from dshdb.spectra.codec import SpectralCodec, is_bounded
 from dshdb.spectra.engine import tags
-from dshdb.spectra.metadata import compound
+from dshdb.spectra.metadata import compound, levels
 from dshdb.spectra.spectrum import Spectrum
 from dshdb.spectra.tolerance import Tolerance
 from dshdb.storage.metadata import Metadata
 
+_ISOTOPES = 5  # Da above a precursor
 _MEASURES = {"likelihood": BY_TABLE, "entropy": BY_ENTROPY, "cosine": BY_PRODUCT}
 # A query picks the filter that leaves out the opposite ion mode.
 VARIANTS = {None: 0, "positive": 1, "negative": 2}
@@ -51,7 +52,24 @@ def group_hits(field: str, hits: list[Metadata], queries: Array) -> Array:
     return np.array([compound.label(hit.get(field)) for hit in hits])
 
 
-def warn_of_missing_precursors(spectra: Sequence[Spectrum], mode: str) -> None:
+def _loses_most(spectrum: Spectrum) -> bool:
+    """Whether cleaning drops most of the intensity, much of it above the precursor, where no fragment can be."""
+    precursor = spectrum.precursor_mz
+    if not (precursor and spectrum.charge in (1, -1) and len(spectrum.mz) and spectrum.mz[-1] > precursor + _ISOTOPES):
+        return False
+    above, dropped = (spectrum.intensity[spectrum.mz > precursor + gap].sum() for gap in (_ISOTOPES, -1))
+    total = spectrum.intensity.sum()
+    return bool(above > 0.2 * total and dropped > 0.5 * total) and not levels.is_electron_ionized(spectrum.metadata)
+
+
+def warn_of_queries(spectra: Sequence[Spectrum], mode: str) -> None:
+    sample = spectra[:: len(spectra) // 20 + 1]
+    if 2 * sum(map(_loses_most, sample)) >= max(len(sample), 1):
+        warnings.warn(
+            "cleaning drops most of the queries' intensity, which lies at or above their precursors; for GC-EI "
+            'spectra, read them with ionization="EI" (--ionization EI)',
+            stacklevel=4,
+        )
     if mode != "open" and any(spectrum.precursor_mz is None for spectrum in spectra):
         warnings.warn(f"queries without a precursor m/z are searched in open mode, not {mode}", stacklevel=4)
 
@@ -71,7 +89,7 @@ class Asked(NamedTuple):
         return vectors
 
     def queries(self, spectra: Sequence[Spectrum]) -> Queries[SpectralCodec]:
-        warn_of_missing_precursors(spectra, self.mode)
+        warn_of_queries(spectra, self.mode)
         return Queries(len(spectra), len(spectra), lambda codec, first, end: self.encoded(codec, spectra[first:end]))
 
 
@@ -80,11 +98,11 @@ def _for_spectra(request: Request, mode: str, precursor_tolerance: str, rank_by:
     for name, value, choices in (("mode", mode, codecs.CHANNELS), ("rank_by", rank_by, _MEASURES)):
         if value not in choices:
             raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
-    options = request.options._replace(anchored=mode == "identity")
+    window = tolerances.of_precursors(precursor_tolerance)
+    options = request.options._replace(anchored=is_bounded(mode, window))
     if rank_by != "likelihood":
         options = options._replace(measure=_MEASURES[rank_by], recall=1.0)
     variants = tuple(request.variants[0] + extra for extra in MODE_FILTERS[: 1 if any_ion_mode else None])
-    window = tolerances.of_precursors(precursor_tolerance)
     return Asked(request._replace(options=options, variants=variants), mode, window)
 
 
@@ -128,4 +146,10 @@ def ask(
         request = _narrowed(request, one_per, rt_tolerance, min_matched_peaks, match_charge)
         if isinstance(where, filters.Checked):
             request = request._replace(needed=())
+    if (
+        mode == "hybrid"
+        and precursor_tolerance != "0.01 Da"
+        and not is_bounded(mode, tolerances.of_precursors(precursor_tolerance))
+    ):
+        warnings.warn(f"a hybrid search ignores a precursor_tolerance under {codecs.LEAST_SHIFT} Da", stacklevel=3)
     return _for_spectra(request, str(mode), str(precursor_tolerance), str(rank_by), bool(any_ion_mode))

@@ -19,6 +19,7 @@ from dshdb.storage import ids, metadata
 from dshdb.storage.rows import Batch
 
 CHANNELS = {"identity": DIRECT, "open": DIRECT, "neutral-loss": OFFSET, "hybrid": DIRECT | OFFSET}
+LEAST_SHIFT = 0.5  # Da; a narrower precursor tolerance cannot be meant to bound the shift of a hybrid search
 _CELLS_TO_A_TOLERANCE = 2  # finer cells read fewer postings outside the window, in more lists
 _EVEN_RATE = 2e-4  # per dalton, added to the fitted background: no position is as rare as a sample makes it look
 
@@ -61,10 +62,15 @@ class SpectralCodec:
         return encoding.encode(self.query_rules(mode, window), encoding.raw_of(spectra), variants)
 
 
+def is_bounded(mode: str, window: Tolerance) -> bool:
+    """Whether only rows within the precursor tolerance are searched."""
+    return mode == "identity" or (mode == "hybrid" and window.typical >= LEAST_SHIFT)
+
+
 def _query_rules(parameters: Parameters, even_rate: float, cleaning: int, mode: str, window: Tolerance) -> Rules:
     asking = Asking(
         channels=CHANNELS[mode],
-        anchored=mode == "identity",
+        anchored=is_bounded(mode, window),
         window_daltons=window.daltons,
         window_ppm=window.ppm,
         fragments=parameters.fragments,

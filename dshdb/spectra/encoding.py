@@ -12,7 +12,8 @@ from dshdb.base import forks
 from dshdb.base.arrays import Array, Ragged
 from dshdb.base.errors import InputError
 from dshdb.index.sparse.layout import Entry, Head, Vectors
-from dshdb.spectra.kernels.rules import CLEANING, Asking, Rules
+from dshdb.spectra.kernels.rules import CLEANING, NOT_ISOLATED, Asking, Rules
+from dshdb.spectra.metadata import levels
 from dshdb.spectra.spectrum import Spectrum
 from dshdb.spectra.tolerance import Tolerance
 
@@ -60,13 +61,23 @@ class Encoding(NamedTuple):
 _HEADER = struct.Struct("<dd")
 
 
+def _charge_for_cleaning(spectrum: Spectrum) -> float:
+    if spectrum.precursor_mz and spectrum.metadata and levels.is_electron_ionized(spectrum.metadata):
+        return NOT_ISOLATED
+    return spectrum.charge or 0
+
+
 def raw_of(spectra: Sequence[Spectrum]) -> Ragged:
     """Each spectrum as float64s: precursor m/z, charge (0 if unknown), all m/z, all intensities. Libraries keep
     these as a row's payload."""
     parts: list[bytes | Array] = []
     bounds = [0]
     for spectrum in spectra:
-        parts += _HEADER.pack(spectrum.precursor_mz or 0, spectrum.charge or 0), spectrum.mz, spectrum.intensity
+        parts += (
+            _HEADER.pack(spectrum.precursor_mz or 0, _charge_for_cleaning(spectrum)),
+            spectrum.mz,
+            spectrum.intensity,
+        )
         bounds.append(bounds[-1] + 16 + 16 * len(spectrum.mz))
     return Ragged(np.frombuffer(b"".join(cast("list[bytes]", parts)), np.uint8), np.array(bounds))
 

@@ -8,10 +8,10 @@ from dshdb.core.handle import Handle
 from dshdb.core.joining import Pairs
 from dshdb.core.results import Results
 from dshdb.spectra.asking import SpectralOptions
-from dshdb.spectra.curating.summary import Summary
 from dshdb.spectra.hit import SpectrumHit
 from dshdb.spectra.identify.calibrate import Calibration
 from dshdb.spectra.identify.result import Identifications
+from dshdb.spectra.ingest.report import Summary
 from dshdb.spectra.joining.clusters import Clusters
 from dshdb.spectra.joining.network import Network
 from dshdb.spectra.model import SpectralModel
@@ -59,6 +59,8 @@ class SpectralHandle(Handle, Protocol):
 
     @property
     def network(self) -> Callable[..., Network]: ...
+
+    def set_model(self, model: SpectralModel) -> None: ...
 
     def reclean(self) -> None: ...
 

@@ -6,15 +6,18 @@ from typing import ClassVar
 from dshdb.core.results import About, Hit
 from dshdb.index.engine import IMPOSSIBLE
 from dshdb.index.sparse.layout import ANCHOR, ENTROPY, MATCHED, PRODUCT
+from dshdb.spectra.metadata import aliases
 from dshdb.spectra.spectrum import Spectrum, file_of
 from dshdb.spectra.tolerance import UNITS
 from dshdb.theory.weights import SCALE
 
-QUERY_COLUMNS = ("query_file", "query_name", "query_precursor_mz", "query_retention_time")
+QUERY_COLUMNS = ("query_file", "query_name", "query_precursor_mz", "query_retention_time", "query_scan")
 
 
 def query_cells(query: Spectrum) -> tuple[object, ...]:
-    return file_of(query), query.metadata.get("name"), query.precursor_mz, query.metadata.get("retention_time")
+    fields = query.metadata
+    scan = aliases.find_value(fields, "scan") or fields.get("title")  # as the file has it, whatever the id has become
+    return file_of(query), fields.get("name"), query.precursor_mz, fields.get("retention_time"), scan
 
 
 def about(queries: Sequence[Spectrum]) -> About:

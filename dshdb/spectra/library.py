@@ -21,18 +21,19 @@ from dshdb.spectra import tolerance as tolerances
 from dshdb.spectra.analysing import Analysing
 from dshdb.spectra.asking import SpectralOptions, ask
 from dshdb.spectra.codec import SpectralCodec
-from dshdb.spectra.curating import corrections, syncing
-from dshdb.spectra.curating.adding import Import
-from dshdb.spectra.curating.shelf import Shelf
-from dshdb.spectra.curating.summary import Summary
-from dshdb.spectra.curating.syncing import Sync
 from dshdb.spectra.engine import candidates
 from dshdb.spectra.engine.candidates import Candidates, IdentifyOptions
-from dshdb.spectra.formats import writing
-from dshdb.spectra.formats.reading import account_of
+from dshdb.spectra.engine.rows import RowReader, RowWriter
 from dshdb.spectra.hit import SpectrumHit, about
 from dshdb.spectra.identify.model import NOTE
+from dshdb.spectra.ingest import apply, overrides
+from dshdb.spectra.ingest.apply import Import
+from dshdb.spectra.ingest.plan import Mode
+from dshdb.spectra.ingest.report import Summary
+from dshdb.spectra.io.read import account_of
+from dshdb.spectra.io.write import write
 from dshdb.spectra.joining.methods import JoiningSpectra
+from dshdb.spectra.metadata import aliases
 from dshdb.spectra.model import SpectralModel
 from dshdb.spectra.spectrum import OWN_FIELDS, Spectrum, as_spectrum, chunks, query_ids, spectra_in
 from dshdb.storage.rows import Batch
@@ -92,12 +93,13 @@ class Library(Collection[SpectralCodec, SpectrumHit, Spectrum], Analysing, Joini
         return codecs.spectra_of(batch)
 
     def _checked_change(self, change: Change) -> Change:
-        return corrections.checked(change)
+        return overrides.check_change(change)
 
     def _revised(self, transaction: Transaction, codec: SpectralCodec, batch: Batch, change: Change) -> Batch:
-        spectra = [corrections.corrected(spectrum, change) for spectrum in codecs.spectra_of(batch)]
-        same_peaks = {"precursor_mz", "charge"}.isdisjoint([*change.set, *change.unset])  # these two affect cleaning
-        revised, _ = Shelf(transaction, codec).batch(batch.ids, spectra, batch.records if same_peaks else None)
+        spectra = [overrides.apply(spectrum, change) for spectrum in codecs.spectra_of(batch)]
+        changed = dict.fromkeys([*change.set, *change.unset])
+        same_peaks = {"precursor_mz", "charge", "ionization"}.isdisjoint([*changed, *aliases.find_keys(changed)])
+        revised, _ = RowWriter(transaction, codec).pack(batch.ids, spectra, batch.records if same_peaks else None)
         return revised
 
     def add(self, spectra: object, *, origin: str | None = None) -> Summary:
@@ -107,45 +109,40 @@ class Library(Collection[SpectralCodec, SpectrumHit, Spectrum], Analysing, Joini
         One that is there already with the same content is skipped. If another spectrum has its id, a title or scan
         id gets a hash appended, and any other id is an error.
         """
-        return self._import(spectra, origin, replace=False)
+        return self._import(spectra, origin, Mode.ADD)
 
     def upsert(self, spectra: object, *, origin: str | None = None) -> Summary:
         """As `add`, but a spectrum replaces the stored one that has its id, and a deprecated record removes it. An
         unrelated spectrum that only has the same title stays."""
-        return self._import(spectra, origin, replace=True)
+        return self._import(spectra, origin, Mode.UPSERT)
 
-    def _import(self, spectra: object, origin: str | None, *, replace: bool) -> Summary:
-        origin = None if origin is None else corrections.checked_origin(origin)
+    def _import(self, spectra: object, origin: str | None, mode: Mode, max_removed: float = 1.0) -> Summary:
+        origin = None if origin is None else overrides.check_origin(origin)
         with self._grouping() as transaction:
-            job = Import(Shelf(transaction, self._current_codec()), origin, replace=replace)
+            job = Import(RowWriter(transaction, self._current_codec()), mode, origin)
             for chunk in chunks(spectra_in(spectra)):
                 with transaction.undisturbed():
                     job.take(chunk)
             with transaction.undisturbed():
-                return job.finish(account_of(spectra))
+                summary = job.finish(account_of(spectra))
+            if mode is Mode.SYNC:
+                apply.require_few_removals(summary, origin or "", len(job.earlier), max_removed)
+            return summary
 
     def sync(self, spectra: object, origin: str, *, dry_run: bool = False, max_removed: float = 1.0) -> Summary:
         """Make the rows of one origin equal to these spectra, in one commit. Corrections made by `update` stay.
 
-        Rows without an origin that the spectra match are taken over. `dry_run` only says what would change. It is an
-        error if more than the share `max_removed` of the origin's rows would go.
+        Rows without an origin are taken over if they are versions of the spectra. `dry_run` only reads, and says what
+        would change. It is an error if more than the share `max_removed` of the origin's rows would go.
         """
-        origin = corrections.checked_origin(origin)
+        origin = overrides.check_origin(origin)
         max_removed = limits.real("max_removed", max_removed, 0, 1)
-        with self._trying(keep=not dry_run) as transaction:
-            job = Sync(Shelf(transaction, self._current_codec()), origin)
-            for chunk in chunks(spectra_in(spectra)):
-                with transaction.undisturbed():
-                    job.take(chunk)
-            account = account_of(spectra)
-            count = job.count + account.elsewhere
-            syncing.require_whole(account, count)
-            removing = syncing.may_remove(account, count)
-            with transaction.undisturbed():
-                summary = job.finish(account, removing=removing)
-            if not dry_run:
-                syncing.require_few_removals(summary, origin, job.earlier_rows, max_removed)
-            return summary
+        if not dry_run:
+            return self._import(spectra, origin, Mode.SYNC, max_removed)
+        job = Import(RowReader(self._read), Mode.SYNC, origin)
+        for chunk in chunks(spectra_in(spectra)):
+            job.take(chunk)
+        return job.finish(account_of(spectra))
 
     def get(self, id: str) -> Spectrum:
         """The spectrum as it was added. Raises KeyError if there is none with this id."""
@@ -247,7 +244,7 @@ class Library(Collection[SpectralCodec, SpectrumHit, Spectrum], Analysing, Joini
 
     def export(self, file: PathLike, where: Where | None = None) -> None:
         """Write all spectra, or those that match, as MGF or MSP, by the file's ending, which .gz may follow."""
-        writing.write(file, self.rows(where=where))
+        write(file, self.rows(where=where))
 
 
 def candidates_in(library: Library, spectra: Sequence[Spectrum], options: IdentifyOptions) -> Candidates:

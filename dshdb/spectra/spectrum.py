@@ -1,13 +1,12 @@
 """A spectrum, as it was measured."""
 
 import datetime
-import hashlib
 import json
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,8 +14,9 @@ from numpy.typing import ArrayLike
 from dshdb.base import limits
 from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError
-from dshdb.spectra import fields, refining
-from dshdb.spectra.fields import Fields
+from dshdb.compat import ids_v1
+from dshdb.spectra.metadata import normalize
+from dshdb.spectra.metadata.normalize import Item, ParsedMetadata
 from dshdb.storage import metadata as metadata_bytes
 from dshdb.storage.metadata import Metadata
 
@@ -25,6 +25,15 @@ T = TypeVar("T")
 OWN_FIELDS = ("precursor_mz", "charge", "ion_mode")
 _CHUNK_SPECTRA = 4096
 _CHUNK_PEAKS = 1 << 20
+
+
+class RawFields(NamedTuple):
+    """What a record had, from which its first reading can be made when an id needs it."""
+
+    items: Sequence[Item]
+    time_unit: float
+    typed: Metadata | None
+    as_read: Metadata  # a copy of the spectrum's metadata, which shows whether the user has changed them since
 
 
 class _Read:
@@ -71,7 +80,13 @@ class Spectrum(_Read):
             charge = limits.whole("charge", charge, -1000, 1000) or None
         if ion_mode not in ("positive", "negative", None):
             raise InputError(f'ion_mode must be "positive", "negative" or None, not {ion_mode!r}')
-        _fill(self, *checked_peaks(mz, intensity), Fields(id, precursor_mz, charge, ion_mode, described), None, None)
+        _fill(
+            self,
+            *checked_peaks(mz, intensity),
+            ParsedMetadata(id, precursor_mz, charge, ion_mode, described),
+            None,
+            None,
+        )
 
     def __reduce__(self) -> tuple[object, ...]:
         return assembled, (self.mz, self.intensity, fields_of(self), first_reading(self), history_of(self))
@@ -91,7 +106,12 @@ _set = object.__setattr__
 
 
 def _fill(
-    spectrum: Spectrum, mz: Array, intensity: Array, found: Fields, first: Fields | None, history: Metadata | None
+    spectrum: Spectrum,
+    mz: Array,
+    intensity: Array,
+    found: ParsedMetadata,
+    first: ParsedMetadata | RawFields | None,
+    history: Metadata | None,
 ) -> None:
     _set(spectrum, "mz", mz)
     _set(spectrum, "intensity", intensity)
@@ -105,9 +125,13 @@ def _fill(
 
 
 def assembled(
-    mz: Array, intensity: Array, found: Fields, first: Fields | None = None, history: Metadata | None = None
+    mz: Array,
+    intensity: Array,
+    found: ParsedMetadata,
+    first: ParsedMetadata | RawFields | None = None,
+    history: Metadata | None = None,
 ) -> Spectrum:
-    """Of parts that have been checked. `first` is the first reading, if that differs."""
+    """Of parts that have been checked. `first` is the first reading, or what that is made from."""
     spectrum = object.__new__(Spectrum)
     _fill(spectrum, mz, intensity, found, first, history)
     return spectrum
@@ -116,16 +140,34 @@ def assembled(
 def from_stored(mz: Array, intensity: Array, id: str | None, stored: Metadata, history: Metadata | None) -> Spectrum:
     """The reverse of `described`."""
     rest = dict(stored)
-    found = Fields(id, rest.pop("precursor_mz", None), rest.pop("charge", None), rest.pop("ion_mode", None), rest)
+    found = ParsedMetadata(
+        id, rest.pop("precursor_mz", None), rest.pop("charge", None), rest.pop("ion_mode", None), rest
+    )
     return assembled(mz, intensity, found, None, history)
 
 
-def fields_of(spectrum: Spectrum) -> Fields:
-    return Fields(spectrum.id, spectrum.precursor_mz, spectrum.charge, spectrum.ion_mode, spectrum.metadata)
+def fields_of(spectrum: Spectrum) -> ParsedMetadata:
+    return ParsedMetadata(spectrum.id, spectrum.precursor_mz, spectrum.charge, spectrum.ion_mode, spectrum.metadata)
 
 
-def first_reading(spectrum: Spectrum) -> Fields | None:
-    return getattr(spectrum, "_first", None)
+def first_reading(spectrum: Spectrum) -> ParsedMetadata | None:
+    """Return the fields as release 1 read them, or None for a spectrum that is not as a file gave it."""
+    first: ParsedMetadata | RawFields | None = getattr(spectrum, "_first", None)
+    if not isinstance(first, RawFields):
+        return first
+    if first.as_read != spectrum.metadata:
+        return None
+    try:
+        found = ids_v1.interpret(first.items, first.time_unit)
+    except InputError:  # no earlier release can have stored it
+        return None
+    found.metadata.update(first.typed or ())
+    return ParsedMetadata(*found)
+
+
+def with_id(spectrum: Spectrum, id: str) -> Spectrum:
+    found = fields_of(spectrum)._replace(id=id)
+    return assembled(spectrum.mz, spectrum.intensity, found, getattr(spectrum, "_first", None), history_of(spectrum))
 
 
 def file_of(spectrum: Spectrum) -> str | None:
@@ -184,12 +226,9 @@ def described(spectrum: Spectrum) -> Metadata:
 
 
 def fingerprint(spectrum: Spectrum) -> str:
-    """A hash of the peaks and all fields but the title, which only names them. Fields count as the words that a
-    file would hold, so that an export has the same hash."""
-    items = sorted((name, as_text(value)) for name, value in described(spectrum).items() if value is not None)
-    words = " ".join(f"{name} {text}" for name, text in items if text and name != "title").split()
-    content = spectrum.mz.astype("<f8").tobytes() + spectrum.intensity.astype("<f8").tobytes()
-    return hashlib.blake2b(content + " ".join(words).encode(errors="replace"), digest_size=8).hexdigest()
+    """Return a hash of the peaks and the fields. That of `as_first_read` is the spectrum's id, if it has no other."""
+    texts = {name: as_text(value) for name, value in described(spectrum).items() if value is not None}
+    return ids_v1.fingerprint(spectrum.mz.astype("<f8").tobytes() + spectrum.intensity.astype("<f8").tobytes(), texts)
 
 
 def as_text(value: object) -> str:
@@ -209,9 +248,8 @@ def _interpreted(mz: ArrayLike, intensity: ArrayLike, metadata: Mapping[object, 
     if isinstance(charge := plain.get("charge"), list):
         plain["charge"] = " and ".join(map(str, charge))
     items = [(str(key), str(value)) for key, value in plain.items()]
-    first = fields.interpret(items)
-    found = refining.refined(first, items)
-    return assembled(*checked_peaks(mz, intensity), found, None if found is first else first)
+    found = normalize.normalize(items, lambda key, time: 1.0)
+    return assembled(*checked_peaks(mz, intensity), found, RawFields(items, 1.0, None, found.metadata.copy()))
 
 
 def _from_dict(given: Mapping[object, object]) -> Spectrum:

@@ -8,7 +8,10 @@ Every call into LMDB holds off forks: a child could never close an environment t
 
 import contextlib
 import errno
+import os
+import shutil
 import threading
+import time
 import weakref
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -29,6 +32,10 @@ KeyRange = tuple[bytes, bytes]  # the first key, and the one after the last
 DATA = "data.mdb"
 _FIRST_MAP = 1 << 26  # small enough for `ulimit -v`; it grows as needed
 _READERS = 1024
+# LMDB maps its lock file while that is sparse, and on a full disk the first write to it would be a SIGBUS.
+_LOCK, _LOCK_BYTES = "lock.mdb", 64 * (_READERS + 2)
+_LOOK_SECONDS = 50e-6  # between two looks at the data file, which take 2 µs each; no folder is swapped faster
+_NEARLY_FULL = 1 << 20  # bytes
 _DAMAGE = (
     lmdb.CorruptedError,
     lmdb.PageNotFoundError,
@@ -68,10 +75,18 @@ def _close(folder: Path, handle: lmdb.Environment) -> None:
             del _opened[folder]
 
 
+def _is_short_write(error: lmdb.Error, folder: Path) -> bool:
+    """LMDB reports a write that filled the disk halfway through as an input/output error."""
+    try:
+        return os.strerror(errno.EIO) in str(error) and shutil.disk_usage(folder).free < _NEARLY_FULL
+    except OSError:
+        return False
+
+
 def translated(error: lmdb.Error, folder: Path) -> StorageError:
     if isinstance(error, _DAMAGE):
         return CorruptionError(f"{folder / DATA} is damaged: {error}")
-    if isinstance(error, lmdb.DiskError):
+    if isinstance(error, lmdb.DiskError) or _is_short_write(error, folder):
         return StorageError(errno.ENOSPC, f"cannot write {folder / DATA}: the disk is full")
     return StorageError(f"cannot use {folder / DATA}: {error}")
 
@@ -91,6 +106,7 @@ class Environment:
     def __init__(self, folder: Path, identity: str, locked: bool) -> None:
         self.folder = folder
         self.data_file = folder / DATA
+        self._data_path = str(self.data_file)
         self.identity = identity
         self.locked = locked
         self.inherited = False  # through a fork
@@ -100,6 +116,9 @@ class Environment:
         self.codec: object = None  # what the layers above make of the settings, which never change in a generation
         self.uses = Uses()
         self._resize_lock = threading.Lock()
+        self._next_look = 0.0
+        if locked:
+            files.reserve(folder / _LOCK, _LOCK_BYTES)
         try:
             self.lmdb = lmdb.Environment(
                 str(folder),
@@ -155,9 +174,17 @@ class Environment:
     def usable(self) -> bool:
         """False too if the data file was removed or replaced, so that a commit to it would be lost."""
         try:
-            return not self.stale and self.data_file.stat().st_ino == self._inode
-        except FileNotFoundError:
+            return not self.stale and os.stat(self._data_path).st_ino == self._inode
+        except (FileNotFoundError, NotADirectoryError):
             return False
+
+    def is_current(self) -> bool:
+        """As `usable`, but cheap enough for every read."""
+        if time.monotonic() >= self._next_look:
+            if not self.usable():
+                return False
+            self._next_look = time.monotonic() + _LOOK_SECONDS
+        return not self.stale
 
     def retire(self) -> None:
         """Wait until the environment can be closed."""

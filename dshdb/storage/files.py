@@ -1,6 +1,7 @@
 """The one seam through which a database's files are written, so that tests can break each step."""
 
 import contextlib
+import errno
 import mmap
 import os
 import shutil
@@ -85,6 +86,23 @@ def extend(path: Path, size: int) -> None:
     with open(path, "r+b") as file:
         file.truncate(size)
         sync(file)
+
+
+def reserve(path: Path, size: int) -> None:
+    """Give a file its blocks on the disk, without changing what it holds. One that has them is not opened, since
+    closing it would drop this process's locks on it."""
+    with contextlib.suppress(FileNotFoundError):
+        found = path.stat()
+        size = found.st_size or size
+        if 512 * getattr(found, "st_blocks", size) >= size:
+            return
+    if sys.platform == "linux":
+        with open(path, "ab", 0) as file:
+            try:
+                os.posix_fallocate(file.fileno(), 0, size)
+            except OSError as error:
+                if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                    raise
 
 
 def discard(path: Path) -> None:

@@ -163,6 +163,12 @@ class Column:
         numbers = np.array(self.distinct, np.float64)
         return numbers if (np.abs(numbers) < 2**53).all() else None
 
+    @forks.cached_property
+    def places_of_texts(self) -> dict[str, int] | None:
+        """The place of each value in `distinct`, if they are all text."""
+        is_text = _TEXT.issuperset(map(type, self.distinct))
+        return {text: place for place, text in enumerate(self.distinct)} if is_text else None
+
 
 def may_nest(packed: Ragged, field: str) -> bool:
     """False if no row has a list or a map in this field."""

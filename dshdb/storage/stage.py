@@ -30,6 +30,7 @@ class Stage:
     def __init__(self, environment: Environment, base: Manifest | None) -> None:
         """`base` is the manifest that the change is built on; a new generation has none."""
         self._environment = environment
+        self.folder = environment.folder
         self._base = base
         self._next = (base or Manifest()).next_segment
         self._puts: dict[bytes, bytes] = {}

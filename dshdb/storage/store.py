@@ -62,6 +62,35 @@ def create(root: Path, fill: Filler, version: int = folder.FORMAT) -> None:
         raise from_os(error, f"create {root}") from None
 
 
+def replace_damaged(root: Path, fill: Filler, version: int, timeout: float) -> None:
+    """As `Writer.replace_generation`, for a database that cannot be read. Open handles follow if CURRENT is intact."""
+    lock = WriterLock(root)
+    try:
+        lock.acquire(timeout)
+        old = list(root.glob("gen-" + "[0-9]" * 6 + "*"))
+        try:
+            current = Current.read(root)
+        except CorruptionError:
+            current = Current(os.urandom(8).hex(), 0)
+        generation = max([current.generation, *(int(path.name[4:10]) for path in old)]) + 1
+        following = Current(current.identity, generation, version)
+        following.folder(root).mkdir()
+        try:
+            environment = _write_generation(root, following, fill)
+        except BaseException:
+            Environment.abandon(following.folder(root))
+            files.discard(following.folder(root))
+            raise
+        following.write(root)
+        folder.witness(root, following, environment)
+        for path in old:
+            files.discard(path)
+    except OSError as error:
+        raise from_os(error, f"write to {root}") from None
+    finally:
+        lock.release()
+
+
 def first_values(stage: Stage, settings: Mapping[str, object], fields: list[str], notes: Notes) -> None:
     stage.set(values.SETTINGS, values.pack(settings))
     stage.set(values.FIELDS, values.pack(fields))
@@ -155,7 +184,7 @@ class Store:
         """The last commit, and an open reader that the caller must exit. `afresh` trusts nothing cached."""
         environment = self._environment
         while True:
-            if environment is None or environment.stale:
+            if environment is None or not environment.is_current():
                 environment = self._follow()
             reader = Reader(environment)
             known = None if afresh else cast("Snapshot | None", environment.snapshot)
@@ -202,11 +231,14 @@ class Store:
             if not (problems and overtaken) or tries == _WALKS:
                 return problems
 
-    @contextlib.contextmanager
-    def writing(self) -> Iterator["Writer"]:
+    def require_writable(self) -> None:
         self.require_open()
         if self.readonly:
             raise StateError(f"{self.root} was opened read-only")
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator["Writer"]:
+        self.require_writable()
         lock = WriterLock(self.root)
         try:
             with self.naming_errors():
@@ -283,10 +315,11 @@ class Writer:
                 newer.write(self._store.root)
             self._current = newer
 
-    def replace_generation(self, fill: Filler, *, upgrade: bool = False) -> None:
-        """Write the next generation and switch to it. The rename of CURRENT is the moment of the change."""
+    def replace_generation(self, fill: Filler, *, version: int = 1) -> None:
+        """Write the next generation, in this format version at least, and switch to it. The rename of CURRENT is the
+        moment of the change."""
         root = self._store.root
-        version = folder.FORMAT if upgrade else self._current.format
+        version = max(version, self._current.format)
         following = self._current._replace(generation=self._current.generation + 1, format=version)
         with self.naming_errors():
             self._sweep(self.snapshot.manifest)

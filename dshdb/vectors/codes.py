@@ -36,6 +36,17 @@ def _joined(codes: Iterable[object], width: int, what: str) -> Array:
     return np.frombuffer(content, np.uint8).reshape(-1, width)
 
 
+def _are_words(codes: Array, width: int) -> bool:
+    """Whether unsigned integers of several bytes make up each code, with its first byte as their highest.
+
+    Numbers under 256 that have a code's shape are its bytes.
+    """
+    if codes.dtype.kind != "u" or codes.itemsize == 1 or (codes.shape[-1:] == (width,) and codes.max(initial=0) < 256):
+        return False
+    words = width / codes.itemsize
+    return (codes.ndim <= 1 and words == 1) or (codes.ndim in (1, 2) and codes.shape[-1] == words)
+
+
 def array_of(codes: object, width: int, what: str) -> Array:
     """One code or many, as uint8 with a row of `width` for each."""
     if isinstance(codes, (str, *_BYTES)):
@@ -48,6 +59,8 @@ def array_of(codes: object, width: int, what: str) -> Array:
         codes = (np.char.decode(codes, "latin-1") if codes.dtype.kind == "S" else codes).reshape(-1).tolist()
     if isinstance(codes, list | tuple) and any(isinstance(code, (str, *_BYTES)) for code in codes):
         return _joined(codes, width, what)
+    if isinstance(codes, np.ndarray | np.generic) and _are_words(np.asarray(codes), width):
+        return np.asarray(codes).astype(f">u{codes.itemsize}").reshape(-1).view(np.uint8).reshape(-1, width)
     array = as_bytes(codes, what)
     if array.shape != (0,) and (array.ndim not in (1, 2) or array.shape[-1] != width):
         advice = "; pack bits with np.packbits(bits, axis=-1)" if array.shape[-1:] == (8 * width,) else ""

@@ -64,8 +64,8 @@ class Database(Collection[VectorCodec, Hit, Row], JoiningVectors):
         return (self._first_codec.form.width,) if isinstance(self._first_codec, DenseCodec) else None
 
     def _least_score(self, min_score: float | None, max_distance: int | None) -> float | None:
-        if max_distance is None:
-            return min_score
+        if max_distance is None and min_score is None:
+            return None
         return least_score(min_score, max_distance, has_model=self.model is not None)
 
     @property

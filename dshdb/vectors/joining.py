@@ -1,6 +1,7 @@
 """All good pairs among the vectors of a database, or of its shards."""
 
 from functools import partial
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,11 @@ from dshdb.vectors import codec as codecs
 
 def least_score(min_score: float | None, max_distance: int | None, *, has_model: bool) -> float | None:
     if max_distance is None:
+        if not has_model and isinstance(min_score, Real) and min_score > 0:
+            raise InputError(
+                f"no row can score {min_score:g}, since a score here is minus the Hamming distance; give max_distance "
+                "(--max-distance)"
+            )
         return min_score
     if min_score is not None or has_model:
         raise InputError("max_distance is for a database without a model, and takes the place of min_score")

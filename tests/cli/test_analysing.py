@@ -1,5 +1,8 @@
+import contextlib
+import functools
 import signal
 import subprocess
+import sys
 import time
 
 import networkx as nx
@@ -7,9 +10,10 @@ import numpy as np
 import pytest
 
 import dshdb
-from dshdb.spectra import read, write
+from dshdb.spectra import Spectrum, read, write
 from tests.cli.test_commands import COMMAND, run, table  # noqa: F401
 from tests.spectra.test_identifying import QUERIES, STORED
+from tests.support import make_spectra
 
 
 @pytest.mark.parametrize("options", ["", "--shards 2"])
@@ -60,16 +64,36 @@ def test_pairs_of_codes(run, tmp_path):
     assert "holds vectors" in run("cluster db", status=1)
 
 
-def test_ctrl_c_ends_a_join_and_leaves_no_file(run, tmp_path):
+@contextlib.contextmanager
+def started(*arguments):
+    """The child hears Ctrl-C even if the tests run in the background, and never outlives the test."""
+    listening = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(arguments, stderr=subprocess.PIPE, preexec_fn=listening) as child:
+        try:
+            yield child
+        finally:
+            child.kill()
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_ends_a_join_and_leaves_no_file(run, tmp_path, number):
     with dshdb.create("db", length=64, packed=True) as db:
         db.add(range(20_000), np.zeros((20_000, 8), np.uint8))
-    child = subprocess.Popen([*COMMAND, "pairs", "db", "--max-distance", "0", "-o", "out.tsv"], stderr=subprocess.PIPE)
-    while child.poll() is None and not any(file.stat().st_size for file in tmp_path.glob(".*.partial")):
-        time.sleep(0.05)
-    child.send_signal(signal.SIGINT)
-    assert b"Traceback" not in child.communicate(timeout=60)[1]
-    assert child.returncode == 130
-    assert not [*tmp_path.glob("*.partial"), *tmp_path.glob("out.*")]
+    with started(*COMMAND, "pairs", "db", "--max-distance", "0", "-o", "out.tsv") as child:
+        while child.poll() is None and not any(file.stat().st_size for file in tmp_path.glob(".*.partial")):
+            time.sleep(0.05)
+        child.send_signal(number)
+        assert b"Traceback" not in child.communicate(timeout=20)[1]
+    assert child.returncode == 128 + number
+    assert not [*tmp_path.glob(".*.partial"), *tmp_path.glob("out.*")]
+
+
+def test_ctrl_c_during_start_up_needs_no_traceback(run):
+    with started(sys.executable, "-X", "importtime", *COMMAND[1:], "demo") as child:
+        next(line for line in child.stderr if b"numpy" in line)
+        child.send_signal(signal.SIGINT)
+        assert b"Traceback" not in child.communicate(timeout=20)[1]
+    assert child.returncode in (130, -signal.SIGINT)
 
 
 def test_after_compile_no_call_compiles(run):
@@ -80,3 +104,23 @@ def test_after_compile_no_call_compiles(run):
             "compiling"
             not in subprocess.run([*COMMAND, *line.split()], capture_output=True, text=True, check=True).stderr
         )
+
+
+def test_sources_keep_their_model_and_can_be_told_apart(run, tmp_path):
+    for name, tolerance in (("a", "0.5Da"), ("b", "0.5Da"), ("c", "0.01Da")):
+        run(f"create {name} --tolerance {tolerance}")
+    spectrum = make_spectra(1)[0]
+    for name, shift in (("a", 0), ("b", 0.2)):
+        (tmp_path / "runs" / name).mkdir(parents=True)
+        write(
+            f"runs/{name}/x.mgf", Spectrum(spectrum.mz + shift, spectrum.intensity, None, 500, metadata={"title": "1"})
+        )
+        run(f"add {name} runs/{name}/x.mgf")
+    assert "1 edges" in run("network a b -o out.graphml --min-matched-peaks 3")
+    assert "different models" in run("cluster a c", status=1)
+    for sources in ("runs/a/x.mgf runs/b/x.mgf", "runs"):
+        run(f"cluster {sources}")
+        assert sorted(row["origin"] for row in table(run.out)) == ["runs/a/x.mgf", "runs/b/x.mgf"]
+    for command in ("search", "identify"):
+        run(f"{command} a runs")
+        assert [row["query_scan"] for row in table(run.out)] == ["1", "1"]

@@ -206,7 +206,7 @@ def test_a_long_run_of_digits_is_refused_without_hanging(file, content):
 
 def test_an_export_signs_the_charge_by_the_mode(tmp_path):
     write(tmp_path / "out.mgf", Spectrum([1], [1], charge=2, ion_mode="negative"))
-    assert "CHARGE=2-" in (tmp_path / "out.mgf").read_text()
+    assert "CHARGE=-2" in (tmp_path / "out.mgf").read_text()
 
 
 def scores(folder, stored, query, tolerance="0.01 Da", mode="open"):

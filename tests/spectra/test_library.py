@@ -262,3 +262,16 @@ def test_the_index_agrees_with_a_scan_at_the_ends_of_the_mass_range(library, mod
     with forced(library, "scan"):
         everything = library.search_many(moved[:40], 200, mode=mode, recall=1)
     assert list(found) == [hits[:3] for hits in everything]
+
+
+def test_a_precursor_tolerance_bounds_the_shift_of_a_hybrid_search(library):
+    library.add(SPECTRA)
+    query = QUERIES[0]
+    everything = library.search(query, 1000, mode="hybrid", recall=1)
+    near = [hit for hit in everything if abs(hit.precursor_difference) <= 15]
+    assert library.search(query, 1000, mode="hybrid", recall=1, precursor_tolerance="15 Da") == near != everything
+    pairs = list(library.pairs(0.3, mode="hybrid", rank_by="cosine"))
+    bounded = library.pairs(0.3, mode="hybrid", rank_by="cosine", precursor_tolerance="15 Da")
+    assert sorted(bounded) == sorted(pair for pair in pairs if abs(pair[-1]) <= 15) != []
+    with pytest.warns(match="ignores a precursor_tolerance"):
+        assert library.search(query, 1000, mode="hybrid", recall=1, precursor_tolerance="20 ppm") == everything

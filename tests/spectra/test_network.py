@@ -81,8 +81,9 @@ def test_graphml_stays_valid_whatever_the_spectra_hold(folder, tmp_path):
     assert graph.nodes["a␁'"]["metadata_component"] == "mine"
     assert [graph.nodes["a␁"][name] for name in ("precursor_mz", "retention_time", "flag")] == [300, 12.5, True]
     assert sorted(filter(None, dict(graph.nodes(data="mixed")).values())) == ["1", "text", "true"]
-    assert graph["a␁"]["a␁'"] == {"cosine": 1.0, "matched_peaks": 10, "mass_difference": 0.0}
-    assert graph["a␁"]["<&>\n"] == {"cosine": 1.0, "matched_peaks": 10}
+    kind = {"interaction": "modified cosine"}
+    assert graph["a␁"]["a␁'"] == {"cosine": 1.0, "matched_peaks": 10, "mass_difference": 0.0} | kind
+    assert graph["a␁"]["<&>\n"] == {"cosine": 1.0, "matched_peaks": 10} | kind
 
 
 def test_nodes_are_annotated(folder, tmp_path):

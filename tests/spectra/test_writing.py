@@ -1,8 +1,17 @@
+import csv
+import io
+import re
+
+import igraph
 import matchms.importing
+import networkx
 import numpy as np
+import pyopenms
 import pytest
+from pyteomics import mgf
 
 import dshdb
+from dshdb.base import sheets
 from dshdb.spectra import Library, Spectrum, read, write
 from tests.support import make_spectra
 
@@ -66,3 +75,77 @@ def test_real_files_survive_a_library_and_its_export(data, tmp_path, name):
             library.export(tmp_path / name)
             assert library.add(read(tmp_path / name)).added == 0, path
             assert all(library.get(s.id) == s for s in originals if s.id in library), path
+
+
+AWKWARD = [
+    Spectrum(
+        [110.071, 138.066],
+        [20, 1e-5],
+        "A1",
+        195.0877,
+        1,
+        "positive",
+        {
+            "accession": "A1",
+            "name": "one",
+            "adduct": "[M+H]+",
+            "retention_time": 151.3,
+            "ri": "986,97",
+            "retention_index": 986.97,
+        },
+    ),
+    Spectrum([60.5], [3], "t", 193.07, -1, "negative", {"title": "t", "name": "two", "retention_time": 0.1234567891}),
+    Spectrum([61.5], [4], "t#2", 500.25, metadata={"title": "t", "charge_text": "2+ and 3+", "mslevel": "MS2"}),
+    Spectrum([62.5], [5], "scan=4", 400.2, metadata={"scan": "scan=4", "name": "α-four"}),
+]
+
+
+def _by_openms(path):
+    experiment = pyopenms.MSExperiment()
+    (pyopenms.MascotGenericFile if path.endswith("mgf") else pyopenms.MSPGenericFile)().load(path, experiment)
+    return [spectrum.get_peaks() for spectrum in experiment.getSpectra()]
+
+
+PEERS = {
+    "a.mgf in pyteomics": lambda path: [
+        (one["m/z array"], one["intensity array"]) for one in mgf.read(path, encoding="utf-8")
+    ],
+    "a.mgf in matchms": lambda path: [one.peaks.to_numpy.T for one in matchms.importing.load_spectra(path)],
+    "a.msp in matchms": lambda path: [one.peaks.to_numpy.T for one in matchms.importing.load_spectra(path)],
+    "a.mgf in pyopenms": _by_openms,
+    "a.msp in pyopenms": _by_openms,
+}
+
+
+@pytest.mark.parametrize("peer", PEERS)
+def test_other_programs_read_the_same_spectra_and_we_read_them_back_unchanged(tmp_path, peer):
+    write(path := tmp_path / peer.split()[0], AWKWARD)
+    for ours, (mz, intensity) in zip(AWKWARD, PEERS[peer](str(path)), strict=True):
+        assert (list(mz), list(intensity)) == (pytest.approx(list(ours.mz)), pytest.approx(list(ours.intensity)))
+    assert list(read(path)) == AWKWARD
+
+
+def test_msp_has_the_keys_that_other_programs_know_and_a_file_keeps_its_mode(tmp_path):
+    (path := tmp_path / "a.msp").touch(0o600)
+    write(path, AWKWARD[0])
+    assert {"PRECURSOR_TYPE: [M+H]+", "RETENTIONTIME: 2.521666667", "RI: 986.97"} <= set(path.read_text().split("\n"))
+    assert path.stat().st_mode & 0o777 == 0o600
+
+
+def test_igraph_and_networkx_keep_the_ids_of_nodes(folder, tmp_path):
+    twins = [Spectrum([50, 60], [1, 2], id, 100, metadata={"id": "7", "name": "same"}) for id in "ab"]
+    with Library.create(folder) as library:
+        library.add(twins)
+        library.network(min_matched_peaks=2).write(path := str(tmp_path / "a.graphml"))
+    graph = igraph.Graph.Read_GraphML(path)
+    assert graph.vs["id"] == graph.vs["node_id"] == list(networkx.read_graphml(path)) == ["a", "b"]
+    assert (graph.vs["metadata_id"], graph.es["interaction"]) == (["7", "7"], ["modified cosine"])
+
+
+def test_no_cell_or_header_becomes_a_formula_at_any_separator():
+    hostile = ["@sum(1)", "\x01=1+1", "a;=1+1", "a,+cmd|x", 'a;"=1']
+    names = ["[M+H]+", "(2R,3S)-(+)-catechin", "1,-3", "a;-1"]
+    sheets.write(text := io.StringIO(), "tsv", hostile[:1], [{hostile[0]: cell} for cell in hostile + names])
+    cells = [row[0] for row in csv.reader(io.StringIO(text.getvalue()), delimiter="\t")]
+    assert cells[-4:] == names
+    assert not [part for cell in cells[:-4] for part in re.split("[;,]", cell) if part.strip(' "')[0] in "=+-@"]

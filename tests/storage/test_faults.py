@@ -11,6 +11,7 @@ import pytest
 
 import dshdb
 from dshdb.storage import files
+from dshdb.storage.folder import Current
 from tests.support import HAMMING, contents, python
 
 X, Y = HAMMING.sample(200, 128)
@@ -20,6 +21,7 @@ CHANGES = {
     "upsert": lambda db: db.upsert(3, X[99]),
     "delete": lambda db: db.delete(range(25)),
     "compact": lambda db: db.compact(),
+    "restore": lambda db: db.restore(db.path.with_name("backup")),
     "set_model": lambda db: db.set_model(dshdb.Model.named("hamming(0.8)")),
 }
 
@@ -56,6 +58,7 @@ class Fault:
 def template(tmp_path, tiny):
     with dshdb.create(tmp_path / "template", HAMMING, 128) as db:
         db.add(range(40), X[:40])
+        db.backup(tmp_path / "backup")
         db.add(range(40, 43), X[40:43])
         db.delete(30)
     return tmp_path / "template"
@@ -87,7 +90,8 @@ def test_a_fault_at_each_step_loses_nothing(template, tmp_path, name, when, erro
                 CHANGES[name](db)
                 returned = True
             seen = contents(db)
-            assert seen in ([after] if returned else [before] if when == "before" else [before, after])
+            switched = name == "restore" and Current.read(db.path).generation > 1  # and then the folder's sync failed
+            assert seen in ([after] if returned or switched else [before] if when == "before" else [before, after])
             db.add(999, X[0])
             db.compact()
         with dshdb.open(tmp_path / str(at)) as db:

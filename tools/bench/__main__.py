@@ -22,7 +22,7 @@ NEED_DATA = (
     "million",
     "quality",
 )
-USUAL = (*NEED_DATA, "dense", "costs", "storage", "recall", "shards")
+USUAL = (*NEED_DATA, "dense", "costs", "storage", "recall", "shards", "scaling")
 ON_REQUEST = ("slow_peers", "ten_million")
 
 

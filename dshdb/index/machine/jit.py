@@ -7,7 +7,9 @@ to type inside loops.
 """
 
 import functools
+import importlib
 import logging
+import threading
 import zlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -19,6 +21,7 @@ from numba.core.base import BaseContext
 from numba.extending import lower_builtin
 
 from dshdb.base import forks
+from dshdb.base.errors import StateError
 from dshdb.index.machine import lowering, structs
 from dshdb.index.machine.lowering import Builder, Signature, Value
 
@@ -107,6 +110,24 @@ def inlined(function: Callable[P, R]) -> Callable[P, R]:
     return function
 
 
+@functools.cache
+def _require_working_numba() -> None:
+    """A kernel in the cache was compiled after this test had passed, since numba keeps a cache for each version."""
+    cause = "a test kernel gave a wrong result"
+    try:
+        _is_testing.set()
+        if importlib.import_module(f"{__package__}.selftest").passes():
+            return
+    except Exception as error:  # numba raises many kinds
+        cause = f"a test kernel failed with {error!r:.200}"
+    finally:
+        _is_testing.clear()
+    raise StateError(f"dshdb does not work with numba {numba.__version__}: {cause}; install dshdb again, with its own")
+
+
+_is_testing = threading.Event()
+
+
 class _Announcing(compiler.Compiler):
     """Numba's compiler, which says once why the first use is slow. Loading from the cache does not come here."""
 
@@ -118,10 +139,14 @@ class _Announcing(compiler.Compiler):
             logging.getLogger("dshdb").warning(
                 "dshdb is compiling the kernels that this call needs, which takes some seconds. Later runs reuse them."
             )
+        if not _is_testing.is_set():
+            _require_working_numba()
         return super().define_pipelines()
 
 
 def _entry_point(function: Callable[P, R]) -> Callable[..., R]:
+    if numba.config.DISABLE_JIT:
+        raise StateError("dshdb's kernels cannot run as Python, so NUMBA_DISABLE_JIT must not be set")
     options = _OPTIONS | {"nogil": True, "pipeline_class": _Announcing}
     try:
         dispatcher = numba.njit(cache=True, **options)(function)

@@ -1,15 +1,13 @@
 """Where a calibration does not apply, in plain words."""
 
 import math
-import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 from dshdb.core.codec import Settings
-from dshdb.spectra import fields
 from dshdb.spectra import tolerance as tolerances
 from dshdb.spectra.identify.model import CalibrationModel, checksum
-from dshdb.spectra.metadata import adducts, compound, inchi
+from dshdb.spectra.metadata import adducts, aliases, compound, inchi, levels
 from dshdb.spectra.spectrum import Spectrum
 from dshdb.storage.metadata import Metadata
 
@@ -22,8 +20,6 @@ _OTHER_TOLERANCE = 1.5  # a factor
 _OTHER_PRECURSOR_TOLERANCE = 2.5
 _LIGHTEST_PEPTIDE = 350  # m/z; surveys of peptides start about there
 _SEQUENCES = ("sequence", "seq", "modified_sequence", "peptide", "peptidesequence", "stripped peptide sequence")
-_INSTRUMENTS = ("instrument_type", "instrumenttype", "instrument type", "ionization", "ion_mode_text")
-_ELECTRONS = re.compile(r"\bEI\b")
 _ADVICE = "calibrate learns from this library, if it has replicates"
 
 
@@ -43,7 +39,7 @@ def _share(items: Sequence[T], holds: Callable[[T], object]) -> float:
 
 
 def _is_peptide(hit: Metadata) -> bool:
-    sequence = fields.first_of(hit, _SEQUENCES)
+    sequence = aliases.first_known(hit, _SEQUENCES)
     named = not math.isnan(compound.label(sequence)) or adducts.charge_in_name(str(hit.get("name", "")))
     return ("inchikey" not in hit and bool(named)) or abs(hit.get("charge", 0)) > 1
 
@@ -63,10 +59,7 @@ def _of_the_shipped(context: RunContext) -> Iterator[str]:
     if _share(context.hits, _is_peptide) > 0.5 or _share(queries, _is_peptide_ion) > 0.5:
         yield f"these look like peptides, and the calibration is for small molecules; {_ADVICE}"
     whole_masses = _share(queries, lambda query: len(query.mz) > 2 and not (query.mz % 1).any())
-    if (
-        whole_masses > 0.5
-        or _share(context.hits, lambda hit: _ELECTRONS.search(fields.first_of(hit, _INSTRUMENTS) or "")) > 0.5
-    ):
+    if whole_masses > 0.5 or _share(context.hits, levels.is_electron_ionized) > 0.5:
         yield "these look like GC-EI or other unit-mass spectra, and the calibration is for high-resolution MS2"
     if context.library_size < _SMALL_LIBRARY:
         yield (
@@ -91,7 +84,7 @@ def _reasons(model: CalibrationModel, context: RunContext) -> Iterator[str]:
             f"{model.precursor_tolerance}"
         )
     unkeyed = [hit for hit in context.hits if math.isnan(compound.read_identity(hit, model.group_by).key)]
-    if not inchi.has_rdkit() and any(fields.first_of(hit, ["smiles"]) for hit in unkeyed):
+    if not inchi.has_rdkit() and any(aliases.first_known(hit, ["smiles"]) for hit in unkeyed):
         yield (
             "some hits have a SMILES and no InChIKey, and are told apart by its text and their names, so spectra of "
             "one compound may count as rivals; the extra [chem] derives their keys"

@@ -85,7 +85,7 @@ def _data(outcome: IdentifyResult, places: Array, fdr: float, level: str) -> dic
     queries = []
     for number, place in enumerate(places.tolist()):
         query = outcome.queries[place]
-        file, name, precursor, time = query_cells(query)
+        file, name, precursor, time, _ = query_cells(query)
         cells = [files.setdefault(_text(file), len(files)), _text(query.id or place), _text(name)]
         certainty = (outcome.q_value[place], outcome.match_q_value[place], outcome.match_probability[place].round(4))
         numbers = [_number(precursor), _number(time), *map(float, certainty)]

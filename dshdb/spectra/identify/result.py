@@ -25,12 +25,12 @@ if TYPE_CHECKING:
 
 _SCORES = ("score", "entropy", "cosine", "matched_peaks", "precursor_difference")
 _OF_THE_HIT = ("inchikey", "smiles", "formula", "adduct", "precursor_mz")
-_QUERY_FILE, *_OF_THE_QUERY = QUERY_COLUMNS
+_QUERY_FILE, *_OF_THE_QUERY, _QUERY_SCAN = QUERY_COLUMNS
 COLUMNS = (
     *(_QUERY_FILE, "query_id", *_OF_THE_QUERY),
     *("id", "name", "probability", "q_value", *_SCORES, *_OF_THE_HIT),
     *("alternative_id", "alternative_name", "alternative_probability", "caveats"),
-    *("match_probability", "match_q_value", "note"),
+    *("match_probability", "match_q_value", "note", _QUERY_SCAN),
 )
 LEVELS = ("compound", "match")
 _NO_PRECURSOR, _NO_CANDIDATE, _NO_SHARED_PEAK = "no precursor", "no candidate", "no shared peak"

@@ -84,7 +84,9 @@ def write(path: PathLike, nodes: Mapping[str, Attributes], edges: Sequence[tuple
     with output.replacing(path) as file:
         text = io.TextIOWrapper(file, "utf-8", newline="")
         text.write('<?xml version="1.0" encoding="UTF-8"?>\n<graphml xmlns="http://graphml.graphdrawing.org/xmlns">\n')
-        text.writelines([*node_keys.declarations, *edge_keys.declarations, '<graph edgedefault="undirected">\n'])
+        text.writelines(
+            [*node_keys.declarations, *edge_keys.declarations, '<graph id="network" edgedefault="undirected">\n']
+        )
         text.writelines(f"<node id={ids[id]}>{node_keys.data(attributes)}</node>\n" for id, attributes in nodes.items())
         text.writelines(
             f"<edge source={ids[a]} target={ids[b]}>{edge_keys.data(attributes)}</edge>\n" for a, b, attributes in edges

@@ -1,6 +1,7 @@
 """The joins of a library, and of its sharded form."""
 
 import math
+import warnings
 from functools import partial
 
 from dshdb.base import limits
@@ -80,6 +81,8 @@ class JoiningSpectra(Joining):
         least = linking.DEFAULT_SCORE if min_score is None else limits.real("min_score", min_score, -1e6)
         join = linking.ClusterJoin(self._settings(), tolerances.of_precursors(precursor_tolerance), least)
         party = self._party(where, linking.INVITATION)
+        if party.size and (bare := pairs.count_without_precursor(party)):
+            warnings.warn(f"{bare:,} spectra have no precursor m/z, so they are never clustered", stacklevel=2)
         return Clusters(party, self._links(join, party, threads))
 
     def network(

@@ -21,6 +21,7 @@ _OF_AN_EDGE = ("cosine", "matched_peaks", "mass_difference")
 _OF_A_COMPOUND = ("name", "inchikey", "smiles", "formula", "adduct")
 _CERTAINTY = ("probability", "q_value", "match_probability", "match_q_value")
 _ANNOTATIONS = ("library_id", *(f"library_{name}" for name in _OF_A_COMPOUND), *_CERTAINTY)
+_NODE_ID = "node_id"  # igraph lets a field "id" replace the ids, and Cytoscape a field "name"
 _RESERVED = {"component", "suid", "selected", "shared name"}  # Cytoscape has the last three itself
 
 
@@ -60,9 +61,14 @@ class Network:
         return f"<Network: {summary_of(self)}>"
 
     def write(self, path: PathLike) -> None:
-        """Write GraphML, which Cytoscape and networkx open."""
-        edges = [(a, b, dict(zip(_OF_AN_EDGE, values, strict=True))) for a, b, *values in self.edges]
-        graphml.write(path, self.nodes, edges)
+        """Write GraphML, which Cytoscape, igraph and networkx open. Each node also has its id as `node_id`."""
+        kind = {"interaction": "modified cosine"}
+        edges = [(a, b, dict(zip(_OF_AN_EDGE, values, strict=True)) | kind) for a, b, *values in self.edges]
+        nodes = {
+            id: {_NODE_ID: id} | {f"metadata_{name}" if name in ("id", _NODE_ID) else name: node[name] for name in node}
+            for id, node in self.nodes.items()
+        }
+        graphml.write(path, nodes, edges)
 
     def to_pandas(self) -> "DataFrame":
         """A DataFrame with a row for each edge."""

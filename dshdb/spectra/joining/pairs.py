@@ -15,7 +15,7 @@ from dshdb.index.joins import overlap, searching, windows
 from dshdb.index.joins.work import Links, Work
 from dshdb.index.sparse.layout import BY_ENTROPY, BY_TABLE, Vectors
 from dshdb.spectra.asking import Asked
-from dshdb.spectra.codec import CHANNELS, SpectralCodec
+from dshdb.spectra.codec import CHANNELS, SpectralCodec, is_bounded
 from dshdb.spectra.engine.tags import CHARGE, ION_MODE, TIME
 from dshdb.spectra.joining.comparer import (
     Comparer,
@@ -46,8 +46,12 @@ def invitation_of(asked: Asked) -> Invitation:
     )
 
 
+def count_without_precursor(party: Party) -> int:
+    return int(np.count_nonzero(anchors_of(party.rows.records) == 0))
+
+
 def warn_of_missing_precursors(party: Party, mode: str) -> None:
-    if mode in _BY_PRECURSOR and (count := np.count_nonzero(anchors_of(party.rows.records) == 0)):
+    if mode in _BY_PRECURSOR and (count := count_without_precursor(party)):
         warnings.warn(f"{count:,} spectra have no precursor m/z, and pair only in open or hybrid mode", stacklevel=3)
 
 
@@ -65,7 +69,7 @@ class PairJoin(NamedTuple):
             return queries
 
         records = party.rows.records
-        if self.mode == "identity":
+        if is_bounded(self.mode, self.window):
             return windows.work(anchors_of(records), reaches_of(anchors_of(records), self.window))
         if self.options.measure == BY_TABLE or self.bar < _LEAST_OVERLAP * SCALE:
             return searching.work(codec.engine, records, ask, self.options, self.bar)
@@ -85,7 +89,7 @@ class PairJoin(NamedTuple):
 
         def admitted(links: Links) -> Links:
             barred = differ(ion_modes, links) | differ(times, links, self.options.reach) | differ(charges, links)
-            if self.mode in _BY_PRECURSOR:
+            if self.mode in _BY_PRECURSOR or is_bounded(self.mode, self.window):
                 barred |= (anchors[links.first] == 0) | (anchors[links.second] == 0)
             return links.take(~barred)
 

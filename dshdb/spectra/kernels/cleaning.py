@@ -13,7 +13,7 @@ from dshdb.index.machine.memory import single
 from dshdb.index.machine.structs import F64, I64, Span
 from dshdb.index.sparse.gathering import first_at_least
 from dshdb.index.sparse.layout import DIRECT, OFFSET, Entry, Head
-from dshdb.spectra.kernels.rules import FIRST_CLEANING, MOST_PEAKS, Asking, Rules
+from dshdb.spectra.kernels.rules import FIRST_CLEANING, MOST_PEAKS, NOT_ISOLATED, Asking, Rules
 from dshdb.spectra.kernels.sorting import sort
 from dshdb.spectra.tolerance import LARGEST_MZ, UNITS
 from dshdb.theory.weights import SCALE
@@ -123,7 +123,8 @@ def _largest(values: F64) -> float:
 def _usable(rules: Rules, raw: F64, work: F64) -> _Peaks:
     """`raw` is the precursor's m/z, its charge, the peaks' m/z and their intensities."""
     size = len(raw) // 2 - 1
-    precursor, charge = raw[0], raw[1]
+    charge = raw[1]
+    precursor = 0.0 if charge == NOT_ISOLATED and rules.cleaning != FIRST_CLEANING else raw[0]
     mz, intensity = _row(work, 4)[:size], _row(work, 5)[:size]
     highest = LARGEST_MZ
     # A multiply charged precursor has fragments above its own m/z.

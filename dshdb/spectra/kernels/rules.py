@@ -6,6 +6,7 @@ from dshdb.index.sparse.layout import DIRECT
 # The editions of cleaning. The second keeps peaks above a precursor of unknown charge, and those a dalton apart.
 FIRST_CLEANING = 1
 CLEANING = 2
+NOT_ISOLATED = 0.5  # in place of a charge: the precursor is the molecular ion of an EI spectrum, and its peak stays
 MOST_PEAKS = 2000  # that a cleaned spectrum keeps
 
 

@@ -13,15 +13,13 @@ import numpy as np
 
 from dshdb.base.arrays import Array
 from dshdb.core.tags import label_of
-from dshdb.spectra import fields
-from dshdb.spectra.metadata import adducts, implied, inchi, peptides
+from dshdb.spectra.metadata import adducts, aliases, implied, inchi, peptides
 
 DEFAULT_FIELD = "inchikey"
 _SEQUENCES = ("modified_sequence", "seq", "sequence")
-FLAG_FIELDS = ("decoy", "is_decoy", "isdecoy")
 _YES = frozenset({"true", "t", "yes", "y", "1", "1.0", "decoy"})
 # All that matters of a spectrum that has an InChIKey, and of any spectrum, but for the comment of a peptide.
-LINKING_FIELDS = ("inchikey", "smiles", "name", *FLAG_FIELDS)
+LINKING_FIELDS = ("inchikey", "smiles", "name", "decoy", "is_decoy", "isdecoy")
 IDENTIFYING_FIELDS = (*LINKING_FIELDS, *implied.KEY_FIELDS, "inchi", *_SEQUENCES)
 
 _PLACEHOLDER = re.compile(r"(?:unknown|unidentified|unnamed|no name)(?: (?:compound|feature))?|\*\.\.\*")
@@ -43,7 +41,7 @@ class Identity(NamedTuple):
 
 def label(value: object) -> float:
     """Return the label of any field's value."""
-    if isinstance(value, str) and (not fields.is_known(value) or _PLACEHOLDER.fullmatch(value.strip().lower())):
+    if isinstance(value, str) and (not aliases.is_known(value) or _PLACEHOLDER.fullmatch(value.strip().lower())):
         return math.nan
     return label_of(tuple(value) if isinstance(value, list) else ... if isinstance(value, dict) else value)
 
@@ -67,7 +65,7 @@ def _inchi(metadata: Mapping[str, object]) -> str | None:
     if inchi.formula_in(stated):
         return stated
     smiles = metadata.get("smiles")
-    return inchi.inchi_from_smiles(smiles) if isinstance(smiles, str) and fields.is_known(smiles) else None
+    return inchi.inchi_from_smiles(smiles) if isinstance(smiles, str) and aliases.is_known(smiles) else None
 
 
 def _label_structure(metadata: Mapping[str, object]) -> float:
@@ -138,7 +136,7 @@ def label_compounds(rows: Iterable[Mapping[str, object]], group_by: str = DEFAUL
 def label_formula(metadata: Mapping[str, object]) -> float:
     """Return a label that isomers share, however their formulas are ordered or bracketed."""
     formula = metadata.get("formula") or implied.find_formula(metadata) or inchi.formula_in(_inchi(metadata) or "")
-    if not isinstance(formula, str) or not fields.is_known(formula):
+    if not isinstance(formula, str) or not aliases.is_known(formula):
         return math.nan
     atoms: dict[str, int] = {}
     for element, count in _FORMULA.findall(formula):
@@ -148,5 +146,5 @@ def label_formula(metadata: Mapping[str, object]) -> float:
 
 def is_decoy(metadata: Mapping[str, object]) -> bool:
     """A flag decides, however it is spelled. Without one, the name or the comment may mark a decoy."""
-    flags = [str(metadata[flag]).strip().lower() for flag in FLAG_FIELDS if flag in metadata]
+    flags = [str(metadata[key]).strip().lower() for key in aliases.find_keys(metadata).get("decoy", ())]
     return not _YES.isdisjoint(flags) if flags else implied.is_marked_as_decoy(metadata)

@@ -6,36 +6,53 @@
 import re
 from collections.abc import Callable, Mapping
 
-from dshdb.spectra import fields
-from dshdb.spectra.metadata import adducts, inchi, peptides
+from dshdb.spectra.metadata import adducts, aliases, inchi, peptides, values
 
-KEY_FIELDS = ("inchikey", "inchiaux", "inchi_aux", "inchikey_smiles", "inchikey_inchi", "synon")
-_FORMULAS = ("formula_smiles", "formula_inchi")
-_ADDUCTS = ("ion type", "ion_type", "iontype", "ion")
+KEY_FIELDS = ("inchiaux", "inchi_aux", "inchikey_smiles", "inchikey_inchi", "synon")
 _DECOY_MARKS = {
     "name": re.compile(r"\Adecoy[_ -]", re.IGNORECASE),
     "comment": re.compile(r'\bRemark=DECOY|\bProtein="?(?:\d+/)?(?:DECOY|REV)_|\bDecoy=(?:1|true)\b', re.IGNORECASE),
     "protein": re.compile(r"\A(?:decoy|rev)_[^;]*+\Z", re.IGNORECASE),
     "spectrum origin type": re.compile("decoy"),
 }
-_NIST_ADDUCT = re.compile(r"^\$:03\s*+(\S.*+)", re.MULTILINE)
+# NIST tags some of its synonyms, and Golm gives them a label.
+_TAGGED = {
+    name: re.compile(rf"^{tag}[ \t]*+(\S.*+)", re.MULTILINE)
+    for name, tag in {"adduct": r"\$:03", "precursor": r"\$:04", "mode": r"\$:11", "index": "RI:"}.items()
+}
+
+
+def _find_tagged(metadata: Mapping[str, object], name: str) -> str | None:
+    match = _TAGGED[name].search(str(metadata["synon"])) if "synon" in metadata else None
+    return match[1].strip() if match else None
+
+
+def find_tagged_precursor(metadata: Mapping[str, object]) -> float | None:
+    text = _find_tagged(metadata, "precursor")
+    return max(values.parse_number(text) or 0.0, 0.0) or None if text else None
+
+
+def find_tagged_mode(metadata: Mapping[str, object]) -> str | None:
+    return {"P": "positive", "N": "negative"}.get((_find_tagged(metadata, "mode") or "")[:1].upper())
+
+
+def find_index_text(metadata: Mapping[str, object]) -> str | None:
+    return _find_tagged(metadata, "index")
 
 
 def find_inchikey(metadata: Mapping[str, object]) -> str | None:
-    keys = (inchi.find_key(str(metadata[field])) for field in KEY_FIELDS if field in metadata)
-    return next(filter(None, keys), None)
+    keys = (*aliases.find_keys(metadata).get("inchikey", ()), "synon")
+    return next(filter(None, (inchi.find_key(str(metadata[key])) for key in keys if key in metadata)), None)
 
 
 def find_formula(metadata: Mapping[str, object]) -> str | None:
-    return fields.first_of(metadata, _FORMULAS)
+    return aliases.find_value(metadata, "formula")
 
 
 def find_adduct(metadata: Mapping[str, object]) -> str | None:
-    if (stated := fields.first_of(metadata, _ADDUCTS)) and adducts.charge_of_adduct(stated):
+    if (stated := aliases.find_value(metadata, "adduct")) and adducts.charge_of_adduct(stated):
         return stated
-    if tagged := _NIST_ADDUCT.search(str(metadata.get("synon", ""))):
-        return tagged[1].strip()
-    return adducts.split_name(str(metadata.get("name", "")))[1]
+    return _find_tagged(metadata, "adduct") or adducts.split_name(str(metadata.get("name", "")))[1]
 
 
 def is_marked_as_decoy(metadata: Mapping[str, object]) -> bool:

@@ -65,8 +65,12 @@ def write(path: PathLike, codec: VectorCodec, batches: Iterable[Batch]) -> None:
                     spools[name].write(array.tobytes())
             spools[_METADATA].writelines(row or _EMPTY_MAP for row in batch.metadata.tolist())
             progress.report("exporting", len(ids))
-        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive = zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1)
+        try:
             _assemble(archive, codec, ids, offsets_of(np.concatenate(counts)), spools)
+            archive.close()
+        finally:
+            archive.fp = None  # after Ctrl-C, closing it would fail on a member that is half open
 
 
 def _assemble(

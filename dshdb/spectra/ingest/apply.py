@@ -1,0 +1,167 @@
+"""Carrying out an import or a sync: fetch the rows that the plan needs, write what it says, and count."""
+
+import warnings
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Protocol
+
+from dshdb.base.errors import InputError
+from dshdb.core.filters import Where
+from dshdb.spectra.ingest import keys, plan
+from dshdb.spectra.ingest.overrides import ORIGIN
+from dshdb.spectra.ingest.plan import Action, Evidence, Incoming, Mode, Policy, Verb
+from dshdb.spectra.ingest.predecessors import Predecessors
+from dshdb.spectra.ingest.report import DUPLICATE, Summary, TooManyRemovals
+from dshdb.spectra.io.read import DAMAGED, Account
+from dshdb.spectra.metadata import aliases
+from dshdb.spectra.spectrum import Spectrum, history_of
+
+_MOST_WAITING = 50_000  # spectra that are held for a later stage
+_AT_A_TIME = 4096  # rows
+
+
+class RowStore(Protocol):
+    """A library's rows. For a dry run, its `write` does nothing."""
+
+    def __len__(self) -> int: ...
+
+    def get(self, wanted: Collection[str]) -> dict[str, Spectrum]: ...
+
+    def ids(self, where: Where) -> list[str]: ...
+
+    def write(self, removed: Collection[str], added: Mapping[str, Spectrum]) -> None: ...
+
+
+class Import:
+    """One call of add, upsert or sync. `take` gets the spectra in chunks, and `finish` ends it."""
+
+    def __init__(self, rows: RowStore, mode: Mode, origin: str | None) -> None:
+        self._rows = rows
+        self._had_rows = len(rows) > 0
+        self.earlier = rows.ids({ORIGIN: origin}) if mode is Mode.SYNC else []  # the rows of the origin
+        self._policy = Policy(mode, origin, any(map(keys.looks_hashed, self.earlier)))
+        self._claims: dict[str, int | None] = {}
+        self._waiting: list[Incoming] = []
+        self._most_waiting = _MOST_WAITING
+        self._predecessors = Predecessors()
+        self._indexed: set[str | None] = set()  # the titles whose rows are among the predecessors, or None for all
+        self._summary = Summary()
+        self._conflicts: list[tuple[str, str]] = []
+        self._without_ids = 0
+        self.count = 0
+
+    def _fetch(self, ids: Sequence[str]) -> Iterator[Spectrum]:
+        for first in range(0, len(ids), _AT_A_TIME):
+            yield from self._rows.get(ids[first : first + _AT_A_TIME]).values()
+
+    def _count(self, one: Incoming, action: Action) -> None:
+        summary = self._summary
+        self._conflicts += [(action.id, field) for field in action.conflicts]
+        if action.verb is Verb.SKIP:
+            summary.reasons[DUPLICATE] += 1
+        elif action.spectrum is not None:
+            summary.replaced += action.verb is Verb.REPLACE
+            summary.without_peaks += not len(action.spectrum.mz)
+            summary.without_precursor += action.spectrum.precursor_mz is None
+        if action.verb is Verb.ADD:
+            summary.added += 1
+            summary.renamed += action.id not in (one.spectrum.id, one.ids.plain)
+            self._without_ids += one.ids.is_generated
+
+    def _run(self, incoming: Sequence[Incoming], evidence: Evidence) -> list[Incoming]:
+        """Return those that wait for a later stage."""
+        waiting = []
+        for first in range(0, len(incoming), _AT_A_TIME):
+            some = incoming[first : first + _AT_A_TIME]
+            wanted = {id for one in some for id in (*plan.list_ids(one, self._policy), *one.predecessors)}
+            actions, claims = plan.plan(some, self._rows.get(wanted), self._claims, self._policy, evidence)
+            if self._policy.mode is not Mode.ADD:  # which never replaces a row, so it need not remember its own
+                self._claims |= claims
+            for one, action in zip(some, actions, strict=True):
+                self._count(one, action)
+            waiting += [one for one, action in zip(some, actions, strict=True) if action.verb is Verb.WAIT]
+            removed = [action.replaces for action in actions if action.replaces]
+            self._rows.write(removed, {one.id: one.spectrum for one in actions if one.spectrum is not None})
+        return waiting
+
+    def _index_predecessors(self) -> None:
+        """For a sync they are the origin's rows, and for an upsert those with a waiting spectrum's title."""
+        is_sync = self._policy.mode is Mode.SYNC
+        if titles := {None if is_sync else one.ids.plain for one in self._waiting} - self._indexed:
+            self._indexed |= titles
+            having = {"$or": [{field: {"$in": list(titles)}} for field in aliases.ACCESSIONS + aliases.TITLES]}
+            ids = self.earlier if is_sync else self._rows.ids(having)
+            self._predecessors.add(self._fetch([id for id in ids if id not in self._claims and keys.looks_hashed(id)]))
+
+    def _place_waiting(self, *, is_final: bool) -> None:
+        """Corrections move only at the end, when no later spectrum can turn out to be their row itself."""
+        self._index_predecessors()
+        index, is_sync = self._predecessors, self._policy.mode is Mode.SYNC
+        held = [not is_final and is_sync and index.may_inherit(one) for one in self._waiting]
+        incoming = [one for one, stays in zip(self._waiting, held, strict=True) if not stays]
+        self._waiting = [one for one, stays in zip(self._waiting, held, strict=True) if stays]
+        self._most_waiting = 2 * len(self._waiting) + _MOST_WAITING
+        found = index.by_peaks(incoming, self._claims, same_title=not is_sync)
+        incoming = self._run(list(map(_with_predecessors, incoming, found)), Evidence.SAME_PEAKS)
+        found = index.by_name(incoming, self._claims) if is_sync else [[] for _ in incoming]
+        self._run(list(map(_with_predecessors, incoming, found)), Evidence.SIMILAR)
+
+    def take(self, spectra: list[Spectrum]) -> None:
+        self.count += len(spectra)
+        incoming = [Incoming(spectrum, keys.list_ids(spectrum)) for spectrum in spectra]
+        self._waiting += self._run(incoming, Evidence.SAME_CONTENT if self._had_rows else Evidence.SIMILAR)
+        if len(self._waiting) > self._most_waiting:
+            self._place_waiting(is_final=False)
+
+    def _list_gone(self, account: Account) -> list[str]:
+        """Return the rows that the source has withdrawn or, in a sync, no longer has."""
+        is_sync = self._policy.mode is Mode.SYNC
+        if self._policy.mode is Mode.ADD:
+            return []
+        if is_sync and account.skipped[DAMAGED]:
+            warnings.warn("some of the input is damaged, so no row is removed", stacklevel=5)
+            return []
+        withdrawn = self._rows.get([id for id in account.withdrawn if id not in self._claims])
+        gone = [
+            id
+            for id, row in withdrawn.items()
+            if not is_sync or row.metadata.get(ORIGIN) in (None, self._policy.origin)
+        ]
+        if self.count + account.elsewhere:
+            gone += [id for id in self.earlier if id not in self._claims and id not in withdrawn]
+        return gone
+
+    def finish(self, account: Account) -> Summary:
+        if self._policy.mode is Mode.SYNC:
+            require_whole(account, self.count + account.elsewhere)
+        self._place_waiting(is_final=True)
+        gone = self._list_gone(account)
+        if self._policy.mode is Mode.SYNC:
+            self._summary.lost_corrections = tuple(str(row.id) for row in self._fetch(gone) if history_of(row))
+        self._rows.write(gone, {})
+        self._summary.removed = len(gone)
+        self._summary.conflicts = tuple(self._conflicts)
+        self._summary.reasons.update(account.skipped)
+        if self._without_ids and self._had_rows and self._policy.mode is Mode.UPSERT:
+            warnings.warn(
+                f"{self._without_ids:,} spectra have no id, so they cannot replace their earlier versions and were "
+                "added beside any such; sync follows a file whose spectra have no ids",
+                stacklevel=4,
+            )
+        return self._summary
+
+
+def _with_predecessors(one: Incoming, predecessors: list[str]) -> Incoming:
+    return one._replace(predecessors=predecessors)
+
+
+def require_whole(account: Account, count: int) -> None:
+    """`count` is the number of spectra that the source has."""
+    if account.cut:
+        raise InputError(f"{account.cut}, so nothing was changed")
+    if not count and not account.withdrawn:
+        raise InputError("there are no spectra to follow, so nothing was changed; delete removes an origin's rows")
+
+
+def require_few_removals(summary: Summary, origin: str, rows: int, share: float) -> None:
+    if summary.removed > share * max(rows, summary.removed):
+        raise TooManyRemovals(summary, origin, max(rows, summary.removed))

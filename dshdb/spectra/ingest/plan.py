@@ -1,0 +1,166 @@
+"""What to do with each incoming spectrum. `plan` decides for add, upsert and sync alike, and changes nothing.
+
+A spectrum is matched with a row in three stages, from the surest evidence down, so that it cannot take the row that a
+later spectrum is the very copy of. One that may still find its row at a later stage waits for that.
+"""
+
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
+from enum import Enum, IntEnum
+from typing import NamedTuple
+
+from dshdb.base.errors import InputError
+from dshdb.spectra.ingest import keys, overrides
+from dshdb.spectra.ingest.keys import CandidateIds
+from dshdb.spectra.ingest.overrides import ORIGIN
+from dshdb.spectra.spectrum import Spectrum, as_first_read, history_of, with_id
+
+# For each id that the import has dealt with: a digest of the spectrum that it holds now, or None if its row has moved.
+Claims = Mapping[str, int | None]
+
+Mode = Enum("Mode", ["ADD", "UPSERT", "SYNC"])
+Evidence = IntEnum("Evidence", ["SAME_CONTENT", "SAME_PEAKS", "SIMILAR"])
+Verb = Enum("Verb", ["ADD", "REPLACE", "SKIP", "WAIT"])
+
+
+class Policy(NamedTuple):
+    mode: Mode
+    origin: str | None = None
+    has_generated_ids: bool = False  # some rows of the origin do, so any new spectrum may be a version of one
+
+
+class Incoming(NamedTuple):
+    spectrum: Spectrum
+    ids: CandidateIds
+    predecessors: Sequence[str] = ()  # rows under other ids that it is a version of, if they are still free
+
+
+class Action(NamedTuple):
+    verb: Verb
+    id: str = ""
+    spectrum: Spectrum | None = None  # as it is to be stored
+    replaces: str | None = None  # the id of the row that it takes the place of, which may be `id`
+    conflicts: Sequence[str] = ()  # fields that both the user and the source have changed
+
+
+def list_ids(one: Incoming, policy: Policy) -> list[str]:
+    """Return the ids of all rows that `plan` needs to see for this spectrum, but for its predecessors."""
+    if policy.mode is Mode.SYNC:
+        return [*one.ids.all, keys.origin_scoped_id(one.ids, policy.origin or "")]
+    return list(one.ids.all)
+
+
+class _Case:
+    """One incoming spectrum beside the rows that matter to it."""
+
+    def __init__(self, one: Incoming, stored: Mapping[str, Spectrum], claims: Claims, policy: Policy) -> None:
+        self.spectrum, self.ids, self._predecessors = one
+        self._stored = stored
+        self._claims = claims
+        self._policy = policy
+        self._own_ids = list_ids(one, policy)
+        self._free = [id for id in self._own_ids if id in stored and id not in claims and self._may_change(id)]
+        self.digest = keys.digest_content(self.spectrum)
+
+    def _has_no_origin(self, id: str) -> bool:
+        """A file may have a field `origin` of its own."""
+        held = self._stored[id].metadata
+        if ORIGIN not in held:
+            return True
+        return "other_origin" not in held and held[ORIGIN] == as_first_read(self.spectrum).metadata.get(ORIGIN)
+
+    def _is_ours(self, id: str) -> bool:
+        return self._policy.mode is not Mode.SYNC or self._stored[id].metadata.get(ORIGIN) == self._policy.origin
+
+    def _may_change(self, id: str) -> bool:
+        return self._is_ours(id) or self._has_no_origin(id)
+
+    def _is_taken(self, id: str) -> bool:
+        return self._claims[id] is not None if id in self._claims else id in self._stored
+
+    def _is_copy(self, id: str) -> bool:
+        has_its_hash = id == self.ids.hashed or (id == self.ids.plain and self.ids.is_generated)
+        return (has_its_hash and not self.ids.completed) or keys.is_stored_as(self.spectrum, self._stored[id])
+
+    def _is_version(self, id: str, evidence: Evidence) -> bool:
+        """An accession says so by itself, unless nothing says that the row is of this source."""
+        row = self._stored[id]
+        if not (self.ids.hashed or self.ids.completed) and self._is_ours(id):
+            return True
+        if evidence is Evidence.SAME_PEAKS:
+            return keys.same_peaks(self.spectrum, row) and len(row.mz) > 0
+        return evidence is Evidence.SIMILAR and keys.are_versions(self.spectrum, row)
+
+    def _replace(self, old: str, id: str, *, is_version: bool = True) -> Action:
+        row = self._stored[old]
+        new = overrides.with_origin(self.spectrum, self._policy.origin)
+        conflicts: list[str] = []
+        if self._policy.mode is Mode.SYNC and is_version:
+            new, conflicts = overrides.merge(row, new)
+        same_history = history_of(new) == history_of(row) or self._policy.mode is Mode.UPSERT
+        if self._policy.mode is Mode.ADD or (same_history and row == with_id(new, id)):
+            return Action(Verb.SKIP, id, conflicts=conflicts)
+        return Action(Verb.REPLACE, id, new, old, conflicts)
+
+    def _choose_id(self) -> str:
+        plain, hashed = self.ids.plain, self.ids.hashed
+        if not self._is_taken(plain):
+            return self.spectrum.id if self.spectrum.id and not self._is_taken(self.spectrum.id) else plain
+        choices = list(filter(None, (hashed, self.ids.completed)))
+        if self._policy.mode is Mode.SYNC:  # the last of its own ids is for this origin alone
+            is_others = plain not in self._claims and not self._is_ours(plain)
+            choices = self._own_ids[-1:] if is_others else choices + self._own_ids[-1:] * bool(hashed)
+        if free := [id for id in choices if not self._is_taken(id)]:
+            return free[0]
+        if plain in self._claims or self._policy.mode is not Mode.ADD:
+            kind = "source" if self._policy.mode is Mode.SYNC else "import"
+            raise InputError(f"two different spectra of this {kind} have the id {plain!r}")
+        raise InputError(f"a different spectrum has the id {plain!r} already; upsert (--replace) replaces it")
+
+    def _may_find_row_later(self) -> bool:
+        if self._policy.mode is Mode.UPSERT:  # its row may be among those that an earlier import gave this title
+            return bool(self.ids.hashed and self.ids.plain in self._stored)
+        return self._policy.mode is Mode.SYNC and bool(self._free or self._policy.has_generated_ids)
+
+    def decide(self, evidence: Evidence) -> Action:
+        if any(self._claims.get(id) == self.digest for id in self._own_ids):
+            return Action(Verb.SKIP)
+        for id in self._free:
+            if self._is_copy(id):
+                return self._replace(id, id)
+        for id in self._free if self._policy.mode is not Mode.ADD else ():
+            if self._is_version(id, evidence):
+                return self._replace(id, id)
+        # A row of this origin whose title the source now gives to another spectrum has nothing that could be lost.
+        reusable = [
+            id for id in self._free if id == self.spectrum.id and self._is_ours(id) and not history_of(self._stored[id])
+        ]
+        for old in self._predecessors:
+            if old in self._stored and old not in self._claims:
+                return self._replace(old, self._choose_id())
+        if evidence is not Evidence.SIMILAR and self._may_find_row_later():
+            return Action(Verb.WAIT)
+        if reusable and self._policy.mode is Mode.SYNC:
+            return self._replace(reusable[0], reusable[0], is_version=False)
+        return Action(Verb.ADD, self._choose_id(), overrides.with_origin(self.spectrum, self._policy.origin))
+
+
+def plan(
+    incoming: Sequence[Incoming], stored: Mapping[str, Spectrum], claims: Claims, policy: Policy, evidence: Evidence
+) -> tuple[list[Action], dict[str, int | None]]:
+    """Return an action for each spectrum, and the claims that these actions add.
+
+    `stored` has those of the spectra's `list_ids` and predecessors that exist. Raises InputError if an id is taken by a
+    different spectrum and there is no other to give.
+    """
+    new_claims: dict[str, int | None] = {}
+    all_claims = ChainMap(new_claims, claims) if claims else new_claims  # type: ignore[arg-type]
+    actions = []
+    for one in incoming:
+        case = _Case(one, stored, all_claims, policy)
+        actions.append(action := case.decide(evidence))
+        if action.replaces:
+            new_claims[action.replaces] = None
+        if action.id and (action.spectrum is not None or policy.mode is not Mode.ADD):
+            new_claims[action.id] = case.digest
+    return actions, new_claims

@@ -1,0 +1,243 @@
+"""MSP in the dialects of NIST, MoNA, MS-DIAL, RIKEN and Golm, SpectraST's sptxt, and MS-FINDER's .mat.
+
+Records are told apart by their fields, since real files have blank lines both too often and too seldom.
+"""
+
+import re
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from dshdb.spectra.io import massbank, peaks
+from dshdb.spectra.io.record import (
+    MINUTES,
+    STARTS_A_PEAK,
+    Damage,
+    File,
+    Record,
+    is_quoted,
+    shown,
+    unquoted,
+    without_quotes,
+)
+from dshdb.spectra.metadata import adducts, aliases, values
+from dshdb.spectra.metadata.normalize import Item
+
+_COUNT = re.compile(r"num(ber)?[ _]*(of[ _]*)?peaks")
+_KEY_WITH_A_DIGIT = re.compile(r"[0-9]++[A-DF-Za-df-z_][^:]*+:")
+_MZVAULT = re.compile(r"(?:MS:[0-9]{7}\|)?(?P<key>[^=:]*+)(?:=(?P<value>.*))?")
+_MZVAULT_KEYS = {"selected ion m/z": "PrecursorMZ", "scan start time": "RetentionTime"}
+_TWO_NUMBERS = re.compile(rf"{values.NUMBER}\s++{values.NUMBER}\Z")
+_THREE_TIMES = re.compile(r"(?<!\S)RetentionTime=[0-9.]++,[0-9.]++,([0-9.]++)(?!\S)")
+_CAS_AND_NIST = re.compile(r"([^;]*);\s*NIST#\s*:(.*)", re.IGNORECASE)  # NIST writes these two on one line
+_ITEM = re.compile(r'"(?P<whole>[^"]*)"|(?<![^\s;])(?P<key>[^\s="]++)=(?:"(?P<quoted>[^"]*)"|(?P<bare>\S*))')
+
+
+def _from_comment(text: str) -> Iterator[tuple[str, str]]:
+    """All quoted `key=value` items, and of the bare ones those that we know."""
+    for item in _ITEM.finditer(text):
+        if item["whole"] is not None:
+            key, equals, value = item["whole"].partition("=")
+            if equals and key.strip():
+                yield key, value
+        elif item["key"].lower() == "parent":
+            yield "precursor_mz", (item["quoted"] or item["bare"] or "").rstrip(";,")
+        elif item["quoted"] is not None or aliases.resolve(item["key"])[1] in ("charge", "smiles", "inchikey"):
+            yield item["key"], item["quoted"] or (item["bare"] or "").rstrip(";,")
+
+
+def _implied(items: list[Item]) -> Iterator[Item]:
+    """What the comment and the name say."""
+    for key, value in items:
+        own, name = aliases.resolve(key)
+        if own in ("comment", "comments") and "=" in value:
+            yield from _from_comment(value)
+        elif name == "name" and (charge := adducts.charge_in_name(value) or "").isdigit():
+            yield "charge", charge
+
+
+def _tagged(items: list[Item]) -> Iterator[Item]:
+    """What MassBank's tags say, such as MS$FOCUSED_ION."""
+    for tag, text in items:
+        if "$" in tag:
+            key, value = massbank.item_of(tag.strip().upper(), text.strip())
+            if aliases.resolve(key).shared or key == "MS_TYPE":
+                yield key, value
+
+
+def _spectrast_time(items: list[Item]) -> Iterator[Item]:
+    """SpectraST gives three times in seconds: the latest, the earliest and the median."""
+    for key, text in items:
+        if "RetentionTime=" in text and key.strip().lower() == "comment" and (times := _THREE_TIMES.search(text)):
+            yield "rtinseconds", times[1]
+
+
+def _extended(items: list[Item], more: Iterable[Item]) -> list[Item]:
+    """The items, and those of `more` that say what none of them does."""
+    if not (more := list(more)):
+        return items
+    present = {aliases.resolve(key).best for key, value in items if aliases.is_known(value)}
+    extended = list(items)
+    for key, value in more:
+        name = aliases.resolve(key).best
+        if name not in present and (name != "precursor_mz" or re.fullmatch(values.NUMBER, value)):
+            present.add(name)
+            extended.append((key, value))
+    return extended
+
+
+def _close(record: Record) -> Record:
+    mended = without_quotes(record.items)
+    record.items = _extended(record.items, _implied(record.items))
+    mended = record.items if mended is None else _extended(mended, _implied(mended))
+    mended = _extended(mended, _tagged(mended))
+    mended = _extended(mended, _spectrast_time(mended))
+    record.unit_in_doubt = True
+    record.mend(mended)
+    return record
+
+
+class _Gap(NamedTuple):
+    """The last blank line within a record."""
+
+    items: int  # before it
+    line: int  # after it
+
+
+class _Splitter:
+    """Collects fields into records."""
+
+    def __init__(self) -> None:
+        self.record = Record(None, peaks.in_any_layout, time_unit=MINUTES)
+        self.counted = False
+        self.counts_are_usual = False
+        self.last_line = 0  # of the count or a peak
+        self.gap: _Gap | None = None
+
+    def start(self, line: int, keep_from: int | None = None) -> Record:
+        """Begin a record, which takes over the fields from `keep_from` on. Returns the finished one."""
+        done = self.record
+        self.record = Record(line, peaks.in_any_layout, time_unit=MINUTES)
+        if keep_from is not None:
+            done.items, self.record.items = done.items[:keep_from], done.items[keep_from:]
+        self.counts_are_usual = self.counted
+        self.counted = False
+        self.gap = None
+        return _close(done)
+
+    def _repeats(self, key: str) -> bool:
+        """Whether the record has this field already, and can have it only once."""
+        own, name = aliases.resolve(key)
+        once = own == "name" or own in aliases.ACCESSIONS or name == "precursor_mz"
+        return once and self._has(own)
+
+    def _has(self, own: str) -> bool:
+        return any(aliases.resolve(other).own == own for other, _ in reversed(self.record.items))
+
+    def unwrap(self) -> None:
+        """Lines above the count that start as peaks do, and are none, go on with the value before them."""
+        record = self.record
+        if record.items and not self.gap and not any(map(_TWO_NUMBERS.match, record.peak_lines)):
+            try:
+                record.peaks_from(record)
+            except Damage:
+                record.continue_value(" ".join(record.peak_lines))
+                record.peak_lines.clear()
+                record.peak_line_numbers.clear()
+
+    def _next_level(self, line: int) -> Record:
+        """MS-FINDER has an MS1 and an MS2 block under one head, and each is a record."""
+        head = [item for item in self.record.items if aliases.resolve(item[0]).own != "mstype"]
+        done = self.start(line)
+        self.record.items = head
+        return done
+
+    def field(self, key: str, value: str, line: int) -> Iterator[Record]:
+        record = self.record
+        own = aliases.resolve(key.lstrip('"')).own
+        is_count = own.startswith("num") and bool(_COUNT.fullmatch(own))
+        if record.peak_lines and not self.counted and own != "name":
+            self.unwrap()
+        if own == "mstype" and self.counted and self._has(own) and aliases.resolve(record.items[0][0]).own != own:
+            yield self._next_level(line)
+        elif record.peak_lines or record.declared == 0:
+            opens = own == "name" or not record.items or own == aliases.resolve(record.items[0][0].lstrip('"')).own
+            if not (opens or is_count or (self.gap and self.gap.line > self.last_line)):
+                record.grow(value, line)
+                record.add_item(key, value, line)  # it trails the peaks
+                return
+            yield self.start(line)
+        elif self._repeats(key) or (is_count and self.counted):
+            if self.gap:
+                yield self.start(self.gap.line, self.gap.items)
+            elif self.counted:
+                yield self.start(line)
+            elif own == "name":
+                record.fail("the record has two names, or the one before has no peaks and no blank line after it", line)
+        elif self.counted and self.gap and self.gap.items == len(record.items) and self.gap.line > self.last_line:
+            yield self.start(line)
+        record = self.record
+        record.line = record.line or line
+        record.grow(value, line)
+        if is_count:
+            self.counted = True
+            self.last_line = line
+            record.declare(value.strip('" \t'), line)
+        elif own == "cas#" and (both := _CAS_AND_NIST.fullmatch(value)):
+            record.items += [(key, both[1]), ("NIST#", both[2])]
+        else:
+            record.add_item(key, value, line)
+
+
+def _records(lines: Iterator[str]) -> Iterator[Record]:
+    splitter = _Splitter()
+    number = 0
+    for number, line in enumerate(lines, 1):
+        line = line.strip()
+        if line[:1] == '"' and line[1:2] in STARTS_A_PEAK and splitter.counted and is_quoted(line):
+            line = unquoted(line)
+        record = splitter.record
+        if not line:
+            if record.line:
+                splitter.gap = _Gap(len(record.items), number + 1)
+        elif line[0] in STARTS_A_PEAK and (splitter.counted or not _KEY_WITH_A_DIGIT.match(line)):
+            record.line = record.line or number
+            splitter.last_line = number
+            record.grow(line, number)
+            record.add_peak_line(line, number)
+        elif line[0] not in "#;" and not line.startswith("//"):
+            key, colon, value = line.partition(":")
+            if colon and key.strip():
+                yield from splitter.field(key, value, number)
+                continue
+            if record.peak_lines and not splitter.counted:
+                splitter.unwrap()
+            if record.items and not (record.peak_lines or splitter.counted):  # a value that goes on
+                record.grow(line, number)
+                record.continue_value(line)
+            elif record.line is not None:
+                record.fail(f"{shown(line)} is neither a field nor a peak", number)
+    if (last := splitter.record).line is not None:
+        if splitter.counts_are_usual and not (splitter.counted or last.peak_lines):
+            last.fail("the record is cut off before its peaks", number)
+        yield _close(last)
+
+
+def parse(file: File) -> Iterator[Record]:
+    return _records(file.lines())
+
+
+def _from_mzvault(line: str) -> str:
+    """Its lines are such as "MS:1009003|Name = caffeine" and "MS:1000130|Positive scan"."""
+    line = unquoted(line.strip())
+    if not line[:1].isalpha() or not (match := _MZVAULT.fullmatch(line)):
+        return line
+    key = match["key"].strip()
+    if match["value"] is not None:
+        return f"{_MZVAULT_KEYS.get(key.lower(), key)}: {match['value']}"
+    if key.lower() in ("positive scan", "negative scan"):
+        return f"IonMode: {key.split()[0]}"
+    return f"Terms: {key}" if line.startswith("MS:") else line
+
+
+def parse_mzvault(file: File) -> Iterator[Record]:
+    return _records(map(_from_mzvault, file.lines()))

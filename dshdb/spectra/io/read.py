@@ -1,0 +1,257 @@
+"""`read`: from the records of files to spectra, with an account of what was left out."""
+
+import contextlib
+import os
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import NamedTuple
+
+from dshdb.base import limits, textfile
+from dshdb.base.errors import InputError
+from dshdb.base.output import PathLike
+from dshdb.spectra.io import archives, detect, massbank
+from dshdb.spectra.io.archives import Source
+from dshdb.spectra.io.record import MINUTES, Choices, Damage, Record, shown
+from dshdb.spectra.metadata import aliases, levels, normalize, values
+from dshdb.spectra.metadata.normalize import Item, ParsedMetadata
+from dshdb.spectra.spectrum import (
+    RawFields,
+    Spectrum,
+    as_first_read,
+    assembled,
+    checked_peaks,
+    fingerprint,
+    from_file,
+    with_id,
+)
+
+_WARNINGS_A_FILE = 10
+_TITLES_REMEMBERED = 200_000  # a library tells apart what repeats from further back
+DAMAGED = "damaged"
+_OTHER_FILES = "files that hold no spectra"
+_LONGEST_RUN = 300  # minutes
+_HOW_TO_SKIP = "skip_damaged=True (--skip-damaged) skips"
+
+
+class Reading(Iterator[Spectrum]):
+    """A stream of spectra. `skipped` counts what was left out so far, by reason."""
+
+    def __init__(self, paths: list[Path], choices: Choices) -> None:
+        self.skipped: Counter[str] = Counter()
+        self._state = _State(choices, self.skipped)
+        self._spectra = chain.from_iterable(map(self._state.read, paths))
+
+    def __next__(self) -> Spectrum:
+        return next(self._spectra)
+
+
+class _State:
+    def __init__(self, choices: Choices, skipped: Counter[str]) -> None:
+        self._choices = choices
+        self._skipped = skipped
+        self._titles: set[int] = set()
+        self._warnings: set[str] = set()  # about the file that is being read
+        self._records = 0
+        self.withdrawn: set[str] = set()  # the ids of deprecated records
+        self._short: str | None = None  # what shows that the last record lacks peaks
+        self.cut: str | None = None  # what shows that a file is empty or ends early
+
+    def read(self, path: Path) -> Iterator[Spectrum]:
+        before = self._records
+        is_file = False
+        for source in archives.sources_of(path):
+            is_file = source.named
+            yield from self._file(source)
+        if self._records == before and not is_file:
+            raise InputError(f"the {'folder' if path.is_dir() else 'archive'} {path} holds no spectra")
+
+    def _file(self, source: Source) -> Iterator[Spectrum]:
+        self._warnings.clear()
+        name = str(source.name)
+        number = 0
+        try:
+            with contextlib.closing(detect.records_of(source, self._choices)) as records:
+                for number, record in enumerate(records, 1):
+                    self._records += 1
+                    self._short = None
+                    if (spectrum := self._spectrum(source.name, number, record)) is not None:
+                        yield from_file(spectrum, name)
+        except detect.NoSpectra as error:
+            if source.named or textfile.ending_of(source.name) in textfile.SPECTRAL_ENDINGS:
+                raise InputError(str(error)) from None
+            self._skipped[_OTHER_FILES] += 1
+            if str(error).endswith("is empty") and source.name.suffix == ".txt":  # MassBank's records end so
+                self.cut = self.cut or str(error)
+            return
+        except Damage as damage:  # one after which the parser cannot find the next record
+            self._records += 1
+            self._damaged(f"{_place(source.name, number + 1, damage.line, [])}: {damage}", "the rest of the file")
+            return
+        if not number:
+            self._short = f"{source.name} holds no spectra"
+            self._warn(self._short)
+        self.cut = self.cut or self._short
+
+    def _warn(self, message: str) -> None:
+        if message not in self._warnings and len(self._warnings) < _WARNINGS_A_FILE:
+            self._warnings.add(message)
+            if len(self._warnings) == _WARNINGS_A_FILE:
+                message += " (further ones in this file are not shown)"
+            warnings.warn(message, stacklevel=2)
+
+    def _damaged(self, message: str, lost: str) -> None:
+        if not self._choices.skip_damaged:
+            raise InputError(f"{message}; {_HOW_TO_SKIP} {lost}") from None
+        self._skipped[DAMAGED] += 1
+        self._warn(f"skipped {lost}, at {message}")
+
+    def _spectrum(self, name: Path, number: int, record: Record) -> Spectrum | None:
+        if record.skip:
+            self._skipped[record.skip] += 1
+            if record.skip == massbank.DEPRECATED and not record.damage:
+                self.withdrawn.update(value for key, value in record.items if key == "ACCESSION")
+            return None
+        try:
+            if record.damage:
+                raise record.damage
+            found = self._normalize(name, record)
+            level = self._choices.level
+            if level and levels.has_other_level(found.metadata, found.precursor_mz is not None, level):
+                self._skipped[f"records that are not MS{self._choices.level}"] += 1
+                return None
+            mz, intensity = record.checked or checked_peaks(*record.peaks_from(record))
+        except InputError as error:
+            line = error.line if isinstance(error, Damage) else None
+            self._damaged(f"{_place(name, number, line or record.line, record.items)}: {error}", "the record")
+            return None
+        if record.warning:
+            self._warn(f"{name} {record.warning}")
+        if record.declared is not None and record.declared != len(mz):
+            counts = f"{_place(name, number, record.line, record.items)} declares {record.declared} peaks"
+            if len(mz) < record.declared:
+                self._short = f"{counts} and lists {len(mz)}; it may be cut off"
+                self._warn(self._short)
+            else:
+                self._warn(f"{counts} and lists {len(mz)}")
+        raw = RawFields(record.first_items or record.items, record.time_unit, record.typed, found.metadata.copy())
+        return self._named(assembled(mz, intensity, found, None if _is_our_export(record.items) else raw))
+
+    def _time_unit(self, name: Path, record: Record, key: str, time: values.Time) -> float:
+        if self._choices.time_unit is not None:
+            return self._choices.time_unit
+        if record.unit_in_doubt and key == "retention_time":
+            self._warn(
+                f"{name} gives RETENTION_TIME without a unit, as matchms does. It is taken as seconds; "
+                'time_unit="min" (--time-unit min) says otherwise'
+            )
+            return 1.0
+        if record.time_unit == MINUTES and time.value > _LONGEST_RUN:
+            self._warn(
+                f"{name} has retention times of over {_LONGEST_RUN} without a unit. They are taken as minutes, as its "
+                'format has them; if they are seconds, say time_unit="s" (--time-unit s)'
+            )
+        return record.time_unit
+
+    def _normalize(self, name: Path, record: Record) -> ParsedMetadata:
+        _require_storable(record.items)
+        found = normalize.normalize(record.items, partial(self._time_unit, name, record), record.typed)
+        if not self._choices.is_ei:
+            return found
+        stated = {} if found.precursor_mz is None else {"stated_precursor_mz": found.precursor_mz}
+        return found._replace(precursor_mz=None, metadata=found.metadata | stated | {"ionization": "EI"})
+
+    def _named(self, spectrum: Spectrum) -> Spectrum:
+        id = spectrum.id
+        if id is None:
+            return with_id(spectrum, fingerprint(as_first_read(spectrum)))
+        if id != aliases.find_accession(spectrum.metadata):
+            if hash(id) in self._titles:
+                return with_id(spectrum, f"{id}#{fingerprint(as_first_read(spectrum))}")
+            if len(self._titles) == _TITLES_REMEMBERED:
+                self._titles.clear()
+            self._titles.add(hash(id))
+        return spectrum
+
+
+def _is_our_export(items: list[Item]) -> bool:
+    """Whether a record has fields that restore a spectrum exactly, which releases 1 and 2 did not write."""
+    return any(key.startswith("DSHDB_") and key != "DSHDB_ID" for key, _ in items)
+
+
+def _require_storable(items: list[Item]) -> None:
+    if len(items) > limits.RECORD_FIELDS:
+        raise Damage(f"the record has more fields than the limit of {limits.RECORD_FIELDS:,}")
+    text = "".join(chain.from_iterable(items))
+    if len(text) > limits.METADATA_BYTES // 4 and len(text.encode(errors="replace")) > limits.METADATA_BYTES:
+        longest, _ = max(items, key=lambda item: len(item[1]))
+        raise Damage(f"with {shown(longest)}, the fields are longer than the limit of {limits.METADATA_BYTES:,} bytes")
+
+
+def _place(path: Path, number: int, line: int | None, items: list[Item]) -> str:
+    names = [value.strip() for key, value in items if key.strip().lower() in ("name", "title", "accession", "scan")]
+    place = f"{path}, line {line}, record {number}" if line else f"{path}, record {number}"
+    return f"{place} ({shown(names[0])})" if names and names[0] else place
+
+
+class Account(NamedTuple):
+    """What a stream has seen besides its spectra."""
+
+    skipped: Counter[str]
+    withdrawn: set[str]
+    cut: str | None
+    elsewhere: int = 0  # spectra of the same source that went to other shards
+
+
+@dataclass(frozen=True)
+class Part:
+    """One shard's part of a stream."""
+
+    rows: Callable[[], Iterator[Spectrum]]
+    account: Account
+
+
+def account_of(spectra: object) -> Account:
+    if isinstance(spectra, Part):
+        return spectra.account
+    if isinstance(spectra, Reading):
+        return Account(spectra.skipped, spectra._state.withdrawn, spectra._state.cut)
+    return Account(Counter(), set(), None)
+
+
+def read(
+    *paths: PathLike,
+    ms_level: int | None = 2,
+    skip_damaged: bool = False,
+    isolation_target: bool = False,
+    time_unit: str | None = None,
+    encoding: str | None = None,
+    ionization: str | None = None,
+) -> Reading:
+    """Stream the spectra of files, folders and archives. The format is found from the content.
+
+    `ms_level` leaves out scans and records that say they are of another level; None yields all. A damaged record is
+    an error that names its file and line, unless `skip_damaged` is set: then it is a warning, and is counted in the
+    stream's `skipped`. `isolation_target` takes the m/z that a run isolated for the precursor, in place of the selected
+    ion. `time_unit` is "s" or "min", for retention times that name no unit. `encoding` is that of text files.
+    `ionization="EI"` is for GC-EI spectra whose file does not say so: they are read at any MS level, with no precursor.
+    """
+    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
+        raise InputError("read takes the paths of files or folders; ms_level and skip_damaged are keywords")
+    if time_unit is not None and str(time_unit).lower() not in values.SECONDS_IN:
+        raise InputError(f'time_unit must be "s" or "min", not {time_unit!r}')
+    if ionization is not None and str(ionization).upper() != "EI":
+        raise InputError(f'ionization must be "EI" or None, not {ionization!r}')
+    choices = Choices(
+        is_ei=ionization is not None,
+        level=None if ms_level is None or ionization else limits.whole("ms_level", ms_level, 1, 100),
+        skip_damaged=bool(skip_damaged),
+        isolation_target=bool(isolation_target),
+        time_unit=None if time_unit is None else values.SECONDS_IN[time_unit.lower()],
+        encoding=textfile.checked_encoding(encoding),
+    )
+    return Reading([Path(path) for path in paths], choices)

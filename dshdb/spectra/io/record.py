@@ -1,0 +1,133 @@
+"""What the parsers of all formats hand over."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from numpy.typing import ArrayLike
+
+from dshdb.base import limits, textfile
+from dshdb.base.arrays import Array
+from dshdb.base.errors import InputError
+from dshdb.spectra.metadata.normalize import Item
+from dshdb.storage.metadata import Metadata
+
+Peaks = tuple[ArrayLike, ArrayLike]  # m/z and intensities
+STARTS_A_PEAK = frozenset("0123456789.+-([{")
+MINUTES = 60.0
+
+
+class Choices(NamedTuple):
+    """The options of `read`."""
+
+    level: int | None = 2
+    skip_damaged: bool = False
+    isolation_target: bool = False
+    time_unit: float | None = None  # in seconds
+    encoding: str | None = None
+    is_ei: bool = False
+
+
+class File(NamedTuple):
+    """What a parser is given."""
+
+    name: Path  # for messages
+    path: Path  # where the bytes are, which differs for a member of an archive
+    blocks: Iterator[str]  # its text, unless it is binary
+    choices: Choices
+
+    def lines(self) -> Iterator[str]:
+        return textfile.lines_of(self.name, self.blocks)
+
+
+class Damage(InputError):
+    """Something wrong within one record, at a line if that is known."""
+
+    def __init__(self, message: str, line: int | None = None) -> None:
+        super().__init__(message)
+        self.line = line
+
+
+@dataclass(slots=True)
+class Record:
+    """One spectrum, not yet interpreted. A fault that a parser meets is kept in `damage`, so that the parser can go
+    on to the next record."""
+
+    line: int | None
+    peaks_from: Callable[["Record"], Peaks]
+    items: list[Item] = field(default_factory=list)
+    peak_lines: list[str] = field(default_factory=list)
+    peak_line_numbers: list[int] = field(default_factory=list)
+    declared: int | None = None  # the number of peaks that it says it has
+    time_unit: float = 1.0  # the seconds in a retention time that names no unit
+    unit_in_doubt: bool = False  # matchms writes this format, with times in whatever unit it was given
+    damage: Damage | None = None
+    skip: str | None = None  # why it is left out
+    size: int = 0
+    first_items: list[Item] | None = None  # those that release 1 gave, if they differ. Ids are hashes of them.
+    typed: Metadata | None = None  # fields that are not text
+    checked: tuple[Array, Array] | None = None  # peaks that need no further look
+    warning: str | None = None  # about the whole file, and given once
+
+    def fail(self, message: str, line: int | None) -> None:
+        self.damage = self.damage or Damage(message, line)
+
+    def grow(self, text: str, line: int) -> None:
+        """Count a line towards the limit on a record's size, which ends the reading of the whole file."""
+        self.size += len(text) + 16  # about what Python needs to hold a line
+        if self.size > limits.RECORD_CHARACTERS:
+            raise Damage(f"the record is longer than the limit of {limits.RECORD_CHARACTERS:,} characters", line)
+
+    def add_item(self, key: str, value: str, line: int) -> None:
+        if len(self.items) >= limits.RECORD_FIELDS:
+            raise Damage(f"the record has more fields than the limit of {limits.RECORD_FIELDS:,}", line)
+        self.items.append((key, value))
+
+    def continue_value(self, text: str) -> None:
+        """Add a line to the last value. One that is too long to store grows no further, and is refused later."""
+        key, value = self.items[-1]
+        if len(value) <= limits.METADATA_BYTES:
+            self.items[-1] = key, f"{value} {text}"
+
+    def mend(self, items: list[Item] | None) -> None:
+        """Replace the items that release 1 gave with better ones."""
+        if items is not None and items != self.items:
+            self.first_items, self.items = self.first_items or self.items, items
+
+    def add_peak_line(self, text: str, line: int) -> None:
+        self.peak_lines.append(text)
+        self.peak_line_numbers.append(line)
+
+    def declare(self, text: str, line: int) -> None:
+        if re.fullmatch(r"[0-9]{1,12}", text.strip()):
+            self.declared = int(text)
+        elif text.strip():
+            self.fail(f"{shown(text.strip())} is no number of peaks", line)
+
+
+def is_quoted(text: str) -> bool:
+    return len(text) > 1 and text[0] == text[-1] == '"' and '"' not in text[1:-1].replace('""', "")
+
+
+def unquoted(text: str) -> str:
+    """A line without the quotes that a spreadsheet puts around it."""
+    return text[1:-1].replace('""', '"').strip() if is_quoted(text) else text
+
+
+def without_quotes(items: list[Item]) -> list[Item] | None:
+    """The items of lines that a spreadsheet has quoted, or whose values it has; None if there are none."""
+    mended = []
+    for key, value in items:
+        if key.startswith('"') and is_quoted(f'"{value.strip()}'):
+            mended.append((key[1:], unquoted(f'"{value.strip()}')))
+        elif value.startswith('\t"'):  # the value had a cell of its own
+            mended.append((key, unquoted(value.strip())))
+        else:
+            mended.append((key, value))
+    return None if mended == items else mended
+
+
+def shown(text: str) -> str:
+    return repr(text if len(text) <= 60 else text[:57] + "...")

@@ -1,0 +1,51 @@
+"""Structure-data files with peaks, as NIST's and SCIEX's programs export them."""
+
+import re
+from collections.abc import Iterator
+
+from dshdb.spectra.io import peaks
+from dshdb.spectra.io.record import MINUTES, File, Record
+
+_TAG = re.compile(r">[^<]*+<([^>]++)>.*")
+_PEAKS = "mass spectral peaks"
+_KEYS = {"id": "library_id"}  # a number within the library
+
+
+def _finish(record: Record, title: str, has_peaks: bool) -> Record:
+    if not any(key == "name" for key, _ in record.items):
+        record.items.insert(0, ("name", title))
+    if not has_peaks:
+        record.skip = "structures without a spectrum"
+    return record
+
+
+def parse(file: File) -> Iterator[Record]:
+    record = None
+    title = tag = ""
+    has_peaks = False
+    number = 0
+    for number, line in enumerate(file.lines(), 1):
+        line = line.strip()
+        if record is None:
+            record = Record(number, peaks.in_any_layout, time_unit=MINUTES)
+            title, tag, has_peaks = line, "", False
+        record.grow(line, number)
+        if line.startswith("$$$$"):
+            yield _finish(record, title, has_peaks)
+            record = None
+        elif line[:1] == ">" and (match := _TAG.fullmatch(line)):
+            tag = " ".join(match[1].lower().split())
+            if tag == _PEAKS and has_peaks:
+                record.fail("a second list of peaks follows: $$$$ is missing", number)
+            has_peaks |= tag == _PEAKS
+        elif not line:
+            tag = tag if tag == _PEAKS else ""
+        elif tag == _PEAKS:
+            record.add_peak_line(line, number)
+        elif tag == "num peaks":
+            record.declare(line, number)
+        elif tag:
+            record.add_item(_KEYS.get(tag, tag.replace(" ", "_")), line, number)
+    if record is not None and (record.items or has_peaks or title):
+        record.fail("the record is cut off: the closing $$$$ is missing", number)
+        yield record

@@ -1,0 +1,103 @@
+"""How files spell numbers, charges, precursors, retention times and retention indices."""
+
+import functools
+import math
+import re
+import statistics
+from typing import NamedTuple
+
+from dshdb.base.errors import InputError
+from dshdb.spectra.metadata.aliases import is_known
+
+SECONDS_IN = {
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
+    **dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 60.0),
+    **dict.fromkeys(("ms", "millisecond", "milliseconds"), 0.001),
+    **dict.fromkeys(("h", "hour", "hours"), 3600.0),
+}
+NUMBER = r"[-+]?(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?"  # possessive, so that it takes linear time
+_NUMBER = re.compile(NUMBER)
+_TIME = re.compile(r"(?P<numbers>[-+0-9.,e ]++)\(?(?P<unit>[a-z]*+)\)?\.?")
+_TIME_RANGE = re.compile(r"([0-9.]++) ?- ?([0-9.]++)")
+_TUPLE = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
+# NIST gives the median, the deviation and the count for each kind of column. Most laboratories have the first kind.
+_COLUMNS = [re.compile(rf"\b{name}=([0-9.]++)") for name in ("SemiStdNP", "StdNP", "(?:s|n)", "(?:AIRI|Any)")]
+
+
+def parse_number(text: str) -> float | None:
+    text = text.replace(",", ".")
+    return float(text) if _NUMBER.fullmatch(text) and math.isfinite(float(text)) else None
+
+
+@functools.lru_cache(256)
+def parse_charge(text: str) -> int | None:
+    """Return None unless the text gives one charge: "2", "2+", "+2", "-1-" or "2.0"."""
+    if not (match := re.fullmatch(r"([-+]?) ?([0-9]{1,3})(?:\.0*)? ?([-+]?)", text)):
+        return None
+    before, size, after = match.groups()
+    return (-int(size) if "-" in before + after else int(size)) or None
+
+
+def find_charge(pepmass: list[str]) -> str | None:
+    """A PEPMASS has the m/z, then perhaps an intensity, then perhaps a charge."""
+    return pepmass[-1] if len(pepmass) > 2 or (len(pepmass) == 2 and pepmass[1][-1] in "+-") else None
+
+
+def _split_precursor(key: str, text: str) -> list[str]:
+    text = re.sub(r"np\.float\d+\(([^()]*)\)", r"\1", text)
+    if match := _TUPLE.fullmatch(text):  # as Python prints one
+        parts = [part.strip() for part in match[1].split(",")]
+        return parts if len(parts) == 3 and is_known(parts[2]) else list(filter(is_known, parts[:2])) or ["0"]
+    return (re.sub(r"(\.[0-9]++)[,;]", r"\1 ", text).split() if key == "pepmass" else None) or [text]
+
+
+def parse_precursor(key: str, text: str) -> dict[str, object]:
+    """Return the m/z as `precursor_mz`, and what else the value holds."""
+    if (plain := parse_number(text)) is not None:
+        return {"precursor_mz": plain} if plain > 0 else {}
+    parts = _split_precursor(key, text)
+    # In a chain of MSn precursors, the last stage counts. A comma makes a chain only between numbers with points.
+    is_list = re.fullmatch(r"[0-9]+\.[0-9]+([,;] ?[0-9]+\.[0-9]+)+", parts[0])
+    stages = [parse_number(stage.strip()) for stage in re.split("[,;]" if is_list else "[/>]", parts[0])]
+    if None in stages:
+        raise InputError(f"{text[:80]!r} is no precursor m/z")
+    charge = find_charge(parts)
+    found = {
+        "precursor_mz": stages[-1] if (stages[-1] or 0) > 0 else None,
+        "precursor_chain": text if len(stages) > 1 else None,
+        "pepmass_charge": charge,
+        "precursor_intensity": parts[1] if len(parts) > 1 + bool(charge) else None,
+    }
+    return {name: value for name, value in found.items() if value}
+
+
+class Time(NamedTuple):
+    value: float
+    unit: float | None  # in seconds, if the key or the value names one
+    is_single: bool  # otherwise the value is the middle of a range or a list
+
+    def seconds(self, usual_unit: float) -> float:
+        unit = self.unit or usual_unit
+        return self.value if unit == 1 else round(self.value * unit, 6)
+
+
+def parse_time(key: str, text: str) -> Time | None:
+    """Scans that were summed have a range of times or several, as in "120.5-131.5" or "12.1,12.4,12.9"."""
+    if not (match := _TIME.fullmatch(text.lower())) or (match["unit"] and match["unit"] not in SECONDS_IN):
+        return None
+    unit = SECONDS_IN.get(match["unit"]) or (1.0 if "second" in key else 60.0 if "minute" in key else None)
+    if (value := parse_number(numbers := match["numbers"].rstrip())) is not None:
+        return Time(value, unit, True)
+    if "." not in numbers:  # any commas are decimal ones
+        numbers = numbers.replace(",", ".")
+    times = [parse_number(part.strip()) for part in _TIME_RANGE.sub(r"\1,\2", numbers).split(",")]
+    known = [time for time in times if time is not None]
+    return Time(round(statistics.median(known), 6), unit, False) if len(known) == len(times) else None
+
+
+def parse_retention_index(text: str) -> float | None:
+    """Return None for an index that is unknown, which programs write as -1 or 0, and for "1,500", which is unclear."""
+    if "=" in text:
+        text = next((match[1] for column in _COLUMNS if (match := column.search(text))), "")
+    index = None if re.fullmatch(r"\d,\d{3}", text) else parse_number(text.strip())
+    return index if index and index > 0 else None
