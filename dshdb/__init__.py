@@ -24,7 +24,7 @@ from dshdb.base.errors import (
 )
 from dshdb.compat import modules
 from dshdb.core.evaluation import Evaluation, Explanation
-from dshdb.core.joining import Pairs
+from dshdb.core.join import Pairs
 from dshdb.core.results import Hit, Hits, Results
 from dshdb.core.verification import Verification
 from dshdb.theory.exponents import Exponents
@@ -74,5 +74,5 @@ def __getattr__(name: str) -> ModuleType:
     """The two subpackages load when they are first used."""
     if name not in ("spectra", "shards"):
         raise AttributeError(f"module 'dshdb' has no attribute {name!r}")
-    with forks.held_off():
+    with forks.guard():
         return importlib.import_module(f"dshdb.{name}")

@@ -39,7 +39,7 @@ def tiny_segments():
         "dshdb.index.dense.planner._SMALLEST_GAIN": 0,
         "dshdb.index.sparse.engine._FEWEST_INDEXED": 4,
         "dshdb.index.sparse.engine._ROWS_TO_A_TIER": 16,
-        "dshdb.core.merging._TAIL_ROWS": 8,
+        "dshdb.core.merge._TAIL_ROWS": 8,
         "dshdb.storage.block._SMALLEST": 200,
         "dshdb.core.transaction._DRAFT_BYTES": 1000,
         "dshdb.storage.stage._COMMIT_BYTES": 20_000,

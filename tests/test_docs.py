@@ -106,15 +106,15 @@ def test_every_command_and_option_is_documented(name):
         assert re.search(rf"`{option}[ `]", text), option
 
 
-def anchors(page):
+def precursors(page):
     headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
 def test_links_lead_somewhere_and_the_readme_lists_every_page():
     for page in PAGES:
-        for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text()):
+        for target, precursor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text()):
             linked = page.parent / target if target else page
             assert linked.exists(), (page, target)
-            assert not anchor or anchor in anchors(linked), (page, target, anchor)
+            assert not precursor or precursor in precursors(linked), (page, target, precursor)
         assert page.name == "README.md" or f"(docs/{page.name})" in PAGES[0].read_text()

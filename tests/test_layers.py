@@ -5,7 +5,16 @@ import re
 from tests.support import ROOT
 
 # From the top down. Folders on one line do not import each other.
-LAYERS = [["cli"], ["shards"], ["spectra", "vectors"], ["core"], ["index"], ["storage", "theory"], ["compat"], ["base"]]
+LAYERS = [
+    ["cli"],
+    ["shards"],
+    ["spectra", "vectors"],
+    ["core"],
+    ["index"],
+    ["storage", "theory", "jit"],
+    ["compat"],
+    ["base"],
+]
 DEPTH = {folder: depth for depth, folders in enumerate(LAYERS) for folder in folders}
 NAMED_TUPLE = {"_replace", "_asdict", "_fields"}
 FOREIGN = {"_use_vendored_unimod_xml"}  # psims has no public way to its bundled copy

@@ -4,7 +4,7 @@ import json
 from typing import Any
 
 from dshdb.base.errors import InputError, from_os
-from dshdb.base.output import PathLike, replacing
+from dshdb.base.output import PathLike, atomic_write
 
 Document = dict[str, Any]
 
@@ -12,7 +12,7 @@ _LARGEST = 1 << 26
 
 
 def save(path: PathLike, document: Document) -> None:
-    with replacing(path) as file:
+    with atomic_write(path) as file:
         file.write(json.dumps(document, separators=(",", ":")).encode() + b"\n")
 
 

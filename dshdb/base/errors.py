@@ -2,6 +2,11 @@
 
 import contextlib
 import errno
+import inspect
+import os
+import warnings
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class Error(Exception):
@@ -86,3 +91,11 @@ def missing_extra(purpose: str, extra: str) -> MissingExtraError:
         lines = (line.partition(";") for line in metadata.requires("dshdb") or ())
         wanted = " ".join(f'"{package}"' for package, _, marker in lines if extra in marker) or wanted
     return MissingExtraError(f"{purpose} needs the extra [{extra}]: run pip install {wanted}")
+
+
+def warn(message: str) -> None:
+    """Give a warning that points at the user's line, however deep in the package it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -2,7 +2,7 @@
 
 A child has only the thread that forked. Whatever another thread was doing stays half done in it for ever, with its
 locks held: a call into LMDB, an import, the compiling of a kernel. A fork also ends the threads of OpenBLAS, so that a
-matrix product that is under way in the parent never returns. Such work runs inside `held_off`, and a fork waits for it.
+matrix product that is under way in the parent never returns. Such work runs inside `guard`, and a fork waits for it.
 Threads do not wait for each other there, since each has a lock of its own.
 """
 
@@ -40,17 +40,17 @@ class _Thread(threading.local):
 _thread = _Thread()
 
 
-def held_off() -> AbstractContextManager[bool]:
+def guard() -> AbstractContextManager[bool]:
     """No other thread forks inside this block. Blocks may nest."""
     return _thread.lock
 
 
 def holding_off(function: Callable[P, Value]) -> Callable[P, Value]:
-    """For a function that is to run inside `held_off` as a whole, as all do that multiply matrices."""
+    """For a function that is to run inside `guard` as a whole, as all do that multiply matrices."""
 
     @functools.wraps(function)
     def guarded(*arguments: P.args, **keywords: P.kwargs) -> Value:
-        with held_off():
+        with guard():
             return function(*arguments, **keywords)
 
     return guarded

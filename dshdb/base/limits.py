@@ -24,14 +24,14 @@ PEAKS = 2_000_000
 GZIP_RATIO = 400  # libraries of spectra compress 3 to 30 times; deflate's own limit is 1032
 
 
-def whole(name: str, value: object, low: int, high: int) -> int:
+def check_int(name: str, value: object, low: int, high: int) -> int:
     """`value` as an int from `low` to `high`, or an InputError that names the argument."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
         raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}")
     return int(value)
 
 
-def real(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
+def check_float(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
     """`value` as a float from `low` to `high`, or an InputError that names the argument."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= float(value) <= high:
         span = "" if low == -math.inf else f" from {low:g} to {high:g}"

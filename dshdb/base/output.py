@@ -25,7 +25,7 @@ def flush_drive(descriptor: int) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[BinaryIO]:
+def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` if the block ends without an error."""
     target = Path(path)
     if target.is_dir():

@@ -6,7 +6,6 @@ import gzip
 import io
 import os
 import re
-import warnings
 import zlib
 from collections.abc import Iterator
 from itertools import chain
@@ -14,7 +13,7 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
 from dshdb.base import limits, progress
-from dshdb.base.errors import InputError, from_os
+from dshdb.base.errors import InputError, from_os, warn
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
@@ -78,7 +77,7 @@ def ending_of(path: Path) -> str:
 
 
 @contextlib.contextmanager
-def opened(path: Path, name: Path | None = None) -> Iterator[io.BufferedReader]:
+def open_binary(path: Path, name: Path | None = None) -> Iterator[io.BufferedReader]:
     """The bytes of a file, or of the file that it is a gzip of. `name` stands for it in messages."""
     try:
         with open(path, "rb") as file:
@@ -87,7 +86,7 @@ def opened(path: Path, name: Path | None = None) -> Iterator[io.BufferedReader]:
         raise from_os(error, f"read {name or path}") from None
 
 
-def encoding_of(head: bytes) -> str:
+def detect_encoding(head: bytes) -> str:
     for mark, name in _MARKS:
         if head.startswith(mark):
             return name
@@ -97,7 +96,7 @@ def encoding_of(head: bytes) -> str:
     return "utf-8"
 
 
-def checked_encoding(name: object) -> str | None:
+def check_encoding(name: object) -> str | None:
     if name is None:
         return None
     with contextlib.suppress(LookupError, TypeError, ValueError):
@@ -111,7 +110,7 @@ def blocks(path: Path, stream: io.BufferedReader, chosen: str | None = None) -> 
     head = stream.peek(64)[:64]
     if head[:4] in _FOREIGN:
         raise InputError(f"{path} is {_FOREIGN[head[:4]]}, not text; unpack it, or save it as text")
-    encoding = encoding_of(head)
+    encoding = detect_encoding(head)
     lenient = encoding == "utf-8" and chosen is None
     if encoding == "utf-8" and chosen and not head.startswith(codecs.BOM_UTF8):
         encoding = chosen
@@ -123,7 +122,7 @@ def blocks(path: Path, stream: io.BufferedReader, chosen: str | None = None) -> 
                 raise InputError(f"{path} holds zero bytes, so it is damaged or is not text")
             if not block.isascii() and _ESCAPED.search(block):
                 if not guessed:
-                    warnings.warn(f"{path} is not all UTF-8; the rest is read as Windows-1252", stacklevel=1)
+                    warn(f"{path} is not all UTF-8; the rest is read as Windows-1252")
                 block = block.translate(_WINDOWS_1252)
                 guessed = True
             if block := block.replace("\ufeff", "").replace("\x1a", ""):  # joined files have marks in the middle too
@@ -157,5 +156,5 @@ def whole_lines(path: Path, pieces: Iterator[str]) -> Iterator[str]:
         yield "".join([*begun, "\n"])
 
 
-def lines_of(path: Path, pieces: Iterator[str]) -> Iterator[str]:
+def read_lines(path: Path, pieces: Iterator[str]) -> Iterator[str]:
     return chain.from_iterable(text[:-1].split("\n") for text in whole_lines(path, pieces))

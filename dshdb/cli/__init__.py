@@ -14,19 +14,7 @@ import typer
 
 from dshdb import Error
 from dshdb.base import early_signals
-from dshdb.cli import (
-    admin,
-    arguments,
-    compiling,
-    curating,
-    demo,
-    identifying,
-    joining,
-    learning,
-    rows,
-    searching,
-    terminal,
-)
+from dshdb.cli import admin, arguments, demo, edit, identify, models, pairwise, precompile, rows, search, terminal
 
 app = typer.Typer(
     name="dshdb",
@@ -41,16 +29,16 @@ for _command in (
     demo.demo,
     rows.create,
     rows.add,
-    searching.search,
-    identifying.identify,
-    joining.pairs,
-    joining.cluster,
-    joining.network,
-    curating.list_rows,
-    curating.fields,
+    search.search,
+    identify.identify,
+    pairwise.pairs,
+    pairwise.cluster,
+    pairwise.network,
+    edit.list_rows,
+    edit.fields,
     rows.get,
-    curating.update,
-    curating.sync,
+    edit.update,
+    edit.sync,
     rows.delete,
     rows.export,
     admin.info,
@@ -59,17 +47,17 @@ for _command in (
     admin.reclean,
     admin.backup,
     admin.restore,
-    identifying.calibrate,
-    learning.fit,
-    learning.set_model,
-    learning.plan,
-    searching.evaluate,
-    searching.plot,
-    compiling.compile,
+    identify.calibrate,
+    models.fit,
+    models.set_model,
+    models.plan,
+    search.evaluate,
+    search.plot,
+    precompile.compile,
 ):
     _first_sentence = re.split(r"\.\s", _command.__doc__ or "")[0]
     _name = _command.__name__.removesuffix("_rows").replace("_", "-")
-    app.command(_name, short_help=" ".join(_first_sentence.split()) + ".")(arguments.expanded(_command))
+    app.command(_name, short_help=" ".join(_first_sentence.split()) + ".")(arguments.flatten_groups(_command))
 
 
 def _print_version(wanted: bool) -> None:

@@ -8,8 +8,8 @@ from dshdb.base.errors import CorruptionError, InputError, OtherKindError
 from dshdb.base.sheets import as_json
 from dshdb.cli import terminal
 from dshdb.cli.arguments import AsJson, Db, Immutable, Scheduler, Workers
-from dshdb.cli.location import Location
-from dshdb.cli.opening import opened, opened_library
+from dshdb.cli.connect import connect, connect_library
+from dshdb.cli.location import Target
 from dshdb.core import collection
 from dshdb.core.connection import TIMEOUT
 from dshdb.core.handle import Info
@@ -32,8 +32,8 @@ def info(
 
     Example: dshdb info lib --json
     """
-    with opened(Location(db, scheduler, workers, immutable)) as face:
-        facts = face.handle.info()
+    with connect(Target(db, scheduler, workers, immutable)) as adapter:
+        facts = adapter.handle.info()
     if json:
         return terminal.say(as_json(facts, indent=2))
     about = [
@@ -56,7 +56,7 @@ def info(
         "disk": f"{terminal.size(facts['bytes']['total'])}: {parts}",
         "compact": f"would free about {terminal.size(facts['reclaimable_bytes'])}",
     }
-    terminal.labelled(lines)
+    terminal.print_labelled(lines)
     if facts["segments"]:
         terminal.say("")
         headers = ["segment", "rows", "deleted", "index", "list length min / median / p99 / max"]
@@ -71,8 +71,8 @@ def verify(
     Example: dshdb verify lib
     """
     try:
-        with opened(Location(db, scheduler, workers, immutable)) as face:
-            problems = face.handle.verify().problems
+        with connect(Target(db, scheduler, workers, immutable)) as adapter:
+            problems = adapter.handle.verify().problems
     except CorruptionError as error:
         problems = [str(error)]
     if json:
@@ -94,9 +94,9 @@ def compact(
 
     Example: dshdb compact lib
     """
-    with opened(Location(db, scheduler, workers), writing=True) as face:
-        face.handle.compact(rebuild)
-        facts = face.handle.info()
+    with connect(Target(db, scheduler, workers), writing=True) as adapter:
+        adapter.handle.compact(rebuild)
+        facts = adapter.handle.info()
     terminal.say(f"compacted {db}: {facts['rows']:,} rows in {terminal.size(facts['bytes']['total'])}")
 
 
@@ -105,9 +105,9 @@ def reclean(db: Db, scheduler: Scheduler = None, workers: Workers = None) -> Non
 
     Example: dshdb reclean lib
     """
-    with opened_library(Location(db, scheduler, workers), "reclean", writing=True) as face:
-        face.handle.reclean()
-        terminal.say(f"cleaned the {len(face.handle):,} spectra of {db} anew")
+    with connect_library(Target(db, scheduler, workers), "reclean", writing=True) as adapter:
+        adapter.handle.reclean()
+        terminal.say(f"cleaned the {len(adapter.handle):,} spectra of {db} anew")
 
 
 def backup(
@@ -121,8 +121,8 @@ def backup(
 
     Example: dshdb backup lib lib-backup
     """
-    with opened(Location(db, scheduler, workers, immutable)) as face:
-        face.handle.backup(dest)
+    with connect(Target(db, scheduler, workers, immutable)) as adapter:
+        adapter.handle.backup(dest)
     terminal.say(f"copied {db} to {dest}")
 
 
@@ -136,11 +136,11 @@ def restore(
 
     Example: dshdb restore lib lib-backup
     """
-    at = Location(db, scheduler, workers)
+    at = Target(db, scheduler, workers)
     if at.shard_folders():
-        with opened(at, writing=True) as face:
-            face.handle.restore(backup)
-    elif Location(backup).shard_folders():
+        with connect(at, writing=True) as adapter:
+            adapter.handle.restore(backup)
+    elif Target(backup).shard_folders():
         raise InputError(f"{backup} is a backup of shards, and {db} is none; restore each shard's folder alone")
     else:
         try:

@@ -64,7 +64,7 @@ Ionization = StrEnum("Ionization", {"EI": "EI"})
 TimeUnit = StrEnum("TimeUnit", ["s", "sec", "seconds", "min", "minutes"])
 
 
-class Reading(NamedTuple):
+class ReadFlags(NamedTuple):
     """The options of every command that reads files."""
 
     skip_damaged: Annotated[bool, typer.Option("--skip-damaged", help="Skip and count damaged spectra, and go on.")] = (
@@ -89,7 +89,7 @@ class Reading(NamedTuple):
         return int(self.ms_level) if self.ms_level.isdecimal() else None
 
 
-def expanded(command: Callable[..., None]) -> Callable[..., None]:
+def flatten_groups(command: Callable[..., None]) -> Callable[..., None]:
     """The command as typer needs it: a parameter that is a named tuple of options becomes those options."""
     groups = {}
     parameters: list[inspect.Parameter] = []
@@ -119,7 +119,7 @@ def wrong_call(option: str) -> Iterator[None]:
         raise typer.BadParameter(str(error), param_hint=option) from None
 
 
-def checked_tolerance(text: str | None) -> str:
+def check_tolerance(text: str | None) -> str:
     from dshdb.spectra import tolerance
 
     text = tolerance.DEFAULT if text is None else text
@@ -127,7 +127,7 @@ def checked_tolerance(text: str | None) -> str:
         return str(tolerance.of_fragments(text))
 
 
-def checked_window(text: str | None, default: str = "0.01 Da") -> str:
+def check_window(text: str | None, default: str = "0.01 Da") -> str:
     from dshdb.spectra import tolerance
 
     with wrong_call("--precursor-tolerance"):

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from dshdb.spectra.handle import SpectralHandle
 
 
-class Location(NamedTuple):
+class Target(NamedTuple):
     """Where a database is, as the arguments say."""
 
     db: str
@@ -51,13 +51,13 @@ class Location(NamedTuple):
 
 def is_database(path: Path) -> bool:
     """Or shards, as their parent folder or their folders joined by commas."""
-    if not path.exists() and Location(str(path)).is_list:
+    if not path.exists() and Target(str(path)).is_list:
         return all(is_database(Path(part)) for part in str(path).split(","))
     return ((path / storage.CURRENT).is_file() and any(path.glob("gen-*"))) or any(path.glob("*/SHARD"))
 
 
 @contextlib.contextmanager
-def reached(at: Location) -> Iterator[tuple[list[str] | None, "Client | None"]]:
+def locate(at: Target) -> Iterator[tuple[list[str] | None, "Client | None"]]:
     if Path(at.db).is_file():
         raise InputError(f"{at.db} is a file, and the first argument must be the database's folder")
     folders = at.shard_folders()
@@ -65,7 +65,7 @@ def reached(at: Location) -> Iterator[tuple[list[str] | None, "Client | None"]]:
         yield folders, client
 
 
-def open_library(at: Location, folders: list[str] | None, client: "Client | None", readonly: bool) -> "SpectralHandle":
+def open_library(at: Target, folders: list[str] | None, client: "Client | None", readonly: bool) -> "SpectralHandle":
     from dshdb.spectra import Library
 
     if folders is None:
@@ -78,8 +78,8 @@ def open_library(at: Location, folders: list[str] | None, client: "Client | None
 
 
 @contextlib.contextmanager
-def library_at(at: Location, command: str, *, writing: bool = False) -> Iterator["SpectralHandle"]:
-    with reached(at) as (folders, client):
+def library_at(at: Target, command: str, *, writing: bool = False) -> Iterator["SpectralHandle"]:
+    with locate(at) as (folders, client):
         try:
             handle = open_library(at, folders, client, not writing)
         except OtherKindError:

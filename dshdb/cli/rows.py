@@ -11,6 +11,7 @@ import typer
 import dshdb
 from dshdb.base import sheets
 from dshdb.cli import arguments, terminal
+from dshdb.cli.adapter import Inputs
 from dshdb.cli.arguments import (
     ArrayName,
     Db,
@@ -18,19 +19,18 @@ from dshdb.cli.arguments import (
     Immutable,
     IndexBytes,
     Packed,
-    Reading,
+    ReadFlags,
     Scheduler,
     Sparse,
     Tolerance,
     Where,
     Workers,
 )
-from dshdb.cli.face import Inputs
-from dshdb.cli.location import Location, is_database
-from dshdb.cli.opening import library_if_absent, opened
+from dshdb.cli.connect import connect, library_if_absent
+from dshdb.cli.location import Target, is_database
 from dshdb.cli.where import filter_from
 from dshdb.core.handle import Handle
-from dshdb.vectors.files import importing
+from dshdb.vectors.files import readers
 
 
 def create(
@@ -58,8 +58,8 @@ def create(
     from dshdb.spectra import Library
 
     chosen = None if model is None else arguments.model_from(model)
-    arguments.checked_tolerance(tolerance)
-    at = Location(db, scheduler, workers)
+    arguments.check_tolerance(tolerance)
+    at = Target(db, scheduler, workers)
     folders = db.split(",") if at.is_list or scheduler else None
     if shards:
         folders = subfolders(Path(db).absolute(), shards)
@@ -79,7 +79,7 @@ def create(
 
 
 def _make(
-    at: Location, folders: list[str] | None, single: Callable[[], Handle], sharded: Callable[..., Handle], what: str
+    at: Target, folders: list[str] | None, single: Callable[[], Handle], sharded: Callable[..., Handle], what: str
 ) -> None:
     if folders is None:
         single().close()
@@ -93,7 +93,7 @@ def _make(
 def add(
     db: Db,
     files: Files,
-    reading: Reading,
+    reading: ReadFlags,
     replace: Annotated[bool, typer.Option("--replace", help="Replace rows whose id exists.")] = False,
     origin: Annotated[str | None, typer.Option(metavar="NAME", help="Give the rows this origin.")] = None,
     tolerance: Tolerance = None,
@@ -105,15 +105,15 @@ def add(
 
     Example: dshdb add lib library.mgf.gz
     """
-    at = Location(db, scheduler, workers)
-    with library_if_absent(at, files, tolerance), opened(at, writing=True) as face:
+    at = Target(db, scheduler, workers)
+    with library_if_absent(at, files, tolerance), connect(at, writing=True) as adapter:
         if len(files) == 1 and is_database(files[0]):
-            with opened(Location(str(files[0]))) as source:
-                terminal.say(face.copy(source, origin, replace=replace))
+            with connect(Target(str(files[0]))) as source:
+                terminal.say(adapter.copy(source, origin, replace=replace))
         else:
-            terminal.say(face.add(Inputs(files, reading, array), origin, replace=replace))
+            terminal.say(adapter.add(Inputs(files, reading, array), origin, replace=replace))
         with contextlib.suppress(dshdb.Error):  # the rows are in, so the command must not fail and be repeated
-            terminal.say(f"{db} has {len(face.handle):,} rows")
+            terminal.say(f"{db} has {len(adapter.handle):,} rows")
 
 
 def get(
@@ -127,9 +127,9 @@ def get(
 
     Example: dshdb get lib MSBNK-AAFC-AC000001
     """
-    with opened(Location(db, scheduler, workers, immutable)) as face:
-        (wanted,) = importing.converted([id], face.handle.id_type)
-        terminal.say(sheets.as_json(face.document(wanted)))
+    with connect(Target(db, scheduler, workers, immutable)) as adapter:
+        (wanted,) = readers.coerce_ids([id], adapter.handle.id_type)
+        terminal.say(sheets.as_json(adapter.document(wanted)))
 
 
 def delete(
@@ -145,10 +145,10 @@ def delete(
     """
     if bool(ids) == bool(where):
         raise typer.BadParameter("give either ids or --where")
-    with opened(Location(db, scheduler, workers), writing=True) as face:
-        handle = face.handle
-        wanted = set(importing.converted(ids or [], handle.id_type))
-        count = handle.delete(wanted) if ids else handle.delete(where=filter_from(where, face))
+    with connect(Target(db, scheduler, workers), writing=True) as adapter:
+        handle = adapter.handle
+        wanted = set(readers.coerce_ids(ids or [], handle.id_type))
+        count = handle.delete(wanted) if ids else handle.delete(where=filter_from(where, adapter))
         terminal.say(f"deleted {count:,}; {db} has {len(handle):,} rows")
     if count < len(wanted):
         terminal.note(f"warning: {len(wanted) - count:,} of the ids did not exist")
@@ -168,7 +168,7 @@ def export(
 
     Example: dshdb export lib all.mgf.gz
     """
-    with opened(Location(db, scheduler, workers, immutable)) as face:
-        chosen = filter_from(where, face)
-        face.handle.export(out, chosen)
-        terminal.say(f"exported {face.handle.count(chosen):,} rows to {out}")
+    with connect(Target(db, scheduler, workers, immutable)) as adapter:
+        chosen = filter_from(where, adapter)
+        adapter.handle.export(out, chosen)
+        terminal.say(f"exported {adapter.handle.count(chosen):,} rows to {out}")

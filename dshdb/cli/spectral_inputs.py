@@ -6,19 +6,19 @@ from pathlib import Path
 
 from dshdb.base.errors import InputError
 from dshdb.cli import terminal
-from dshdb.cli.face import Inputs
-from dshdb.cli.location import Location, is_database, library_at
+from dshdb.cli.adapter import Inputs
+from dshdb.cli.location import Target, is_database, library_at
 from dshdb.spectra import Spectrum, read
-from dshdb.spectra.io.read import account_of
+from dshdb.spectra.io.read import get_read_stats
 
 
 def _of_libraries(paths: list[Path], stack: contextlib.ExitStack) -> Iterator[Spectrum]:
     for path in paths:
-        yield from stack.enter_context(library_at(Location(str(path)), "this source")).rows()
+        yield from stack.enter_context(library_at(Target(str(path)), "this source")).rows()
 
 
 @contextlib.contextmanager
-def spectra_of(inputs: Inputs) -> Iterator[Iterator[Spectrum]]:
+def read_spectra(inputs: Inputs) -> Iterator[Iterator[Spectrum]]:
     """Those of files, or of other libraries."""
     options = inputs.reading
     if not any(kinds := [is_database(file) for file in inputs.files]):
@@ -38,14 +38,14 @@ def spectra_of(inputs: Inputs) -> Iterator[Iterator[Spectrum]]:
         raise InputError("give either files or libraries, not both at once")
 
 
-def queries_of(inputs: Inputs) -> Iterator[Spectrum]:
-    """As `spectra_of`, and says at the end what was left out."""
+def read_queries(inputs: Inputs) -> Iterator[Spectrum]:
+    """As `read_spectra`, and says at the end what was left out."""
     count = 0
-    with spectra_of(inputs) as spectra:
+    with read_spectra(inputs) as spectra:
         for spectrum in spectra:
             count += 1
             yield spectrum
-    skipped = account_of(spectra).skipped
+    skipped = get_read_stats(spectra).skipped
     if skipped:
         reasons = ", ".join(f"{number:,} {reason}" for reason, number in skipped.items())
         terminal.note(f"{'skipped' if count else 'warning: skipped'} {skipped.total():,} ({reasons})")

@@ -107,7 +107,7 @@ def reporting() -> Iterator[None]:
         progress.listener.reset(token)
 
 
-def labelled(lines: dict[str, str]) -> None:
+def print_labelled(lines: dict[str, str]) -> None:
     width = max(shutil.get_terminal_size((120, 0)).columns, 30)
     for label, text in lines.items():
         say(textwrap.fill(text, width, initial_indent=f"{label:9}", subsequent_indent=" " * 9))

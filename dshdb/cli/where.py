@@ -6,7 +6,7 @@ import re
 
 from dshdb.base.errors import InputError
 from dshdb.cli import arguments
-from dshdb.cli.face import Face
+from dshdb.cli.adapter import Adapter
 from dshdb.core import filters
 
 _OPERATORS = {"!=": "$ne", ">=": "$gte", "<=": "$lte", ">": "$gt", "<": "$lt"}
@@ -28,16 +28,16 @@ def _from_json(text: str) -> filters.Where:
     return where
 
 
-def _test(field: str, relation: str, text: str, face: Face) -> dict[str, object]:
+def _test(field: str, relation: str, text: str, adapter: Adapter) -> dict[str, object]:
     value = _value(text)
     if relation == "~":
         return {"$contains": value if isinstance(value, str) else text}
-    if relation == "!=" and face.holds_only_text(field) and value is not None:
+    if relation == "!=" and adapter.holds_only_text(field) and value is not None:
         return {"$nin": [value, text]}
     return {_OPERATORS[relation]: value} if relation in _OPERATORS else {"$in": [value, text]}
 
 
-def filter_from(tests: list[str] | None, face: Face) -> filters.Where | None:
+def filter_from(tests: list[str] | None, adapter: Adapter) -> filters.Where | None:
     parts = []
     equated = set()
     with arguments.wrong_call("--where"):
@@ -54,5 +54,5 @@ def filter_from(tests: list[str] | None, face: Face) -> filters.Where | None:
                         f'{field} has that test twice; for either value use {{"{field}": {{"$in": [...]}}}}'
                     )
                 equated.add(field)
-            parts.append({field: _test(field, relation, text, face)})
+            parts.append({field: _test(field, relation, text, adapter)})
     return {"$and": list(filter(None, parts))} if any(parts) else None

@@ -12,17 +12,17 @@ from dshdb.base.arrays import Array
 from dshdb.base.errors import CorruptionError, InputError, StateError
 from dshdb.base.errors import OtherKindError as OtherKindError  # release 1 had it here
 from dshdb.base.output import PathLike
-from dshdb.core import evaluation, filters, joining, maintenance, searching, verification
+from dshdb.core import evaluation, filters, maintenance, verification
 from dshdb.core.codec import Settings
-from dshdb.core.connection import C, folder_of
+from dshdb.core.connection import C, resolve_folder
 from dshdb.core.evaluation import Evaluation, Explanation
 from dshdb.core.handle import Info
-from dshdb.core.joining import Invitation, Join, Joining, Party
+from dshdb.core.join import Join, Joining, JoinInput, Projection, collect_links, load_input, run_steps
 from dshdb.core.keeping import Keeper, R
-from dshdb.core.results import Columns, H, Hits
-from dshdb.core.searching import Request, Search
+from dshdb.core.results import H, Hits, HitTable
+from dshdb.core.search import BatchResult, PreparedSearch, SearchRequest, thread_count
 from dshdb.core.verification import Verification
-from dshdb.index.engine import NO_BAR
+from dshdb.index.engine import NO_THRESHOLD
 from dshdb.index.joins.work import Links
 from dshdb.storage import store
 from dshdb.storage.reader import Reader
@@ -51,26 +51,26 @@ class Collection(Keeper[C, R], Joining, Generic[C, H, R]):
 
     # Searching
 
-    def _prepared(self, reader: Reader, snapshot: Snapshot, asked: Request) -> Search[H]:
-        if asked.bar != NO_BAR:
-            return self._prepared(reader, snapshot, asked._replace(bar=NO_BAR)).above(asked.bar)
+    def _prepared(self, reader: Reader, snapshot: Snapshot, asked: SearchRequest) -> PreparedSearch[H]:
+        if asked.threshold != NO_THRESHOLD:
+            return self._prepared(reader, snapshot, asked._replace(threshold=NO_THRESHOLD)).above(asked.threshold)
         if self._route:
             asked = asked._replace(options=asked.options._replace(route=self._route))
 
-        def prepare() -> Search[H]:
+        def prepare() -> PreparedSearch[H]:
             codec = self._codec(reader)
-            return Search(reader, snapshot, codec.engine, asked, self._hit_type(codec))
+            return PreparedSearch(reader, snapshot, codec.engine, asked, self._hit_type(codec))
 
         return snapshot.cache.get(reader, asked, prepare)
 
-    def _search_one(self, query: Queries[C], asked: Request) -> Hits[H]:
+    def _search_one(self, query: Queries[C], asked: SearchRequest) -> Hits[H]:
         reader, snapshot = self._read()
         with reader:
             search = self._prepared(reader, snapshot, asked)
             return search.hits(reader, *search.one(query.encode(self._codec(reader), 0, 1), search.k))
 
-    def _search_many(self, queries: Queries[C], asked: Request, threads: int | None) -> Columns[H]:
-        workers = searching.thread_count(threads)
+    def _search_many(self, queries: Queries[C], asked: SearchRequest, threads: int | None) -> HitTable[H]:
+        workers = thread_count(threads)
         reader, snapshot = self._read()
         with reader:
             search = self._prepared(reader, snapshot, asked)
@@ -78,8 +78,8 @@ class Collection(Keeper[C, R], Joining, Generic[C, H, R]):
             return search.many(reader, encode, queries.count, queries.chunk, workers).hits
 
     def _timed(
-        self, reader: Reader, snapshot: Snapshot, queries: Queries[C], asked: Request
-    ) -> tuple[searching.Run[H], float]:
+        self, reader: Reader, snapshot: Snapshot, queries: Queries[C], asked: SearchRequest
+    ) -> tuple[BatchResult[H], float]:
         search = self._prepared(reader, snapshot, asked)
         encode = partial(queries.encode, self._codec(reader))
         if not queries.count:
@@ -89,13 +89,13 @@ class Collection(Keeper[C, R], Joining, Generic[C, H, R]):
         run = search.many(reader, encode, queries.count, queries.chunk, 1)
         return run, time.perf_counter() - started
 
-    def _explain(self, queries: Queries[C], asked: Request) -> Explanation:
+    def _explain(self, queries: Queries[C], asked: SearchRequest) -> Explanation:
         reader, snapshot = self._read()
         with reader:
             run, seconds = self._timed(reader, snapshot, queries, asked)
             return evaluation.explanation(run, len(snapshot), seconds)
 
-    def _evaluate(self, queries: Queries[C], asked: Request) -> Evaluation:
+    def _evaluate(self, queries: Queries[C], asked: SearchRequest) -> Evaluation:
         reader, snapshot = self._read()
         with reader:
             exact = asked._replace(options=asked.options._replace(recall=1.0))
@@ -108,14 +108,14 @@ class Collection(Keeper[C, R], Joining, Generic[C, H, R]):
     def _settings(self) -> Settings:
         return self._current_codec().settings
 
-    def _party(self, where: filters.Where | None, wanted: Invitation) -> Party:
+    def _party(self, where: filters.Where | None, wanted: Projection) -> JoinInput:
         conditions = filters.parse(where, self._NUMBERS_IN_TEXT)
         reader, snapshot = self._read()
         with reader:
-            return joining.party_of(reader, snapshot, conditions, wanted)
+            return load_input(reader, snapshot, conditions, wanted)
 
-    def _links(self, join: Join, party: Party, threads: int | None) -> Iterator[Links]:
-        return joining.links_in(joining.pieces(join, party, searching.thread_count(threads)))
+    def _links(self, join: Join, chosen_rows: JoinInput, threads: int | None) -> Iterator[Links]:
+        return collect_links(run_steps(join, chosen_rows, thread_count(threads)))
 
     # Maintenance
 
@@ -149,7 +149,7 @@ class Collection(Keeper[C, R], Joining, Generic[C, H, R]):
     def backup(self, folder: PathLike) -> None:
         """Copy the last commit into a new or empty folder, while readers and writers go on."""
         self._outside_transaction("backup")
-        target = folder_of(folder)
+        target = resolve_folder(folder)
         self._store.catch_up()
         reader, snapshot = self._store.read()
         with reader:
@@ -175,7 +175,7 @@ AnyCollection = Collection[Any, Any, Any]
 
 def open_backup(kind: type[AnyCollection], backup: PathLike) -> AnyCollection:
     """Return a backup that has been verified. It may lie in a folder without write permission."""
-    root = folder_of(backup)
+    root = resolve_folder(backup)
     opened = kind(root, readonly=True, immutable=root.is_dir() and not os.access(root, os.W_OK), timeout=0)
     if problems := opened.verify().problems:
         opened.close()
@@ -188,8 +188,8 @@ def restore(kind: type[AnyCollection], target: PathLike, backup: PathLike, timeo
     with open_backup(kind, backup) as source:
         reader, snapshot = source._read()
         with reader:
-            maintenance.restore(reader, snapshot, source._codec(reader), folder_of(target), timeout)
+            maintenance.restore(reader, snapshot, source._codec(reader), resolve_folder(target), timeout)
 
 
-def party_in(collection: AnyCollection, where: filters.Where | None, wanted: Invitation) -> Party:
+def party_in(collection: AnyCollection, where: filters.Where | None, wanted: Projection) -> JoinInput:
     return collection._party(where, wanted)

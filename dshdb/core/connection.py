@@ -25,7 +25,7 @@ TIMEOUT = 300.0  # seconds that a writer waits for another
 _CREATION_SECONDS = 30.0  # after which a database that is still being created is taken for abandoned
 
 
-def folder_of(path: PathLike) -> Path:
+def resolve_folder(path: PathLike) -> Path:
     if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in os.fspath(path):
         raise InputError(f"the path of a folder is needed, not {path!r}")
     return Path(os.path.realpath(os.path.expanduser(path)))
@@ -36,13 +36,13 @@ def initialise(path: PathLike, settings: Settings, fields: Iterable[str], *, exi
         store.first_values(stage, settings, sorted(fields), {})
         return Manifest()
 
-    timeout = limits.real("timeout", timeout, 0)
+    timeout = limits.check_float("timeout", timeout, 0)
     try:
-        store.create(folder_of(path), fill)
+        store.create(resolve_folder(path), fill)
     except ExistsError:
         if not exist_ok:
             raise
-        folder.wait_until_created(folder_of(path), min(timeout, _CREATION_SECONDS))
+        folder.wait_until_created(resolve_folder(path), min(timeout, _CREATION_SECONDS))
 
 
 class Connection(Generic[C]):
@@ -53,8 +53,8 @@ class Connection(Generic[C]):
     _OTHER_KIND: ClassVar[str]
 
     def __init__(self, path: PathLike, *, readonly: bool, immutable: bool, timeout: float) -> None:
-        timeout = limits.real("timeout", timeout, 0)
-        self._store = store.Store(folder_of(path), readonly=readonly, immutable=immutable, timeout=timeout)
+        timeout = limits.check_float("timeout", timeout, 0)
+        self._store = store.Store(resolve_folder(path), readonly=readonly, immutable=immutable, timeout=timeout)
         self._transactions: dict[int, Transaction] = {}
         try:
             self._require_kind(self._current_codec().settings)
@@ -151,7 +151,7 @@ class Connection(Generic[C]):
 
     @contextlib.contextmanager
     def _changing(self) -> Iterator[Transaction]:
-        with self._grouping() as transaction, transaction.undisturbed():
+        with self._grouping() as transaction, transaction.non_reentrant():
             yield transaction
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dshdb.core.results import H, HammingHit, Hits, Results
-from dshdb.core.searching import Run
+from dshdb.core.search import BatchResult
 from dshdb.index.engine import ROUTE_NAMES
 from dshdb.theory.weights import SCALE
 
@@ -34,7 +34,7 @@ class Explanation:
         )
 
 
-def explanation(run: Run[H], rows: int, seconds: float) -> Explanation:
+def explanation(run: BatchResult[H], rows: int, seconds: float) -> Explanation:
     tally = run.tallies[0]
     return Explanation(
         route="+".join(name for bit, name in ROUTE_NAMES.items() if tally["routes"] & bit) or "none",
@@ -104,7 +104,9 @@ def interval(successes: int, trials: int) -> tuple[float, float]:
     return (0.0 if successes == 0 else centre - half), (1.0 if successes == trials else centre + half)
 
 
-def evaluation(asked: float, run: Run[H], seconds: float, exact: Run[H], exact_seconds: float) -> Evaluation:
+def evaluation(
+    asked: float, run: BatchResult[H], seconds: float, exact: BatchResult[H], exact_seconds: float
+) -> Evaluation:
     is_hamming = run.hits.hit is HammingHit
     promised = kept = every = every_kept = unmatched = 0
     for hits, truth, floor in zip(Results(run.hits), Results(exact.hits), exact.tallies["floor"] / SCALE, strict=True):

@@ -48,7 +48,7 @@ def _of_field(field: object, test: object, numbers_in_text: bool) -> Iterator[Co
         yield Not(condition) if name == "$exists" and not value else condition
 
 
-def _parsed(where: object, numbers_in_text: bool, depth: int) -> Filter:
+def _parse(where: object, numbers_in_text: bool, depth: int) -> Filter:
     if not isinstance(where, Mapping):
         raise InputError(f'where must be a dict such as {{"field": value}}, not {where!r}')
     if depth > limits.METADATA_DEPTH:
@@ -60,7 +60,7 @@ def _parsed(where: object, numbers_in_text: bool, depth: int) -> Filter:
             continue
         if not isinstance(test, list | tuple) or not test or not all(isinstance(one, Mapping) and one for one in test):
             raise InputError(f"where: {field} needs a list of filters, none of them empty, not {test!r}")
-        options = tuple(_parsed(option, numbers_in_text, depth + 1) for option in test)
+        options = tuple(_parse(option, numbers_in_text, depth + 1) for option in test)
         parts += [AnyOf(options)] if field == "$or" else [part for option in options for part in option]
     return tuple(parts)
 
@@ -68,7 +68,7 @@ def _parsed(where: object, numbers_in_text: bool, depth: int) -> Filter:
 def parse(where: Where | None, numbers_in_text: bool = False) -> Filter:
     if where is None:
         return ()
-    parsed = _parsed(where, numbers_in_text, 0)
+    parsed = _parse(where, numbers_in_text, 0)
     return (AnyOf((parsed,), checked=True),) if parsed and isinstance(where, Checked) else parsed
 
 
@@ -105,14 +105,14 @@ def _meets(reader: Reader, member: Member, part: Condition | AnyOf | Not) -> Arr
     return met
 
 
-def mask_of(reader: Reader, member: Member, conditions: Filter) -> Array | None:
+def build_mask(reader: Reader, member: Member, conditions: Filter) -> Array | None:
     """True for the live rows that meet all conditions; None if that is plainly every row."""
     if not conditions and member.deleted is None:
         return None
-    return matching(reader, member, conditions)
+    return find_matches(reader, member, conditions)
 
 
-def matching(reader: Reader, member: Member, conditions: Filter) -> Array:
+def find_matches(reader: Reader, member: Member, conditions: Filter) -> Array:
     mask = member.mask()
     for part in conditions:
         mask &= _meets(reader, member, part)

@@ -5,8 +5,8 @@ from contextlib import AbstractContextManager
 from typing import Any, Protocol, TypedDict
 
 from dshdb.base.output import PathLike
-from dshdb.core.browsing import Field
 from dshdb.core.filters import Where
+from dshdb.core.scan import Field
 from dshdb.core.verification import Verification
 from dshdb.storage.ids import Id
 

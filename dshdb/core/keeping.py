@@ -5,35 +5,36 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from dshdb.base import progress
+from dshdb.base import metadata, progress
 from dshdb.base.errors import InputError, MissingIdError
-from dshdb.core import browsing, filters
-from dshdb.core.browsing import Census, Choice, Field
+from dshdb.base.metadata import Metadata
+from dshdb.core import filters, scan
 from dshdb.core.connection import C, Connection
 from dshdb.core.filters import Where
+from dshdb.core.scan import Field, FieldStats, Selection
 from dshdb.core.transaction import Transaction
 from dshdb.storage import ids as id_bytes
-from dshdb.storage import metadata
 from dshdb.storage.ids import Id
-from dshdb.storage.metadata import Metadata
 from dshdb.storage.rows import Batch
 from dshdb.storage.stream import Stream
 
 R = TypeVar("R")
 
 
-class Change(NamedTuple):
+class MetadataPatch(NamedTuple):
     set: Metadata
     unset: tuple[str, ...]
 
     @staticmethod
-    def of(new: Mapping[str, object] | None, unset: Iterable[str] | None) -> "Change":
+    def of(new: Mapping[str, object] | None, unset: Iterable[str] | None) -> "MetadataPatch":
         if not isinstance(new, Mapping | None):
             raise InputError(f'set must be a dict such as {{"field": value}}, not {new!r}')
         names = tuple(unset) if isinstance(unset, Iterable) and not isinstance(unset, str) else (unset,)
         if unset is not None and not all(isinstance(name, str) for name in names):
             raise InputError(f"unset must be a list of the names of fields, not {unset!r}")
-        change = Change(metadata.decode(metadata.encode([new])[0]), () if unset is None else tuple(map(str, names)))
+        change = MetadataPatch(
+            metadata.decode(metadata.encode([new])[0]), () if unset is None else tuple(map(str, names))
+        )
         if not change.set and not change.unset:
             raise InputError("update needs fields to set or to unset")
         if both := change.set.keys() & change.unset:
@@ -52,10 +53,10 @@ class Keeper(Connection[C], Generic[C, R]):
     def _decoded(self, codec: C, batch: Batch) -> Iterable[R]:
         raise NotImplementedError
 
-    def _checked_change(self, change: Change) -> Change:
+    def _checked_change(self, change: MetadataPatch) -> MetadataPatch:
         return change
 
-    def _revised(self, transaction: Transaction, codec: C, batch: Batch, change: Change) -> Batch:
+    def _revised(self, transaction: Transaction, codec: C, batch: Batch, change: MetadataPatch) -> Batch:
         rows = [change.applied(metadata.decode(packed)) for packed in batch.metadata.tolist()]
         return batch._replace(metadata=metadata.encode(rows))
 
@@ -80,8 +81,8 @@ class Keeper(Connection[C], Generic[C, R]):
         with reader:
             return any(snapshot.locate(reader, wanted))
 
-    def _choice(self, ids: Id | Iterable[Id] | None, where: Where | None) -> Choice:
-        return Choice(None if ids is None else id_bytes.encode(ids), filters.parse(where, self._NUMBERS_IN_TEXT))
+    def _choice(self, ids: Id | Iterable[Id] | None, where: Where | None) -> Selection:
+        return Selection(None if ids is None else id_bytes.encode(ids), filters.parse(where, self._NUMBERS_IN_TEXT))
 
     def count(self, where: Where | None = None) -> int:
         """How many rows match the filter."""
@@ -89,7 +90,7 @@ class Keeper(Connection[C], Generic[C, R]):
         reader, snapshot = self._read()
         with reader:
             filters.require_fields(reader, snapshot, conditions)
-            return browsing.count(reader, snapshot, conditions) if conditions else len(snapshot)
+            return scan.count(reader, snapshot, conditions) if conditions else len(snapshot)
 
     def ids(self, where: Where | None = None) -> list[Id]:
         """The ids of all rows, or of those that match the filter, sorted."""
@@ -97,14 +98,14 @@ class Keeper(Connection[C], Generic[C, R]):
         reader, snapshot = self._read()
         with reader:
             filters.require_fields(reader, snapshot, conditions)
-            return sorted(id for some in browsing.ids(reader, snapshot, conditions) for id in id_bytes.decode(some))
+            return sorted(id for some in scan.ids(reader, snapshot, conditions) for id in id_bytes.decode(some))
 
-    def _stream(self, choice: Choice) -> tuple[C, Stream]:
+    def _stream(self, choice: Selection) -> tuple[C, Stream]:
         reader, snapshot = self._read()
         try:
             with reader.resumed():
                 filters.require_fields(reader, snapshot, choice.conditions)
-                return self._codec(reader), Stream(reader, browsing.batches(reader, snapshot, choice))
+                return self._codec(reader), Stream(reader, scan.batches(reader, snapshot, choice))
         except BaseException as error:
             reader.close(error)
             raise
@@ -153,7 +154,7 @@ class Keeper(Connection[C], Generic[C, R]):
     ) -> int:
         """Set and remove fields of the metadata, in all rows that have one of the ids and match the filter, or in
         none. Returns how many such rows there are."""
-        change = self._checked_change(Change.of(set, unset))
+        change = self._checked_change(MetadataPatch.of(set, unset))
         choice = self._choice(
             ids if ids is None else dict.fromkeys(id_bytes.decode(id_bytes.encode(ids))).keys(), where
         )
@@ -166,20 +167,20 @@ class Keeper(Connection[C], Generic[C, R]):
                 filters.require_fields(reader, snapshot, choice.conditions)
                 if choice.ids is not None:
                     id_bytes.require_type(choice.ids, snapshot.manifest.id_type)
-                for batch in browsing.batches(reader, snapshot, choice):
+                for batch in scan.batches(reader, snapshot, choice):
                     revised = self._revised(transaction, self._codec(reader), batch, change)
                     pairs = zip(batch.metadata.tolist(), revised.metadata.tolist(), strict=True)
                     if len((changed := revised.keep(np.array([old != new for old, new in pairs]))).ids):
-                        transaction.make_way(changed.ids, replace=True)
+                        transaction.reserve_ids(changed.ids, replace=True)
                         transaction.append(changed, change.set)
                     count += len(batch.ids)
                     progress.report("updating", count)
         return count
 
 
-def census_of(keeper: Keeper[C, R]) -> Census:
-    census = Census()
-    _, batches = keeper._stream(Choice(None, ()))
+def census_of(keeper: Keeper[C, R]) -> FieldStats:
+    census = FieldStats()
+    _, batches = keeper._stream(Selection(None, ()))
     for batch in batches:
         census.take_in(batch)
     return census

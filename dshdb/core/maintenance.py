@@ -12,10 +12,10 @@ import numpy as np
 from dshdb.base import progress
 from dshdb.base.arrays import Ragged
 from dshdb.base.errors import CorruptionError, InputError, StorageError
-from dshdb.core import merging
+from dshdb.core import merge
 from dshdb.core.codec import Codec, Settings
 from dshdb.core.handle import Info
-from dshdb.core.searching import source_of
+from dshdb.core.search import read_segment
 from dshdb.storage import files, store, values
 from dshdb.storage.folder import WITNESS, Current
 from dshdb.storage.manifest import Manifest
@@ -77,7 +77,7 @@ def compact(
             with writer.reader() as reader:
                 return _copy(stage, reader, snapshot, codec)
         store.first_values(stage, codec.settings, fields, notes)
-        entries = merging.write(stage, snapshot.members, codec.engine, writer.reader, recode)
+        entries = merge.write(stage, snapshot.members, codec.engine, writer.reader, recode)
         return Manifest(tuple(entries), id_type=snapshot.manifest.id_type)
 
     writer.replace_generation(fill, version=2 if codec.is_of_format_2 and not same_settings else 1)
@@ -144,7 +144,7 @@ def info(reader: Reader, snapshot: Snapshot, codec: Codec) -> Info:
         if isinstance(member.rows, Segment):
             parts += _bytes_by_part(reader, member.rows)
         if member.rows.shape(reader):
-            index, lengths = codec.engine.describe(source_of(reader, member.rows))
+            index, lengths = codec.engine.describe(read_segment(reader, member.rows))
             spread = np.percentile(lengths if len(lengths) else [0], [0, 50, 99, 100]).round().astype(int).tolist()
             index["list_lengths"] = dict(zip(("min", "median", "p99", "max"), spread, strict=True))
         segments.append({"rows": member.live, "deleted": member.deleted_count, "index": index})

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dshdb.base import metadata
 from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError
-from dshdb.storage import metadata
-from dshdb.storage.metadata import Column
+from dshdb.storage.pages import Column
 
 _KINDS = {bool: "bool", int: "number", float: "number", str: "text", bytes: "bytes", type(None): "none"}
 # One number, perhaps in brackets, or with a label or a unit: "35", "[35.0]", "35 eV", "35HCD" or "NCE=35%".

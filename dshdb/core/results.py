@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar, o
 
 import numpy as np
 
+from dshdb.base import metadata
 from dshdb.base.arrays import Array, offsets_of
 from dshdb.base.errors import MissingExtraError
+from dshdb.base.metadata import Metadata
 from dshdb.base.sheets import Line
-from dshdb.storage import metadata
 from dshdb.storage.ids import Id
-from dshdb.storage.metadata import Metadata
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -72,10 +72,10 @@ class Hits(list[H]):
 
     def to_pandas(self) -> "DataFrame":
         """A DataFrame with a row for each hit, and its metadata beside the scores."""
-        return frame_of(list(flat([self], [0])), FIRST_COLUMNS).drop(columns="query_id")
+        return to_frame(list(flatten_hits([self], [0])), FIRST_COLUMNS).drop(columns="query_id")
 
 
-class Columns(NamedTuple, Generic[H]):
+class HitTable(NamedTuple, Generic[H]):
     """The hits of some queries. Making millions of objects would cost as much as the search."""
 
     hit: Callable[..., H]
@@ -95,7 +95,7 @@ class Results(Sequence[Hits[H]]):
 
     _about = About()
 
-    def __init__(self, columns: Columns[H], query_ids: Sequence[Id] | None = None, about: About | None = None) -> None:
+    def __init__(self, columns: HitTable[H], query_ids: Sequence[Id] | None = None, about: About | None = None) -> None:
         self._about = about or About()
         self._hit, self._bounds, self._columns = columns
         self._query_ids = range(len(self)) if query_ids is None else query_ids
@@ -128,18 +128,18 @@ class Results(Sequence[Hits[H]]):
     def to_pandas(self) -> "DataFrame":
         """A DataFrame with a row for each hit: query_id, rank, id, score, the metadata, and a query spectrum's file,
         name, precursor and retention time."""
-        frame = frame_of(list(flat(self, self._query_ids, self._about)), (*FIRST_COLUMNS, *self._about.columns))
+        frame = to_frame(list(flatten_hits(self, self._query_ids, self._about)), (*FIRST_COLUMNS, *self._about.columns))
         return frame[[*frame.columns.difference(self._about.columns, sort=False), *self._about.columns]]
 
 
-def columns_of(results: Results[H]) -> Columns[H]:
-    return Columns(results._hit, results._bounds, results._columns)
+def columns_of(results: Results[H]) -> HitTable[H]:
+    return HitTable(results._hit, results._bounds, results._columns)
 
 
 Grouper = Callable[[list[Metadata], Array], Array]  # from hits' metadata and their queries to their groups, or NaN
 
 
-def merged(parts: Sequence[Columns[H]], k: int | None, group: Grouper | None = None) -> Columns[H]:
+def merge_hits(parts: Sequence[HitTable[H]], k: int | None, group: Grouper | None = None) -> HitTable[H]:
     """The best `k` hits for each query, or all, out of searches of different rows. Of hits whose metadata gives the
     same `group`, only the best stays."""
     columns = [list(chain(*same)) for same in zip(*(part.arguments for part in parts), strict=True)]
@@ -156,10 +156,10 @@ def merged(parts: Sequence[Columns[H]], k: int | None, group: Grouper | None = N
     totals = np.bincount(query[order], minlength=counts.shape[1])
     kept = np.minimum(totals, k or len(query))
     chosen = order[np.arange(len(order)) < np.repeat(offsets_of(totals)[:-1] + kept, totals)].tolist()
-    return Columns(parts[0].hit, offsets_of(kept).tolist(), [[column[at] for at in chosen] for column in columns])
+    return HitTable(parts[0].hit, offsets_of(kept).tolist(), [[column[at] for at in chosen] for column in columns])
 
 
-def frame_of(rows: list[Line], columns_if_empty: Sequence[str]) -> "DataFrame":
+def to_frame(rows: list[Line], columns_if_empty: Sequence[str]) -> "DataFrame":
     try:
         import pandas
     except ImportError:
@@ -167,7 +167,9 @@ def frame_of(rows: list[Line], columns_if_empty: Sequence[str]) -> "DataFrame":
     return pandas.DataFrame(rows, columns=None if rows else columns_if_empty)
 
 
-def flat(results: Iterable[Iterable[Hit]], query_ids: Iterable[Id], about: About | None = None) -> Iterator[Line]:
+def flatten_hits(
+    results: Iterable[Iterable[Hit]], query_ids: Iterable[Id], about: About | None = None
+) -> Iterator[Line]:
     """A line for each hit. A field named like one of our columns gets the prefix `metadata_`."""
     for number, (query_id, hits) in enumerate(zip(query_ids, results, strict=True)):
         last = dict(zip(about.columns, about.cells[number], strict=True)) if about and about.columns else {}

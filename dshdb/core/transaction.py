@@ -8,10 +8,10 @@ import numpy as np
 from dshdb.base import limits
 from dshdb.base.arrays import Array, Ragged
 from dshdb.base.errors import InputError, StateError
-from dshdb.core import filters, merging
+from dshdb.core import filters, merge
 from dshdb.index.engine import AnyEngine
 from dshdb.storage import ids, values
-from dshdb.storage.manifest import Entry
+from dshdb.storage.manifest import SegmentMeta
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch, Draft, Spill
 from dshdb.storage.segment import Segment
@@ -54,7 +54,7 @@ class Transaction:
             raise
 
     @contextlib.contextmanager
-    def undisturbed(self) -> Iterator[None]:
+    def non_reentrant(self) -> Iterator[None]:
         """Refuse the steps that a logging or signal handler might take between a check and what relies on it."""
         try:
             self._changing = True
@@ -73,7 +73,7 @@ class Transaction:
         self._change(self.snapshot.members)
         self.snapshot.new_notes = self.snapshot.new_notes | {name: value}
 
-    def make_way(self, wanted: Ragged, *, replace: bool) -> int:
+    def reserve_ids(self, wanted: Ragged, *, replace: bool) -> int:
         """Check the ids of new rows, and with `replace` delete the rows that have them. Returns how many."""
         ids.require_type(wanted, self.snapshot.manifest.id_type)
         table = ids.lookup_table(wanted)
@@ -85,11 +85,11 @@ class Transaction:
         return self._remove(taken)
 
     def append(self, batch: Batch, fields: Iterable[str]) -> None:
-        """Add rows whose ids `make_way` has checked."""
+        """Add rows whose ids `reserve_ids` has checked."""
         members = [*self.snapshot.members, self._draft(batch)]
         loose = [member for member in members if isinstance(member.rows, Draft) and not member.rows.spilled]
         crowded = sum(member.rows.size for member in loose) >= _DRAFT_BYTES
-        joined = loose if crowded else [loose[place] for place in merging.due([member.live for member in loose])]
+        joined = loose if crowded else [loose[place] for place in merge.due([member.live for member in loose])]
         if joined:
             with self.writer.reader() as reader:
                 whole = Batch.join([member.live_batch(reader, 0, member.rows.count) for member in joined])
@@ -113,7 +113,7 @@ class Transaction:
         with self.writer.reader() as reader:
             filters.require_fields(reader, self.snapshot, conditions)
             for number, member in enumerate(self.snapshot.members):
-                if len(rows := np.flatnonzero(filters.matching(reader, member, conditions))):
+                if len(rows := np.flatnonzero(filters.find_matches(reader, member, conditions))):
                     found.append(Located(number, rows, rows))
         return self._remove(found)
 
@@ -133,8 +133,8 @@ class Transaction:
         stored = [[member] for member in self.snapshot.members if isinstance(member.rows, Segment)]
         drafts = [member for member in self.snapshot.members if isinstance(member.rows, Draft)]
         units = [*stored, drafts] if drafts else stored
-        small = [unit for unit in units if merging.has_room(unit, self._engine)]
-        merged = [small[place] for place in merging.due([sum(member.live for member in unit) for unit in small])]
+        small = [unit for unit in units if merge.has_room(unit, self._engine)]
+        merged = [small[place] for place in merge.due([sum(member.live for member in unit) for unit in small])]
         alone = [
             unit for unit in units if unit not in merged and (unit is drafts or unit[0].deleted_count > unit[0].live)
         ]
@@ -157,14 +157,14 @@ class Transaction:
             entries = self._kept(stage, [member for member in self.snapshot.members if member not in rewritten])
             dropped = {entry.number for entry in start.manifest.entries} - {entry.number for entry in entries}
             for group in groups:
-                entries += merging.write(stage, group, self._engine, self.writer.reader)
+                entries += merge.write(stage, group, self._engine, self.writer.reader)
             if fields != known:
                 stage.set(values.FIELDS, values.pack(sorted(fields)))
             if notes:
                 stage.set(values.NOTES, values.pack(notes))
             stage.publish(self.snapshot.manifest._replace(entries=tuple(entries), retiring=False), dropped)
 
-    def _kept(self, stage: Stage, members: list[Member]) -> list[Entry]:
+    def _kept(self, stage: Stage, members: list[Member]) -> list[SegmentMeta]:
         """The entries of the segments that stay, with their new deletions staged."""
         start = self.writer.snapshot
         before = {

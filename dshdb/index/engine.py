@@ -12,7 +12,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
 import numpy as np
 
 from dshdb.base.arrays import Array, Ragged
-from dshdb.index.machine.structs import F64, I64, U8, Struct, absent, table_of
+from dshdb.jit.structs import F64, I64, U8, Struct, absent, table_of
 from dshdb.theory.weights import SCALE
 
 T = TypeVar("T")
@@ -20,30 +20,30 @@ Shape = dict[str, Any]  # how a segment's index is laid out, as it is stored
 Parts = Iterable[tuple[str, Array]]
 
 # The routes by which a segment can be searched, as bits.
-SCAN, FOREST, LISTS, BY_BUCKETS, BY_ANCHOR, CELLS = (1 << bit for bit in range(6))
+SCAN, FOREST, LISTS, BY_BUCKETS, BY_PRECURSOR, CELLS = (1 << bit for bit in range(6))
 ROUTE_NAMES = {
     CELLS: "cells",
     FOREST: "forest",
     BY_BUCKETS: "buckets",
     LISTS: "lists",
-    BY_ANCHOR: "anchor",
+    BY_PRECURSOR: "anchor",
     SCAN: "scan",
 }
 
 IMPOSSIBLE = -(1 << 63)  # the score -inf
-NO_BAR = IMPOSSIBLE + 1
+NO_THRESHOLD = IMPOSSIBLE + 1
 SEGMENT_ROWS = 1 << 24  # sparse postings have 24 bits for a row; one dense band then sorts in 300 MB
 
 # A search may miss this part of what `recall` allows. The rest is room for the approximations of the estimate.
 _MISS_SHARE = 0.75
 
 
-class Tally(Struct):
+class SearchStats(Struct):
     """The state of one query's search, and afterwards its report. Scores are in fixed point."""
 
     count: int  # of hits
     capacity: int
-    bar: int  # the least score that can still be a hit
+    threshold: int  # the least score that can still be a hit
     floor: int
     routes: int
     buckets: int
@@ -51,13 +51,13 @@ class Tally(Struct):
     scored: int
 
 
-class Leader(Struct):
+class ScoreDoc(Struct):
     score: int
     reference: int  # a segment's place in the search, shifted by 32 bits, plus a row
 
 
 # A search fills a row of int64s for each query: a Tally, then k Leaders, best first, then any details of the hits.
-HEADER = Tally.dtype.itemsize // 8
+HEADER = SearchStats.dtype.itemsize // 8
 COUNT = 0  # the place of the tally's count
 
 
@@ -80,7 +80,7 @@ class Rows(Struct):
     number: int = 0  # its place in a search, which the Searcher fills in
 
 
-def rows_of(records: Ragged, ids: Ragged | None = None) -> Rows:
+def to_rows(records: Ragged, ids: Ragged | None = None) -> Rows:
     nothing = np.empty(0, np.int64)
     return Rows(
         count=len(records),
@@ -93,7 +93,7 @@ def rows_of(records: Ragged, ids: Ragged | None = None) -> Rows:
     )
 
 
-def masked(rows: Rows, mask: Array | None) -> Rows:
+def apply_mask(rows: Rows, mask: Array | None) -> Rows:
     if mask is None:
         return rows
     bits = np.zeros(-(-len(mask) // 64) * 8, np.uint8)
@@ -107,7 +107,7 @@ class Options(NamedTuple):
     route: int = 0  # tests force a route; 0 leaves the choice to the planner
     # The rest is for the sparse engine.
     measure: int = 0
-    anchored: bool = False  # whether queries are likely to search only near their anchors
+    by_precursor: bool = False  # whether queries are likely to search only near their anchors
     grouped: bool = False
     reach: float = math.inf  # of points
     same_kind: bool = False
@@ -118,12 +118,12 @@ class Options(NamedTuple):
         return _MISS_SHARE * (1 - self.recall)
 
 
-def bar_of(min_score: float) -> int:
+def to_threshold(min_score: float) -> int:
     """The least score of a hit, in fixed point."""
-    return math.ceil(min(max(min_score * SCALE, NO_BAR), -NO_BAR))
+    return math.ceil(min(max(min_score * SCALE, NO_THRESHOLD), -NO_THRESHOLD))
 
 
-class Source(NamedTuple):
+class SegmentData(NamedTuple):
     """A stored segment, as an engine sees it."""
 
     records: Ragged
@@ -169,7 +169,7 @@ class Searcher:
             setup = self._local.setup = self._setup()
         return kernel(setup, self._segments, self._rows, *arguments)
 
-    def run(self, queries: Sequence[Array], k: int, bar: int) -> Array:
+    def run(self, queries: Sequence[Array], k: int, threshold: int) -> Array:
         """A row of output for each query. The first of the `queries` arrays has a row for each, too."""
         if make := self._make_better:
             self._patience -= len(queries[0])
@@ -177,9 +177,9 @@ class Searcher:
                 self._make_better = None
                 self._better = make()
         if self._better:
-            return self._better.run(queries, k, bar)
+            return self._better.run(queries, k, threshold)
         found = np.empty((len(queries[0]), HEADER + (2 + self.details) * k), np.int64)
-        self.call(self._kernel, k, bar, found, *queries)
+        self.call(self._kernel, k, threshold, found, *queries)
         return found
 
 
@@ -193,7 +193,7 @@ class Loaded(Protocol):
 L = TypeVar("L", bound=Loaded)
 
 
-def tagged(segment: L, tags: Array) -> L:
+def attach_tags(segment: L, tags: Array) -> L:
     changed: L = dataclasses.replace(cast(Any, segment), rows=dataclasses.replace(segment.rows, tags=tags))
     return changed
 
@@ -205,7 +205,7 @@ class Engine(Protocol, Generic[L]):
         """The posting lists of these records, in named parts; none if a scan would be as fast. With `shape`, the
         very bytes that were built with that shape before."""
 
-    def load(self, source: Source) -> L: ...
+    def load(self, source: SegmentData) -> L: ...
 
     def select(self, segment: L, mask: Array | None, measure: int) -> L:
         """The segment with only the rows in `mask`."""
@@ -213,7 +213,7 @@ class Engine(Protocol, Generic[L]):
     def searcher(self, variants: Sequence[Sequence[L]], options: Options) -> Searcher:
         """`variants` has all the segments once for each filter that a query may choose."""
 
-    def describe(self, source: Source) -> tuple[dict[str, object], Array]:
+    def describe(self, source: SegmentData) -> tuple[dict[str, object], Array]:
         """The shape of a segment's index in a user's words, and the lengths of its posting lists."""
 
 

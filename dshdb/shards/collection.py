@@ -15,21 +15,22 @@ import numpy as np
 from dshdb.base.arrays import Ragged
 from dshdb.base.errors import Error, InputError, MissingIdError, StateError
 from dshdb.base.output import PathLike
-from dshdb.core import filters, keeping, results, searching
-from dshdb.core.browsing import Census, Field
+from dshdb.core import filters, keeping, results
 from dshdb.core.codec import Settings
 from dshdb.core.collection import AnyCollection, party_in
 from dshdb.core.connection import settings_of
 from dshdb.core.filters import Where
 from dshdb.core.handle import Info
-from dshdb.core.joining import Invitation, Join, Joining, Party, Piece, links_in, pieces
-from dshdb.core.keeping import Change, Keeper, R
-from dshdb.core.results import Columns, H, Results
+from dshdb.core.join import Join, Joining, JoinInput, JoinStep, Projection, collect_links, run_steps
+from dshdb.core.keeping import Keeper, MetadataPatch, R
+from dshdb.core.results import H, HitTable, Results
+from dshdb.core.scan import Field, FieldStats
+from dshdb.core.search import DEFAULT_K, thread_count
 from dshdb.core.verification import Verification
 from dshdb.index.joins.work import Links
-from dshdb.shards import delivery, joining, placement, runners, tasks
-from dshdb.shards.delivery import Parcel
-from dshdb.shards.placement import SLOTS, Marker, Place
+from dshdb.shards import delivery, join_tasks, placement, runners, tasks
+from dshdb.shards.delivery import StagedWrite
+from dshdb.shards.placement import SLOTS, Marker, ShardId
 from dshdb.shards.runners import Client, Failure, Runner, Workers
 from dshdb.shards.tasks import S
 from dshdb.storage import ids as id_bytes
@@ -63,7 +64,7 @@ def subfolders(parent: PathLike, count: int) -> list[str]:
     return [os.path.join(parent, f"shard-{number:04d}") for number in range(count)]
 
 
-def listed(folders: Folders, *, remote: bool) -> list[str]:
+def resolve_folders(folders: Folders, *, remote: bool) -> list[str]:
     if isinstance(folders, str | os.PathLike) or not isinstance(folders, Iterable):
         raise InputError("folders must be a list with a folder for each shard")
     names = [os.fspath(folder) if remote else os.path.abspath(folder) for folder in folders]
@@ -90,7 +91,7 @@ def _outcome(folders: Sequence[str], done: Mapping[int, T | Failure], *, writing
 
 
 @contextlib.contextmanager
-def _all_or_none(runner: Runner, folders: list[str], places: Sequence[Place | None]) -> Iterator[None]:
+def _all_or_none(runner: Runner, folders: list[str], places: Sequence[ShardId | None]) -> Iterator[None]:
     """For making shards in new or empty folders. If that fails, those that were made go again."""
     existed = _outcome(folders, runner.run({n: partial(tasks.require_empty, f) for n, f in enumerate(folders)}))
     try:
@@ -104,8 +105,8 @@ def create(
     folders: Folders, creator: Callable[[str], AnyCollection], client: "Client | None", workers: Workers
 ) -> list[str]:
     """Make all shards, or none."""
-    names = listed(folders, remote=client is not None)
-    runner = runners.runner_for(client, workers, names)
+    names = resolve_folders(folders, remote=client is not None)
+    runner = runners.choose_runner(client, workers, names)
     markers = Marker.for_new(len(names))
     if workers is None and len(set(names)) < len(names):
         raise InputError("a folder is given twice")
@@ -129,9 +130,9 @@ class Sharded(Joining, Generic[S, H, R]):
         self._readonly = readonly
         self._loaded_models: list[int] = []
         self._known_fields: frozenset[str] = frozenset()
-        self._folders = listed(folders, remote=self._remote)
+        self._folders = resolve_folders(folders, remote=self._remote)
         self._owner = os.urandom(8).hex()
-        self._runner = runners.runner_for(client, workers, self._folders)
+        self._runner = runners.choose_runner(client, workers, self._folders)
         self._shards = [tasks.Shard(folder, self._owner, opener) for folder in self._folders]
         self._release = weakref.finalize(self, tasks.release, self._owner)
         try:
@@ -200,8 +201,10 @@ class Sharded(Joining, Generic[S, H, R]):
         return None if where is None else filters.Checked(where)
 
     @contextlib.contextmanager
-    def _delivered(self, rounds: Iterable[Mapping[int, bytes]], *, writing: bool = True) -> Iterator[dict[int, Parcel]]:
-        """Send the pieces of each round to their shards. What a shard then does is `delivery.unpacking`."""
+    def _delivered(
+        self, rounds: Iterable[Mapping[int, bytes]], *, writing: bool = True
+    ) -> Iterator[dict[int, StagedWrite]]:
+        """Send the pieces of each round to their shards. What a shard then does is `delivery.run_staged`."""
         if writing:
             self._require_writable()
         token = os.urandom(8).hex()
@@ -213,7 +216,7 @@ class Sharded(Joining, Generic[S, H, R]):
                 sent.update(held.keys())
                 self._run(work)
                 held = contents
-            yield {number: Parcel(token, sent[number], held.get(number)) for number in sorted({*sent, *held})}
+            yield {number: StagedWrite(token, sent[number], held.get(number)) for number in sorted({*sent, *held})}
         finally:
             with contextlib.suppress(Error):
                 self._run(dict.fromkeys(sent, partial(delivery.discard, token=token)))
@@ -255,35 +258,40 @@ class Sharded(Joining, Generic[S, H, R]):
         k: int | None,
         by_threshold: bool,
         group: results.Grouper | None = None,
-    ) -> Columns[H]:
+    ) -> HitTable[H]:
         found = [results.columns_of(part) for part in self._each_alike(search)]
-        return results.merged(found, searching.DEFAULT_K if k is None and not by_threshold else k, group)
+        return results.merge_hits(found, DEFAULT_K if k is None and not by_threshold else k, group)
 
     def _settings(self) -> Settings:
         self._each_alike(len)
         return self._on_first_shard(settings_of)
 
-    def _party(self, where: Where | None, wanted: Invitation) -> Party:
+    def _party(self, where: Where | None, wanted: Projection) -> JoinInput:
         parties = self._each(partial(party_in, where=self._checked(where), wanted=wanted))
-        return Party.of([party.rows for party in parties], np.concatenate([party.tags for party in parties], 1))
+        return JoinInput.of(
+            [chosen_rows.rows for chosen_rows in parties],
+            np.concatenate([chosen_rows.tags for chosen_rows in parties], 1),
+        )
 
-    def _links(self, join: Join, party: Party, threads: int | None) -> Iterator[Links]:
-        count = searching.thread_count(self._threads(threads))
-        return links_in(self._from_workers(join, party, count) if self._remote else pieces(join, party, count))
+    def _links(self, join: Join, chosen_rows: JoinInput, threads: int | None) -> Iterator[Links]:
+        count = thread_count(self._threads(threads))
+        return collect_links(
+            self._from_workers(join, chosen_rows, count) if self._remote else run_steps(join, chosen_rows, count)
+        )
 
-    def _from_workers(self, join: Join, party: Party, threads: int) -> Iterator[Piece]:
+    def _from_workers(self, join: Join, chosen_rows: JoinInput, threads: int) -> Iterator[JoinStep]:
         token = os.urandom(8).hex()
         busy = list(range(len(self._shards)))
-        begin = partial(joining.begin, token=token, join=join, party=party, threads=threads)
+        begin = partial(join_tasks.begin, token=token, join=join, chosen_rows=chosen_rows, threads=threads)
         try:
             self._run({number: partial(begin, share=slice(number, None, len(busy))) for number in busy})
             for turn in itertools.count():
-                answers = self._run(dict.fromkeys(busy, partial(joining.more, token=token, turn=turn)))
+                answers = self._run(dict.fromkeys(busy, partial(join_tasks.more, token=token, turn=turn)))
                 if not (busy := [number for number, answer in answers.items() if answer]):
                     return
                 yield from chain(*answers.values())
         finally:
-            self._runner.everywhere(partial(joining.end, token))
+            self._runner.everywhere(partial(join_tasks.end, token))
 
     # The methods of one database
 
@@ -321,7 +329,7 @@ class Sharded(Joining, Generic[S, H, R]):
             yield from (cast(R, by_id[id]) for id in wanted if id in by_id)
 
     def fields(self) -> dict[str, Field]:
-        return Census().merge(self._each(keeping.census_of)).fields()
+        return FieldStats().merge(self._each(keeping.census_of)).fields()
 
     def _by_owner(self, ids: Id | Iterable[Id], task: Callable[..., int]) -> int:
         parts = self._split_ids(self._checked_ids(id_bytes.encode(ids)))
@@ -341,7 +349,7 @@ class Sharded(Joining, Generic[S, H, R]):
         set: Mapping[str, object] | None = None,
         unset: Iterable[str] | None = None,
     ) -> int:
-        change = Change.of(set, unset)
+        change = MetadataPatch.of(set, unset)
         task = partial(Keeper.update, where=self._checked(where), set=change.set, unset=change.unset)
         return sum(self._each(task, writing=True)) if ids is None else self._by_owner(ids, task)
 
@@ -359,7 +367,7 @@ class Sharded(Joining, Generic[S, H, R]):
         """Copy the shards, each beside its own worker: into a list of folders, or into subfolders of one."""
         if isinstance(folder, str | os.PathLike):
             folder = subfolders(folder, len(self._shards))
-        targets = listed(folder, remote=self._remote)
+        targets = resolve_folders(folder, remote=self._remote)
         if len(targets) != len(self._shards):
             raise InputError(f"a backup needs a folder for each of the {len(self._shards)} shards")
         with _all_or_none(self._runner, targets, [shard.place for shard in self._shards]):
@@ -369,7 +377,7 @@ class Sharded(Joining, Generic[S, H, R]):
         """Restore each shard from its own backup, given as to `backup`. All are verified before any shard changes."""
         self._require_writable()
         folders = subfolders(backup, len(self._shards)) if isinstance(backup, str | os.PathLike) else backup
-        sources = listed(folders, remote=self._remote)
+        sources = resolve_folders(folders, remote=self._remote)
         if len(sources) != len(self._shards):
             raise InputError(f"a backup has a folder for each of the {len(self._shards)} shards")
         chosen = self._each(partial(tasks.find_backup, folders=sources))

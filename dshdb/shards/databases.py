@@ -2,25 +2,24 @@
 
 import contextlib
 import functools
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Unpack
 
 import numpy as np
 
+from dshdb.base import metadata as metadata_bytes
 from dshdb.base.arrays import Array
-from dshdb.base.errors import Error, InputError
+from dshdb.base.errors import Error, InputError, warn
 from dshdb.base.output import PathLike
 from dshdb.core.connection import TIMEOUT
 from dshdb.core.filters import Where
 from dshdb.core.results import Hit, Hits, Results
-from dshdb.shards import adding, collection, delivery
-from dshdb.shards.adding import Digest, Rows
+from dshdb.shards import collection, delivery, vector_tasks
 from dshdb.shards.collection import Folders, Sharded
 from dshdb.shards.runners import Client, Workers
+from dshdb.shards.vector_tasks import Digest, VectorRows
 from dshdb.storage import ids as id_bytes
-from dshdb.storage import metadata as metadata_bytes
 from dshdb.storage.ids import Id
 from dshdb.storage.rows import Batch
 from dshdb.theory.model import Model
@@ -28,10 +27,10 @@ from dshdb.vectors import codec as codecs
 from dshdb.vectors import database, tables
 from dshdb.vectors import rows as given_rows
 from dshdb.vectors.database import Database
-from dshdb.vectors.files import archive, importing
+from dshdb.vectors.files import npz, readers
 from dshdb.vectors.handle import VectorOptions
 from dshdb.vectors.joining import JoiningVectors
-from dshdb.vectors.rows import MetadataRows, Row, Source
+from dshdb.vectors.rows import MetadataRows, Row, RowSource
 from dshdb.vectors.tables import SparseTable
 
 _PIECE_SYMBOLS = 1 << 24
@@ -62,7 +61,7 @@ class ShardedDatabase(Sharded[Database, Hit, Row], JoiningVectors):
     def length(self) -> int:
         return self._form.length
 
-    def _slice(self, table: tables.Table, first: int, end: int, alphabet: int, what: str) -> Array | SparseTable:
+    def _slice(self, table: tables.VectorBatch, first: int, end: int, alphabet: int, what: str) -> Array | SparseTable:
         """Vectors as a uint8 array or a sparse table, checked here so that a mistake reaches no shard."""
         if isinstance(table, SparseTable):
             return SparseTable(table.entries(first, end, alphabet), self.length, what)
@@ -70,7 +69,7 @@ class ShardedDatabase(Sharded[Database, Hit, Row], JoiningVectors):
 
     def _pieces(
         self, ids: object, given: object, metadata: MetadataRows, origin: str | None
-    ) -> Callable[[], Iterator[Rows]]:
+    ) -> Callable[[], Iterator[VectorRows]]:
         names = self._checked_ids(id_bytes.in_order(ids))
         table = self._form.table(given, "the vectors")
         if len(table) != len(names):
@@ -79,49 +78,46 @@ class ShardedDatabase(Sharded[Database, Hit, Row], JoiningVectors):
         _require_distinct(names)
         step = max(1, min(_PIECE_ROWS, _PIECE_SYMBOLS // table.row_size))
 
-        def pieces() -> Iterator[Rows]:
+        def pieces() -> Iterator[VectorRows]:
             for first in range(0, len(names), step):
                 end = min(first + step, len(names))
                 vectors = self._slice(table, first, end, self._form.stored_symbols, "the vectors")
-                yield Rows(names[first:end], vectors, None if described is None else described[first:end])
+                yield VectorRows(names[first:end], vectors, None if described is None else described[first:end])
 
         return pieces
 
     def _require_new(self, ids: list[Id]) -> None:
         parts = self._split_ids(ids)
-        for taken in self._run({n: partial(adding.taken_ids, ids=some) for n, some in parts.items()}).values():
+        for taken in self._run({n: partial(vector_tasks.taken_ids, ids=some) for n, some in parts.items()}).values():
             if taken:
                 raise id_bytes.taken_error(taken[0])
 
-    def _write(self, pieces: Iterable[Rows], *, replace: bool) -> None:
+    def _write(self, pieces: Iterable[VectorRows], *, replace: bool) -> None:
         rounds = ({n: rows.take(places).pack() for n, places in self._split(rows.ids).items()} for rows in pieces)
-        put = partial(adding.put, replace=replace)
+        put = partial(vector_tasks.put, replace=replace)
         with self._delivered(rounds) as parcels:
-            self._run({n: partial(delivery.unpacking, parcel=parcels[n], task=put) for n in parcels}, writing=True)
+            self._run({n: partial(delivery.run_staged, parcel=parcels[n], task=put) for n in parcels}, writing=True)
 
     @contextlib.contextmanager
     def _noted(self, digest: str, numbers: range) -> Iterator[None]:
         self._require_writable()
-        self._on_first_shard(partial(adding.begin, digest=digest, numbers=numbers))
+        self._on_first_shard(partial(vector_tasks.begin, digest=digest, numbers=numbers))
         yield
         try:
-            self._on_first_shard(partial(adding.finish, digest=digest))
+            self._on_first_shard(partial(vector_tasks.finish, digest=digest))
         except Error as error:  # raising would invite a repetition, which would add the rows again if the note is gone
-            warnings.warn(
-                f"all rows were added, but the next add of the same rows may be taken for a repetition: {error}",
-                stacklevel=2,
-            )
+            warn(f"all rows were added, but the next add of the same rows may be taken for a repetition: {error}")
 
-    def _copied(self, source: Source, origin: str | None, *, replace: bool) -> Iterator[Rows]:
+    def _copied(self, source: RowSource, origin: str | None, *, replace: bool) -> Iterator[VectorRows]:
         for chunk in given_rows.chunks(source, self._form):
             for rows in self._pieces(*chunk, origin)():
                 if not replace:
                     parts = self._split(rows.ids)
-                    self._run({n: partial(adding.require_addable, rows=rows.take(parts[n])) for n in parts})
+                    self._run({n: partial(vector_tasks.require_addable, rows=rows.take(parts[n])) for n in parts})
                 yield rows
 
     def _put(self, ids: object, given: object, metadata: MetadataRows, origin: str | None, *, replace: bool) -> None:
-        if (source := given_rows.source_in(ids, given, metadata, self._form)) is not None:
+        if (source := given_rows.as_source(ids, given, metadata, self._form)) is not None:
             return self._write(self._copied(source, origin, replace=replace), replace=replace)
         pieces = self._pieces(ids, given, metadata, origin)
         if replace:
@@ -131,14 +127,14 @@ class ShardedDatabase(Sharded[Database, Hit, Row], JoiningVectors):
         for rows in pieces():
             digest.take_in(rows)
             names += rows.ids
-        if str(digest) not in self._on_first_shard(adding.unfinished):
+        if str(digest) not in self._on_first_shard(vector_tasks.unfinished):
             self._require_new(names)
         with self._noted(str(digest), range(0)):
             self._write(pieces(), replace=False)
 
     def add(
         self,
-        ids: Id | Iterable[Id] | Source,
+        ids: Id | Iterable[Id] | RowSource,
         vectors: object = None,
         metadata: MetadataRows = None,
         *,
@@ -149,7 +145,7 @@ class ShardedDatabase(Sharded[Database, Hit, Row], JoiningVectors):
 
     def upsert(
         self,
-        ids: Id | Iterable[Id] | Source,
+        ids: Id | Iterable[Id] | RowSource,
         vectors: object = None,
         metadata: MetadataRows = None,
         *,
@@ -167,18 +163,18 @@ class ShardedDatabase(Sharded[Database, Hit, Row], JoiningVectors):
         origin: str | None = None,
     ) -> int:
         """The files are read twice: first to check them, so that a mistake reaches no shard."""
-        files = importing.VectorFiles(file, importing.expected(self._form, array, encoding, column_names(self)))
+        files = readers.VectorFiles(file, readers.read_options(self._form, array, encoding, column_names(self)))
         id_type = self.id_type
-        unfinished = self._on_first_shard(adding.unfinished)
+        unfinished = self._on_first_shard(vector_tasks.unfinished)
 
         @functools.cache
         def first_free() -> int:
             reserved = [numbers.stop for numbers in unfinished.values() if numbers]
-            return max([int(max(self._each(adding.largest_id))) + 1, *reserved])
+            return max([int(max(self._each(vector_tasks.largest_id))) + 1, *reserved])
 
-        def read(first_number: Callable[[], int]) -> Iterator[tuple[Rows, bool]]:
+        def read(first_number: Callable[[], int]) -> Iterator[tuple[VectorRows, bool]]:
             for part in files.parts(id_type, first_number, replace=replace):
-                with importing.naming(part):
+                with readers.naming(part):
                     for rows in self._pieces(part.ids, part.chunk.vectors, part.chunk.metadata, origin)():
                         yield rows, isinstance(part.ids, range)
 
@@ -223,17 +219,17 @@ class ShardedDatabase(Sharded[Database, Hit, Row], JoiningVectors):
         return Results(self._search(search, k, by_threshold))
 
     def export(self, file: PathLike, where: Where | None = None) -> None:
-        codec = codecs.codec_of(self._settings())
+        codec = codecs.build_codec(self._settings())
 
         def batches() -> Iterator[Batch]:
-            for ids, vectors, described in given_rows.chunked(self.rows(where=where), self.length):
+            for ids, vectors, described in given_rows.chunk_rows(self.rows(where=where), self.length):
                 records = codec.records(self._form.table(vectors, "the vectors"), 0, len(ids))
                 yield Batch(id_bytes.encode(ids), records, metadata_bytes.encode(described))
 
-        archive.write(file, codec, batches())
+        npz.write(file, codec, batches())
 
 
-def form_of(shards: ShardedDatabase) -> tables.Form:
+def form_of(shards: ShardedDatabase) -> tables.VectorSchema:
     return shards._form
 
 

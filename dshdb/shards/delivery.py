@@ -23,7 +23,7 @@ _PREFIX = "INCOMING-"
 _ABANDONED = 7 * 24 * 3600  # seconds after which the pieces of a sender that died are removed
 
 
-class Parcel(NamedTuple):
+class StagedWrite(NamedTuple):
     """What one shard gets. The last piece is not sent ahead, so that a small write needs no file."""
 
     token: str
@@ -46,7 +46,7 @@ def receive(shard: AnyCollection, token: str, number: int, content: bytes) -> No
         raise from_os(error, f"write to {shard.path}") from None
 
 
-def _pieces(shard: AnyCollection, parcel: Parcel) -> Iterator[bytes]:
+def _pieces(shard: AnyCollection, parcel: StagedWrite) -> Iterator[bytes]:
     for number in range(parcel.sent):
         path = _path(shard, parcel.token, number)
         try:
@@ -60,7 +60,7 @@ def _pieces(shard: AnyCollection, parcel: Parcel) -> Iterator[bytes]:
         yield parcel.last
 
 
-def unpacking(shard: S, parcel: Parcel, task: Callable[[S, Pieces], T]) -> T:
+def run_staged(shard: S, parcel: StagedWrite, task: Callable[[S, Pieces], T]) -> T:
     return task(shard, lambda: _pieces(shard, parcel))
 
 

@@ -1,6 +1,5 @@
 """Spectra in shards."""
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
@@ -8,27 +7,28 @@ from typing import Unpack
 
 from dshdb.base import limits
 from dshdb.base.documents import Document
+from dshdb.base.errors import warn
 from dshdb.base.output import PathLike
 from dshdb.core.connection import TIMEOUT, note_of, put_note
 from dshdb.core.filters import Checked, Where
 from dshdb.core.results import Hits, Results
 from dshdb.shards import collection, delivery, spectral_tasks
 from dshdb.shards.collection import Folders, Sharded
-from dshdb.shards.delivery import Parcel
+from dshdb.shards.delivery import StagedWrite
 from dshdb.shards.runners import Client, Workers
 from dshdb.spectra import Library, SpectralModel, Spectrum, SpectrumHit, Summary, write
 from dshdb.spectra.analysing import Analysing
-from dshdb.spectra.asking import SpectralOptions, group_hits, warn_of_queries
 from dshdb.spectra.engine.candidates import Candidates, IdentifyOptions
+from dshdb.spectra.engine.requests import SpectralOptions, group_hits, warn_of_queries
 from dshdb.spectra.hit import about
 from dshdb.spectra.identify.model import NOTE
 from dshdb.spectra.ingest import apply, keys, overrides
-from dshdb.spectra.io.read import DAMAGED, Account, Part, account_of
-from dshdb.spectra.joining.methods import JoiningSpectra
+from dshdb.spectra.io.read import DAMAGED, ReadStats, ShardStream, get_read_stats
 from dshdb.spectra.library import candidates_in
 from dshdb.spectra.metadata import compound
 from dshdb.spectra.model import Parameters, parameters_of
-from dshdb.spectra.spectrum import as_spectrum, chunks, query_ids, spectra_in
+from dshdb.spectra.pairwise.methods import JoiningSpectra
+from dshdb.spectra.spectrum import as_spectrum, chunks, iter_spectra, query_ids
 from dshdb.storage import ids as id_bytes
 
 
@@ -49,33 +49,33 @@ class ShardedLibrary(Sharded[Library, SpectrumHit, Spectrum], Analysing, Joining
         self._each(partial(Library.set_model, model=model), writing=True)
 
     def _rounds(self, spectra: object, counted: list[int]) -> Iterator[dict[int, bytes]]:
-        for chunk in chunks(spectra_in(spectra)):
+        for chunk in chunks(iter_spectra(spectra)):
             counted.append(len(chunk))
             parts = self._split(id_bytes.decode(id_bytes.encode(map(keys.plain_id, chunk))))
-            yield {number: spectral_tasks.packed([chunk[at] for at in places]) for number, places in parts.items()}
+            yield {number: spectral_tasks.pack([chunk[at] for at in places]) for number, places in parts.items()}
 
     def _apply(
-        self, parcels: Mapping[int, Parcel], call: Callable[[Library, Part], Summary], account: Account
+        self, parcels: Mapping[int, StagedWrite], call: Callable[[Library, ShardStream], Summary], account: ReadStats
     ) -> Summary:
         """Each shard learns what the stream has seen, and the counts of that are added once."""
         told = account._replace(skipped=Counter({DAMAGED: account.skipped[DAMAGED]}))
         task = partial(spectral_tasks.put, call=call, account=told, remote=self._remote)
-        work = {number: partial(delivery.unpacking, parcel=parcel, task=task) for number, parcel in parcels.items()}
+        work = {number: partial(delivery.run_staged, parcel=parcel, task=task) for number, parcel in parcels.items()}
         outcomes = self._run(work, writing=True).values()
         for message in dict.fromkeys(message for outcome in outcomes for message in outcome.warnings):
-            warnings.warn(message, stacklevel=4)
+            warn(message)
         summary = sum((outcome.summary for outcome in outcomes), Summary())
         del summary.reasons[DAMAGED]
         summary.reasons += account.skipped
         return summary
 
-    def _for_all(self, parcels: Mapping[int, Parcel]) -> dict[int, Parcel]:
-        return {number: parcels.get(number, Parcel("")) for number in range(len(self._shards))}
+    def _for_all(self, parcels: Mapping[int, StagedWrite]) -> dict[int, StagedWrite]:
+        return {number: parcels.get(number, StagedWrite("")) for number in range(len(self._shards))}
 
     def _import(self, put: Callable[..., Summary], spectra: object, origin: str | None) -> Summary:
         origin = None if origin is None else overrides.check_origin(origin)
         with self._delivered(self._rounds(spectra, [])) as parcels:
-            account = account_of(spectra)
+            account = get_read_stats(spectra)
             return self._apply(
                 self._for_all(parcels) if account.withdrawn else parcels, partial(put, origin=origin), account
             )
@@ -89,10 +89,10 @@ class ShardedLibrary(Sharded[Library, SpectrumHit, Spectrum], Analysing, Joining
     def sync(self, spectra: object, origin: str, *, dry_run: bool = False, max_removed: float = 1.0) -> Summary:
         """Each shard commits on its own. Repeating a sync that failed in some completes it."""
         origin = overrides.check_origin(origin)
-        max_removed = limits.real("max_removed", max_removed, 0, 1)
+        max_removed = limits.check_float("max_removed", max_removed, 0, 1)
         counted: list[int] = []
         with self._delivered(self._rounds(spectra, counted), writing=not dry_run) as parcels:
-            account = account_of(spectra)._replace(elsewhere=sum(counted))
+            account = get_read_stats(spectra)._replace(elsewhere=sum(counted))
             apply.require_whole(account, sum(counted))
             if dry_run or max_removed < 1:
                 summary = self._apply(
@@ -124,7 +124,7 @@ class ShardedLibrary(Sharded[Library, SpectrumHit, Spectrum], Analysing, Joining
     def search_many(
         self, spectra: object, k: int | None = None, *, threads: int | None = None, **options: Unpack[SpectralOptions]
     ) -> Results[SpectrumHit]:
-        given = list(spectra_in(spectra))
+        given = list(iter_spectra(spectra))
         if self._remote:  # a worker's warning would not reach the user
             warn_of_queries(given, options.get("mode", "identity"))
         one_per = options.get("one_per")

@@ -29,7 +29,7 @@ def slots_of(ids: Sequence[Id]) -> Array:
     return np.asarray((mixed ^ mixed >> np.uint64(31)) % np.uint64(SLOTS), np.int64)
 
 
-class Place(NamedTuple):
+class ShardId(NamedTuple):
     collection: str
     place: int
 
@@ -46,8 +46,8 @@ class Marker(NamedTuple):
         return [Marker(collection, place, owners) for place in range(count)]
 
     @property
-    def where(self) -> Place:
-        return Place(self.collection, self.place)
+    def where(self) -> ShardId:
+        return ShardId(self.collection, self.place)
 
     def places_of(self, ids: Sequence[Id]) -> Array:
         return np.array(self.owners)[slots_of(ids)]

@@ -179,7 +179,7 @@ def _collect(jobs: dict[int, _Job[T]]) -> dict[int, T | Failure]:
     return results
 
 
-def runner_for(client: "Client | None", workers: Workers, folders: Sequence[str]) -> Runner:
+def choose_runner(client: "Client | None", workers: Workers, folders: Sequence[str]) -> Runner:
     if client is None:
         if workers is not None:
             raise InputError("workers needs a client")

@@ -4,17 +4,19 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from dshdb.base import metadata
 from dshdb.shards.delivery import Pieces
-from dshdb.spectra import Library, Spectrum, Summary, encoding
-from dshdb.spectra.io.read import Account, Part
+from dshdb.spectra import Library, Spectrum, Summary
+from dshdb.spectra.engine import encoding
+from dshdb.spectra.io.read import ReadStats, ShardStream
 from dshdb.spectra.metadata.normalize import ParsedMetadata
-from dshdb.spectra.spectrum import assembled, described, fields_of, first_reading, from_stored, history_of
-from dshdb.storage import metadata, values
+from dshdb.spectra.spectrum import assembled, fields_of, first_reading, from_stored, history_of, to_metadata
+from dshdb.storage import values
 
 
-def packed(spectra: list[Spectrum]) -> bytes:
-    rows = metadata.encode(list(map(described, spectra))).tolist()
-    raws = encoding.raw_of(spectra).tolist()
+def pack(spectra: list[Spectrum]) -> bytes:
+    rows = metadata.encode(list(map(to_metadata, spectra))).tolist()
+    raws = encoding.pack_peaks(spectra).tolist()
     return values.pack(
         [
             (one.id, raw, row, history_of(one), first_reading(one))
@@ -23,10 +25,10 @@ def packed(spectra: list[Spectrum]) -> bytes:
     )
 
 
-def _unpacked(pieces: Pieces) -> Iterator[Spectrum]:
+def _unpack(pieces: Pieces) -> Iterator[Spectrum]:
     for piece in pieces():
         for id, raw, row, history, first in values.unpack(piece):
-            stored = from_stored(*encoding.peaks_of(raw), id, metadata.decode(row), history)
+            stored = from_stored(*encoding.unpack_peaks(raw), id, metadata.decode(row), history)
             yield assembled(stored.mz, stored.intensity, fields_of(stored), first and ParsedMetadata(*first), history)
 
 
@@ -36,9 +38,9 @@ class Outcome(NamedTuple):
 
 
 def put(
-    shard: Library, pieces: Pieces, call: Callable[[Library, Part], Summary], account: Account, remote: bool
+    shard: Library, pieces: Pieces, call: Callable[[Library, ShardStream], Summary], account: ReadStats, remote: bool
 ) -> Outcome:
-    part = Part(lambda: _unpacked(pieces), account)
+    part = ShardStream(lambda: _unpack(pieces), account)
     if not remote:
         return Outcome(call(shard, part), [])
     with warnings.catch_warnings(record=True, action="always") as caught:

@@ -11,10 +11,10 @@ import numpy as np
 from dshdb.base.errors import InputError
 from dshdb.core.codec import Codec
 from dshdb.core.collection import AnyCollection, open_backup
-from dshdb.core.connection import codec_of, folder_of
+from dshdb.core.connection import codec_of, resolve_folder
 from dshdb.core.filters import Where
-from dshdb.shards import adding
-from dshdb.shards.placement import MARKER, Marker, Place
+from dshdb.shards import vector_tasks
+from dshdb.shards.placement import MARKER, Marker, ShardId
 from dshdb.storage import files, values
 from dshdb.storage import folder as folders
 from dshdb.storage.ids import Id
@@ -27,7 +27,7 @@ class Shard(NamedTuple, Generic[S]):
     folder: str
     owner: str  # a name for the collection's handle, which owns the shard's handle wherever that is open
     open: Callable[[str], S]
-    place: Place | None = None  # once it is known
+    place: ShardId | None = None  # once it is known
 
 
 _handles: dict[tuple[str, str], AnyCollection] = {}
@@ -50,8 +50,8 @@ def release(owner: str) -> None:
 
 def require_empty(folder: str) -> bool:
     """Returns whether the folder exists."""
-    folders.require_empty(folder_of(folder))
-    return folder_of(folder).exists()
+    folders.require_empty(resolve_folder(folder))
+    return resolve_folder(folder).exists()
 
 
 def create(folder: str, marker: Marker, creator: Callable[[str], AnyCollection]) -> None:
@@ -59,8 +59,8 @@ def create(folder: str, marker: Marker, creator: Callable[[str], AnyCollection])
         marker.write(handle.path)
 
 
-def undo_create(folder: str, place: Place | None, existed: bool) -> None:
-    if Marker.read(path := folder_of(folder)).where == place:
+def undo_create(folder: str, place: ShardId | None, existed: bool) -> None:
+    if Marker.read(path := resolve_folder(folder)).where == place:
         folders.undo_create(path, existed)
 
 
@@ -78,21 +78,21 @@ def verify(handle: AnyCollection) -> list[str]:
 
 
 def _copy_notes(source: Path, target: Path) -> None:
-    for note in adding.notes_in(source):
+    for note in vector_tasks.list_intents(source):
         files.replace_durably(target / note.name, note.read_bytes())
 
 
 def backup(handle: AnyCollection, folder: str) -> None:
     handle.backup(folder)
-    _copy_notes(handle.path, folder_of(folder))
-    Marker.read(handle.path).write(folder_of(folder))
+    _copy_notes(handle.path, resolve_folder(folder))
+    Marker.read(handle.path).write(resolve_folder(folder))
 
 
 def find_backup(handle: AnyCollection, folders: list[str]) -> str:
     """Return the one of the folders that is this shard's backup, once it has been verified."""
     place = Marker.read(handle.path).where
     for folder in folders:
-        if (folder_of(folder) / MARKER).exists() and Marker.read(folder_of(folder)).where == place:
+        if (resolve_folder(folder) / MARKER).exists() and Marker.read(resolve_folder(folder)).where == place:
             open_backup(type(handle), folder).close()
             return folder
     raise InputError(f"none of the folders, such as {folders[0]}, is a backup of the shard {handle.path}")
@@ -100,26 +100,26 @@ def find_backup(handle: AnyCollection, folders: list[str]) -> str:
 
 def restore(handle: AnyCollection, folder: str) -> None:
     handle.restore(folder)
-    for note in adding.notes_in(handle.path):
+    for note in vector_tasks.list_intents(handle.path):
         files.discard(note)
-    _copy_notes(folder_of(folder), handle.path)
+    _copy_notes(resolve_folder(folder), handle.path)
 
 
-class Scoring(NamedTuple):
+class Fingerprint(NamedTuple):
     model: int  # a checksum
     cleaning: int | None
 
 
-_scorings: "weakref.WeakKeyDictionary[Codec, Scoring]" = weakref.WeakKeyDictionary()
+_scorings: "weakref.WeakKeyDictionary[Codec, Fingerprint]" = weakref.WeakKeyDictionary()
 
 
-def scoring_of(handle: AnyCollection) -> Scoring:
+def scoring_of(handle: AnyCollection) -> Fingerprint:
     if (codec := codec_of(handle)) not in _scorings:
-        _scorings[codec] = Scoring(zlib.crc32(values.pack(codec.settings["model"])), codec.settings.get("cleaning"))
+        _scorings[codec] = Fingerprint(zlib.crc32(values.pack(codec.settings["model"])), codec.settings.get("cleaning"))
     return _scorings[codec]
 
 
-def with_scoring(handle: S, task: Callable[[S], T]) -> tuple[Scoring, T]:
+def with_scoring(handle: S, task: Callable[[S], T]) -> tuple[Fingerprint, T]:
     """Return how the shard scored while it did the task, and the result."""
     while True:
         before, result = scoring_of(handle), task(handle)

@@ -1,17 +1,17 @@
 """Mass spectral libraries: a layer over the sparse engine."""
 
 from dshdb.compat import modules
-from dshdb.spectra.fitting import fit
+from dshdb.spectra.engine.fit import fit
 from dshdb.spectra.hit import SpectrumHit
 from dshdb.spectra.identify.calibrate import Calibration
 from dshdb.spectra.identify.result import CompoundHit, Identification, Identifications
 from dshdb.spectra.ingest.report import Summary, TooManyRemovals
 from dshdb.spectra.io.read import Reading, read
 from dshdb.spectra.io.write import write
-from dshdb.spectra.joining.clusters import Clusters
-from dshdb.spectra.joining.network import Network
 from dshdb.spectra.library import Library
 from dshdb.spectra.model import SpectralModel
+from dshdb.spectra.pairwise.clusters import Clusters
+from dshdb.spectra.pairwise.network import Network
 from dshdb.spectra.spectrum import Spectrum
 
 __all__ = [

@@ -8,13 +8,13 @@ from dshdb.base.errors import InputError
 from dshdb.core.codec import Settings
 from dshdb.core.filters import Where
 from dshdb.core.results import Results
-from dshdb.spectra.asking import SpectralOptions
 from dshdb.spectra.engine.candidates import Candidates, IdentifyOptions, merge_by_compound
+from dshdb.spectra.engine.requests import SpectralOptions
 from dshdb.spectra.hit import SpectrumHit
 from dshdb.spectra.identify import calibrate, model, run, training_set
 from dshdb.spectra.identify.calibrate import Calibration
 from dshdb.spectra.identify.result import Identifications
-from dshdb.spectra.spectrum import Spectrum, spectra_in
+from dshdb.spectra.spectrum import Spectrum, iter_spectra
 
 
 class Analysing:
@@ -64,7 +64,7 @@ class Analysing:
         one. Give all queries of a sample at once, since they show how many of its compounds the library has. Where the
         calibration does not apply, there is a warning. Decoys are never identified.
         """
-        queries = list(spectra_in(spectra))
+        queries = list(iter_spectra(spectra))
         calibration = model.load_model(self._calibration())
         options = IdentifyOptions(precursor_tolerance, calibration.group_by, rt_tolerance, where, threads)
         size = self.count(where)

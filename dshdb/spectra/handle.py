@@ -5,16 +5,16 @@ from typing import Protocol, Unpack
 
 from dshdb.core.filters import Where
 from dshdb.core.handle import Handle
-from dshdb.core.joining import Pairs
+from dshdb.core.join import Pairs
 from dshdb.core.results import Results
-from dshdb.spectra.asking import SpectralOptions
+from dshdb.spectra.engine.requests import SpectralOptions
 from dshdb.spectra.hit import SpectrumHit
 from dshdb.spectra.identify.calibrate import Calibration
 from dshdb.spectra.identify.result import Identifications
 from dshdb.spectra.ingest.report import Summary
-from dshdb.spectra.joining.clusters import Clusters
-from dshdb.spectra.joining.network import Network
 from dshdb.spectra.model import SpectralModel
+from dshdb.spectra.pairwise.clusters import Clusters
+from dshdb.spectra.pairwise.network import Network
 from dshdb.spectra.spectrum import Spectrum
 from dshdb.storage.ids import Id
 

@@ -4,12 +4,9 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from dshdb.core.results import About, Hit
-from dshdb.index.engine import IMPOSSIBLE
-from dshdb.index.sparse.layout import ANCHOR, ENTROPY, MATCHED, PRODUCT
+from dshdb.spectra.engine.encoding import decode_details
 from dshdb.spectra.metadata import aliases
 from dshdb.spectra.spectrum import Spectrum, file_of
-from dshdb.spectra.tolerance import UNITS
-from dshdb.theory.weights import SCALE
 
 QUERY_COLUMNS = ("query_file", "query_name", "query_precursor_mz", "query_retention_time", "query_scan")
 
@@ -39,17 +36,17 @@ class SpectrumHit(Hit):
 
     @property
     def entropy(self) -> float:
-        return self._details[ENTROPY] / SCALE
+        return decode_details(*self._details)[0]
 
     @property
     def cosine(self) -> float:
-        return self._details[PRODUCT] / SCALE
+        return decode_details(*self._details)[1]
 
     @property
     def matched_peaks(self) -> int:
-        return self._details[MATCHED]
+        return decode_details(*self._details)[2]
 
     @property
     def precursor_difference(self) -> float | None:
         """The query's precursor m/z less the hit's; None if either has none."""
-        return None if self._details[ANCHOR] == IMPOSSIBLE else self._details[ANCHOR] / UNITS
+        return decode_details(*self._details)[3]

@@ -12,17 +12,17 @@ from dshdb.core.collection import Collection
 from dshdb.core.connection import TIMEOUT, Kinds
 from dshdb.core.evaluation import Evaluation, Explanation
 from dshdb.core.filters import Where
-from dshdb.core.keeping import Change
+from dshdb.core.keeping import MetadataPatch
 from dshdb.core.results import Hits, Results
 from dshdb.core.transaction import Transaction
-from dshdb.spectra import codec as codecs
 from dshdb.spectra import model as models
 from dshdb.spectra import tolerance as tolerances
 from dshdb.spectra.analysing import Analysing
-from dshdb.spectra.asking import SpectralOptions, ask
-from dshdb.spectra.codec import SpectralCodec
 from dshdb.spectra.engine import candidates
+from dshdb.spectra.engine import codec as codecs
 from dshdb.spectra.engine.candidates import Candidates, IdentifyOptions
+from dshdb.spectra.engine.codec import SpectralCodec
+from dshdb.spectra.engine.requests import SpectralOptions, ask
 from dshdb.spectra.engine.rows import RowReader, RowWriter
 from dshdb.spectra.hit import SpectrumHit, about
 from dshdb.spectra.identify.model import NOTE
@@ -30,12 +30,12 @@ from dshdb.spectra.ingest import apply, overrides
 from dshdb.spectra.ingest.apply import Import
 from dshdb.spectra.ingest.plan import Mode
 from dshdb.spectra.ingest.report import Summary
-from dshdb.spectra.io.read import account_of
+from dshdb.spectra.io.read import get_read_stats
 from dshdb.spectra.io.write import write
-from dshdb.spectra.joining.methods import JoiningSpectra
 from dshdb.spectra.metadata import aliases
 from dshdb.spectra.model import SpectralModel
-from dshdb.spectra.spectrum import OWN_FIELDS, Spectrum, as_spectrum, chunks, query_ids, spectra_in
+from dshdb.spectra.pairwise.methods import JoiningSpectra
+from dshdb.spectra.spectrum import OWN_FIELDS, Spectrum, as_spectrum, chunks, iter_spectra, query_ids
 from dshdb.storage.rows import Batch
 
 
@@ -90,13 +90,13 @@ class Library(Collection[SpectralCodec, SpectrumHit, Spectrum], Analysing, Joini
         return SpectrumHit
 
     def _decoded(self, codec: SpectralCodec, batch: Batch) -> Iterable[Spectrum]:
-        return codecs.spectra_of(batch)
+        return codecs.decode_spectra(batch)
 
-    def _checked_change(self, change: Change) -> Change:
+    def _checked_change(self, change: MetadataPatch) -> MetadataPatch:
         return overrides.check_change(change)
 
-    def _revised(self, transaction: Transaction, codec: SpectralCodec, batch: Batch, change: Change) -> Batch:
-        spectra = [overrides.apply(spectrum, change) for spectrum in codecs.spectra_of(batch)]
+    def _revised(self, transaction: Transaction, codec: SpectralCodec, batch: Batch, change: MetadataPatch) -> Batch:
+        spectra = [overrides.apply(spectrum, change) for spectrum in codecs.decode_spectra(batch)]
         changed = dict.fromkeys([*change.set, *change.unset])
         same_peaks = {"precursor_mz", "charge", "ionization"}.isdisjoint([*changed, *aliases.find_keys(changed)])
         revised, _ = RowWriter(transaction, codec).pack(batch.ids, spectra, batch.records if same_peaks else None)
@@ -120,11 +120,11 @@ class Library(Collection[SpectralCodec, SpectrumHit, Spectrum], Analysing, Joini
         origin = None if origin is None else overrides.check_origin(origin)
         with self._grouping() as transaction:
             job = Import(RowWriter(transaction, self._current_codec()), mode, origin)
-            for chunk in chunks(spectra_in(spectra)):
-                with transaction.undisturbed():
+            for chunk in chunks(iter_spectra(spectra)):
+                with transaction.non_reentrant():
                     job.take(chunk)
-            with transaction.undisturbed():
-                summary = job.finish(account_of(spectra))
+            with transaction.non_reentrant():
+                summary = job.finish(get_read_stats(spectra))
             if mode is Mode.SYNC:
                 apply.require_few_removals(summary, origin or "", len(job.earlier), max_removed)
             return summary
@@ -136,13 +136,13 @@ class Library(Collection[SpectralCodec, SpectrumHit, Spectrum], Analysing, Joini
         would change. It is an error if more than the share `max_removed` of the origin's rows would go.
         """
         origin = overrides.check_origin(origin)
-        max_removed = limits.real("max_removed", max_removed, 0, 1)
+        max_removed = limits.check_float("max_removed", max_removed, 0, 1)
         if not dry_run:
             return self._import(spectra, origin, Mode.SYNC, max_removed)
         job = Import(RowReader(self._read), Mode.SYNC, origin)
-        for chunk in chunks(spectra_in(spectra)):
+        for chunk in chunks(iter_spectra(spectra)):
             job.take(chunk)
-        return job.finish(account_of(spectra))
+        return job.finish(get_read_stats(spectra))
 
     def get(self, id: str) -> Spectrum:
         """The spectrum as it was added. Raises KeyError if there is none with this id."""
@@ -198,7 +198,7 @@ class Library(Collection[SpectralCodec, SpectrumHit, Spectrum], Analysing, Joini
     ) -> Results[SpectrumHit]:
         """`search` for each spectrum, with its options, on one snapshot. `threads` defaults to the number of cores."""
         asked = ask(k, **options)
-        given = list(spectra_in(spectra))
+        given = list(iter_spectra(spectra))
         return Results(self._search_many(asked.queries(given), asked.request, threads), query_ids(given), about(given))
 
     def explain(self, spectrum: object, k: int | None = None, **options: Unpack[SpectralOptions]) -> Explanation:
@@ -209,7 +209,7 @@ class Library(Collection[SpectralCodec, SpectrumHit, Spectrum], Analysing, Joini
     def evaluate(self, spectra: object, k: int | None = None, **options: Unpack[SpectralOptions]) -> Evaluation:
         """Measure recall and speed against an exact search, with the options of `search`."""
         asked = ask(k, **options)
-        return self._evaluate(asked.queries(list(spectra_in(spectra))), asked.request)
+        return self._evaluate(asked.queries(list(iter_spectra(spectra))), asked.request)
 
     def _spectra(self, where: Where | None) -> Iterator[Spectrum]:
         return self.rows(where=where)

@@ -20,14 +20,11 @@ from dshdb.base.arrays import Array
 from dshdb.base.documents import Document
 from dshdb.base.errors import InputError
 from dshdb.base.output import PathLike
-from dshdb.index.sparse.layout import Scoring
 from dshdb.spectra import tolerance as tolerances
-from dshdb.spectra.encoding import Encoding
+from dshdb.spectra.engine.encoding import Encoding
 from dshdb.spectra.tolerance import UNITS, Tolerance
-from dshdb.theory.weights import SCALE, to_fixed
 
 KIND = "dshdb spectral model"
-_UNMATCHED_TRUST = 0.4  # peaks come and go together, with the collision energy. Chosen as the trust in symbols was.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -103,24 +100,6 @@ class Parameters:
         within = np.searchsorted(knots, knots + reach, "right") - np.searchsorted(knots, knots - reach)
         return round(float(np.log(len(knots) / within).mean()), 3)
 
-    def scoring(self) -> Scoring:
-        """A query entry adds its trust times how much rarer than usual its position is."""
-        counts = self.counts
-        trust = np.append(0.0, self.trust[1:])
-        lost, stray = (_UNMATCHED_TRUST * trust * np.log(side[0] / side.sum(0)) for side in (counts.T, counts))
-        ratio = np.log(counts / counts.sum(1, keepdims=True) / (counts.sum(0) / self.pairs)) + self.usual_rarity
-        both = np.sqrt(np.outer(trust, trust))
-        pair = np.where(both > 0, both * ratio - lost[:, None] - stray, 0)
-        return Scoring(
-            constant=0,
-            row=to_fixed(lost),
-            query=to_fixed(stray),
-            pair=to_fixed(pair.T),
-            partner=(counts / counts.sum(0)).T,
-            anchor=int(self.precursor_weight * SCALE),
-            optional=True,
-        )
-
 
 class SpectralModel:
     """Made by `dshdb.spectra.fit` or `SpectralModel.load`, for `Library.create`. Immutable."""
@@ -156,7 +135,7 @@ def parameters_of(model: object) -> Parameters:
 
 
 @functools.cache
-def _shipped() -> Document:
+def _load_shipped() -> Document:
     with resources.as_file(resources.files(__package__) / "default_models.json") as path:
         return dict(documents.load(Path(path)))
 
@@ -164,7 +143,7 @@ def _shipped() -> Document:
 def default(tolerance: Tolerance) -> Parameters:
     """The shipped model whose tolerance is nearest. They are fitted on MassBank, and share its background."""
     nearest = min(
-        _shipped()["models"],
+        _load_shipped()["models"],
         key=lambda model: abs(math.log(tolerances.of_fragments(model["tolerance"]).typical / tolerance.typical)),
     )
-    return Parameters.from_document(_shipped()["background"] | nearest).at(tolerance)
+    return Parameters.from_document(_load_shipped()["background"] | nearest).at(tolerance)

@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dshdb.base import limits
+from dshdb.base import metadata as metadata_bytes
 from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError
+from dshdb.base.metadata import Metadata
 from dshdb.compat import ids_v1
 from dshdb.spectra.metadata import normalize
 from dshdb.spectra.metadata.normalize import Item, ParsedMetadata
-from dshdb.storage import metadata as metadata_bytes
-from dshdb.storage.metadata import Metadata
 
 T = TypeVar("T")
 
@@ -68,22 +68,22 @@ class Spectrum(_Read):
         ion_mode: str | None = None,
         metadata: Mapping[str, object] | None = None,
     ) -> None:
-        described = _lowered(metadata)
-        precursor_mz = _either(precursor_mz, described.pop("precursor_mz", None))
-        charge = _either(charge, described.pop("charge", None))
-        ion_mode = _either(ion_mode, described.pop("ion_mode", None))
+        to_metadata = _lower_keys(metadata)
+        precursor_mz = _either(precursor_mz, to_metadata.pop("precursor_mz", None))
+        charge = _either(charge, to_metadata.pop("charge", None))
+        ion_mode = _either(ion_mode, to_metadata.pop("ion_mode", None))
         if not (id is None or (isinstance(id, str) and id)):
             raise InputError(f"a spectrum's id must be text, not {id!r}")
         if precursor_mz is not None and (type(precursor_mz) is not float or not 0 < precursor_mz < math.inf):
-            precursor_mz = limits.real("precursor_mz", precursor_mz, 0, 1e300) or None
+            precursor_mz = limits.check_float("precursor_mz", precursor_mz, 0, 1e300) or None
         if charge is not None and (type(charge) is not int or not 0 < abs(charge) <= 1000):
-            charge = limits.whole("charge", charge, -1000, 1000) or None
+            charge = limits.check_int("charge", charge, -1000, 1000) or None
         if ion_mode not in ("positive", "negative", None):
             raise InputError(f'ion_mode must be "positive", "negative" or None, not {ion_mode!r}')
         _fill(
             self,
             *checked_peaks(mz, intensity),
-            ParsedMetadata(id, precursor_mz, charge, ion_mode, described),
+            ParsedMetadata(id, precursor_mz, charge, ion_mode, to_metadata),
             None,
             None,
         )
@@ -95,7 +95,7 @@ class Spectrum(_Read):
         if not isinstance(other, Spectrum):
             return NotImplemented
         same_peaks = np.array_equal(self.mz, other.mz) and np.array_equal(self.intensity, other.intensity)
-        mine, theirs = (metadata_bytes.encode([dict(sorted(described(one).items()))])[0] for one in (self, other))
+        mine, theirs = (metadata_bytes.encode([dict(sorted(to_metadata(one).items()))])[0] for one in (self, other))
         return same_peaks and (self.id, mine) == (other.id, theirs)
 
     def __repr__(self) -> str:
@@ -138,7 +138,7 @@ def assembled(
 
 
 def from_stored(mz: Array, intensity: Array, id: str | None, stored: Metadata, history: Metadata | None) -> Spectrum:
-    """The reverse of `described`."""
+    """The reverse of `to_metadata`."""
     rest = dict(stored)
     found = ParsedMetadata(
         id, rest.pop("precursor_mz", None), rest.pop("charge", None), rest.pop("ion_mode", None), rest
@@ -192,7 +192,7 @@ def _either(argument: T | None, in_metadata: T | None) -> T | None:
     return in_metadata if argument is None else argument
 
 
-def _lowered(metadata: Mapping[str, object] | None) -> Metadata:
+def _lower_keys(metadata: Mapping[str, object] | None) -> Metadata:
     if metadata is None:
         return {}
     try:
@@ -219,7 +219,7 @@ def checked_peaks(mz: ArrayLike, intensity: ArrayLike) -> tuple[Array, Array]:
     return peaks[0], peaks[1]
 
 
-def described(spectrum: Spectrum) -> Metadata:
+def to_metadata(spectrum: Spectrum) -> Metadata:
     """The metadata as a library stores it, with the spectrum's own fields, so that filters can use them."""
     own = zip(OWN_FIELDS, (spectrum.precursor_mz, spectrum.charge, spectrum.ion_mode), strict=True)
     return spectrum.metadata | {name: value for name, value in own if value is not None}
@@ -227,7 +227,7 @@ def described(spectrum: Spectrum) -> Metadata:
 
 def fingerprint(spectrum: Spectrum) -> str:
     """Return a hash of the peaks and the fields. That of `as_first_read` is the spectrum's id, if it has no other."""
-    texts = {name: as_text(value) for name, value in described(spectrum).items() if value is not None}
+    texts = {name: as_text(value) for name, value in to_metadata(spectrum).items() if value is not None}
     return ids_v1.fingerprint(spectrum.mz.astype("<f8").tobytes() + spectrum.intensity.astype("<f8").tobytes(), texts)
 
 
@@ -241,7 +241,7 @@ def as_text(value: object) -> str:
     return json.dumps(value, default=str, ensure_ascii=False) if isinstance(value, list | tuple | dict) else str(value)
 
 
-def _interpreted(mz: ArrayLike, intensity: ArrayLike, metadata: Mapping[object, object]) -> Spectrum:
+def _interpret(mz: ArrayLike, intensity: ArrayLike, metadata: Mapping[object, object]) -> Spectrum:
     plain = {key: value for key, value in metadata.items() if value is not None and not isinstance(value, Mapping)}
     if isinstance(pepmass := plain.get("pepmass"), tuple | list):
         plain["pepmass"] = " ".join(str(part) for part in pepmass[:2] if part is not None)
@@ -255,7 +255,7 @@ def _interpreted(mz: ArrayLike, intensity: ArrayLike, metadata: Mapping[object, 
 def _from_dict(given: Mapping[object, object]) -> Spectrum:
     rest: Metadata = {str(key): value for key, value in given.items()}
     if "m/z array" in rest and "intensity array" in rest and isinstance(rest.get("params"), Mapping):  # pyteomics
-        return _interpreted(rest["m/z array"], rest["intensity array"], rest["params"])
+        return _interpret(rest["m/z array"], rest["intensity array"], rest["params"])
     if "mz" in rest and ("intensity" in rest or "intensities" in rest):
         mz, intensity = rest.pop("mz"), rest.pop("intensity" if "intensity" in rest else "intensities")
     elif "peaks" in rest:
@@ -267,7 +267,7 @@ def _from_dict(given: Mapping[object, object]) -> Spectrum:
     else:
         raise InputError(f'a dict needs "mz" and "intensity", or "peaks", to be a spectrum; it has {list(rest)[:20]}')
     id = rest.pop("id", None)
-    inner = _lowered(rest.pop("metadata", None))
+    inner = _lower_keys(rest.pop("metadata", None))
     return Spectrum(
         mz, intensity, id, metadata=inner | {key: value for key, value in rest.items() if value is not None}
     )
@@ -284,10 +284,10 @@ def as_spectrum(given: object) -> Spectrum:
     if peaks is None or not hasattr(peaks, "intensities") or not isinstance(metadata, Mapping):
         advice = "; read(path) yields the spectra of a file" if isinstance(given, str | os.PathLike) else ""
         raise InputError(f"a dshdb or matchms Spectrum is needed, or a dict, not {type(given).__name__}{advice}")
-    return _interpreted(peaks.mz, peaks.intensities, metadata)
+    return _interpret(peaks.mz, peaks.intensities, metadata)
 
 
-def spectra_in(given: object) -> Iterator[Spectrum]:
+def iter_spectra(given: object) -> Iterator[Spectrum]:
     """One spectrum or many, in any form that `as_spectrum` takes, or those of a library."""
     if not isinstance(given, Iterable) and callable(rows := getattr(given, "rows", None)):
         return map(as_spectrum, rows())

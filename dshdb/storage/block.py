@@ -27,7 +27,7 @@ def load(path: Path, size: int) -> Array:
         with open(path, "rb") as file:
             if (found := file.seek(0, 2)) != size:
                 raise CorruptionError(f"{path} has {found:,} bytes and should have {size:,}")
-            return files.mapped(file)
+            return files.map_file(file)
     except FileNotFoundError:
         raise CorruptionError(f"{path} is missing") from None
 

@@ -69,7 +69,7 @@ forks.in_child(_disown_in_child)
 
 
 def _close(folder: Path, handle: lmdb.Environment) -> None:
-    with forks.held_off(), _opening:
+    with forks.guard(), _opening:
         handle.close()
         if folder in _opened and _opened[folder].handle is handle:
             del _opened[folder]
@@ -144,7 +144,7 @@ class Environment:
         If an `existing` one has just been removed, that is an error at once: its readers, such as a backup, may need
         to open another folder before they end.
         """
-        with forks.held_off(), _opening:
+        with forks.guard(), _opening:
             if (opened := _opened.get(folder)) is not None:
                 found = opened.environment()
                 if found is not None and found.identity == identity and found.usable():
@@ -165,7 +165,7 @@ class Environment:
     @staticmethod
     def abandon(folder: Path) -> None:
         """Close a generation that was never switched to, so that the next attempt starts afresh."""
-        with forks.held_off(), _opening:
+        with forks.guard(), _opening:
             if folder in _opened:
                 if (environment := _opened[folder].environment()) is not None:
                     environment.stale = True
@@ -206,7 +206,7 @@ class Environment:
         try:
             self.uses.enter(use)
             use.busy = True
-            with forks.held_off():
+            with forks.guard():
                 return work()
         finally:
             self.uses.leave(use)
@@ -220,7 +220,7 @@ class Environment:
 
     def clear_dead_readers(self) -> int:
         """A killed reader would keep old pages from being used again. Returns how many there were."""
-        with forks.held_off():
+        with forks.guard():
             return self.lmdb.reader_check()
 
     # The map and the file
@@ -253,7 +253,7 @@ class Environment:
             try:
                 self.uses.hold_off()
                 self.epoch += 1
-                with forks.held_off():
+                with forks.guard():
                     self.lmdb.set_mapsize(size)
             except lmdb.Error as error:
                 self.stale = True  # LMDB has given up the old map, so the environment must be opened again

@@ -114,7 +114,7 @@ def discard(path: Path) -> None:
             path.unlink()
 
 
-def mapped(file: IO[bytes]) -> Array:
+def map_file(file: IO[bytes]) -> Array:
     """The bytes of a file that is not empty. The map lives as long as any view of it."""
     return np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), np.uint8)
 

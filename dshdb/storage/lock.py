@@ -61,7 +61,7 @@ class WriterLock:
         deadline = time.monotonic() + timeout
         # The next writer waits inside a turnstile, so that a writer in a tight loop cannot starve it.
         for name in ("queue.lock", "writer.lock"):
-            with forks.held_off():
+            with forks.guard():
                 self._open.append(os.open(self._folder / name, os.O_RDWR | os.O_CREAT, 0o666))
                 _descriptors.add(self._open[-1])
             pause = 0.0001
@@ -97,7 +97,7 @@ class WriterLock:
 
     @staticmethod
     def _close(descriptor: int) -> None:
-        with forks.held_off():
+        with forks.guard():
             _descriptors.discard(descriptor)
             try:
                 _unlock(descriptor)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from dshdb.storage import values
 
 
-class Entry(NamedTuple):
+class SegmentMeta(NamedTuple):
     """A published segment."""
 
     number: int
@@ -16,7 +16,7 @@ class Entry(NamedTuple):
 
 
 class Manifest(NamedTuple):
-    entries: tuple[Entry, ...] = ()
+    entries: tuple[SegmentMeta, ...] = ()
     next_segment: int = 1
     id_type: str | None = None  # "int" or "str", from the first row on
     retiring: bool = False  # a compaction may have switched generations, so readers must look at CURRENT
@@ -27,4 +27,4 @@ class Manifest(NamedTuple):
     @staticmethod
     def unpack(content: memoryview) -> "Manifest":
         entries, *rest = values.unpack(content)
-        return Manifest(tuple(Entry(*entry) for entry in entries), *rest)
+        return Manifest(tuple(SegmentMeta(*entry) for entry in entries), *rest)

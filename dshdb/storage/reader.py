@@ -36,7 +36,7 @@ class Reader:
             raise forked()
         environment.uses.enter(use)
         try:
-            with forks.held_off():
+            with forks.guard():
                 use.transaction = environment.lmdb.begin(buffers=True)
                 self.commit = use.transaction.id()
         except lmdb.MapResizedError:
@@ -94,7 +94,7 @@ class Reader:
         return self._use.transaction
 
     def find(self, key: bytes, *, check: bool = True) -> memoryview | None:
-        with forks.held_off():
+        with forks.guard():
             found = self._transaction().get(key)
         if found is None:
             return None
@@ -111,13 +111,13 @@ class Reader:
 
     def unread(self, key: bytes) -> memoryview:
         """A value whose checksum is not checked, and whose pages are read only as they are used."""
-        with forks.held_off(), self._transaction().cursor() as cursor:
+        with forks.guard(), self._transaction().cursor() as cursor:
             value = self.environment.overflow.value_of(memoryview(cursor.key())) if cursor.set_key(key) else None
         return self.get(key, check=False) if value is None else value[:-4]
 
     def keys(self, prefix: bytes) -> list[bytes]:
         found = []
-        with forks.held_off(), self._transaction().cursor() as cursor:
+        with forks.guard(), self._transaction().cursor() as cursor:
             more = cursor.set_range(prefix)
             while more and cursor.key()[: len(prefix)] == prefix:
                 found.append(bytes(cursor.key()))

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from dshdb.base import metadata
 from dshdb.base.arrays import Array, Ragged
-from dshdb.storage import files, ids, metadata, values
-from dshdb.storage.metadata import Column
+from dshdb.storage import files, ids, pages, values
+from dshdb.storage.pages import Column
 from dshdb.storage.reader import Reader
 
 T = TypeVar("T")
@@ -40,6 +41,9 @@ class Batch(NamedTuple):
 
     def keep(self, mask: Array) -> "Batch":
         return self if mask.all() else Batch(*(part.keep(mask) for part in self))
+
+    def take(self, rows: Array) -> "Batch":
+        return Batch(*(part.take(rows) for part in self))
 
     @staticmethod
     def join(batches: Sequence["Batch"]) -> "Batch":
@@ -87,7 +91,7 @@ class Cache:
         return found
 
 
-class Rows(ABC):
+class SegmentRows(ABC):
     """What the methods return may point into LMDB, and is valid only while the reader is open, except where
     noted."""
 
@@ -152,7 +156,7 @@ class Spill:
         rest = part.data
         while len(rest):
             rest = rest[files.write(self._file, rest) :]
-        self._data = files.mapped(self._file) if len(part.data) else self._data
+        self._data = files.map_file(self._file) if len(part.data) else self._data
         end = start + len(part.data)
         offsets = part.offsets
         width = part.width
@@ -166,7 +170,7 @@ def _in_memory(part: Ragged) -> Callable[[], Ragged]:
     return lambda: part
 
 
-class Draft(Rows):
+class Draft(SegmentRows):
     """Rows of an open transaction."""
 
     def __init__(self, batch: Batch, spill: Spill | None = None) -> None:
@@ -191,8 +195,8 @@ class Draft(Rows):
 
     def columns(self, reader: Reader, field: str) -> list[tuple[int, Column]]:
         def stripe(first: int) -> tuple[int, Column]:
-            packed = self._metadata().slice(first, first + metadata.STRIPE_ROWS).tolist()
+            packed = self._metadata().slice(first, first + pages.STRIPE_ROWS).tolist()
             return first, Column.whole([metadata.decode(row) for row in packed], field)
 
-        firsts = range(0, self.count, metadata.STRIPE_ROWS)
+        firsts = range(0, self.count, pages.STRIPE_ROWS)
         return self.cache.get(reader, ("columns", field), lambda: [stripe(first) for first in firsts])

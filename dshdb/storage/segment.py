@@ -7,11 +7,12 @@ import numpy as np
 
 from dshdb.base.arrays import Array, Ragged
 from dshdb.base.errors import CorruptionError
-from dshdb.storage import block, metadata, values
-from dshdb.storage.manifest import Entry
-from dshdb.storage.metadata import PAGE_ROWS, Column
+from dshdb.base.metadata import decode
+from dshdb.storage import block, values
+from dshdb.storage.manifest import SegmentMeta
+from dshdb.storage.pages import PAGE_ROWS, Column, in_page, may_nest, whole_page
 from dshdb.storage.reader import Reader
-from dshdb.storage.rows import Batch, Rows, Shape, no_metadata
+from dshdb.storage.rows import Batch, SegmentRows, Shape, no_metadata
 
 DELETION_PAGE = 1920  # bytes of a deletion bitmap under one key, so that a delete rewrites little
 
@@ -24,7 +25,7 @@ class Stripe(NamedTuple):
     columns: dict[str, int]  # the number of each field's; -1 if it is not stored
 
 
-class Head(NamedTuple):
+class SegmentInfo(NamedTuple):
     """What a segment says about itself."""
 
     text_ids: bool
@@ -34,8 +35,8 @@ class Head(NamedTuple):
     sizes: dict[str, int]  # bytes by kind of part
 
 
-class Segment(Rows):
-    def __init__(self, folder: Path, entry: Entry) -> None:
+class Segment(SegmentRows):
+    def __init__(self, folder: Path, entry: SegmentMeta) -> None:
         super().__init__(entry.rows, entry.size)
         self.number = entry.number
         self.block_size = entry.block_size
@@ -53,12 +54,12 @@ class Segment(Rows):
     def _array(self, reader: Reader, name: str, dtype: str) -> Array:
         return np.frombuffer(self.part(reader, name), dtype)
 
-    def head(self, reader: Reader) -> Head:
-        def load() -> Head:
-            head = Head(*values.unpack(self.part(reader, "head")))
+    def head(self, reader: Reader) -> SegmentInfo:
+        def load() -> SegmentInfo:
+            head = SegmentInfo(*values.unpack(self.part(reader, "head")))
             return head._replace(stripes=[Stripe(*stripe) for stripe in head.stripes])
 
-        return self.cache.get(reader, Head, load)
+        return self.cache.get(reader, SegmentInfo, load)
 
     def ids(self, reader: Reader) -> Ragged:
         def load() -> Ragged:
@@ -107,7 +108,7 @@ class Segment(Rows):
             return no_metadata(end - first)
         read = self._page if end - first < PAGE_ROWS else self._read_page  # a pass over all rows must not keep them
         pages = [read(reader, page) for page in range(first // PAGE_ROWS, -(-end // PAGE_ROWS))]
-        whole = Ragged.join([metadata.whole_page(page) if page else no_metadata(PAGE_ROWS) for page in pages])
+        whole = Ragged.join([whole_page(page) if page else no_metadata(PAGE_ROWS) for page in pages])
         return _copy(whole.slice(first % PAGE_ROWS, first % PAGE_ROWS + end - first))
 
     def has_metadata(self, reader: Reader) -> bool:
@@ -115,13 +116,13 @@ class Segment(Rows):
 
     def metadata(self, reader: Reader, row: int) -> bytes:
         page = self._page(reader, row // PAGE_ROWS)
-        return metadata.in_page(page, row % PAGE_ROWS) if page else b""
+        return in_page(page, row % PAGE_ROWS) if page else b""
 
     def _may_nest(self, reader: Reader, field: str, first: int, end: int) -> bool:
         """Release 1 did not note which columns miss lists."""
         noted = reader.find(values.segment_key(self.number, "column.nested"))
         if noted is None:
-            return metadata.may_nest(self._described(reader, first, end), field)
+            return may_nest(self._described(reader, first, end), field)
         return field in values.unpack(noted)
 
     def columns(self, reader: Reader, field: str) -> list[tuple[int, Column]]:
@@ -130,7 +131,7 @@ class Segment(Rows):
                 stored = Column.unpack(reader.get(values.segment_key(self.number, f"column.{slot:06d}")))
                 if stored.codes.all() or not self._may_nest(reader, field, first, end):
                     return stored
-            return Column.whole([metadata.decode(row) for row in self._described(reader, first, end).tolist()], field)
+            return Column.whole([decode(row) for row in self._described(reader, first, end).tolist()], field)
 
         def load() -> list[tuple[int, Column]]:
             stripes = self.head(reader).stripes

@@ -8,9 +8,9 @@ import numpy as np
 from dshdb.base.arrays import Array, Ragged
 from dshdb.storage import ids, values
 from dshdb.storage.manifest import Manifest
-from dshdb.storage.metadata import PAGE_ROWS, STRIPE_ROWS
+from dshdb.storage.pages import PAGE_ROWS, STRIPE_ROWS
 from dshdb.storage.reader import Reader
-from dshdb.storage.rows import Batch, Cache, Rows
+from dshdb.storage.rows import Batch, Cache, SegmentRows
 from dshdb.storage.segment import Segment
 
 Notes = dict[str, Any]
@@ -22,7 +22,7 @@ _CACHED_FILTERS = 16
 class Member:
     """A run of rows, and which of them are deleted. Immutable: deleting makes a new member."""
 
-    def __init__(self, rows: Rows, deleted: Array | None = None, deleted_count: int = 0) -> None:
+    def __init__(self, rows: SegmentRows, deleted: Array | None = None, deleted_count: int = 0) -> None:
         self.rows = rows
         self.deleted = deleted
         self.deleted_count = deleted_count

@@ -7,13 +7,13 @@ from contextlib import closing
 import numpy as np
 
 from dshdb.base.arrays import Array, Ragged, offsets_of
-from dshdb.storage import block, ids, metadata, values
+from dshdb.storage import block, ids, pages, values
 from dshdb.storage.environment import Environment
-from dshdb.storage.manifest import Entry, Manifest
-from dshdb.storage.metadata import PAGE_ROWS, STRIPE_ROWS
+from dshdb.storage.manifest import Manifest, SegmentMeta
+from dshdb.storage.pages import PAGE_ROWS, STRIPE_ROWS
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch, Shape
-from dshdb.storage.segment import DELETION_PAGE, Head, Segment, Stripe
+from dshdb.storage.segment import DELETION_PAGE, Segment, SegmentInfo, Stripe
 
 # Records in; the shape of the posting lists and their named parts out.
 Indexer = Callable[[Ragged], tuple[Shape | None, Iterable[tuple[str, Array]]]]
@@ -40,7 +40,7 @@ class Stage:
 
     def _put(self, name: str, content: bytes | memoryview | Array) -> None:
         key = values.segment_key(self._next, name)
-        self._puts[key] = value = values.sealed(key, content)
+        self._puts[key] = value = values.with_crc(key, content)
         self._held += len(value)
         self._sizes[name.partition(".")[0]] += len(value)
         if self._held >= _COMMIT_BYTES:
@@ -49,9 +49,9 @@ class Stage:
             self._held = 0
 
     def set(self, key: bytes, content: bytes) -> None:
-        self._final[key] = values.sealed(key, content)
+        self._final[key] = values.with_crc(key, content)
 
-    def segment(self, batches: Iterable[Batch], indexer: Indexer) -> Entry:
+    def segment(self, batches: Iterable[Batch], indexer: Indexer) -> SegmentMeta:
         """Stream at least one row into a new segment."""
         self._sizes.clear()
         id_parts = []
@@ -82,9 +82,9 @@ class Stage:
         shape, parts = indexer(records)
         for name, part in parts:
             self._put(f"index.{name}", part)
-        self._put("head", values.pack(Head(text_ids, width, stripes.written, shape, dict(self._sizes))))
+        self._put("head", values.pack(SegmentInfo(text_ids, width, stripes.written, shape, dict(self._sizes))))
         self._next += 1
-        return Entry(self._next - 1, len(records), 0, size, len(data) if in_block else 0)
+        return SegmentMeta(self._next - 1, len(records), 0, size, len(data) if in_block else 0)
 
     def _put_ids(self, row_ids: Ragged) -> bool:
         self._put("ids", row_ids.data)
@@ -93,7 +93,7 @@ class Stage:
             self._put("ids.offsets", row_ids.offsets)
         return row_ids.offsets is not None
 
-    def copy(self, reader: Reader, segment: Segment, entry: Entry) -> Entry:
+    def copy(self, reader: Reader, segment: Segment, entry: SegmentMeta) -> SegmentMeta:
         """Take a segment of another generation or database as it is, checking all its checksums."""
         for key in reader.keys(values.segment_key(segment.number)):
             self._put(key[9:].decode(), reader.get(key))
@@ -142,9 +142,9 @@ class _Stripes:
         if self._bytes and any(rows):
             for start in range(0, len(rows), PAGE_ROWS):
                 page = (self._first + start) // PAGE_ROWS
-                self._put(f"metadata.{page:06d}", metadata.page_of(rows[start : start + PAGE_ROWS]))
+                self._put(f"metadata.{page:06d}", pages.pack_page(rows[start : start + PAGE_ROWS]))
             slots = {}
-            columns = metadata.columns_of(rows)
+            columns = pages.pack_columns(rows)
             self.nested |= columns.nested
             for field, column in columns.packed.items():
                 slots[field] = -1 if column is None else self._columns

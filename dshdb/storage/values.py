@@ -28,7 +28,7 @@ def _checksum(key: bytes, content: bytes | memoryview | Array) -> bytes:
     return zlib.crc32(cast(bytes, content), zlib.crc32(key)).to_bytes(4, "little")
 
 
-def sealed(key: bytes, content: bytes | memoryview | Array) -> bytes:
+def with_crc(key: bytes, content: bytes | memoryview | Array) -> bytes:
     return b"".join((cast(bytes, content), _checksum(key, content)))
 
 

@@ -7,7 +7,7 @@ from dshdb.base.arrays import Array
 
 
 @forks.holding_off
-def merged(joint: Array, classes: Array) -> Array:
+def merge_symbols(joint: Array, classes: Array) -> Array:
     """Sum the stored side of a table, which is its last axis but one, within each class."""
     return np.asarray((np.arange(int(classes.max()) + 1)[:, None] == classes) @ joint)
 

@@ -1,6 +1,5 @@
 """The joint distribution of a stored symbol and a query symbol."""
 
-import warnings
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -8,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from dshdb.base import documents, limits
 from dshdb.base.arrays import Array
-from dshdb.base.errors import InputError
+from dshdb.base.errors import InputError, warn
 from dshdb.base.output import PathLike
 from dshdb.theory import exponents, named, noise
 from dshdb.theory.symbols import as_bytes, as_symbols, numeric
@@ -27,7 +26,7 @@ class Model:
     """
 
     def __init__(self, joint: ArrayLike) -> None:
-        self._joint = _normalised(joint)
+        self._joint = _normalise(joint)
         self._weights = Weights.of(self._joint)
         self._tilts: Array | None = None
 
@@ -64,8 +63,8 @@ class Model:
         stored, query = _table(x, "x"), _table(y, "y")
         if stored.shape != query.shape or stored.size == 0:
             raise InputError(f"x and y must be tables of one shape, not empty: found {stored.shape} and {query.shape}")
-        smoothing = limits.real("smoothing", smoothing, 0, 1e12)
-        sizes = [limits.whole("shape", size, 2, limits.ALPHABET) for size in shape or (limits.ALPHABET,) * 2]
+        smoothing = limits.check_float("smoothing", smoothing, 0, 1e12)
+        sizes = [limits.check_int("shape", size, 2, limits.ALPHABET) for size in shape or (limits.ALPHABET,) * 2]
         counts = np.zeros(sizes[0] * sizes[1])
         step = max(1, _CHUNK // stored.shape[1])
         for first in range(0, stored.shape[0], step):
@@ -77,10 +76,9 @@ class Model:
             seen = np.argwhere(table).max(0)
             table = table[: seen[0] + 1, : seen[1] + 1]
             if min(table.shape) > limits.ALPHABET // 2 and stored.dtype == np.uint8:
-                warnings.warn(
+                warn(
                     f"the model has {len(table)} symbols. If the bytes are packed bits, fit with packed=True, or on "
-                    "np.unpackbits(x, axis=1); if they are symbols, give shape",
-                    stacklevel=2,
+                    "np.unpackbits(x, axis=1); if they are symbols, give shape"
                 )
         model = cls(table + smoothing)
         count = min(stored.shape[0], _TILT_SAMPLE, max(1, 16 * _CHUNK // stored.shape[1]))
@@ -91,7 +89,7 @@ class Model:
 
     def sample(self, n: int, length: int, seed: int | None = 0) -> tuple[Array, Array]:
         """`n` true pairs, as two uint8 arrays of shape (n, length)."""
-        size = (limits.whole("n", n, 0, 1 << 40), limits.whole("length", length, 1, limits.SPARSE_LENGTH))
+        size = (limits.check_int("n", n, 0, 1 << 40), limits.check_int("length", length, 1, limits.SPARSE_LENGTH))
         random = np.random.default_rng(seed)
         x, y = np.empty(size, np.uint8), np.empty(size, np.uint8)
         stored, query = (symbols.astype(np.uint8) for symbols in np.nonzero(self._joint))
@@ -122,7 +120,7 @@ class Model:
 
     def exponents(self, delta: float = 1.0) -> exponents.Exponents:
         """λ*, μ*, ν* and η* for N^delta queries over N rows."""
-        return exponents.solve(self._joint, limits.real("delta", delta, 0, 1000))
+        return exponents.solve(self._joint, limits.check_float("delta", delta, 0, 1000))
 
     def save(self, path: PathLike) -> None:
         """Write the model as JSON."""
@@ -199,7 +197,7 @@ def _rows(table: Any, which: slice | Array) -> Array:
     return np.asarray(table[which].toarray() if hasattr(table, "toarray") else table[which])
 
 
-def _normalised(values: ArrayLike) -> Array:
+def _normalise(values: ArrayLike) -> Array:
     joint = np.array(numeric(values, "the matrix"), np.float64, order="C")
     if joint.ndim != 2 or not 0 < min(joint.shape) <= max(joint.shape) <= limits.ALPHABET:
         raise InputError(f"the matrix must be a table of up to {limits.ALPHABET} rows and columns, not {joint.shape}")

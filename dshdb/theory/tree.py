@@ -64,9 +64,11 @@ class Tree:
         `c` holds the paper's C1, C2 and C3. Without it they are tuned to the least cost by the paper's formula.
         Nodes that are undecided at `max_depth` are pruned.
         """
-        rows = limits.whole("n", n, 2, 1 << 62)
-        asked = rows if queries is None else limits.whole("queries", queries, 1, 1 << 62)
-        depth = limits.whole("max_depth", limits.TREE_DEPTH if max_depth is None else max_depth, 1, limits.TREE_DEPTH)
+        rows = limits.check_int("n", n, 2, 1 << 62)
+        asked = rows if queries is None else limits.check_int("queries", queries, 1, 1 << 62)
+        depth = limits.check_int(
+            "max_depth", limits.TREE_DEPTH if max_depth is None else max_depth, 1, limits.TREE_DEPTH
+        )
         delta = math.log(asked) / math.log(rows)
         lam = require(model).exponents(delta).lam
         base = np.array([1 + delta - lam, 1 - lam, delta - lam]) * math.log(rows)
@@ -78,7 +80,7 @@ class Tree:
         if c is not None:
             if len(c) != 3:
                 raise InputError(f"c must hold the three constants C1, C2 and C3, not {c!r}")
-            return grow(np.array([limits.real("c", value, 1e-300, 1e300) for value in c]), 1)
+            return grow(np.array([limits.check_float("c", value, 1e-300, 1e300) for value in c]), 1)
         best = np.array([0.5, 0.25, 0.25])
         least = grow(best, _TUNING_EFFORT)._cost(rows, asked)
         for step in ((0.5, 1, 1), (2, 1, 1), (1, 0.5, 0.5), (1, 2, 2), (1, 0.5, 1), (1, 1, 0.5), (2, 1, 1)):
@@ -92,7 +94,7 @@ class Tree:
 
     def bands(self, recall: float = 0.99) -> int:
         """The paper's ⌈ln(1 / (1 − recall)) / α⌉, which assumes that all pairs are equally noisy."""
-        if not 0 < limits.real("recall", recall, 0, 1) < 1:
+        if not 0 < limits.check_float("recall", recall, 0, 1) < 1:
             raise InputError(f"recall must be above 0 and below 1 for a number of bands to reach it, not {recall}")
         if self.alpha == 0:
             raise InputError("the tree has no bucket: lower C1, C2 or C3, or raise max_depth")

@@ -11,13 +11,13 @@ from dshdb.base.errors import InputError
 from dshdb.core.codec import Codec, Settings
 from dshdb.index.dense.engine import DenseEngine, DenseSettings
 from dshdb.index.engine import Options
-from dshdb.index.joins import bands, searching
+from dshdb.index.joins import bands, by_search
 from dshdb.index.joins.work import Work
 from dshdb.index.sparse import layout, plain
 from dshdb.theory.metric import Metric
 from dshdb.theory.model import Model, document_of, from_document, require, tilts_of
 from dshdb.theory.weights import Weights
-from dshdb.vectors.tables import Form, SparseVector, Table
+from dshdb.vectors.tables import SparseVector, VectorBatch, VectorSchema
 
 _CHUNK_BYTES = 1 << 25
 _UNPACKED_BYTES = 1 << 20
@@ -26,21 +26,21 @@ _UNPACKED_BYTES = 1 << 20
 class VectorCodec(Codec, Protocol):
     model: Model | None
     length: int
-    form: Form
+    form: VectorSchema
 
-    def chunk_rows(self, table: Table) -> int:
+    def chunk_rows(self, table: VectorBatch) -> int:
         """How many rows to take at a time."""
 
-    def records(self, table: Table, first: int, end: int) -> Ragged: ...
+    def records(self, table: VectorBatch, first: int, end: int) -> Ragged: ...
 
-    def queries(self, table: Table, first: int, end: int) -> Sequence[Array]: ...
+    def queries(self, table: VectorBatch, first: int, end: int) -> Sequence[Array]: ...
 
     def vectors(self, records: Ragged) -> Iterable[Array | SparseVector]: ...
 
     def arrays(self, records: Ragged) -> dict[str, Array]:
         """The rows as the arrays of an export."""
 
-    def join(self, records: Ragged, options: Options, bar: int) -> Work:
+    def join(self, records: Ragged, options: Options, threshold: int) -> Work:
         """Its links have a score in fixed point."""
 
 
@@ -56,11 +56,11 @@ def _new_dense(model: Model | None, length: int, index_bytes: int | None, packed
 def new_settings(
     model: Model | None, length: int | None, sparse: bool, index_bytes: int | None, packed: bool = False
 ) -> Settings:
-    length = limits.whole("length", length, 1, limits.SPARSE_LENGTH if sparse else limits.DENSE_LENGTH)
+    length = limits.check_int("length", length, 1, limits.SPARSE_LENGTH if sparse else limits.DENSE_LENGTH)
     document = None if model is None else document_of(require(model))
     settings = {"kind": "sparse" if sparse else "dense", "length": length, "model": document}
     if index_bytes is not None:
-        index_bytes = limits.whole("index_bytes", index_bytes, 0, limits.INDEX_BYTES)
+        index_bytes = limits.check_int("index_bytes", index_bytes, 0, limits.INDEX_BYTES)
     if not sparse:
         return settings | _new_dense(model, length, index_bytes, packed)
     if model is None or packed:
@@ -90,7 +90,7 @@ def for_rebuild(codec: VectorCodec) -> Settings:
     return codec.settings
 
 
-def summary_of(settings: Settings) -> str:
+def describe_settings(settings: Settings) -> str:
     """What no change of model alters."""
     kind = "packed" if settings.get("packed") else settings["kind"]
     return f"{kind} vectors of length {settings['length']} with {_stored_symbols(settings)} symbols"
@@ -103,7 +103,7 @@ class _Vectors:
         self.model = None if settings["model"] is None else from_document(settings["model"], Model)
         self._symbols = (2, 2) if self.model is None else self.model.joint.shape
         packed = settings.get("packed", False)
-        self.form = Form(self.length, packed, *((256, 256) if packed else self._symbols))
+        self.form = VectorSchema(self.length, packed, *((256, 256) if packed else self._symbols))
         self.is_of_format_2 = bool(settings.get("cells"))
 
     def describe(self) -> dict[str, object]:
@@ -121,13 +121,13 @@ class DenseCodec(_Vectors):
         own = {name: settings[name] for name in DenseSettings._fields if name in settings}
         self.engine = DenseEngine(self._metric, DenseSettings(**own))
 
-    def chunk_rows(self, table: Table) -> int:
+    def chunk_rows(self, table: VectorBatch) -> int:
         return max(1, _CHUNK_BYTES // self.form.width)
 
-    def records(self, table: Table, first: int, end: int) -> Ragged:
+    def records(self, table: VectorBatch, first: int, end: int) -> Ragged:
         return self.engine.pack(table.dense(first, end, self.form.stored_symbols))
 
-    def queries(self, table: Table, first: int, end: int) -> Sequence[Array]:
+    def queries(self, table: VectorBatch, first: int, end: int) -> Sequence[Array]:
         return (table.dense(first, end, self.form.query_symbols),)
 
     def vectors(self, records: Ragged) -> Iterable[Array]:
@@ -138,36 +138,36 @@ class DenseCodec(_Vectors):
     def arrays(self, records: Ragged) -> dict[str, Array]:
         return {"vectors": self.engine.packing.unpack(records.data)}
 
-    def join(self, records: Ragged, options: Options, bar: int) -> Work:
+    def join(self, records: Ragged, options: Options, threshold: int) -> Work:
         def ask(rows: Array, after: Array) -> Sequence[Array]:
             return (self.engine.packing.unpack(records.take(rows).data),)
 
-        by_bands = bands.work(self._metric, records, self.length, options, bar)
-        return by_bands or searching.work(self.engine, records, ask, options, bar, indexed=options.recall < 1)
+        by_bands = bands.work(self._metric, records, self.length, options, threshold)
+        return by_bands or by_search.work(self.engine, records, ask, options, threshold, indexed=options.recall < 1)
 
 
 class SparseCodec(_Vectors):
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
         model = require(self.model)
-        self.engine = plain.engine_for(model.joint, tilts_of(model), self.length, settings["index_bytes"])
+        self.engine = plain.build_engine(model.joint, tilts_of(model), self.length, settings["index_bytes"])
 
-    def chunk_rows(self, table: Table) -> int:
+    def chunk_rows(self, table: VectorBatch) -> int:
         return max(1, _CHUNK_BYTES // (64 * table.row_size))
 
-    def _vectors(self, table: Table, first: int, end: int, alphabet: int) -> layout.Vectors:
+    def _vectors(self, table: VectorBatch, first: int, end: int, alphabet: int) -> layout.Vectors:
         entries = table.entries(first, end, alphabet)
         if (counts := np.diff(entries.offsets)).max() > limits.SPARSE_ENTRIES:
             raise InputError(
                 f"row {first + counts.argmax()} has {counts.max():,} symbols that are not 0; "
                 f"a sparse database takes {limits.SPARSE_ENTRIES:,}"
             )
-        return plain.vectors_of(*entries)
+        return plain.to_vectors(*entries)
 
-    def records(self, table: Table, first: int, end: int) -> Ragged:
+    def records(self, table: VectorBatch, first: int, end: int) -> Ragged:
         return self.engine.pack(self._vectors(table, first, end, self.form.stored_symbols))
 
-    def queries(self, table: Table, first: int, end: int) -> Sequence[Array]:
+    def queries(self, table: VectorBatch, first: int, end: int) -> Sequence[Array]:
         return self._vectors(table, first, end, self.form.query_symbols)
 
     def vectors(self, records: Ragged) -> Iterable[SparseVector]:
@@ -178,18 +178,18 @@ class SparseCodec(_Vectors):
         counts = np.array(list(map(len, positions)), np.int64)
         return {"counts": counts, "indices": np.concatenate(positions), "data": np.concatenate(symbols)}
 
-    def join(self, records: Ragged, options: Options, bar: int) -> Work:
+    def join(self, records: Ragged, options: Options, threshold: int) -> Work:
         def ask(rows: Array, after: Array) -> Sequence[Array]:
             arrays = self.arrays(records.take(rows))
-            queries = plain.vectors_of(offsets_of(arrays["counts"]), arrays["indices"], arrays["data"])
+            queries = plain.to_vectors(offsets_of(arrays["counts"]), arrays["indices"], arrays["data"])
             queries.heads["after"] = after
             return queries
 
-        return searching.work(self.engine, records, ask, options, bar)
+        return by_search.work(self.engine, records, ask, options, threshold)
 
 
-def codec_of(settings: Settings) -> VectorCodec:
+def build_codec(settings: Settings) -> VectorCodec:
     return SparseCodec(settings) if settings["kind"] == "sparse" else DenseCodec(settings)
 
 
-CODECS: dict[str, Callable[[Settings], Codec]] = {"dense": codec_of, "sparse": codec_of}
+CODECS: dict[str, Callable[[Settings], Codec]] = {"dense": build_codec, "sparse": build_codec}

@@ -8,17 +8,18 @@ from typing import ClassVar, cast
 import numpy as np
 
 from dshdb.base import forks, progress
+from dshdb.base import metadata as metadata_bytes
 from dshdb.base.errors import InputError
 from dshdb.base.output import PathLike
-from dshdb.core import connection, maintenance, searching
+from dshdb.core import connection, maintenance
 from dshdb.core.collection import Collection, Queries
 from dshdb.core.connection import TIMEOUT, Kinds
 from dshdb.core.evaluation import Evaluation, Explanation
 from dshdb.core.filters import Where
 from dshdb.core.results import HammingHit, Hit, Hits, Results
+from dshdb.core.search import make_request
 from dshdb.index.engine import COUNT
 from dshdb.storage import ids as id_bytes
-from dshdb.storage import metadata as metadata_bytes
 from dshdb.storage.ids import Id
 from dshdb.storage.rows import Batch, no_metadata
 from dshdb.theory.model import Model
@@ -26,9 +27,9 @@ from dshdb.vectors import codec as codecs
 from dshdb.vectors import rows as given_rows
 from dshdb.vectors.codec import DenseCodec, VectorCodec
 from dshdb.vectors.joining import JoiningVectors, least_score
-from dshdb.vectors.rows import MetadataRows, Source
+from dshdb.vectors.rows import MetadataRows, RowSource
 from dshdb.vectors.rows import Row as Row  # release 1 had it here
-from dshdb.vectors.tables import Form
+from dshdb.vectors.tables import VectorSchema
 
 _COLUMNS = "columns"  # the name of a note
 _METADATA_ROWS = 4096  # encoded at a time
@@ -79,7 +80,7 @@ class Database(Collection[VectorCodec, Hit, Row], JoiningVectors):
 
     def add(
         self,
-        ids: Id | Iterable[Id] | Source,
+        ids: Id | Iterable[Id] | RowSource,
         vectors: object = None,
         metadata: MetadataRows = None,
         *,
@@ -91,7 +92,7 @@ class Database(Collection[VectorCodec, Hit, Row], JoiningVectors):
 
     def upsert(
         self,
-        ids: Id | Iterable[Id] | Source,
+        ids: Id | Iterable[Id] | RowSource,
         vectors: object = None,
         metadata: MetadataRows = None,
         *,
@@ -101,7 +102,7 @@ class Database(Collection[VectorCodec, Hit, Row], JoiningVectors):
         self._take(ids, vectors, metadata, origin, replace=True)
 
     def _take(self, ids: object, given: object, metadata: MetadataRows, origin: str | None, *, replace: bool) -> None:
-        if (source := given_rows.source_in(ids, given, metadata, self._first_codec.form)) is None:
+        if (source := given_rows.as_source(ids, given, metadata, self._first_codec.form)) is None:
             return self._put(ids, given, metadata, origin, replace=replace)
         with self._grouping():
             for some in given_rows.chunks(source, self._first_codec.form):
@@ -115,7 +116,7 @@ class Database(Collection[VectorCodec, Hit, Row], JoiningVectors):
             raise InputError(f"there are {len(names):,} ids and {len(table):,} vectors")
         with self._changing() as transaction:
             codec = self._current_codec()
-            transaction.make_way(names, replace=replace)
+            transaction.reserve_ids(names, replace=replace)
             step = codec.chunk_rows(table) if described is None else min(codec.chunk_rows(table), _METADATA_ROWS)
             for first in range(0, len(names), step):
                 end = min(first + step, len(names))
@@ -140,16 +141,16 @@ class Database(Collection[VectorCodec, Hit, Row], JoiningVectors):
         `array` picks one of several in a .npz file, and `encoding` is that of text. Rows without ids are numbered on
         from the largest integer id.
         """
-        from dshdb.vectors.files import importing
+        from dshdb.vectors.files import readers
 
         first_free = functools.cache(lambda: int(max(self.ids(), default=-1)) + 1)
         count = 0
         with self._grouping():
-            files = importing.VectorFiles(
-                file, importing.expected(self._first_codec.form, array, encoding, column_names(self))
+            files = readers.VectorFiles(
+                file, readers.read_options(self._first_codec.form, array, encoding, column_names(self))
             )
             for part in files.parts(self.id_type, first_free, replace=replace):
-                with importing.naming(part):
+                with readers.naming(part):
                     self._put(part.ids, part.chunk.vectors, part.chunk.metadata, origin, replace=replace)
                 count += part.chunk.size
             name_columns(self, files.columns)
@@ -184,7 +185,7 @@ class Database(Collection[VectorCodec, Hit, Row], JoiningVectors):
         Without a model, the best rows are the nearest by Hamming distance, and a score is minus the hit's `distance`.
         `max_distance` is then the threshold, and `recall` is the share found of the true top k, for any query.
         """
-        asked = searching.request(k, self._least_score(min_score, max_distance), recall, where, epsilon)
+        asked = make_request(k, self._least_score(min_score, max_distance), recall, where, epsilon)
         # The kernel checks symbols itself, so a plain array can skip checks that cost as much as the search.
         if type(query) is np.ndarray and query.dtype is _BYTES and query.shape == self._plain_shape:
             reader, snapshot = self._read()
@@ -211,7 +212,7 @@ class Database(Collection[VectorCodec, Hit, Row], JoiningVectors):
         return Results(
             self._search_many(
                 self._queries(queries),
-                searching.request(k, self._least_score(min_score, max_distance), recall, where, epsilon),
+                make_request(k, self._least_score(min_score, max_distance), recall, where, epsilon),
                 threads,
             )
         )
@@ -230,7 +231,7 @@ class Database(Collection[VectorCodec, Hit, Row], JoiningVectors):
         """Search, and report the route taken, the work done and the match floor."""
         return self._explain(
             self._queries(query, single=True),
-            searching.request(k, self._least_score(min_score, max_distance), recall, where, epsilon),
+            make_request(k, self._least_score(min_score, max_distance), recall, where, epsilon),
         )
 
     def evaluate(
@@ -247,7 +248,7 @@ class Database(Collection[VectorCodec, Hit, Row], JoiningVectors):
         """Measure recall and speed against an exact search, on one thread. No labels are needed."""
         return self._evaluate(
             self._queries(queries),
-            searching.request(k, self._least_score(min_score, max_distance), recall, where, epsilon),
+            make_request(k, self._least_score(min_score, max_distance), recall, where, epsilon),
         )
 
     def set_model(self, model: Model) -> None:
@@ -257,12 +258,12 @@ class Database(Collection[VectorCodec, Hit, Row], JoiningVectors):
 
     def export(self, file: PathLike, where: Where | None = None) -> None:
         """Write all rows, or those that match, to a .npz file that `add_file` and `dshdb add` read."""
-        from dshdb.vectors.files import archive
+        from dshdb.vectors.files import npz
 
-        archive.write(file, *self._stream(self._choice(None, where)))
+        npz.write(file, *self._stream(self._choice(None, where)))
 
 
-def form_of(database: Database) -> Form:
+def form_of(database: Database) -> VectorSchema:
     return database._current_codec().form
 
 
@@ -299,9 +300,9 @@ def create(
     settings = codecs.new_settings(model, length, sparse, index_bytes, packed)
     connection.initialise(path, settings, (), exist_ok=exist_ok, timeout=timeout)
     database = open(path, timeout=timeout)
-    if (found := codecs.summary_of(connection.settings_of(database))) != codecs.summary_of(settings):
+    if (found := codecs.describe_settings(connection.settings_of(database))) != codecs.describe_settings(settings):
         database.close()
-        raise InputError(f"{path} exists and holds {found}, not {codecs.summary_of(settings)}")
+        raise InputError(f"{path} exists and holds {found}, not {codecs.describe_settings(settings)}")
     return database
 
 

@@ -6,11 +6,11 @@ from typing import Protocol, Unpack
 from dshdb.base.output import PathLike
 from dshdb.core.filters import Where
 from dshdb.core.handle import Handle, SearchOptions
-from dshdb.core.joining import Pairs
+from dshdb.core.join import Pairs
 from dshdb.core.results import Hit, Results
 from dshdb.storage.ids import Id
 from dshdb.theory.model import Model
-from dshdb.vectors.rows import Row, Source
+from dshdb.vectors.rows import Row, RowSource
 
 
 class VectorOptions(SearchOptions, total=False):
@@ -34,9 +34,9 @@ class VectorHandle(Handle, Protocol):
         origin: str | None = None,
     ) -> int: ...
 
-    def add(self, ids: Source, *, origin: str | None = None) -> None: ...
+    def add(self, ids: RowSource, *, origin: str | None = None) -> None: ...
 
-    def upsert(self, ids: Source, *, origin: str | None = None) -> None: ...
+    def upsert(self, ids: RowSource, *, origin: str | None = None) -> None: ...
 
     def rows(self, ids: Id | Iterable[Id] | None = None, where: Where | None = None) -> Iterator[Row]: ...
 

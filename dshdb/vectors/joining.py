@@ -8,10 +8,10 @@ import numpy as np
 
 from dshdb.base import limits
 from dshdb.base.errors import InputError
-from dshdb.core import searching
+from dshdb.core import search
 from dshdb.core.codec import Settings
 from dshdb.core.filters import Where
-from dshdb.core.joining import Invitation, Joining, Pairs, Party
+from dshdb.core.join import Joining, JoinInput, Pairs, Projection
 from dshdb.index.engine import Options
 from dshdb.index.joins.work import Links, Work
 from dshdb.theory.weights import SCALE
@@ -28,20 +28,24 @@ def least_score(min_score: float | None, max_distance: int | None, *, has_model:
         return min_score
     if min_score is not None or has_model:
         raise InputError("max_distance is for a database without a model, and takes the place of min_score")
-    return -limits.whole("max_distance", max_distance, 0, limits.DENSE_LENGTH)
+    return -limits.check_int("max_distance", max_distance, 0, limits.DENSE_LENGTH)
 
 
 class _Join(NamedTuple):
     settings: Settings
     options: Options
-    bar: int
+    threshold: int
 
     def _reported(self, links: Links) -> Links:
         scores = links.values[0] / SCALE
         return links._replace(values=(scores,) if self.settings["model"] else (scores, -scores.astype(np.int64)))
 
-    def work(self, party: Party) -> Work:
-        return codecs.codec_of(self.settings).join(party.rows.records, self.options, self.bar).then(self._reported)
+    def work(self, chosen_rows: JoinInput) -> Work:
+        return (
+            codecs.build_codec(self.settings)
+            .join(chosen_rows.rows.records, self.options, self.threshold)
+            .then(self._reported)
+        )
 
 
 class JoiningVectors(Joining):
@@ -66,8 +70,8 @@ class JoiningVectors(Joining):
             raise InputError("pairs needs min_score" if settings["model"] else "pairs needs max_distance")
         if settings["model"] and len(joint := settings["model"]["joint"]) > len(joint[0]):
             raise InputError("the model has fewer query symbols than stored ones, so a row cannot stand for a query")
-        asked = searching.request(None, least, recall, None, epsilon)
-        searching.thread_count(threads)
-        party = self._party(where, Invitation())
-        links = partial(self._links, _Join(settings, asked.options, asked.bar), party, threads)
-        return Pairs(("score",) if settings["model"] else ("score", "distance"), party, links)
+        asked = search.make_request(None, least, recall, None, epsilon)
+        search.thread_count(threads)
+        chosen_rows = self._party(where, Projection())
+        links = partial(self._links, _Join(settings, asked.options, asked.threshold), chosen_rows, threads)
+        return Pairs(("score",) if settings["model"] else ("score", "distance"), chosen_rows, links)

@@ -86,7 +86,7 @@ def _sparse(scan: Plan, model: Model, sparse: codec.SparseCodec, rows: int) -> P
 
 def plan(model: Model, rows: int, length: int, *, sparse: bool = False, index_bytes: int | None = None) -> Plan:
     """Is an index worth it for this model and size? The arguments are those of `create`."""
-    rows = limits.whole("rows", rows, 1, 1 << 40)
+    rows = limits.check_int("rows", rows, 1, 1 << 40)
     settings = codec.new_settings(require(model), length, sparse, index_bytes)
     lam = model.exponents().lam
     scan = Plan(

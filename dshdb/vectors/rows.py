@@ -9,9 +9,9 @@ import numpy as np
 
 from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError
+from dshdb.base.metadata import Metadata
 from dshdb.storage.ids import Id
-from dshdb.storage.metadata import Metadata
-from dshdb.vectors.tables import Form, SparseVector, table_of
+from dshdb.vectors.tables import SparseVector, VectorSchema, to_batch
 
 Described = Sequence[Mapping[str, object] | None]
 MetadataRows = Iterable[Mapping[str, object] | None] | Mapping[str, object] | None
@@ -61,7 +61,7 @@ def metadata_rows(metadata: MetadataRows, count: int, origin: str | None = None)
 
 
 @runtime_checkable
-class Source(Protocol):
+class RowSource(Protocol):
     """Another database, or shards."""
 
     @property
@@ -70,36 +70,36 @@ class Source(Protocol):
     def rows(self) -> Iterator[Row]: ...
 
 
-def source_in(first: object, vectors: object, metadata: MetadataRows, form: Form) -> Source | None:
+def as_source(first: object, vectors: object, metadata: MetadataRows, form: VectorSchema) -> RowSource | None:
     """What the arguments of `add` copy from, if they do."""
     if vectors is not None:
         return None
-    if not isinstance(first, Source) or metadata is not None:
+    if not isinstance(first, RowSource) or metadata is not None:
         raise InputError("ids and their vectors are needed, or else another database of vectors alone")
     if first.length != form.length:
         raise InputError(f"the source has vectors of length {first.length}, and this database of length {form.length}")
     return first
 
 
-class Chunk(NamedTuple):
+class CopiedRows(NamedTuple):
     ids: list[Id]
     vectors: object
     metadata: Described
 
 
-def chunked(rows: Iterator[Row], length: int) -> Iterator[Chunk]:
+def chunk_rows(rows: Iterator[Row], length: int) -> Iterator[CopiedRows]:
     while some := list(islice(rows, max(1, min(_CHUNK_ROWS, _CHUNK_SYMBOLS // min(length, 1 << 20))))):
         vectors = [row.vector for row in some]
         table = vectors if isinstance(vectors[0], SparseVector) else np.array(vectors)
-        yield Chunk([row.id for row in some], table, [row.metadata for row in some])
+        yield CopiedRows([row.id for row in some], table, [row.metadata for row in some])
 
 
-def chunks(source: Source, form: Form) -> Iterator[Chunk]:
+def chunks(source: RowSource, form: VectorSchema) -> Iterator[CopiedRows]:
     """Bits are packed or unpacked, as a database of this form takes them."""
-    for chunk in chunked(source.rows(), source.length):
+    for chunk in chunk_rows(source.rows(), source.length):
         if isinstance(chunk.vectors, np.ndarray) and chunk.vectors.shape[1] < form.width:
             chunk = chunk._replace(vectors=np.unpackbits(chunk.vectors, axis=1))
         elif form.packed and not (isinstance(chunk.vectors, np.ndarray) and chunk.vectors.shape[1] == form.width):
-            bits = table_of(chunk.vectors, form.length, "the source").dense(0, len(chunk.ids), 2)
+            bits = to_batch(chunk.vectors, form.length, "the source").dense(0, len(chunk.ids), 2)
             chunk = chunk._replace(vectors=np.packbits(bits, axis=1))
         yield chunk

@@ -51,7 +51,7 @@ class SparseVector:
         return f"SparseVector({self.positions.tolist()}, {self.symbols.tolist()})"
 
 
-class Table(Protocol):
+class VectorBatch(Protocol):
     """Vectors of the right length. Symbols are checked as rows are taken, so that a mapped file can stream."""
 
     def __len__(self) -> int: ...
@@ -148,7 +148,7 @@ class SparseTable:
         return Entries(offsets_of(np.bincount(rows, minlength=count)), positions, symbols)
 
 
-def table_of(vectors: Any, length: int, what: str) -> Table:
+def to_batch(vectors: Any, length: int, what: str) -> VectorBatch:
     """One vector or many, in any form that the interface allows."""
     if isinstance(vectors, SparseVector):
         vectors = [vectors]
@@ -171,7 +171,7 @@ def table_of(vectors: Any, length: int, what: str) -> Table:
     return _DenseTable(array.reshape(-1, length), what)
 
 
-class Form(NamedTuple):
+class VectorSchema(NamedTuple):
     """How callers hold a database's vectors. Packed bits count as symbols of a byte."""
 
     length: int
@@ -183,16 +183,16 @@ class Form(NamedTuple):
     def width(self) -> int:
         return self.length // 8 if self.packed else self.length
 
-    def table(self, vectors: object, what: str) -> Table:
+    def table(self, vectors: object, what: str) -> VectorBatch:
         if self.packed:
             return _DenseTable(codes.array_of(vectors, self.width, what), what)
-        return table_of(vectors, self.length, what)
+        return to_batch(vectors, self.length, what)
 
 
-def first_rows(batches: Iterable[object], count: int, form: Form) -> Array | SparseTable:
+def first_rows(batches: Iterable[object], count: int, form: VectorSchema) -> Array | SparseTable:
     """The first `count` queries of several batches, as one: dense if the first batch is."""
     length, alphabet = form.width, form.query_symbols
-    taken: list[tuple[Table, int]] = []
+    taken: list[tuple[VectorBatch, int]] = []
     for batch in batches:
         table = form.table(batch, "the queries")
         taken.append((table, min(len(table), count)))

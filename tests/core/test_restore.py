@@ -186,7 +186,7 @@ def test_a_full_disk_is_an_error_that_leaves_nothing(db, tmp_path):
 
 def test_numba_must_work(tmp_path):
     code = "import dshdb.spectra as s, sys; s.Library.create(sys.argv[1]).add(s.Spectrum([1], [1]))"
-    broken = "from dshdb.index.machine import selftest; selftest.passes = lambda: False; "
+    broken = "from dshdb.jit import selftest; selftest.passes = lambda: False; "
     for number, (before, variables, cause) in enumerate(
         [
             ("", {"NUMBA_DISABLE_JIT": "1"}, "must not be set"),

@@ -3,7 +3,7 @@ import pytest
 
 import dshdb
 from dshdb import Model
-from dshdb.index.dense.cells import learning
+from dshdb.index.dense.ivf import train
 from dshdb.storage.segment import Segment
 from tests.support import assert_hits, forced, scan
 from tools.bench.codes import flipped
@@ -41,9 +41,9 @@ def filled(folder, x, model=None):
 def test_each_row_goes_to_its_nearest_centre(length):
     random = np.random.default_rng(length)
     table = np.pad(embeddings(500, length), ((0, 0), (0, -length % 64 // 8)))
-    weights = random.integers(learning.STEPS + 1, size=(256, 8 * table.shape[1]), dtype=np.uint8)
-    squares = ((learning.bits_of(table)[:, None] - weights / learning.STEPS) ** 2).sum(2)
-    chosen = squares[np.arange(500), learning.cells_of(weights, table)]
+    weights = random.integers(train.STEPS + 1, size=(256, 8 * table.shape[1]), dtype=np.uint8)
+    squares = ((train.unpack_bits(table)[:, None] - weights / train.STEPS) ** 2).sum(2)
+    chosen = squares[np.arange(500), train.assign_cells(weights, table)]
     assert (chosen <= squares.min(1) + 1 / 7).all()
 
 
@@ -86,14 +86,14 @@ def test_the_recall_holds_for_any_k_with_filters_and_after_churn(folder, x, y):
 
 @pytest.mark.parametrize("joint", [[[45, 5], [5, 45]], [[70, 2], [8, 20]], [[20, 8], [2, 70]]])
 def test_cells_that_are_all_read_give_the_exact_hits_of_a_model(folder, joint, monkeypatch):
-    monkeypatch.setattr(learning, "_SLAB_BYTES", 1 << 12)
+    monkeypatch.setattr(train, "_SLAB_BYTES", 1 << 12)
     x, y = embeddings(5001, 136), embeddings(12, 136, 1)
     x[::2] = x[0]  # more ties than a shortlist holds
     y[0] = x[0]
     rows = dict(enumerate(np.unpackbits(x, axis=1)))
-    monkeypatch.setattr("dshdb.index.dense.cells.choosing._BEATS_FOREST", 1)
-    monkeypatch.setattr("dshdb.index.dense.cells.choosing._BEATS_SCAN", 1)
-    monkeypatch.setattr("dshdb.index.dense.cells.stopping.reaches_for", lambda *_: np.full(60, 1e4))
+    monkeypatch.setattr("dshdb.index.dense.ivf.select._BEATS_FOREST", 1)
+    monkeypatch.setattr("dshdb.index.dense.ivf.select._BEATS_SCAN", 1)
+    monkeypatch.setattr("dshdb.index.dense.ivf.early_stop.choose_radii", lambda *_: np.full(60, 1e4))
     with filled(folder, x, Model(joint)) as db, forced(db, "cells"):
         for query in y:
             expected = scan(db.model, rows, np.unpackbits(query), 7)

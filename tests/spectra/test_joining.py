@@ -8,7 +8,7 @@ from scipy.spatial.distance import squareform
 
 from dshdb import shards
 from dshdb.spectra import Library, Spectrum, read, write
-from dshdb.spectra.joining import linking
+from dshdb.spectra.engine import cluster_join
 from tests.support import make_spectra, replicate
 from tools.bench.clusters import purity
 from tools.cluster import local_cluster
@@ -86,7 +86,7 @@ def test_many_copies_of_a_spectrum_do_not_fill_the_memory(folder):
 
 
 def test_linkage_agrees_with_scipy():
-    from dshdb.spectra.kernels.linkage import link
+    from dshdb.spectra.engine.kernels.linkage import link
 
     distances = np.random.default_rng(0).random(60 * 59 // 2).astype(np.float32)
     for limit in (0.1, 0.35, 0.48):
@@ -128,7 +128,7 @@ def test_a_crowded_precursor_is_clustered_in_passes(folder, monkeypatch):
         Spectrum(one.mz, one.intensity, f"{at % 4}{one.id}", 500.0, metadata=one.metadata)
         for at, one in enumerate(SPECTRA)
     ]
-    monkeypatch.setattr(linking, "_LARGEST_GROUP", 100)
+    monkeypatch.setattr(cluster_join, "_LARGEST_GROUP", 100)
     with Library.create(folder) as library:
         library.add(crowd)
         clusters = library.cluster()

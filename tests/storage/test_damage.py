@@ -88,8 +88,10 @@ def rewrite(db, part, change, *, seal):
     """Change a stored value, with or without a checksum to match."""
     with db._read()[0] as reader:
         key = reader.keys(values.segment_key(1, part))[0]
-        old, environment = values.sealed(key, reader.get(key)), reader.environment
-    Environment.write(environment, {key: values.sealed(key, change(old[:-4])) if seal else change(old[:-4]) + old[-4:]})
+        old, environment = values.with_crc(key, reader.get(key)), reader.environment
+    Environment.write(
+        environment, {key: values.with_crc(key, change(old[:-4])) if seal else change(old[:-4]) + old[-4:]}
+    )
 
 
 @pytest.mark.parametrize("seal", [False, True], ids=["bad checksum", "wrong content"])

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import dshdb
-from dshdb.index.machine.structs import address
+from dshdb.jit.structs import address
 from tests import support
 from tests.support import HAMMING, python
 

@@ -216,7 +216,7 @@ def test_folders_that_are_not_what_they_should_be(db, tmp_path):
 
 
 def test_rows_beyond_a_segments_limit_go_into_several(folder, tiny, monkeypatch):
-    monkeypatch.setattr("dshdb.core.merging.SEGMENT_ROWS", 40)
+    monkeypatch.setattr("dshdb.core.merge.SEGMENT_ROWS", 40)
     monkeypatch.setattr("dshdb.storage.snapshot._BATCH_BYTES", 1)
     with dshdb.create(folder, SPARSE, 120) as db:
         db.add(range(120), np.tile(X, (2, 1)), [{"n": n} for n in range(120)])

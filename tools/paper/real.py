@@ -7,8 +7,9 @@ from matplotlib.figure import Figure
 
 import dshdb
 from dshdb.base.arrays import Array
-from dshdb.spectra import Spectrum, fitting
-from dshdb.spectra.encoding import Encoding
+from dshdb.spectra import Spectrum
+from dshdb.spectra.engine import fit
+from dshdb.spectra.engine.encoding import Encoding
 from dshdb.spectra.tolerance import UNITS, Tolerance
 from tools import data
 from tools.paper import methods
@@ -19,7 +20,7 @@ _LENGTH = 2000  # bins of 1 Da
 
 
 def _binned(scheme: Encoding, spectra: Sequence[Spectrum]) -> Array:
-    heads, entries = fitting.encoded(scheme, spectra)
+    heads, entries = fit.encode_spectra(scheme, spectra)
     rows = np.repeat(np.arange(len(spectra)), heads["count"])
     bins = entries["position"] // UNITS
     vectors = np.zeros((len(spectra), _LENGTH), np.uint8)
@@ -28,9 +29,9 @@ def _binned(scheme: Encoding, spectra: Sequence[Spectrum]) -> Array:
 
 
 def _fitted(scheme: Encoding, spectra: Sequence[Spectrum], field: str) -> dshdb.Model:
-    groups = fitting.labels_of(spectra, field, with_mode=True)
-    sources = fitting.labels_of(spectra, "contributor") if field == "inchikey" else np.arange(len(spectra))
-    pairs = fitting.pairs_by_label(fitting.encoded(scheme, spectra), groups, sources)
+    groups = fit.label_spectra(spectra, field, with_mode=True)
+    sources = fit.label_spectra(spectra, "contributor") if field == "inchikey" else np.arange(len(spectra))
+    pairs = fit.pairs_by_label(fit.encode_spectra(scheme, spectra), groups, sources)
     vectors = _binned(scheme, spectra)
     return dshdb.Model.fit(vectors[pairs[:, 0]], vectors[pairs[:, 1]], shape=(scheme.alphabet,) * 2)
 

@@ -9,13 +9,13 @@ from dshdb.base.arrays import Array, Ragged
 from dshdb.base.errors import CorruptionError
 from dshdb.index.dense import layout, planner
 from dshdb.index.dense.state import Band, Hashing, Packer
-from dshdb.index.engine import Shape, Source, rows_of
-from dshdb.index.machine.structs import padded
+from dshdb.index.engine import SegmentData, Shape, to_rows
+from dshdb.jit.structs import pad
 
 _BUILD_BYTES = 1 << 28  # for the keys and signatures of the bands that one pass over the vectors serves
 
 
-def drawn(plan: planner.Plan, length: int, rows: int) -> Shape:
+def drawn(plan: planner.ForestPlan, length: int, rows: int) -> Shape:
     """Choose each band's positions.
 
     They are drawn with replacement, which makes bands independent for any one pair, however short the vectors.
@@ -43,11 +43,11 @@ def drawn(plan: planner.Plan, length: int, rows: int) -> Shape:
     }
 
 
-def parts_of(packer: Packer, records: Ragged, shape: Shape) -> Iterator[tuple[str, Array]]:
-    with forks.held_off():
-        from dshdb.index.dense import building
+def to_parts(packer: Packer, records: Ragged, shape: Shape) -> Iterator[tuple[str, Array]]:
+    with forks.guard():
+        from dshdb.index.dense import indexer
 
-    rows = rows_of(records)
+    rows = to_rows(records)
     hashing = hashing_of(shape)
     count = len(hashing.signature_words)
     group = min(max(_BUILD_BYTES // (12 * rows.count), 3), count)
@@ -55,15 +55,15 @@ def parts_of(packer: Packer, records: Ragged, shape: Shape) -> Iterator[tuple[st
     signatures = np.empty((group, rows.count), np.int64)
     for first in range(0, count, group):
         end = min(first + group, count)
-        building.extract(packer, rows, hashing, first, end, keys, signatures)
+        indexer.extract(packer, rows, hashing, first, end, keys, signatures)
         for band in range(first, end):
             content = np.zeros(layout.band_size(rows.count, shape["buckets"]), np.uint8)
-            building.fill(keys[band - first], signatures[band - first], _band_in(content, rows.count))
+            indexer.fill(keys[band - first], signatures[band - first], _band_in(content, rows.count))
             yield f"{band:04d}", content
             progress.report("building bands", band + 1, count)
 
 
-def loaded(source: Source, shape: Shape) -> list[Band]:
+def load(source: SegmentData, shape: Shape) -> list[Band]:
     rows = len(source.records)
     contents = [source.postings(f"{band:04d}") for band in range(len(hashing_of(shape).signature_words))]
     if any(len(content) != layout.band_size(rows, shape["buckets"]) for content in contents):
@@ -76,7 +76,7 @@ def hashing_of(shape: Shape) -> Hashing:
         depth=shape["depth"],
         key_mask=shape["buckets"] - 1 if shape["hashed"] else -1,
         class_count=max(shape["classes"]) + 1,
-        classes=padded(np.frombuffer(shape["classes"], np.uint8)),
+        classes=pad(np.frombuffer(shape["classes"], np.uint8)),
         positions=np.frombuffer(shape["positions"], "<i4"),
         multipliers=np.frombuffer(shape["multipliers"], "<i8"),
         signature_words=np.frombuffer(shape["words"], "<i4"),

@@ -12,25 +12,25 @@ import numpy as np
 from dshdb.base import forks
 from dshdb.base.arrays import Array, Ragged
 from dshdb.index.dense import bands, layout, planner, tables
-from dshdb.index.dense.cells import choosing, learning, stopping
+from dshdb.index.dense.ivf import early_stop, select, train
 from dshdb.index.dense.layout import Packing
-from dshdb.index.dense.state import Cells, Centres, Choices, Hashing, Packer, Segment, Setup, Walk
+from dshdb.index.dense.state import Cells, Centres, DenseContext, DenseParams, DenseSegment, Hashing, Packer, Walk
 from dshdb.index.engine import (
     CELLS,
     FOREST,
     HEADER,
-    NO_BAR,
+    NO_THRESHOLD,
     SCAN,
     Options,
     Parts,
     Rows,
     Searcher,
+    SegmentData,
     Shape,
-    Source,
-    masked,
-    rows_of,
+    apply_mask,
+    to_rows,
 )
-from dshdb.index.machine.structs import padded
+from dshdb.jit.structs import pad
 from dshdb.theory import alphabets
 from dshdb.theory.metric import Metric
 from dshdb.theory.weights import SCALE
@@ -65,8 +65,8 @@ class DenseSettings(NamedTuple):
         )
 
 
-class Loaded(NamedTuple):
-    segment: Segment
+class OpenSegment(NamedTuple):
+    segment: DenseSegment
     shape: Shape | None
 
     @property
@@ -82,32 +82,30 @@ class DenseEngine:
         self._joint = metric.joint
         self._budget = settings.index_bytes
         self._length = self.packing.length
-        self._with_cells = (
-            settings.cells and metric.skew <= learning.MOST_SKEW and self._budget >= self.packing.width + 4
-        )
+        self._with_cells = settings.cells and metric.skew <= train.MOST_SKEW and self._budget >= self.packing.width + 4
         sides = np.frombuffer(settings.sides, np.uint8)
         self._packer = Packer(
             length=self._length,
             words=self.packing.words,
             planes=self.packing.planes,
             shuffle=self.packing.shuffle,
-            sides=padded(sides),
+            sides=pad(sides),
             by_bytes=settings.packed,
         )
         self._noise = functools.lru_cache(8)(functools.partial(tables.NoiseTables, metric, sides, self._length))
-        self._weights = functools.cache(functools.partial(tables.weights_for, metric, self._packer))
-        self._plans: dict[tuple[int, float], planner.Plan | None] = {}
+        self._weights = functools.cache(functools.partial(tables.build_weights, metric, self._packer))
+        self._plans: dict[tuple[int, float], planner.ForestPlan | None] = {}
 
     def pack(self, vectors: Array) -> Ragged:
         """Records of checked symbols, or of packed bits."""
-        with forks.held_off():
-            from dshdb.index.dense import building
+        with forks.guard():
+            from dshdb.index.dense import indexer
 
         records = Ragged.of_table(np.zeros((len(vectors), self.packing.width), np.uint8))
-        building.pack(self._packer, vectors, rows_of(records), np.zeros(64 * self.packing.words, np.uint8))
+        indexer.pack(self._packer, vectors, to_rows(records), np.zeros(64 * self.packing.words, np.uint8))
         return records
 
-    def plan(self, rows: int, crowded: float = 1.0) -> planner.Plan | None:
+    def plan(self, rows: int, crowded: float = 1.0) -> planner.ForestPlan | None:
         """The best bands for a segment of this size; None if a scan is about as fast."""
         if rows < _FEWEST_INDEXED:
             return None
@@ -123,44 +121,46 @@ class DenseEngine:
     def _crowding(self, records: Ragged) -> float:
         chosen = np.linspace(0, len(records) - 1, min(_SAMPLE_ROWS, _SAMPLE_SYMBOLS // self._length)).astype(np.int64)
         sample = self.packing.symbols_of(records.data.reshape(-1, records.width)[chosen])
-        return planner.crowding(sample, self._joint)
+        return planner.measure_crowding(sample, self._joint)
 
     def build(self, records: Ragged, shape: Shape | None = None) -> tuple[Shape | None, Parts]:
         table = records.data.reshape(-1, records.width)
         cells = None
         if shape is None and len(records) >= _FEWEST_INDEXED:
             plan = self.plan(len(records), self._crowding(records))
-            if self._with_cells and (choice := choosing.tried(table, _nearest, has_forest=plan is not None)):
+            if self._with_cells and (choice := select.try_ivf(table, _nearest, has_forest=plan is not None)):
                 shape, cells = choice
             elif plan:
                 shape = bands.drawn(plan, self._length, len(records))
         if shape is None:
             return None, ()
         if not _has_cells(shape):
-            return shape, bands.parts_of(self._packer, records, shape)
-        weights = choosing.weights_in(shape, records.width)
-        return shape, learning.parts_of(weights, table, learning.cells_of(weights, table) if cells is None else cells)
+            return shape, bands.to_parts(self._packer, records, shape)
+        weights = select.read_centroids(shape, records.width)
+        return shape, train.to_parts(weights, table, train.assign_cells(weights, table) if cells is None else cells)
 
-    def load(self, source: Source) -> Loaded:
-        segment = Segment(rows=rows_of(source.records, source.ids), hashing=_NO_HASHING, walk=_NO_WALK, cells=_NO_CELLS)
+    def load(self, source: SegmentData) -> OpenSegment:
+        segment = DenseSegment(
+            rows=to_rows(source.records, source.ids), hashing=_NO_HASHING, walk=_NO_WALK, cells=_NO_CELLS
+        )
         if (shape := source.shape) and _has_cells(shape):
-            cells = learning.loaded(source, choosing.weights_in(shape, source.records.width), shape["familiar"])
+            cells = train.load(source, select.read_centroids(shape, source.records.width), shape["familiar"])
             segment = dataclasses.replace(segment, cells=cells)
         elif shape:
             segment = dataclasses.replace(
-                segment, hashing=bands.hashing_of(shape), bands=bands.loaded(source, shape), forest_cost=shape["cost"]
+                segment, hashing=bands.hashing_of(shape), bands=bands.load(source, shape), forest_cost=shape["cost"]
             )
-        return Loaded(segment, shape)
+        return OpenSegment(segment, shape)
 
-    def select(self, loaded: Loaded, mask: Array | None, measure: int) -> Loaded:
+    def select(self, loaded: OpenSegment, mask: Array | None, measure: int) -> OpenSegment:
         if mask is None:
             return loaded
-        segment = dataclasses.replace(loaded.segment, rows=masked(loaded.rows, mask))
+        segment = dataclasses.replace(loaded.segment, rows=apply_mask(loaded.rows, mask))
         if segment.rows.allowed_count * _LISTED_SHARE < len(mask):
             segment = dataclasses.replace(segment, chosen=np.flatnonzero(mask).astype(np.int32))
         return loaded._replace(segment=segment)
 
-    def _routed(self, loaded: Loaded, options: Options, choices: Choices) -> Segment:
+    def _routed(self, loaded: OpenSegment, options: Options, choices: DenseParams) -> DenseSegment:
         """With what its route needs for these options."""
         segment, shape = loaded
         rows = segment.rows
@@ -171,14 +171,14 @@ class DenseEngine:
         scan = rows.allowed_count * (choices.score_cost if len(segment.chosen) else choices.batch_cost)
         affordable = (scan / choices.cell_cost - segment.cells.centres.count) / rows.count
         kept = rows.allowed_count / rows.count
-        reach = stopping.reaches_for(shape, options.recall, kept, math.inf if options.route else affordable)
+        reach = early_stop.choose_radii(shape, options.recall, kept, math.inf if options.route else affordable)
         return dataclasses.replace(segment, reach=reach * (1 + options.epsilon))
 
-    def searcher(self, variants: Sequence[Sequence[Loaded]], options: Options) -> Searcher:
-        with forks.held_off():
+    def searcher(self, variants: Sequence[Sequence[OpenSegment]], options: Options) -> Searcher:
+        with forks.guard():
             from dshdb.index.dense import search
 
-        choices = Choices(
+        choices = DenseParams(
             route=options.route,
             allowed_miss=options.miss,
             scan_cost=planner.scan_cost(self._joint, self._length),
@@ -189,8 +189,8 @@ class DenseEngine:
         segments = [self._routed(loaded, options, choices) for loaded in variants[0]]
         weights = self._weights()
 
-        def setup() -> Setup:
-            return Setup(
+        def setup() -> DenseContext:
+            return DenseContext(
                 packer=self._packer,
                 weights=weights,
                 noise=self._noise(options.epsilon).noise,
@@ -204,9 +204,9 @@ class DenseEngine:
         routes = 0
         for segment in segments if options.miss and options.route != SCAN else ():
             routes |= FOREST if len(segment.bands) else CELLS if len(segment.reach) else 0
-        return Searcher(search.kernel_for(routes, bool(weights.unit)), setup, [segments], Segment)
+        return Searcher(search.select_kernel(routes, bool(weights.unit)), setup, [segments], DenseSegment)
 
-    def describe(self, source: Source) -> tuple[dict[str, object], Array]:
+    def describe(self, source: SegmentData) -> tuple[dict[str, object], Array]:
         segment, _ = self.load(source)
         if count := segment.cells.centres.count:
             return {"cells": count}, np.diff(np.asarray(segment.cells.starts, np.int64))
@@ -240,9 +240,9 @@ def _of_records(width: int) -> DenseEngine:
 def _nearest(table: Array, queries: Array, k: int) -> tuple[Array, Array]:
     engine = _of_records(table.shape[1])
     ids = Ragged.of_table(np.arange(len(table))[:, None])
-    loaded = engine.load(Source(Ragged.of_table(table), ids, None, lambda name: np.empty(0)))
+    loaded = engine.load(SegmentData(Ragged.of_table(table), ids, None, lambda name: np.empty(0)))
     searcher = engine.searcher([[loaded]], Options())
     found = np.concatenate(
-        [searcher.run((some,), k, NO_BAR) for some in np.array_split(queries, -(-len(queries) // 256))]
+        [searcher.run((some,), k, NO_THRESHOLD) for some in np.array_split(queries, -(-len(queries) // 256))]
     )
     return -found[:, HEADER::2] / SCALE, found[:, HEADER + 1 :: 2]

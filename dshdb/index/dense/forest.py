@@ -10,13 +10,13 @@ import math
 
 from dshdb.index.dense import postings, scoring
 from dshdb.index.dense.planner import BUCKET_COST, POSTING_COST
-from dshdb.index.dense.scoring import Query
+from dshdb.index.dense.scoring import DenseQuery
 from dshdb.index.dense.signature import PASS
-from dshdb.index.dense.state import NEVER, PRIORITY_UNIT, QUEUE, STACK, Node, Probe, Segment, Setup
-from dshdb.index.engine import FOREST, Tally
-from dshdb.index.machine.jit import inlined, step
-from dshdb.index.machine.lanes import load, repeat, store, total
-from dshdb.index.machine.memory import as_i64, as_u8, prefetch, single
+from dshdb.index.dense.state import NEVER, PRIORITY_UNIT, QUEUE, STACK, DenseContext, DenseSegment, Node, Probe
+from dshdb.index.engine import FOREST, SearchStats
+from dshdb.jit.compiler import inlined, step
+from dshdb.jit.lanes import load, repeat, store, total
+from dshdb.jit.memory import as_i64, as_u8, prefetch, single
 from dshdb.theory.noise import LEVELS
 from dshdb.theory.weights import SCALE
 
@@ -29,7 +29,7 @@ _SPREAD = 0x0101010101010101  # a one in each byte
 
 
 @inlined
-def _prepare(setup: Setup, query: Query) -> None:
+def _prepare(setup: DenseContext, query: DenseQuery) -> None:
     """Work out the query's signature words, and its symbols if it came as packed bits."""
     noise = setup.noise
     words = setup.packer.words
@@ -47,7 +47,7 @@ def _prepare(setup: Setup, query: Query) -> None:
 
 
 @inlined
-def _miss(setup: Setup) -> float:
+def _miss(setup: DenseContext) -> float:
     """At the level of the k-th hit."""
     probe = setup.probe
     if probe.level >= 0:
@@ -56,7 +56,7 @@ def _miss(setup: Setup) -> float:
 
 
 @step
-def _hopeless(setup: Setup, segment: Segment, query: Query) -> bool:
+def _hopeless(setup: DenseContext, segment: DenseSegment, query: DenseQuery) -> bool:
     """Whether the rest of the search is likely to cost more than a scan."""
     probe = setup.probe
     postings_each = segment.rows.count / len(segment.bands[0].starts)
@@ -70,7 +70,7 @@ def _hopeless(setup: Setup, segment: Segment, query: Query) -> bool:
 
 
 @step
-def _sure(setup: Setup, tally: Tally) -> bool:
+def _sure(setup: DenseContext, tally: SearchStats) -> bool:
     """Between two levels, 1 / log(miss) is interpolated. It is nearly convex, so this errs on the safe side."""
     level, miss, scores = setup.probe.level, setup.probe.miss, setup.probe.levels
     allowed = setup.choices.allowed_miss
@@ -78,13 +78,13 @@ def _sure(setup: Setup, tally: Tally) -> bool:
         return True
     if level < 0 or level == LEVELS - 1 or miss[level + 1] > allowed or miss[level] >= 1:
         return False
-    part = (tally.bar / SCALE - scores[level]) / (scores[level + 1] - scores[level])
+    part = (tally.threshold / SCALE - scores[level]) / (scores[level + 1] - scores[level])
     between = (1 - part) / math.log(miss[level]) + part / math.log(miss[level + 1])
     return between * math.log(allowed) <= 1
 
 
 @inlined
-def _symbol(segment: Segment, query: Query, band: int, level: int) -> int:
+def _symbol(segment: DenseSegment, query: DenseQuery, band: int, level: int) -> int:
     return query.symbols[segment.hashing.positions[band * segment.hashing.depth + level]]
 
 
@@ -96,7 +96,7 @@ def _set(node: Node, key: int, paid: int, first_open: int) -> None:
 
 
 @inlined
-def _likeliest(probe: Probe, segment: Segment, query: Query, band: int, slack: int) -> tuple[int, int]:
+def _likeliest(probe: Probe, segment: DenseSegment, query: DenseQuery, band: int, slack: int) -> tuple[int, int]:
     """Put the band's best bucket at the bottom of the stack, and note the levels that have another class within
     `slack`. Returns how many those are, and the least penalty at any other level."""
     hashing, walk = segment.hashing, segment.walk
@@ -119,7 +119,7 @@ def _likeliest(probe: Probe, segment: Segment, query: Query, band: int, slack: i
 
 
 @inlined
-def _enqueue(setup: Setup, segment: Segment, query: Query, band: int, key: int) -> bool:
+def _enqueue(setup: DenseContext, segment: DenseSegment, query: DenseQuery, band: int, key: int) -> bool:
     """False if reading a full queue has used up the work allowed."""
     probe = setup.probe
     bucket = probe.queue[probe.queued]
@@ -134,7 +134,7 @@ def _enqueue(setup: Setup, segment: Segment, query: Query, band: int, key: int) 
 
 
 @step
-def _take(setup: Setup, segment: Segment, query: Query, band: int, slack: int) -> bool:
+def _take(setup: DenseContext, segment: DenseSegment, query: DenseQuery, band: int, slack: int) -> bool:
     """Queue the band's buckets that give up at most `slack` of its best priority and were not taken before.
 
     A bucket is the best one with other classes at some levels, so each costs one step from its parent.
@@ -181,7 +181,7 @@ def _take(setup: Setup, segment: Segment, query: Query, band: int, slack: int) -
 
 
 @step
-def _settled(setup: Setup, segment: Segment, query: Query) -> bool:
+def _settled(setup: DenseContext, segment: DenseSegment, query: DenseQuery) -> bool:
     """Finish all that is waiting. A first hit above the floor can make a search unsure again."""
     postings.read_queue(setup, segment, query)
     postings.score_waiting(setup, segment, query)
@@ -189,7 +189,7 @@ def _settled(setup: Setup, segment: Segment, query: Query) -> bool:
 
 
 @step
-def _lower_threshold(setup: Setup, segment: Segment, query: Query) -> bool:
+def _lower_threshold(setup: DenseContext, segment: DenseSegment, query: DenseQuery) -> bool:
     """Take buckets until the search is sure. False if it has become too much work."""
     probe = setup.probe
     tally = query.leaders.tally
@@ -218,7 +218,7 @@ def _lower_threshold(setup: Setup, segment: Segment, query: Query) -> bool:
 
 
 @step
-def search(setup: Setup, segment: Segment, query: Query) -> bool:
+def search(setup: DenseContext, segment: DenseSegment, query: DenseQuery) -> bool:
     """False if the recall would cost about as much as a scan, which must then follow."""
     probe, choices = setup.probe, setup.choices
     _prepare(setup, query)

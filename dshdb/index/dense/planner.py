@@ -57,7 +57,7 @@ def default_budget(width: int) -> int:
     return min(max(int(2.3 * width), 256), 1024)
 
 
-class Plan(NamedTuple):
+class ForestPlan(NamedTuple):
     cost: float  # of one query at the design recall, in nanoseconds
     classes: Array
     kappa: float
@@ -76,7 +76,7 @@ class Plan(NamedTuple):
 
 @ignoring_underflow
 @forks.holding_off
-def crowding(sample: Array, joint: Array) -> float:
+def measure_crowding(sample: Array, joint: Array) -> float:
     """By what factor, for each level of the tree, two rows share a bucket more often than the model expects.
 
     Real vectors cluster, and then need a deeper tree. `sample` holds a few hundred of them.
@@ -84,14 +84,14 @@ def crowding(sample: Array, joint: Array) -> float:
     sides = alphabets.classes_of(joint, 2)
     signs = np.where(sides[sample], np.float32(1), np.float32(-1))
     agreement = (1 + (signs @ signs.T)[np.triu_indices(len(sample), 1)].astype(np.float64) / sample.shape[1]) / 2
-    expected = (alphabets.merged(joint, sides).sum(1) ** 2).sum()
+    expected = (alphabets.merge_symbols(joint, sides).sum(1) ** 2).sum()
     return max(float(np.mean(agreement**_TYPICAL_DEPTH) ** (1 / _TYPICAL_DEPTH) / expected), 1.0)
 
 
 def _plans(
     joint: Array, classes: Array, rows: int, budget: int, survivor_cost: float, crowded: float
-) -> Iterator[Plan]:
-    table = alphabets.merged(joint, classes)
+) -> Iterator[ForestPlan]:
+    table = alphabets.merge_symbols(joint, classes)
     stored = table.sum(1)[table.sum(1) > 0]
     entropy = max(float(-(stored * np.log2(stored)).sum()), 1e-3)
     deepest = min(_DEEPEST, math.ceil((math.log2(rows) + 6) / entropy))
@@ -112,11 +112,13 @@ def _plans(
             cost = probed * (BAND_COST + LEVEL_COST * profile.depth + gamma * BUCKET_COST)
             cost += probed * rows * share * (POSTING_COST + survivor_cost)
             bands = min(most, math.ceil(3 * probed) + 4)  # spare ones serve noisier pairs and higher recall
-            yield Plan(cost, classes, kappa, profile.depth, buckets, bands, alpha, beta, probed * rows * share)
+            yield ForestPlan(cost, classes, kappa, profile.depth, buckets, bands, alpha, beta, probed * rows * share)
 
 
 @ignoring_underflow
-def best_plan(joint: Array, length: int, rows: int, budget: int, random_pass: float, crowded: float) -> Plan | None:
+def best_plan(
+    joint: Array, length: int, rows: int, budget: int, random_pass: float, crowded: float
+) -> ForestPlan | None:
     """The cheapest bands within `budget` bytes a row; None if it allows none."""
     counts = [count for count in (2, 4, 8, 16) if count < len(joint)] + [len(joint)]
     survivor_cost = random_pass * score_cost(joint, length)
@@ -125,5 +127,5 @@ def best_plan(joint: Array, length: int, rows: int, budget: int, random_pass: fl
     return min(plans, key=lambda plan: plan.cost, default=None)
 
 
-def worthwhile(plan: Plan, joint: Array, length: int, rows: int) -> bool:
+def worthwhile(plan: ForestPlan, joint: Array, length: int, rows: int) -> bool:
     return _SMALLEST_GAIN * plan.cost < rows * scan_cost(joint, length)

@@ -7,35 +7,35 @@ The test tightens as the hits improve. So only a survivor with the best signatur
 others wait to be tested again.
 """
 
-from dshdb.index import leaders
+from dshdb.index import topk
 from dshdb.index.dense import scoring
 from dshdb.index.dense.planner import BUCKET_COST, POSTING_COST, SURVIVOR_COST
-from dshdb.index.dense.scoring import Query
-from dshdb.index.dense.state import NEVER, SEEN_ROWS, SURVIVORS, Probe, Queued, Segment, Setup
-from dshdb.index.engine import Rows, Tally
-from dshdb.index.machine.jit import inlined, step
-from dshdb.index.machine.lanes import at_most, load, popcount, store
-from dshdb.index.machine.memory import bit_count, higher_bits, into_line, lowest_bit, prefetch
-from dshdb.index.machine.structs import Span
+from dshdb.index.dense.scoring import DenseQuery
+from dshdb.index.dense.state import NEVER, SEEN_ROWS, SURVIVORS, DenseContext, DenseSegment, Probe, Queued
+from dshdb.index.engine import Rows, SearchStats
+from dshdb.jit.compiler import inlined, step
+from dshdb.jit.lanes import at_most, load, popcount, store
+from dshdb.jit.memory import bit_count, higher_bits, into_line, lowest_bit, prefetch
+from dshdb.jit.structs import Span
 from dshdb.theory.weights import SCALE
 
 _AHEAD = 96  # cache lines of signatures that are on their way while others are tested
 
 
 @inlined
-def _set_level(probe: Probe, tally: Tally) -> None:
-    probe.level = bit_count(at_most(load(probe.levels, 0), tally.bar / SCALE)) - 1
+def _set_level(probe: Probe, tally: SearchStats) -> None:
+    probe.level = bit_count(at_most(load(probe.levels, 0), tally.threshold / SCALE)) - 1
 
 
 @inlined
-def _limit(setup: Setup, strong_count: int) -> int:
+def _limit(setup: DenseContext, strong_count: int) -> int:
     return setup.noise.limits[65 * max(setup.probe.level, 0) + strong_count]
 
 
 @inlined
 def _is_new(probe: Probe, rows: Rows, row: int) -> bool:
     """Whether a row is allowed and was not scored before. It then counts as scored."""
-    if row >= rows.count or (probe.seen[row >> 3] >> (row & 7)) & 1 or not leaders.allowed(rows, row):
+    if row >= rows.count or (probe.seen[row >> 3] >> (row & 7)) & 1 or not topk.allowed(rows, row):
         return False
     probe.seen[row >> 3] |= 1 << (row & 7)
     probe.seen_rows[probe.seen_count % SEEN_ROWS] = row
@@ -44,7 +44,7 @@ def _is_new(probe: Probe, rows: Rows, row: int) -> bool:
 
 
 @inlined
-def start(probe: Probe, tally: Tally) -> None:
+def start(probe: Probe, tally: SearchStats) -> None:
     probe.queued = probe.survivor_count = probe.seen_count = 0
     probe.best_test = NEVER
     probe.promising = -1
@@ -64,7 +64,7 @@ def forget(probe: Probe, rows: Rows) -> None:
 
 
 @step
-def _score_from(setup: Setup, segment: Segment, query: Query, first: int) -> None:
+def _score_from(setup: DenseContext, segment: DenseSegment, query: DenseQuery, first: int) -> None:
     """Score and drop the survivors from `first` on, if they still pass."""
     probe = setup.probe
     rows = segment.rows
@@ -90,7 +90,7 @@ def _score_from(setup: Setup, segment: Segment, query: Query, first: int) -> Non
 
 
 @inlined
-def _score_promising(setup: Setup, segment: Segment, query: Query) -> None:
+def _score_promising(setup: DenseContext, segment: DenseSegment, query: DenseQuery) -> None:
     probe = setup.probe
     if probe.promising >= 0:
         best = probe.survivors[probe.promising]
@@ -102,13 +102,13 @@ def _score_promising(setup: Setup, segment: Segment, query: Query) -> None:
 
 
 @step
-def score_waiting(setup: Setup, segment: Segment, query: Query) -> None:
+def score_waiting(setup: DenseContext, segment: DenseSegment, query: DenseQuery) -> None:
     _score_promising(setup, segment, query)
     _score_from(setup, segment, query, 0)
 
 
 @inlined
-def _test(setup: Setup, segment: Segment, band: int, first: int, end: int) -> int:
+def _test(setup: DenseContext, segment: DenseSegment, band: int, first: int, end: int) -> int:
     """Collect the survivors among a band's postings. Returns where it stopped, which is early if there is no room."""
     probe = setup.probe
     signatures = segment.bands[band].signatures
@@ -149,7 +149,7 @@ def _lines(bucket: Queued) -> int:
 
 
 @inlined
-def _locate(segment: Segment, queue: Span[Queued]) -> None:
+def _locate(segment: DenseSegment, queue: Span[Queued]) -> None:
     """Find each bucket's postings, within the band whatever the stored numbers are."""
     bands = segment.bands
     count = segment.rows.count
@@ -164,7 +164,7 @@ def _locate(segment: Segment, queue: Span[Queued]) -> None:
 
 
 @inlined
-def _fetch(segment: Segment, bucket: Queued) -> int:
+def _fetch(segment: DenseSegment, bucket: Queued) -> int:
     signatures = segment.bands[bucket.band].signatures
     first = bucket.first
     for at in range(first + 8 - into_line(signatures, first), min(bucket.end, first + 8 * _AHEAD), 8):
@@ -173,7 +173,7 @@ def _fetch(segment: Segment, bucket: Queued) -> int:
 
 
 @step
-def read_queue(setup: Setup, segment: Segment, query: Query) -> None:
+def read_queue(setup: DenseContext, segment: DenseSegment, query: DenseQuery) -> None:
     """Test the postings of the queued buckets."""
     probe = setup.probe
     queue = probe.queue[: probe.queued]

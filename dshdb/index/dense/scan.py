@@ -4,15 +4,16 @@ Bit planes are first turned into columns: each word of eight rows side by side, 
 then fill a vector, and no count needs a sum across lanes. All the queries of a tile share the columns.
 """
 
-from dshdb.index.dense import counting, scoring
-from dshdb.index.dense.building import record_of, used_bits
-from dshdb.index.dense.scoring import Outputs, Query
-from dshdb.index.dense.state import Segment, Setup
+from dshdb.index.dense import scoring
+from dshdb.index.dense.indexer import record_of, used_bits
+from dshdb.index.dense.popcount import ONE_BY_ONE, any_negative, count_differences
+from dshdb.index.dense.scoring import DenseQuery, Outputs
+from dshdb.index.dense.state import DenseContext, DenseSegment
 from dshdb.index.engine import Rows
-from dshdb.index.machine.jit import inlined, step
-from dshdb.index.machine.lanes import Words, at_most, load, load_rest, popcount, repeat, store, zip_high, zip_low
-from dshdb.index.machine.memory import as_i64, higher_bits, lowest_bit, prefetch
-from dshdb.index.machine.structs import I64
+from dshdb.jit.compiler import inlined, step
+from dshdb.jit.lanes import Words, at_most, load, load_rest, popcount, repeat, store, zip_high, zip_low
+from dshdb.jit.memory import as_i64, higher_bits, lowest_bit, prefetch
+from dshdb.jit.structs import I64
 
 Square = tuple[Words, Words, Words, Words, Words, Words, Words, Words]
 
@@ -21,13 +22,13 @@ _SHARED, _OWN = 0, 64  # where the columns' scores start: for a query of all zer
 
 
 @inlined
-def _terms(setup: Setup) -> int:
+def _terms(setup: DenseContext) -> int:
     """The low plane, the high plane and both, as in the scoring of one row."""
     return setup.packer.planes * 3 // 2
 
 
 @inlined
-def _column(setup: Setup, group: int, term: int) -> I64:
+def _column(setup: DenseContext, group: int, term: int) -> I64:
     """Of the eight rows of a group."""
     return setup.columns.words[group * setup.columns.group_size + 8 * setup.packer.words * term :]
 
@@ -73,14 +74,14 @@ def _turn(rows: Rows, row: int, columns: I64) -> None:
 
 
 @step
-def _make_columns(setup: Setup, rows: Rows, first: int, wanted: int) -> None:
+def _make_columns(setup: DenseContext, rows: Rows, first: int, wanted: int) -> None:
     for group in range(8):
         if not (wanted >> 8 * group) & 255:
             continue
         _turn(rows, first + 8 * group, _column(setup, group, 0))
         for at in range(0, 8 * setup.packer.words * (setup.packer.planes - 1), 8):
             store(_column(setup, group, 2), at, load(_column(setup, group, 0), at) & load(_column(setup, group, 1), at))
-        if counting.ONE_BY_ONE and setup.weights.flip:
+        if ONE_BY_ONE and setup.weights.flip:
             continue
         scores = repeat(0)
         for term in range(_terms(setup)):
@@ -93,7 +94,7 @@ def _make_columns(setup: Setup, rows: Rows, first: int, wanted: int) -> None:
 
 
 @inlined
-def _add_term(setup: Setup, before: int, term: int, mask: I64, weight: int) -> None:
+def _add_term(setup: DenseContext, before: int, term: int, mask: I64, weight: int) -> None:
     """Four groups at a time, which share each word of the mask."""
     scores, size = setup.columns.scores, setup.columns.group_size
     for lane in range(0, 64, 32):
@@ -110,7 +111,7 @@ def _add_term(setup: Setup, before: int, term: int, mask: I64, weight: int) -> N
 
 
 @inlined
-def _reaching(setup: Setup, query: Query) -> int:
+def _reaching(setup: DenseContext, query: DenseQuery) -> int:
     """A bit for each row that reaches the bar if it has no veto."""
     weights = setup.weights.weights
     place = _SHARED
@@ -120,22 +121,24 @@ def _reaching(setup: Setup, query: Query) -> int:
             if weight:
                 _add_term(setup, place, term, scoring.mask_of(setup, query, symbol), weight)
                 place = _OWN
-    bar = repeat(query.leaders.tally.bar)
+    threshold = repeat(query.leaders.tally.threshold)
     reaching = 0
     for lane in range(0, 64, 8):
-        reaching |= at_most(bar, load(setup.columns.scores, place + lane) + query.slot.score) << lane
+        reaching |= at_most(threshold, load(setup.columns.scores, place + lane) + query.slot.score) << lane
     return reaching
 
 
 @inlined
-def _near(setup: Setup, query: Query) -> int:
+def _near(setup: DenseContext, query: DenseQuery) -> int:
     """For bits whose mismatches all cost about the same: a bit for each row that may reach the bar."""
     code = scoring.mask_of(setup, query, 1)[: setup.packer.words]
-    most = min((float(query.slot.best) - query.leaders.tally.bar) / setup.weights.flip + 1e-3, setup.packer.length)
+    most = min(
+        (float(query.slot.best) - query.leaders.tally.threshold) / setup.weights.flip + 1e-3, setup.packer.length
+    )
     near = 0
     for group in range(8):
-        distances = counting.differing(_column(setup, group, 0), code, -int(most) - 1, 0)
-        if counting.any_negative(distances):
+        distances = count_differences(_column(setup, group, 0), code, -int(most) - 1, 0)
+        if any_negative(distances):
             for lane, distance in enumerate(distances):
                 near |= (distance < 0) << (8 * group + lane)
     return near
@@ -148,14 +151,14 @@ def wanted_from(rows: Rows, first: int) -> int:
 
 
 @step
-def score_rows(setup: Setup, rows: Rows, query: Query, first: int, wanted: int) -> None:
+def score_rows(setup: DenseContext, rows: Rows, query: DenseQuery, first: int, wanted: int) -> None:
     while wanted:
         scoring.consider(setup, rows, query, first + lowest_bit(wanted))
         wanted = higher_bits(wanted)
 
 
 @step
-def scan_chosen(setup: Setup, segment: Segment, outputs: Outputs, queries: int) -> None:
+def scan_chosen(setup: DenseContext, segment: DenseSegment, outputs: Outputs, queries: int) -> None:
     for first in range(0, len(segment.chosen), 64):
         chosen = segment.chosen[first : min(first + 64, len(segment.chosen))]
         left = queries
@@ -165,7 +168,7 @@ def scan_chosen(setup: Setup, segment: Segment, outputs: Outputs, queries: int) 
 
 
 @step
-def scan(setup: Setup, segment: Segment, outputs: Outputs, queries: int) -> None:
+def scan(setup: DenseContext, segment: DenseSegment, outputs: Outputs, queries: int) -> None:
     """Scan a segment for those of a tile's queries that have a bit in `queries`, reading each row once."""
     rows = segment.rows
     for first in range(0, rows.count, 64):
@@ -175,7 +178,7 @@ def scan(setup: Setup, segment: Segment, outputs: Outputs, queries: int) -> None
         left = queries if wanted else 0
         while left:
             query = scoring.query_at(setup, outputs, lowest_bit(left))
-            if counting.ONE_BY_ONE and setup.weights.flip:
+            if ONE_BY_ONE and setup.weights.flip:
                 reaching = wanted & _near(setup, query)
             else:
                 reaching = wanted & _reaching(setup, query) if setup.packer.planes else wanted

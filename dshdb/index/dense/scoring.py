@@ -6,15 +6,15 @@ positions within each of three terms: the low plane, the high plane and both.
 
 from typing import NamedTuple
 
-from dshdb.index import leaders
-from dshdb.index.dense.building import record_of, shuffle_into, used_bits
-from dshdb.index.dense.state import Setup, Slot
+from dshdb.index import topk
+from dshdb.index.dense.indexer import record_of, shuffle_into, used_bits
+from dshdb.index.dense.state import DenseContext, Slot
 from dshdb.index.engine import HEADER, IMPOSSIBLE, Rows
-from dshdb.index.leaders import Leaders
-from dshdb.index.machine.jit import inlined, step
-from dshdb.index.machine.lanes import equal, load, load_rest, popcount, repeat, store, word_sum
-from dshdb.index.machine.memory import as_i64, as_u8, bit_count, into_line, prefetch, single
-from dshdb.index.machine.structs import I32, I64, U8, Span
+from dshdb.index.topk import TopK
+from dshdb.jit.compiler import inlined, step
+from dshdb.jit.lanes import equal, load, load_rest, popcount, repeat, store, word_sum
+from dshdb.jit.memory import as_i64, as_u8, bit_count, into_line, prefetch, single
+from dshdb.jit.structs import I32, I64, U8, Span
 from dshdb.theory.noise import LEVELS
 from dshdb.theory.weights import SCALE
 
@@ -22,12 +22,12 @@ _FIELD = (1 << 21) - 1  # three counts share an int64, so that one sum over the 
 _ROWS_AHEAD = 8
 
 
-class Query(NamedTuple):
+class DenseQuery(NamedTuple):
     slot: Slot
     symbols: U8
     masks: I64
     tables: U8
-    leaders: Leaders
+    leaders: TopK
 
 
 class Outputs(NamedTuple):
@@ -44,26 +44,26 @@ def output_of(outputs: Outputs, number: int) -> I64:
 
 
 @inlined
-def query_at(setup: Setup, outputs: Outputs, number: int) -> Query:
+def query_at(setup: DenseContext, outputs: Outputs, number: int) -> DenseQuery:
     tile = setup.tile
     length = 64 * setup.packer.words
     table_size = 16 * length if len(tile.tables) else 0
-    return Query(
+    return DenseQuery(
         tile.slots[number],
         tile.symbols[number * length : (number + 1) * length],
         tile.masks[number * tile.mask_size : (number + 1) * tile.mask_size],
         tile.tables[number * table_size : (number + 1) * table_size],
-        leaders.within(output_of(outputs, number), outputs.k, outputs.segments),
+        topk.within(output_of(outputs, number), outputs.k, outputs.segments),
     )
 
 
 @inlined
-def mask_of(setup: Setup, query: Query, symbol: int) -> I64:
+def mask_of(setup: DenseContext, query: DenseQuery, symbol: int) -> I64:
     return query.masks[symbol * setup.packer.words :]
 
 
 @step
-def prepare(setup: Setup, query: Query, vector: U8) -> bool:
+def prepare(setup: DenseContext, query: DenseQuery, vector: U8) -> bool:
     """Fill a query in from a vector. False if a symbol is outside the alphabet."""
     packer, table = setup.packer, setup.weights
     shuffle_into(as_u8(mask_of(setup, query, 1)) if packer.by_bytes else query.symbols, vector, packer)
@@ -91,7 +91,7 @@ def prepare(setup: Setup, query: Query, vector: U8) -> bool:
 
 
 @step
-def set_levels(setup: Setup, query: Query) -> int:
+def set_levels(setup: DenseContext, query: DenseQuery) -> int:
     """Work out the score of each noise level. Returns the match floor."""
     levels = repeat(single(0))
     for symbol in range(setup.weights.symbols):
@@ -104,7 +104,7 @@ def set_levels(setup: Setup, query: Query) -> int:
 
 
 @inlined
-def _binary(setup: Setup, query: Query, record: I64) -> int:
+def _binary(setup: DenseContext, query: DenseQuery, record: I64) -> int:
     """With two symbols on both sides, a score follows from the row's ones and those that the query shares."""
     mask = mask_of(setup, query, 1)
     lanes = repeat(0)
@@ -121,7 +121,7 @@ def _binary(setup: Setup, query: Query, record: I64) -> int:
 
 
 @inlined
-def _planes(setup: Setup, query: Query, record: I64) -> int:
+def _planes(setup: DenseContext, query: DenseQuery, record: I64) -> int:
     words = setup.packer.words
     table = setup.weights
     low, high = record[:words], record[len(record) - words :]
@@ -143,7 +143,7 @@ def _planes(setup: Setup, query: Query, record: I64) -> int:
 
 
 @inlined
-def _bytes(setup: Setup, query: Query, record: U8) -> int:
+def _bytes(setup: DenseContext, query: DenseQuery, record: U8) -> int:
     weights = setup.weights.weights
     score = query.slot.score
     least = 0
@@ -155,7 +155,7 @@ def _bytes(setup: Setup, query: Query, record: U8) -> int:
 
 
 @inlined
-def consider(setup: Setup, rows: Rows, query: Query, row: int) -> None:
+def consider(setup: DenseContext, rows: Rows, query: DenseQuery, row: int) -> None:
     record = record_of(rows, row)
     if setup.packer.planes == 0:
         score = _bytes(setup, query, record)
@@ -163,8 +163,8 @@ def consider(setup: Setup, rows: Rows, query: Query, row: int) -> None:
         score = _binary(setup, query, as_i64(record))
     else:
         score = _planes(setup, query, as_i64(record))
-    if score >= query.leaders.tally.bar:
-        leaders.offer(query.leaders, score, rows.number << 32 | row)
+    if score >= query.leaders.tally.threshold:
+        topk.offer(query.leaders, score, rows.number << 32 | row)
 
 
 @inlined
@@ -174,7 +174,7 @@ def _fetch(record: U8) -> None:
 
 
 @step
-def consider_rows(setup: Setup, rows: Rows, query: Query, chosen: I32) -> None:
+def consider_rows(setup: DenseContext, rows: Rows, query: DenseQuery, chosen: I32) -> None:
     """Score some rows, fetching ahead."""
     for at in range(-_ROWS_AHEAD, len(chosen)):
         if at + _ROWS_AHEAD < len(chosen):

@@ -3,18 +3,18 @@
 import functools
 from collections.abc import Callable
 
-from dshdb.index import leaders
-from dshdb.index.dense import bounding, forest, scan, scoring
-from dshdb.index.dense.cells import reading
-from dshdb.index.dense.scoring import Outputs, Query
-from dshdb.index.dense.state import Segment, Setup
+from dshdb.index import topk
+from dshdb.index.dense import fast_scan, forest, scan, scoring
+from dshdb.index.dense.ivf import probe
+from dshdb.index.dense.scoring import DenseQuery, Outputs
+from dshdb.index.dense.state import DenseContext, DenseSegment
 from dshdb.index.engine import CELLS, COUNT, FOREST, HEADER, SCAN, Rows
-from dshdb.index.machine.jit import specialised, step
-from dshdb.index.machine.structs import I64, U8, Span
+from dshdb.jit.compiler import specialised, step
+from dshdb.jit.structs import I64, U8, Span
 
 
 @step
-def _by_forest(setup: Setup, segment: Segment, query: Query) -> bool:
+def _by_forest(setup: DenseContext, segment: DenseSegment, query: DenseQuery) -> bool:
     """False if the segment must be scanned for this query."""
     choices = setup.choices
     if len(segment.bands) == 0:
@@ -25,15 +25,15 @@ def _by_forest(setup: Setup, segment: Segment, query: Query) -> bool:
     scoring.set_levels(setup, query)
     if forest.search(setup, segment, query):
         return True
-    leaders.withdraw(query.leaders, segment.rows)
+    topk.withdraw(query.leaders, segment.rows)
     return False
 
 
 @step
-def _start(setup: Setup, outputs: Outputs, count: int, bar: int, vectors: U8) -> bool:
+def _start(setup: DenseContext, outputs: Outputs, count: int, threshold: int, vectors: U8) -> bool:
     """False if a query has a symbol outside the alphabet."""
     for number in range(count):
-        leaders.start(scoring.output_of(outputs, number), outputs.k, bar)
+        topk.start(scoring.output_of(outputs, number), outputs.k, threshold)
         query = scoring.query_at(setup, outputs, number)
         if not scoring.prepare(setup, query, vectors[number * len(setup.packer.shuffle) :]):
             return False
@@ -42,13 +42,19 @@ def _start(setup: Setup, outputs: Outputs, count: int, bar: int, vectors: U8) ->
 
 
 @functools.cache
-def kernel_for(routes: int, by_bounds: bool) -> Callable[..., None]:
+def select_kernel(routes: int, by_bounds: bool) -> Callable[..., None]:
     """One that has the scan and these routes."""
     with_forest = bool(routes & FOREST)
     with_cells = bool(routes & CELLS)
 
     def search(
-        setup: Setup, segments: Span[Segment], rows: Span[Rows], k: int, bar: int, found: I64, vectors: U8
+        setup: DenseContext,
+        segments: Span[DenseSegment],
+        rows: Span[Rows],
+        k: int,
+        threshold: int,
+        found: I64,
+        vectors: U8,
     ) -> None:
         """The first count in `found` is -1 if a query has a symbol outside the alphabet."""
         size = len(setup.packer.shuffle)
@@ -56,19 +62,19 @@ def kernel_for(routes: int, by_bounds: bool) -> Callable[..., None]:
         for first in range(0, queries, len(setup.tile.slots)):
             count = min(len(setup.tile.slots), queries - first)
             outputs = Outputs(found[first * (HEADER + 2 * k) :], k, rows)
-            if not _start(setup, outputs, count, bar, vectors[first * size :]):
+            if not _start(setup, outputs, count, threshold, vectors[first * size :]):
                 found[COUNT] = -1
                 return
             for segment in segments:
                 scanning = 0  # a bit for each query
                 for number in range(count if segment.rows.allowed_count else 0):
                     query = scoring.query_at(setup, outputs, number)
-                    if with_cells and reading.search(setup, segment, query):
+                    if with_cells and probe.search(setup, segment, query):
                         continue
                     if with_forest and _by_forest(setup, segment, query):
                         continue
                     if by_bounds:
-                        bounding.prepare(setup, query)
+                        fast_scan.prepare(setup, query)
                     scanning |= 1 << number
                     query.leaders.tally.routes |= SCAN
                     query.leaders.tally.scored += segment.rows.allowed_count
@@ -77,11 +83,11 @@ def kernel_for(routes: int, by_bounds: bool) -> Callable[..., None]:
                 if len(segment.chosen):
                     scan.scan_chosen(setup, segment, outputs, scanning)
                 elif by_bounds:
-                    bounding.scan_bytes(setup, segment, outputs, scanning)
+                    fast_scan.scan_bytes(setup, segment, outputs, scanning)
                 else:
                     scan.scan(setup, segment, outputs, scanning)
             for number in range(count):
-                leaders.finish(scoring.query_at(setup, outputs, number).leaders)
+                topk.finish(scoring.query_at(setup, outputs, number).leaders)
 
     return specialised(search, 2 * routes + by_bounds)
 
@@ -89,6 +95,6 @@ def kernel_for(routes: int, by_bounds: bool) -> Callable[..., None]:
 def declare_all() -> None:
     """Cells are for bits, and bounds for larger alphabets."""
     for routes in (0, FOREST):
-        kernel_for(routes, False)
-        kernel_for(routes, True)
-        kernel_for(routes | CELLS, False)
+        select_kernel(routes, False)
+        select_kernel(routes, True)
+        select_kernel(routes | CELLS, False)

@@ -1,7 +1,7 @@
 """What the dense kernels work with: segments, the model's tables, the options, and scratch space."""
 
 from dshdb.index.engine import Rows
-from dshdb.index.machine.structs import F32, F64, I16, I32, I64, U8, U32, Span, Struct, absent
+from dshdb.jit.structs import F32, F64, I16, I32, I64, U8, U32, Span, Struct, absent
 
 QUEUE = 128  # buckets that wait to be read
 SURVIVORS = 1024
@@ -84,7 +84,7 @@ class Cells(Struct):
     familiar: int = 0  # the largest distance that is not strange
 
 
-class Segment(Struct):
+class DenseSegment(Struct):
     rows: Rows
     hashing: Hashing
     walk: Walk
@@ -95,7 +95,7 @@ class Segment(Struct):
     forest_cost: float = 0.0
 
 
-class Weights(Struct):
+class DenseWeights(Struct):
     """With bit planes, `weights` and `vetoes` are [query symbol, term]: see `scoring`. With bytes, `weights` is
     [query symbol, stored symbol]."""
 
@@ -123,7 +123,7 @@ class Noise(Struct):
     has_floor: bool  # whether rows below the lowest level may be missed
 
 
-class Choices(Struct):
+class DenseParams(Struct):
     route: int
     allowed_miss: float
     scan_cost: float
@@ -231,7 +231,7 @@ class Shortlist(Struct):
     flip: int = 0  # turns the query's bits into those at which a mismatch is heavier
 
 
-class Columns(Struct):
+class BitColumns(Struct):
     """64 rows, turned for a scan."""
 
     words: I64  # [group of eight rows, term, word, row]
@@ -239,14 +239,14 @@ class Columns(Struct):
     scores: I64  # [row]: for a query of all zeros; then for the current one
 
 
-class Setup(Struct):
+class DenseContext(Struct):
     """One for each searcher and thread."""
 
     packer: Packer
-    weights: Weights
+    weights: DenseWeights
     noise: Noise
-    choices: Choices
+    choices: DenseParams
     tile: Tile
     probe: Probe
     shortlist: Shortlist
-    columns: Columns
+    columns: BitColumns

@@ -7,11 +7,11 @@ import numpy as np
 
 from dshdb.base.arrays import Array, ignoring_underflow
 from dshdb.index.dense import signature, state
-from dshdb.index.dense.cells import learning
+from dshdb.index.dense.ivf import train
 from dshdb.index.dense.layout import BOUNDED_SYMBOLS
-from dshdb.index.dense.state import NEVER, PRIORITY_UNIT, Columns, Hashing, Packer, Probe, Segment, Tile, Walk
+from dshdb.index.dense.state import NEVER, PRIORITY_UNIT, BitColumns, DenseSegment, Hashing, Packer, Probe, Tile, Walk
 from dshdb.index.engine import IMPOSSIBLE
-from dshdb.index.machine.structs import aligned, padded
+from dshdb.jit.structs import aligned, pad
 from dshdb.theory import alphabets, capped
 from dshdb.theory.metric import Metric
 from dshdb.theory.noise import LEVELS
@@ -34,7 +34,7 @@ def _plane_terms(table: Array) -> Array:
     return terms
 
 
-def _with_losses(plain: state.Weights, weights: Weights) -> state.Weights:
+def _with_losses(plain: state.DenseWeights, weights: Weights) -> state.DenseWeights:
     fixed = np.where(weights.veto, weights.fixed.min(), weights.fixed).T
     best = fixed.max(1)
     unit = int((best[:, None] - fixed).max()) // _MOST_LOSS + 1
@@ -43,17 +43,17 @@ def _with_losses(plain: state.Weights, weights: Weights) -> state.Weights:
     return dataclasses.replace(plain, best=best, losses=losses, unit=unit)
 
 
-def weights_for(metric: Metric, packer: Packer) -> state.Weights:
+def build_weights(metric: Metric, packer: Packer) -> state.DenseWeights:
     weights = metric.weights
     stored, symbols = weights.fixed.shape
     constant = weights.constant(packer.length)
     if not packer.planes:
-        table = padded(np.where(weights.veto, IMPOSSIBLE, weights.fixed).T)
-        plain = state.Weights(symbols=symbols, constant=constant, weights=table)
+        table = pad(np.where(weights.veto, IMPOSSIBLE, weights.fixed).T)
+        plain = state.DenseWeights(symbols=symbols, constant=constant, weights=table)
         return _with_losses(plain, weights) if stored <= BOUNDED_SYMBOLS else plain
     # A veto outranks any weight. A low one lets a scan pass over most vetoed rows without counting vetoes.
     fixed = np.where(weights.veto, weights.fixed.min() - (8 << 32), weights.fixed)
-    return state.Weights(
+    return state.DenseWeights(
         symbols=symbols,
         constant=constant,
         weights=_plane_terms(fixed),
@@ -93,11 +93,11 @@ class NoiseTables:
 
     @ignoring_underflow
     def _new_walk(self, classes: Array, kappa: float) -> Walk:
-        priority = capped.priorities(alphabets.merged(self._joint, classes), kappa).T * PRIORITY_UNIT
+        priority = capped.priorities(alphabets.merge_symbols(self._joint, classes), kappa).T * PRIORITY_UNIT
         priority[np.isinf(priority).all(1), 0] = 0  # a query symbol that never occurs
         order = np.argsort(-priority, 1, kind="stable")
         ranked = np.maximum(np.rint(np.take_along_axis(priority, order, 1)), -NEVER).astype(np.int64)
-        chance = np.take_along_axis(alphabets.merged(self._ladder.channel, classes).T, order[..., None], 1)
+        chance = np.take_along_axis(alphabets.merge_symbols(self._ladder.channel, classes).T, order[..., None], 1)
         stay = np.maximum(chance[:, 0], 1e-12)
         penalty = np.roll(ranked[:, :1] - ranked, -1, 1)
         penalty[:, -1] = NEVER
@@ -111,7 +111,7 @@ class NoiseTables:
         )
 
 
-def new_tile(packer: Packer, weights: state.Weights) -> Tile:
+def new_tile(packer: Packer, weights: state.DenseWeights) -> Tile:
     mask_size = -(-packer.words * weights.symbols // 8) * 8 + 8
     table_size = 64 * packer.words * BOUNDED_SYMBOLS if weights.unit else 0
     count = min(max(_TILE_BYTES // (64 * packer.words + 8 * mask_size + table_size // 2 + 64), 1), _TILE_QUERIES)
@@ -124,7 +124,7 @@ def new_tile(packer: Packer, weights: state.Weights) -> Tile:
     )
 
 
-def new_probe(packer: Packer, segments: Sequence[Segment]) -> Probe:
+def new_probe(packer: Packer, segments: Sequence[DenseSegment]) -> Probe:
     bands = max((len(segment.bands) for segment in segments), default=0)
     depth = max((segment.hashing.depth for segment in segments), default=0)
     rows = max((segment.rows.count for segment in segments), default=0)
@@ -148,22 +148,22 @@ def new_probe(packer: Packer, segments: Sequence[Segment]) -> Probe:
     )
 
 
-def new_shortlist(packer: Packer, segments: Sequence[Segment]) -> state.Shortlist:
+def new_shortlist(packer: Packer, segments: Sequence[DenseSegment]) -> state.Shortlist:
     cells = max((segment.cells.centres.count for segment in segments), default=0)
     length = packer.length if cells else 0
     return state.Shortlist(
-        ruler=learning.new_ruler(packer.words if cells else 0, cells),
+        ruler=train.new_ruler(packer.words if cells else 0, cells),
         near=np.empty(cells, np.int32),
         ordered=np.empty(cells, np.int32),
         rings=np.empty(state.RINGS + 16, np.int32),
-        counts=np.zeros(learning.MOST_SKEW * length + 32, np.int32),
+        counts=np.zeros(train.MOST_SKEW * length + 32, np.int32),
         found=np.empty(state.SHORTLIST, np.int64),
         losses=aligned(8, np.int64),
         candidates=np.empty(state.SHORTLIST, np.int32),
     )
 
 
-def new_columns(packer: Packer, weights: state.Weights) -> Columns:
+def new_columns(packer: Packer, weights: state.DenseWeights) -> BitColumns:
     """With room for a last, partial square."""
     group_size = 8 * (packer.words * (8 if weights.unit else packer.planes * 3 // 2) + 9)
-    return Columns(words=aligned(8 * group_size, np.int64), group_size=group_size, scores=aligned(128, np.int64))
+    return BitColumns(words=aligned(8 * group_size, np.int64), group_size=group_size, scores=aligned(128, np.int64))

@@ -1,13 +1,13 @@
 """Kernels that compare the rows of bits that share a bucket."""
 
-from dshdb.index.dense.building import record_of
+from dshdb.index.dense.indexer import record_of
 from dshdb.index.dense.state import Band
 from dshdb.index.engine import Rows
-from dshdb.index.joins.state import Banding, BitWeights, Found
-from dshdb.index.machine.jit import inlined, kernel
-from dshdb.index.machine.lanes import at_most, load, popcount
-from dshdb.index.machine.memory import as_i64, bit_count, higher_bits, lowest_bit, prefetch
-from dshdb.index.machine.structs import I32, I64
+from dshdb.index.joins.state import Banding, BitWeights, PairBuffer
+from dshdb.jit.compiler import inlined, kernel
+from dshdb.jit.lanes import at_most, load, popcount
+from dshdb.jit.memory import as_i64, bit_count, higher_bits, lowest_bit, prefetch
+from dshdb.jit.structs import I32, I64
 
 _MOST_TESTS = 1 << 28  # in one call, so that Ctrl-C is felt
 _AHEAD = 8  # pairs whose records are on their way
@@ -24,7 +24,7 @@ def keys_of(words: I64, tables: I32, keys: I32) -> None:
 
 
 @kernel
-def survivors(band: Band, most_differences: int, bucket: int, start: int, found: Found) -> tuple[int, int, int]:
+def survivors(band: Band, most_differences: int, bucket: int, start: int, found: PairBuffer) -> tuple[int, int, int]:
     """The pairs in a bucket whose signatures are close, from a bucket and a place in it on, while there is room.
     Returns where to go on, and how many there are."""
     signatures, rows, starts = band.signatures, band.rows, band.starts
@@ -73,7 +73,9 @@ def _score(weights: BitWeights, query: I64, stored: I64) -> int:
 
 
 @kernel
-def confirm(rows: Rows, banding: Banding, band: int, weights: BitWeights, bar: int, found: Found, scores: I64) -> int:
+def confirm(
+    rows: Rows, banding: Banding, band: int, weights: BitWeights, threshold: int, found: PairBuffer, scores: I64
+) -> int:
     """Keep the pairs that reach the bar and meet in this band first. Returns how many those are."""
     kept = 0
     for at in range(len(scores)):
@@ -84,7 +86,7 @@ def confirm(rows: Rows, banding: Banding, band: int, weights: BitWeights, bar: i
         first, second = found.first[at], found.second[at]
         query, stored = as_i64(record_of(rows, first)), as_i64(record_of(rows, second))
         score = _score(weights, query, stored)
-        if score >= bar and _first_meeting(banding, query, stored) == band:
+        if score >= threshold and _first_meeting(banding, query, stored) == band:
             found.first[kept] = first
             found.second[kept] = second
             scores[kept] = score

@@ -26,7 +26,7 @@ _SIMULATED = 4000
 _SAMPLED_ROWS = 1024
 
 
-class Plan(NamedTuple):
+class BandPlan(NamedTuple):
     cost: float  # of the whole join
     banding: Banding
 
@@ -35,7 +35,7 @@ def _used_words(length: int) -> int:
     return min(max(length // 64, 1), _MOST_WORDS)
 
 
-def _simulated(length: int, distances: Array, random: np.random.Generator) -> Array:
+def _simulate(length: int, distances: Array, random: np.random.Generator) -> Array:
     """[pair, word]: differences in the words that bands use. All may lie in those, if the others are few."""
     words = _used_words(length)
     share = 1.0 if length < 64 * (words + 1) else 64 * words / length
@@ -43,7 +43,7 @@ def _simulated(length: int, distances: Array, random: np.random.Generator) -> Ar
     return np.minimum(random.multinomial(within, np.full(words, 1 / words)), min(length, 64))
 
 
-def _sampled(table: Array, words: int, random: np.random.Generator) -> Array:
+def _sample(table: Array, words: int, random: np.random.Generator) -> Array:
     """[differences in a word, and in the next]: the share of all pairs."""
     counts = np.zeros(65 * 65)
     for word in np.resize(random.permutation(words), 4).tolist():
@@ -74,14 +74,14 @@ def _bands_needed(good: Array, agreeing: Array, limit: int, miss: float) -> int 
 
 @ignoring_underflow
 @forks.holding_off
-def best_plan(table: Array, length: int, distances: Array, miss: float) -> Plan | None:
+def best_plan(table: Array, length: int, distances: Array, miss: float) -> BandPlan | None:
     """For a table of words, in which pairs at these distances are to be found but for the share `miss`."""
     random = np.random.default_rng(0)
     rows = len(table)
     bits = min(length, 64)
     words = _used_words(length)
-    good = _simulated(length, distances, random)
-    usual = _sampled(table, words, random)
+    good = _simulate(length, distances, random)
+    usual = _sample(table, words, random)
     plans = []
     for depth in (depth for depth in _DEPTHS if depth <= bits):
         agreeing = np.maximum(1 - np.arange(65)[:, None] / (bits - np.arange(depth)), 0).prod(1)
@@ -96,4 +96,4 @@ def best_plan(table: Array, length: int, distances: Array, miss: float) -> Plan 
     cost, bands, depth, limit = min(plans)
     used = np.arange(bands, dtype=np.int32) % words
     masks = np.bitwise_or.reduce(1 << random.random((bands, bits)).argsort(1)[:, :depth], 1)
-    return Plan(cost, Banding(words=used, masks=masks, signature_words=(used + 1) % words, most_differences=limit))
+    return BandPlan(cost, Banding(words=used, masks=masks, signature_words=(used + 1) % words, most_differences=limit))

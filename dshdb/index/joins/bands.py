@@ -8,10 +8,10 @@ from dshdb.base import forks
 from dshdb.base.arrays import Array, Ragged
 from dshdb.index.dense import planner
 from dshdb.index.dense.state import Band
-from dshdb.index.engine import Options, rows_of
+from dshdb.index.engine import Options, to_rows
 from dshdb.index.joins import band_planner
 from dshdb.index.joins.band_planner import MOST_KEY_BITS
-from dshdb.index.joins.state import Banding, BitWeights, Found
+from dshdb.index.joins.state import Banding, BitWeights, PairBuffer
 from dshdb.index.joins.work import PIECE, Links, Work
 from dshdb.theory.metric import Metric
 
@@ -31,7 +31,7 @@ def _bit_weights(metric: Metric, length: int) -> BitWeights:
 
 
 @forks.holding_off
-def _distances(metric: Metric, table: Array, length: int, options: Options, bar: int) -> Array:
+def _distances(metric: Metric, table: Array, length: int, options: Options, threshold: int) -> Array:
     """Those of the pairs that a search would promise: the farthest that can reach the bar, or if that is below the
     match floor, the model's true pairs."""
     weights = _bit_weights(metric, length)
@@ -39,7 +39,7 @@ def _distances(metric: Metric, table: Array, length: int, options: Options, bar:
     per_one = weights.stored + weights.query + weights.both
     best = weights.constant + max(per_one * int(ones.min()), per_one * int(ones.max()))
     lightest = min(-weights.stored, weights.stored + weights.both)
-    farthest = min(max((best - bar) // lightest, 0), length)
+    farthest = min(max((best - threshold) // lightest, 0), length)
     ladder = metric.ladder(length, options.epsilon)
     by_level = length * (1 - np.diagonal(ladder.channel, 0, 1, 2)) @ metric.joint.sum(0)
     if not metric.has_floor or farthest <= by_level[0]:
@@ -58,12 +58,12 @@ def _key_tables(mask: int) -> tuple[Array, int]:
     return np.bitwise_xor.reduce(chosen, 2).astype(np.int32), 1 << key_bits
 
 
-def _work(records: Ragged, banding: Banding, weights: BitWeights, bar: int) -> Work:
-    with forks.held_off():
-        from dshdb.index.dense import building
+def _work(records: Ragged, banding: Banding, weights: BitWeights, threshold: int) -> Work:
+    with forks.guard():
+        from dshdb.index.dense import indexer
         from dshdb.index.joins import band_kernels as kernels
 
-    rows = rows_of(records)
+    rows = to_rows(records)
     table = records.data.view(np.int64).reshape(rows.count, -1)[:, : max(banding.signature_words) + 1]
     columns = np.empty(table.shape[::-1], np.int64)
     for first in range(0, rows.count, _TURNED_ROWS):
@@ -78,26 +78,26 @@ def _work(records: Ragged, banding: Banding, weights: BitWeights, bar: int) -> W
             rows=np.empty(rows.count, np.uint32),
             starts=np.zeros(buckets + 1, np.uint32),
         )
-        building.fill(keys, columns[banding.signature_words[number]], band)
+        indexer.fill(keys, columns[banding.signature_words[number]], band)
         room = PIECE + int(np.diff(np.asarray(band.starts)).max())
         bucket = place = 0
         while bucket < buckets:
             first, second, scores = np.empty((3, room), np.int64)
-            found = Found(first=first, second=second)
+            found = PairBuffer(first=first, second=second)
             bucket, place, count = kernels.survivors(band, banding.most_differences, bucket, place, found)
-            count = kernels.confirm(rows, banding, number, weights, bar, found, scores[:count])
+            count = kernels.confirm(rows, banding, number, weights, threshold, found, scores[:count])
             yield Links(first[:count], second[:count], (scores[:count],))
 
     return Work(len(banding.words), run)
 
 
-def work(metric: Metric, records: Ragged, length: int, options: Options, bar: int) -> Work | None:
+def work(metric: Metric, records: Ragged, length: int, options: Options, threshold: int) -> Work | None:
     """None unless the rows are bits, and bands find their pairs much faster than a scan. Links have a score in fixed
     point."""
     if len(records) < _FEWEST or not options.miss or metric.skew == np.inf:
         return None
     table = records.data.view(np.int64).reshape(len(records), -1)
-    plan = band_planner.best_plan(table, length, _distances(metric, table, length, options, bar), options.miss)
+    plan = band_planner.best_plan(table, length, _distances(metric, table, length, options, threshold), options.miss)
     if plan is None or _SMALLEST_GAIN * plan.cost > len(records) ** 2 / 2 * planner.batch_cost(metric.joint, length):
         return None
-    return _work(records, plan.banding, _bit_weights(metric, length), bar)
+    return _work(records, plan.banding, _bit_weights(metric, length), threshold)

@@ -7,14 +7,14 @@ import numpy as np
 from dshdb.base import forks
 from dshdb.base.arrays import offsets_of
 from dshdb.base.errors import InputError
-from dshdb.index.joins.state import CELLS, LEVEL_BITS, ROW_BITS, Accumulator, Found, Lists, Overlap
+from dshdb.index.joins.state import CELLS, LEVEL_BITS, ROW_BITS, Accumulator, Lists, Overlap, PairBuffer
 from dshdb.index.joins.work import PIECE, Links, Work, by_queries
 from dshdb.index.sparse.layout import counts_at
 
 
 def work(overlap: Overlap, least: float) -> Work:
     """Candidates for a score of at least `least`, which is above 0. Their links have no values."""
-    with forks.held_off():
+    with forks.guard():
         from dshdb.index.joins import overlap_kernels as kernels
 
     rows = overlap.rows.count
@@ -31,7 +31,7 @@ def work(overlap: Overlap, least: float) -> Work:
         while first < end:
             scratch = Accumulator(sums=np.zeros(rows, np.int32), costs=np.empty(longest, np.float32))
             queries, partners = np.empty((2, PIECE + rows), np.int64)
-            found = Found(first=queries, second=partners)
+            found = PairBuffer(first=queries, second=partners)
             first, count = kernels.candidates(overlap, lists, min(least, 1.0), first, end, scratch, found)
             yield Links(queries[:count], partners[:count])
 

@@ -7,11 +7,11 @@ which each entry has one partner at most.
 
 import math
 
-from dshdb.index.joins.state import CELLS, FULL_LEVEL, LEVEL_BITS, ROW_BITS, Accumulator, Found, Lists, Overlap
-from dshdb.index.machine.jit import inlined, kernel, step
-from dshdb.index.machine.structs import F32, I64
-from dshdb.index.sparse.layout import DIRECT, OFFSET, VALUES
-from dshdb.index.sparse.records import Stored, share_of, stored_at, unit_of
+from dshdb.index.joins.state import CELLS, FULL_LEVEL, LEVEL_BITS, ROW_BITS, Accumulator, Lists, Overlap, PairBuffer
+from dshdb.index.sparse.layout import FRAGMENTS, LOSSES, VALUES
+from dshdb.index.sparse.records import RecordView, share_of, stored_at, unit_of
+from dshdb.jit.compiler import inlined, kernel, step
+from dshdb.jit.structs import F32, I64
 
 _UNREAD = 0.55  # the length of the unread entries, over the threshold.
 _FULL_SUM = 1 << 16
@@ -19,12 +19,12 @@ _EPOCH = 1 << 17  # each query's sums start so much above the last one's, which 
 
 
 @inlined
-def _weight(overlap: Overlap, stored: Stored, at: int) -> float:
+def _weight(overlap: Overlap, stored: RecordView, at: int) -> float:
     return math.sqrt(share_of(stored, at)) if overlap.by_share else unit_of(stored, at)
 
 
 @inlined
-def _level(overlap: Overlap, stored: Stored, at: int) -> int:
+def _level(overlap: Overlap, stored: RecordView, at: int) -> int:
     return min(int(_weight(overlap, stored, at) * FULL_LEVEL) + 1, FULL_LEVEL + 1)
 
 
@@ -35,14 +35,14 @@ def _cell(overlap: Overlap, place: int) -> int:
 
 
 @inlined
-def _place(stored: Stored, at: int, channel: int) -> int:
-    return stored.positions[at] if channel == DIRECT else stored.anchor - stored.positions[at]
+def _place(stored: RecordView, at: int, channel: int) -> int:
+    return stored.positions[at] if channel == FRAGMENTS else stored.precursor - stored.positions[at]
 
 
 @inlined
-def _cells(overlap: Overlap, stored: Stored, at: int, channel: int) -> tuple[int, int]:
+def _cells(overlap: Overlap, stored: RecordView, at: int, channel: int) -> tuple[int, int]:
     """The first within reach of an entry, and the end. There are none if the row cannot use the channel."""
-    if not overlap.channels & channel or (channel == OFFSET and not stored.anchor):
+    if not overlap.channels & channel or (channel == LOSSES and not stored.precursor):
         return 0, 0
     reach = int(overlap.reach + overlap.relative_reach * stored.positions[at]) + 2
     place = _place(stored, at, channel)
@@ -51,7 +51,7 @@ def _cells(overlap: Overlap, stored: Stored, at: int, channel: int) -> tuple[int
 
 @inlined
 def _slot(cell: int, channel: int) -> int:
-    return (cell & (CELLS // 2 - 1)) + (CELLS // 2 if channel == OFFSET else 0)
+    return (cell & (CELLS // 2 - 1)) + (CELLS // 2 if channel == LOSSES else 0)
 
 
 @kernel
@@ -60,8 +60,8 @@ def spread(overlap: Overlap, postings: I64) -> int:
     done = 0
     for row in range(overlap.rows.count):
         stored = stored_at(overlap.rows, VALUES, row)
-        for channel in (DIRECT, OFFSET):
-            if overlap.channels & channel and (channel == DIRECT or stored.anchor):
+        for channel in (FRAGMENTS, LOSSES):
+            if overlap.channels & channel and (channel == FRAGMENTS or stored.precursor):
                 for at in range(len(stored.positions)):
                     slot = _slot(_cell(overlap, _place(stored, at, channel)), channel)
                     postings[done] = (slot << ROW_BITS | row) << LEVEL_BITS | _level(overlap, stored, at)
@@ -70,7 +70,7 @@ def spread(overlap: Overlap, postings: I64) -> int:
 
 
 @inlined
-def _unread(overlap: Overlap, stored: Stored, costs: F32, limit: float) -> float:
+def _unread(overlap: Overlap, stored: RecordView, costs: F32, limit: float) -> float:
     """The squared length of the entries whose cost for their weight is above a limit."""
     squares = 0.0
     for at in range(len(stored.positions)):
@@ -80,11 +80,11 @@ def _unread(overlap: Overlap, stored: Stored, costs: F32, limit: float) -> float
 
 
 @step
-def _plan(overlap: Overlap, lists: Lists, stored: Stored, costs: F32, least: float) -> tuple[float, int]:
+def _plan(overlap: Overlap, lists: Lists, stored: RecordView, costs: F32, least: float) -> tuple[float, int]:
     """The cost above which an entry stays unread, and the sum that a candidate then needs."""
     for at in range(len(stored.positions)):
         postings = 8  # finding an entry's lists costs as much as reading these
-        for channel in (DIRECT, OFFSET):
+        for channel in (FRAGMENTS, LOSSES):
             first, end = _cells(overlap, stored, at, channel)
             for cell in range(first, end):
                 slot = _slot(cell, channel)
@@ -107,7 +107,7 @@ def _plan(overlap: Overlap, lists: Lists, stored: Stored, costs: F32, least: flo
 
 @kernel
 def candidates(
-    overlap: Overlap, lists: Lists, least: float, first: int, end: int, scratch: Accumulator, found: Found
+    overlap: Overlap, lists: Lists, least: float, first: int, end: int, scratch: Accumulator, found: PairBuffer
 ) -> tuple[int, int]:
     """For the queries from `first` on, while there is room. Returns the next query, and how many pairs there are.
     The sums must be zeros."""
@@ -123,7 +123,7 @@ def candidates(
         before = count
         for at in range(len(stored.positions)):
             level = _level(overlap, stored, at)
-            for channel in (DIRECT, OFFSET):
+            for channel in (FRAGMENTS, LOSSES):
                 start, stop = _cells(overlap, stored, at, channel) if scratch.costs[at] <= limit else (0, 0)
                 for cell in range(start, stop):
                     slot = _slot(cell, channel)

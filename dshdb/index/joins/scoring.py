@@ -1,21 +1,21 @@
 """The kernel that scores given pairs of sparse rows, as a search would."""
 
 from dshdb.index.engine import Rows
-from dshdb.index.machine.jit import kernel
-from dshdb.index.machine.memory import prefetch
-from dshdb.index.machine.structs import I64, Span
-from dshdb.index.sparse import matching, scoring
+from dshdb.index.sparse import peak_match, scoring
 from dshdb.index.sparse.layout import Entry, Head
 from dshdb.index.sparse.records import stored_at
-from dshdb.index.sparse.state import Segment, Setup
+from dshdb.index.sparse.state import SparseContext, SparseSegment
+from dshdb.jit.compiler import kernel
+from dshdb.jit.memory import prefetch
+from dshdb.jit.structs import I64, Span
 
 _AHEAD = 4  # pairs whose records are on their way
 
 
 @kernel
 def score_pairs(
-    setup: Setup,
-    segments: Span[Segment],
+    setup: SparseContext,
+    segments: Span[SparseSegment],
     rows: Span[Rows],
     heads: Span[Head],
     entries: Span[Entry],
@@ -27,7 +27,7 @@ def score_pairs(
     """Each query has the partners between two `bounds`, which are rows of the first segment."""
     for number in range(len(heads)):
         head = heads[number]
-        own = matching.entries_of(head, entries)
+        own = peak_match.entries_of(head, entries)
         scoring.prepare(setup, own)
         for at in range(bounds[number], bounds[number + 1]):
             ahead = rows[0].offsets[partners[min(at + _AHEAD, len(partners) - 1)]]

@@ -1,7 +1,7 @@
 """What the kernels of the joins work with."""
 
 from dshdb.index.engine import Rows
-from dshdb.index.machine.structs import F32, I32, I64, Struct
+from dshdb.jit.structs import F32, I32, I64, Struct
 
 # A posting of an overlap is a cell, a row and a level, from the highest bits down.
 LEVEL_BITS = 16
@@ -10,7 +10,7 @@ CELLS = 1 << 20  # positions wrap around after so many
 FULL_LEVEL = 1 << 15
 
 
-class Found(Struct):
+class PairBuffer(Struct):
     """Room for pairs of rows."""
 
     first: I64

@@ -8,17 +8,17 @@ from dshdb.base.arrays import Array, offsets_of
 from dshdb.index.joins.work import PIECE, Links, Work, by_queries
 
 
-def work(anchors: Array, reaches: Array) -> Work:
+def work(precursors: Array, reaches: Array) -> Work:
     """Each row with every later one whose anchor is within its reach. The anchor 0 is none. Links have no values."""
-    order = np.argsort(anchors, kind="stable")
-    order = order[anchors[order] > 0]
-    ordered = anchors[order]
+    order = np.argsort(precursors, kind="stable")
+    order = order[precursors[order] > 0]
+    ordered = precursors[order]
 
     def run(first: int, end: int) -> Iterator[Links]:
         while first < end:
             queries = order[first:end]
-            starts = np.searchsorted(ordered, anchors[queries] - reaches[queries])
-            sizes = np.searchsorted(ordered, anchors[queries] + reaches[queries], "right") - starts
+            starts = np.searchsorted(ordered, precursors[queries] - reaches[queries])
+            sizes = np.searchsorted(ordered, precursors[queries] + reaches[queries], "right") - starts
             offsets = offsets_of(sizes)
             count = min(int(np.searchsorted(offsets, PIECE)), len(queries))
             places = np.arange(offsets[count]) + np.repeat((starts - offsets[:-1])[:count], sizes[:count])

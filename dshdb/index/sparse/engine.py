@@ -9,11 +9,11 @@ import numpy as np
 from dshdb.base import forks
 from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.base.errors import CorruptionError
-from dshdb.index.engine import Options, Parts, Rows, Searcher, Shape, Source, masked, rows_of
-from dshdb.index.machine.structs import padded
-from dshdb.index.sparse import tables, thinning
-from dshdb.index.sparse.layout import BY_TABLE, DETAILS, Form, Scoring, Vectors, payload_offsets
-from dshdb.index.sparse.state import Channel, Segment, Setup
+from dshdb.index.engine import Options, Parts, Rows, Searcher, SegmentData, Shape, apply_mask, to_rows
+from dshdb.index.sparse import filtered_postings, tables
+from dshdb.index.sparse.layout import BY_TABLE, DETAILS, Scoring, SparseSchema, Vectors, payload_offsets
+from dshdb.index.sparse.state import Channel, SparseContext, SparseSegment
+from dshdb.jit.structs import pad
 from dshdb.theory.weights import SCALE
 
 # For a doubt ε: each query symbol's part of the match floor, and the part that all queries share.
@@ -27,24 +27,24 @@ _WRONG_SIZE = "a posting list has the wrong size; `compact --rebuild` repairs it
 
 def pack(vectors: Vectors, values: int, payload: Ragged | None = None) -> Ragged:
     """Records of checked vectors. A payload's size is a multiple of 8."""
-    with forks.held_off():
-        from dshdb.index.sparse import building
+    with forks.guard():
+        from dshdb.index.sparse import indexer
 
     payload = payload or Ragged(np.empty(0, np.uint8), np.zeros(len(vectors.heads) + 1, np.int64))
     offsets = offsets_of(payload_offsets(vectors.heads["count"], values) + payload.sizes())
     records = Ragged(np.zeros(offsets[-1], np.uint8), offsets)
-    building.pack(vectors.heads, vectors.entries, values, rows_of(payload), rows_of(records))
+    indexer.pack(vectors.heads, vectors.entries, values, to_rows(payload), to_rows(records))
     return records
 
 
 class SparseEngine:
-    def __init__(self, form: Form, scoring: Scoring, floor: Floor, index_bytes: int | None = None) -> None:
+    def __init__(self, form: SparseSchema, scoring: Scoring, floor: Floor, index_bytes: int | None = None) -> None:
         self._form = form
         self._scoring = scoring
         self._floor = functools.lru_cache(8)(floor)
         self._budget = index_bytes
         self._channels = ("direct", "offset") if form.values else ("direct",)
-        self._tables = functools.cache(functools.partial(tables.tables_for, form, scoring))
+        self._tables = functools.cache(functools.partial(tables.build_tables, form, scoring))
         # Either way a segment has some 50 million entries at most, which sort in about a gigabyte.
         self.largest_segment = 5 << 28 if form.values else 1 << 28
 
@@ -58,17 +58,17 @@ class SparseEngine:
     def build(self, records: Ragged, shape: Shape | None = None) -> tuple[Shape | None, Parts]:
         if shape is None and len(records) < _FEWEST_INDEXED:
             return None, ()
-        with forks.held_off():
-            from dshdb.index.sparse import building
+        with forks.guard():
+            from dshdb.index.sparse import indexer
 
-        rows = rows_of(records)
-        counts, anchors, terms = np.empty((3, rows.count), np.int64)
+        rows = to_rows(records)
+        counts, precursors, terms = np.empty((3, rows.count), np.int64)
         histogram = np.zeros(256, np.int64)
-        building.survey(rows, self._form.values, padded(self._scoring.row), counts, anchors, terms, histogram)
+        indexer.survey(rows, self._form.values, pad(self._scoring.row), counts, precursors, terms, histogram)
         if shape is None and not self.affords_lists(histogram.sum() / rows.count):
             return None, ()
         shape = shape or {"tiers": self._tiers(rows.count, histogram).tobytes()}
-        return shape, self._parts(_tiered(rows, shape), counts, anchors, terms)
+        return shape, self._parts(_sort_into_tiers(rows, shape), counts, precursors, terms)
 
     def _tiers(self, rows: int, histogram: Array) -> Array:
         """Group the stored symbols by their weight in a typical match. Stronger tiers are smaller."""
@@ -79,22 +79,24 @@ class SparseEngine:
         tiers[order] = np.minimum(before**0.7 * count, count - 1)
         return tiers
 
-    def _parts(self, segment: Segment, counts: Array, anchors: Array, terms: Array) -> Iterator[tuple[str, Array]]:
-        with forks.held_off():
-            from dshdb.index.sparse import building
+    def _parts(
+        self, segment: SparseSegment, counts: Array, precursors: Array, terms: Array
+    ) -> Iterator[tuple[str, Array]]:
+        with forks.guard():
+            from dshdb.index.sparse import indexer
 
         values, cell = self._form
         yield "bias", np.where((counts == 0) & bool(values), -np.inf, terms / SCALE).astype("<f4")
-        yield "anchors", np.sort(anchors[anchors > 0] << 24 | np.flatnonzero(anchors))
+        yield "anchors", np.sort(precursors[precursors > 0] << 24 | np.flatnonzero(precursors))
         for name in self._channels:
-            count = int(counts.sum() if name == "direct" else counts[anchors > 0].sum())
+            count = int(counts.sum() if name == "direct" else counts[precursors > 0].sum())
             keys = np.empty(count, np.int64)
             postings = np.empty(count, np.uint32)
             levels = np.empty((values, count), np.uint8)
-            building.spread(segment, values, cell, name == "offset", keys, postings, levels)
+            indexer.spread(segment, values, cell, name == "offset", keys, postings, levels)
             keys.sort()
-            order = keys.astype(np.uint32) & (1 << building.ENTRY_BITS) - 1
-            keys >>= building.ENTRY_BITS
+            order = keys.astype(np.uint32) & (1 << indexer.ENTRY_BITS) - 1
+            keys >>= indexer.ENTRY_BITS
             starts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]])[:count])
             yield f"{name}.keys", keys[starts]
             del keys
@@ -102,7 +104,7 @@ class SparseEngine:
             yield f"{name}.postings", postings[order]
             yield f"{name}.levels", np.ascontiguousarray(levels[:, order]).reshape(-1)
 
-    def _channel(self, source: Source, name: str) -> Channel:
+    def _channel(self, source: SegmentData, name: str) -> Channel:
         channel = Channel(
             keys=_part(source, f"{name}.keys", "<i8"),
             starts=_part(source, f"{name}.starts", "<u4"),
@@ -114,65 +116,67 @@ class SparseEngine:
             raise CorruptionError(_WRONG_SIZE)
         return channel
 
-    def load(self, source: Source) -> Segment:
-        rows = rows_of(source.records, source.ids)
+    def load(self, source: SegmentData) -> SparseSegment:
+        rows = to_rows(source.records, source.ids)
         if source.shape is None:
-            return Segment(rows=rows)
+            return SparseSegment(rows=rows)
         if len(row_terms := _part(source, "bias", "<f4")) != rows.count:
             raise CorruptionError(_WRONG_SIZE)
         return dataclasses.replace(
-            _tiered(rows, source.shape),
+            _sort_into_tiers(rows, source.shape),
             channels=[self._channel(source, name) for name in self._channels],
-            anchors=_part(source, "anchors", "<i8"),
+            precursors=_part(source, "anchors", "<i8"),
             row_terms=row_terms,
         )
 
-    def select(self, segment: Segment, mask: Array | None, measure: int) -> Segment:
-        rows = masked(segment.rows, mask)
+    def select(self, segment: SparseSegment, mask: Array | None, measure: int) -> SparseSegment:
+        rows = apply_mask(segment.rows, mask)
         if not len(segment.channels):
-            return Segment(rows=rows)
+            return SparseSegment(rows=rows)
         terms = np.asarray(segment.row_terms)
         counted = np.isfinite(terms) if mask is None else mask & np.isfinite(terms)
         own = terms[counted] if measure == BY_TABLE and counted.any() else np.zeros(1, np.float32)
         bias = np.full(len(terms), -np.inf, np.float32)
         bias[counted] = own
-        bias = thinning.padded_bias(bias)
+        bias = filtered_postings.padded_bias(bias)
         return dataclasses.replace(
             segment,
             rows=rows,
             bias=bias,
             top_bias=own.max(),
             bias_size=np.abs(own).max(),
-            narrow=thinning.is_narrow(rows.allowed_count, rows.count),
+            narrow=filtered_postings.is_narrow(rows.allowed_count, rows.count),
             listed=rows.count,
             listed_bias=bias,
         )
 
-    def searcher(self, variants: Sequence[Sequence[Segment]], options: Options) -> Searcher:
-        with forks.held_off():
+    def searcher(self, variants: Sequence[Sequence[SparseSegment]], options: Options) -> Searcher:
+        with forks.guard():
             from dshdb.index.sparse import search
 
-        choices = tables.choices_for(self._scoring, options, *self._floor(options.epsilon))
+        choices = tables.build_params(self._scoring, options, *self._floor(options.epsilon))
 
-        def setup() -> Setup:
-            return Setup(tables=self._tables(), choices=choices, scratch=tables.new_scratch())
+        def setup() -> SparseContext:
+            return SparseContext(tables=self._tables(), choices=choices, scratch=tables.new_scratch())
 
-        def make(variants: thinning.Variants) -> Searcher:
-            return Searcher(search.kernel_for(options), setup, variants, Segment, DETAILS if self._form.values else 0)
+        def make(variants: filtered_postings.Variants) -> Searcher:
+            return Searcher(
+                search.select_kernel(options), setup, variants, SparseSegment, DETAILS if self._form.values else 0
+            )
 
-        return make(variants) if options.anchored else thinning.searcher_for(variants, make)
+        return make(variants) if options.by_precursor else filtered_postings.build_searcher(variants, make)
 
-    def describe(self, source: Source) -> tuple[dict[str, object], Array]:
+    def describe(self, source: SegmentData) -> tuple[dict[str, object], Array]:
         segment = self.load(source)
         lengths = np.concatenate([np.diff(np.asarray(channel.starts, np.int64)) for channel in segment.channels])
         return {"channels": len(segment.channels), "tiers": segment.tiers, "lists": len(lengths)}, lengths
 
 
-def _tiered(rows: Rows, shape: Shape) -> Segment:
-    return Segment(rows=rows, tiers=max(shape["tiers"]) + 1, tier_of=padded(np.frombuffer(shape["tiers"], np.uint8)))
+def _sort_into_tiers(rows: Rows, shape: Shape) -> SparseSegment:
+    return SparseSegment(rows=rows, tiers=max(shape["tiers"]) + 1, tier_of=pad(np.frombuffer(shape["tiers"], np.uint8)))
 
 
-def _part(source: Source, name: str, dtype: str) -> Array:
+def _part(source: SegmentData, name: str, dtype: str) -> Array:
     content = source.postings(name)
     if len(content) % np.dtype(dtype).itemsize:
         raise CorruptionError(_WRONG_SIZE)

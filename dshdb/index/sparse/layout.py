@@ -15,12 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dshdb.base.arrays import Array, joined, offsets_of
-from dshdb.index.machine.structs import Struct
+from dshdb.jit.structs import Struct
 
 # Channels, as bits.
-DIRECT, OFFSET = 1, 2
+FRAGMENTS, LOSSES = 1, 2
 # Measures: a pair of entries weighs what the tables say, or a function of their first or their second values.
-BY_TABLE, BY_ENTROPY, BY_PRODUCT = range(3)
+BY_TABLE, BY_ENTROPY, BY_COSINE = range(3)
 
 VALUES = 2  # of an entry, if it has any
 KEY_ORIGIN = 1 << 32  # added to offsets, which can be negative
@@ -41,7 +41,7 @@ class Head(Struct):
 
     first: int  # of its entries
     count: int
-    anchor: int
+    precursor: int
     near: int  # how close two anchors must be to count as evidence
     window: int  # unless it is -1, only rows whose anchor is this close are searched
     channels: int
@@ -57,10 +57,10 @@ class Details(Struct):
     entropy: int  # in fixed point
     product: int  # likewise
     matched: int
-    anchor: int  # the query's less the row's; IMPOSSIBLE if either has none
+    precursor: int  # the query's less the row's; IMPOSSIBLE if either has none
 
 
-ENTROPY, PRODUCT, MATCHED, ANCHOR, DETAILS = range(5)  # the places of those fields, and their number
+ENTROPY, COSINE, MATCHED, PRECURSOR, DETAILS = range(5)  # the places of those fields, and their number
 
 
 class Vectors(NamedTuple):
@@ -93,11 +93,11 @@ class Scoring(NamedTuple):
     pair: Array  # [query symbol, stored symbol]
     partner: Array  # [query symbol, stored symbol]: the chance of each in a true pair; symbol 0 is no match
     vetoes: tuple[Array, Array, Array] | None = None  # for row, query and pair
-    anchor: int = 0
+    precursor: int = 0
     optional: bool = False  # a pair that would weigh less than nothing counts as unmatched
 
 
-class Form(NamedTuple):
+class SparseSchema(NamedTuple):
     """What the rows of one database have."""
 
     values: int = 0  # 0 or 2. With values come anchors, the offset channel and details of each hit.
@@ -115,7 +115,7 @@ def counts_at(data: Array, starts: Array) -> Array:
     return np.asarray(data.view("<u4")[starts >> 2], np.int64)
 
 
-def anchors_at(data: Array, starts: Array) -> Array:
+def precursors_at(data: Array, starts: Array) -> Array:
     return np.asarray(data.view("<u4")[(starts >> 2) + 1], np.int64)
 
 

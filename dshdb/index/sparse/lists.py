@@ -7,16 +7,16 @@ beat are then scored exactly, the most promising first.
 import math
 from typing import NamedTuple
 
-from dshdb.index.engine import BY_BUCKETS, LISTS, Tally
-from dshdb.index.machine.jit import inlined, step
-from dshdb.index.machine.lanes import at_most, equal, larger, largest, load, repeat
-from dshdb.index.machine.memory import higher_bits, lowest_bit, single
-from dshdb.index.sparse import buckets, scoring, summing
-from dshdb.index.sparse.buckets import Slack
-from dshdb.index.sparse.layout import BY_TABLE, DIRECT, OFFSET
-from dshdb.index.sparse.scoring import Query
-from dshdb.index.sparse.state import BLOCK_ROWS, CHUNK_ROWS, Segment, Setup, Sums
-from dshdb.index.sparse.summing import NOTHING
+from dshdb.index.engine import BY_BUCKETS, LISTS, SearchStats
+from dshdb.index.sparse import accumulate, maxscore, scoring
+from dshdb.index.sparse.accumulate import NOTHING
+from dshdb.index.sparse.layout import BY_TABLE, FRAGMENTS, LOSSES
+from dshdb.index.sparse.maxscore import Slack
+from dshdb.index.sparse.scoring import SparseQuery
+from dshdb.index.sparse.state import BLOCK_ROWS, CHUNK_ROWS, SparseContext, SparseSegment, Sums
+from dshdb.jit.compiler import inlined, step
+from dshdb.jit.lanes import at_most, equal, larger, largest, load, repeat
+from dshdb.jit.memory import higher_bits, lowest_bit, single
 from dshdb.theory.weights import SCALE
 
 SCORE_COST = 50  # of bounding or scoring a row, in postings summed
@@ -33,15 +33,17 @@ class _Block(NamedTuple):
 
 
 @inlined
-def _row_of(segment: Segment, number: int) -> int:
+def _row_of(segment: SparseSegment, number: int) -> int:
     return segment.members[min(number, segment.listed - 1)] if len(segment.members) else number
 
 
 @inlined
-def _need(setup: Setup, tally: Tally, slack: Slack) -> float:
+def _need(setup: SparseContext, tally: SearchStats, slack: Slack) -> float:
     """The least bound that makes a row a candidate. Rows below the floor only fill up the hits."""
-    bar = max(tally.bar, tally.floor) if slack.by_chance and tally.count == tally.capacity else tally.bar
-    rest = bar / SCALE - setup.scratch.query_score / SCALE
+    threshold = (
+        max(tally.threshold, tally.floor) if slack.by_chance and tally.count == tally.capacity else tally.threshold
+    )
+    rest = threshold / SCALE - setup.scratch.query_score / SCALE
     return rest - slack.size - setup.scratch.sums.margin - 1e-6 * abs(rest)
 
 
@@ -60,13 +62,13 @@ def _pop(sums: Sums, chunks: int, need: float) -> int:
                 same = equal(load(sums.rows, row), top)
                 if same:
                     sums.rows[row + lowest_bit(same)] = NOTHING
-                    sums.tops[chunk] = summing.top_of(sums.rows, sums.chunks[chunk])
+                    sums.tops[chunk] = accumulate.top_of(sums.rows, sums.chunks[chunk])
                     return row + lowest_bit(same)
     return -1
 
 
 @step
-def _score_best(setup: Setup, segment: Segment, query: Query, block: _Block) -> None:
+def _score_best(setup: SparseContext, segment: SparseSegment, query: SparseQuery, block: _Block) -> None:
     """Score the rows with the highest bounds, which raises the bar for the rest."""
     tally = query.leaders.tally
     popped = 0
@@ -88,7 +90,7 @@ def _score_best(setup: Setup, segment: Segment, query: Query, block: _Block) -> 
 
 
 @step
-def _sweep(setup: Setup, segment: Segment, query: Query, block: _Block) -> None:
+def _sweep(setup: SparseContext, segment: SparseSegment, query: SparseQuery, block: _Block) -> None:
     """Score all the rows whose bounds still reach the bar."""
     sums = setup.scratch.sums
     need = _need(setup, query.leaders.tally, block.slack)
@@ -107,10 +109,10 @@ def _sweep(setup: Setup, segment: Segment, query: Query, block: _Block) -> None:
 
 
 @inlined
-def _worth_planning(setup: Setup, segment: Segment, query: Query, length: int) -> bool:
+def _worth_planning(setup: SparseContext, segment: SparseSegment, query: SparseQuery, length: int) -> bool:
     groups = len(query.entries) * segment.tiers
     route = setup.choices.route
-    if setup.choices.measure != BY_TABLE or query.head.channels == DIRECT | OFFSET or groups > _MOST_PLANNED:
+    if setup.choices.measure != BY_TABLE or query.head.channels == FRAGMENTS | LOSSES or groups > _MOST_PLANNED:
         return False
     if segment.narrow:
         return False
@@ -119,20 +121,20 @@ def _worth_planning(setup: Setup, segment: Segment, query: Query, length: int) -
 
 
 @inlined
-def _rounding_margin(setup: Setup, segment: Segment, entries: int) -> float:
+def _rounding_margin(setup: SparseContext, segment: SparseSegment, entries: int) -> float:
     """A float32 sum of n terms is off by at most n ulps of the largest partial sum."""
     terms = setup.scratch.gathered.count + 4 if setup.choices.measure == BY_TABLE else 1
     return 1.2e-7 * min(terms, 2 * entries + 4) * (segment.bias_size + entries * setup.choices.heaviest)
 
 
 @step
-def search(setup: Setup, segment: Segment, query: Query, length: int) -> None:
+def search(setup: SparseContext, segment: SparseSegment, query: SparseQuery, length: int) -> None:
     """Search the lists that `gather` found. Rows with an anchor near the query's have been scored already."""
     scratch = setup.scratch
     tally = query.leaders.tally
     planning = _worth_planning(setup, segment, query, length)
     if planning:
-        buckets.rank_groups(setup, segment, query.head, query.entries)
+        maxscore.rank_groups(setup, segment, query.head, query.entries)
     scratch.sums.margin = _rounding_margin(setup, segment, len(query.entries))
     share = _SLACK_SHARE
     planned = -math.inf  # the target of the last plan
@@ -141,24 +143,26 @@ def search(setup: Setup, segment: Segment, query: Query, length: int) -> None:
     expected = 0
     for first_row in range(query.head.after & -BLOCK_ROWS, segment.listed, BLOCK_ROWS):
         rows_left = segment.listed - first_row
-        bar = max(tally.bar, tally.floor) if setup.choices.allowed_miss else tally.bar
-        target = bar / SCALE - scratch.query_score / SCALE
+        threshold = max(tally.threshold, tally.floor) if setup.choices.allowed_miss else tally.threshold
+        target = threshold / SCALE - scratch.query_score / SCALE
         if planning and target > max(planned + 1, segment.top_bias):
-            slack = buckets.plan(setup, segment, query.head, query.entries, target, share * (target - segment.top_bias))
+            slack = maxscore.plan(
+                setup, segment, query.head, query.entries, target, share * (target - segment.top_bias)
+            )
             planned = target
             active = -1
         if active < 0:
-            active, left = summing.activate(scratch.gathered, max(first_row, query.head.after))
+            active, left = accumulate.activate(scratch.gathered, max(first_row, query.head.after))
             expected = left * BLOCK_ROWS // max(rows_left, BLOCK_ROWS)
         tally.routes |= BY_BUCKETS if slack.by_chance else LISTS
         gate = _need(setup, tally, slack) - segment.top_bias
-        read, changed = summing.sum_block(setup, active, first_row, rows_left, gate, expected)
-        block = _Block(first_row, summing.open_chunks(scratch.sums, segment, first_row), slack)
+        read, changed = accumulate.sum_block(setup, active, first_row, rows_left, gate, expected)
+        block = _Block(first_row, accumulate.open_chunks(scratch.sums, segment, first_row), slack)
         scored = tally.scored
         if block.chunks:
             _score_best(setup, segment, query, block)
             _sweep(setup, segment, query, block)
-        summing.clear(scratch.sums, rows_left, changed, block.chunks)
+        accumulate.clear(scratch.sums, rows_left, changed, block.chunks)
         tally.postings += read
         if slack.size and (tally.scored - scored - _FREE_ROWS) * SCORE_COST > read:
             share *= 0.8  # the slack let through more rows than it saved postings

@@ -4,7 +4,7 @@ import numpy as np
 
 from dshdb.base.arrays import Array
 from dshdb.index.sparse.engine import SparseEngine
-from dshdb.index.sparse.layout import DIRECT, Entry, Form, Head, Scoring, Vectors
+from dshdb.index.sparse.layout import FRAGMENTS, Entry, Head, Scoring, SparseSchema, Vectors
 from dshdb.theory import noise
 from dshdb.theory.weights import SCALE, Weights, conditional
 
@@ -18,7 +18,7 @@ def _split(table: Array) -> tuple[Array, Array, Array]:
     return row, query, (table - row[:, None] - query).T
 
 
-def engine_for(joint: Array, tilts: Array | None, length: int, index_bytes: int | None) -> SparseEngine:
+def build_engine(joint: Array, tilts: Array | None, length: int, index_bytes: int | None) -> SparseEngine:
     weights = Weights.of(joint)
     fixed = np.where(weights.veto, weights.fixed.min() - int(_VETO_WEIGHT * SCALE), weights.fixed)
     vetoes = _split(weights.veto) if weights.veto.any() else None
@@ -28,15 +28,15 @@ def engine_for(joint: Array, tilts: Array | None, length: int, index_bytes: int 
         expected = noise.ladder(joint, length, tilts, epsilon).expected[0]
         return expected - expected[0], float(length * expected[0] - 1e-3)
 
-    return SparseEngine(Form(), scoring, floor, index_bytes)
+    return SparseEngine(SparseSchema(), scoring, floor, index_bytes)
 
 
-def vectors_of(offsets: Array, positions: Array, symbols: Array) -> Vectors:
+def to_vectors(offsets: Array, positions: Array, symbols: Array) -> Vectors:
     heads = np.zeros(len(offsets) - 1, Head.dtype)
     heads["first"] = offsets[:-1]
     heads["count"] = np.diff(offsets)
     heads["window"] = -1
-    heads["channels"] = DIRECT
+    heads["channels"] = FRAGMENTS
     entries = np.zeros(len(positions), Entry.dtype)
     entries["position"] = positions
     entries["symbol"] = symbols

@@ -4,13 +4,13 @@ import math
 from typing import NamedTuple
 
 from dshdb.index.engine import Rows
-from dshdb.index.machine.jit import inlined
-from dshdb.index.machine.memory import as_f32, as_u32
-from dshdb.index.machine.structs import F32, U8, U32
+from dshdb.jit.compiler import inlined
+from dshdb.jit.memory import as_f32, as_u32
+from dshdb.jit.structs import F32, U8, U32
 
 
-class Stored(NamedTuple):
-    anchor: int
+class RecordView(NamedTuple):
+    precursor: int
     positions: U32
     values: F32  # [kind, entry]
     symbols: U8
@@ -22,22 +22,22 @@ def record_of(rows: Rows, row: int) -> U8:
 
 
 @inlined
-def stored_at(rows: Rows, values: int, row: int) -> Stored:
+def stored_at(rows: Rows, values: int, row: int) -> RecordView:
     """Damage cannot make a row's entries reach past its record."""
     record = record_of(rows, row)
     words = as_u32(record)
     count = words[0] if 8 + words[0] * (5 + 4 * values) <= len(record) else 0
     end = 2 + count * (1 + values)
-    return Stored(words[1], words[2 : 2 + count], as_f32(words[2 + count : end]), record[4 * end : 4 * end + count])
+    return RecordView(words[1], words[2 : 2 + count], as_f32(words[2 + count : end]), record[4 * end : 4 * end + count])
 
 
 @inlined
-def share_of(stored: Stored, at: int) -> float:
+def share_of(stored: RecordView, at: int) -> float:
     return stored.values[at]
 
 
 @inlined
-def unit_of(stored: Stored, at: int) -> float:
+def unit_of(stored: RecordView, at: int) -> float:
     return stored.values[len(stored.positions) + at]
 
 

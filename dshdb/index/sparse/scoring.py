@@ -2,28 +2,28 @@
 
 from typing import NamedTuple
 
-from dshdb.index import leaders
+from dshdb.index import topk
 from dshdb.index.engine import IMPOSSIBLE, KIND, POINT, Rows
-from dshdb.index.leaders import Leaders
-from dshdb.index.machine.jit import inlined, step
-from dshdb.index.machine.memory import higher_bits, lowest_bit, prefetch
-from dshdb.index.machine.structs import Span
-from dshdb.index.sparse import matching, sieve
-from dshdb.index.sparse.layout import BY_ENTROPY, BY_PRODUCT, BY_TABLE, DIRECT, Details, Entry, Head
-from dshdb.index.sparse.matching import near
-from dshdb.index.sparse.records import Stored, stored_at
-from dshdb.index.sparse.state import CANDIDATES, Pair, Segment, Setup
+from dshdb.index.sparse import peak_match, prefilter
+from dshdb.index.sparse.layout import BY_COSINE, BY_ENTROPY, BY_TABLE, FRAGMENTS, Details, Entry, Head
+from dshdb.index.sparse.peak_match import near
+from dshdb.index.sparse.records import RecordView, stored_at
+from dshdb.index.sparse.state import CANDIDATES, Pair, SparseContext, SparseSegment
+from dshdb.index.topk import TopK
+from dshdb.jit.compiler import inlined, step
+from dshdb.jit.memory import higher_bits, lowest_bit, prefetch
+from dshdb.jit.structs import Span
 from dshdb.theory.weights import SCALE
 
 
-class Query(NamedTuple):
+class SparseQuery(NamedTuple):
     head: Head
     entries: Span[Entry]
-    leaders: Leaders
+    leaders: TopK
 
 
 @step
-def prepare(setup: Setup, entries: Span[Entry]) -> None:
+def prepare(setup: SparseContext, entries: Span[Entry]) -> None:
     """Make ready to score rows for a query."""
     tables, scratch = setup.tables, setup.scratch
     own = tables.constant
@@ -33,11 +33,11 @@ def prepare(setup: Setup, entries: Span[Entry]) -> None:
         vetoes += tables.vetoes.query[entry.symbol] if len(tables.vetoes.query) else 0
     scratch.query_score = own if setup.choices.measure == BY_TABLE else 0
     scratch.query_vetoes = vetoes
-    matching.prepare(scratch.matcher, entries)
+    peak_match.prepare(scratch.matcher, entries)
 
 
 @inlined
-def _vetoes(setup: Setup, entries: Span[Entry], stored: Stored, pairs: Span[Pair]) -> int:
+def _vetoes(setup: SparseContext, entries: Span[Entry], stored: RecordView, pairs: Span[Pair]) -> int:
     terms = setup.tables.vetoes
     count = setup.scratch.query_vetoes
     for symbol in stored.symbols:
@@ -48,15 +48,15 @@ def _vetoes(setup: Setup, entries: Span[Entry], stored: Stored, pairs: Span[Pair
 
 
 @inlined
-def by_table(setup: Setup, head: Head, entries: Span[Entry], stored: Stored, pairs: Span[Pair]) -> int:
+def by_table(setup: SparseContext, head: Head, entries: Span[Entry], stored: RecordView, pairs: Span[Pair]) -> int:
     tables = setup.tables
     if len(tables.vetoes.row) and _vetoes(setup, entries, stored, pairs):
         return IMPOSSIBLE
-    total = setup.scratch.query_score + tables.anchor * near(stored, head, head.near)
+    total = setup.scratch.query_score + tables.precursor * near(stored, head, head.near)
     for pair in pairs:
         entry = entries[pair.query]
         weight = tables.weights.pair[256 * entry.symbol + stored.symbols[pair.stored]]
-        weight += entry.direct if pair.channel == DIRECT else entry.offset
+        weight += entry.direct if pair.channel == FRAGMENTS else entry.offset
         total += max(weight, 0) if tables.optional else weight
     for symbol in stored.symbols:
         total += tables.weights.row[symbol]
@@ -64,42 +64,46 @@ def by_table(setup: Setup, head: Head, entries: Span[Entry], stored: Stored, pai
 
 
 @step
-def score(setup: Setup, head: Head, entries: Span[Entry], stored: Stored, measure: int) -> tuple[int, int]:
+def score(setup: SparseContext, head: Head, entries: Span[Entry], stored: RecordView, measure: int) -> tuple[int, int]:
     """The score, and how many pairs it has."""
     if setup.tables.values and not len(stored.positions):  # with no values there is nothing to compare
         return IMPOSSIBLE, 0
-    pairs = matching.match(setup.scratch.matcher, head, entries, stored, measure == BY_PRODUCT)
+    pairs = peak_match.match(setup.scratch.matcher, head, entries, stored, measure == BY_COSINE)
     if measure == BY_TABLE:
         return by_table(setup, head, entries, stored, pairs), len(pairs)
     total = 0
     for pair in pairs:
-        if measure == BY_PRODUCT:
-            total += matching.product(entries[pair.query], stored, pair.stored)
+        if measure == BY_COSINE:
+            total += peak_match.product(entries[pair.query], stored, pair.stored)
         else:
-            total += matching.entropy(entries[pair.query], stored, pair.stored)
+            total += peak_match.entropy(entries[pair.query], stored, pair.stored)
     return min(total, int(SCALE)), len(pairs)
 
 
 @inlined
-def _may_reach_bar(setup: Setup, segment: Segment, query: Query, stored: Stored, row: int) -> bool:
-    own = setup.scratch.query_score + setup.tables.anchor * near(stored, query.head, query.head.near)
+def _may_reach_bar(
+    setup: SparseContext, segment: SparseSegment, query: SparseQuery, stored: RecordView, row: int
+) -> bool:
+    own = setup.scratch.query_score + setup.tables.precursor * near(stored, query.head, query.head.near)
     rounding = 1e-6 * segment.bias_size + 1e-3
-    most = sieve.most_weight(setup.scratch.sieve, query.head, stored) + segment.bias[row] + rounding
-    return not most < query.leaders.tally.bar / SCALE - own / SCALE
+    most = prefilter.most_weight(setup.scratch.sieve, query.head, stored) + segment.bias[row] + rounding
+    return not most < query.leaders.tally.threshold / SCALE - own / SCALE
 
 
 @inlined
-def admits(setup: Setup, rows: Rows, head: Head, row: int) -> bool:
+def admits(setup: SparseContext, rows: Rows, head: Head, row: int) -> bool:
     """By the tags. An unknown one is NaN, which fails no comparison here."""
     if not len(rows.tags):
         return True
-    if abs(leaders.tag_of(rows, POINT, row) - head.point) > setup.choices.reach:
+    if abs(topk.tag_of(rows, POINT, row) - head.point) > setup.choices.reach:
         return False
-    return not (setup.choices.same_kind and abs(leaders.tag_of(rows, KIND, row) - head.kind) > 0)
+    return not (setup.choices.same_kind and abs(topk.tag_of(rows, KIND, row) - head.kind) > 0)
 
 
 @step
-def consider_candidates(setup: Setup, segment: Segment, query: Query, count: int, far_only: bool) -> None:
+def consider_candidates(
+    setup: SparseContext, segment: SparseSegment, query: SparseQuery, count: int, far_only: bool
+) -> None:
     """Score the first `count` candidates. With `far_only`, leave out those whose anchor is near the query's."""
     rows = segment.rows
     head = query.head
@@ -121,17 +125,19 @@ def consider_candidates(setup: Setup, segment: Segment, query: Query, count: int
         if row < head.after or not admits(setup, rows, head, row):
             continue
         result, pairs = score(setup, head, query.entries, stored, setup.choices.measure)
-        if result < tally.bar or pairs < setup.choices.least_pairs:
+        if result < tally.threshold or pairs < setup.choices.least_pairs:
             continue
         if setup.choices.grouped:
-            leaders.offer_for_group(query.leaders, result, rows.number << 32 | row)
+            topk.offer_for_group(query.leaders, result, rows.number << 32 | row)
         else:
-            leaders.offer(query.leaders, result, rows.number << 32 | row)
+            topk.offer(query.leaders, result, rows.number << 32 | row)
     tally.scored += count
 
 
 @inlined
-def add_candidate(setup: Setup, segment: Segment, query: Query, count: int, row: int, far_only: bool) -> int:
+def add_candidate(
+    setup: SparseContext, segment: SparseSegment, query: SparseQuery, count: int, row: int, far_only: bool
+) -> int:
     """Put a row after `count` others, and score them all if that fills their room. Returns how many wait."""
     setup.scratch.candidates[count] = row
     if count + 1 < CANDIDATES:
@@ -141,7 +147,7 @@ def add_candidate(setup: Setup, segment: Segment, query: Query, count: int, row:
 
 
 @step
-def scan(setup: Setup, segment: Segment, query: Query) -> None:
+def scan(setup: SparseContext, segment: SparseSegment, query: SparseQuery) -> None:
     rows = segment.rows
     count = 0
     for start in range(query.head.after & -64, rows.count, 64):
@@ -153,9 +159,9 @@ def scan(setup: Setup, segment: Segment, query: Query) -> None:
 
 
 @step
-def describe(setup: Setup, query: Query, reference: int, details: Details) -> None:
+def describe(setup: SparseContext, query: SparseQuery, reference: int, details: Details) -> None:
     head = query.head
     stored = stored_at(query.leaders.segments[reference >> 32], setup.tables.values, reference & 0xFFFFFFFF)
     details.entropy, details.matched = score(setup, head, query.entries, stored, BY_ENTROPY)
-    details.product, _ = score(setup, head, query.entries, stored, BY_PRODUCT)
-    details.anchor = head.anchor - stored.anchor if head.anchor and stored.anchor else IMPOSSIBLE
+    details.product, _ = score(setup, head, query.entries, stored, BY_COSINE)
+    details.precursor = head.precursor - stored.precursor if head.precursor and stored.precursor else IMPOSSIBLE

@@ -1,7 +1,7 @@
 """What the sparse kernels work with: segments, the model's tables, the options, and scratch space."""
 
 from dshdb.index.engine import Rows
-from dshdb.index.machine.structs import F32, I32, I64, U8, U32, Span, Struct, absent
+from dshdb.jit.structs import F32, I32, I64, U8, U32, Span, Struct, absent
 
 BLOCK_ROWS = 1 << 17  # their sums stay in the second-level cache
 CHUNK_ROWS = 256
@@ -25,12 +25,12 @@ class Channel(Struct):
     levels: U8  # [kind of value, posting]: rounded up to a byte
 
 
-class Segment(Struct):
+class SparseSegment(Struct):
     rows: Rows
     channels: Span[Channel] = absent()  # none if it is only scanned
     tiers: int = 0
     tier_of: U8 = absent()  # [stored symbol]
-    anchors: I64 = absent()  # sorted: anchor << 24 | row
+    precursors: I64 = absent()  # sorted: anchor << 24 | row
     row_terms: F32 = absent()  # [row]: its own term of the score by table
     bias: F32 = absent()  # [row]: its own term in this search, -inf if it is not allowed; padded to whole chunks
     top_bias: float = 0.0
@@ -62,7 +62,7 @@ class Tables(Struct):
     constant: int
     weights: Terms
     vetoes: Terms
-    anchor: int
+    precursor: int
     optional: bool
     best_pair: I64  # [query symbol]
     partner: F32  # [query symbol, stored symbol]
@@ -74,7 +74,7 @@ class Tables(Struct):
 # Options
 
 
-class Choices(Struct):
+class SparseParams(Struct):
     measure: int
     route: int
     allowed_miss: float
@@ -177,9 +177,9 @@ class Scratch(Struct):
     query_vetoes: int = 0
 
 
-class Setup(Struct):
+class SparseContext(Struct):
     """One for each searcher and thread."""
 
     tables: Tables
-    choices: Choices
+    choices: SparseParams
     scratch: Scratch

@@ -7,20 +7,20 @@ import numpy as np
 from dshdb.base import limits
 from dshdb.base.arrays import Array
 from dshdb.index.engine import Options
-from dshdb.index.machine.structs import aligned, padded
 from dshdb.index.sparse import state
-from dshdb.index.sparse.layout import BY_ENTROPY, BY_TABLE, Form, Scoring
-from dshdb.index.sparse.state import MOST_LISTS, Choices, Matcher, Scratch, Tables, Terms
+from dshdb.index.sparse.layout import BY_ENTROPY, BY_TABLE, Scoring, SparseSchema
+from dshdb.index.sparse.state import MOST_LISTS, Matcher, Scratch, SparseParams, Tables, Terms
+from dshdb.jit.structs import aligned, pad
 from dshdb.theory.weights import SCALE
 
 _HEAVIEST_OWN_WEIGHT = 30  # entries' own weights are logarithms of rates
 
 
 def _terms(row: Array, query: Array, pair: Array) -> Terms:
-    return Terms(row=padded(row), query=padded(query), pair=padded(pair))
+    return Terms(row=pad(row), query=pad(query), pair=pad(pair))
 
 
-def tables_for(form: Form, scoring: Scoring) -> Tables:
+def build_tables(form: SparseSchema, scoring: Scoring) -> Tables:
     matched = scoring.partner[:, 1:]
     chance = np.clip(matched.sum(1), 1e-9, 1 - 1e-6)
     return Tables(
@@ -30,10 +30,10 @@ def tables_for(form: Form, scoring: Scoring) -> Tables:
         constant=scoring.constant,
         weights=_terms(scoring.row, scoring.query, scoring.pair),
         vetoes=_terms(*scoring.vetoes) if scoring.vetoes else Terms(),
-        anchor=scoring.anchor,
+        precursor=scoring.precursor,
         optional=scoring.optional,
-        best_pair=padded(scoring.pair[:, 1:].max(1)),
-        partner=padded(scoring.partner).astype(np.float32),
+        best_pair=pad(scoring.pair[:, 1:].max(1)),
+        partner=pad(scoring.partner).astype(np.float32),
         odds=(chance / (1 - chance)).astype(np.float32),
         gains=((matched * (scoring.pair + scoring.row)[:, 1:]).sum(1) / chance / SCALE).astype(np.float32),
         stray=min((matched * scoring.row[1:]).sum() / max(matched.sum(), 1e-300) / SCALE, 0),
@@ -52,14 +52,14 @@ def _value_bounds(measure: int) -> Array:
     return np.asarray(bounds * 1.0001 + 1e-9, np.float32)
 
 
-def choices_for(scoring: Scoring, options: Options, floor_terms: Array, floor_constant: float) -> Choices:
+def build_params(scoring: Scoring, options: Options, floor_terms: Array, floor_constant: float) -> SparseParams:
     by_table = options.measure == BY_TABLE
-    return Choices(
+    return SparseParams(
         measure=options.measure,
         route=options.route,
         allowed_miss=options.miss,
         doubt=(1 + options.epsilon) ** 2,
-        bounds=padded(scoring.pair / SCALE).astype(np.float32) if by_table else _value_bounds(options.measure),
+        bounds=pad(scoring.pair / SCALE).astype(np.float32) if by_table else _value_bounds(options.measure),
         heaviest=np.abs(scoring.pair).max() / SCALE + _HEAVIEST_OWN_WEIGHT if by_table else 1.0,
         floor_terms=floor_terms.astype(np.float32),
         floor_constant=floor_constant,

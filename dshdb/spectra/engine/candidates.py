@@ -6,26 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.base import forks, progress
+from dshdb.base import forks, metadata, progress
 from dshdb.base.arrays import Array, joined
-from dshdb.core import searching
+from dshdb.base.metadata import Metadata
+from dshdb.core.docvalues import NO_TAG
 from dshdb.core.filters import Where
-from dshdb.core.searching import Search
-from dshdb.core.tags import NO_TAG
+from dshdb.core.search import PreparedSearch, in_order, thread_count
 from dshdb.index.sparse.layout import Vectors
-from dshdb.spectra import asking
-from dshdb.spectra.asking import Asked
-from dshdb.spectra.codec import SpectralCodec
-from dshdb.spectra.engine import tags
+from dshdb.spectra.engine import requests, tags
+from dshdb.spectra.engine.codec import SpectralCodec
+from dshdb.spectra.engine.kernels.candidates import Candidate, Shape
+from dshdb.spectra.engine.requests import SpectralRequest
 from dshdb.spectra.hit import SpectrumHit
-from dshdb.spectra.kernels.candidates import Candidate, Shape
 from dshdb.spectra.metadata import compound
-from dshdb.spectra.spectrum import Spectrum, described
+from dshdb.spectra.spectrum import Spectrum, to_metadata
 from dshdb.spectra.tolerance import UNITS
-from dshdb.storage import metadata
-from dshdb.storage.metadata import Metadata
 from dshdb.storage.reader import Reader
-from dshdb.storage.rows import Stored
+from dshdb.storage.rows import Stored as Stored
 from dshdb.theory.weights import SCALE
 
 _CHUNK = 1024  # queries to a thread
@@ -59,8 +56,8 @@ class Candidates(NamedTuple):
 CandidateSource = Callable[[Sequence[Spectrum], IdentifyOptions], Candidates]
 
 
-def to_search(options: IdentifyOptions) -> Asked:
-    asked = asking.ask(
+def to_search(options: IdentifyOptions) -> SpectralRequest:
+    asked = requests.ask(
         1, precursor_tolerance=options.precursor_tolerance, rt_tolerance=options.rt_tolerance, where=options.where
     )
     time = NO_TAG if options.rt_tolerance is None else tags.TIME
@@ -77,9 +74,9 @@ def _keep_best(table: Array) -> Array:
     return np.asarray(table[np.arange(len(table)) - np.searchsorted(table["query"], table["query"]) < _MOST_CANDIDATES])
 
 
-def _gather(search: Search[SpectrumHit], queries: Vectors, holding_out: bool) -> Array:
-    with forks.held_off():
-        from dshdb.spectra.kernels import evidence
+def _gather(search: PreparedSearch[SpectrumHit], queries: Vectors, holding_out: bool) -> Array:
+    with forks.guard():
+        from dshdb.spectra.engine.kernels import evidence
 
     parts = [np.zeros(0, Candidate.dtype)]
     room = _USUAL_CANDIDATES * len(queries.heads)
@@ -98,7 +95,7 @@ def _gather(search: Search[SpectrumHit], queries: Vectors, holding_out: bool) ->
 
 def find_candidates(
     reader: Reader,
-    search: Search[SpectrumHit],
+    search: PreparedSearch[SpectrumHit],
     codec: SpectralCodec,
     spectra: Sequence[Spectrum],
     options: IdentifyOptions,
@@ -110,15 +107,15 @@ def find_candidates(
         some = spectra[first : first + _CHUNK]
         queries = asked.encoded(codec, some)
         if options.holdout_field:
-            queries.heads["kind"] = [compound.label(described(one).get(options.holdout_field)) for one in some]
+            queries.heads["kind"] = [compound.label(to_metadata(one).get(options.holdout_field)) for one in some]
         table = _gather(search, queries, options.holdout_field is not None)
         table["query"] += first
         return queries, table
 
     parts = []
     firsts = range(0, max(len(spectra), 1), _CHUNK)
-    threads = min(searching.thread_count(options.threads), len(firsts))
-    with contextlib.closing(searching.in_order(reader, run, firsts, threads)) as done:
+    threads = min(thread_count(options.threads), len(firsts))
+    with contextlib.closing(in_order(reader, run, firsts, threads)) as done:
         for part in done:
             parts.append(part)
             progress.report("identifying", min(len(parts) * _CHUNK, len(spectra)), len(spectra))
@@ -155,12 +152,12 @@ def merge_by_compound(parts: Sequence[Candidates], options: IdentifyOptions) -> 
     table = joined([part.table for part in parts])
     firsts = np.cumsum([0, *(len(part.rows) for part in parts[:-1])])
     table["best"]["reference"] += np.repeat(firsts, [len(part.table) for part in parts])
-    described = [metadata.decode(row.metadata) for row in rows]
-    decoys = np.array(list(map(compound.is_decoy, described)), bool)
+    to_metadata = [metadata.decode(row.metadata) for row in rows]
+    decoys = np.array(list(map(compound.is_decoy, to_metadata)), bool)
     ranks = np.argsort(sorted(range(len(rows)), key=[row.id for row in rows].__getitem__))
     order = np.lexsort((ranks[table["best"]["reference"]], -table["best"]["score"], table["query"]))
     table = table.take(order[~decoys[table["best"]["reference"][order]]])
-    identities = compound.stack_identities(described, options.group_by)[table["best"]["reference"]]
+    identities = compound.stack_identities(to_metadata, options.group_by)[table["best"]["reference"]]
     table["group"] = compound.group_identities(identities, table["query"])
     return Candidates(parts[0].queries, _keep_best(_combine(table)), rows)
 
@@ -192,19 +189,19 @@ class Measurements(NamedTuple):
 
 def measure(table: Array, queries: Vectors, precursor_weight: float) -> Measurements:
     """`precursor_weight` is what the library's model adds to a score for a common precursor."""
-    with forks.held_off():
-        from dshdb.spectra.kernels import evidence
+    with forks.guard():
+        from dshdb.spectra.engine.kernels import evidence
 
     query = np.ascontiguousarray(table["query"])
     shapes = np.zeros(len(queries.heads), Shape.dtype)
     explained_by_all = np.zeros(len(table))
     evidence.describe_queries(*queries, shapes, query, np.ascontiguousarray(table["met"]), explained_by_all)
     best = table["best"]
-    same_precursor = np.abs(best["anchor"]) <= queries.heads["near"][query]
+    same_precursor = np.abs(best["precursor"]) <= queries.heads["near"][query]
     return Measurements(
         query=query,
-        precursor_mz=queries.heads["anchor"][query] / UNITS,
-        precursor_difference=best["anchor"] / UNITS,
+        precursor_mz=queries.heads["precursor"][query] / UNITS,
+        precursor_difference=best["precursor"] / UNITS,
         fragment_score=best["score"] / SCALE - precursor_weight * same_precursor,
         entropy=best["entropy"] / SCALE,
         cosine=best["product"] / SCALE,

@@ -3,16 +3,17 @@
 from collections.abc import Callable, Collection, Mapping
 from itertools import chain
 
+from dshdb.base import metadata
 from dshdb.base.arrays import Ragged
-from dshdb.core import browsing, filters
-from dshdb.core.browsing import Choice
+from dshdb.core import filters, scan
 from dshdb.core.filters import Checked, Where
+from dshdb.core.scan import Selection
 from dshdb.core.transaction import Transaction
-from dshdb.spectra import codec as codecs
-from dshdb.spectra import encoding
-from dshdb.spectra.codec import SpectralCodec
-from dshdb.spectra.spectrum import Spectrum, described, history_of
-from dshdb.storage import ids, metadata
+from dshdb.spectra.engine import codec as codecs
+from dshdb.spectra.engine import encoding
+from dshdb.spectra.engine.codec import SpectralCodec
+from dshdb.spectra.spectrum import Spectrum, history_of, to_metadata
+from dshdb.storage import ids
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch
 from dshdb.storage.snapshot import Snapshot
@@ -33,13 +34,13 @@ class RowReader:
         """Return those that exist."""
         reader, snapshot = self._read()
         with reader:
-            batches = browsing.batches(reader, snapshot, Choice(ids.encode(list(wanted)), ()))
-            return {str(spectrum.id): spectrum for batch in batches for spectrum in codecs.spectra_of(batch)}
+            batches = scan.batches(reader, snapshot, Selection(ids.encode(list(wanted)), ()))
+            return {str(spectrum.id): spectrum for batch in batches for spectrum in codecs.decode_spectra(batch)}
 
     def ids(self, where: Where) -> list[str]:
         reader, snapshot = self._read()
         with reader:
-            found = browsing.ids(reader, snapshot, filters.parse(Checked(where)))
+            found = scan.ids(reader, snapshot, filters.parse(Checked(where)))
             return [str(id) for some in found for id in ids.decode(some)]
 
     def write(self, removed: Collection[str], added: Mapping[str, Spectrum]) -> None:
@@ -54,13 +55,13 @@ class RowWriter(RowReader):
 
     def pack(self, names: Ragged, spectra: list[Spectrum], records: Ragged | None = None) -> tuple[Batch, set[str]]:
         """Return the spectra as they are stored, and the names of their fields."""
-        rows = list(map(described, spectra))
+        rows = list(map(to_metadata, spectra))
         packed = metadata.encode(rows)
         if any(histories := list(map(history_of, spectra))):
             self._transaction.needs_upgrade = True
             packed = Ragged.of(list(map(metadata.with_history, packed.tolist(), histories)))
         if records is None:
-            records = self._codec.records(encoding.raw_of(spectra))
+            records = self._codec.records(encoding.pack_peaks(spectra))
         return Batch(names, records, packed), set(chain.from_iterable(rows))
 
     def write(self, removed: Collection[str], added: Mapping[str, Spectrum]) -> None:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dshdb.base.arrays import Array
-from dshdb.core.tags import FieldValues, Tag
+from dshdb.core.docvalues import FieldValues, Tag
 from dshdb.spectra.metadata import compound, peptides
 from dshdb.spectra.metadata.values import parse_number
 

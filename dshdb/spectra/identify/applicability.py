@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
+from dshdb.base.metadata import Metadata
 from dshdb.core.codec import Settings
 from dshdb.spectra import tolerance as tolerances
 from dshdb.spectra.identify.model import CalibrationModel, checksum
 from dshdb.spectra.metadata import adducts, aliases, compound, inchi, levels
 from dshdb.spectra.spectrum import Spectrum
-from dshdb.storage.metadata import Metadata
 
 T = TypeVar("T")
 

@@ -10,18 +10,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from dshdb.base import output
+from dshdb.base import metadata, output
 from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.base.output import PathLike
-from dshdb.index.sparse import layout
-from dshdb.spectra import comparing, encoding
-from dshdb.spectra.codec import SpectralCodec
+from dshdb.spectra.engine import encoding, peak_match
+from dshdb.spectra.engine.codec import SpectralCodec
 from dshdb.spectra.hit import query_cells
 from dshdb.spectra.identify.run import IdentifyResult
 from dshdb.spectra.metadata import compound
 from dshdb.spectra.spectrum import as_text
 from dshdb.spectra.tolerance import UNITS
-from dshdb.storage import metadata
 from dshdb.theory.weights import SCALE
 
 _PEAKS = 120  # the strongest of a spectrum that are drawn
@@ -50,9 +48,9 @@ def _matches(
 ) -> list[list[list[float]]]:
     """For each pair of one of the `places` and one of the `raws`: the m/z of the cleaned peaks that match."""
     rules = SpectralCodec(outcome.settings).rules
-    asked = encoding.encode(rules, encoding.raw_of([outcome.queries[place] for place in places]))
+    asked = encoding.encode(rules, encoding.pack_peaks([outcome.queries[place] for place in places]))
     stored = encoding.encode(rules, Ragged.of(raws))
-    found = comparing.matches(asked.take(queries), stored.take(rows))
+    found = peak_match.matches(asked.take(queries), stored.take(rows))
     ours = (asked.entries["position"][found.query] / UNITS).round(4).tolist()
     theirs = (stored.entries["position"][found.stored] / UNITS).round(4).tolist()
     bounds = np.searchsorted(found.pair, np.arange(len(rows) + 1)).tolist()
@@ -72,13 +70,13 @@ def _data(outcome: IdentifyResult, places: Array, fdr: float, level: str) -> dic
     best = outcome.best[shown]
     references, rows = np.unique(best["reference"], return_inverse=True)
     stored = [outcome.rows[reference] for reference in references.tolist()]
-    raws = [layout.payload_of(row.record, layout.VALUES) for row in stored]
+    raws = [encoding.original_peaks(row.record) for row in stored]
     matches = _matches(outcome, places, np.repeat(np.arange(len(places)), counts), raws, rows)
     scores = (np.array([best[name] for name in ("score", "entropy", "product")]) / SCALE).round(3).T.tolist()
     candidates = [
-        [row, round(probability, 4), *measures, round(anchor / UNITS, 5), *matched]
-        for row, probability, measures, anchor, matched in zip(
-            rows.tolist(), outcome.probability[shown].tolist(), scores, best["anchor"].tolist(), matches, strict=True
+        [row, round(probability, 4), *measures, round(difference / UNITS, 5), *matched]
+        for row, probability, measures, difference, matched in zip(
+            rows.tolist(), outcome.probability[shown].tolist(), scores, best["precursor"].tolist(), matches, strict=True
         )
     ]
     files: dict[str, int] = {}
@@ -99,7 +97,7 @@ def _data(outcome: IdentifyResult, places: Array, fdr: float, level: str) -> dic
             row.id.decode(),
             number,
             [[_text(name), _text(value)] for name, value in fields.items()],
-            *_drawn(*encoding.peaks_of(raw)),
+            *_drawn(*encoding.unpack_peaks(raw)),
         ]
         for row, number, fields, raw in zip(stored, compounds.tolist(), described, raws, strict=True)
     ]
@@ -128,5 +126,5 @@ def write(path: PathLike, outcome: IdentifyResult, places: Array, fdr: float, le
         page.replace("@policy@", policy).replace("@style@", style).replace("@script@", script).split("@data@")
     )
     data = json.dumps(_data(outcome, places, fdr, level), separators=(",", ":"), allow_nan=False).translate(_ESCAPES)
-    with output.replacing(path) as file:
+    with output.atomic_write(path) as file:
         file.write((before + data + after).encode())

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, ClassVar, overload
 
 import numpy as np
 
-from dshdb.base import limits
+from dshdb.base import limits, metadata
 from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError
 from dshdb.base.output import PathLike
@@ -17,7 +17,6 @@ from dshdb.spectra.hit import QUERY_COLUMNS, SpectrumHit, query_cells
 from dshdb.spectra.identify.run import USUAL_FDR, IdentifyResult
 from dshdb.spectra.metadata import compound, implied
 from dshdb.spectra.spectrum import Spectrum
-from dshdb.storage import metadata
 from dshdb.theory.weights import SCALE
 
 if TYPE_CHECKING:
@@ -76,7 +75,10 @@ class Identifications(Sequence[Identification]):
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
-        old = self._outcome
+        best = self._outcome.best  # release 2 had another name for one field
+        names = ["precursor" if name == "anchor" else name for name in best.dtype.names or ()]
+        best = best.view([(name, best.dtype[at]) for at, name in enumerate(names)])
+        old = self._outcome = self._outcome._replace(best=best)
         if len(old.match_probability) != len(old.queries):  # as for one identification of release 2
             firsts = np.append(old.probability, 0)[old.bounds[:-1]] * (np.diff(old.bounds) > 0)
             self._outcome = old._replace(match_probability=firsts, match_q_value=old.q_value)
@@ -87,7 +89,7 @@ class Identifications(Sequence[Identification]):
     def _hit(self, candidate: int) -> CompoundHit:
         best = self._outcome.best[candidate]
         row = self._outcome.rows[best["reference"]]
-        details = (int(best[name]) for name in ("entropy", "product", "matched", "anchor"))
+        details = (int(best[name]) for name in ("entropy", "product", "matched", "precursor"))
         hit = CompoundHit(row.id.decode(), int(best["score"]) / SCALE, row.metadata, *details)
         hit.probability = float(self._outcome.probability[candidate])
         return hit
@@ -129,7 +131,7 @@ class Identifications(Sequence[Identification]):
         """
         outcome = self._outcome
         q_value = outcome.q_value if _check_level(level) == "compound" else outcome.match_q_value
-        passes = (q_value <= limits.real("fdr", fdr, 0, 1)) & (outcome.count_matched_peaks() > 0)
+        passes = (q_value <= limits.check_float("fdr", fdr, 0, 1)) & (outcome.count_matched_peaks() > 0)
         return self._only(self._places[passes[self._places]])
 
     def _count_compounds(self) -> int:
@@ -158,13 +160,13 @@ class Identifications(Sequence[Identification]):
 
     def to_pandas(self) -> "DataFrame":
         """Return a DataFrame with a row for each query, and the hit's further metadata after the usual columns."""
-        return results.frame_of(list(lines_of(self)), COLUMNS)
+        return results.to_frame(list(lines_of(self)), COLUMNS)
 
     def report(self, path: PathLike, fdr: float = USUAL_FDR, *, level: str = "compound") -> None:
         """Write one HTML page that needs nothing else. It shows at first what `accepted` would give."""
         from dshdb.spectra.identify import report
 
-        report.write(path, self._outcome, self._places, limits.real("fdr", fdr, 0, 1), _check_level(level))
+        report.write(path, self._outcome, self._places, limits.check_float("fdr", fdr, 0, 1), _check_level(level))
 
 
 def _check_level(level: str) -> str:

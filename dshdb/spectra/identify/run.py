@@ -1,21 +1,20 @@
 """Identifying a batch of queries: from their candidates to probabilities, q-values, warnings and advice."""
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from dshdb.base import metadata
 from dshdb.base.arrays import Array
+from dshdb.base.errors import warn
 from dshdb.core.codec import Settings
 from dshdb.spectra.engine import candidates as engine
-from dshdb.spectra.engine.candidates import CandidateSource, IdentifyOptions
+from dshdb.spectra.engine.candidates import CandidateSource, IdentifyOptions, Stored
 from dshdb.spectra.identify import applicability, diagnosis, fdr
 from dshdb.spectra.identify.features import compute_features
 from dshdb.spectra.identify.model import CalibrationModel
 from dshdb.spectra.spectrum import Spectrum
-from dshdb.storage import metadata
-from dshdb.storage.rows import Stored
 
 USUAL_FDR = 0.05
 
@@ -69,7 +68,7 @@ def identify(
     )
     caveats = applicability.list_caveats(model, context)
     for caveat in caveats:
-        warnings.warn(caveat, stacklevel=3)
+        warn(caveat)
     accepted = int(np.count_nonzero(match_q_value <= USUAL_FDR))
     tolerance = settings["model"]["tolerance"]
     advice = diagnosis.diagnose(search, queries, accepted, len(with_hits), tolerance, options.precursor_tolerance)

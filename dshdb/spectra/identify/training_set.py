@@ -13,7 +13,7 @@ from dshdb.spectra.engine.candidates import Candidates, CandidateSource, Identif
 from dshdb.spectra.identify import simulate
 from dshdb.spectra.identify.features import FeatureTable, compute_features
 from dshdb.spectra.metadata import compound
-from dshdb.spectra.spectrum import Spectrum, described
+from dshdb.spectra.spectrum import Spectrum, to_metadata
 
 _MOST_QUERIES = 80_000
 _MOST_WEIGHT = 10  # queries; a compound with more from one source counts as so many
@@ -66,14 +66,14 @@ class _Labels(NamedTuple):
 
 def _sample(spectra: Iterable[Spectrum], count: int) -> list[Spectrum]:
     """The sample is the same whatever order the spectra come in."""
-    bar = 2**32 * _MOST_QUERIES / max(count, 1)
+    threshold = 2**32 * _MOST_QUERIES / max(count, 1)
     usable = (one for one in spectra if one.precursor_mz and not compound.is_decoy(one.metadata))
-    return sorted((one for one in usable if zlib.crc32(str(one.id).encode()) < bar), key=lambda one: str(one.id))
+    return sorted((one for one in usable if zlib.crc32(str(one.id).encode()) < threshold), key=lambda one: str(one.id))
 
 
 def _label(queries: list[Spectrum], options: IdentifyOptions) -> tuple[list[Spectrum], _Labels]:
     """Return the queries whose compound and source are known, with their labels."""
-    rows = list(map(described, queries))
+    rows = list(map(to_metadata, queries))
     identity = compound.stack_identities(rows, options.group_by)
     compounds = compound.group_identities(identity)
     if options.group_by != compound.DEFAULT_FIELD:

@@ -1,17 +1,16 @@
 """Carrying out an import or a sync: fetch the rows that the plan needs, write what it says, and count."""
 
-import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Protocol
 
-from dshdb.base.errors import InputError
+from dshdb.base.errors import InputError, warn
 from dshdb.core.filters import Where
 from dshdb.spectra.ingest import keys, plan
 from dshdb.spectra.ingest.overrides import ORIGIN
 from dshdb.spectra.ingest.plan import Action, Evidence, Incoming, Mode, Policy, Verb
 from dshdb.spectra.ingest.predecessors import Predecessors
 from dshdb.spectra.ingest.report import DUPLICATE, Summary, TooManyRemovals
-from dshdb.spectra.io.read import DAMAGED, Account
+from dshdb.spectra.io.read import DAMAGED, ReadStats
 from dshdb.spectra.metadata import aliases
 from dshdb.spectra.spectrum import Spectrum, history_of
 
@@ -112,13 +111,13 @@ class Import:
         if len(self._waiting) > self._most_waiting:
             self._place_waiting(is_final=False)
 
-    def _list_gone(self, account: Account) -> list[str]:
+    def _list_gone(self, account: ReadStats) -> list[str]:
         """Return the rows that the source has withdrawn or, in a sync, no longer has."""
         is_sync = self._policy.mode is Mode.SYNC
         if self._policy.mode is Mode.ADD:
             return []
         if is_sync and account.skipped[DAMAGED]:
-            warnings.warn("some of the input is damaged, so no row is removed", stacklevel=5)
+            warn("some of the input is damaged, so no row is removed")
             return []
         withdrawn = self._rows.get([id for id in account.withdrawn if id not in self._claims])
         gone = [
@@ -130,7 +129,7 @@ class Import:
             gone += [id for id in self.earlier if id not in self._claims and id not in withdrawn]
         return gone
 
-    def finish(self, account: Account) -> Summary:
+    def finish(self, account: ReadStats) -> Summary:
         if self._policy.mode is Mode.SYNC:
             require_whole(account, self.count + account.elsewhere)
         self._place_waiting(is_final=True)
@@ -142,10 +141,9 @@ class Import:
         self._summary.conflicts = tuple(self._conflicts)
         self._summary.reasons.update(account.skipped)
         if self._without_ids and self._had_rows and self._policy.mode is Mode.UPSERT:
-            warnings.warn(
+            warn(
                 f"{self._without_ids:,} spectra have no id, so they cannot replace their earlier versions and were "
-                "added beside any such; sync follows a file whose spectra have no ids",
-                stacklevel=4,
+                "added beside any such; sync follows a file whose spectra have no ids"
             )
         return self._summary
 
@@ -154,7 +152,7 @@ def _with_predecessors(one: Incoming, predecessors: list[str]) -> Incoming:
     return one._replace(predecessors=predecessors)
 
 
-def require_whole(account: Account, count: int) -> None:
+def require_whole(account: ReadStats, count: int) -> None:
     """`count` is the number of spectra that the source has."""
     if account.cut:
         raise InputError(f"{account.cut}, so nothing was changed")

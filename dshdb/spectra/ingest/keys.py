@@ -8,7 +8,7 @@ import numpy as np
 
 from dshdb.spectra.ingest import overrides
 from dshdb.spectra.metadata import aliases
-from dshdb.spectra.spectrum import Spectrum, as_first_read, as_text, described, fingerprint, first_reading, history_of
+from dshdb.spectra.spectrum import Spectrum, as_first_read, as_text, fingerprint, first_reading, history_of, to_metadata
 
 SAME_MZ = 0.02  # Da; versions of one spectrum may round or recalibrate
 _HASHED = re.compile(r"(?:(?P<title>.+)#)?(?P<hash>[0-9a-f]{16})", re.DOTALL)
@@ -94,7 +94,7 @@ def same_peaks(one: Spectrum, other: Spectrum) -> bool:
 
 def _comparable(spectrum: Spectrum) -> dict[str, str]:
     """Return the fields as words, without what an import or an export changes: title, origin, and the charge's sign."""
-    fields = described(spectrum)
+    fields = to_metadata(spectrum)
     if spectrum.charge and spectrum.ion_mode == "negative":
         fields["charge"] = abs(spectrum.charge)
     texts = {name: " ".join(as_text(value).split()) for name, value in fields.items() if value is not None}
@@ -103,7 +103,7 @@ def _comparable(spectrum: Spectrum) -> dict[str, str]:
 
 def digest_content(spectrum: Spectrum) -> int:
     """Equal spectra have the same digest, within one process."""
-    fields = frozenset((name, as_text(value)) for name, value in described(spectrum).items() if name != "title")
+    fields = frozenset((name, as_text(value)) for name, value in to_metadata(spectrum).items() if name != "title")
     return hash((spectrum.mz.tobytes(), spectrum.intensity.tobytes(), fields))
 
 
@@ -114,7 +114,7 @@ def is_stored_as(new: Spectrum, stored: Spectrum) -> bool:
     """
     if not same_peaks(new, stored):
         return False
-    if described(new) == described(stored):
+    if to_metadata(new) == to_metadata(stored):
         return True
     now = _comparable(new)
     at_first = now if first_reading(new) is None else _comparable(as_first_read(new))

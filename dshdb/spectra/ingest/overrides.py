@@ -3,21 +3,21 @@
 A corrected row has a history: for each corrected field, a list with the source's value, or an empty one.
 """
 
+from dshdb.base import metadata
 from dshdb.base.errors import InputError
-from dshdb.core.keeping import Change
-from dshdb.spectra.spectrum import OWN_FIELDS, Spectrum, described, from_stored, history_of
-from dshdb.storage import metadata
-from dshdb.storage.metadata import Metadata
+from dshdb.base.metadata import Metadata
+from dshdb.core.keeping import MetadataPatch
+from dshdb.spectra.spectrum import OWN_FIELDS, Spectrum, from_stored, history_of, to_metadata
 
 ORIGIN = "origin"
 PROVENANCE = (ORIGIN, "other_origin")  # the second keeps what a file itself says under the first
 
 
-def check_change(change: Change) -> Change:
+def check_change(change: MetadataPatch) -> MetadataPatch:
     """As a spectrum would have it: keys in lower case, and its own fields valid or absent."""
-    new = described(Spectrum([], [], metadata=change.set))
+    new = to_metadata(Spectrum([], [], metadata=change.set))
     emptied = [name.lower() for name in change.set if name.lower() in OWN_FIELDS and name.lower() not in new]
-    return Change.of(new, [*(name.lower() for name in change.unset), *emptied])
+    return MetadataPatch.of(new, [*(name.lower() for name in change.unset), *emptied])
 
 
 def check_origin(origin: object) -> str:
@@ -45,9 +45,9 @@ def _put(stored: Metadata, name: str, entry: list[object]) -> None:
         stored.pop(name, None)
 
 
-def apply(spectrum: Spectrum, change: Change) -> Spectrum:
+def apply(spectrum: Spectrum, change: MetadataPatch) -> Spectrum:
     """Setting a field back to the source's value ends its correction."""
-    old = described(spectrum)
+    old = to_metadata(spectrum)
     new = change.applied(old)
     history = dict(history_of(spectrum))
     for name in (*change.set, *change.unset):
@@ -60,7 +60,7 @@ def apply(spectrum: Spectrum, change: Change) -> Spectrum:
 def strip(spectrum: Spectrum) -> Spectrum:
     if not (history := history_of(spectrum)):
         return spectrum
-    stored = described(spectrum)
+    stored = to_metadata(spectrum)
     for name, source in history.items():
         _put(stored, name, source)
     return _with(spectrum, stored, {})
@@ -70,8 +70,8 @@ def merge(old: Spectrum, new: Spectrum) -> tuple[Spectrum, list[str]]:
     """The source's new version with the corrections of the old, and the fields that both have changed."""
     if not history_of(old):
         return new, []
-    ours = described(old)
-    stored = described(new)
+    ours = to_metadata(old)
+    stored = to_metadata(new)
     history = dict(history_of(new))
     conflicts = []
     for name, before in history_of(old).items():
@@ -87,7 +87,7 @@ def merge(old: Spectrum, new: Spectrum) -> tuple[Spectrum, list[str]]:
 def with_origin(spectrum: Spectrum, origin: str | None) -> Spectrum:
     if origin is None or spectrum.metadata.get(ORIGIN) == origin:
         return spectrum
-    stored = described(spectrum)
+    stored = to_metadata(spectrum)
     if ORIGIN in stored:
         stored.setdefault("other_origin", stored[ORIGIN])
     return _with(spectrum, stored | {ORIGIN: origin}, history_of(spectrum))
@@ -95,7 +95,7 @@ def with_origin(spectrum: Spectrum, origin: str | None) -> Spectrum:
 
 def without_origin(spectrum: Spectrum) -> Spectrum:
     """Return a row as its file had it."""
-    stored = described(spectrum)
+    stored = to_metadata(spectrum)
     stored.pop(ORIGIN, None)
     if "other_origin" in stored:
         stored[ORIGIN] = stored.pop("other_origin")

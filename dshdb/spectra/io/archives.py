@@ -22,7 +22,7 @@ _COMPRESSED = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ")
 _PIECE = 1 << 20
 
 
-class Source(NamedTuple):
+class InputFile(NamedTuple):
     name: Path  # for messages
     path: Path  # valid until the next source is asked for
     named: bool  # by the user, so that it must hold spectra
@@ -32,7 +32,7 @@ def _refuse(error: OSError) -> None:
     raise from_os(error, f"read {error.filename}")
 
 
-def _in_folder(path: Path) -> Iterator[Source]:
+def _in_folder(path: Path) -> Iterator[InputFile]:
     seen = set()
     for folder, inner, names in os.walk(path, onerror=_refuse, followlinks=True):
         if os.path.realpath(folder) in seen:
@@ -41,7 +41,7 @@ def _in_folder(path: Path) -> Iterator[Source]:
         seen.add(os.path.realpath(folder))
         inner[:] = sorted(name for name in inner if not name.startswith("."))
         for name in sorted(name for name in names if not name.startswith(".")):
-            yield Source(Path(folder, name), Path(folder, name), named=False)
+            yield InputFile(Path(folder, name), Path(folder, name), named=False)
 
 
 def _zip_members(file: IO[bytes]) -> Iterator[tuple[str, IO[bytes]]]:
@@ -68,7 +68,7 @@ def _tar_members(file: IO[bytes]) -> Iterator[tuple[str, IO[bytes]]]:
         archive.fileobj.read(_PIECE)
 
 
-def _in_archive(path: Path, *, is_zip: bool) -> Iterator[Source]:
+def _in_archive(path: Path, *, is_zip: bool) -> Iterator[InputFile]:
     """Each member goes to the same temporary file in turn. Its own name is never used as a path."""
     size = path.stat().st_size
     unpacked = 0
@@ -85,7 +85,7 @@ def _in_archive(path: Path, *, is_zip: bool) -> Iterator[Source]:
                 copy.truncate()
                 progress.report(f"unpacking {path.name}", file.tell(), size)
                 if not hidden:
-                    yield Source(path.joinpath(*parts), Path(copy.name), named=False)
+                    yield InputFile(path.joinpath(*parts), Path(copy.name), named=False)
         except Error:
             raise
         except NotImplementedError as error:
@@ -114,23 +114,23 @@ def _is_tar(path: Path, start: bytes) -> bool:
         return False
 
 
-def _unzipped(path: Path) -> Iterator[Source]:
+def _unzip(path: Path) -> Iterator[InputFile]:
     """SQLite reads only plain files."""
     with tempfile.TemporaryDirectory() as folder:
-        with textfile.opened(path) as stream, open(Path(folder, "plain"), "wb") as copy:
+        with textfile.open_binary(path) as stream, open(Path(folder, "plain"), "wb") as copy:
             while piece := stream.read(_PIECE):
                 copy.write(piece)
-        yield Source(path.with_suffix(""), Path(copy.name), named=True)
+        yield InputFile(path.with_suffix(""), Path(copy.name), named=True)
 
 
 def _is_gzipped_sqlite(path: Path, start: bytes) -> bool:
     if not start.startswith(b"\x1f\x8b"):
         return False
-    with textfile.opened(path) as stream:
+    with textfile.open_binary(path) as stream:
         return stream.read(len(sqlite.MAGIC)) == sqlite.MAGIC
 
 
-def sources_of(path: Path) -> Iterator[Source]:
+def list_inputs(path: Path) -> Iterator[InputFile]:
     try:
         start = _start_of(path)
         if path.is_dir():
@@ -140,8 +140,8 @@ def sources_of(path: Path) -> Iterator[Source]:
         elif _is_tar(path, start):
             yield from _in_archive(path, is_zip=False)
         elif _is_gzipped_sqlite(path, start):
-            yield from _unzipped(path)
+            yield from _unzip(path)
         else:
-            yield Source(path, path, named=True)
+            yield InputFile(path, path, named=True)
     except OSError as error:
         raise from_os(error, f"read {path}") from None

@@ -10,7 +10,7 @@ from dshdb.base.arrays import Array
 from dshdb.spectra.io.record import Damage
 
 
-def inflated(packed: bytes, peak_bytes: int) -> bytes:
+def inflate(packed: bytes, peak_bytes: int) -> bytes:
     """Never unpacks more than the limit on peaks allows."""
     inflater = zlib.decompressobj()
     try:

@@ -23,8 +23,8 @@ from dshdb.spectra.io import (
     sqlite,
     transitions,
 )
-from dshdb.spectra.io.archives import Source
-from dshdb.spectra.io.record import Choices, File, Record
+from dshdb.spectra.io.archives import InputFile
+from dshdb.spectra.io.record import File, ReadOptions, Record
 
 Parser = Callable[[File], Iterator[Record]]
 
@@ -58,7 +58,7 @@ _BY_LINE: list[tuple[Parser, re.Pattern[str]]] = [
 ]
 
 
-def _parser_for(name: Path, head: str) -> Parser | None:
+def _choose_parser(name: Path, head: str) -> Parser | None:
     for parser, sign in _BY_START:
         if sign.match(head):
             return parser
@@ -84,10 +84,10 @@ class NoSpectra(InputError):
     """A file is in none of the formats."""
 
 
-def records_of(source: Source, choices: Choices) -> Generator[Record]:
+def parse_records(source: InputFile, choices: ReadOptions) -> Generator[Record]:
     """Raises NoSpectra, before any record, for a file in another format."""
     name = source.name
-    with textfile.opened(source.path, name) as stream:
+    with textfile.open_binary(source.path, name) as stream:
         if stream.peek(len(sqlite.MAGIC)).startswith(sqlite.MAGIC):
             try:
                 yield from sqlite.parse(File(name, source.path, iter(()), choices))
@@ -101,6 +101,6 @@ def records_of(source: Source, choices: Choices) -> Generator[Record]:
             if name.suffix.lower() == ".gz":  # it may well hold spectra, and be cut off
                 raise
             raise NoSpectra(str(error)) from None
-        if (parser := _parser_for(name, head)) is None:
+        if (parser := _choose_parser(name, head)) is None:
             raise NoSpectra(f"{name} is not {_NAMES}" if head.strip() else f"{name} is empty")
         yield from parser(File(name, source.path, chain([head], blocks), choices))

@@ -42,4 +42,4 @@ def _record(value: Document, line: int) -> Record:
 
 
 def parse(file: File) -> Iterator[Record]:
-    return (_record(value, line) for value, line in json_stream.streamed(file.blocks))
+    return (_record(value, line) for value, line in json_stream.stream_objects(file.blocks))

@@ -25,7 +25,7 @@ def _doubled(text: str, blocks: Iterator[str]) -> str:
     return "".join(pieces)
 
 
-def streamed(blocks: Iterator[str]) -> Iterator[tuple[Document, int]]:
+def stream_objects(blocks: Iterator[str]) -> Iterator[tuple[Document, int]]:
     """Each object, with the line that it starts on."""
     decode = json.JSONDecoder().raw_decode
     text = ""

@@ -19,7 +19,7 @@ def _to_items(values: Mapping[str, object]) -> dict[str, str]:
     return found
 
 
-def record_of(
+def to_record(
     values: Mapping[str, object],
     peaks_from: Callable[[Record], Peaks],
     decoy: bool | None = None,

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from dshdb.spectra.io import peaks
-from dshdb.spectra.io.record import MINUTES, File, Record, shown, unquoted
+from dshdb.spectra.io.record import MINUTES, File, Record, shown, unquote
 from dshdb.spectra.metadata.normalize import Item
 
 # In these, the first word of the value names the field.
@@ -22,7 +22,7 @@ DEPRECATED = "deprecated"
 _RENAMED = {"CH$IUPAC": "inchi"}
 
 
-def item_of(tag: str, value: str) -> Item:
+def parse_item(tag: str, value: str) -> Item:
     if tag in _WITH_SUBTAGS:
         subtag, rest = [*value.split(None, 1), "", ""][:2]
         return subtag or tag, rest
@@ -35,7 +35,7 @@ def _add_field(record: Record, tag: str, value: str, line: int) -> None:
     elif tag == "PK$NUM_PEAK":
         record.declare("" if value.upper() == "N/A" else value, line)
     elif tag != "PK$PEAK":
-        record.add_item(*item_of(tag, value), line)
+        record.add_item(*parse_item(tag, value), line)
 
 
 def parse(file: File) -> Iterator[Record]:
@@ -46,7 +46,7 @@ def parse(file: File) -> Iterator[Record]:
         text = line.strip()
         if text[:1] == '"' and (line[0] == '"' or tag == "PK$PEAK"):
             line = line.strip()[1:] or " "
-            text = unquoted(text)
+            text = unquote(text)
         if not text or text[0] == "#":
             continue
         if text == "//":

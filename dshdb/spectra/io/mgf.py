@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 from dshdb.base import limits, textfile
 from dshdb.spectra.io import peaks
-from dshdb.spectra.io.record import File, Record, is_quoted, shown, unquoted, without_quotes
+from dshdb.spectra.io.record import File, Record, is_quoted, shown, unquote, without_quotes
 from dshdb.spectra.metadata import aliases, values
 from dshdb.spectra.metadata.normalize import Item
 
@@ -33,7 +33,7 @@ def _close(record: Record, defaults: list[Item]) -> Record:
 def _add_line(record: Record, line: str, number: int) -> None:
     record.grow(line, number)
     if is_quoted(line) and line[1].isdigit():
-        line = unquoted(line)
+        line = unquote(line)
     key, equals, value = line.partition("=")
     is_field = equals and len(key.split()) == 1  # a key may start with a digit
     if (line[0].isdigit() or line[0] in ".+-") and not is_field:

@@ -65,7 +65,7 @@ def _items(value: Document) -> Iterator[Item]:
 
 
 def parse(file: File) -> Iterator[Record]:
-    for value, line in json_stream.streamed(file.blocks):
+    for value, line in json_stream.stream_objects(file.blocks):
         record = Record(line, functools.partial(_peaks, value.get("spectrum")), time_unit=MINUTES)
         try:
             record.items.extend(_items(value))

@@ -16,7 +16,7 @@ from dshdb.spectra.io.record import (
     Record,
     is_quoted,
     shown,
-    unquoted,
+    unquote,
     without_quotes,
 )
 from dshdb.spectra.metadata import adducts, aliases, values
@@ -59,7 +59,7 @@ def _tagged(items: list[Item]) -> Iterator[Item]:
     """What MassBank's tags say, such as MS$FOCUSED_ION."""
     for tag, text in items:
         if "$" in tag:
-            key, value = massbank.item_of(tag.strip().upper(), text.strip())
+            key, value = massbank.parse_item(tag.strip().upper(), text.strip())
             if aliases.resolve(key).shared or key == "MS_TYPE":
                 yield key, value
 
@@ -194,7 +194,7 @@ def _records(lines: Iterator[str]) -> Iterator[Record]:
     for number, line in enumerate(lines, 1):
         line = line.strip()
         if line[:1] == '"' and line[1:2] in STARTS_A_PEAK and splitter.counted and is_quoted(line):
-            line = unquoted(line)
+            line = unquote(line)
         record = splitter.record
         if not line:
             if record.line:
@@ -228,7 +228,7 @@ def parse(file: File) -> Iterator[Record]:
 
 def _from_mzvault(line: str) -> str:
     """Its lines are such as "MS:1009003|Name = caffeine" and "MS:1000130|Positive scan"."""
-    line = unquoted(line.strip())
+    line = unquote(line.strip())
     if not line[:1].isalpha() or not (match := _MZVAULT.fullmatch(line)):
         return line
     key = match["key"].strip()

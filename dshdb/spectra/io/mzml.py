@@ -27,7 +27,7 @@ def _as_utf8(file: File) -> Generator[bytes]:
     """We lift the XML parser's own limits, which are too low for large scans, and keep ours here."""
     untagged = 0
     before = ""
-    with textfile.opened(file.path, file.name) as stream:
+    with textfile.open_binary(file.path, file.name) as stream:
         for block in textfile.blocks(file.name, stream, file.choices.encoding):
             if "<!ENTITY" in before + block:
                 raise Damage("the XML declares entities, which a run has no use for")
@@ -71,12 +71,12 @@ class _Decoded(io.RawIOBase):
         self._blocks.close()
 
 
-def _decoded(text: str, compression: str | None, dtype: DTypeLike, otherwise: Callable[[], Array]) -> Array:
+def _decode(text: str, compression: str | None, dtype: DTypeLike, otherwise: Callable[[], Array]) -> Array:
     """`otherwise` is for MS-Numpress, and is called only for an array of a size that we allow."""
     try:
         content = base64.b64decode(text)
         if content and compression and "zlib" in compression:
-            content = binary_arrays.inflated(content, np.dtype(dtype).itemsize)
+            content = binary_arrays.inflate(content, np.dtype(dtype).itemsize)
         return (
             binary_arrays.numbers(content, dtype)
             if compression in (None, "no compression", "zlib compression")
@@ -93,7 +93,7 @@ def _peaks(scan: Node, _: Record) -> Peaks:
     if _FAULT in scan:
         raise scan[_FAULT]
     mz, intensity = (
-        _decoded(array.data or "", array.compression, array.dtype, array.decode) if hasattr(array, "decode") else array
+        _decode(array.data or "", array.compression, array.dtype, array.decode) if hasattr(array, "decode") else array
         for array in (scan.get(name, ()) for name in _ARRAYS)
     )
     declared = scan.get("defaultArrayLength") or scan.get("peaksCount")
@@ -146,7 +146,7 @@ class _Vocabulary:
 
     def __getitem__(self, accession: str) -> object:
         try:
-            return vocabularies.bundled("MS")[accession]
+            return vocabularies.load_vocabulary("MS")[accession]
         except KeyError:
             return SimpleNamespace(name=accession, relationship=())
 
@@ -162,7 +162,7 @@ def _mzml_scans(source: _Decoded) -> Iterator[Node]:
                 info[f"{numpress[0]} followed by zlib compression"] = info.pop(numpress[0])
             return super()._determine_compression(info)
 
-    vocabularies.bundled("MS")
+    vocabularies.load_vocabulary("MS")
     yield from Parser(source, read_schema=False, use_index=False, decode_binary=False, huge_tree=True, cv=_Vocabulary())
 
 
@@ -176,7 +176,7 @@ def _mzxml_scans(source: _Decoded) -> Iterator[Node]:
 
     def decode(text: str, compression: str | None, dtype: DTypeLike) -> Array:
         try:
-            return _decoded(text, compression, dtype, lambda: np.empty(0, dtype))
+            return _decode(text, compression, dtype, lambda: np.empty(0, dtype))
         except Damage as damage:
             faults.append(damage)
             return np.empty(0, dtype)

@@ -95,10 +95,10 @@ def _backend(file: File, name: str) -> Any:
         from mzspeclib import backends
     except ImportError:
         raise missing_extra(f"reading {file.name.name}", "mzspeclib") from None
-    return type("Offline", (getattr(backends, name),), {"load_cv": staticmethod(vocabularies.bundled)})
+    return type("Offline", (getattr(backends, name),), {"load_cv": staticmethod(vocabularies.load_vocabulary)})
 
 
-def _parsed(library_of: Callable[[list[_Entry]], Any], batch: list[_Entry]) -> list[Record]:
+def _parse(library_of: Callable[[list[_Entry]], Any], batch: list[_Entry]) -> list[Record]:
     try:
         with warnings.catch_warnings(action="ignore"):
             library = library_of(batch)
@@ -107,15 +107,15 @@ def _parsed(library_of: Callable[[list[_Entry]], Any], batch: list[_Entry]) -> l
         if not batch:
             raise Damage(f"the library's header is damaged or cut off: {error!r}") from None
         if len(batch) > 1:
-            return [record for entry in batch for record in _parsed(library_of, [entry])]
+            return [record for entry in batch for record in _parse(library_of, [entry])]
         damage = Damage(f"the entry is damaged or cut off: {error!r}", batch[0].line)
         return [Record(damage.line, functools.partial(_peaks, []), damage=damage)]
 
 
 def _records(library_of: Callable[[list[_Entry]], Any], entries: Iterator[_Entry]) -> Iterator[Record]:
-    _parsed(library_of, [])
+    _parse(library_of, [])
     records = (
-        record for batch in iter(lambda: list(islice(entries, _BATCH)), []) for record in _parsed(library_of, batch)
+        record for batch in iter(lambda: list(islice(entries, _BATCH)), []) for record in _parse(library_of, batch)
     )
     for number, record in enumerate(records):  # the package counts within a batch
         for items in (record.items, record.first_items or []):

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,11 +11,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dshdb.base import limits, textfile
-from dshdb.base.errors import InputError
+from dshdb.base.errors import InputError, warn
 from dshdb.base.output import PathLike
 from dshdb.spectra.io import archives, detect, massbank
-from dshdb.spectra.io.archives import Source
-from dshdb.spectra.io.record import MINUTES, Choices, Damage, Record, shown
+from dshdb.spectra.io.archives import InputFile
+from dshdb.spectra.io.record import MINUTES, Damage, ReadOptions, Record, shown
 from dshdb.spectra.metadata import aliases, levels, normalize, values
 from dshdb.spectra.metadata.normalize import Item, ParsedMetadata
 from dshdb.spectra.spectrum import (
@@ -41,7 +40,7 @@ _HOW_TO_SKIP = "skip_damaged=True (--skip-damaged) skips"
 class Reading(Iterator[Spectrum]):
     """A stream of spectra. `skipped` counts what was left out so far, by reason."""
 
-    def __init__(self, paths: list[Path], choices: Choices) -> None:
+    def __init__(self, paths: list[Path], choices: ReadOptions) -> None:
         self.skipped: Counter[str] = Counter()
         self._state = _State(choices, self.skipped)
         self._spectra = chain.from_iterable(map(self._state.read, paths))
@@ -51,7 +50,7 @@ class Reading(Iterator[Spectrum]):
 
 
 class _State:
-    def __init__(self, choices: Choices, skipped: Counter[str]) -> None:
+    def __init__(self, choices: ReadOptions, skipped: Counter[str]) -> None:
         self._choices = choices
         self._skipped = skipped
         self._titles: set[int] = set()
@@ -64,18 +63,18 @@ class _State:
     def read(self, path: Path) -> Iterator[Spectrum]:
         before = self._records
         is_file = False
-        for source in archives.sources_of(path):
+        for source in archives.list_inputs(path):
             is_file = source.named
             yield from self._file(source)
         if self._records == before and not is_file:
             raise InputError(f"the {'folder' if path.is_dir() else 'archive'} {path} holds no spectra")
 
-    def _file(self, source: Source) -> Iterator[Spectrum]:
+    def _file(self, source: InputFile) -> Iterator[Spectrum]:
         self._warnings.clear()
         name = str(source.name)
         number = 0
         try:
-            with contextlib.closing(detect.records_of(source, self._choices)) as records:
+            with contextlib.closing(detect.parse_records(source, self._choices)) as records:
                 for number, record in enumerate(records, 1):
                     self._records += 1
                     self._short = None
@@ -102,7 +101,7 @@ class _State:
             self._warnings.add(message)
             if len(self._warnings) == _WARNINGS_A_FILE:
                 message += " (further ones in this file are not shown)"
-            warnings.warn(message, stacklevel=2)
+            warn(message)
 
     def _damaged(self, message: str, lost: str) -> None:
         if not self._choices.skip_damaged:
@@ -198,7 +197,7 @@ def _place(path: Path, number: int, line: int | None, items: list[Item]) -> str:
     return f"{place} ({shown(names[0])})" if names and names[0] else place
 
 
-class Account(NamedTuple):
+class ReadStats(NamedTuple):
     """What a stream has seen besides its spectra."""
 
     skipped: Counter[str]
@@ -208,19 +207,19 @@ class Account(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Part:
+class ShardStream:
     """One shard's part of a stream."""
 
     rows: Callable[[], Iterator[Spectrum]]
-    account: Account
+    account: ReadStats
 
 
-def account_of(spectra: object) -> Account:
-    if isinstance(spectra, Part):
+def get_read_stats(spectra: object) -> ReadStats:
+    if isinstance(spectra, ShardStream):
         return spectra.account
     if isinstance(spectra, Reading):
-        return Account(spectra.skipped, spectra._state.withdrawn, spectra._state.cut)
-    return Account(Counter(), set(), None)
+        return ReadStats(spectra.skipped, spectra._state.withdrawn, spectra._state.cut)
+    return ReadStats(Counter(), set(), None)
 
 
 def read(
@@ -246,12 +245,12 @@ def read(
         raise InputError(f'time_unit must be "s" or "min", not {time_unit!r}')
     if ionization is not None and str(ionization).upper() != "EI":
         raise InputError(f'ionization must be "EI" or None, not {ionization!r}')
-    choices = Choices(
+    choices = ReadOptions(
         is_ei=ionization is not None,
-        level=None if ms_level is None or ionization else limits.whole("ms_level", ms_level, 1, 100),
+        level=None if ms_level is None or ionization else limits.check_int("ms_level", ms_level, 1, 100),
         skip_damaged=bool(skip_damaged),
         isolation_target=bool(isolation_target),
         time_unit=None if time_unit is None else values.SECONDS_IN[time_unit.lower()],
-        encoding=textfile.checked_encoding(encoding),
+        encoding=textfile.check_encoding(encoding),
     )
     return Reading([Path(path) for path in paths], choices)

@@ -11,15 +11,15 @@ from numpy.typing import ArrayLike
 from dshdb.base import limits, textfile
 from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError
+from dshdb.base.metadata import Metadata
 from dshdb.spectra.metadata.normalize import Item
-from dshdb.storage.metadata import Metadata
 
 Peaks = tuple[ArrayLike, ArrayLike]  # m/z and intensities
 STARTS_A_PEAK = frozenset("0123456789.+-([{")
 MINUTES = 60.0
 
 
-class Choices(NamedTuple):
+class ReadOptions(NamedTuple):
     """The options of `read`."""
 
     level: int | None = 2
@@ -36,10 +36,10 @@ class File(NamedTuple):
     name: Path  # for messages
     path: Path  # where the bytes are, which differs for a member of an archive
     blocks: Iterator[str]  # its text, unless it is binary
-    choices: Choices
+    choices: ReadOptions
 
     def lines(self) -> Iterator[str]:
-        return textfile.lines_of(self.name, self.blocks)
+        return textfile.read_lines(self.name, self.blocks)
 
 
 class Damage(InputError):
@@ -111,7 +111,7 @@ def is_quoted(text: str) -> bool:
     return len(text) > 1 and text[0] == text[-1] == '"' and '"' not in text[1:-1].replace('""', "")
 
 
-def unquoted(text: str) -> str:
+def unquote(text: str) -> str:
     """A line without the quotes that a spreadsheet puts around it."""
     return text[1:-1].replace('""', '"').strip() if is_quoted(text) else text
 
@@ -121,9 +121,9 @@ def without_quotes(items: list[Item]) -> list[Item] | None:
     mended = []
     for key, value in items:
         if key.startswith('"') and is_quoted(f'"{value.strip()}'):
-            mended.append((key[1:], unquoted(f'"{value.strip()}')))
+            mended.append((key[1:], unquote(f'"{value.strip()}')))
         elif value.startswith('\t"'):  # the value had a cell of its own
-            mended.append((key, unquoted(value.strip())))
+            mended.append((key, unquote(value.strip())))
         else:
             mended.append((key, value))
     return None if mended == items else mended

@@ -13,7 +13,7 @@ from dshdb.base import limits, progress
 from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError
 from dshdb.spectra.io import binary_arrays
-from dshdb.spectra.io.library_entries import record_of
+from dshdb.spectra.io.library_entries import to_record
 from dshdb.spectra.io.record import MINUTES, Damage, File, Peaks, Record
 
 MAGIC = b"SQLite format 3\0"
@@ -106,7 +106,7 @@ class _Library:
         self._connection.execute(f"CREATE INDEX temp.{table}_by_key ON {table} ({key})")
 
 
-def _renamed(row: Row, names: Mapping[str, str]) -> Row:
+def _rename(row: Row, names: Mapping[str, str]) -> Row:
     return {name: row[column] for column, name in names.items() if column in row}
 
 
@@ -126,7 +126,7 @@ def _bibliospec_peaks(row: Row, _: Record) -> Peaks:
     def array(column: str, width: int) -> Array:
         blob = _blob(row, column)
         is_plain = not blob or (isinstance(count, int) and len(blob) == count * width)
-        values = binary_arrays.numbers(blob if is_plain else binary_arrays.inflated(blob, width), f"<f{width}")
+        values = binary_arrays.numbers(blob if is_plain else binary_arrays.inflate(blob, width), f"<f{width}")
         if len(values) != count:
             raise Damage(f"the entry declares {count} peaks, and has {len(values)}")
         return values
@@ -146,14 +146,14 @@ def _bibliospec(library: _Library) -> Iterator[Record]:
         )
     query = "SELECT s.*, peakMZ, peakIntensity FROM RefSpectra s LEFT JOIN RefSpectraPeaks ON RefSpectraID = s.id"
     for row in library.entries("RefSpectra", query):
-        values = _renamed(row, _BIBLIOSPEC) | {"source_file": files.get(row.get("fileid"))}
-        values |= {name: value for name, value in _renamed(row, _BIBLIOSPEC_UNLESS_ZERO).items() if value}
+        values = _rename(row, _BIBLIOSPEC) | {"source_file": files.get(row.get("fileid"))}
+        values |= {name: value for name, value in _rename(row, _BIBLIOSPEC_UNLESS_ZERO).items() if value}
         if has_proteins:
             proteins = library.rows("SELECT accession FROM our_proteins WHERE entry = ?", row["id"])
             values["protein"] = _listed(protein["accession"] for protein in proteins)
         keys = (part.partition(":") for part in str(row.get("otherkeys") or "").split("\t"))
         more = {key.strip().lower(): text for key, _, text in keys if key.strip().lower() in _OTHER_KEYS}
-        record = record_of(values, functools.partial(_bibliospec_peaks, row), more=more)
+        record = to_record(values, functools.partial(_bibliospec_peaks, row), more=more)
         record.time_unit = MINUTES
         yield record
 
@@ -161,7 +161,7 @@ def _bibliospec(library: _Library) -> Iterator[Record]:
 def _encyclopedia_peaks(row: Row, _: Record) -> Peaks:
     def array(column: str, width: int) -> Array:
         blob = _blob(row, column)
-        return binary_arrays.numbers(blob and binary_arrays.inflated(blob, width), f">f{width}")
+        return binary_arrays.numbers(blob and binary_arrays.inflate(blob, width), f">f{width}")
 
     return array("massarray", 8), array("intensityarray", 4)
 
@@ -177,10 +177,10 @@ def _encyclopedia(library: _Library) -> Iterator[Record]:
         proteins = []
         if has_proteins:
             proteins = list(library.rows("SELECT * FROM our_proteins WHERE PeptideSeq = ?", row.get("peptideseq")))
-        values = _renamed(row, _ENCYCLOPEDIA) | {"protein": _listed(one.get("proteinaccession") for one in proteins)}
+        values = _rename(row, _ENCYCLOPEDIA) | {"protein": _listed(one.get("proteinaccession") for one in proteins)}
         # A peptide that a real protein has is real, even if a decoy protein has it too.
         decoy = bool(proteins) and all(_is_true(protein.get("isdecoy")) for protein in proteins)
-        yield record_of(values, functools.partial(_encyclopedia_peaks, row), decoy)
+        yield to_record(values, functools.partial(_encyclopedia_peaks, row), decoy)
 
 
 def _mzvault_peaks(row: Row, _: Record) -> Peaks:
@@ -192,8 +192,8 @@ def _mzvault_peaks(row: Row, _: Record) -> Peaks:
 def _mzvault(library: _Library) -> Iterator[Record]:
     query = "SELECT c.*, s.* FROM SpectrumTable s LEFT JOIN CompoundTable c ON c.CompoundId = s.CompoundId"
     for row in library.entries("SpectrumTable", query):
-        values = _renamed(row, _MZVAULT) | {"retention_time": row.get("retentiontime") or None}
-        record = record_of(values, functools.partial(_mzvault_peaks, row))
+        values = _rename(row, _MZVAULT) | {"retention_time": row.get("retentiontime") or None}
+        record = to_record(values, functools.partial(_mzvault_peaks, row))
         record.time_unit = MINUTES
         yield record
 
@@ -204,7 +204,7 @@ def to_uri(path: PurePath) -> str:
     return uri if uri.startswith("file:///") else uri.replace("file://", "file:////", 1)
 
 
-def _connected(path: Path) -> sqlite3.Connection:
+def _connect(path: Path) -> sqlite3.Connection:
     """Even a reader leaves files beside a database in WAL mode, unless it is told that nothing changes. It must not
     be told so if a journal holds part of the data."""
     path = path.resolve()
@@ -230,7 +230,7 @@ class OtherDatabase(InputError):
 
 def parse(file: File) -> Iterator[Record]:
     try:
-        with contextlib.closing(_connected(file.path)) as connection:
+        with contextlib.closing(_connect(file.path)) as connection:
             library = _Library(connection, file.name)
             if library.has("refspectra", "refspectrapeaks"):
                 yield from _bibliospec(library)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from dshdb.base import limits
 from dshdb.base.errors import StorageError
-from dshdb.spectra.io.library_entries import record_of
+from dshdb.spectra.io.library_entries import to_record
 from dshdb.spectra.io.record import Damage, File, Peaks, Record, shown
 from dshdb.spectra.metadata.values import parse_number
 
@@ -132,7 +132,7 @@ def _record(values: dict[str, str], listed: list[_Peak], has_decoys: bool) -> Re
     deciding = [peak for peak in listed if _TRUTH.get(peak.detecting.strip().lower())] or listed
     marks = [_TRUTH.get(peak.decoy.strip().lower()) for peak in deciding]
     decoy = any(marks) if has_decoys else None
-    record = record_of(values, functools.partial(_peaks, listed), decoy, listed[0].line, more)
+    record = to_record(values, functools.partial(_peaks, listed), decoy, listed[0].line, more)
     if len(listed) == 1 and (values.get("name") or more.get("name", "")).strip().lower() in _TOTALS:
         record.skip = "rows of totals"
     if None in marks:

@@ -10,7 +10,7 @@ _ADDRESSES = {
 
 
 @functools.cache
-def bundled(name: str) -> Any:
+def load_vocabulary(name: str) -> Any:
     from psims.controlled_vocabulary import OBOCache, unimod, vendor
 
     if name == "UNIMOD":

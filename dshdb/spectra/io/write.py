@@ -17,7 +17,7 @@ from dshdb.base.errors import InputError
 from dshdb.base.output import PathLike
 from dshdb.spectra.metadata import aliases, values
 from dshdb.spectra.metadata.normalize import Item
-from dshdb.spectra.spectrum import Spectrum, as_first_read, as_text, fingerprint, spectra_in
+from dshdb.spectra.spectrum import Spectrum, as_first_read, as_text, fingerprint, iter_spectra
 
 _BREAKS = re.compile(r"\r\n|[\n\r\0\x1a]")
 # A key must not end early, start a comment or a peak, or pass for the count of peaks.
@@ -147,9 +147,9 @@ def write(path: PathLike, spectra: object) -> int:
     lines_of = {".mgf": _mgf, ".msp": _msp}.get(textfile.ending_of(Path(path)))
     if lines_of is None:
         raise InputError(f"{path} must end in .mgf, .msp, .mgf.gz or .msp.gz")
-    with output.replacing(path) as file, contextlib.ExitStack() as stack:
+    with output.atomic_write(path) as file, contextlib.ExitStack() as stack:
         target = stack.enter_context(gzip.GzipFile("", "wb", 6, file, 0)) if name.endswith(".gz") else file
-        for count, spectrum in enumerate(spectra_in(spectra), 1):
+        for count, spectrum in enumerate(iter_spectra(spectra), 1):
             target.write(("\n".join(lines_of(spectrum, titles)) + "\n\n").encode(errors="replace"))
             if count % 1024 == 0:
                 progress.report("writing spectra", count)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dshdb.base.arrays import Array
-from dshdb.core.tags import label_of
+from dshdb.core.docvalues import hash_value
 from dshdb.spectra.metadata import adducts, aliases, implied, inchi, peptides
 
 DEFAULT_FIELD = "inchikey"
@@ -43,7 +43,7 @@ def label(value: object) -> float:
     """Return the label of any field's value."""
     if isinstance(value, str) and (not aliases.is_known(value) or _PLACEHOLDER.fullmatch(value.strip().lower())):
         return math.nan
-    return label_of(tuple(value) if isinstance(value, list) else ... if isinstance(value, dict) else value)
+    return hash_value(tuple(value) if isinstance(value, list) else ... if isinstance(value, dict) else value)
 
 
 def label_key(value: object) -> float:
@@ -141,7 +141,7 @@ def label_formula(metadata: Mapping[str, object]) -> float:
     atoms: dict[str, int] = {}
     for element, count in _FORMULA.findall(formula):
         atoms[element] = atoms.get(element, 0) + int(count or 1)
-    return label_of(repr(sorted(atoms.items()))) if atoms else math.nan
+    return hash_value(repr(sorted(atoms.items()))) if atoms else math.nan
 
 
 def is_decoy(metadata: Mapping[str, object]) -> bool:

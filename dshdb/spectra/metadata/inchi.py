@@ -57,7 +57,7 @@ def inchi_from_smiles(smiles: str) -> str | None:
 
 @functools.lru_cache(1 << 16)
 def _convert(smiles: str) -> str | None:
-    with forks.held_off():
+    with forks.guard():
         from rdkit import Chem, rdBase
 
     with rdBase.BlockLogs():

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from dshdb.base.arrays import Array
+from dshdb.base.metadata import Metadata
 from dshdb.storage.ids import Id
-from dshdb.storage.metadata import Metadata
 from dshdb.vectors.tables import SparseTable
 
 

@@ -3,7 +3,6 @@
 import contextlib
 import csv
 import re
-import warnings
 from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.base.errors import InputError
+from dshdb.base.errors import InputError, warn
 from dshdb.storage.ids import Id
 from dshdb.vectors.files.chunk import Chunk, Expected
 
@@ -26,7 +25,7 @@ _ID_HEADERS = {*ID_NAMES, "name", "key", "index", ""}
 _TOTALS = re.compile(r"(?i)(grand |sub)?(totals?|sums?|summe|mean|average):?")
 
 
-class Row(NamedTuple):
+class TableRow(NamedTuple):
     line: int
     cells: list[str]
 
@@ -38,7 +37,7 @@ def _value(cell: str) -> float | None:
     return float(cell.replace(",", ".")) if _FLOAT.fullmatch(cell) else None
 
 
-def split(lines: Iterator[str], delimiter: str) -> Iterator[Row]:
+def split(lines: Iterator[str], delimiter: str) -> Iterator[TableRow]:
     if delimiter == " ":
         lines = (" ".join(line.split()) for line in lines)
     reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=delimiter != "\t")
@@ -46,10 +45,10 @@ def split(lines: Iterator[str], delimiter: str) -> Iterator[Row]:
         while cells and not cells[-1].strip():
             cells.pop()
         if cells:
-            yield Row(reader.line_num, cells)
+            yield TableRow(reader.line_num, cells)
 
 
-def _rows(lines: Iterator[str], length: int) -> Iterator[Row]:
+def _rows(lines: Iterator[str], length: int) -> Iterator[TableRow]:
     """The delimiter is the one with which most of the first lines have the width of a vector."""
     head = list(islice(lines, 3 * _PREAMBLE))
 
@@ -60,19 +59,19 @@ def _rows(lines: Iterator[str], length: int) -> Iterator[Row]:
     return _without_margin(split(chain(head, lines), max("\t;,| ", key=fit)), length)
 
 
-def _without_margin(rows: Iterator[Row], length: int) -> Iterator[Row]:
+def _without_margin(rows: Iterator[TableRow], length: int) -> Iterator[TableRow]:
     """A spreadsheet's table need not start in its first column."""
     head = list(islice(rows, 3 * _PREAMBLE))
     wide = [cells for _, cells in head if len(cells) > length]
     margin = min((next(place for place, cell in enumerate(cells) if cell.strip()) for cells in wide), default=0)
     for line, cells in chain(head, rows):
-        yield Row(line, cells if any(map(str.strip, cells[:margin])) else cells[margin:])
+        yield TableRow(line, cells if any(map(str.strip, cells[:margin])) else cells[margin:])
 
 
 class _Table:
     """Decides, from the first rows, whether there is a header, which column holds ids, and which the vector."""
 
-    def __init__(self, path: Path, rows: Iterator[Row], wanted: Expected) -> None:
+    def __init__(self, path: Path, rows: Iterator[TableRow], wanted: Expected) -> None:
         self._path = path
         self._length = wanted.length
         self._alphabet = wanted.alphabet
@@ -85,7 +84,7 @@ class _Table:
         while len(head) > 1 and self._is_preamble(head[0].cells):
             line, cells = head.pop(0)
             if not cells[0].startswith(("#", "sep=")):
-                warnings.warn(f"{path}, line {line}: {cells[0][:40]!r} is taken for a title, not a row", stacklevel=1)
+                warn(f"{path}, line {line}: {cells[0][:40]!r} is taken for a title, not a row")
         if not head:
             raise InputError(f"{path} is empty")
         self.id_column = 0 if len(head[0].cells) == wanted.length + 1 else None
@@ -118,7 +117,7 @@ class _Table:
             raise InputError(f"{self._path}, line {line}: this could be a header or a vector; add a header of names")
         return numbered and max(value or 0 for value in values) >= self._alphabet
 
-    def _read_header(self, header: Row, below: list[Row], known: list[str] | None) -> None:
+    def _read_header(self, header: TableRow, below: list[TableRow], known: list[str] | None) -> None:
         place = f"{self._path}, line {header.line}"
         names = [name.strip() for name in header.cells]
         if below and len(names) == self._length == len(below[0].cells) - 1:
@@ -139,19 +138,17 @@ class _Table:
             self._places = list(map(names.index, known))
             self._width = len(names)
             if extra := [name for name in rest if name not in known]:
-                warnings.warn(
-                    f"{place}: the columns {extra[:5]} are not the database's, and are left out", stacklevel=1
-                )
+                warn(f"{place}: the columns {extra[:5]} are not the database's, and are left out")
         elif len(rest) > self._length:
             raise InputError(f"{place}: {self._about_extra_columns(names, below)}")
         elif known and rest != known and all(_value(name) is None for name in rest):
             if moved := [name for name, other in zip(rest, known, strict=False) if name != other and name in known]:
                 raise InputError(f"{place}: the column {moved[0]!r} is in another place than it has in the database")
-            warnings.warn(f"{place}: the columns are named unlike the database's, and are taken in order", stacklevel=1)
+            warn(f"{place}: the columns are named unlike the database's, and are taken in order")
         if len(rest) == self._length and all(_value(name) is None for name in rest):
             self.columns = rest
 
-    def _about_extra_columns(self, names: list[str], below: list[Row]) -> str:
+    def _about_extra_columns(self, names: list[str], below: list[TableRow]) -> str:
         places = [at for at in range(len(names)) if at != self.id_column]
         cells = below[-1].cells if below else []
         unfit = [names[at] for at in places if at >= len(cells) or _value(cells[at]) not in range(self._alphabet)]

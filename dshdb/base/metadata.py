@@ -1,0 +1,87 @@
+"""A row's metadata, and its bytes as msgpack."""
+
+import datetime
+import decimal
+import uuid
+from collections.abc import Mapping, Sequence
+from pathlib import PurePath
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from dshdb.base import limits
+from dshdb.base.arrays import Ragged
+from dshdb.base.errors import InputError
+
+Metadata = dict[str, Any]
+
+SCALARS = frozenset({str, int, float, bool, bytes, type(None)})
+_TEXT = frozenset({str})
+_HISTORY: Any = b"history"  # users' keys are text
+
+
+def plain(value: Any, depth: int = 0) -> Any:
+    """A value as it is stored."""
+    if type(value) in SCALARS:
+        return value
+    if depth >= limits.METADATA_DEPTH:
+        raise InputError(f"metadata is nested more than {limits.METADATA_DEPTH} deep")
+    if isinstance(value, np.generic | np.ndarray) and value.dtype.kind in "biufUSO":
+        return plain(value.tolist(), depth + 1)
+    if type(value).__name__ in ("NAType", "NaTType"):  # pandas's missing values
+        return None
+    if isinstance(value, np.datetime64):  # as Python would write it, so that the two compare
+        return plain(value.astype("datetime64[us]").item() if "T" in str(value) else value.item(), depth + 1)
+    if isinstance(value, np.ndarray) and value.dtype.kind == "M":
+        return plain(list(value) if value.ndim else value[()], depth + 1)
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    if isinstance(value, uuid.UUID | decimal.Decimal | PurePath):
+        return str(value)
+    if isinstance(value, Mapping):
+        for key in value:
+            if not isinstance(key, str):
+                raise InputError(f"metadata keys must be strings, not {key!r}")
+        return {key: plain(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item, depth + 1) for item in value]
+    if isinstance(value, str | int | float):
+        return value
+    raise InputError(f"metadata cannot hold a {type(value).__name__}; use text, numbers, booleans, lists and dicts")
+
+
+def encode(rows: Sequence[Mapping[str, Any] | None]) -> Ragged:
+    """Each row's msgpack; no bytes for a row without metadata."""
+    pack = msgpack.Packer().pack
+    packed = []
+    for row in rows:
+        if row is not None and type(row) is not dict and not isinstance(row, Mapping):
+            raise InputError(f"metadata must be a dict for each row, not {type(row).__name__}")
+        if not row:
+            packed.append(b"")
+            continue
+        flat = type(row) is dict and SCALARS.issuperset(map(type, row.values())) and _TEXT.issuperset(map(type, row))
+        try:
+            packed.append(pack(row if flat else plain(row)))
+        except (OverflowError, UnicodeEncodeError) as error:
+            raise InputError(f"metadata cannot be stored: {error}") from None
+        if len(packed[-1]) > limits.METADATA_BYTES:
+            raise InputError(f"a row's metadata has {len(packed[-1]):,} bytes; the limit is {limits.METADATA_BYTES:,}")
+    return Ragged.of(packed)
+
+
+def decode(content: bytes) -> Metadata:
+    found: Metadata = msgpack.unpackb(content, strict_map_key=False) if content else {}
+    found.pop(_HISTORY, None)
+    return found
+
+
+def with_history(content: bytes, history: Metadata) -> bytes:
+    """A row's metadata with a map beside it that users do not see. That needs format 2."""
+    return bytes(msgpack.packb(decode(content) | {_HISTORY: history})) if history else content
+
+
+def decode_with_history(content: bytes) -> tuple[Metadata, Metadata]:
+    found: Metadata = msgpack.unpackb(content, strict_map_key=False) if content else {}
+    return found, found.pop(_HISTORY, {})

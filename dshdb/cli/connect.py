@@ -1,0 +1,114 @@
+"""From the argument DB to an open database, library or shards of either."""
+
+import contextlib
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import typer
+
+import dshdb
+from dshdb.base import textfile
+from dshdb.base.errors import InputError, OtherKindError
+from dshdb.cli import arguments
+from dshdb.cli.adapter import Adapter
+from dshdb.cli.location import Target, is_database, library_at, locate, open_library
+from dshdb.cli.vector_adapter import VectorAdapter
+from dshdb.storage import folder as storage
+from dshdb.vectors.database import column_names, form_of
+
+if TYPE_CHECKING:
+    from dshdb.cli.spectral_adapter import SpectralAdapter
+    from dshdb.shards.runners import Client
+
+
+_CREATION_SECONDS = 5.0  # for which a library that another process is making is waited for
+
+
+def _vectors(at: Target, folders: list[str] | None, client: "Client | None", readonly: bool) -> VectorAdapter:
+    if folders is None:
+        database = dshdb.open(at.db, readonly=readonly, immutable=at.immutable)
+        return VectorAdapter(database, form_of(database), partial(column_names, database), database)
+    from dshdb import shards
+    from dshdb.shards import databases
+
+    workers = at.worker_names
+    sharded = shards.open(folders, client=client, workers=workers, readonly=readonly, immutable=at.immutable)
+    return VectorAdapter(sharded, databases.form_of(sharded), partial(databases.column_names, sharded))
+
+
+@contextlib.contextmanager
+def connect_library(at: Target, command: str, *, writing: bool = False) -> Iterator["SpectralAdapter"]:
+    from dshdb.cli.spectral_adapter import SpectralAdapter
+
+    with library_at(at, command, writing=writing) as handle:
+        yield SpectralAdapter(handle)
+
+
+@contextlib.contextmanager
+def connect(at: Target, *, writing: bool = False) -> Iterator[Adapter]:
+    with locate(at) as (folders, client):
+        adapter: Adapter
+        try:
+            adapter = _vectors(at, folders, client, not writing)
+        except OtherKindError:
+            from dshdb.cli.spectral_adapter import SpectralAdapter
+
+            adapter = SpectralAdapter(open_library(at, folders, client, not writing))
+        with adapter.handle:
+            yield adapter
+
+
+def _holds_vectors(file: Path) -> bool:
+    from dshdb.spectra.io import transitions
+
+    if is_database(file):
+        with connect(Target(str(file))) as adapter:
+            return isinstance(adapter, VectorAdapter)
+    if textfile.ending_of(file) in (".csv", ".tsv") and file.is_file():
+        with textfile.open_binary(file) as stream:
+            return not transitions.is_table(next(textfile.blocks(file, stream, "latin-1"), ""))
+    return textfile.ending_of(file) in (".npy", ".npz", ".csv", ".tsv", ".bin", ".hex")
+
+
+@contextlib.contextmanager
+def library_if_absent(at: Target, files: list[Path], tolerance: str | None, *, keep: bool = True) -> Iterator[None]:
+    """A library made for an import goes again if the import fails. One made from another gets its model."""
+    from dshdb.spectra import Library
+
+    arguments.check_tolerance(tolerance)
+    db = at.db
+    folder = Path(db)
+    existed = folder.exists()
+    if at.shard_folders() or (existed and (folder.is_file() or any(folder.iterdir()))):
+        storage.wait_until_created(folder, _CREATION_SECONDS)
+        if tolerance is not None:
+            with connect(at) as adapter:
+                if adapter.handle.info().get("tolerance") != arguments.check_tolerance(tolerance):
+                    raise typer.BadParameter(
+                        f"{db} exists, and a tolerance is set when a library is made", param_hint="--tolerance"
+                    )
+        yield
+        return
+    if any(map(_holds_vectors, files)):
+        raise InputError(
+            f"there is no database at {db}; for vectors, run first: dshdb create {db} --model FILE --length N, or "
+            "with --packed in place of the model for binary codes"
+        )
+    model = None
+    if is_database(files[0]) and tolerance is None:
+        with connect_library(Target(str(files[0])), "add") as source:
+            model = source.handle.model
+    Library.create(db, tolerance, model=model, exist_ok=True).close()
+    try:
+        yield
+    except BaseException:
+        keep = False
+        raise
+    finally:
+        if not keep:
+            with Library.open(db) as library:
+                untouched = library.id_type is None
+            if untouched:
+                storage.undo_create(library.path, existed)

@@ -1,0 +1,171 @@
+"""Commands that list, correct and synchronise rows."""
+
+import contextlib
+import json
+import sys
+from itertools import islice
+from typing import Annotated
+
+import typer
+
+from dshdb.base.errors import InputError
+from dshdb.base.sheets import as_json
+from dshdb.cli import arguments, output, terminal
+from dshdb.cli.adapter import Inputs
+from dshdb.cli.arguments import AsJson, Db, Files, Immutable, Out, ReadFlags, Scheduler, Tolerance, Where, Workers
+from dshdb.cli.connect import connect, connect_library, library_if_absent
+from dshdb.cli.location import Target
+from dshdb.cli.where import filter_from
+from dshdb.core import filters
+from dshdb.core.scan import Field
+from dshdb.vectors.files import readers
+
+_UNASKED_REMOVALS = 0.2  # the share of an origin's rows that a sync may remove without asking
+_ALWAYS_TEXT = ("name", "title", "formula", "comment", "origin")
+_SHOWN_VALUES = 3
+
+
+def list_rows(
+    db: Db,
+    where: Where = None,
+    fields: Annotated[str | None, typer.Option(metavar="A,B", help="The fields to show after the id.")] = None,
+    limit: Annotated[int | None, typer.Option(min=0, metavar="N", help="Show at most this many rows.")] = None,
+    count: Annotated[bool, typer.Option("--count", help="Print only how many rows there are.")] = False,
+    out: Out = None,
+    immutable: Immutable = False,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """List rows: a table on a terminal, and TSV in a pipe.
+
+    Example: dshdb list lib --where name~caffeine --fields name,adduct
+    """
+    output.check(out, [])
+    with connect(Target(db, scheduler, workers, immutable)) as adapter:
+        chosen = filter_from(where, adapter)
+        if count:
+            return terminal.say(adapter.handle.count(chosen))
+        known = adapter.handle.info()["fields"]
+        names = adapter.usual_fields(known)
+        if fields is not None:
+            names = [name for part in fields.split(",") if (name := part.strip()) not in ("", "id")]
+            if len(adapter.handle):
+                with arguments.wrong_call("--fields"):
+                    filters.require_known(filters.parse(dict.fromkeys(names)), known)
+        lines = ({"id": id} | {name: row.get(name) for name in names} for id, row in adapter.described(chosen))
+        output.emit(islice(lines, limit), ["id", *names], out, plain=True)
+
+
+def fields(
+    db: Db, json: AsJson = False, immutable: Immutable = False, scheduler: Scheduler = None, workers: Workers = None
+) -> None:
+    """Show each field of the metadata: how many rows have it, its types and its commonest values.
+
+    Example: dshdb fields lib
+    """
+    with connect(Target(db, scheduler, workers, immutable)) as adapter:
+        found = adapter.handle.fields()
+    if json:
+        return terminal.say(as_json(found, indent=2))
+    lines = (
+        {
+            "field": name,
+            "rows": field["rows"],
+            "types": ", ".join(field["types"]),
+            "commonest": "; ".join(
+                f"{str(value)[:40]} ({rows:,})" for value, rows in field["commonest"][:_SHOWN_VALUES]
+            ),
+        }
+        for name, field in found.items()
+    )
+    output.emit(lines, ["field", "rows", "types", "commonest"], None, plain=True)
+
+
+def _assignment(text: str) -> tuple[str, object]:
+    """A value is JSON if it reads back as it was written, so that 007 and 1.10 stay text."""
+    name, equals, value = text.partition("=")
+    name = name.strip()
+    if not equals or not name:
+        raise typer.BadParameter(f"{text!r} is not of the form FIELD=VALUE", param_hint="--set")
+    with contextlib.suppress(ValueError, RecursionError):
+        if name.lower() in ("precursor_mz", "retention_time"):
+            return name, float(value)
+        if name.lower() == "charge":
+            return name, int(value[-1] + value[:-1] if value.endswith(("+", "-")) else value)
+        parsed = json.loads(value, parse_constant=str)
+        if value[0] == '"' or (name not in _ALWAYS_TEXT and (value[0] in "[{" or json.dumps(parsed) == value)):
+            return name, parsed
+    return name, value
+
+
+def update(
+    db: Db,
+    ids: Annotated[list[str] | None, typer.Argument(metavar="ID", help="The ids of the rows.")] = None,
+    where: Where = None,
+    set_: Annotated[list[str] | None, typer.Option("--set", metavar="FIELD=VALUE", help="Repeatable.")] = None,
+    unset: Annotated[list[str] | None, typer.Option(metavar="FIELD", help="Remove this field. Repeatable.")] = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """Change the metadata of rows, by id or by filter. In a library, such corrections outlast a sync.
+
+    Example: dshdb update lib --where name=cafeine --set name=caffeine
+    """
+    if not (ids or where) or not (set_ or unset):
+        raise typer.BadParameter("give ids or --where, and --set or --unset")
+    new = dict(map(_assignment, set_ or ()))
+    with connect(Target(db, scheduler, workers), writing=True) as adapter:
+        wanted = set(readers.coerce_ids(ids, adapter.handle.id_type)) if ids else None
+        count = adapter.handle.update(wanted, filter_from(where, adapter), set=new, unset=unset)
+    terminal.say(f"updated {count:,}")
+    if wanted and not where and count < len(wanted):
+        terminal.note(f"warning: {len(wanted) - count:,} of the ids do not exist")
+
+
+def _warn_of_other_origins(origins: Field | None, origin: str) -> None:
+    if origins and (others := [str(name) for name, _ in origins["commonest"] if name != origin]):
+        terminal.note(
+            f"warning: the origin {origin!r} is new, yet some of its ids are taken. In case it is mistyped, the "
+            f"library's origins are: {', '.join(others)}"
+        )
+
+
+def sync(
+    db: Db,
+    files: Files,
+    origin: Annotated[str, typer.Option(metavar="NAME", help="The name of the source that the files are.")],
+    reading: ReadFlags,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would change.")] = False,
+    yes: Annotated[bool, typer.Option("--yes", help="Do not ask before removing over a fifth of the origin.")] = False,
+    tolerance: Tolerance = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """Make the spectra of one origin equal to the files: add, replace and remove, and keep corrections.
+
+    Example: dshdb sync lib MassBank-data.zip --origin massbank
+    """
+    from dshdb.cli.spectral_inputs import read_spectra
+    from dshdb.spectra.ingest.report import TooManyRemovals
+
+    at = Target(db, scheduler, workers)
+    inputs = Inputs(files, reading)
+    with (
+        library_if_absent(at, files, tolerance, keep=not dry_run),
+        connect_library(at, "sync", writing=not dry_run) as adapter,
+    ):
+        is_new = "origin" in adapter.handle.info()["fields"] and not adapter.handle.count({"origin": origin})
+        try:
+            with read_spectra(inputs) as spectra:
+                summary = adapter.handle.sync(
+                    spectra, origin, dry_run=dry_run, max_removed=1 if yes else _UNASKED_REMOVALS
+                )
+        except TooManyRemovals as refusal:
+            terminal.note(f"these files would give: {refusal.summary}")
+            if not (sys.stdin.isatty() and typer.confirm(f"{refusal.problem}. Go on?", err=True)):
+                raise InputError(f"{refusal.problem}, so nothing was changed; --yes allows it") from None
+            with read_spectra(inputs) as spectra:
+                summary = adapter.handle.sync(spectra, origin)
+        terminal.say(f"a dry run, so nothing was changed: {summary}" if dry_run else summary)
+        if is_new and summary.renamed:
+            _warn_of_other_origins(adapter.handle.fields().get("origin"), origin)

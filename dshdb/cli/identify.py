@@ -1,0 +1,98 @@
+"""Commands that say which compound each spectrum is, and how sure that is."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dshdb.cli import arguments, output, terminal
+from dshdb.cli.adapter import Inputs
+from dshdb.cli.arguments import (
+    Db,
+    Files,
+    Immutable,
+    Out,
+    ReadFlags,
+    RtTolerance,
+    Scheduler,
+    Threads,
+    Where,
+    Window,
+    Workers,
+)
+from dshdb.cli.connect import connect_library
+from dshdb.cli.location import Target
+from dshdb.cli.where import filter_from
+
+_USUAL_FDR = 0.05
+Level = StrEnum("Level", ["compound", "match"])
+
+
+def identify(
+    db: Db,
+    files: Files,
+    reading: ReadFlags,
+    fdr: Annotated[
+        float | None,
+        typer.Option(min=0, max=1, metavar="Q", help="Keep only q-values up to this. Default: every query."),
+    ] = None,
+    level: Annotated[
+        Level, typer.Option(help="What --fdr counts as right: this very compound, or any match of it or an isomer.")
+    ] = Level["compound"],
+    out: Out = None,
+    report: Annotated[Path | None, typer.Option(metavar="PAGE", help="Also write an HTML report.")] = None,
+    precursor_tolerance: Window = None,
+    rt_tolerance: RtTolerance = None,
+    where: Where = None,
+    threads: Threads = None,
+    immutable: Immutable = False,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """Give each query its likeliest compound, with probabilities and q-values for it and for its isomers.
+
+    Example: dshdb identify lib run.mzML --fdr 0.05 -o compounds.tsv --report report.html
+    """
+    from dshdb.cli.spectral_inputs import read_queries
+    from dshdb.spectra.identify import result
+
+    output.check(out, files)
+    if report and report.suffix.lower() not in (".html", ".htm"):
+        raise typer.BadParameter(f"{report} must end in .html", param_hint="--report")
+    window = arguments.check_window(precursor_tolerance)
+    with connect_library(Target(db, scheduler, workers, immutable), "identify") as adapter:
+        found = adapter.handle.identify(
+            read_queries(Inputs(files, reading)),
+            precursor_tolerance=window,
+            rt_tolerance=rt_tolerance,
+            where=filter_from(where, adapter),
+            threads=threads,
+        )
+    rate = _USUAL_FDR if fdr is None else fdr
+    if report:
+        found.report(report, rate, level=str(level))
+        terminal.note(f"wrote {report}")
+    if out or not (report and terminal.is_interactive()):
+        lines = result.lines_of(found if fdr is None else found.accepted(fdr, level=str(level)))
+        output.emit(lines, result.COLUMNS, out)
+    terminal.note(found.summary(rate))
+
+
+def calibrate(
+    db: Db,
+    group_by: Annotated[str, typer.Option(metavar="FIELD", help="The field that names the compound.")] = "inchikey",
+    across: Annotated[
+        str | None, typer.Option(metavar="FIELD", help="Match only spectra that differ in it, such as the laboratory.")
+    ] = None,
+    precursor_tolerance: Window = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """Learn the probabilities of `identify` from a library's own replicates, and say how well they hold.
+
+    Example: dshdb calibrate lib --across contributor
+    """
+    window = arguments.check_window(precursor_tolerance)
+    with connect_library(Target(db, scheduler, workers), "calibrate", writing=True) as adapter:
+        terminal.say(adapter.handle.calibrate(group_by, across, precursor_tolerance=window))

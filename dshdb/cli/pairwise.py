@@ -1,0 +1,255 @@
+"""Commands that compare rows with each other."""
+
+import contextlib
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dshdb.base import textfile
+from dshdb.base.errors import InputError
+from dshdb.cli import arguments, output, terminal
+from dshdb.cli.adapter import Inputs, SearchCall
+from dshdb.cli.arguments import (
+    Db,
+    Immutable,
+    Out,
+    ReadFlags,
+    RtTolerance,
+    Scheduler,
+    Threads,
+    Tolerance,
+    Where,
+    Window,
+    Workers,
+)
+from dshdb.cli.connect import connect, connect_library
+from dshdb.cli.location import Target, is_database, library_at
+from dshdb.cli.search import (
+    AnyIonMode,
+    Epsilon,
+    MatchCharge,
+    MaxDistance,
+    MinMatchedPeaks,
+    ModeOption,
+    RankBy,
+    Recall,
+    only_given,
+)
+from dshdb.cli.where import filter_from
+from dshdb.core.handle import SearchOptions
+
+if TYPE_CHECKING:
+    from dshdb.cli.spectral_adapter import SpectralAdapter
+    from dshdb.spectra import SpectralModel, Spectrum
+
+Sources = Annotated[list[str], typer.Argument(metavar="LIB|FILE", help="A library, or spectral files and folders.")]
+
+
+def _common_model(libraries: list[Path]) -> "SpectralModel | None":
+    from dshdb.spectra.model import parameters_of
+
+    models = {}
+    for path in libraries:
+        with library_at(Target(str(path)), "this command") as library:
+            models[path] = library.model
+    for path, model in models.items():
+        if parameters_of(model).document() != parameters_of(models[libraries[0]]).document():
+            raise InputError(
+                f"{libraries[0]} and {path} have different models, for {models[libraries[0]].tolerance} and "
+                f"{model.tolerance}; choose a tolerance for all with --tolerance"
+            )
+    return next(iter(models.values()), None)
+
+
+def _short_names(paths: list[Path]) -> dict[Path, Path]:
+    """Folders are named only if they tell the files apart."""
+    are_distinct = len({path.name for path in paths}) == len(set(paths))
+    return {path: Path(path.name) if are_distinct else path for path in paths}
+
+
+def _with_origins(spectra: "Iterator[Spectrum]", path: Path, name: Path) -> "Iterator[Spectrum]":
+    """The origin of a spectrum is its file, also within a folder or an archive."""
+    from dshdb.spectra.ingest.overrides import with_origin
+    from dshdb.spectra.spectrum import file_of
+
+    for spectrum in spectra:
+        file = Path(file_of(spectrum) or path)
+        yield with_origin(spectrum, (name / file.relative_to(path) if file.is_relative_to(path) else name).as_posix())
+
+
+@contextlib.contextmanager
+def _gathered(sources: list[str], reading: ReadFlags, tolerance: str | None, at: Target) -> Iterator["SpectralAdapter"]:
+    """The library `at`, if that is the only source and has the tolerance. Otherwise a temporary one of all sources,
+    with the model of the libraries among them."""
+    from dshdb.cli.spectral_adapter import SpectralAdapter
+    from dshdb.cli.spectral_inputs import read_spectra
+    from dshdb.spectra import Library
+    from dshdb.spectra.io.read import get_read_stats
+
+    wanted = arguments.check_tolerance(tolerance)
+    paths = list(map(Path, sources))
+    if len(sources) == 1 and (at.scheduler or is_database(paths[0])):
+        with connect_library(at, "this command") as adapter:
+            if tolerance is None or adapter.handle.info()["tolerance"] == wanted:
+                yield adapter
+                return
+    model = None if tolerance else _common_model(list(filter(is_database, paths)))
+    with (
+        tempfile.TemporaryDirectory(prefix="dshdb-") as folder,
+        Library.create(folder, tolerance, model=model) as library,
+    ):
+        origins = _short_names([path for path in paths if not is_database(path)])
+        for path in paths:
+            with read_spectra(Inputs([path], reading)) as spectra:
+                if is_database(path):
+                    summary = library.add(spectra)
+                else:
+                    summary = library.add(_with_origins(spectra, path, origins[path]))
+                    summary.reasons += get_read_stats(spectra).skipped
+            if summary.skipped or summary.renamed:
+                terminal.note(f"reading {path} into a temporary library: {summary}")
+        yield SpectralAdapter(library)
+
+
+def pairs(
+    db: Db,
+    min_score: Annotated[float | None, typer.Option(metavar="S", help="The least score of a pair.")] = None,
+    max_distance: MaxDistance = None,
+    recall: Recall = 0.99,
+    where: Where = None,
+    out: Out = None,
+    mode: ModeOption = None,
+    precursor_tolerance: Window = None,
+    rank_by: RankBy = None,
+    any_ion_mode: AnyIonMode = False,
+    rt_tolerance: RtTolerance = None,
+    min_matched_peaks: MinMatchedPeaks = None,
+    match_charge: MatchCharge = False,
+    epsilon: Epsilon = 0.0,
+    threads: Threads = None,
+    immutable: Immutable = False,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """List each pair of rows that reaches a score, once.
+
+    Example: dshdb pairs lib --mode open --rank-by cosine --min-score 0.9 -o pairs.tsv
+    """
+    output.check(out, [])
+    if min_score is None and max_distance is None:
+        raise typer.BadParameter("--min-score is needed, or --max-distance for binary codes")
+    with connect(Target(db, scheduler, workers, immutable)) as adapter:
+        general = SearchOptions(min_score=min_score, recall=recall, epsilon=epsilon, where=filter_from(where, adapter))
+        spectral = only_given(
+            mode=mode,
+            precursor_tolerance=precursor_tolerance,
+            rank_by=rank_by,
+            any_ion_mode=any_ion_mode,
+            rt_tolerance=rt_tolerance,
+            min_matched_peaks=min_matched_peaks,
+            match_charge=match_charge,
+        )
+        found = adapter.pairs(SearchCall(None, general, spectral, threads, max_distance))
+        output.emit((dict(zip(found.columns, pair, strict=True)) for pair in found), found.columns, out, plain=True)
+
+
+def cluster(
+    sources: Sources,
+    reading: ReadFlags,
+    out: Out = None,
+    representatives: Annotated[
+        Path | None, typer.Option(metavar="OUT", help="Write one spectrum for each cluster, as .mgf or .msp.")
+    ] = None,
+    min_score: Annotated[
+        float | None, typer.Option(metavar="S", help="The mean score at which two clusters merge. Default: 21.")
+    ] = None,
+    tolerance: Tolerance = None,
+    precursor_tolerance: Annotated[str, typer.Option(metavar="T", help="Within a cluster.")] = "20 ppm",
+    where: Where = None,
+    threads: Threads = None,
+    immutable: Immutable = False,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """Group replicate spectra, and choose a representative for each group.
+
+    Example: dshdb cluster run1.mzML run2.mzML -o clusters.tsv --representatives unique.mgf
+    """
+    from dshdb.spectra import write
+    from dshdb.spectra.pairwise import clusters
+
+    files = list(map(Path, sources))
+    output.check(out, files)
+    if representatives:
+        arguments.check_output(representatives, files)
+        if textfile.ending_of(representatives) not in (".mgf", ".msp"):
+            raise typer.BadParameter(f"{representatives} must end in .mgf or .msp", param_hint="--representatives")
+    window = arguments.check_window(precursor_tolerance)
+    with _gathered(sources, reading, tolerance, Target(sources[0], scheduler, workers, immutable)) as adapter:
+        chosen = filter_from(where, adapter)
+        found = adapter.handle.cluster(min_score, precursor_tolerance=window, where=chosen, threads=threads)
+    if representatives:
+        write(representatives, found.representatives())
+        terminal.note(f"wrote {representatives}")
+    if out or not (representatives and terminal.is_interactive()):
+        output.emit(clusters.lines_of(found), clusters.COLUMNS, out, plain=True)
+    terminal.note(clusters.summary_of(found))
+
+
+def network(
+    sources: Sources,
+    reading: ReadFlags,
+    out: Annotated[Path, typer.Option("-o", "--out", metavar="OUT", help="Write .graphml.")],
+    min_score: Annotated[float, typer.Option(min=1e-6, max=1, metavar="S", help="The least cosine of an edge.")] = 0.7,
+    min_matched_peaks: Annotated[int, typer.Option(min=0, metavar="N", help="That an edge must have.")] = 6,
+    neighbours: Annotated[int, typer.Option(min=0, metavar="N", help="The most edges of a node; 0 is any.")] = 10,
+    max_component: Annotated[int, typer.Option(min=0, metavar="N", help="Its most nodes; 0 is any.")] = 100,
+    max_shift: Annotated[float | None, typer.Option(min=0, metavar="DA", help="Between two precursors.")] = None,
+    tolerance: Tolerance = None,
+    precursor_filter: Annotated[
+        bool, typer.Option("--precursor-filter", help="Drop peaks within 17 Da of the precursor.")
+    ] = False,
+    window_filter: Annotated[
+        bool, typer.Option("--window-filter", help="Keep the six strongest peaks within 50 Da.")
+    ] = False,
+    annotate: Annotated[str | None, typer.Option(metavar="LIB", help="Identify the nodes in this library.")] = None,
+    where: Where = None,
+    threads: Threads = None,
+    immutable: Immutable = False,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """Make a molecular network as GNPS does, for Cytoscape or networkx.
+
+    Example: dshdb network features.mgf -o network.graphml --annotate lib
+    """
+    from dshdb.spectra.pairwise.network import summary_of
+
+    if out.suffix.lower() not in (".graphml", ".xml"):
+        raise typer.BadParameter(f"{out} must end in .graphml", param_hint="-o")
+    if not out.absolute().parent.is_dir():
+        raise InputError(f"cannot write {out}: there is no folder {out.parent}")
+    arguments.check_tolerance(tolerance)
+    at = Target(sources[0], scheduler, workers, immutable)
+    with (
+        library_at(Target(annotate), "--annotate") if annotate else contextlib.nullcontext() as known,
+        _gathered(sources, reading, tolerance if len(sources) > 1 else None, at) as adapter,
+    ):
+        found = adapter.handle.network(
+            min_score,
+            min_matched_peaks=min_matched_peaks,
+            neighbours=neighbours,
+            max_component=max_component,
+            max_shift=max_shift,
+            tolerance=tolerance,
+            precursor_filter=precursor_filter,
+            window_filter=window_filter,
+            annotate=known,
+            where=filter_from(where, adapter),
+            threads=threads,
+        )
+    found.write(out)
+    terminal.say(f"wrote {out}: {summary_of(found)}")

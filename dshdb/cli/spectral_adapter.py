@@ -1,0 +1,111 @@
+"""The commands' work on spectra."""
+
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import cast
+
+import typer
+
+from dshdb.base.errors import InputError
+from dshdb.base.metadata import Metadata
+from dshdb.base.sheets import Line
+from dshdb.cli import arguments
+from dshdb.cli.adapter import EVALUATED, Adapter, HitLines, Inputs, SearchCall, not_for_shards
+from dshdb.cli.spectral_inputs import read_queries, read_spectra
+from dshdb.core import results
+from dshdb.core.evaluation import Evaluation
+from dshdb.core.filters import Where
+from dshdb.core.join import Pairs
+from dshdb.core.results import FIRST_COLUMNS
+from dshdb.spectra import Library, SpectralModel, plot
+from dshdb.spectra.engine.requests import SpectralOptions
+from dshdb.spectra.handle import SpectralHandle
+from dshdb.spectra.hit import QUERY_COLUMNS, about
+from dshdb.spectra.spectrum import OWN_FIELDS, chunks, query_ids, to_metadata
+from dshdb.storage.ids import Id
+
+_SCORES = ("entropy", "cosine", "matched_peaks", "precursor_difference")
+_OF_THE_HIT = ("name", "inchikey", "smiles", "precursor_mz")
+_USUAL = ("name", "precursor_mz", "charge", "ion_mode", "adduct", "inchikey", "origin", "decoy")
+_HITS_TO_FIND_ONE = 1000  # that are searched for the one that a plot is to show
+
+
+def _options(asked: SearchCall) -> SpectralOptions:
+    if asked.max_distance is not None:
+        raise typer.BadParameter("--max-distance is for binary codes, and this database holds spectra")
+    arguments.check_window(asked.spectral.get("precursor_tolerance"))
+    return cast(SpectralOptions, {**asked.general, **asked.spectral})
+
+
+class SpectralAdapter:
+    def __init__(self, handle: SpectralHandle) -> None:
+        self.handle = handle
+        self.columns = [*FIRST_COLUMNS, *_SCORES, *_OF_THE_HIT, *QUERY_COLUMNS[:-1], "decoy", QUERY_COLUMNS[-1]]
+
+    def library(self, command: str) -> Library:
+        if not isinstance(self.handle, Library):
+            raise not_for_shards(command)
+        return self.handle
+
+    def holds_only_text(self, field: str) -> bool:
+        return field not in OWN_FIELDS
+
+    def add(self, inputs: Inputs, origin: str | None, *, replace: bool) -> str:
+        put = self.handle.upsert if replace else self.handle.add
+        with read_spectra(inputs) as spectra:
+            return str(put(spectra, origin=origin))
+
+    def copy(self, source: Adapter, origin: str | None, *, replace: bool) -> str:
+        if not isinstance(source, SpectralAdapter):
+            raise InputError("the source holds vectors, and this is a library of spectra")
+        put = self.handle.upsert if replace else self.handle.add
+        return str(put(source.handle, origin=origin))
+
+    def usual_fields(self, known: list[str]) -> list[str]:
+        return [name for name in _USUAL if name in known]
+
+    def described(self, where: Where | None) -> Iterator[tuple[Id, Metadata]]:
+        return ((str(spectrum.id), to_metadata(spectrum)) for spectrum in self.handle.rows(where=where))
+
+    def document(self, id: Id) -> Line:
+        spectrum = self.handle.get(str(id))
+        names = ("id", "precursor_mz", "charge", "ion_mode", "metadata", "mz", "intensity")
+        return {name: getattr(spectrum, name) for name in names}
+
+    def search(self, inputs: Inputs, asked: SearchCall) -> Iterator[HitLines]:
+        options = _options(asked)
+        for chunk in chunks(read_queries(inputs)):
+            found = self.handle.search_many(chunk, asked.k, threads=asked.threads, **options)
+            yield HitLines(
+                results.flatten_hits(found, query_ids(chunk), about(chunk)), len(found), sum(not hits for hits in found)
+            )
+
+    def pairs(self, asked: SearchCall) -> Pairs:
+        return self.handle.pairs(threads=asked.threads, **_options(asked))
+
+    def advice_without_hit(self, asked: SearchCall) -> str:
+        if asked.spectral.get("mode", "identity") == "identity":
+            return "; --mode open also looks at other precursors"
+        return " (one reason: no peaks are left once the precursor's are dropped)"
+
+    def evaluate(self, inputs: Inputs, asked: SearchCall) -> Evaluation:
+        options = _options(asked)
+        return self.library("evaluate").evaluate(islice(read_queries(inputs), EVALUATED), asked.k, **options)
+
+    def set_model(self, name: str) -> None:
+        self.handle.set_model(cast(SpectralModel, arguments.model_from(name)))  # it checks the kind
+
+    def plot(self, inputs: Inputs, asked: SearchCall, query_id: str | None, hit_id: str | None, out: Path) -> None:
+        query = next((spectrum for spectrum in read_queries(inputs) if query_id in (None, spectrum.id)), None)
+        if query is None:
+            which = f" with the id {query_id!r}" if query_id else ""
+            raise InputError(f"{inputs.files[0]} has no spectrum{which}")
+        (hits,) = self.handle.search_many([query], _HITS_TO_FIND_ONE if hit_id else 1, **_options(asked))
+        hit = next((hit for hit in hits if hit_id in (None, hit.id)), None)
+        if (stored_id := hit.id if hit else hit_id) is None:
+            raise InputError(f"the query {query.id!r} has no hit; try --mode open")
+        mode = asked.spectral.get("mode", "identity")
+        plot.mirror(
+            out, self.handle.model, query, self.handle.get(stored_id), mode, hit, self.handle.info()["cleaning"]
+        )

@@ -1,0 +1,173 @@
+"""Joins: the rows that take part, running the work on threads, and the pairs that come of it."""
+
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import islice
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+import numpy as np
+
+from dshdb.base import progress
+from dshdb.base.arrays import Array, Ragged
+from dshdb.core import docvalues, filters, results, scan
+from dshdb.core.codec import Settings
+from dshdb.core.docvalues import Tag
+from dshdb.core.filters import Filter
+from dshdb.core.scan import Selection
+from dshdb.index.joins.work import NO_WORK, Work
+from dshdb.index.joins.work import PIECE as PIECE
+from dshdb.index.joins.work import Links as Links
+from dshdb.storage import ids as id_bytes
+from dshdb.storage.reader import Reader
+from dshdb.storage.rows import Batch, no_metadata
+from dshdb.storage.snapshot import Snapshot
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+class JoinInput(NamedTuple):
+    """Rows in memory, sorted by id. So no result depends on how they were stored."""
+
+    rows: Batch
+    tags: Array  # [tag, row]
+
+    @property
+    def size(self) -> int:
+        return len(self.rows.ids)
+
+    def decode_ids(self) -> list[str]:
+        return list(map(str, id_bytes.decode(self.rows.ids)))
+
+    @staticmethod
+    def of(batches: Sequence[Batch], numbers: Array) -> "JoinInput":
+        if not (batches := [batch for batch in batches if len(batch.ids)]):
+            return JoinInput(Batch(Ragged.of([]), Ragged.of([]), Ragged.of([])), numbers)
+        ids = Ragged.join([batch.ids for batch in batches])
+        if ids.offsets is None:
+            order = np.argsort(ids.data.view(np.int64), kind="stable")
+        else:
+            order = np.array(sorted(range(len(ids)), key=ids.tolist().__getitem__))
+        return JoinInput(Batch(*(_reorder(parts, order) for parts in zip(*batches, strict=True))), numbers[:, order])
+
+
+def _reorder(parts: Sequence[Ragged], order: Array) -> Ragged:
+    if not len((whole := Ragged.join(parts)).data):
+        return no_metadata(len(order))
+    return whole if len(parts) > 1 and (order[1:] > order[:-1]).all() else whole.take(order)
+
+
+class Projection(NamedTuple):
+    """What a join needs to have of each row."""
+
+    tags: tuple[Tag, ...] = ()
+    with_metadata: bool = False
+
+
+def load_input(reader: Reader, snapshot: Snapshot, conditions: Filter, wanted: Projection) -> JoinInput:
+    filters.require_fields(reader, snapshot, conditions)
+    numbers = [np.empty((len(wanted.tags), 0))]
+    for member in snapshot.members:
+        columns = [docvalues.read_numbers(reader, member.rows, tag) for tag in wanted.tags]
+        numbers.append(
+            np.reshape(columns, (len(columns), member.rows.count))[:, filters.find_matches(reader, member, conditions)]
+        )
+    batches = [
+        batch if wanted.with_metadata else batch._replace(metadata=no_metadata(len(batch.ids)))
+        for batch in scan.batches(reader, snapshot, Selection(None, conditions))
+    ]
+    return JoinInput.of(batches, np.concatenate(numbers, 1))
+
+
+class Join(Protocol):
+    """It can be sent to another machine, where it plans the very same work."""
+
+    def work(self, chosen_rows: JoinInput) -> Work:
+        """For at least two rows."""
+
+
+class JoinStep(NamedTuple):
+    links: Links | None  # None when a unit has ended
+    units: int  # in all
+
+
+def _advance(unit: Iterator[Links]) -> Links | None:
+    return next(unit, None)
+
+
+def run_steps(join: Join, chosen_rows: JoinInput, threads: int, share: slice = slice(None)) -> Generator[JoinStep]:
+    """Of a share of the units, in their order. Each that runs ahead waits with one piece."""
+    work = join.work(chosen_rows) if chosen_rows.size > 1 else NO_WORK
+    units = map(work.run, range(work.units)[share])
+    if threads == 1:
+        for unit in units:
+            yield from (JoinStep(links, work.units) for links in unit)
+            yield JoinStep(None, work.units)
+        return
+    pool = ThreadPoolExecutor(threads, "dshdb")
+    running: deque[tuple[Iterator[Links], Future[Links | None]]] = deque()
+    try:
+        while True:
+            running += [(unit, pool.submit(_advance, unit)) for unit in islice(units, threads + 1 - len(running))]
+            if not running:
+                return
+            unit, future = running.popleft()
+            if (links := future.result()) is not None:
+                running.appendleft((unit, pool.submit(_advance, unit)))
+            yield JoinStep(links, work.units)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def collect_links(arriving: Iterator[JoinStep]) -> Iterator[Links]:
+    done = 0
+    for links, units in arriving:
+        if links is None:
+            done += 1
+            progress.report("joining", done, units)
+        elif len(links.first):
+            yield links
+
+
+class Pairs:
+    """Tuples of two ids, the smaller first, and the numbers that `columns` names.
+
+    They are worked out as they are read, and anew each time, among the rows as they were at the call.
+    """
+
+    def __init__(self, columns: Sequence[str], chosen_rows: JoinInput, links: Callable[[], Iterator[Links]]) -> None:
+        self.columns = ("a", "b", *columns)
+        ids = chosen_rows.rows.ids
+        self._ids = ids.data.view(np.int64) if ids.offsets is None else np.array(id_bytes.decode(ids), object)
+        self._links = links
+
+    def _columns(self, links: Links) -> list[Array]:
+        return [self._ids[links.first], self._ids[links.second], *links.values]
+
+    def __iter__(self) -> Iterator[tuple[Any, ...]]:
+        for links in self._links():
+            yield from zip(*(column.tolist() for column in self._columns(links)), strict=True)
+
+    def __repr__(self) -> str:
+        return f"<Pairs among {len(self._ids):,} rows: {', '.join(self.columns)}>"
+
+    def to_pandas(self) -> "DataFrame":
+        """All pairs as a DataFrame, which must fit in memory."""
+        frame = results.to_frame([], self.columns)
+        if found := list(self._links()):
+            frame = frame.assign(**dict(zip(self.columns, self._columns(Links.join(found)), strict=True)))
+        return frame
+
+
+class Joining:
+    """What a database and its sharded form both provide for joins."""
+
+    def _settings(self) -> Settings:
+        raise NotImplementedError
+
+    def _party(self, where: filters.Where | None, wanted: Projection) -> JoinInput:
+        raise NotImplementedError
+
+    def _links(self, join: Join, chosen_rows: JoinInput, threads: int | None) -> Iterator[Links]:
+        raise NotImplementedError

@@ -1,0 +1,259 @@
+"""Search across the segments of one snapshot: options, filters, batches on threads, and hits."""
+
+import copy
+import functools
+import os
+import time
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from itertools import repeat
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from dshdb.base import limits, progress
+from dshdb.base.arrays import Array, Ragged, offsets_of
+from dshdb.base.errors import InputError
+from dshdb.core import docvalues, filters
+from dshdb.core.docvalues import Tag
+from dshdb.core.filters import Filter
+from dshdb.core.results import H, Hits, HitTable
+from dshdb.index.engine import (
+    COUNT,
+    HEADER,
+    NO_THRESHOLD,
+    AnyEngine,
+    Loaded,
+    Options,
+    SearchStats,
+    SegmentData,
+    attach_tags,
+    to_threshold,
+)
+from dshdb.storage.ids import Id
+from dshdb.storage.reader import Reader
+from dshdb.storage.rows import SegmentRows, Stored
+from dshdb.storage.snapshot import Member, Snapshot
+from dshdb.theory.weights import SCALE
+
+T = TypeVar("T")
+Encoder = Callable[[int, int], Sequence[Array]]  # the kernel's arrays for the queries from one number up to another
+
+DEFAULT_K = 10
+_FIRST_K = 32  # a search by threshold starts with this much room, and tries again with more if it fills
+_CHUNK = 256  # queries to a kernel call: enough to hide the call, few enough for Ctrl-C and for even threads
+_CHUNK_SECONDS = 0.01  # a call has more, if the last batch shows that they take no longer
+
+
+class SearchRequest(NamedTuple):
+    """Checked options. `k` is None for all hits that reach `threshold`."""
+
+    k: int | None
+    options: Options
+    variants: tuple[Filter, ...]  # each query picks one
+    threshold: int = NO_THRESHOLD
+    tags: tuple[Tag, ...] = ()  # one of each kind, or none
+    needed: Filter = ()  # on further fields that must exist
+
+
+@functools.lru_cache(256, typed=True)
+def _check_request(k: int | None, min_score: float | None, recall: float, epsilon: float) -> SearchRequest:
+    if limits.check_float("recall", recall, 0, 1) == 0:
+        raise InputError("recall must be above 0")
+    least = None if min_score is None else limits.check_float("min_score", min_score)
+    count = limits.check_int("k", k, 1, limits.K) if k is not None else DEFAULT_K if least is None else None
+    options = Options(float(recall), limits.check_float("epsilon", epsilon, 0, 10))
+    return SearchRequest(count, options, ((),), NO_THRESHOLD if least is None else to_threshold(least))
+
+
+def make_request(
+    k: int | None,
+    min_score: float | None,
+    recall: float,
+    where: filters.Where | None,
+    epsilon: float,
+    numbers_in_text: bool = False,
+) -> SearchRequest:
+    try:
+        checked = _check_request(k, min_score, recall, epsilon)
+    except TypeError:  # unhashable, and so not a number
+        checked = _check_request.__wrapped__(k, min_score, recall, epsilon)
+    return checked if where is None else checked._replace(variants=(filters.parse(where, numbers_in_text),))
+
+
+def read_segment(reader: Reader, rows: SegmentRows) -> SegmentData:
+    return SegmentData(
+        rows.records(reader), rows.ids(reader), rows.shape(reader), functools.partial(rows.postings, reader)
+    )
+
+
+def _target(reader: Reader, engine: AnyEngine, member: Member, conditions: Filter, measure: int) -> Loaded:
+    def select() -> Loaded:
+        loaded = member.rows.cache.get(reader, Loaded, lambda: engine.load(read_segment(reader, member.rows)))
+        selected: Loaded = engine.select(loaded, filters.build_mask(reader, member, conditions), measure)
+        return selected
+
+    return member.cache.get(reader, (conditions, measure), select)
+
+
+class BatchResult(NamedTuple, Generic[H]):
+    hits: HitTable[H]
+    tallies: Array  # a Tally for each query
+
+
+class PreparedSearch(Generic[H]):
+    """A request made ready for one snapshot. Its methods need an open reader of that snapshot."""
+
+    def __init__(
+        self, reader: Reader, snapshot: Snapshot, engine: AnyEngine, asked: SearchRequest, hit: Callable[..., H]
+    ) -> None:
+        filters.require_fields(reader, snapshot, asked.variants[0] + asked.needed)
+        members = sorted(snapshot.members, key=lambda member: -member.live)  # good hits first: they raise the bar
+        measure = asked.options.measure
+        variants = [[_target(reader, engine, one, variant, measure) for one in members] for variant in asked.variants]
+        if asked.tags:
+            tables = snapshot.cache.get(reader, asked.tags, lambda: docvalues.read_tables(reader, members, asked.tags))
+            variants = [list(map(attach_tags, variant, tables)) for variant in variants]
+        self.searcher = engine.searcher(variants, asked.options)
+        self.rows = max(sum(segment.rows.allowed_count for segment in variant) for variant in variants)
+        self.k = max(1, min(asked.k or _FIRST_K, self.rows))
+        self.by_threshold = asked.k is None
+        self.threshold = asked.threshold
+        self._hit = hit
+        self._chunk = _CHUNK
+        self._members = members
+        self._details = self.searcher.details
+        self._ids = [member.rows.ids(reader) for member in members]
+        self._id_readers = [_id_reader(ids) for ids in self._ids]
+        self._metadata = [member.rows.metadata if member.rows.has_metadata(reader) else None for member in members]
+
+    def above(self, threshold: int) -> "PreparedSearch[H]":
+        """The same search with another least score, which may differ for every query."""
+        changed = copy.copy(self)
+        changed.threshold = threshold
+        return changed
+
+    def hits(self, reader: Reader, found: list[int], k: int) -> Hits[H]:
+        """One query's hits, without the set-up that `_columns` needs."""
+        reader.environment.overflow.expect(1)
+        hits: Hits[H] = Hits()
+        extra = HEADER + 2 * k
+        for at in range(HEADER, HEADER + 2 * found[COUNT], 2):
+            segment = found[at + 1] >> 32
+            row = found[at + 1] & 0xFFFFFFFF
+            packed = metadata_of(reader, row) if (metadata_of := self._metadata[segment]) else b""
+            details = found[extra : extra + self._details]
+            extra += self._details
+            hits.append(self._hit(self._id_readers[segment](row), found[at] / SCALE, packed, *details))
+        return hits
+
+    def stored(self, reader: Reader, references: Array) -> list[Stored]:
+        """The rows that a kernel has named, in rising order."""
+        found: list[Stored] = []
+        for segment, member in enumerate(self._members):
+            rows = references[references >> 32 == segment] & 0xFFFFFFFF
+            records = member.rows.records(reader)
+            packed = [member.rows.metadata(reader, row) for row in rows.tolist()]
+            found += map(Stored, self._ids[segment].some(rows), records.some(rows), packed, repeat(records.width))
+        return found
+
+    def _columns(self, reader: Reader, table: Array, k: int) -> list[list[object]]:
+        """The ids, scores, metadata and any details of all the hits in a kernel's output.
+
+        No list or tuple is kept for a hit: those would set off Python's collector, which walks the caller's heap.
+        """
+        present = np.arange(k) < table[:, COUNT, None]
+        scores, references = table[:, HEADER : HEADER + 2 * k].reshape(-1, k, 2)[present].T
+        segments = references >> 32
+        rows = references & 0xFFFFFFFF
+        if self._ids and self._ids[0].offsets is None:
+            for segment in np.flatnonzero(np.bincount(segments)).tolist():
+                references[segments == segment] = self._ids[segment].data.view("<i8")[rows[segments == segment]]
+            ids = references.tolist()
+        else:
+            ids = [self._id_readers[at](row) for at, row in zip(segments.tolist(), rows.tolist(), strict=True)]
+        packed: list[object] = [b""] * len(ids)
+        if any(self._metadata):
+            for hit, (segment, row) in enumerate(zip(segments.tolist(), rows.tolist(), strict=True)):
+                if read := self._metadata[segment]:
+                    packed[hit] = read(reader, row)
+        details = table[:, HEADER + 2 * k :].reshape(len(table), k, self._details)[present]
+        return [ids, (scores / SCALE).tolist(), packed, *details.T.tolist()]
+
+    def one(self, query: Sequence[Array], k: int) -> tuple[list[int], int]:
+        """A query's row of output, and the k that it needed."""
+        while True:
+            (found,) = self.searcher.run(query, k, self.threshold).tolist()
+            if not (self.by_threshold and found[COUNT] == k < self.rows):
+                return found, k
+            k = min(8 * k, self.rows)
+
+    def _with_room(self, table: Array, encode: Encoder, first: int) -> Iterator[tuple[Array, int]]:
+        """The output in pieces, each with its k: a query whose hits filled their room is searched again."""
+        done = 0
+        may_have_more = self.by_threshold and self.k < self.rows
+        for full in np.flatnonzero(table[:, COUNT] == self.k).tolist() if may_have_more else ():
+            found, k = self.one(encode(first + full, first + full + 1), min(8 * self.k, self.rows))
+            yield table[done:full], self.k
+            yield np.array([found]), k
+            done = full + 1
+        yield table[done:], self.k
+
+    def many(self, reader: Reader, encode: Encoder, count: int, chunk: int, threads: int) -> BatchResult[H]:
+        reader.environment.overflow.expect(count)
+        chunk = max(1, min(chunk, self._chunk, (1 << 20) // self.k, max(8, -(-count // threads))))
+        firsts = range(0, count, chunk)
+        started = time.perf_counter()
+        headers = [np.empty((0, HEADER), np.int64)]
+        columns: list[list[object]] = [[] for _ in range(3 + self._details)]
+
+        def run(first: int) -> Array:
+            return self.searcher.run(encode(first, min(first + chunk, count)), self.k, self.threshold)
+
+        with closing(in_order(reader, run, firsts, min(threads, len(firsts)))) as tables:
+            for first, table in zip(firsts, tables, strict=False):
+                for piece, k in self._with_room(table, encode, first):
+                    headers.append(piece[:, :HEADER].copy())
+                    for column, more in zip(columns, self._columns(reader, piece, k), strict=True):
+                        column += more
+                progress.report("searching", min(first + chunk, count), count)
+        self._chunk = min(
+            max(int(_CHUNK_SECONDS * count / (time.perf_counter() - started + 1e-6)), _CHUNK), 16 * _CHUNK
+        )
+        tallies = np.concatenate(headers).view(SearchStats.dtype).reshape(-1)
+        return BatchResult(HitTable(self._hit, offsets_of(tallies["count"]).tolist(), columns), tallies)
+
+
+def thread_count(threads: int | None) -> int:
+    if threads is not None:
+        return limits.check_int("threads", threads, 1, 4096)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_order(reader: Reader | None, run: Callable[[int], T], items: range, threads: int) -> Generator[T]:
+    """`map` on threads. However it ends, no kernel is left reading a snapshot that is about to be released."""
+    if threads <= 1:
+        yield from map(run, items)
+        return
+    pool = ThreadPoolExecutor(threads, "dshdb", initializer=reader.lend if reader else None)
+    try:
+        yield from pool.map(run, items)
+    finally:
+        interrupted = None
+        while True:
+            try:
+                pool.shutdown(cancel_futures=True)
+                break
+            except KeyboardInterrupt as error:
+                interrupted = error
+        if interrupted:
+            raise interrupted
+
+
+def _id_reader(ids: Ragged) -> Callable[[int], Id]:
+    if ids.offsets is None:
+        return ids.data.view("<i8").item
+    text = ids.data.data
+    start = ids.offsets.item
+    return lambda row: str(text[start(row) : start(row + 1)], "utf-8")

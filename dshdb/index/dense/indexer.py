@@ -1,0 +1,103 @@
+"""Kernels that pack vectors and fill bands."""
+
+from dshdb.index.dense.state import Band, Hashing, Packer
+from dshdb.index.engine import Rows
+from dshdb.jit.compiler import inlined, kernel
+from dshdb.jit.lanes import equal, load
+from dshdb.jit.memory import as_i64, prefetch
+from dshdb.jit.structs import I32, I64, U8
+
+_ROWS_AHEAD = 8  # whose records are on their way while others are hashed
+
+
+@inlined
+def shuffle_into(target: U8, vector: U8, packer: Packer) -> None:
+    order = packer.shuffle
+    for position in range(len(order)):
+        target[position] = vector[order[position]]
+
+
+@inlined
+def used_bits(length: int, word: int) -> int:
+    return -1 if 64 * word + 64 <= length else ~(-1 << (length & 63))
+
+
+@inlined
+def record_of(rows: Rows, row: int) -> U8:
+    return rows.records[row * rows.width : (row + 1) * rows.width]
+
+
+@kernel
+def pack(packer: Packer, vectors: U8, rows: Rows, shuffled: U8) -> None:
+    """Fill the rows' records, which are zeros. `shuffled` holds one vector, padded with zeros to whole words."""
+    for row in range(rows.count):
+        record = record_of(rows, row)
+        planes = 0 if packer.by_bytes else packer.planes
+        shuffle_into(shuffled if planes else record, vectors[row * len(packer.shuffle) :], packer)
+        for plane in range(planes):
+            for word in range(packer.words):
+                as_i64(record)[plane * packer.words + word] = ~equal(load(shuffled, 64 * word) & (1 << plane), 0)
+
+
+@inlined
+def _symbol(record: U8, planes: int, words: int, position: int) -> int:
+    if planes == 0:
+        return record[position]
+    symbol = (as_i64(record)[position >> 6] >> (position & 63)) & 1
+    if planes == 2:
+        symbol |= ((as_i64(record)[words + (position >> 6)] >> (position & 63)) & 1) << 1
+    return symbol
+
+
+@inlined
+def _signature(packer: Packer, record: U8, word: int) -> int:
+    bits = 0
+    if packer.planes == 0:
+        for bit in range(min(64, packer.length - 64 * word)):
+            bits |= packer.sides[record[64 * word + bit]] << bit
+        return bits
+    low = as_i64(record)[word]
+    high = as_i64(record)[packer.words + word] if packer.planes == 2 else 0
+    for symbol in range(4):
+        if packer.sides[symbol]:
+            bits |= (low if symbol & 1 else ~low) & (high if symbol & 2 else ~high)
+    return bits & used_bits(packer.length, word)
+
+
+@kernel
+def extract(packer: Packer, rows: Rows, hashing: Hashing, first: int, end: int, keys: I32, signatures: I64) -> None:
+    """Each row's bucket and signature in the bands from `first` up to `end`, in one pass over the vectors."""
+    planes, words = packer.planes, packer.words
+    classes, multipliers = hashing.classes, hashing.multipliers
+    for row in range(rows.count):
+        record = record_of(rows, row)
+        for line in range(0, min(rows.width, 1024), 64):
+            prefetch(record, _ROWS_AHEAD * rows.width + line)
+        for band in range(first, end):
+            positions = hashing.positions[band * hashing.depth :]
+            key = 0
+            for level in range(hashing.depth):
+                key += classes[_symbol(record, planes, words, positions[level])] * multipliers[level]
+            at = (band - first) * rows.count + row
+            keys[at] = key & hashing.key_mask
+            signatures[at] = _signature(packer, record, hashing.signature_words[band])
+
+
+@kernel
+def fill(keys: I32, signatures: I64, band: Band) -> None:
+    """Sort the rows by bucket, into a band of zeros."""
+    starts, rows, sorted_signatures = band.starts, band.rows, band.signatures
+    for key in keys:
+        starts[key] += 1
+    for bucket in range(len(starts) - 1):
+        starts[bucket + 1] += starts[bucket]
+    for row in range(len(keys) - 1, -1, -1):
+        if row >= 32:
+            prefetch(starts, keys[row - 32])
+            ahead = starts[keys[row - 16]] - 1
+            prefetch(sorted_signatures, ahead)
+            prefetch(rows, ahead)
+        place = starts[keys[row]] - 1
+        starts[keys[row]] = place
+        sorted_signatures[place] = signatures[row]
+        rows[place] = row

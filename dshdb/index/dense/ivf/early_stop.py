@@ -1,0 +1,182 @@
+"""When a search of cells may stop.
+
+A cell is read if its centre is further from the query than the nearest centre by at most
+
+    reach × (the k-th distance so far + 1) / √(the nearest centre's distance + 7)
+
+Of the forms tried, this one needs much the same reach for rows and for noisier queries. A segment finds the reach for
+each recall by searching exactly for some of its own rows, which the centres were not learned from. It does so also
+among thinned rows, which stand for filters and for a larger k.
+
+Rows that have near copies say nothing about a query that has none. So the reach must also serve a row whose nearest
+neighbours are skipped, and while the k-th distance is beyond those that are familiar from the rows, made-up strangers.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from dshdb.base import forks
+from dshdb.base.arrays import Array
+from dshdb.index.dense.ivf import train
+from dshdb.index.engine import Shape
+
+# For a table of records, some more as queries, and k: the distances and the rows of the nearest, exactly.
+Nearest = Callable[[Array, Array, int], tuple[Array, Array]]
+
+_MISSES = np.array([0.6, 0.4, 0.25, 0.15, 0.1, 0.07, 0.04, 0.02, 0.01, 0.005, 0.0025])  # stored reaches are for these
+_THINNING = 8
+_LEVELS = 4
+_LISTED = 48  # neighbours of a probe
+_SKIPPED = (0, 4, 12, 28)  # of them
+_COPIED = 0.88  # how much less reach shows that the neighbours are copies
+_MANY_COPIES = 0.4  # the same, beside thinned rows
+_TYPICAL_MISS = 4
+_MANY = 10  # the larger k that is tried
+_FIRSTS = 4  # each of so many neighbours stands in turn for the nearest
+_BY_ONE, _BY_MANY, _BY_THRESHOLD = range(3)
+_FAMILIAR = 1.6  # times the usual distance of a row from its nearest
+_STRANGE_FLIPS = 0.35
+_STRANGE_ROOM = 1.05
+_MISS_SHARE = 0.86  # of what `recall` allows: room for queries that are not quite like the rows
+_SPREADS = 2.5  # standard errors of the measured miss that are left as room
+_LARGEST_K = 14  # as a power of two
+_WEIGHED = 256  # probes that show how much a search reads
+
+
+class _Neighbours(NamedTuple):
+    """[probe, rank]. Those that do not count are infinitely far, and come last."""
+
+    distances: Array
+    gaps: Array  # of their cells, times the root in the rule
+
+    def without(self, dropped: Array) -> "_Neighbours":
+        distances = np.where(dropped, np.inf, self.distances)
+        order = np.argsort(distances, axis=1, kind="stable")
+        return _Neighbours(np.take_along_axis(distances, order, 1), np.take_along_axis(self.gaps, order, 1))
+
+
+def _needed(neighbours: _Neighbours, k: int, skipped: int = 0) -> Array:
+    """The reach at which each of the true top k is found. A row as near as the k-th serves as well."""
+    distances, gaps = (part[np.isfinite(neighbours.distances[:, skipped + k - 1]), skipped:] for part in neighbours)
+    order = np.argsort(np.where(distances <= distances[:, k - 1 : k], gaps, np.inf), axis=1, kind="stable")[:, :k]
+    wanted = np.take_along_axis(gaps, order, 1)
+    farthest = np.where(np.isfinite(distances), distances, 0).max(1, keepdims=True, initial=0)
+    earlier = np.cumsum(gaps[:, None] < wanted[..., None], 2, np.uint8)
+    kth_before = np.take_along_axis(distances, np.minimum((earlier < k).sum(2), distances.shape[1] - 1), 1)
+    return np.asarray(wanted / (np.minimum(kth_before, farthest) + 1)).reshape(-1)
+
+
+def _reaches(neighbours: _Neighbours, skipped: int = 0) -> Array:
+    """[way, miss]."""
+    first = neighbours.distances[:, skipped : skipped + _MANY]
+    ways = (
+        np.concatenate([_needed(neighbours, 1, skipped + more) for more in range(_FIRSTS)]),
+        _needed(neighbours, _MANY, skipped),
+        (neighbours.gaps[:, skipped : skipped + _MANY] / (first + 1))[np.isfinite(first)],
+    )
+    return np.array([np.quantile(needed if len(needed) else [0], 1 - _MISSES) for needed in ways])
+
+
+def _past_copies(by_skipped: list[Array]) -> Array:
+    """The first of these reaches, unless skipping more neighbours calls for much more: then those were near copies."""
+    chosen = by_skipped[0]
+    for reaches in by_skipped[1:]:
+        copied = _COPIED * reaches[:, _TYPICAL_MISS] > chosen[:, _TYPICAL_MISS]
+        chosen = np.where(copied[:, None], np.maximum(chosen, reaches), chosen)
+    return chosen
+
+
+class _Queries(NamedTuple):
+    records: Array
+    own_rows: Array  # -1 for one that is no row
+    gaps: Array  # [query, cell]
+
+    @staticmethod
+    def of(weights: Array, records: Array, own_rows: Array | None = None) -> "_Queries":
+        gaps = train.distances_to(weights, records)
+        least = gaps.min(1, keepdims=True)
+        gaps -= least
+        gaps *= np.sqrt(np.maximum(least, 0) + 7)
+        return _Queries(records, np.full(len(records), -1) if own_rows is None else own_rows, gaps)
+
+    def among(self, rows: Array, records: Array, cells: Array, nearest: Nearest) -> _Neighbours:
+        distances, places = nearest(records, self.records, _LISTED)
+        found = _Neighbours(distances, np.take_along_axis(self.gaps, cells[rows[places]], 1))
+        return found.without(rows[places] == self.own_rows[:, None])
+
+
+def _strangers(records: Array, random: np.random.Generator) -> tuple[Array, Array]:
+    """The majority of three rows, which is near none of them; and rows with many bits flipped."""
+    first, second, third = records[: len(records) // 4 * 4].reshape(4, -1, records.shape[1])[:3]
+    varying = np.bitwise_or.reduce(records ^ records[0])
+    flips = np.packbits(random.random((len(first), 8 * records.shape[1])) < _STRANGE_FLIPS, axis=1)
+    return first & second | first & third | second & third, first ^ (flips & varying)
+
+
+@forks.holding_off
+def calibrate_radius(weights: Array, table: Array, cells: Array, probes: Array, nearest: Nearest) -> Shape:
+    """The reaches [level, familiar or strange, way, miss], and the shares of the rows that a search of ten then
+    reads."""
+    random = np.random.default_rng(0)
+    natural = _Queries.of(weights, table[probes], probes)
+    strange = [_Queries.of(weights, records) for records in _strangers(natural.records, random)]
+    sizes = (np.bincount(cells, minlength=len(weights)) / len(table)).astype(np.float32)
+    shuffled = random.permutation(len(table))
+    reaches = []
+    shares = []
+    familiar = 0
+    for level in range(_LEVELS):
+        if len(rows := np.sort(shuffled[: len(table) // _THINNING**level])) <= _LISTED:
+            break
+        records = table[rows] if level else table
+        found = natural.among(rows, records, cells, nearest)
+        usual = _past_copies([_reaches(found, skipped) for skipped in _SKIPPED])
+        wide = [_STRANGE_ROOM * _reaches(queries.among(rows, records, cells, nearest)) for queries in strange]
+        reaches.append([usual, np.maximum(*wide)])
+        some = natural.gaps[:_WEIGHED] / (found.distances[:_WEIGHED, _MANY - 1 : _MANY] + 1)
+        shares.append([float(((some <= reach) @ sizes).mean()) for reach in usual[_BY_MANY]])
+        if not level:
+            familiar = int(_FAMILIAR * np.median(found.distances[:, 0]))
+    for level in reversed(range(len(reaches) - 1)):
+        if reaches[level][0][_BY_ONE, _TYPICAL_MISS] < _MANY_COPIES * reaches[level + 1][0][_BY_ONE, _TYPICAL_MISS]:
+            reaches[level][0] = reaches[level + 1][0]
+    widening = np.maximum.accumulate(np.maximum.accumulate(reaches), 1).tolist()
+    return {"reaches": widening, "shares": shares, "familiar": familiar, "probes": len(probes)}
+
+
+def _at_miss(table: Array, miss: float) -> Array:
+    """Along the last axis. Past the smallest miss that was measured, the tail is taken for exponential."""
+    steps = -np.log(_MISSES)
+    place = float(np.interp(-math.log(miss), steps, np.arange(len(steps))))
+    low = min(int(place), len(steps) - 2)
+    slope = (table[..., -1] - table[..., -4]) / (steps[-1] - steps[-4])
+    beyond = max(-math.log(miss) - steps[-1], 0)
+    return np.asarray(table[..., low] + (place - low) * (table[..., low + 1] - table[..., low]) + 1.5 * slope * beyond)
+
+
+def share_read(shape: Shape, recall: float) -> float:
+    return float(_at_miss(np.array(shape["shares"][0]), 1 - recall))
+
+
+def choose_radii(shape: Shape, recall: float, kept: float, affordable: float) -> Array:
+    """`Segment.reach`, when a filter has `kept` a share of the rows, and a scan costs as much as reading the share
+    `affordable` in cells."""
+    allowed = 1 - recall
+    room = _SPREADS * math.sqrt(allowed * recall / (2 * shape["probes"]))
+    miss = max(min(_MISS_SHARE * allowed, allowed - room), allowed / 3)
+    reaches = _at_miss(np.array(shape["reaches"]), miss)
+    levels = np.arange(len(reaches))
+    k = 2.0 ** np.arange(_LARGEST_K + 1) * 0.75 + 0.25  # amid those that round up to each power
+    level = np.log(np.maximum(k / _MANY, 1) / kept) / math.log(_THINNING)
+    towards_many = np.minimum(np.log(k) / math.log(_MANY), 1)
+    columns = []
+    for ways in reaches.transpose(1, 2, 0):
+        one, many, threshold = (np.interp(level, levels, way) for way in ways)
+        columns += [one + (many - one) * towards_many, threshold]
+    by_rank = np.log(k / _MANY / kept) / math.log(_THINNING)
+    read = np.interp(by_rank, levels, _at_miss(np.array(shape["shares"]), miss))
+    useless = (level > levels[-1] + 0.25) | (read > affordable)
+    return np.where(useless[:, None], -1, np.stack(columns, 1)).reshape(-1)

@@ -1,0 +1,35 @@
+"""Counting the bits of eight rows one word at a time, for processors on which that beats a vector."""
+
+from dshdb.jit import lowering
+from dshdb.jit.compiler import inlined
+from dshdb.jit.memory import bit_count, prefetch
+from dshdb.jit.structs import I64
+
+# These count four words in a cycle, and have no such instruction for vectors. On the first it takes half the time.
+ONE_BY_ONE = lowering.processor() in ("znver1", "znver2")
+
+Eight = tuple[int, int, int, int, int, int, int, int]
+
+
+@inlined
+def count_differences(group: I64, code: I64, start: int, ahead: int) -> Eight:
+    """Of rows that lie word by word: `start` plus each one's distance from a code."""
+    a = b = c = d = e = f = g = h = start
+    for word in range(len(code)):
+        bits, rows = code[word], group[8 * word :]
+        prefetch(rows, ahead)
+        a += bit_count(rows[0] ^ bits)
+        b += bit_count(rows[1] ^ bits)
+        c += bit_count(rows[2] ^ bits)
+        d += bit_count(rows[3] ^ bits)
+        e += bit_count(rows[4] ^ bits)
+        f += bit_count(rows[5] ^ bits)
+        g += bit_count(rows[6] ^ bits)
+        h += bit_count(rows[7] ^ bits)
+    return a, b, c, d, e, f, g, h
+
+
+@inlined
+def any_negative(numbers: Eight) -> bool:
+    a, b, c, d, e, f, g, h = numbers
+    return (a | b | c | d | e | f | g | h) < 0

@@ -1,0 +1,73 @@
+"""The join that serves any engine and score: index the rows in blocks, and let each row search those after it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dshdb.base.arrays import Array, Ragged
+from dshdb.index.engine import COUNT, HEADER, SEGMENT_ROWS, AnyEngine, Options, Searcher, SegmentData
+from dshdb.index.joins.work import PIECE, Links, Work, by_queries
+
+# The kernel's arrays for some rows as queries. An engine may leave out the block's rows before each of the numbers.
+Asker = Callable[[Array, Array], Sequence[Array]]
+
+_SCANNED_ROWS = 8192  # to a block without an index, so that a query passes over nearly all rows before it
+_FIRST_K = 16
+
+
+class _Block(NamedTuple):
+    first: int
+    end: int
+    searcher: Searcher
+
+
+def _blocks(engine: AnyEngine, records: Ragged, options: Options, *, indexed: bool) -> Iterator[_Block]:
+    def block(first: int, end: int, source: SegmentData) -> _Block:
+        segment = engine.select(engine.load(source), None, options.measure)
+        return _Block(first, end, engine.searcher([[segment]], options))
+
+    def source(first: int, end: int) -> SegmentData:
+        ids = Ragged.of_table(np.arange(end - first)[:, None])
+        return SegmentData(records.slice(first, end), ids, None, lambda name: np.empty(0))
+
+    count = max(-(-len(records.data) // engine.largest_segment), -(-len(records) // SEGMENT_ROWS))
+    step = -(-len(records) // count)
+    for first in range(0, len(records), step):
+        end = min(first + step, len(records))
+        shape, parts = engine.build(records.slice(first, end)) if indexed else (None, ())
+        if shape is not None:
+            postings = {name: part.view(np.uint8) for name, part in parts}
+            yield block(first, end, source(first, end)._replace(shape=shape, postings=postings.__getitem__))
+            continue
+        for start in range(first, end, _SCANNED_ROWS):
+            stop = min(start + _SCANNED_ROWS, end)
+            yield block(start, stop, source(start, stop))
+
+
+def _partners(block: _Block, ask: Asker, queries: Array, threshold: int, k: int) -> Iterator[Links]:
+    """Queries whose hits fill their room are searched again with more."""
+    k = min(k, block.end - block.first)
+    step = max(PIECE // k, 1)
+    for start in range(0, len(queries), step):
+        some = queries[start : start + step]
+        found = block.searcher.run(ask(some, np.maximum(some + 1 - block.first, 0)), k, threshold)
+        full = found[:, COUNT] == (k if k < block.end - block.first else -1)
+        scores, rows = found[:, HEADER : HEADER + 2 * k].reshape(-1, k, 2).transpose(2, 0, 1)
+        wanted = (np.arange(k) < found[:, COUNT, None]) & (rows > some[:, None] - block.first) & ~full[:, None]
+        yield Links(np.repeat(some, wanted.sum(1)), rows[wanted] + block.first, (scores[wanted],))
+        if full.any():
+            yield from _partners(block, ask, some[full], threshold, 16 * k)
+
+
+def work(
+    engine: AnyEngine, records: Ragged, ask: Asker, options: Options, threshold: int, *, indexed: bool = True
+) -> Work:
+    """Links have a score in fixed point."""
+    blocks = list(_blocks(engine, records, options, indexed=indexed))
+
+    def run(first: int, end: int) -> Iterator[Links]:
+        for block in blocks:
+            yield from _partners(block, ask, np.arange(first, min(end, block.end - 1)), threshold, _FIRST_K)
+
+    return by_queries(len(records), run)

@@ -1,0 +1,134 @@
+"""Summing a query's posting lists for one block of rows, and finding the chunks of it that hold a high sum."""
+
+from dshdb.index.sparse.layout import BY_TABLE
+from dshdb.index.sparse.state import BLOCK_ROWS, CHUNK_ROWS, TOUCHED, Gathered, List, SparseContext, SparseSegment, Sums
+from dshdb.jit.compiler import inlined, step
+from dshdb.jit.lanes import equal, larger, largest, load, store
+from dshdb.jit.memory import higher_bits, lowest_bit, prefetch, single
+from dshdb.jit.structs import F32, Single
+
+NOTHING = -3e38
+_DENSE = 8000  # postings in a block, from which a pass over all sums is cheaper than watching each change
+
+
+@inlined
+def _skip_to(listed: List, row: int) -> None:
+    """Move a list on to its first posting from this row on, by a binary search."""
+    first = listed.next
+    count = len(listed.postings) - first
+    while count > 1:
+        half = count >> 1
+        first += half & (listed.postings[first + half - 1] - (row << 8)) >> 63
+        count -= half
+    listed.next = first + (listed.postings[first] < row << 8)
+
+
+@step
+def activate(gathered: Gathered, first_row: int) -> tuple[int, int]:
+    """Make the lists that are not skipped active, each at its first posting from this row on. Returns how many they
+    are, and the postings that they have left."""
+    count = left = 0
+    for number in range(gathered.count):
+        listed = gathered.lists[number]
+        if not gathered.groups[listed.group].skipped and listed.next < len(listed.postings):
+            if first_row and listed.postings[listed.next] < first_row << 8:
+                _skip_to(listed, first_row)
+            unread = len(listed.postings) - listed.next
+            for ahead in range(0, min(unread, 64), 16):
+                prefetch(listed.postings, listed.next + ahead)
+            gathered.active[count] = number
+            count += 1
+            left += unread
+    return count, left
+
+
+@inlined
+def top_of(sums: F32, first: int) -> Single:
+    even = load(sums, first)
+    odd = load(sums, first + 16)
+    for at in range(first + 32, first + CHUNK_ROWS, 32):
+        even = larger(even, load(sums, at))
+        odd = larger(odd, load(sums, at + 16))
+    return largest(larger(even, odd))
+
+
+@inlined
+def _add_list(setup: SparseContext, listed: List, high: int, read: int, enough: Single, watching: bool) -> int:
+    """Add a list's postings below `high`, and return how many that makes with those `read` before. If `watching`,
+    note their rows, and the chunks whose sums are `enough`."""
+    sums, hot, touched = setup.scratch.sums.rows, setup.scratch.sums.hot, setup.scratch.sums.touched
+    postings, bounds, codes = listed.postings, listed.bounds, listed.codes
+    offset = single(listed.offset)
+    least = single(0.0 if setup.tables.optional else NOTHING)
+    by_table = setup.choices.measure == BY_TABLE
+    at = start = listed.next
+    while at < len(postings) and postings[at] < high:
+        row = (postings[at] >> 8) & (BLOCK_ROWS - 1)
+        value = sums[row] + (max(bounds[postings[at] & 255] + offset, least) if by_table else bounds[codes[at]])
+        sums[row] = value
+        if watching:
+            touched[(read + at - start) & (TOUCHED - 1)] = row
+            if value >= enough:
+                hot[row // CHUNK_ROWS] = 1
+        at += 1
+    for ahead in range(16, min(at - start + 32, 256) if at > start else 0, 16):
+        prefetch(postings, at + ahead)
+    listed.next = at
+    return read + at - start
+
+
+@step
+def sum_block(
+    setup: SparseContext, active: int, first_row: int, rows: int, gate: float, expected: int
+) -> tuple[int, int]:
+    """Add up the block's postings, of which there are about `expected`, and mark as hot the chunks in which a sum
+    reaches `gate`. Returns how many postings there were, and how many sums `clear` must expect."""
+    gathered, sums = setup.scratch.gathered, setup.scratch.sums
+    high = (first_row + BLOCK_ROWS) << 8
+    enough = single(gate * (1 - 1e-6))
+    read = 0
+    if gate > 0 and expected < _DENSE:
+        for number in gathered.active[:active]:
+            read = _add_list(setup, gathered.lists[number], high, read, enough, True)
+        return read, read
+    for number in gathered.active[:active]:
+        read = _add_list(setup, gathered.lists[number], high, read, enough, False)
+    for chunk in range(-(-min(BLOCK_ROWS, rows) // CHUNK_ROWS)):
+        sums.hot[chunk] = top_of(sums.rows, chunk * CHUNK_ROWS) >= gate
+    return read, BLOCK_ROWS
+
+
+@step
+def clear(sums: Sums, rows: int, changed: int, chunks: int) -> None:
+    """Zero the sums: those that changed if they are few, or else all."""
+    values = sums.rows
+    if changed > TOUCHED:
+        for at in range(0, min(BLOCK_ROWS, rows + CHUNK_ROWS), 16):
+            store(values, at, 0)
+        return
+    for row in sums.touched[:changed]:
+        values[row] = 0
+    for first in sums.chunks[:chunks]:
+        for at in range(first, first + CHUNK_ROWS, 16):
+            store(values, at, 0)
+
+
+@step
+def open_chunks(sums: Sums, segment: SparseSegment, first_row: int) -> int:
+    """List the hot chunks, with their sums completed to bounds. Returns how many there are."""
+    values = sums.rows
+    bias = segment.listed_bias[first_row:]
+    count = 0
+    for some in range(0, BLOCK_ROWS // CHUNK_ROWS, 64):
+        hot = equal(load(sums.hot, some), 1)
+        store(sums.hot, some, 0)
+        while hot and first_row + (some + lowest_bit(hot)) * CHUNK_ROWS < segment.listed:
+            first = (some + lowest_bit(hot)) * CHUNK_ROWS
+            for at in range(first, first + CHUNK_ROWS, 16):
+                store(values, at, load(values, at) + load(bias, at))
+            sums.chunks[count] = first
+            sums.tops[count] = top_of(values, first)
+            count += 1
+            hot = higher_bits(hot)
+    store(sums.tops, count, NOTHING)
+    return count

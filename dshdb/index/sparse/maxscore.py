@@ -1,0 +1,144 @@
+"""Which lists a query can leave unread.
+
+A bucket is a sequence of entries that a row shares with the query, accepted once its likelihood ratio passes a
+threshold: one rare, strong entry can be a bucket, and common ones need two or three. Buckets share the lists of
+their entries, so summing the lists that are read finds all of them at once. The threshold is the score to beat,
+less a slack for what the unread lists could add.
+
+For an exact search the slack is the most that they can add. For a recall below 1, it is what they add to all but
+the allowed share of the rows that reach the score to beat, under the model with its odds of a match scaled to give
+that score.
+"""
+
+import math
+from typing import NamedTuple
+
+from dshdb.index.sparse.layout import Entry, Head
+from dshdb.index.sparse.prefilter import own_weight
+from dshdb.index.sparse.state import BINS, SparseContext, SparseSegment
+from dshdb.jit.compiler import inlined, step
+from dshdb.jit.lanes import load, store, total
+from dshdb.jit.structs import F32, Span
+from dshdb.theory.weights import SCALE
+
+
+class Slack(NamedTuple):
+    size: float
+    by_chance: bool  # whether it leaves anything to chance
+
+
+@step
+def rank_groups(setup: SparseContext, segment: SparseSegment, head: Head, entries: Span[Entry]) -> None:
+    """Find the most that each group can add, and sort them so that long, light groups come first."""
+    groups = setup.scratch.gathered.groups
+    tops, order = setup.scratch.planner.group_tops, setup.scratch.planner.order
+    for group in range(len(entries) * segment.tiers):
+        entry = entries[group // segment.tiers]
+        best = -math.inf
+        for symbol in range(1, setup.tables.symbols):
+            if segment.tier_of[symbol] == group % segment.tiers:
+                best = max(best, setup.choices.bounds[256 * entry.symbol + symbol])
+        top = max(best + own_weight(head, entry) / SCALE, 0.0)
+        tops[group] = top
+        at = group
+        while at and groups[group].length * tops[order[at - 1]] > groups[order[at - 1]].length * top:
+            order[at] = order[at - 1]
+            at -= 1
+        order[at] = group
+
+
+@step
+def _odds_scale(setup: SparseContext, head: Head, entries: Span[Entry], target: float) -> float:
+    """The factor on the odds of a match, at least 1, at which a partner is expected to add `target`."""
+    tables = setup.tables
+    low, high = 1.0, 256.0
+    for _ in range(7):
+        scale = math.sqrt(low * high)
+        expected = 0.0
+        for entry in entries:
+            odds = scale * tables.odds[entry.symbol]
+            gain = tables.gains[entry.symbol] + own_weight(head, entry) / SCALE
+            expected += (odds * gain + tables.stray) / (1 + odds)
+        if expected < target:
+            low = scale
+        else:
+            high = scale
+    return high * setup.choices.doubt
+
+
+@inlined
+def _mass(distribution: F32) -> float:
+    lanes = load(distribution, BINS)
+    for at in range(BINS + 16, 2 * BINS, 16):
+        lanes = lanes + load(distribution, at)
+    return total(lanes)
+
+
+@step
+def _add_group(
+    setup: SparseContext, segment: SparseSegment, head: Head, entry: Entry, tier: int, scale: float, width: float
+) -> bool:
+    """Add a group to the distribution of the unread weight, unless too much would then lie beyond its last bin.
+
+    The bins follow as many zeros, so that shifting them is a plain load. A second copy comes after.
+    """
+    old = setup.scratch.planner.distribution[: 2 * BINS]
+    new = setup.scratch.planner.distribution[2 * BINS :]
+    odds = setup.tables.odds[entry.symbol]
+    factor = scale * (1 + odds) / (1 + scale * odds)
+    rest = 1.0
+    for at in range(BINS, 2 * BINS, 16):
+        store(new, at, 0)
+    for symbol in range(1, setup.tables.symbols):
+        if segment.tier_of[symbol] == tier:
+            weight = setup.choices.bounds[256 * entry.symbol + symbol] + own_weight(head, entry) / SCALE
+            shift = int(min(max(weight, 0.0) / width + 0.5, float(BINS)))
+            chance = setup.tables.partner[256 * entry.symbol + symbol] * factor
+            rest -= chance
+            for at in range(BINS, 2 * BINS, 16):
+                store(new, at, load(new, at) + load(old, at - shift) * chance)
+    for at in range(BINS, 2 * BINS, 16):
+        store(new, at, load(new, at) + load(old, at) * max(rest, 0.0))
+    if _mass(new) < 1 - setup.choices.allowed_miss:
+        return False
+    for at in range(BINS, 2 * BINS, 16):
+        store(old, at, load(new, at))
+    return True
+
+
+@step
+def plan(
+    setup: SparseContext, segment: SparseSegment, head: Head, entries: Span[Entry], target: float, allowance: float
+) -> Slack:
+    """Mark groups as skipped, for a slack of at most `allowance`. `target` is what a row's own terms and pairs must
+    add up to."""
+    planner = setup.scratch.planner
+    allowed_miss = setup.choices.allowed_miss
+    width = allowance / (BINS - 1)
+    scale = _odds_scale(setup, head, entries, target) if allowed_miss else 0.0
+    for at in range(2 * BINS):
+        planner.distribution[at] = at == BINS
+    for number in range(len(entries)):
+        planner.entry_tops[number] = 0
+    most = 0.0
+    for place in planner.order[: len(entries) * segment.tiers]:
+        group = setup.scratch.gathered.groups[place]
+        number = place // segment.tiers
+        # An entry matches once, so its heaviest group counts.
+        more = max(float(planner.group_tops[place] - planner.entry_tops[number]), 0.0)
+        if not group.length or allowance <= 0:
+            group.skipped = False
+        elif allowed_miss:
+            group.skipped = _add_group(setup, segment, head, entries[number], place % segment.tiers, scale, width)
+        else:
+            group.skipped = most + more <= allowance
+        if group.skipped:
+            most += more
+            planner.entry_tops[number] += more
+    within = 0.0
+    for at in range(BINS if allowed_miss and most else 0):
+        within += planner.distribution[BINS + at]
+        if within >= 1 - allowed_miss - 1e-6:
+            slack = (at + 1) * width
+            return Slack(min(slack, most), slack < most)
+    return Slack(most, False)

@@ -1,0 +1,62 @@
+"""A bound of a row's score by table that costs one look-up an entry. It drops most rows before they are matched."""
+
+from dshdb.index.sparse.layout import FRAGMENTS, LOSSES, Entry, Head
+from dshdb.index.sparse.records import RecordView
+from dshdb.index.sparse.state import SIEVE, Sieve, Tables
+from dshdb.jit.compiler import inlined, step
+from dshdb.jit.lanes import store
+from dshdb.jit.structs import Span
+from dshdb.theory.weights import SCALE
+
+
+@inlined
+def own_weight(head: Head, entry: Entry) -> int:
+    """A query entry's weight in the channel that is searched, or the larger if both are."""
+    if head.channels == FRAGMENTS | LOSSES:
+        return max(entry.direct, entry.offset)
+    return entry.direct if head.channels == FRAGMENTS else entry.offset
+
+
+@inlined
+def _top(tables: Tables, head: Head, entry: Entry) -> int:
+    """The most that a pair with this query entry can weigh."""
+    return max(tables.best_pair[entry.symbol] + own_weight(head, entry), 0)
+
+
+@step
+def prepare(sieve: Sieve, tables: Tables, head: Head, entries: Span[Entry]) -> None:
+    slots = sieve.slots
+    for at in range(0, SIEVE, 64):
+        store(slots, at, 0)
+    shift = 0
+    unit = 1
+    for entry in entries:
+        unit = max(unit, _top(tables, head, entry) // 255 + 1)
+        while entry.reach >> shift > 1:
+            shift += 1
+    for entry in entries:
+        level = (_top(tables, head, entry) + unit - 1) // unit
+        for stretch in range((entry.position - entry.reach) >> shift, ((entry.position + entry.reach) >> shift) + 1):
+            slots[stretch & (SIEVE - 1)] = max(slots[stretch & (SIEVE - 1)], level)
+    sieve.shift = shift
+    sieve.unit = unit
+
+
+@inlined
+def _level(sieve: Sieve, position: int) -> int:
+    return sieve.slots[(position >> sieve.shift) & (SIEVE - 1)]
+
+
+@inlined
+def most_weight(sieve: Sieve, head: Head, stored: RecordView) -> float:
+    """The most that a row's pairs can weigh."""
+    levels = 0
+    if head.channels == FRAGMENTS:
+        for position in stored.positions:
+            levels += _level(sieve, position)
+    else:
+        shift = stored.precursor - head.precursor
+        first = 0 if head.channels & FRAGMENTS else shift
+        for position in stored.positions:
+            levels += max(_level(sieve, position - first), _level(sieve, position - shift))
+    return levels * (sieve.unit / SCALE)

@@ -1,0 +1,146 @@
+"""The best k hits of a query: a heap with the worst on top, kept in the query's row of the output."""
+
+from typing import NamedTuple
+
+from dshdb.index.engine import GROUP, HEADER, Rows, ScoreDoc, SearchStats
+from dshdb.jit.compiler import inlined, step
+from dshdb.jit.memory import as_i64, viewer
+from dshdb.jit.structs import I64, Span
+
+_as_tallies = viewer(SearchStats)
+_as_leaders = viewer(ScoreDoc)
+
+
+class TopK(NamedTuple):
+    tally: SearchStats
+    heap: Span[ScoreDoc]
+    segments: Span[Rows]  # whose ids break ties
+
+
+@inlined
+def within(output: I64, k: int, segments: Span[Rows]) -> TopK:
+    return TopK(_as_tallies(output)[0], _as_leaders(output[HEADER : HEADER + 2 * k]), segments)
+
+
+@step
+def start(output: I64, k: int, threshold: int) -> None:
+    for field in range(HEADER):
+        output[field] = 0
+    tally = _as_tallies(output)[0]
+    tally.capacity = k
+    tally.threshold = threshold
+
+
+@inlined
+def allowed(rows: Rows, row: int) -> bool:
+    return len(rows.allowed) == 0 or (rows.allowed[row >> 6] >> (row & 63)) & 1 == 1
+
+
+@inlined
+def tag_of(rows: Rows, kind: int, row: int) -> float:
+    return rows.tags[kind * rows.count + row]
+
+
+@step
+def id_follows(segments: Span[Rows], reference: int, other: int) -> bool:
+    """Whether the first row's id sorts after the other's. UTF-8 sorts as its code points do."""
+    ours = segments[reference >> 32]
+    row = reference & 0xFFFFFFFF
+    theirs = segments[other >> 32]
+    other_row = other & 0xFFFFFFFF
+    if len(ours.id_offsets) == 0:
+        return as_i64(ours.ids)[row] > as_i64(theirs.ids)[other_row]
+    text = ours.ids[ours.id_offsets[row] : ours.id_offsets[row + 1]]
+    other_text = theirs.ids[theirs.id_offsets[other_row] : theirs.id_offsets[other_row + 1]]
+    for at in range(min(len(text), len(other_text))):
+        if text[at] != other_text[at]:
+            return text[at] > other_text[at]
+    return len(text) > len(other_text)
+
+
+@inlined
+def _worse(leaders: TopK, score: int, reference: int, other_score: int, other: int) -> bool:
+    return score < other_score or (score == other_score and id_follows(leaders.segments, reference, other))
+
+
+@inlined
+def _put(leader: ScoreDoc, score: int, reference: int) -> None:
+    leader.score = score
+    leader.reference = reference
+
+
+@step
+def _sink(leaders: TopK, at: int, size: int, score: int, reference: int) -> None:
+    """Put a hit in place of a worse one, among the first `size`."""
+    heap = leaders.heap
+    while 2 * at + 1 < size:
+        child = 2 * at + 1
+        if child + 1 < size:
+            left = heap[child]
+            right = heap[child + 1]
+            child += _worse(leaders, right.score, right.reference, left.score, left.reference)
+        if not _worse(leaders, heap[child].score, heap[child].reference, score, reference):
+            break
+        heap[at] = heap[child]
+        at = child
+    _put(heap[at], score, reference)
+
+
+@step
+def offer(leaders: TopK, score: int, reference: int) -> None:
+    """Consider a row that was not offered before, and whose score reaches the bar."""
+    tally, heap = leaders.tally, leaders.heap
+    at = tally.count
+    if at < tally.capacity:
+        tally.count += 1
+        while at > 0:
+            parent = (at - 1) >> 1
+            if not _worse(leaders, score, reference, heap[parent].score, heap[parent].reference):
+                break
+            heap[at] = heap[parent]
+            at = parent
+        _put(heap[at], score, reference)
+    elif _worse(leaders, heap[0].score, heap[0].reference, score, reference):
+        _sink(leaders, 0, at, score, reference)
+    if tally.count == tally.capacity:
+        tally.threshold = heap[0].score
+
+
+@inlined
+def _group_of(leaders: TopK, reference: int) -> float:
+    return tag_of(leaders.segments[reference >> 32], GROUP, reference & 0xFFFFFFFF)
+
+
+@step
+def offer_for_group(leaders: TopK, score: int, reference: int) -> None:
+    """As `offer`, but only the best row of each group stays."""
+    tally, heap = leaders.tally, leaders.heap
+    group = _group_of(leaders, reference)
+    for at in range(tally.count):
+        if _group_of(leaders, heap[at].reference) == group:
+            if _worse(leaders, heap[at].score, heap[at].reference, score, reference):
+                _sink(leaders, at, tally.count, score, reference)
+                if tally.count == tally.capacity:
+                    tally.threshold = heap[0].score
+            return
+    offer(leaders, score, reference)
+
+
+@step
+def withdraw(leaders: TopK, rows: Rows) -> None:
+    """Drop a segment's hits before it is scanned. The bar stays, since the scan finds those rows again."""
+    before = leaders.heap[: leaders.tally.count]
+    leaders.tally.count = 0
+    for leader in before:
+        if leader.reference >> 32 != rows.number:
+            offer(leaders, leader.score, leader.reference)
+
+
+@step
+def finish(leaders: TopK) -> None:
+    """Sort the hits, best first."""
+    heap = leaders.heap
+    for last in range(leaders.tally.count - 1, 0, -1):
+        score, reference = heap[last].score, heap[last].reference
+        heap[last] = heap[0]
+        _sink(leaders, 0, last, score, reference)

@@ -1,0 +1,153 @@
+"""The data of kernels: spans of numbers, and structs of numbers, spans and other structs.
+
+One declaration serves mypy, numba and the memory layout. In Python a span is a contiguous numpy array, or a list
+of structs, and a struct is a dataclass. In a kernel both are pointers, so a call costs the same whatever they hold.
+"""
+
+import dataclasses
+import struct
+import typing
+from collections.abc import Iterator, Sequence
+from typing import Annotated, Any, ClassVar, NamedTuple, Protocol, TypeVar, dataclass_transform, overload
+
+import numpy as np
+
+from dshdb.base import forks
+from dshdb.base.arrays import Array
+
+T = TypeVar("T")
+
+
+class Span(Protocol[T]):
+    """Items side by side. In a kernel, integers of any width read as int64, no index counts from the end, and
+    nothing is checked unless DSHDB_CHECK_BOUNDS is set."""
+
+    def __len__(self) -> int: ...
+
+    def __iter__(self) -> Iterator[T]: ...
+
+    @overload
+    def __getitem__(self, at: int, /) -> T: ...
+
+    @overload
+    def __getitem__(self, part: slice, /) -> "Span[T]": ...
+
+    def __setitem__(self, at: int, value: T, /) -> None: ...
+
+
+U8 = Annotated[Span[int], np.uint8]
+I16 = Annotated[Span[int], np.int16]
+I32 = Annotated[Span[int], np.int32]
+U32 = Annotated[Span[int], np.uint32]
+I64 = Annotated[Span[int], np.int64]
+F32 = Annotated[Span[float], np.float32]
+F64 = Annotated[Span[float], np.float64]
+Single = Annotated[float, np.float32]
+
+_SPAN = np.dtype([("address", "i8"), ("length", "i8")])
+
+
+def absent() -> Any:
+    """The default of a span that a struct may lack: it is empty."""
+    return dataclasses.field(default=())
+
+
+def item_of(annotation: object) -> "type[np.generic | Struct] | None":
+    """What a span holds; None if this is no span."""
+    if typing.get_origin(annotation) is Annotated:
+        inner, number = typing.get_args(annotation)
+        return typing.cast(type[np.generic], number) if typing.get_origin(inner) is Span else None
+    return typing.get_args(annotation)[0] if typing.get_origin(annotation) is Span else None
+
+
+def is_struct(annotation: object) -> typing.TypeGuard["type[Struct]"]:
+    return isinstance(annotation, type) and issubclass(annotation, Struct)
+
+
+def dtype_of(item: "type[np.generic | Struct]") -> np.dtype[np.generic]:
+    return item.dtype if is_struct(item) else np.dtype(item)
+
+
+class _Field(NamedTuple):
+    name: str
+    dtype: np.dtype[np.generic]
+    item: np.dtype[np.generic] | None  # of a span
+
+    @staticmethod
+    def of(name: str, annotation: object) -> "_Field":
+        if (item := item_of(annotation)) is not None:
+            return _Field(name, _SPAN, dtype_of(item))
+        if is_struct(annotation):
+            return _Field(name, annotation.dtype, None)
+        return _Field(name, np.dtype({int: "i8", bool: "i8", float: "f8"}[typing.cast(type, annotation)]), None)
+
+
+class _Packed(NamedTuple):
+    content: bytes
+    tables: list[Array]  # made of lists of structs; `content` points into them
+
+
+_PACK_SPAN = struct.Struct("=qq").pack
+_PACK_NUMBER = {"i": struct.Struct("=q").pack, "f": struct.Struct("=d").pack}
+
+
+@dataclass_transform(kw_only_default=True)
+class Struct:
+    """Kernels work on a packed copy, which is made once. So Python never changes a struct, and sees no change."""
+
+    dtype: ClassVar[np.dtype[np.void]]
+    _layout: ClassVar[list[_Field]]
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(cls, kw_only=True, eq=False)
+        cls._layout = [_Field.of(name, annotation) for name, annotation in cls.__annotations__.items()]
+        cls.dtype = np.dtype([(field.name, field.dtype) for field in cls._layout])
+
+    @forks.cached_property
+    def packed(self) -> _Packed:
+        parts = []
+        tables = []
+        for name, dtype, item in self._layout:
+            value = getattr(self, name)
+            if item is not None:
+                if isinstance(value, list):
+                    tables.append(table_of(value, item))
+                    value = tables[-1]
+                parts.append(_PACK_SPAN(address(value, item) if len(value) else 0, np.size(value)))
+            else:
+                parts.append(value.packed.content if dtype.names else _PACK_NUMBER[dtype.kind](value))
+        return _Packed(b"".join(parts), tables)
+
+    @forks.cached_property
+    def memory(self) -> Array:
+        """What a kernel gets."""
+        return table_of([self], self.dtype)
+
+
+def table_of(structs: Sequence[Struct], dtype: np.dtype[np.generic]) -> Array:
+    """The structs side by side. They must outlive the table."""
+    return np.frombuffer(bytearray().join(each.packed.content for each in structs), dtype)
+
+
+def require_span(array: Array, item: np.dtype[np.generic]) -> None:
+    if (array.dtype is not item and array.dtype != item) or not array.flags.c_contiguous:
+        raise AssertionError(f"a kernel needs a contiguous array of {item}, not this one of {array.dtype}")
+
+
+def address(array: Array, item: np.dtype[np.generic] | None = None) -> int:
+    require_span(array, array.dtype if item is None else item)
+    return int(array.ctypes.data)
+
+
+def aligned(count: int, dtype: type[np.generic]) -> Array:
+    """Zeros that start on a cache line."""
+    size = count * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    return np.asarray(raw[-address(raw) % 64 :][:size].view(dtype))
+
+
+def pad(table: Array) -> Array:
+    """A table with 256 symbols on its last axis, so that no damaged byte can index past it."""
+    whole = np.zeros((*table.shape[:-1], 256), table.dtype)
+    whole[..., : table.shape[-1]] = table
+    return whole

@@ -1,0 +1,129 @@
+"""Which spectra are replicates: average linkage on the likelihood, among precursors that are all within a window."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from dshdb.base import forks
+from dshdb.base.arrays import Array, Ragged, offsets_of
+from dshdb.core.codec import Settings
+from dshdb.core.join import JoinInput, Projection
+from dshdb.index.engine import Options
+from dshdb.index.joins.work import PIECE, Links, Work
+from dshdb.spectra.engine import encoding
+from dshdb.spectra.engine.codec import SpectralCodec, extract_peaks
+from dshdb.spectra.engine.pair_scorer import PairScorer, differ, reaches_of, to_precursors
+from dshdb.spectra.engine.tags import CHARGE, ION_MODE
+from dshdb.spectra.tolerance import Tolerance
+from dshdb.theory.weights import SCALE
+
+PROJECTION = Projection((ION_MODE, CHARGE), with_metadata=True)
+DEFAULT_SCORE = 21.0
+
+_LARGEST_GROUP = 1024  # spectra that are all scored against each other
+_LITTLE_GAIN = 0.95  # of the clusters that are left after a pass over a larger group
+
+
+def _base_peaks(records: Ragged, rows: Array) -> Array:
+    peaks = map(encoding.unpack_peaks, extract_peaks(records, rows).tolist())
+    return np.array([mz[intensity.argmax()] if len(mz) else 0 for mz, intensity in peaks])
+
+
+class _Linker:
+    def __init__(self, join: "ClusterJoin", chosen_rows: JoinInput) -> None:
+        codec = SpectralCodec(join.settings)
+        self._least = join.least
+        self._party = chosen_rows
+        self._comparer = PairScorer(codec, chosen_rows.rows.records, codec.query_rules("open", join.window), Options())
+        self.precursors = to_precursors(chosen_rows.rows.records)
+        self.reaches = reaches_of(self.precursors, join.window)
+        self._sizes = np.ones(chosen_rows.size)  # of the clusters that rows stand for
+
+    def _matrices(self, groups: list[Array]) -> Iterator[Array]:
+        """The mean of each pair's two scores; -inf for spectra that must not share a cluster."""
+        links = Links.join([Links(np.repeat(rows, len(rows)), np.tile(rows, len(rows))) for rows in groups])
+        barred = np.abs(self.precursors[links.first] - self.precursors[links.second]) > self.reaches[links.first]
+        barred |= (
+            differ(self._party.tags[0], links) | differ(self._party.tags[1], links) | (links.first == links.second)
+        )
+        scores = np.full(len(barred), -np.inf, np.float32)
+        scores[~barred] = self._comparer.scored(links.take(~barred)).values[0] / SCALE
+        for rows, start in zip(groups, offsets_of([len(rows) ** 2 for rows in groups]).tolist(), strict=False):
+            matrix = scores[start : start + len(rows) ** 2].reshape(len(rows), -1)
+            yield (matrix + matrix.T) / 2
+
+    def representatives(self, groups: list[Array]) -> Array:
+        """For each row of the groups: the member of its cluster that scores highest with the others."""
+        with forks.guard():
+            from dshdb.spectra.engine.kernels.linkage import link
+
+        chosen = []
+        for rows, matrix in zip(groups, self._matrices(groups), strict=True):
+            chain, parents = np.empty((2, len(rows)), np.int64)
+            link(matrix.copy(), self._sizes[rows], self._least, chain, parents)
+            np.fill_diagonal(matrix, 0)
+            totals = np.where(parents[:, None] == parents, matrix * self._sizes[rows], 0).sum(1)
+            order = np.lexsort((-totals, parents))
+            chosen.append(rows[order[np.searchsorted(parents[order], parents)]])
+        return np.concatenate(chosen)
+
+    def in_passes(self, rows: Array) -> Iterator[Links]:
+        """For a group that is too large: cluster it in slices, and then their representatives, by precursor and by
+        base peak in turns."""
+        by_base_peak = False
+        idle_passes = 0
+        while idle_passes < 2:
+            keys = _base_peaks(self._party.rows.records, rows) if by_base_peak else self.precursors[rows]
+            slices = np.array_split(rows[np.lexsort((rows, keys))], -(-len(rows) // _LARGEST_GROUP))
+            left = []
+            for some in slices:
+                chosen = self.representatives([some])
+                merged = Links(some, chosen).take(some != chosen)
+                np.add.at(self._sizes, merged.second, self._sizes[merged.first])
+                left.append(some[some == chosen])
+                yield merged
+            if len(slices) == 1:
+                return
+            idle_passes = idle_passes + 1 if sum(map(len, left)) > _LITTLE_GAIN * len(rows) else 0
+            rows = np.concatenate(left)
+            by_base_peak = not by_base_peak
+
+
+def _units(groups: list[Array]) -> list[list[Array]]:
+    """A large group alone, or small ones that are worth one call."""
+    units: list[list[Array]] = []
+    pairs = PIECE
+    for rows in groups:
+        if pairs + len(rows) ** 2 > PIECE:
+            units.append([])
+            pairs = 0
+        units[-1].append(rows)
+        pairs += len(rows) ** 2
+    return units
+
+
+class ClusterJoin(NamedTuple):
+    """Its links lead from a row to its representative, which may have one in turn."""
+
+    settings: Settings
+    window: Tolerance
+    least: float
+
+    def work(self, chosen_rows: JoinInput) -> Work:
+        linker = _Linker(self, chosen_rows)
+        order = np.argsort(linker.precursors, kind="stable")
+        precursors = linker.precursors[order]
+        apart = (np.diff(precursors) > linker.reaches[order][:-1]) | ((precursors[:-1] == 0) & (precursors[1:] > 0))
+        bounds = [0, *(np.flatnonzero(apart) + 1).tolist(), chosen_rows.size]
+        units = _units([order[first:end] for first, end in pairwise(bounds) if end - first > 1])
+
+        def run(unit: int) -> Iterator[Links]:
+            groups = units[unit]
+            if len(groups[0]) > _LARGEST_GROUP:
+                yield from linker.in_passes(groups[0])
+            else:
+                yield Links(np.concatenate(groups), linker.representatives(groups))
+
+        return Work(len(units), run)

@@ -1,0 +1,121 @@
+"""Between spectra and the sparse engine's records."""
+
+import functools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from dshdb.base import metadata
+from dshdb.base.arrays import Array, Ragged
+from dshdb.core.codec import Settings
+from dshdb.index.sparse import layout
+from dshdb.index.sparse.engine import SparseEngine
+from dshdb.index.sparse.layout import FRAGMENTS, LOSSES, VALUES, Scoring, SparseSchema
+from dshdb.spectra.engine import encoding
+from dshdb.spectra.engine.kernels.rules import CLEANING, FIRST_CLEANING, PreprocessParams, QueryParams
+from dshdb.spectra.model import Parameters, SpectralModel
+from dshdb.spectra.spectrum import Spectrum, from_stored
+from dshdb.spectra.tolerance import UNITS, Tolerance
+from dshdb.storage import ids
+from dshdb.storage.rows import Batch
+from dshdb.theory.weights import SCALE, to_fixed
+
+CHANNELS = {"identity": FRAGMENTS, "open": FRAGMENTS, "neutral-loss": LOSSES, "hybrid": FRAGMENTS | LOSSES}
+LEAST_SHIFT = 0.5  # Da; a narrower precursor tolerance cannot be meant to bound the shift of a hybrid search
+_CELLS_TO_A_TOLERANCE = 2  # finer cells read fewer postings outside the window, in more lists
+_UNMATCHED_TRUST = 0.4  # peaks come and go together, with the collision energy. Chosen as the trust in symbols was.
+_EVEN_RATE = 2e-4  # per dalton, added to the fitted background: no position is as rare as a sample makes it look
+
+
+def new_settings(parameters: Parameters, cleaning: int = CLEANING) -> Settings:
+    cell = max(100, round(parameters.encoding.tolerance.typical * UNITS / _CELLS_TO_A_TOLERANCE))
+    settings = {"kind": "spectra", "model": parameters.document(), "cell": cell, "even_rate": _EVEN_RATE}
+    return settings if cleaning == FIRST_CLEANING else settings | {"cleaning": cleaning}
+
+
+def build_scoring(parameters: Parameters) -> Scoring:
+    """Return the tables of the likelihood. A matched peak also adds its trust times how rare its m/z is."""
+    counts = parameters.counts
+    trust = np.append(0.0, parameters.trust[1:])
+    lost, stray = (_UNMATCHED_TRUST * trust * np.log(side[0] / side.sum(0)) for side in (counts.T, counts))
+    ratio = np.log(counts / counts.sum(1, keepdims=True) / (counts.sum(0) / parameters.pairs)) + parameters.usual_rarity
+    both = np.sqrt(np.outer(trust, trust))
+    pair = np.where(both > 0, both * ratio - lost[:, None] - stray, 0)
+    return Scoring(
+        constant=0,
+        row=to_fixed(lost),
+        query=to_fixed(stray),
+        pair=to_fixed(pair.T),
+        partner=(counts / counts.sum(0)).T,
+        precursor=int(parameters.precursor_weight * SCALE),
+        optional=True,
+    )
+
+
+class SpectralCodec:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.parameters = parameters = Parameters.from_document(settings["model"])
+        self.model = SpectralModel(parameters)
+        floor = np.zeros(parameters.encoding.alphabet), parameters.floor
+        self.engine = SparseEngine(
+            SparseSchema(VALUES, settings["cell"]), build_scoring(parameters), lambda epsilon: floor
+        )
+        self.cleaning: int = settings.get("cleaning", FIRST_CLEANING)
+        self.is_of_format_2 = self.cleaning != FIRST_CLEANING
+        self.rules = parameters.encoding.rules(cleaning=self.cleaning)
+        self.query_rules = functools.lru_cache(32)(
+            functools.partial(_query_rules, parameters, settings["even_rate"], self.cleaning)
+        )
+
+    def describe(self) -> dict[str, object]:
+        return {
+            "tolerance": self.model.tolerance,
+            "encoding": self.parameters.encoding.symbols,
+            "cleaning": self.cleaning,
+        }
+
+    def records(self, raw: Ragged) -> Ragged:
+        return self.engine.pack(encoding.encode(self.rules, raw), raw)
+
+    def recoded(self, records: Ragged) -> Ragged:
+        """Records that another model's codec made, from the original peaks that they carry."""
+        return self.records(extract_peaks(records))
+
+    def queries(self, spectra: Sequence[Spectrum], variants: Array, mode: str, window: Tolerance) -> layout.Vectors:
+        return encoding.encode(self.query_rules(mode, window), encoding.pack_peaks(spectra), variants)
+
+
+def is_bounded(mode: str, window: Tolerance) -> bool:
+    """Whether only rows within the precursor tolerance are searched."""
+    return mode == "identity" or (mode == "hybrid" and window.typical >= LEAST_SHIFT)
+
+
+def _query_rules(
+    parameters: Parameters, even_rate: float, cleaning: int, mode: str, window: Tolerance
+) -> PreprocessParams:
+    asking = QueryParams(
+        channels=CHANNELS[mode],
+        by_precursor=is_bounded(mode, window),
+        window_daltons=window.daltons,
+        window_ppm=window.ppm,
+        fragments=parameters.fragments,
+        losses=parameters.losses,
+        even_rate=even_rate,
+        trust=parameters.trust,
+        usual_rarity=parameters.usual_rarity,
+    )
+    return parameters.encoding.rules(asking, cleaning)
+
+
+def extract_peaks(records: Ragged, rows: Array | None = None) -> Ragged:
+    """The original peaks of all rows, or of some."""
+    starts, ends = records.bounds(np.arange(len(records)) if rows is None else rows)
+    counts = layout.counts_at(records.data, starts)
+    return Ragged.of(records.between(starts + layout.payload_offsets(counts, VALUES), ends))
+
+
+def decode_spectra(batch: Batch) -> Iterator[Spectrum]:
+    for id, record, packed in zip(ids.decode(batch.ids), batch.records.tolist(), batch.metadata.tolist(), strict=True):
+        mz, intensity = encoding.unpack_peaks(encoding.original_peaks(record))
+        yield from_stored(mz.copy(), intensity.copy(), str(id), *metadata.decode_with_history(packed))

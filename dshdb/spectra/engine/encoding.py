@@ -1,0 +1,118 @@
+"""Spectra as sparse vectors."""
+
+import functools
+import math
+import struct
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from dshdb.base import forks
+from dshdb.base.arrays import Array, Ragged
+from dshdb.base.errors import InputError
+from dshdb.index.engine import IMPOSSIBLE
+from dshdb.index.sparse import layout
+from dshdb.index.sparse.layout import Entry, Head, Vectors
+from dshdb.spectra.engine.kernels.rules import CLEANING, NOT_ISOLATED, PreprocessParams, QueryParams
+from dshdb.spectra.metadata import levels
+from dshdb.spectra.spectrum import Spectrum
+from dshdb.spectra.tolerance import UNITS, Tolerance
+from dshdb.theory.weights import SCALE
+
+_RANKS = np.arange(1, 257)
+_SHARE_STEPS = 2  # symbols to a halving of the share
+# The symbol of each grade: a step of the intensity share, or a rank from 0. The last symbol takes all the rest.
+_SYMBOLS = {
+    "share": np.minimum(_RANKS, 16),
+    "log4": np.minimum(np.log2(_RANKS) // 2 + 1, 3),
+    "log2": np.minimum(np.log2(_RANKS) // 1 + 1, 7),
+    "rank": np.minimum(_RANKS, 50),
+}
+
+
+class Encoding(NamedTuple):
+    """How peaks become entries. With `binned`, peaks move to a grid of twice the tolerance, as in the paper."""
+
+    tolerance: Tolerance
+    symbols: str = "share"
+    binned: bool = False
+
+    def checked(self) -> "Encoding":
+        if self.symbols not in tuple(_SYMBOLS):
+            raise InputError(f"the encoding must be one of {', '.join(_SYMBOLS)}, not {self.symbols!r}")
+        if self.binned and self.tolerance.ppm:
+            raise InputError("bins need a tolerance in Da")
+        return self
+
+    @property
+    def alphabet(self) -> int:
+        return int(_SYMBOLS[self.symbols][-1]) + 1
+
+    def rules(self, asking: QueryParams | None = None, cleaning: int = CLEANING) -> PreprocessParams:
+        return PreprocessParams(
+            daltons=self.tolerance.daltons,
+            ppm=self.tolerance.ppm,
+            binned=self.binned,
+            cleaning=cleaning,
+            steps=_SHARE_STEPS / math.log(2) if self.symbols == "share" else 0,
+            symbol_of=_SYMBOLS[self.symbols].astype(np.uint8),
+            asking=asking or QueryParams(),
+        )
+
+
+_HEADER = struct.Struct("<dd")
+
+
+def _charge_for_cleaning(spectrum: Spectrum) -> float:
+    if spectrum.precursor_mz and spectrum.metadata and levels.is_electron_ionized(spectrum.metadata):
+        return NOT_ISOLATED
+    return spectrum.charge or 0
+
+
+def pack_peaks(spectra: Sequence[Spectrum]) -> Ragged:
+    """Each spectrum as float64s: precursor m/z, charge (0 if unknown), all m/z, all intensities. Libraries keep
+    these as a row's payload."""
+    parts: list[bytes | Array] = []
+    bounds = [0]
+    for spectrum in spectra:
+        parts += (
+            _HEADER.pack(spectrum.precursor_mz or 0, _charge_for_cleaning(spectrum)),
+            spectrum.mz,
+            spectrum.intensity,
+        )
+        bounds.append(bounds[-1] + 16 + 16 * len(spectrum.mz))
+    return Ragged(np.frombuffer(b"".join(cast("list[bytes]", parts)), np.uint8), np.array(bounds))
+
+
+def unpack_peaks(raw: bytes) -> tuple[Array, Array]:
+    mz, intensity = np.frombuffer(raw, "<f8", offset=16).reshape(2, -1)
+    return mz, intensity
+
+
+@functools.cache
+def _kernel() -> Callable[..., int]:
+    with forks.guard():
+        from dshdb.spectra.engine.kernels import cleaning
+    return cleaning.encode
+
+
+def encode(rules: PreprocessParams, raw: Ragged, variants: Array | None = None) -> Vectors:
+    count = len(raw)
+    most_peaks = len(raw.data) // 16
+    longest = most_peaks if count <= 1 else int(raw.sizes().max()) // 16
+    heads = np.empty(count, Head.dtype)
+    entries = np.empty(most_peaks, Entry.dtype)
+    variants = np.zeros(count, np.int64) if variants is None else variants
+    used = _kernel()(rules, raw.data.view(np.float64), raw.offsets, variants, np.empty(6 * longest), heads, entries)
+    return Vectors(heads, entries[:used])
+
+
+def original_peaks(record: bytes) -> bytes:
+    """Return the packed peaks that a record carries beside the cleaned ones."""
+    return layout.payload_of(record, layout.VALUES)
+
+
+def decode_details(entropy: int, cosine: int, matched: int, difference: int) -> tuple[float, float, int, float | None]:
+    """Turn the fixed-point numbers that the kernels give for a hit into its similarities, matches and m/z."""
+    return entropy / SCALE, cosine / SCALE, matched, None if difference == IMPOSSIBLE else difference / UNITS

@@ -1,0 +1,320 @@
+"""The kernel that turns raw peaks into sparse entries.
+
+Cleaning follows the defaults of Flash entropy search (Li and Fiehn, 2023), so that entropy similarities agree:
+drop the precursor's region, merge close peaks, and drop those under 1% of the base peak. A profile spectrum is
+centroided before that.
+"""
+
+import math
+from typing import NamedTuple
+
+from dshdb.index.sparse.layout import FRAGMENTS, LOSSES, Entry, Head
+from dshdb.index.sparse.lookup import first_at_least
+from dshdb.jit.compiler import inlined, kernel, step
+from dshdb.jit.memory import single
+from dshdb.jit.structs import F64, I64, Span
+from dshdb.spectra.engine.kernels.rules import FIRST_CLEANING, MOST_PEAKS, NOT_ISOLATED, PreprocessParams, QueryParams
+from dshdb.spectra.engine.kernels.sorting import sort
+from dshdb.spectra.tolerance import LARGEST_MZ, UNITS
+from dshdb.theory.weights import SCALE
+
+_PRECURSOR_GAP = 1.6
+_CLOSEST = 0.05
+_UNIT_MASS = 0.98  # the least distance of peaks that count as a dalton apart
+_NOISE = 0.01 * (1 - 1e-6)  # a peak that another program kept at 1%, in single precision, stays
+_LEAST_INTENSITY = 1e-300
+_WIDEST_STEP = 0.15  # Da between the points of a profile, which an ion trap samples most coarsely
+_UNEVEN = 0.1  # by how much of itself one step of a profile may differ from the next
+_VALLEY = 0.8  # two maxima are two peaks if the profile between them falls below this share of the lower
+
+
+class _Peaks(NamedTuple):
+    mz: F64
+    intensity: F64
+
+
+@inlined
+def _row(work: F64, number: int) -> F64:
+    """One of the six rows of the scratch space."""
+    width = len(work) // 6
+    return work[number * width : (number + 1) * width]
+
+
+@inlined
+def _tolerance(rules: PreprocessParams, mz: float) -> float:
+    return rules.daltons + rules.ppm * 1e-6 * mz
+
+
+@inlined
+def _spacing(rules: PreprocessParams, mz: float) -> float:
+    """Peaks further apart than twice the tolerance cannot both match one other peak. Those a dalton apart
+    stay apart all the same, and `_place` narrows their windows."""
+    tolerance = _tolerance(rules, mz)
+    if rules.binned:
+        return tolerance
+    spacing = max(_CLOSEST, 2 * tolerance + 2 / UNITS)
+    return spacing if rules.cleaning == FIRST_CLEANING else min(spacing, max(_UNIT_MASS, tolerance))
+
+
+@step
+def _keep(peaks: _Peaks, least: float) -> _Peaks:
+    """Close up the peaks that reach `least`, and put them in order."""
+    mz, intensity = peaks
+    count = 0
+    ordered = True
+    for at in range(len(mz)):
+        if intensity[at] >= least:
+            ordered &= count == 0 or mz[at] >= mz[count - 1]
+            mz[count] = mz[at]
+            intensity[count] = intensity[at]
+            count += 1
+    if not ordered:
+        sort(mz[:count], intensity[:count])
+    return _Peaks(mz[:count], intensity[:count])
+
+
+@inlined
+def _close(rules: PreprocessParams, mz: F64, lower: int, upper: int) -> bool:
+    return mz[upper] - mz[lower] < _spacing(rules, mz[upper])
+
+
+@step
+def _merge_close(rules: PreprocessParams, peaks: _Peaks, work: F64) -> bool:
+    """Each peak, strongest first, absorbs its free neighbours, which are left with no intensity. False if no two
+    peaks were close."""
+    mz, intensity = peaks
+    keys, places, merged, centres = _row(work, 0), _row(work, 1), _row(work, 2), _row(work, 3)
+    count = 0
+    for at in range(len(mz)):
+        if (at > 0 and _close(rules, mz, at - 1, at)) or (at + 1 < len(mz) and _close(rules, mz, at, at + 1)):
+            keys[count] = -intensity[at]
+            places[count] = at
+            count += 1
+    sort(keys[:count], places[:count])
+    for rank in range(count):
+        at = int(places[rank])
+        first, end = at, at + 1
+        while intensity[at] and first > 0 and _close(rules, mz, first - 1, at):
+            first -= 1
+        while intensity[at] and end < len(mz) and _close(rules, mz, at, end):
+            end += 1
+        total = moment = 0.0
+        for other in range(first, end):
+            total += intensity[other]
+            moment += intensity[other] * (mz[other] - mz[at])
+            intensity[other] = 0
+        merged[rank] = total
+        centres[rank] = mz[at] + moment / total if total else mz[at]
+    for rank in range(count):
+        mz[int(places[rank])] = centres[rank]
+        intensity[int(places[rank])] = merged[rank]
+    return count > 0
+
+
+@inlined
+def _largest(values: F64) -> float:
+    top = 0.0
+    for value in values:
+        top = max(top, value)
+    return top
+
+
+@step
+def _usable(rules: PreprocessParams, raw: F64, work: F64) -> _Peaks:
+    """`raw` is the precursor's m/z, its charge, the peaks' m/z and their intensities."""
+    size = len(raw) // 2 - 1
+    charge = raw[1]
+    precursor = 0.0 if charge == NOT_ISOLATED and rules.cleaning != FIRST_CLEANING else raw[0]
+    mz, intensity = _row(work, 4)[:size], _row(work, 5)[:size]
+    highest = LARGEST_MZ
+    # A multiply charged precursor has fragments above its own m/z.
+    if precursor > 0 and (charge != 0 or rules.cleaning == FIRST_CLEANING):
+        highest = min(precursor * max(abs(charge), 1.0) - _PRECURSOR_GAP, LARGEST_MZ)
+    for at in range(size):
+        mz[at] = raw[2 + at]
+        value = raw[2 + size + at]
+        is_precursor = precursor > 0 and abs(mz[at] - precursor) < _PRECURSOR_GAP
+        intensity[at] = value if 0 < mz[at] <= highest and 0 < value < 1e300 and not is_precursor else 0.0
+        if rules.binned:
+            mz[at] = math.floor(min(mz[at], LARGEST_MZ) / (2 * rules.daltons) + 0.5) * (2 * rules.daltons)
+    return _keep(_Peaks(mz, intensity), _LEAST_INTENSITY)
+
+
+@inlined
+def _is_even(mz: F64, at: int) -> bool:
+    """Whether a point lies midway between two near neighbours."""
+    before, after = mz[at] - mz[at - 1], mz[at + 1] - mz[at]
+    return 0 < before < _WIDEST_STEP and abs(after - before) < _UNEVEN * before
+
+
+@step
+def _is_profile(peaks: _Peaks) -> bool:
+    """The strongest peak of a profile rises and falls over evenly spaced points. So do the isotopes of a highly charged
+    ion, but they are further apart than `_CLOSEST`, and their step differs from one ion to the next."""
+    mz, intensity = peaks
+    top = 0
+    for at in range(len(mz)):
+        top = at if intensity[at] > intensity[top] else top
+    if not (2 <= top < len(mz) - 2 and _is_even(mz, top - 1) and _is_even(mz, top) and _is_even(mz, top + 1)):
+        return False
+    if intensity[top - 2] > intensity[top - 1] or intensity[top + 2] > intensity[top + 1]:
+        return False
+    usual = mz[top + 1] - mz[top]
+    alike = 0
+    for at in range(1, len(mz)):
+        alike += abs(mz[at] - mz[at - 1] - usual) < _UNEVEN * usual
+    return usual < _CLOSEST or (alike > 0.6 * len(mz) and abs(1.003 / usual - round(1.003 / usual)) * usual > 0.001)
+
+
+@inlined
+def _peak_end(peaks: _Peaks, first: int) -> int:
+    """Where the peak that starts at `first` ends: at a gap in the sampling, or in a valley."""
+    mz, intensity = peaks
+    height = intensity[first]
+    end = first + 1
+    while end < len(mz) and mz[end] - mz[end - 1] < _WIDEST_STEP:
+        is_gap = end - first > 1 and mz[end] - mz[end - 1] > 1.5 * (mz[end - 1] - mz[end - 2])
+        is_gap |= end + 1 < len(mz) and mz[end] - mz[end - 1] > 1.5 * (mz[end + 1] - mz[end])
+        if is_gap or intensity[end - 1] < min(intensity[end], _VALLEY * height):
+            break
+        height = max(height, intensity[end])
+        end += 1
+    return end
+
+
+@step
+def _centroid(peaks: _Peaks) -> _Peaks:
+    """Each peak of a profile becomes its height, at the mean m/z of its upper half."""
+    mz, intensity = peaks
+    count = first = 0
+    while first < len(mz):
+        end = _peak_end(peaks, first)
+        height = _largest(intensity[first:end])
+        total = moment = 0.0
+        for at in range(first, end):
+            weight = max(intensity[at] / height - 0.5, 0.0)
+            total += weight
+            moment += weight * mz[at]
+        mz[count] = moment / total
+        intensity[count] = height
+        count += 1
+        first = end
+    return _Peaks(mz[:count], intensity[:count])
+
+
+@step
+def _clean(rules: PreprocessParams, raw: F64, work: F64) -> _Peaks:
+    peaks = _usable(rules, raw, work)
+    if rules.cleaning != FIRST_CLEANING and not rules.binned and _is_profile(peaks):
+        peaks = _centroid(peaks)
+    while _merge_close(rules, peaks, work):
+        peaks = _keep(peaks, _LEAST_INTENSITY)
+    peaks = _keep(peaks, _NOISE * _largest(peaks.intensity))
+    if len(peaks.mz) > MOST_PEAKS:
+        sort(peaks.intensity, peaks.mz)
+        for at in range(len(peaks.mz) - MOST_PEAKS):
+            peaks.intensity[at] = 0
+        peaks = _keep(peaks, _LEAST_INTENSITY)
+    return peaks
+
+
+@inlined
+def _rank(intensity: F64, at: int) -> int:
+    rank = 0
+    for other in range(len(intensity)):
+        rank += intensity[other] > intensity[at] or (intensity[other] == intensity[at] and other < at)
+    return rank
+
+
+@step
+def _weigh(rules: PreprocessParams, intensity: F64, entries: Span[Entry], logs: F64) -> None:
+    """Each entry's unit-length intensity for the cosine, weighted share for the entropy, and symbol."""
+    top = _largest(intensity)
+    total = squares = entropy = weighted = 0.0
+    for value in intensity:
+        total += value / top
+        squares += (value / top) * (value / top)
+    for at in range(len(intensity)):
+        logs[at] = math.log(intensity[at] / top / total)
+        entropy -= intensity[at] / top / total * logs[at]
+    power = min(0.25 + 0.25 * entropy, 1.0)
+    for at in range(len(intensity)):
+        entries[at].share = math.exp(power * logs[at])
+        weighted += entries[at].share
+    for at in range(len(intensity)):
+        entry = entries[at]
+        entry.share = single(entry.share / weighted)
+        entry.unit = single(intensity[at] / top / math.sqrt(squares))
+        grade = int((math.log(weighted) - power * logs[at]) * rules.steps) if rules.steps else _rank(intensity, at)
+        entry.symbol = rules.symbol_of[min(max(grade, 0), 255)]
+
+
+@inlined
+def _rarity(asking: QueryParams, knots: I64, place: int, entry: Entry) -> int:
+    """An entry's own weight: by how much less often than usual an unrelated peak falls into its window."""
+    at = first_at_least(knots, place - entry.reach)
+    chance = 0.0
+    for sign in (-1, 1):
+        edge = place + sign * entry.reach + (sign > 0)
+        while at < len(knots) and knots[at] < edge:
+            at += 1
+        if 0 < at < len(knots):
+            chance += sign * (at - (knots[at] - edge) / (knots[at] - knots[at - 1]))
+        else:
+            chance += sign * max(at - 1, 0)
+    rarity = -math.log(chance / len(knots) + asking.even_rate * (2 * entry.reach + 1) / UNITS)
+    return int(asking.trust[entry.symbol] * (rarity - asking.usual_rarity) * SCALE)
+
+
+@inlined
+def _room(mz: F64, at: int) -> int:
+    """The widest reach with which a peak's window meets no neighbour's."""
+    gap = LARGEST_MZ
+    if at > 0:
+        gap = mz[at] - mz[at - 1]
+    if at + 1 < len(mz):
+        gap = min(gap, mz[at + 1] - mz[at])
+    return (int(gap * UNITS + 0.5) - 1) // 2
+
+
+@step
+def _place(rules: PreprocessParams, mz: F64, precursor: float, head: Head, entries: Span[Entry]) -> None:
+    asking = rules.asking
+    head.precursor = int(precursor * UNITS + 0.5) if 0 < precursor <= LARGEST_MZ else 0
+    head.near = int(_tolerance(rules, precursor) * UNITS + 0.5) if head.precursor else 0
+    head.channels = asking.channels if head.precursor else FRAGMENTS
+    head.window = -1
+    if head.precursor and asking.by_precursor:
+        head.window = int((asking.window_daltons + asking.window_ppm * 1e-6 * precursor) * UNITS + 0.5)
+    for at in range(len(mz)):
+        entry = entries[at]
+        entry.position = int(mz[at] * UNITS + 0.5)
+        entry.reach = int(_tolerance(rules, mz[at]) * UNITS + 0.5)
+        if rules.cleaning != FIRST_CLEANING and not rules.binned:
+            entry.reach = min(entry.reach, _room(mz, at))
+        entry.direct = entry.offset = 0
+        if len(asking.fragments) and head.channels & FRAGMENTS:
+            entry.direct = _rarity(asking, asking.fragments, entry.position, entry)
+        if len(asking.losses) and head.channels & LOSSES:
+            entry.offset = _rarity(asking, asking.losses, head.precursor - entry.position, entry)
+
+
+@kernel
+def encode(
+    rules: PreprocessParams, raw: F64, bounds: I64, variants: I64, work: F64, heads: Span[Head], entries: Span[Entry]
+) -> int:
+    """Fill in heads and entries for the spectra that lie in `raw` between `bounds`, which count bytes. `work` has six
+    numbers for each peak of the longest. Returns how many entries there are."""
+    done = 0
+    for spectrum in range(len(heads)):
+        own = raw[bounds[spectrum] // 8 : bounds[spectrum + 1] // 8]
+        peaks = _clean(rules, own, work)
+        head = heads[spectrum]
+        head.first = done
+        head.count = len(peaks.mz)
+        head.variant = variants[spectrum]
+        head.after = 0
+        _weigh(rules, peaks.intensity, entries[done:], _row(work, 0))
+        _place(rules, peaks.mz, own[0], head, entries[done:])
+        done += head.count
+    return done

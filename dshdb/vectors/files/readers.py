@@ -1,0 +1,152 @@
+"""Vector files, whatever their format, and the ids that their rows get."""
+
+import contextlib
+import csv
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, islice, takewhile
+from pathlib import Path
+from typing import NamedTuple
+
+from dshdb.base import textfile
+from dshdb.base.errors import InputError, from_os
+from dshdb.base.output import PathLike
+from dshdb.storage.ids import Id
+from dshdb.vectors.files import delimited, hexcodes, npz
+from dshdb.vectors.files.chunk import Chunk, Expected
+from dshdb.vectors.tables import VectorSchema
+
+_HEAD_LINES = 20  # among which a file of hexadecimal codes has its first
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")  # "007" is text
+
+
+def _is_pipe(path: Path) -> bool:
+    """Or anything else that can be read only once."""
+    return path.exists() and not path.is_file() and not path.is_dir()
+
+
+def is_numpy(path: Path) -> bool:
+    try:
+        if _is_pipe(path):
+            return False
+        with open(path, "rb") as file:
+            start = file.read(6)
+    except OSError as error:
+        raise from_os(error, f"read {path}") from None
+    return start == b"\x93NUMPY" or (start[:2] == b"PK" and path.suffix.lower() not in (".xlsx", ".ods", ".zip"))
+
+
+def read_options(form: VectorSchema, array: str | None, encoding: str | None, columns: list[str] | None) -> Expected:
+    """Of a file with rows to store."""
+    return Expected(form.width, form.stored_symbols, array, textfile.check_encoding(encoding), columns, form.packed)
+
+
+def _read_text(path: Path, wanted: Expected) -> Iterator[Chunk]:
+    with textfile.open_binary(path) as stream:
+        lines = textfile.read_lines(path, textfile.blocks(path, stream, wanted.encoding))
+        head = list(islice(lines, _HEAD_LINES))
+        try:
+            if wanted.packed and (delimiter := hexcodes.detect_delimiter(head, wanted.length)):
+                yield from hexcodes.read_hex(path, chain(head, lines), delimiter, wanted.length)
+            else:
+                yield from delimited.read(path, chain(head, lines), wanted)
+        except csv.Error as error:
+            raise InputError(f"{path} is not a table of vectors: {error}") from None
+
+
+def read(path: Path, wanted: Expected) -> Iterator[Chunk]:
+    if textfile.ending_of(path) in textfile.SPECTRAL_ENDINGS:
+        raise InputError(f"{path} holds spectra, and this is a database of vectors")
+    if wanted.packed and path.suffix.lower() == ".bin":
+        return hexcodes.read_raw(path, wanted.length)
+    return npz.read(path, wanted.array, wanted.packed) if is_numpy(path) else _read_text(path, wanted)
+
+
+def _is_integer(id: object) -> bool:
+    return isinstance(id, str) and bool(_INTEGER.fullmatch(id)) and -(1 << 63) <= int(id) < 1 << 63
+
+
+def coerce_ids(ids: Iterable[Id], id_type: str | None) -> list[Id]:
+    """Ids from a file or a command line, as the type that a database has."""
+    if id_type == "int":
+        return [int(id) if _is_integer(id) else id for id in ids]
+    return [str(id) if id_type == "str" and isinstance(id, int) else id for id in ids]
+
+
+class FilePart(NamedTuple):
+    """A chunk of a file, with the ids that its rows get: a range if they are numbered on."""
+
+    path: Path
+    chunk: Chunk
+    ids: Sequence[Id]
+
+
+@contextlib.contextmanager
+def naming(part: FilePart) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        first = part.chunk.first
+        counting = f" (counting from its row {first})" if first and "row " in str(error) else ""
+        raise InputError(f"{part.path}{counting}: {error}") from None
+
+
+class VectorFiles:
+    """The files of one add."""
+
+    def __init__(self, files: PathLike | Iterable[PathLike], wanted: Expected) -> None:
+        self._paths = [Path(files)] if isinstance(files, str | os.PathLike) else [Path(file) for file in files]
+        self._wanted = wanted
+
+    @property
+    def columns(self) -> list[str] | None:
+        """The database's, or else those of the first header."""
+        return self._wanted.columns
+
+    @contextlib.contextmanager
+    def rereadable(self) -> Iterator[None]:
+        """Within this block `parts` may be called again: what comes from a pipe is kept in a file."""
+        with contextlib.ExitStack() as stack:
+            for place, path in enumerate(self._paths):
+                if _is_pipe(path):
+                    self._paths[place] = Path(stack.enter_context(tempfile.TemporaryDirectory()), path.name)
+                    with open(path, "rb") as pipe, open(self._paths[place], "wb") as copy:
+                        shutil.copyfileobj(pipe, copy)
+            yield
+
+    def _chunks(self, path: Path) -> Iterator[Chunk]:
+        for chunk in read(path, self._wanted):
+            self._wanted = self._wanted._replace(columns=self.columns or chunk.columns)
+            yield chunk
+
+    def _id_type_of(self, path: Path) -> str | None:
+        """A database's first table decides its type of ids, so all of them count."""
+        if not path.is_file() or is_numpy(path):
+            return None
+        with_ids = takewhile(lambda chunk: chunk.ids is not None, self._chunks(path))
+        return "int" if all(_is_integer(id) for chunk in with_ids for id in chunk.ids or ()) else "str"
+
+    def parts(self, id_type: str | None, first_free: Callable[[], int], *, replace: bool) -> Iterator[FilePart]:
+        """Rows without ids are numbered from `first_free()`, or from above the ids before them if that is higher."""
+        above = None
+        for path in self._paths:
+            id_type = id_type or self._id_type_of(path)
+            for chunk in self._chunks(path):
+                ids: Sequence[Id]
+                if chunk.ids is not None:
+                    ids = coerce_ids(chunk.ids, id_type)
+                elif replace:
+                    raise InputError(f"{path} has no ids, so it cannot say which rows to replace")
+                elif id_type == "str":
+                    ids = [f"{path.name}:{row}" for row in range(chunk.first, chunk.first + chunk.size)]
+                else:
+                    start = first_free() if above is None else max(first_free(), above)
+                    ids = range(start, start + chunk.size)
+                yield FilePart(path, chunk, ids)
+                id_type = id_type or ("str" if isinstance(ids[0], str) else "int")
+                if id_type == "int":
+                    after = ids.stop if isinstance(ids, range) else int(max(ids)) + 1
+                    above = after if above is None else max(above, after)
