@@ -4,7 +4,7 @@ The names below, and those in the `__all__` of `dshdb.spectra` and `dshdb.shards
 """
 
 import importlib
-from types import ModuleType
+from typing import Any
 
 from dshdb.base import early_signals as early_signals
 from dshdb.base import forks
@@ -70,8 +70,10 @@ __all__ = [
 modules.register(__name__)
 
 
-def __getattr__(name: str) -> ModuleType:
-    """The two subpackages load when they are first used."""
+def __getattr__(name: str) -> Any:
+    """Load the two subpackages, and look up the version, when they are first used."""
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("dshdb")
     if name not in ("spectra", "shards"):
         raise AttributeError(f"module 'dshdb' has no attribute {name!r}")
     with forks.guard():

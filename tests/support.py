@@ -52,11 +52,11 @@ def tiny_segments():
 
 @contextlib.contextmanager
 def forced(db, route):
-    db._route = ROUTES[route]
+    db._table.route = ROUTES[route]
     try:
         yield db
     finally:
-        db._route = 0
+        db._table.route = 0
 
 
 def scores_of(model, x, query):

@@ -128,7 +128,7 @@ assert db.verify().ok
 def test_a_write_in_the_middle_of_a_write_is_refused_and_not_lost(folder, monkeypatch, during):
     x, _ = HAMMING.sample(3, 128)
     with dshdb.create(folder, HAMMING, 128) as db:
-        engine = db._current_codec().engine
+        engine = db._table.codec().engine
         real = getattr(engine, during)
         refusals = []
 

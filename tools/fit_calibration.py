@@ -9,8 +9,8 @@ from pathlib import Path
 
 from dshdb.base import documents
 from dshdb.core.codec import Settings
-from dshdb.core.connection import settings_of
-from dshdb.spectra import Library, Spectrum, library
+from dshdb.core.collection import get_backend
+from dshdb.spectra import Library, Spectrum
 from dshdb.spectra.engine.candidates import Candidates, IdentifyOptions, merge_by_compound
 from dshdb.spectra.identify import calibrate, training_set
 from dshdb.spectra.identify.training_set import TrainingSet
@@ -24,10 +24,12 @@ def build() -> tuple[TrainingSet, Settings]:
     background = [scan for name in data.TRAINING_RUNS for scan in data.spectra(name) if scan.precursor_mz]
     with tempfile.TemporaryDirectory() as folder, Library.create(folder) as made:
         made.add(spectra)
-        settings = settings_of(made)
+        settings = get_backend(made).on_first(lambda table: table.codec().settings)
 
         def find(queries: Sequence[Spectrum], options: IdentifyOptions) -> Candidates:
-            return merge_by_compound([library.candidates_in(made, queries, options)], options)
+            return merge_by_compound(
+                get_backend(made).map(lambda table: table.find_candidates(queries, options)), options
+            )
 
         weight = settings["model"]["precursor_weight"]
         return training_set.build_training_set(find, spectra, len(spectra), OPTIONS, weight, background), settings

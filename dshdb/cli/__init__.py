@@ -1,4 +1,4 @@
-"""The `dshdb` command. Each command parses, calls the method of the same name, and prints."""
+"""The `dshdb` command. Each command parses its arguments, calls the Python API, and prints."""
 
 import contextlib
 import os
@@ -7,17 +7,66 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import chain
 from signal import SIGTERM
+from typing import Any
 
 import typer
+from typer.core import TyperGroup
 
+import dshdb
 from dshdb import Error
 from dshdb.base import early_signals
 from dshdb.cli import admin, arguments, demo, edit, identify, models, pairwise, precompile, rows, search, terminal
 
+_GROUPS: dict[str, list[Any]] = {
+    "For vectors and spectra": [
+        demo.demo,
+        rows.create,
+        rows.add,
+        search.search,
+        pairwise.pairs,
+        edit.list_rows,
+        edit.fields,
+        rows.get,
+        edit.update,
+        rows.delete,
+        rows.export,
+    ],
+    "For mass spectra": [
+        identify.identify,
+        identify.calibrate,
+        pairwise.cluster,
+        pairwise.network,
+        search.plot,
+        edit.sync,
+        admin.reclean,
+    ],
+    "For vectors and binary codes": [models.plan],
+    "Models and recall": [models.fit, models.set_model, search.evaluate],
+    "Maintenance": [admin.info, admin.verify, admin.compact, admin.backup, admin.restore, precompile.compile],
+}
+
+
+def _name(command: Callable[..., None]) -> str:
+    return command.__name__.removesuffix("_rows").replace("_", "-")
+
+
+def _summarise(command: Callable[..., None]) -> str:
+    return " ".join(re.split(r"\.\s", command.__doc__ or "")[0].split()) + "."
+
+
+class _Grouped(TyperGroup):
+    def format_commands(self, ctx: object, formatter: Any) -> None:
+        for title, commands in _GROUPS.items():
+            with formatter.section(title):
+                formatter.write_dl([(_name(command).ljust(9), _summarise(command)) for command in commands])
+
+
 app = typer.Typer(
     name="dshdb",
+    cls=_Grouped,
     help="Find the stored vectors or mass spectra most likely to have produced a noisy query. Try: dshdb demo",
     no_args_is_help=True,
     add_completion=False,
@@ -25,46 +74,13 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (
-    demo.demo,
-    rows.create,
-    rows.add,
-    search.search,
-    identify.identify,
-    pairwise.pairs,
-    pairwise.cluster,
-    pairwise.network,
-    edit.list_rows,
-    edit.fields,
-    rows.get,
-    edit.update,
-    edit.sync,
-    rows.delete,
-    rows.export,
-    admin.info,
-    admin.verify,
-    admin.compact,
-    admin.reclean,
-    admin.backup,
-    admin.restore,
-    identify.calibrate,
-    models.fit,
-    models.set_model,
-    models.plan,
-    search.evaluate,
-    search.plot,
-    precompile.compile,
-):
-    _first_sentence = re.split(r"\.\s", _command.__doc__ or "")[0]
-    _name = _command.__name__.removesuffix("_rows").replace("_", "-")
-    app.command(_name, short_help=" ".join(_first_sentence.split()) + ".")(arguments.flatten_groups(_command))
+for _command in chain(*_GROUPS.values()):
+    app.command(_name(_command))(arguments.flatten_groups(_command))
 
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        from importlib.metadata import version
-
-        print(f"dshdb {version('dshdb')}")
+        print(f"dshdb {dshdb.__version__}")
         raise typer.Exit
 
 

@@ -1,22 +1,20 @@
-"""What differs between vectors and spectra on the command line. A command learns which it has once, from `opened`."""
+"""What differs between vectors and spectra on the command line. A command learns which it has once, from `connect`."""
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from dshdb.base.errors import InputError
 from dshdb.base.metadata import Metadata
 from dshdb.base.sheets import Line
 from dshdb.cli.arguments import ReadFlags
+from dshdb.core.collection import AnyCollection
 from dshdb.core.evaluation import Evaluation
 from dshdb.core.filters import Where
-from dshdb.core.handle import Handle, SearchOptions
 from dshdb.core.join import Pairs
 from dshdb.storage.ids import Id
 
-if TYPE_CHECKING:
-    from dshdb.spectra.engine.requests import SpectralOptions
-
+Options = dict[str, Any]  # the keywords of a search, with only those that were given
 EVALUATED = 20_000  # queries; more would not narrow the interval enough to be worth their exact search
 
 
@@ -26,16 +24,6 @@ class Inputs(NamedTuple):
     files: list[Path]
     reading: ReadFlags
     array: str | None = None
-
-
-class SearchCall(NamedTuple):
-    """A search, as the options gave it."""
-
-    k: int | None
-    general: SearchOptions
-    spectral: "SpectralOptions"  # only those that were given
-    threads: int | None = None
-    max_distance: int | None = None
 
 
 class HitLines(NamedTuple):
@@ -50,30 +38,30 @@ class Adapter(Protocol):
     columns: list[str]  # of a table of hits
 
     @property
-    def handle(self) -> Handle: ...
+    def handle(self) -> AnyCollection: ...
 
     def holds_only_text(self, field: str) -> bool:
         """Whether files give this field as text, whatever it looks like."""
 
     def add(self, inputs: Inputs, origin: str | None, *, replace: bool) -> str:
-        """Returns what to tell the user."""
+        """Add the files, and return what to tell the user."""
 
     def copy(self, source: "Adapter", origin: str | None, *, replace: bool) -> str: ...
 
     def usual_fields(self, known: list[str]) -> list[str]:
-        """Those that a list of rows shows."""
+        """Choose the fields that a list of rows shows."""
 
     def described(self, where: Where | None) -> Iterator[tuple[Id, Metadata]]: ...
 
     def document(self, id: Id) -> Line: ...
 
-    def search(self, inputs: Inputs, asked: SearchCall) -> Iterator[HitLines]: ...
+    def search(self, inputs: Inputs, options: Options) -> Iterator[HitLines]: ...
 
-    def pairs(self, asked: SearchCall) -> Pairs: ...
+    def pairs(self, options: Options) -> Pairs: ...
 
-    def advice_without_hit(self, asked: SearchCall) -> str: ...
+    def advice_without_hit(self, options: Options) -> str: ...
 
-    def evaluate(self, inputs: Inputs, asked: SearchCall) -> Evaluation: ...
+    def evaluate(self, inputs: Inputs, options: Options) -> Evaluation: ...
 
     def set_model(self, name: str) -> None: ...
 

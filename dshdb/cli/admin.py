@@ -7,13 +7,13 @@ import typer
 from dshdb.base.errors import CorruptionError, InputError, OtherKindError
 from dshdb.base.sheets import as_json
 from dshdb.cli import terminal
-from dshdb.cli.arguments import AsJson, Db, Immutable, Scheduler, Workers
+from dshdb.cli.arguments import AsJson
 from dshdb.cli.connect import connect, connect_library
-from dshdb.cli.location import Target
-from dshdb.core import collection
-from dshdb.core.connection import TIMEOUT
-from dshdb.core.handle import Info
-from dshdb.vectors.database import Database
+from dshdb.cli.location import Target, WriteTarget
+from dshdb.core import table
+from dshdb.core.maintenance import Info
+from dshdb.core.table import TIMEOUT
+from dshdb.vectors.vector_table import VectorTable
 
 _SHOWN_FIELDS = 30
 
@@ -25,14 +25,12 @@ def _segment(number: int, segment: Info) -> list[str]:
     return [str(number), f"{segment['rows']:,}", f"{segment['deleted']:,}", shape, lengths]
 
 
-def info(
-    db: Db, json: AsJson = False, immutable: Immutable = False, scheduler: Scheduler = None, workers: Workers = None
-) -> None:
+def info(at: Target, json: AsJson = False) -> None:
     """Show rows, segments, their trees and lists, disk use, and what compaction would free.
 
     Example: dshdb info lib --json
     """
-    with connect(Target(db, scheduler, workers, immutable)) as adapter:
+    with connect(at) as adapter:
         facts = adapter.handle.info()
     if json:
         return terminal.say(as_json(facts, indent=2))
@@ -63,90 +61,76 @@ def info(
         terminal.table(headers, [_segment(*pair) for pair in enumerate(facts["segments"], 1)], numeric=headers[:3])
 
 
-def verify(
-    db: Db, json: AsJson = False, immutable: Immutable = False, scheduler: Scheduler = None, workers: Workers = None
-) -> None:
+def verify(at: Target, json: AsJson = False) -> None:
     """Read everything, and name what is damaged. The exit status is 1 if anything is.
 
     Example: dshdb verify lib
     """
     try:
-        with connect(Target(db, scheduler, workers, immutable)) as adapter:
+        with connect(at) as adapter:
             problems = adapter.handle.verify().problems
     except CorruptionError as error:
         problems = [str(error)]
     if json:
         terminal.say(as_json({"ok": not problems, "problems": problems}, indent=2))
     else:
-        terminal.say("\n".join(problems) or f"{db} is intact")
+        terminal.say("\n".join(problems) or f"{at.db} is intact")
     raise typer.Exit(1 if problems else 0)
 
 
 def compact(
-    db: Db,
+    at: WriteTarget,
     rebuild: Annotated[
         bool, typer.Option("--rebuild", help="Make all posting lists anew, which repairs them.")
     ] = False,
-    scheduler: Scheduler = None,
-    workers: Workers = None,
 ) -> None:
     """Merge all segments, drop deleted rows and give their space back. It is safe to interrupt.
 
     Example: dshdb compact lib
     """
-    with connect(Target(db, scheduler, workers), writing=True) as adapter:
+    with connect(at, writing=True) as adapter:
         adapter.handle.compact(rebuild)
         facts = adapter.handle.info()
-    terminal.say(f"compacted {db}: {facts['rows']:,} rows in {terminal.size(facts['bytes']['total'])}")
+    terminal.say(f"compacted {at.db}: {facts['rows']:,} rows in {terminal.size(facts['bytes']['total'])}")
 
 
-def reclean(db: Db, scheduler: Scheduler = None, workers: Workers = None) -> None:
+def reclean(at: WriteTarget) -> None:
     """Clean a library's original peaks anew, as this release does. Release 1 cannot open it afterwards.
 
     Example: dshdb reclean lib
     """
-    with connect_library(Target(db, scheduler, workers), "reclean", writing=True) as adapter:
+    with connect_library(at, "reclean", writing=True) as adapter:
         adapter.handle.reclean()
-        terminal.say(f"cleaned the {len(adapter.handle):,} spectra of {db} anew")
+        terminal.say(f"cleaned the {len(adapter.handle):,} spectra of {at.db} anew")
 
 
-def backup(
-    db: Db,
-    dest: Annotated[str, typer.Argument(metavar="DEST", help="A new or empty folder.")],
-    immutable: Immutable = False,
-    scheduler: Scheduler = None,
-    workers: Workers = None,
-) -> None:
+def backup(at: Target, dest: Annotated[str, typer.Argument(metavar="DEST", help="A new or empty folder.")]) -> None:
     """Make a consistent copy, while others go on reading and writing.
 
     Example: dshdb backup lib lib-backup
     """
-    with connect(Target(db, scheduler, workers, immutable)) as adapter:
+    with connect(at) as adapter:
         adapter.handle.backup(dest)
-    terminal.say(f"copied {db} to {dest}")
+    terminal.say(f"copied {at.db} to {dest}")
 
 
 def restore(
-    db: Db,
-    backup: Annotated[str, typer.Argument(metavar="BACKUP", help="A folder that backup wrote.")],
-    scheduler: Scheduler = None,
-    workers: Workers = None,
+    at: WriteTarget, backup: Annotated[str, typer.Argument(metavar="BACKUP", help="A folder that backup wrote.")]
 ) -> None:
     """Replace a database by a backup, in one step that running readers follow. DB may be damaged, or gone.
 
     Example: dshdb restore lib lib-backup
     """
-    at = Target(db, scheduler, workers)
     if at.shard_folders():
         with connect(at, writing=True) as adapter:
             adapter.handle.restore(backup)
     elif Target(backup).shard_folders():
-        raise InputError(f"{backup} is a backup of shards, and {db} is none; restore each shard's folder alone")
+        raise InputError(f"{backup} is a backup of shards, and {at.db} is none; restore each shard's folder alone")
     else:
         try:
-            collection.restore(Database, db, backup, TIMEOUT)
+            table.restore(VectorTable, at.db, backup, TIMEOUT)
         except OtherKindError:
-            from dshdb.spectra import Library
+            from dshdb.spectra.engine.table import SpectrumTable
 
-            collection.restore(Library, db, backup, TIMEOUT)
-    terminal.say(f"restored {db} from {backup}")
+            table.restore(SpectrumTable, at.db, backup, TIMEOUT)
+    terminal.say(f"restored {at.db} from {backup}")

@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Callable, Iterator
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, get_args
 
 import typer
 
@@ -89,24 +89,34 @@ class ReadFlags(NamedTuple):
         return int(self.ms_level) if self.ms_level.isdecimal() else None
 
 
+class Without(NamedTuple):
+    """Annotates a group of flags with those of them that a command does not have."""
+
+    names: tuple[str, ...]
+
+
 def flatten_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """The command as typer needs it: a parameter that is a named tuple of options becomes those options."""
+    """Return the command as typer needs it: a parameter that is a named tuple of flags becomes those flags."""
     groups = {}
     parameters: list[inspect.Parameter] = []
     for name, parameter in inspect.signature(command).parameters.items():
-        if isinstance(group := parameter.annotation, type) and issubclass(group, tuple):
-            groups[name] = group
-            parameters += inspect.signature(group).parameters.values()
+        group, *notes = get_args(parameter.annotation) or (parameter.annotation,)
+        if isinstance(group, type) and issubclass(group, tuple):
+            left_out = notes[0].names if notes else ()
+            own = [one for one in inspect.signature(group).parameters.values() if one.name not in left_out]
+            groups[name] = group, [one.name for one in own]
+            parameters += own
         else:
             parameters.append(parameter)
 
     @functools.wraps(command)
     def call(**given: Any) -> None:
-        for name, group in groups.items():
-            given[name] = group(*map(given.pop, inspect.signature(group).parameters))
+        for name, (group, flags) in groups.items():
+            given[name] = group(**{flag: given.pop(flag) for flag in flags})
         command(**given)
 
-    call.__signature__ = inspect.Signature([one.replace(kind=one.KEYWORD_ONLY) for one in parameters])  # type: ignore[attr-defined]
+    parameters.sort(key=lambda one: one.name in ("immutable", "scheduler", "workers"))  # last in the help
+    vars(call)["__signature__"] = inspect.Signature([one.replace(kind=one.KEYWORD_ONLY) for one in parameters])
     call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return call
 

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,7 +15,6 @@ from dshdb.cli.adapter import Adapter
 from dshdb.cli.location import Target, is_database, library_at, locate, open_library
 from dshdb.cli.vector_adapter import VectorAdapter
 from dshdb.storage import folder as storage
-from dshdb.vectors.database import column_names, form_of
 
 if TYPE_CHECKING:
     from dshdb.cli.spectral_adapter import SpectralAdapter
@@ -28,14 +26,11 @@ _CREATION_SECONDS = 5.0  # for which a library that another process is making is
 
 def _vectors(at: Target, folders: list[str] | None, client: "Client | None", readonly: bool) -> VectorAdapter:
     if folders is None:
-        database = dshdb.open(at.db, readonly=readonly, immutable=at.immutable)
-        return VectorAdapter(database, form_of(database), partial(column_names, database), database)
-    from dshdb import shards
-    from dshdb.shards import databases
-
+        return VectorAdapter(dshdb.open(at.db, readonly=readonly, immutable=at.immutable))
     workers = at.worker_names
-    sharded = shards.open(folders, client=client, workers=workers, readonly=readonly, immutable=at.immutable)
-    return VectorAdapter(sharded, databases.form_of(sharded), partial(databases.column_names, sharded))
+    return VectorAdapter(
+        dshdb.shards.open(folders, client=client, workers=workers, readonly=readonly, immutable=at.immutable)
+    )
 
 
 @contextlib.contextmanager

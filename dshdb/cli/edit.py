@@ -12,9 +12,9 @@ from dshdb.base.errors import InputError
 from dshdb.base.sheets import as_json
 from dshdb.cli import arguments, output, terminal
 from dshdb.cli.adapter import Inputs
-from dshdb.cli.arguments import AsJson, Db, Files, Immutable, Out, ReadFlags, Scheduler, Tolerance, Where, Workers
+from dshdb.cli.arguments import AsJson, Files, Out, ReadFlags, Tolerance, Where
 from dshdb.cli.connect import connect, connect_library, library_if_absent
-from dshdb.cli.location import Target
+from dshdb.cli.location import Target, WriteTarget
 from dshdb.cli.where import filter_from
 from dshdb.core import filters
 from dshdb.core.scan import Field
@@ -26,22 +26,19 @@ _SHOWN_VALUES = 3
 
 
 def list_rows(
-    db: Db,
+    at: Target,
     where: Where = None,
     fields: Annotated[str | None, typer.Option(metavar="A,B", help="The fields to show after the id.")] = None,
     limit: Annotated[int | None, typer.Option(min=0, metavar="N", help="Show at most this many rows.")] = None,
     count: Annotated[bool, typer.Option("--count", help="Print only how many rows there are.")] = False,
     out: Out = None,
-    immutable: Immutable = False,
-    scheduler: Scheduler = None,
-    workers: Workers = None,
 ) -> None:
     """List rows: a table on a terminal, and TSV in a pipe.
 
     Example: dshdb list lib --where name~caffeine --fields name,adduct
     """
     output.check(out, [])
-    with connect(Target(db, scheduler, workers, immutable)) as adapter:
+    with connect(at) as adapter:
         chosen = filter_from(where, adapter)
         if count:
             return terminal.say(adapter.handle.count(chosen))
@@ -56,14 +53,12 @@ def list_rows(
         output.emit(islice(lines, limit), ["id", *names], out, plain=True)
 
 
-def fields(
-    db: Db, json: AsJson = False, immutable: Immutable = False, scheduler: Scheduler = None, workers: Workers = None
-) -> None:
+def fields(at: Target, json: AsJson = False) -> None:
     """Show each field of the metadata: how many rows have it, its types and its commonest values.
 
     Example: dshdb fields lib
     """
-    with connect(Target(db, scheduler, workers, immutable)) as adapter:
+    with connect(at) as adapter:
         found = adapter.handle.fields()
     if json:
         return terminal.say(as_json(found, indent=2))
@@ -99,13 +94,11 @@ def _assignment(text: str) -> tuple[str, object]:
 
 
 def update(
-    db: Db,
+    at: WriteTarget,
     ids: Annotated[list[str] | None, typer.Argument(metavar="ID", help="The ids of the rows.")] = None,
     where: Where = None,
     set_: Annotated[list[str] | None, typer.Option("--set", metavar="FIELD=VALUE", help="Repeatable.")] = None,
     unset: Annotated[list[str] | None, typer.Option(metavar="FIELD", help="Remove this field. Repeatable.")] = None,
-    scheduler: Scheduler = None,
-    workers: Workers = None,
 ) -> None:
     """Change the metadata of rows, by id or by filter. In a library, such corrections outlast a sync.
 
@@ -114,7 +107,7 @@ def update(
     if not (ids or where) or not (set_ or unset):
         raise typer.BadParameter("give ids or --where, and --set or --unset")
     new = dict(map(_assignment, set_ or ()))
-    with connect(Target(db, scheduler, workers), writing=True) as adapter:
+    with connect(at, writing=True) as adapter:
         wanted = set(readers.coerce_ids(ids, adapter.handle.id_type)) if ids else None
         count = adapter.handle.update(wanted, filter_from(where, adapter), set=new, unset=unset)
     terminal.say(f"updated {count:,}")
@@ -131,15 +124,13 @@ def _warn_of_other_origins(origins: Field | None, origin: str) -> None:
 
 
 def sync(
-    db: Db,
+    at: WriteTarget,
     files: Files,
     origin: Annotated[str, typer.Option(metavar="NAME", help="The name of the source that the files are.")],
     reading: ReadFlags,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would change.")] = False,
     yes: Annotated[bool, typer.Option("--yes", help="Do not ask before removing over a fifth of the origin.")] = False,
     tolerance: Tolerance = None,
-    scheduler: Scheduler = None,
-    workers: Workers = None,
 ) -> None:
     """Make the spectra of one origin equal to the files: add, replace and remove, and keep corrections.
 
@@ -148,7 +139,6 @@ def sync(
     from dshdb.cli.spectral_inputs import read_spectra
     from dshdb.spectra.ingest.report import TooManyRemovals
 
-    at = Target(db, scheduler, workers)
     inputs = Inputs(files, reading)
     with (
         library_if_absent(at, files, tolerance, keep=not dry_run),

@@ -9,20 +9,16 @@ import typer
 from dshdb.cli import arguments, output, terminal
 from dshdb.cli.adapter import Inputs
 from dshdb.cli.arguments import (
-    Db,
     Files,
-    Immutable,
     Out,
     ReadFlags,
     RtTolerance,
-    Scheduler,
     Threads,
     Where,
     Window,
-    Workers,
 )
 from dshdb.cli.connect import connect_library
-from dshdb.cli.location import Target
+from dshdb.cli.location import Target, WriteTarget
 from dshdb.cli.where import filter_from
 
 _USUAL_FDR = 0.05
@@ -30,7 +26,7 @@ Level = StrEnum("Level", ["compound", "match"])
 
 
 def identify(
-    db: Db,
+    at: Target,
     files: Files,
     reading: ReadFlags,
     fdr: Annotated[
@@ -46,9 +42,6 @@ def identify(
     rt_tolerance: RtTolerance = None,
     where: Where = None,
     threads: Threads = None,
-    immutable: Immutable = False,
-    scheduler: Scheduler = None,
-    workers: Workers = None,
 ) -> None:
     """Give each query its likeliest compound, with probabilities and q-values for it and for its isomers.
 
@@ -61,7 +54,7 @@ def identify(
     if report and report.suffix.lower() not in (".html", ".htm"):
         raise typer.BadParameter(f"{report} must end in .html", param_hint="--report")
     window = arguments.check_window(precursor_tolerance)
-    with connect_library(Target(db, scheduler, workers, immutable), "identify") as adapter:
+    with connect_library(at, "identify") as adapter:
         found = adapter.handle.identify(
             read_queries(Inputs(files, reading)),
             precursor_tolerance=window,
@@ -80,19 +73,17 @@ def identify(
 
 
 def calibrate(
-    db: Db,
+    at: WriteTarget,
     group_by: Annotated[str, typer.Option(metavar="FIELD", help="The field that names the compound.")] = "inchikey",
     across: Annotated[
         str | None, typer.Option(metavar="FIELD", help="Match only spectra that differ in it, such as the laboratory.")
     ] = None,
     precursor_tolerance: Window = None,
-    scheduler: Scheduler = None,
-    workers: Workers = None,
 ) -> None:
     """Learn the probabilities of `identify` from a library's own replicates, and say how well they hold.
 
     Example: dshdb calibrate lib --across contributor
     """
     window = arguments.check_window(precursor_tolerance)
-    with connect_library(Target(db, scheduler, workers), "calibrate", writing=True) as adapter:
+    with connect_library(at, "calibrate", writing=True) as adapter:
         terminal.say(adapter.handle.calibrate(group_by, across, precursor_tolerance=window))

@@ -3,25 +3,26 @@
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
 from dshdb.base.errors import InputError, OtherKindError
+from dshdb.cli.arguments import Db, Immutable, Scheduler, Without, Workers
 from dshdb.storage import folder as storage
 
 if TYPE_CHECKING:
     from dshdb.shards.runners import Client
-    from dshdb.spectra.handle import SpectralHandle
+    from dshdb.spectra.library import BaseLibrary
 
 
 class Target(NamedTuple):
-    """Where a database is, as the arguments say."""
+    """The arguments that say where a database is."""
 
-    db: str
-    scheduler: str | None = None
-    workers: str | None = None
-    immutable: bool = False
+    db: Db
+    scheduler: Scheduler = None
+    workers: Workers = None
+    immutable: Immutable = False
 
     @property
     def is_list(self) -> bool:
@@ -33,7 +34,7 @@ class Target(NamedTuple):
         return self.workers.split(",") if self.workers else None
 
     def shard_folders(self) -> list[str] | None:
-        """None for an ordinary database, which a single shard is too."""
+        """Return the shards' folders, or None for an ordinary database, which a single shard is too."""
         path = Path(self.db)
         if not path.exists() and (self.is_list or self.scheduler):
             return self.db.split(",")
@@ -49,8 +50,11 @@ class Target(NamedTuple):
         return runners.connect(self.scheduler) if self.scheduler else contextlib.nullcontext()
 
 
+WriteTarget = Annotated[Target, Without(("immutable",))]
+
+
 def is_database(path: Path) -> bool:
-    """Or shards, as their parent folder or their folders joined by commas."""
+    """Tell whether this is a database, the parent folder of shards, or their folders joined by commas."""
     if not path.exists() and Target(str(path)).is_list:
         return all(is_database(Path(part)) for part in str(path).split(","))
     return ((path / storage.CURRENT).is_file() and any(path.glob("gen-*"))) or any(path.glob("*/SHARD"))
@@ -65,7 +69,7 @@ def locate(at: Target) -> Iterator[tuple[list[str] | None, "Client | None"]]:
         yield folders, client
 
 
-def open_library(at: Target, folders: list[str] | None, client: "Client | None", readonly: bool) -> "SpectralHandle":
+def open_library(at: Target, folders: list[str] | None, client: "Client | None", readonly: bool) -> "BaseLibrary":
     from dshdb.spectra import Library
 
     if folders is None:
@@ -78,7 +82,7 @@ def open_library(at: Target, folders: list[str] | None, client: "Client | None",
 
 
 @contextlib.contextmanager
-def library_at(at: Target, command: str, *, writing: bool = False) -> Iterator["SpectralHandle"]:
+def library_at(at: Target, command: str, *, writing: bool = False) -> Iterator["BaseLibrary"]:
     with locate(at) as (folders, client):
         try:
             handle = open_library(at, folders, client, not writing)

@@ -12,9 +12,9 @@ from dshdb.base.errors import InputError
 from dshdb.base.sheets import as_json
 from dshdb.cli import arguments, terminal
 from dshdb.cli.adapter import Inputs
-from dshdb.cli.arguments import AsJson, Db, IndexBytes, Packed, ReadFlags, Scheduler, Sparse, Tolerance, Workers
+from dshdb.cli.arguments import AsJson, IndexBytes, Packed, ReadFlags, Sparse, Tolerance
 from dshdb.cli.connect import connect
-from dshdb.cli.location import Target
+from dshdb.cli.location import WriteTarget
 from dshdb.vectors.files import readers
 
 Encoding = StrEnum("Encoding", ["share", "log4", "log2", "rank"])
@@ -78,14 +78,14 @@ def fit(
     terminal.say(f"wrote {out}: {repr(model).strip('<>')}")
 
 
-def set_model(db: Db, model: ModelName, scheduler: Scheduler = None, workers: Workers = None) -> None:
+def set_model(at: WriteTarget, model: ModelName) -> None:
     """Replace a database's model by a refitted one. The rows stay, and the index is built anew.
 
     Example: dshdb set-model lib model.json
     """
-    with connect(Target(db, scheduler, workers), writing=True) as adapter:
+    with connect(at, writing=True) as adapter:
         adapter.set_model(model)
-    terminal.say(f"{db} now uses {model}")
+    terminal.say(f"{at.db} now uses {model}")
 
 
 def plan(

@@ -1,7 +1,6 @@
 """Commands that compare rows with each other."""
 
 import contextlib
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -11,35 +10,23 @@ import typer
 from dshdb.base import textfile
 from dshdb.base.errors import InputError
 from dshdb.cli import arguments, output, terminal
-from dshdb.cli.adapter import Inputs, SearchCall
+from dshdb.cli.adapter import Inputs
 from dshdb.cli.arguments import (
-    Db,
     Immutable,
     Out,
     ReadFlags,
-    RtTolerance,
     Scheduler,
     Threads,
     Tolerance,
     Where,
-    Window,
+    Without,
     Workers,
 )
 from dshdb.cli.connect import connect, connect_library
 from dshdb.cli.location import Target, is_database, library_at
-from dshdb.cli.search import (
-    AnyIonMode,
-    Epsilon,
-    MatchCharge,
-    MaxDistance,
-    MinMatchedPeaks,
-    ModeOption,
-    RankBy,
-    Recall,
-    only_given,
-)
+from dshdb.cli.search_flags import SearchFlags
 from dshdb.cli.where import filter_from
-from dshdb.core.handle import SearchOptions
+from dshdb.core.options import NOT_FOR_PAIRS
 
 if TYPE_CHECKING:
     from dshdb.cli.spectral_adapter import SpectralAdapter
@@ -81,13 +68,15 @@ def _with_origins(spectra: "Iterator[Spectrum]", path: Path, name: Path) -> "Ite
 
 
 @contextlib.contextmanager
-def _gathered(sources: list[str], reading: ReadFlags, tolerance: str | None, at: Target) -> Iterator["SpectralAdapter"]:
-    """The library `at`, if that is the only source and has the tolerance. Otherwise a temporary one of all sources,
-    with the model of the libraries among them."""
+def _open_sources(
+    sources: list[str], reading: ReadFlags, tolerance: str | None, at: Target
+) -> Iterator["SpectralAdapter"]:
+    """Open the library `at`, if it is the only source and has the tolerance. Otherwise copy all sources into a
+    temporary one, with the model of the libraries among them."""
     from dshdb.cli.spectral_adapter import SpectralAdapter
     from dshdb.cli.spectral_inputs import read_spectra
-    from dshdb.spectra import Library
     from dshdb.spectra.io.read import get_read_stats
+    from dshdb.spectra.pairwise.temporary import temporary_library
 
     wanted = arguments.check_tolerance(tolerance)
     paths = list(map(Path, sources))
@@ -97,10 +86,7 @@ def _gathered(sources: list[str], reading: ReadFlags, tolerance: str | None, at:
                 yield adapter
                 return
     model = None if tolerance else _common_model(list(filter(is_database, paths)))
-    with (
-        tempfile.TemporaryDirectory(prefix="dshdb-") as folder,
-        Library.create(folder, tolerance, model=model) as library,
-    ):
+    with temporary_library(tolerance, model) as library:
         origins = _short_names([path for path in paths if not is_database(path)])
         for path in paths:
             with read_spectra(Inputs([path], reading)) as spectra:
@@ -114,45 +100,16 @@ def _gathered(sources: list[str], reading: ReadFlags, tolerance: str | None, at:
         yield SpectralAdapter(library)
 
 
-def pairs(
-    db: Db,
-    min_score: Annotated[float | None, typer.Option(metavar="S", help="The least score of a pair.")] = None,
-    max_distance: MaxDistance = None,
-    recall: Recall = 0.99,
-    where: Where = None,
-    out: Out = None,
-    mode: ModeOption = None,
-    precursor_tolerance: Window = None,
-    rank_by: RankBy = None,
-    any_ion_mode: AnyIonMode = False,
-    rt_tolerance: RtTolerance = None,
-    min_matched_peaks: MinMatchedPeaks = None,
-    match_charge: MatchCharge = False,
-    epsilon: Epsilon = 0.0,
-    threads: Threads = None,
-    immutable: Immutable = False,
-    scheduler: Scheduler = None,
-    workers: Workers = None,
-) -> None:
+def pairs(at: Target, flags: Annotated[SearchFlags, Without(NOT_FOR_PAIRS)], out: Out = None) -> None:
     """List each pair of rows that reaches a score, once.
 
     Example: dshdb pairs lib --mode open --rank-by cosine --min-score 0.9 -o pairs.tsv
     """
     output.check(out, [])
-    if min_score is None and max_distance is None:
+    if flags.min_score is None and flags.max_distance is None:
         raise typer.BadParameter("--min-score is needed, or --max-distance for binary codes")
-    with connect(Target(db, scheduler, workers, immutable)) as adapter:
-        general = SearchOptions(min_score=min_score, recall=recall, epsilon=epsilon, where=filter_from(where, adapter))
-        spectral = only_given(
-            mode=mode,
-            precursor_tolerance=precursor_tolerance,
-            rank_by=rank_by,
-            any_ion_mode=any_ion_mode,
-            rt_tolerance=rt_tolerance,
-            min_matched_peaks=min_matched_peaks,
-            match_charge=match_charge,
-        )
-        found = adapter.pairs(SearchCall(None, general, spectral, threads, max_distance))
+    with connect(at) as adapter:
+        found = adapter.pairs(flags.to_options(filter_from(flags.where, adapter)))
         output.emit((dict(zip(found.columns, pair, strict=True)) for pair in found), found.columns, out, plain=True)
 
 
@@ -188,7 +145,7 @@ def cluster(
         if textfile.ending_of(representatives) not in (".mgf", ".msp"):
             raise typer.BadParameter(f"{representatives} must end in .mgf or .msp", param_hint="--representatives")
     window = arguments.check_window(precursor_tolerance)
-    with _gathered(sources, reading, tolerance, Target(sources[0], scheduler, workers, immutable)) as adapter:
+    with _open_sources(sources, reading, tolerance, Target(sources[0], scheduler, workers, immutable)) as adapter:
         chosen = filter_from(where, adapter)
         found = adapter.handle.cluster(min_score, precursor_tolerance=window, where=chosen, threads=threads)
     if representatives:
@@ -236,7 +193,7 @@ def network(
     at = Target(sources[0], scheduler, workers, immutable)
     with (
         library_at(Target(annotate), "--annotate") if annotate else contextlib.nullcontext() as known,
-        _gathered(sources, reading, tolerance if len(sources) > 1 else None, at) as adapter,
+        _open_sources(sources, reading, tolerance if len(sources) > 1 else None, at) as adapter,
     ):
         found = adapter.handle.network(
             min_score,

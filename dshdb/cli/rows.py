@@ -14,27 +14,23 @@ from dshdb.cli import arguments, terminal
 from dshdb.cli.adapter import Inputs
 from dshdb.cli.arguments import (
     ArrayName,
-    Db,
     Files,
-    Immutable,
     IndexBytes,
     Packed,
     ReadFlags,
-    Scheduler,
     Sparse,
     Tolerance,
     Where,
-    Workers,
 )
 from dshdb.cli.connect import connect, library_if_absent
-from dshdb.cli.location import Target, is_database
+from dshdb.cli.location import Target, WriteTarget, is_database
 from dshdb.cli.where import filter_from
-from dshdb.core.handle import Handle
+from dshdb.core.collection import AnyCollection
 from dshdb.vectors.files import readers
 
 
 def create(
-    db: Db,
+    at: WriteTarget,
     model: Annotated[str | None, typer.Option(metavar="FILE", help=arguments.MODEL_HELP)] = None,
     length: Annotated[int | None, typer.Option(min=1, metavar="N", help="The length of the vectors.")] = None,
     sparse: Sparse = False,
@@ -44,8 +40,6 @@ def create(
     shards: Annotated[
         int | None, typer.Option(min=1, max=4096, metavar="N", help="Make this many shards inside DB.")
     ] = None,
-    scheduler: Scheduler = None,
-    workers: Workers = None,
 ) -> None:
     """Make an empty database: for vectors with --length and --model or --packed, and else for spectra.
 
@@ -59,14 +53,13 @@ def create(
 
     chosen = None if model is None else arguments.model_from(model)
     arguments.check_tolerance(tolerance)
-    at = Target(db, scheduler, workers)
-    folders = db.split(",") if at.is_list or scheduler else None
+    folders = at.db.split(",") if at.is_list or at.scheduler else None
     if shards:
-        folders = subfolders(Path(db).absolute(), shards)
+        folders = subfolders(Path(at.db).absolute(), shards)
     if isinstance(chosen, dshdb.Model) or (packed and chosen is None):
         if length is None or tolerance is not None:
             raise typer.BadParameter("vectors need --length, and take no --tolerance")
-        single = partial(dshdb.create, db, chosen, length, sparse=sparse, packed=packed, index_bytes=index_bytes)
+        single = partial(dshdb.create, at.db, chosen, length, sparse=sparse, packed=packed, index_bytes=index_bytes)
         sharded = partial(
             sharding.create, model=chosen, length=length, sparse=sparse, packed=packed, index_bytes=index_bytes
         )
@@ -74,12 +67,16 @@ def create(
     elif length is not None or sparse or packed or index_bytes is not None:
         raise typer.BadParameter("--length, --sparse and --index-bytes are for vectors, which need --model or --packed")
     else:
-        library = partial(Library.create, db, tolerance, model=chosen)
+        library = partial(Library.create, at.db, tolerance, model=chosen)
         _make(at, folders, library, partial(sharding.create_library, tolerance=tolerance, model=chosen), "spectra")
 
 
 def _make(
-    at: Target, folders: list[str] | None, single: Callable[[], Handle], sharded: Callable[..., Handle], what: str
+    at: Target,
+    folders: list[str] | None,
+    single: Callable[[], AnyCollection],
+    sharded: Callable[..., AnyCollection],
+    what: str,
 ) -> None:
     if folders is None:
         single().close()
@@ -91,21 +88,18 @@ def _make(
 
 
 def add(
-    db: Db,
+    at: WriteTarget,
     files: Files,
     reading: ReadFlags,
     replace: Annotated[bool, typer.Option("--replace", help="Replace rows whose id exists.")] = False,
     origin: Annotated[str | None, typer.Option(metavar="NAME", help="Give the rows this origin.")] = None,
     tolerance: Tolerance = None,
     array: ArrayName = None,
-    scheduler: Scheduler = None,
-    workers: Workers = None,
 ) -> None:
     """Add the rows of files or of another database, all or none. Spectra create a library if DB is absent.
 
     Example: dshdb add lib library.mgf.gz
     """
-    at = Target(db, scheduler, workers)
     with library_if_absent(at, files, tolerance), connect(at, writing=True) as adapter:
         if len(files) == 1 and is_database(files[0]):
             with connect(Target(str(files[0]))) as source:
@@ -113,31 +107,23 @@ def add(
         else:
             terminal.say(adapter.add(Inputs(files, reading, array), origin, replace=replace))
         with contextlib.suppress(dshdb.Error):  # the rows are in, so the command must not fail and be repeated
-            terminal.say(f"{db} has {len(adapter.handle):,} rows")
+            terminal.say(f"{at.db} has {len(adapter.handle):,} rows")
 
 
-def get(
-    db: Db,
-    id: Annotated[str, typer.Argument(metavar="ID", help="The row's id.")],
-    immutable: Immutable = False,
-    scheduler: Scheduler = None,
-    workers: Workers = None,
-) -> None:
+def get(at: Target, id: Annotated[str, typer.Argument(metavar="ID", help="The row's id.")]) -> None:
     """Print one row as JSON.
 
     Example: dshdb get lib MSBNK-AAFC-AC000001
     """
-    with connect(Target(db, scheduler, workers, immutable)) as adapter:
+    with connect(at) as adapter:
         (wanted,) = readers.coerce_ids([id], adapter.handle.id_type)
         terminal.say(sheets.as_json(adapter.document(wanted)))
 
 
 def delete(
-    db: Db,
+    at: WriteTarget,
     ids: Annotated[list[str] | None, typer.Argument(metavar="ID", help="The ids of the rows.")] = None,
     where: Where = None,
-    scheduler: Scheduler = None,
-    workers: Workers = None,
 ) -> None:
     """Delete rows, by id or by filter. `compact` then gives their space back.
 
@@ -145,30 +131,27 @@ def delete(
     """
     if bool(ids) == bool(where):
         raise typer.BadParameter("give either ids or --where")
-    with connect(Target(db, scheduler, workers), writing=True) as adapter:
+    with connect(at, writing=True) as adapter:
         handle = adapter.handle
         wanted = set(readers.coerce_ids(ids or [], handle.id_type))
         count = handle.delete(wanted) if ids else handle.delete(where=filter_from(where, adapter))
-        terminal.say(f"deleted {count:,}; {db} has {len(handle):,} rows")
+        terminal.say(f"deleted {count:,}; {at.db} has {len(handle):,} rows")
     if count < len(wanted):
         terminal.note(f"warning: {len(wanted) - count:,} of the ids did not exist")
 
 
 def export(
-    db: Db,
+    at: Target,
     out: Annotated[
         Path, typer.Argument(metavar="OUT", help=".npz for vectors; .mgf or .msp, perhaps with .gz, for spectra.")
     ],
     where: Where = None,
-    immutable: Immutable = False,
-    scheduler: Scheduler = None,
-    workers: Workers = None,
 ) -> None:
     """Write rows, ids and metadata to a file that `add` reads back.
 
     Example: dshdb export lib all.mgf.gz
     """
-    with connect(Target(db, scheduler, workers, immutable)) as adapter:
+    with connect(at) as adapter:
         chosen = filter_from(where, adapter)
         adapter.handle.export(out, chosen)
         terminal.say(f"exported {adapter.handle.count(chosen):,} rows to {out}")

@@ -1,67 +1,31 @@
 """Commands that search."""
 
 from collections.abc import Iterator
-from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, cast
+from typing import Annotated
 
 import typer
 
-from dshdb.base import limits
+from dshdb.base.errors import InputError
 from dshdb.base.sheets import Line
-from dshdb.cli import output, terminal
-from dshdb.cli.adapter import Adapter, Inputs, SearchCall
+from dshdb.cli import arguments, output, terminal
+from dshdb.cli.adapter import Adapter, Inputs, Options
 from dshdb.cli.arguments import (
     ArrayName,
-    Db,
     Files,
-    Immutable,
     Out,
     ReadFlags,
-    RtTolerance,
-    Scheduler,
-    Threads,
-    Where,
-    Window,
-    Workers,
+    Without,
 )
 from dshdb.cli.connect import connect, connect_library
 from dshdb.cli.location import Target
+from dshdb.cli.search_flags import SearchFlags
 from dshdb.cli.where import filter_from
-from dshdb.core.handle import SearchOptions
 
-if TYPE_CHECKING:
-    from dshdb.spectra.engine.requests import SpectralOptions
-
-Mode = StrEnum("Mode", {"identity": "identity", "open": "open", "neutral_loss": "neutral-loss", "hybrid": "hybrid"})
-Measure = StrEnum("Measure", ["likelihood", "entropy", "cosine"])
-
-K = Annotated[
-    int | None,
-    typer.Option(
-        "-k", min=1, max=limits.K, metavar="N", help="Hits for each query. Default: 10, or all with --min-score."
-    ),
-]
-MinScore = Annotated[float | None, typer.Option(metavar="S", help="The least score of a hit.")]
-MaxDistance = Annotated[int | None, typer.Option(min=0, metavar="N", help="For codes: the most bits that may differ.")]
-Recall = Annotated[
-    float, typer.Option(min=1e-6, max=1, metavar="R", help="The share of the best matches to find; 1 is exact.")
-]
-Epsilon = Annotated[float, typer.Option(min=0, max=10, metavar="E", help="How far the data may differ from the model.")]
-ModeOption = Annotated[Mode | None, typer.Option("--mode", help="For spectra: what must match. Default: identity.")]
-RankBy = Annotated[Measure | None, typer.Option(help="For spectra: the score. Default: likelihood.")]
-AnyIonMode = Annotated[bool, typer.Option("--any-ion-mode", help="Let spectra of opposite ion modes match.")]
-MinMatchedPeaks = Annotated[int | None, typer.Option(min=0, metavar="N", help="That a hit must have.")]
-MatchCharge = Annotated[bool, typer.Option("--match-charge", help="Leave out spectra of another charge.")]
+_NOT_FOR_PLOTS = tuple(name for name in SearchFlags._fields if name not in ("mode", "precursor_tolerance"))
 
 
-def only_given(**spectral: object) -> "SpectralOptions":
-    return cast(
-        "SpectralOptions", {name: value for name, value in spectral.items() if value is not None and value is not False}
-    )
-
-
-def _lines(adapter: Adapter, inputs: Inputs, asked: SearchCall) -> Iterator[Line]:
+def _lines(adapter: Adapter, inputs: Inputs, asked: Options) -> Iterator[Line]:
     queries = without_hit = 0
     for found in adapter.search(inputs, asked):
         queries += found.queries
@@ -72,101 +36,56 @@ def _lines(adapter: Adapter, inputs: Inputs, asked: SearchCall) -> Iterator[Line
 
 
 def search(
-    db: Db,
-    files: Files,
-    reading: ReadFlags,
-    k: K = None,
-    min_score: MinScore = None,
-    max_distance: MaxDistance = None,
-    recall: Recall = 0.99,
-    where: Where = None,
-    out: Out = None,
-    mode: ModeOption = None,
-    precursor_tolerance: Window = None,
-    rank_by: RankBy = None,
-    any_ion_mode: AnyIonMode = False,
-    one_per: Annotated[
-        str | None, typer.Option(metavar="FIELD", help="One hit for each value, as of inchikey.")
-    ] = None,
-    rt_tolerance: RtTolerance = None,
-    min_matched_peaks: MinMatchedPeaks = None,
-    match_charge: MatchCharge = False,
-    epsilon: Epsilon = 0.0,
-    threads: Threads = None,
-    array: ArrayName = None,
-    immutable: Immutable = False,
-    scheduler: Scheduler = None,
-    workers: Workers = None,
+    at: Target, files: Files, reading: ReadFlags, flags: SearchFlags, out: Out = None, array: ArrayName = None
 ) -> None:
     """Find the best rows for each query: a table on a terminal, and TSV in a pipe.
 
     Example: dshdb search lib queries.mgf --mode open -k 1 -o hits.tsv
     """
     output.check(out, files)
-    with connect(Target(db, scheduler, workers, immutable)) as adapter:
-        general = SearchOptions(min_score=min_score, recall=recall, epsilon=epsilon, where=filter_from(where, adapter))
-        spectral = only_given(
-            mode=mode,
-            precursor_tolerance=precursor_tolerance,
-            rank_by=rank_by,
-            any_ion_mode=any_ion_mode,
-            one_per=one_per,
-            rt_tolerance=rt_tolerance,
-            min_matched_peaks=min_matched_peaks,
-            match_charge=match_charge,
-        )
-        lines = _lines(adapter, Inputs(files, reading, array), SearchCall(k, general, spectral, threads, max_distance))
-        output.emit(lines, adapter.columns, out)
+    with connect(at) as adapter:
+        options = flags.to_options(filter_from(flags.where, adapter))
+        output.emit(_lines(adapter, Inputs(files, reading, array), options), adapter.columns, out)
 
 
 def evaluate(
-    db: Db,
+    at: Target,
     files: Files,
     reading: ReadFlags,
-    k: K = None,
-    min_score: MinScore = None,
-    max_distance: MaxDistance = None,
-    recall: Recall = 0.99,
-    where: Where = None,
-    mode: ModeOption = None,
-    precursor_tolerance: Window = None,
-    any_ion_mode: AnyIonMode = False,
-    epsilon: Epsilon = 0.0,
+    flags: Annotated[SearchFlags, Without(("threads",))],
     array: ArrayName = None,
-    immutable: Immutable = False,
 ) -> None:
     """Measure recall and speed against an exact search, on up to 20,000 queries. No labels are needed.
 
     Example: dshdb evaluate db queries.npy -k 1 --recall 0.99
     """
-    with connect(Target(db, immutable=immutable)) as adapter:
-        general = SearchOptions(min_score=min_score, recall=recall, epsilon=epsilon, where=filter_from(where, adapter))
-        spectral = only_given(mode=mode, precursor_tolerance=precursor_tolerance, any_ion_mode=any_ion_mode)
+    with connect(at) as adapter:
         terminal.say(
-            adapter.evaluate(Inputs(files, reading, array), SearchCall(k, general, spectral, None, max_distance))
+            adapter.evaluate(Inputs(files, reading, array), flags.to_options(filter_from(flags.where, adapter)))
         )
 
 
 def plot(
-    db: Db,
+    at: Target,
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A file with the query.")],
     reading: ReadFlags,
+    flags: Annotated[SearchFlags, Without(_NOT_FOR_PLOTS)],
     out: Annotated[Path, typer.Option("-o", "--out", metavar="OUT", help="Write .png or .svg.")] = Path("mirror.png"),
     query: Annotated[
         str | None, typer.Option(metavar="ID", help="The query's id. Default: the file's first spectrum.")
     ] = None,
     hit: Annotated[str | None, typer.Option(metavar="ID", help="The library spectrum. Default: the best hit.")] = None,
-    mode: ModeOption = None,
-    precursor_tolerance: Window = None,
-    immutable: Immutable = False,
-    scheduler: Scheduler = None,
-    workers: Workers = None,
 ) -> None:
     """Draw a query above a library spectrum, with the matched peaks marked. Needs the extra "plot".
 
     Example: dshdb plot lib queries.mgf --mode open -o mirror.png
     """
-    with connect_library(Target(db, scheduler, workers, immutable), "plot") as adapter:
-        asked = SearchCall(None, {"recall": 1}, only_given(mode=mode, precursor_tolerance=precursor_tolerance))
-        adapter.plot(Inputs([file], reading), asked, query, hit, out)
+    from dshdb.cli.spectral_inputs import read_queries
+
+    arguments.check_window(flags.precursor_tolerance)
+    with connect_library(at, "plot") as adapter:
+        spectra = (spectrum for spectrum in read_queries(Inputs([file], reading)) if query in (None, spectrum.id))
+        if (spectrum := next(spectra, None)) is None:
+            raise InputError(f"{file} has no spectrum{f' with the id {query!r}' if query else ''}")
+        adapter.handle.plot(spectrum, out, hit=hit, **flags.to_options(None) | {"recall": 1})
     terminal.say(f"wrote {out}")

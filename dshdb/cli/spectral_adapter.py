@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import islice
-from pathlib import Path
 from typing import cast
 
 import typer
@@ -11,42 +10,35 @@ from dshdb.base.errors import InputError
 from dshdb.base.metadata import Metadata
 from dshdb.base.sheets import Line
 from dshdb.cli import arguments
-from dshdb.cli.adapter import EVALUATED, Adapter, HitLines, Inputs, SearchCall, not_for_shards
+from dshdb.cli.adapter import EVALUATED, Adapter, HitLines, Inputs, Options, not_for_shards
 from dshdb.cli.spectral_inputs import read_queries, read_spectra
 from dshdb.core import results
 from dshdb.core.evaluation import Evaluation
 from dshdb.core.filters import Where
 from dshdb.core.join import Pairs
 from dshdb.core.results import FIRST_COLUMNS
-from dshdb.spectra import Library, SpectralModel, plot
-from dshdb.spectra.engine.requests import SpectralOptions
-from dshdb.spectra.handle import SpectralHandle
+from dshdb.spectra import Library, SpectralModel
 from dshdb.spectra.hit import QUERY_COLUMNS, about
+from dshdb.spectra.library import BaseLibrary
 from dshdb.spectra.spectrum import OWN_FIELDS, chunks, query_ids, to_metadata
 from dshdb.storage.ids import Id
 
 _SCORES = ("entropy", "cosine", "matched_peaks", "precursor_difference")
 _OF_THE_HIT = ("name", "inchikey", "smiles", "precursor_mz")
 _USUAL = ("name", "precursor_mz", "charge", "ion_mode", "adduct", "inchikey", "origin", "decoy")
-_HITS_TO_FIND_ONE = 1000  # that are searched for the one that a plot is to show
 
 
-def _options(asked: SearchCall) -> SpectralOptions:
-    if asked.max_distance is not None:
+def _check(options: Options) -> Options:
+    if "max_distance" in options:
         raise typer.BadParameter("--max-distance is for binary codes, and this database holds spectra")
-    arguments.check_window(asked.spectral.get("precursor_tolerance"))
-    return cast(SpectralOptions, {**asked.general, **asked.spectral})
+    arguments.check_window(options.get("precursor_tolerance"))
+    return options
 
 
 class SpectralAdapter:
-    def __init__(self, handle: SpectralHandle) -> None:
+    def __init__(self, handle: BaseLibrary) -> None:
         self.handle = handle
         self.columns = [*FIRST_COLUMNS, *_SCORES, *_OF_THE_HIT, *QUERY_COLUMNS[:-1], "decoy", QUERY_COLUMNS[-1]]
-
-    def library(self, command: str) -> Library:
-        if not isinstance(self.handle, Library):
-            raise not_for_shards(command)
-        return self.handle
 
     def holds_only_text(self, field: str) -> bool:
         return field not in OWN_FIELDS
@@ -73,39 +65,27 @@ class SpectralAdapter:
         names = ("id", "precursor_mz", "charge", "ion_mode", "metadata", "mz", "intensity")
         return {name: getattr(spectrum, name) for name in names}
 
-    def search(self, inputs: Inputs, asked: SearchCall) -> Iterator[HitLines]:
-        options = _options(asked)
+    def search(self, inputs: Inputs, options: Options) -> Iterator[HitLines]:
+        _check(options)
         for chunk in chunks(read_queries(inputs)):
-            found = self.handle.search_many(chunk, asked.k, threads=asked.threads, **options)
+            found = self.handle.search_many(chunk, **options)
             yield HitLines(
                 results.flatten_hits(found, query_ids(chunk), about(chunk)), len(found), sum(not hits for hits in found)
             )
 
-    def pairs(self, asked: SearchCall) -> Pairs:
-        return self.handle.pairs(threads=asked.threads, **_options(asked))
+    def pairs(self, options: Options) -> Pairs:
+        return self.handle.pairs(**_check(options))
 
-    def advice_without_hit(self, asked: SearchCall) -> str:
-        if asked.spectral.get("mode", "identity") == "identity":
+    def advice_without_hit(self, options: Options) -> str:
+        if options.get("mode", "identity") == "identity":
             return "; --mode open also looks at other precursors"
         return " (one reason: no peaks are left once the precursor's are dropped)"
 
-    def evaluate(self, inputs: Inputs, asked: SearchCall) -> Evaluation:
-        options = _options(asked)
-        return self.library("evaluate").evaluate(islice(read_queries(inputs), EVALUATED), asked.k, **options)
+    def evaluate(self, inputs: Inputs, options: Options) -> Evaluation:
+        _check(options)
+        if not isinstance(self.handle, Library):
+            raise not_for_shards("evaluate")
+        return self.handle.evaluate(islice(read_queries(inputs), EVALUATED), **options)
 
     def set_model(self, name: str) -> None:
         self.handle.set_model(cast(SpectralModel, arguments.model_from(name)))  # it checks the kind
-
-    def plot(self, inputs: Inputs, asked: SearchCall, query_id: str | None, hit_id: str | None, out: Path) -> None:
-        query = next((spectrum for spectrum in read_queries(inputs) if query_id in (None, spectrum.id)), None)
-        if query is None:
-            which = f" with the id {query_id!r}" if query_id else ""
-            raise InputError(f"{inputs.files[0]} has no spectrum{which}")
-        (hits,) = self.handle.search_many([query], _HITS_TO_FIND_ONE if hit_id else 1, **_options(asked))
-        hit = next((hit for hit in hits if hit_id in (None, hit.id)), None)
-        if (stored_id := hit.id if hit else hit_id) is None:
-            raise InputError(f"the query {query.id!r} has no hit; try --mode open")
-        mode = asked.spectral.get("mode", "identity")
-        plot.mirror(
-            out, self.handle.model, query, self.handle.get(stored_id), mode, hit, self.handle.info()["cleaning"]
-        )

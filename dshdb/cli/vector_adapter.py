@@ -1,6 +1,7 @@
 """The commands' work on vectors."""
 
-from collections.abc import Callable, Iterator, Sequence
+import dataclasses
+from collections.abc import Iterator, Sequence
 from itertools import chain
 
 import typer
@@ -9,8 +10,9 @@ from dshdb.base.errors import InputError
 from dshdb.base.metadata import Metadata
 from dshdb.base.sheets import Line
 from dshdb.cli import arguments
-from dshdb.cli.adapter import EVALUATED, Adapter, HitLines, Inputs, SearchCall, not_for_shards
+from dshdb.cli.adapter import EVALUATED, Adapter, HitLines, Inputs, Options, not_for_shards
 from dshdb.core import results
+from dshdb.core.collection import get_backend
 from dshdb.core.evaluation import Evaluation
 from dshdb.core.filters import Where
 from dshdb.core.join import Pairs
@@ -18,40 +20,26 @@ from dshdb.core.results import FIRST_COLUMNS
 from dshdb.storage.ids import Id
 from dshdb.theory.model import require
 from dshdb.vectors import tables
-from dshdb.vectors.database import Database
+from dshdb.vectors.database import BaseDatabase, Database
 from dshdb.vectors.files import readers
-from dshdb.vectors.handle import VectorHandle, VectorOptions
+from dshdb.vectors.options import VectorOptions
 from dshdb.vectors.tables import SparseVector
 
 _USUAL_FIELDS = 30
 
 
-def _options(asked: SearchCall) -> VectorOptions:
-    for name in asked.spectral:
+def _check(options: Options) -> Options:
+    for name in sorted(options.keys() - {field.name for field in dataclasses.fields(VectorOptions)}):
         raise typer.BadParameter(f"--{name.replace('_', '-')} is for spectra, and this database holds vectors")
-    return {**asked.general, "max_distance": asked.max_distance}
+    return options
 
 
 class VectorAdapter:
-    def __init__(
-        self,
-        handle: VectorHandle,
-        form: tables.VectorSchema,
-        column_names: Callable[[], list[str] | None],
-        single: Database | None = None,
-    ) -> None:
-        """`single` is the handle again, unless that is of shards."""
-        self._column_names = column_names
+    def __init__(self, handle: BaseDatabase) -> None:
         self.handle = handle
-        self._form = form
+        self._form = get_backend(handle).on_first(lambda table: table.codec().form)
         self._hit_columns = [*FIRST_COLUMNS, "distance"] if handle.model is None else [*FIRST_COLUMNS]
         self.columns = [*self._hit_columns, "metadata"]
-        self._single = single
-
-    def _database(self, command: str) -> Database:
-        if self._single is None:
-            raise not_for_shards(command)
-        return self._single
 
     def holds_only_text(self, field: str) -> bool:
         return False
@@ -91,36 +79,38 @@ class VectorAdapter:
         return document | {"vector": row.vector}
 
     def _batches(self, inputs: Inputs) -> Iterator[tuple[Sequence[Id], object]]:
-        """Queries with their ids, some at a time. Those without ids are numbered through all files."""
+        """Yield queries with their ids, in batches. Those without ids are numbered through all files."""
         count = 0
-        wanted = readers.read_options(self._form, inputs.array, inputs.reading.text_encoding, self._column_names())
+        names = get_backend(self.handle).on_first(lambda table: table.read_column_names())
+        wanted = readers.read_options(self._form, inputs.array, inputs.reading.text_encoding, names)
         for file in inputs.files:
             for chunk in readers.read(file, wanted._replace(alphabet=self._form.query_symbols)):
                 yield chunk.ids or range(count, count + chunk.size), chunk.vectors
                 count += chunk.size
 
-    def search(self, inputs: Inputs, asked: SearchCall) -> Iterator[HitLines]:
-        options = _options(asked)
+    def search(self, inputs: Inputs, options: Options) -> Iterator[HitLines]:
+        _check(options)
         for ids, batch in self._batches(inputs):
-            found = self.handle.search_many(batch, asked.k, threads=asked.threads, **options)
+            found = self.handle.search_many(batch, **options)
             lines = (
                 {name: line[name] for name in self._hit_columns} | {"metadata": hit.metadata or None}
                 for line, hit in zip(results.flatten_hits(found, ids), chain.from_iterable(found), strict=True)
             )
             yield HitLines(lines, len(found), sum(not hits for hits in found))
 
-    def pairs(self, asked: SearchCall) -> Pairs:
-        return self.handle.pairs(threads=asked.threads, **_options(asked))
+    def pairs(self, options: Options) -> Pairs:
+        return self.handle.pairs(**_check(options))
 
-    def advice_without_hit(self, asked: SearchCall) -> str:
+    def advice_without_hit(self, options: Options) -> str:
         return ""
 
-    def evaluate(self, inputs: Inputs, asked: SearchCall) -> Evaluation:
-        options = _options(asked)
-        database = self._database("evaluate")
+    def evaluate(self, inputs: Inputs, options: Options) -> Evaluation:
+        _check(options)
+        if not isinstance(self.handle, Database):
+            raise not_for_shards("evaluate")
         batches = (batch for _, batch in self._batches(inputs))
         queries = tables.first_rows(batches, EVALUATED, self._form)
-        return database.evaluate(queries, asked.k, **options)
+        return self.handle.evaluate(queries, **options)
 
     def set_model(self, name: str) -> None:
         self.handle.set_model(require(arguments.model_from(name)))

@@ -1,141 +1,153 @@
-"""What databases of vectors and spectral libraries share: search, joins and maintenance, on top of keeping rows."""
+"""The public methods that vectors and spectra share. Each is written once, for one folder and for shards."""
 
 import contextlib
-import os
-import time
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, Generic
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain
+from typing import Any, Generic, NoReturn, Self, TypeVar
 
-from dshdb.base.arrays import Array
-from dshdb.base.errors import CorruptionError, InputError, StateError
+import numpy as np
+
 from dshdb.base.errors import OtherKindError as OtherKindError  # release 1 had it here
+from dshdb.base.errors import StateError
 from dshdb.base.output import PathLike
-from dshdb.core import evaluation, filters, maintenance, verification
+from dshdb.core.backend import Backend, Ids
 from dshdb.core.codec import Settings
-from dshdb.core.connection import C, resolve_folder
-from dshdb.core.evaluation import Evaluation, Explanation
-from dshdb.core.handle import Info
-from dshdb.core.join import Join, Joining, JoinInput, Projection, collect_links, load_input, run_steps
-from dshdb.core.keeping import Keeper, R
-from dshdb.core.results import H, Hits, HitTable
-from dshdb.core.search import BatchResult, PreparedSearch, SearchRequest, thread_count
+from dshdb.core.filters import Where
+from dshdb.core.join import Join, JoinInput, Links, Projection, collect_links
+from dshdb.core.maintenance import Info
+from dshdb.core.patch import MetadataPatch
+from dshdb.core.scan import Field, FieldStats
+from dshdb.core.table import AnyTable, R
 from dshdb.core.verification import Verification
-from dshdb.index.engine import NO_THRESHOLD
-from dshdb.index.joins.work import Links
-from dshdb.storage import store
-from dshdb.storage.reader import Reader
-from dshdb.storage.snapshot import Snapshot
+from dshdb.storage.ids import Id
+
+T = TypeVar("T", bound=AnyTable)
 
 
-@dataclass(slots=True)
-class Queries(Generic[C]):
-    """Queries in a form of our own, so that none of the caller's code runs while they are searched."""
+class Collection(ABC, Generic[T, R]):
+    """A handle can be shared between threads, and used after a fork. Every call sees the last commit of any
+    process, except inside a transaction."""
 
-    count: int
-    chunk: int  # how many to encode at a time
-    encode: Callable[[C, int, int], Sequence[Array]]  # with the codec in force, from one number up to another
+    def __init__(self, backend: Backend[T]) -> None:
+        self._backend = backend
 
+    def close(self) -> None:
+        """Searches that are running finish; later calls raise. An open transaction is not committed."""
+        self._backend.close()
 
-class Collection(Keeper[C, R], Joining, Generic[C, H, R]):
-    """`C` is its codec, `H` its hit and `R` its row."""
+    def __enter__(self) -> Self:
+        return self
 
-    _route = 0  # tests force a route
+    def __exit__(self, *raised: object) -> None:
+        self.close()
 
-    def _hit_type(self, codec: C) -> type[H]:
-        raise NotImplementedError
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self._backend.describe()}>"
 
-    def _for_rebuild(self, codec: C) -> C:
-        return codec
+    def __reduce__(self) -> NoReturn:
+        raise StateError("a handle cannot be pickled; send its path, and open it in the other process")
 
-    # Searching
+    # Reading
 
-    def _prepared(self, reader: Reader, snapshot: Snapshot, asked: SearchRequest) -> PreparedSearch[H]:
-        if asked.threshold != NO_THRESHOLD:
-            return self._prepared(reader, snapshot, asked._replace(threshold=NO_THRESHOLD)).above(asked.threshold)
-        if self._route:
-            asked = asked._replace(options=asked.options._replace(route=self._route))
+    @property
+    def id_type(self) -> str | None:
+        """The type of the ids: "int" or "str", or None until the first row is added."""
+        return next(filter(None, self._backend.map(lambda table: table.read_id_type())), None)
 
-        def prepare() -> PreparedSearch[H]:
-            codec = self._codec(reader)
-            return PreparedSearch(reader, snapshot, codec.engine, asked, self._hit_type(codec))
+    def __len__(self) -> int:
+        return sum(self._backend.map(len))
 
-        return snapshot.cache.get(reader, asked, prepare)
+    def __contains__(self, id: object) -> bool:
+        return self._backend.on_owner(id, lambda table: id in table)
 
-    def _search_one(self, query: Queries[C], asked: SearchRequest) -> Hits[H]:
-        reader, snapshot = self._read()
-        with reader:
-            search = self._prepared(reader, snapshot, asked)
-            return search.hits(reader, *search.one(query.encode(self._codec(reader), 0, 1), search.k))
+    def count(self, where: Where | None = None) -> int:
+        """Return how many rows match the filter."""
+        where = self._backend.check_filter(where)
+        return sum(self._backend.map(lambda table: table.count(where)))
 
-    def _search_many(self, queries: Queries[C], asked: SearchRequest, threads: int | None) -> HitTable[H]:
-        workers = thread_count(threads)
-        reader, snapshot = self._read()
-        with reader:
-            search = self._prepared(reader, snapshot, asked)
-            encode = partial(queries.encode, self._codec(reader))
-            return search.many(reader, encode, queries.count, queries.chunk, workers).hits
+    def ids(self, where: Where | None = None) -> list[Id]:
+        """Return the ids of all rows, or of those that match the filter, sorted."""
+        where = self._backend.check_filter(where)
+        return sorted(chain(*self._backend.map(lambda table: table.ids(where))))
 
-    def _timed(
-        self, reader: Reader, snapshot: Snapshot, queries: Queries[C], asked: SearchRequest
-    ) -> tuple[BatchResult[H], float]:
-        search = self._prepared(reader, snapshot, asked)
-        encode = partial(queries.encode, self._codec(reader))
-        if not queries.count:
-            raise InputError("there is no query")
-        search.one(encode(0, 1), search.k)  # loads the kernel, outside the time
-        started = time.perf_counter()
-        run = search.many(reader, encode, queries.count, queries.chunk, 1)
-        return run, time.perf_counter() - started
+    def get(self, id: Id) -> R:
+        """Return the row with this id, as it was added. Raise KeyError if there is none."""
+        row: R = self._backend.on_owner(id, lambda table: table.get(id))
+        return row
 
-    def _explain(self, queries: Queries[C], asked: SearchRequest) -> Explanation:
-        reader, snapshot = self._read()
-        with reader:
-            run, seconds = self._timed(reader, snapshot, queries, asked)
-            return evaluation.explanation(run, len(snapshot), seconds)
+    def rows(self, ids: Ids | None = None, where: Where | None = None) -> Iterator[R]:
+        """Stream the rows as they are at this call, whatever changes meanwhile.
 
-    def _evaluate(self, queries: Queries[C], asked: SearchRequest) -> Evaluation:
-        reader, snapshot = self._read()
-        with reader:
-            exact = asked._replace(options=asked.options._replace(recall=1.0))
-            run, seconds = self._timed(reader, snapshot, queries, asked)
-            exact_run, exact_seconds = self._timed(reader, snapshot, queries, exact)
-            return evaluation.evaluation(asked.options.recall, run, seconds, exact_run, exact_seconds)
+        With `ids`, those that exist come in that order. With `where`, only rows that match it come. Shards fetch
+        rows in batches if `ids` are given or Dask is used, and later batches then show later changes.
+        """
+        return self._backend.rows(ids, where)
 
-    # Joining
+    def fields(self) -> dict[str, Field]:
+        """Describe each field of the metadata: how many `rows` have it, its `types`, and its ten `commonest` values."""
+        return FieldStats().merge(self._backend.map(lambda table: table.collect_field_stats())).fields()
 
-    def _settings(self) -> Settings:
-        return self._current_codec().settings
+    @abstractmethod
+    def export(self, file: PathLike, where: Where | None = None) -> None: ...
 
-    def _party(self, where: filters.Where | None, wanted: Projection) -> JoinInput:
-        conditions = filters.parse(where, self._NUMBERS_IN_TEXT)
-        reader, snapshot = self._read()
-        with reader:
-            return load_input(reader, snapshot, conditions, wanted)
+    def _read_settings(self) -> Settings:
+        settings: Settings = self._backend.map_alike(lambda table: table.codec().settings)[0]
+        return settings
 
-    def _links(self, join: Join, chosen_rows: JoinInput, threads: int | None) -> Iterator[Links]:
-        return collect_links(run_steps(join, chosen_rows, thread_count(threads)))
+    def _load_join_input(self, where: Where | None, wanted: Projection) -> JoinInput:
+        where = self._backend.check_filter(where)
+        parts = self._backend.map(lambda table: table.load_join_input(where, wanted))
+        if len(parts) == 1:
+            return parts[0]
+        return JoinInput.of([part.rows for part in parts], np.concatenate([part.tags for part in parts], 1))
+
+    def _run_join(self, join: Join, rows: JoinInput, threads: int | None) -> Iterator[Links]:
+        return collect_links(self._backend.run_join(join, rows, threads))
+
+    # Writing
+
+    def transaction(self) -> contextlib.AbstractContextManager[Self]:
+        """Group changes: all of them are committed when the block ends, or none if it raises.
+
+        The transaction belongs to this thread or asyncio task, sees its own writes, and does not nest. Other threads
+        and processes wait for it. Other tasks of this thread read the last commit, and their writes are refused.
+        Shards have no common transaction.
+        """
+        return self._backend.transaction(self)
+
+    def delete(self, ids: Ids | None = None, *, where: Where | None = None) -> int:
+        """Delete the rows with these ids, or those that match `where`, and return how many there were."""
+        if ids is not None and where is None:
+            return self._backend.map_ids(ids, lambda table, own: table.delete(own))
+        where = self._backend.check_filter(where)
+        return sum(self._backend.map(lambda table: table.delete(ids, where), writing=True))
+
+    def update(
+        self,
+        ids: Ids | None = None,
+        where: Where | None = None,
+        *,
+        set: Mapping[str, object] | None = None,
+        unset: Iterable[str] | None = None,
+    ) -> int:
+        """Set and remove fields of the metadata in the rows that have one of the ids and match the filter.
+
+        All of them change, or none. Returns how many such rows there are.
+        """
+        change, where = MetadataPatch.of(set, unset), self._backend.check_filter(where)
+        if ids is not None:
+            return self._backend.map_ids(ids, lambda table, own: table.update(own, where, change))
+        return sum(self._backend.map(lambda table: table.update(None, where, change), writing=True))
 
     # Maintenance
 
-    def _outside_transaction(self, doing: str) -> None:
-        if self._own_transaction():
-            raise StateError(f"{doing} cannot run inside a transaction")
-
-    @contextlib.contextmanager
-    def _maintaining(self, doing: str) -> Iterator[tuple[store.Writer, C]]:
-        self._outside_transaction(doing)
-        with self._store.writing() as writer:
-            with writer.reader() as reader:
-                codec = self._codec(reader)
-            yield writer, codec
-
     def info(self) -> Info:
-        """Rows, segments, their indexes, bytes by part and what `compact` would free, as plain values."""
-        reader, snapshot = self._read()
-        with reader:
-            return maintenance.info(reader, snapshot, self._codec(reader))
+        """Describe rows, segments, indexes, disk use and what `compact` would free, in plain values.
+
+        For shards these are the totals, and each shard's own description is under "shards".
+        """
+        return self._backend.info()
 
     def compact(self, rebuild: bool = False) -> None:
         """Merge all segments, drop deleted rows and give the space back. Readers go on; writers wait.
@@ -143,53 +155,31 @@ class Collection(Keeper[C, R], Joining, Generic[C, H, R]):
         `rebuild` makes all posting lists anew from the vectors, which repairs damage to them. A database of bits from
         release 1 then gains cells, and that release can no longer open it.
         """
-        with self._maintaining("compact") as (writer, codec):
-            maintenance.compact(writer, self._for_rebuild(codec) if rebuild else codec, rebuild=rebuild)
+        self._backend.map(lambda table: table.compact(rebuild), writing=True)
 
     def backup(self, folder: PathLike) -> None:
-        """Copy the last commit into a new or empty folder, while readers and writers go on."""
-        self._outside_transaction("backup")
-        target = resolve_folder(folder)
-        self._store.catch_up()
-        reader, snapshot = self._store.read()
-        with reader:
-            maintenance.backup(reader, snapshot, self._codec(reader), target)
+        """Copy the last commit into a new or empty folder, while readers and writers go on.
+
+        Shards go into subfolders of it, each beside its own worker, or into a list with a folder for each.
+        """
+        self._backend.backup(folder)
 
     def restore(self, backup: PathLike) -> None:
         """Replace everything in the database by what a backup holds, in one step that open handles follow.
 
         The backup is verified first, and is left as it is. After a failure the database is whole: as it was, or as
-        the backup if only the last sync of the folder failed.
+        the backup if only the last sync of the folder failed. Shards are all verified before any changes.
         """
-        self._outside_transaction("restore")
-        self._store.require_writable()
-        restore(type(self), self.path, backup, self._store.timeout)
+        self._backend.restore(backup)
 
     def verify(self) -> Verification:
         """Read the last commit again from disk. The result has `ok`, and `problems` that name what is damaged."""
-        return verification.verify(self._store, self._new_codec)
+        return self._backend.verify()
 
 
-AnyCollection = Collection[Any, Any, Any]
+AnyCollection = Collection[Any, Any]
 
 
-def open_backup(kind: type[AnyCollection], backup: PathLike) -> AnyCollection:
-    """Return a backup that has been verified. It may lie in a folder without write permission."""
-    root = resolve_folder(backup)
-    opened = kind(root, readonly=True, immutable=root.is_dir() and not os.access(root, os.W_OK), timeout=0)
-    if problems := opened.verify().problems:
-        opened.close()
-        raise CorruptionError(f"the backup {root} is damaged, so nothing was changed: {problems[0]}")
-    return opened
-
-
-def restore(kind: type[AnyCollection], target: PathLike, backup: PathLike, timeout: float) -> None:
-    """As the method, also for a `target` that is too damaged to open, or is gone."""
-    with open_backup(kind, backup) as source:
-        reader, snapshot = source._read()
-        with reader:
-            maintenance.restore(reader, snapshot, source._codec(reader), resolve_folder(target), timeout)
-
-
-def party_in(collection: AnyCollection, where: filters.Where | None, wanted: Projection) -> JoinInput:
-    return collection._party(where, wanted)
+def get_backend(collection: Collection[T, Any]) -> Backend[T]:
+    """Return what lies behind a handle, for the package's own upper layers."""
+    return collection._backend

@@ -11,7 +11,6 @@ import numpy as np
 from dshdb.base import progress
 from dshdb.base.arrays import Array, Ragged
 from dshdb.core import docvalues, filters, results, scan
-from dshdb.core.codec import Settings
 from dshdb.core.docvalues import Tag
 from dshdb.core.filters import Filter
 from dshdb.core.scan import Selection
@@ -158,16 +157,3 @@ class Pairs:
         if found := list(self._links()):
             frame = frame.assign(**dict(zip(self.columns, self._columns(Links.join(found)), strict=True)))
         return frame
-
-
-class Joining:
-    """What a database and its sharded form both provide for joins."""
-
-    def _settings(self) -> Settings:
-        raise NotImplementedError
-
-    def _party(self, where: filters.Where | None, wanted: Projection) -> JoinInput:
-        raise NotImplementedError
-
-    def _links(self, join: Join, chosen_rows: JoinInput, threads: int | None) -> Iterator[Links]:
-        raise NotImplementedError

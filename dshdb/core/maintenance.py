@@ -6,6 +6,7 @@ import shutil
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,6 @@ from dshdb.base.arrays import Ragged
 from dshdb.base.errors import CorruptionError, InputError, StorageError
 from dshdb.core import merge
 from dshdb.core.codec import Codec, Settings
-from dshdb.core.handle import Info
 from dshdb.core.search import read_segment
 from dshdb.storage import files, store, values
 from dshdb.storage.folder import WITNESS, Current
@@ -24,6 +24,7 @@ from dshdb.storage.segment import Segment
 from dshdb.storage.snapshot import Snapshot
 from dshdb.storage.stage import Stage
 
+Info = dict[str, Any]  # plain values, as JSON has them
 _PART_NAMES = {"records": "vectors", "index": "postings", "ids": "ids", "metadata": "metadata", "column": "columns"}
 _OVERHEAD = 1 << 16  # of LMDB's own pages in a fresh generation
 

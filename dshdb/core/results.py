@@ -132,10 +132,6 @@ class Results(Sequence[Hits[H]]):
         return frame[[*frame.columns.difference(self._about.columns, sort=False), *self._about.columns]]
 
 
-def columns_of(results: Results[H]) -> HitTable[H]:
-    return HitTable(results._hit, results._bounds, results._columns)
-
-
 Grouper = Callable[[list[Metadata], Array], Array]  # from hits' metadata and their queries to their groups, or NaN
 
 

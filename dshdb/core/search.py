@@ -14,7 +14,6 @@ import numpy as np
 
 from dshdb.base import limits, progress
 from dshdb.base.arrays import Array, Ragged, offsets_of
-from dshdb.base.errors import InputError
 from dshdb.core import docvalues, filters
 from dshdb.core.docvalues import Tag
 from dshdb.core.filters import Filter
@@ -29,7 +28,6 @@ from dshdb.index.engine import (
     SearchStats,
     SegmentData,
     attach_tags,
-    to_threshold,
 )
 from dshdb.storage.ids import Id
 from dshdb.storage.reader import Reader
@@ -40,7 +38,6 @@ from dshdb.theory.weights import SCALE
 T = TypeVar("T")
 Encoder = Callable[[int, int], Sequence[Array]]  # the kernel's arrays for the queries from one number up to another
 
-DEFAULT_K = 10
 _FIRST_K = 32  # a search by threshold starts with this much room, and tries again with more if it fills
 _CHUNK = 256  # queries to a kernel call: enough to hide the call, few enough for Ctrl-C and for even threads
 _CHUNK_SECONDS = 0.01  # a call has more, if the last batch shows that they take no longer
@@ -55,31 +52,6 @@ class SearchRequest(NamedTuple):
     threshold: int = NO_THRESHOLD
     tags: tuple[Tag, ...] = ()  # one of each kind, or none
     needed: Filter = ()  # on further fields that must exist
-
-
-@functools.lru_cache(256, typed=True)
-def _check_request(k: int | None, min_score: float | None, recall: float, epsilon: float) -> SearchRequest:
-    if limits.check_float("recall", recall, 0, 1) == 0:
-        raise InputError("recall must be above 0")
-    least = None if min_score is None else limits.check_float("min_score", min_score)
-    count = limits.check_int("k", k, 1, limits.K) if k is not None else DEFAULT_K if least is None else None
-    options = Options(float(recall), limits.check_float("epsilon", epsilon, 0, 10))
-    return SearchRequest(count, options, ((),), NO_THRESHOLD if least is None else to_threshold(least))
-
-
-def make_request(
-    k: int | None,
-    min_score: float | None,
-    recall: float,
-    where: filters.Where | None,
-    epsilon: float,
-    numbers_in_text: bool = False,
-) -> SearchRequest:
-    try:
-        checked = _check_request(k, min_score, recall, epsilon)
-    except TypeError:  # unhashable, and so not a number
-        checked = _check_request.__wrapped__(k, min_score, recall, epsilon)
-    return checked if where is None else checked._replace(variants=(filters.parse(where, numbers_in_text),))
 
 
 def read_segment(reader: Reader, rows: SegmentRows) -> SegmentData:

@@ -1,6 +1,7 @@
-"""What sharded databases and sharded libraries share."""
+"""The backend of many folders."""
 
 import contextlib
+import dataclasses
 import itertools
 import os
 import weakref
@@ -8,29 +9,27 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import chain
-from typing import Generic, NoReturn, Self, TypeVar, cast
+from pathlib import Path
+from typing import Any, Generic, NoReturn, TypeVar
 
 import numpy as np
 
 from dshdb.base.arrays import Ragged
 from dshdb.base.errors import Error, InputError, MissingIdError, StateError
 from dshdb.base.output import PathLike
-from dshdb.core import filters, keeping, results
-from dshdb.core.codec import Settings
-from dshdb.core.collection import AnyCollection, party_in
-from dshdb.core.connection import settings_of
+from dshdb.core import filters, results
+from dshdb.core.backend import Ids
+from dshdb.core.collection import AnyCollection
 from dshdb.core.filters import Where
-from dshdb.core.handle import Info
-from dshdb.core.join import Join, Joining, JoinInput, JoinStep, Projection, collect_links, run_steps
-from dshdb.core.keeping import Keeper, MetadataPatch, R
-from dshdb.core.results import H, HitTable, Results
-from dshdb.core.scan import Field, FieldStats
-from dshdb.core.search import DEFAULT_K, thread_count
+from dshdb.core.join import Join, JoinInput, JoinStep, run_steps
+from dshdb.core.maintenance import Info
+from dshdb.core.options import SearchOptions
+from dshdb.core.results import Hits, HitTable, Results
+from dshdb.core.search import thread_count
 from dshdb.core.verification import Verification
-from dshdb.index.joins.work import Links
 from dshdb.shards import delivery, join_tasks, placement, runners, tasks
 from dshdb.shards.delivery import StagedWrite
-from dshdb.shards.placement import SLOTS, Marker, ShardId
+from dshdb.shards.placement import MARKER, SLOTS, Marker, ShardId
 from dshdb.shards.runners import Client, Failure, Runner, Workers
 from dshdb.shards.tasks import S
 from dshdb.storage import ids as id_bytes
@@ -64,9 +63,17 @@ def subfolders(parent: PathLike, count: int) -> list[str]:
     return [os.path.join(parent, f"shard-{number:04d}") for number in range(count)]
 
 
-def resolve_folders(folders: Folders, *, remote: bool) -> list[str]:
+def find_shards(parent: object) -> list[str]:
+    """Return the folders of the shards that lie directly in this one, if it is a folder."""
+    is_path = isinstance(parent, str | os.PathLike)
+    return (
+        [str(marker.parent.absolute()) for marker in sorted(Path(str(parent)).glob(f"*/{MARKER}"))] if is_path else []
+    )
+
+
+def resolve_folders(folders: Folders | PathLike, *, remote: bool) -> list[str]:
     if isinstance(folders, str | os.PathLike) or not isinstance(folders, Iterable):
-        raise InputError("folders must be a list with a folder for each shard")
+        raise InputError("folders must be a list with a folder for each shard, or to open them, their parent")
     names = [os.fspath(folder) if remote else os.path.abspath(folder) for folder in folders]
     if not 1 <= len(names) <= SLOTS:
         raise InputError(f"a collection has from 1 to {SLOTS} shards, not {len(names)}")
@@ -117,96 +124,80 @@ def create(
     return names
 
 
-class Sharded(Joining, Generic[S, H, R]):
-    """Each shard is changed atomically and searched at one snapshot, but not all at the same moment.
-
-    Tasks may be sent to other machines, so they must not refer to this object.
-    """
+class ShardSet(Generic[S]):
+    """A `Backend` whose shards are each changed atomically and read at one snapshot, but not at the same moment."""
 
     def __init__(
-        self, folders: Folders, opener: Callable[[str], S], client: "Client | None", workers: Workers, *, readonly: bool
+        self,
+        folders: Folders | PathLike,
+        opener: Callable[[str], S],
+        client: "Client | None",
+        workers: Workers,
+        *,
+        readonly: bool,
     ) -> None:
-        self._remote = client is not None
+        self.is_remote = client is not None
         self._readonly = readonly
-        self._loaded_models: list[int] = []
         self._known_fields: frozenset[str] = frozenset()
-        self._folders = resolve_folders(folders, remote=self._remote)
+        self._folders = resolve_folders(find_shards(folders) or folders, remote=self.is_remote)
         self._owner = os.urandom(8).hex()
         self._runner = runners.choose_runner(client, workers, self._folders)
-        self._shards = [tasks.Shard(folder, self._owner, opener) for folder in self._folders]
+        self.shards = [tasks.Shard(folder, self._owner, opener) for folder in self._folders]
         self._release = weakref.finalize(self, tasks.release, self._owner)
         try:
-            markers = self._each(lambda shard: Marker.read(shard.path))
+            markers = self.map(lambda shard: Marker.read(shard.path))
             placement.require_whole(self._folders, markers)
-            self._shards = [shard._replace(place=m.where) for shard, m in zip(self._shards, markers, strict=True)]
-            self._follow_model()
+            self.shards = [shard._replace(place=m.where) for shard, m in zip(self.shards, markers, strict=True)]
+            self._require_one_model(self.map(tasks.scoring_of))
         except BaseException:
             self.close()
             raise
         self._marker = markers[0]
         self._numbers = np.argsort([marker.place for marker in markers])  # of each place in our list of folders
 
-    def _load_settings(self) -> None:
-        """Fetch what all shards have in common, such as the model."""
-        raise NotImplementedError
-
-    def _common(self, setting: Callable[[S], T]) -> T:
-        first, *others = self._each(setting)
-        if any(other != first for other in others):
-            raise InputError(_DIFFERENT_MODELS)
-        return first
-
-    def _each_alike(self, task: Callable[[S], T]) -> list[T]:
-        """As `_each`, for results that mean something together only if all shards score alike, which may change."""
-        scorings, found = zip(*self._each(partial(tasks.with_scoring, task=task)), strict=True)
+    @staticmethod
+    def _require_one_model(scorings: Iterable[tasks.Fingerprint]) -> None:
         if len({scoring.model for scoring in scorings}) > 1:
             raise InputError(_DIFFERENT_MODELS)
+
+    def map_alike(self, task: Callable[[S], T]) -> list[T]:
+        scorings, found = zip(*self.map(partial(tasks.with_scoring, task=task)), strict=True)
+        self._require_one_model(scorings)
         if len({scoring.cleaning for scoring in scorings}) > 1:
             raise InputError("the shards clean peaks differently, so their scores cannot be compared; run reclean")
         return list(found)
-
-    def _follow_model(self) -> None:
-        if (models := self._each(lambda shard: tasks.scoring_of(shard).model)) != self._loaded_models:
-            self._load_settings()
-            self._loaded_models = models
 
     def close(self) -> None:
         if self._release.detach():
             self._runner.everywhere(partial(tasks.release, self._owner))
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *raised: object) -> None:
-        self.close()
+    def describe(self) -> str:
+        return f"of {len(self.shards)} shards{'' if self._release.alive else ', closed'}"
 
     # Running tasks
 
-    def _run(self, work: Mapping[int, Callable[[S], T]], *, writing: bool = False) -> dict[int, T]:
+    def run(self, work: Mapping[int, Callable[[S], T]], *, writing: bool = False) -> dict[int, T]:
         if not self._release.alive:
             raise StateError("the collection is closed")
-        calls = {number: partial(tasks.on_shard, self._shards[number], task) for number, task in work.items()}
+        calls = {number: partial(tasks.on_shard, self.shards[number], task) for number, task in work.items()}
         return _outcome(self._folders, self._runner.run(calls), writing=writing)
 
-    def _each(self, task: Callable[[S], T], *, writing: bool = False) -> list[T]:
-        return list(self._run(dict.fromkeys(range(len(self._shards)), task), writing=writing).values())
+    def map(self, task: Callable[[S], T], *, writing: bool = False) -> list[T]:
+        return list(self.run(dict.fromkeys(range(len(self.shards)), task), writing=writing).values())
 
-    def _checked(self, where: Where | None) -> Where | None:
-        """A field that one shard has never seen may be known to another."""
+    def check_filter(self, where: Where | None) -> Where | None:
         conditions = filters.parse(where)
         if not self._known_fields.issuperset(filters.fields_in(conditions)):
-            self._known_fields = frozenset().union(*self._each(keeping.known_fields))
-            if not self._known_fields.issuperset(filters.fields_in(conditions)) and len(self):
+            self._known_fields = frozenset().union(*self.map(lambda table: table.read_field_names()))
+            if not self._known_fields.issuperset(filters.fields_in(conditions)) and any(self.map(len)):
                 filters.require_known(conditions, self._known_fields)
         return None if where is None else filters.Checked(where)
 
     @contextlib.contextmanager
-    def _delivered(
-        self, rounds: Iterable[Mapping[int, bytes]], *, writing: bool = True
-    ) -> Iterator[dict[int, StagedWrite]]:
+    def stage(self, rounds: Iterable[Mapping[int, bytes]], *, writing: bool = True) -> Iterator[dict[int, StagedWrite]]:
         """Send the pieces of each round to their shards. What a shard then does is `delivery.run_staged`."""
         if writing:
-            self._require_writable()
+            self.require_writable()
         token = os.urandom(8).hex()
         sent = Counter[int]()
         held: Mapping[int, bytes] = {}
@@ -214,186 +205,142 @@ class Sharded(Joining, Generic[S, H, R]):
             for contents in rounds:
                 work = {n: partial(delivery.receive, token=token, number=sent[n], content=held[n]) for n in held}
                 sent.update(held.keys())
-                self._run(work)
+                self.run(work)
                 held = contents
             yield {number: StagedWrite(token, sent[number], held.get(number)) for number in sorted({*sent, *held})}
         finally:
             with contextlib.suppress(Error):
-                self._run(dict.fromkeys(sent, partial(delivery.discard, token=token)))
+                self.run(dict.fromkeys(sent, partial(delivery.discard, token=token)))
 
-    def _split(self, ids: Sequence[Id]) -> dict[int, list[int]]:
+    def split(self, ids: Sequence[Id]) -> dict[int, list[int]]:
         """The places in `ids` that each shard gets."""
         numbers = self._numbers[self._marker.places_of(ids)]
         return {number: np.flatnonzero(numbers == number).tolist() for number in np.unique(numbers).tolist()}
 
-    def _split_ids(self, ids: Sequence[Id]) -> dict[int, list[Id]]:
-        return {number: [ids[at] for at in places] for number, places in self._split(ids).items()}
+    def split_ids(self, ids: Sequence[Id]) -> dict[int, list[Id]]:
+        return {number: [ids[at] for at in places] for number, places in self.split(ids).items()}
 
-    def _on_first_shard(self, task: Callable[[S], T]) -> T:
+    def on_first(self, task: Callable[[S], T]) -> T:
         number = int(self._numbers[0])
-        return self._run({number: task})[number]
+        return self.run({number: task})[number]
 
-    def _on_owner(self, id: object, task: Callable[[S], T]) -> T:
+    def on_owner(self, id: object, task: Callable[[S], T]) -> T:
         try:
-            (number,) = self._split(id_bytes.decode(id_bytes.encode([id])))
+            (number,) = self.split(id_bytes.decode(id_bytes.encode([id])))
         except InputError:
             number = 0  # no row can have this id, and any shard says so as one database would
-        return self._run({number: task})[number]
+        return self.run({number: task})[number]
 
-    def _require_writable(self) -> None:
+    def require_writable(self) -> None:
         if self._readonly:
             raise StateError("the collection was opened read-only")
 
-    def _checked_ids(self, ids: Ragged) -> list[Id]:
-        id_bytes.require_type(ids, self.id_type)
+    def check_ids(self, ids: Ragged) -> list[Id]:
+        id_bytes.require_type(ids, self.read_id_type())
         return id_bytes.decode(ids)
 
-    def _threads(self, asked: int | None) -> int | None:
+    def choose_threads(self, asked: int | None) -> int | None:
         """Dask gives each task one thread."""
-        return 1 if self._remote and asked is None else asked
+        return 1 if self.is_remote and asked is None else asked
 
-    def _search(
-        self,
-        search: Callable[[S], Results[H]],
-        k: int | None,
-        by_threshold: bool,
-        group: results.Grouper | None = None,
-    ) -> HitTable[H]:
-        found = [results.columns_of(part) for part in self._each_alike(search)]
-        return results.merge_hits(found, DEFAULT_K if k is None and not by_threshold else k, group)
+    # Searching
 
-    def _settings(self) -> Settings:
-        self._each_alike(len)
-        return self._on_first_shard(settings_of)
+    def search(self, query: Any, options: SearchOptions) -> Hits[Any]:
+        if len(found := Results(self.search_many(query, options))) != 1:
+            raise InputError(f"one query is needed, and there are {len(found)}; search_many takes several")
+        return found[0]
 
-    def _party(self, where: Where | None, wanted: Projection) -> JoinInput:
-        parties = self._each(partial(party_in, where=self._checked(where), wanted=wanted))
-        return JoinInput.of(
-            [chosen_rows.rows for chosen_rows in parties],
-            np.concatenate([chosen_rows.tags for chosen_rows in parties], 1),
-        )
+    def search_many(self, queries: Any, options: SearchOptions) -> HitTable[Any]:
+        where = self.check_filter(options.where)
+        if required := options.get_required_fields():
+            self.check_filter(dict.fromkeys(required))
+            where = filters.Checked(where or {})
+        own = dataclasses.replace(options, where=where, threads=self.choose_threads(options.threads))
+        found = self.map_alike(lambda table: table.search_many(queries, own))
+        return results.merge_hits(found, options.unfiltered.k, options.get_grouper())
 
-    def _links(self, join: Join, chosen_rows: JoinInput, threads: int | None) -> Iterator[Links]:
-        count = thread_count(self._threads(threads))
-        return collect_links(
-            self._from_workers(join, chosen_rows, count) if self._remote else run_steps(join, chosen_rows, count)
-        )
+    def run_join(self, join: Join, rows: JoinInput, threads: int | None) -> Iterator[JoinStep]:
+        count = thread_count(self.choose_threads(threads))
+        return self._from_workers(join, rows, count) if self.is_remote else run_steps(join, rows, count)
 
     def _from_workers(self, join: Join, chosen_rows: JoinInput, threads: int) -> Iterator[JoinStep]:
         token = os.urandom(8).hex()
-        busy = list(range(len(self._shards)))
+        busy = list(range(len(self.shards)))
         begin = partial(join_tasks.begin, token=token, join=join, chosen_rows=chosen_rows, threads=threads)
         try:
-            self._run({number: partial(begin, share=slice(number, None, len(busy))) for number in busy})
+            self.run({number: partial(begin, share=slice(number, None, len(busy))) for number in busy})
             for turn in itertools.count():
-                answers = self._run(dict.fromkeys(busy, partial(join_tasks.more, token=token, turn=turn)))
+                answers = self.run(dict.fromkeys(busy, partial(join_tasks.more, token=token, turn=turn)))
                 if not (busy := [number for number, answer in answers.items() if answer]):
                     return
                 yield from chain(*answers.values())
         finally:
             self._runner.everywhere(partial(join_tasks.end, token))
 
-    # The methods of one database
+    # Rows and maintenance
 
-    def __len__(self) -> int:
-        return sum(self._each(len))
+    def read_id_type(self) -> str | None:
+        return next(filter(None, self.map(lambda table: table.read_id_type())), None)
 
-    def __contains__(self, id: object) -> bool:
-        return self._on_owner(id, lambda shard: id in shard)
+    def rows(self, ids: Ids | None = None, where: Where | None = None) -> Iterator[Any]:
+        where = self.check_filter(where)
+        if ids is None and not self.is_remote:
+            return chain(*self.map(lambda shard: shard.rows(where=where)))
+        wanted = (
+            sorted(chain(*self.map(lambda table: table.ids(where))))
+            if ids is None
+            else id_bytes.decode(id_bytes.encode(ids))
+        )
+        return self._fetched(wanted, where)
 
-    @property
-    def id_type(self) -> str | None:
-        return next(filter(None, self._each(lambda shard: shard.id_type)), None)
-
-    def count(self, where: Where | None = None) -> int:
-        where = self._checked(where)
-        return sum(self._each(lambda shard: shard.count(where)))
-
-    def ids(self, where: Where | None = None) -> list[Id]:
-        where = self._checked(where)
-        return sorted(chain(*self._each(lambda shard: shard.ids(where))))
-
-    def rows(self, ids: Id | Iterable[Id] | None = None, where: Where | None = None) -> Iterator[R]:
-        """By id, or through Dask, rows are fetched some at a time, so they are not all of one snapshot."""
-        where = self._checked(where)
-        if ids is None and not self._remote:
-            return chain(*self._each(lambda shard: shard.rows(where=where)))
-        return self._fetched(self.ids(where) if ids is None else id_bytes.decode(id_bytes.encode(ids)), where)
-
-    def _fetched(self, ids: list[Id], where: Where | None) -> Iterator[R]:
+    def _fetched(self, ids: list[Id], where: Where | None) -> Iterator[Any]:
         for first in range(0, len(ids), _FETCHED_ROWS):
             wanted = ids[first : first + _FETCHED_ROWS]
-            parts = self._split_ids(wanted)
-            found = self._run({n: partial(tasks.rows, ids=some, where=where) for n, some in parts.items()})
+            parts = self.split_ids(wanted)
+            found = self.run({n: partial(tasks.rows, ids=some, where=where) for n, some in parts.items()})
             by_id = {id: row for part in found.values() for id, row in part.items()}
-            yield from (cast(R, by_id[id]) for id in wanted if id in by_id)
+            yield from (by_id[id] for id in wanted if id in by_id)
 
-    def fields(self) -> dict[str, Field]:
-        return FieldStats().merge(self._each(keeping.census_of)).fields()
+    def map_ids(self, ids: Ids, task: Callable[[S, Ids], int]) -> int:
+        parts = self.split_ids(self.check_ids(id_bytes.encode(ids)))
+        work = {n: partial(lambda table, own: task(table, own), own=some) for n, some in parts.items()}
+        return sum(self.run(work, writing=True).values())
 
-    def _by_owner(self, ids: Id | Iterable[Id], task: Callable[..., int]) -> int:
-        parts = self._split_ids(self._checked_ids(id_bytes.encode(ids)))
-        return sum(self._run({n: partial(task, ids=some) for n, some in parts.items()}, writing=True).values())
-
-    def delete(self, ids: Id | Iterable[Id] | None = None, *, where: Where | None = None) -> int:
-        if ids is None or where is not None:
-            where = self._checked(where)
-            return sum(self._each(lambda shard: shard.delete(ids, where=where), writing=True))
-        return self._by_owner(ids, Keeper.delete)
-
-    def update(
-        self,
-        ids: Id | Iterable[Id] | None = None,
-        where: Where | None = None,
-        *,
-        set: Mapping[str, object] | None = None,
-        unset: Iterable[str] | None = None,
-    ) -> int:
-        change = MetadataPatch.of(set, unset)
-        task = partial(Keeper.update, where=self._checked(where), set=change.set, unset=change.unset)
-        return sum(self._each(task, writing=True)) if ids is None else self._by_owner(ids, task)
-
-    def transaction(self) -> NoReturn:
+    def transaction(self, handle: object) -> NoReturn:
         raise StateError("shards have no common transaction: each write is atomic within each shard")
 
-    def compact(self, rebuild: bool = False) -> None:
-        self._each(lambda shard: shard.compact(rebuild), writing=True)
-
     def verify(self) -> Verification:
-        found = zip(self._folders, self._each(tasks.verify), strict=True)
+        found = zip(self._folders, self.map(tasks.verify), strict=True)
         return Verification([f"shard {folder}: {problem}" for folder, problems in found for problem in problems])
 
     def backup(self, folder: PathLike | Folders) -> None:
-        """Copy the shards, each beside its own worker: into a list of folders, or into subfolders of one."""
         if isinstance(folder, str | os.PathLike):
-            folder = subfolders(folder, len(self._shards))
-        targets = resolve_folders(folder, remote=self._remote)
-        if len(targets) != len(self._shards):
-            raise InputError(f"a backup needs a folder for each of the {len(self._shards)} shards")
-        with _all_or_none(self._runner, targets, [shard.place for shard in self._shards]):
-            self._run({n: partial(tasks.backup, folder=target) for n, target in enumerate(targets)}, writing=True)
+            folder = subfolders(folder, len(self.shards))
+        targets = resolve_folders(folder, remote=self.is_remote)
+        if len(targets) != len(self.shards):
+            raise InputError(f"a backup needs a folder for each of the {len(self.shards)} shards")
+        with _all_or_none(self._runner, targets, [shard.place for shard in self.shards]):
+            self.run({n: partial(tasks.backup, folder=target) for n, target in enumerate(targets)}, writing=True)
 
     def restore(self, backup: PathLike | Folders) -> None:
-        """Restore each shard from its own backup, given as to `backup`. All are verified before any shard changes."""
-        self._require_writable()
-        folders = subfolders(backup, len(self._shards)) if isinstance(backup, str | os.PathLike) else backup
-        sources = resolve_folders(folders, remote=self._remote)
-        if len(sources) != len(self._shards):
-            raise InputError(f"a backup has a folder for each of the {len(self._shards)} shards")
-        chosen = self._each(partial(tasks.find_backup, folders=sources))
-        self._run({n: partial(tasks.restore, folder=folder) for n, folder in enumerate(chosen)}, writing=True)
+        self.require_writable()
+        folders = subfolders(backup, len(self.shards)) if isinstance(backup, str | os.PathLike) else backup
+        sources = resolve_folders(folders, remote=self.is_remote)
+        if len(sources) != len(self.shards):
+            raise InputError(f"a backup has a folder for each of the {len(self.shards)} shards")
+        chosen = self.map(partial(tasks.find_backup, folders=sources))
+        self.run({n: partial(tasks.restore, folder=folder) for n, folder in enumerate(chosen)}, writing=True)
         self._known_fields = frozenset()
 
     def info(self) -> Info:
-        """The totals, in the form of one database's, and each shard's own under "shards"."""
-        shards = self._each(lambda shard: shard.info())
+        shards = self.map(lambda shard: shard.info())
         sizes = Counter[str]()
         for shard in shards:
             sizes.update(shard["bytes"])
         return shards[0] | {
             **{name: sum(shard[name] for shard in shards) for name in ("rows", "deleted", "reclaimable_bytes")},
             "path": ",".join(self._folders),
-            "id_type": self.id_type,
+            "id_type": self.read_id_type(),
             "bytes": dict(sizes),
             "shards": shards,
             "fields": sorted({field for shard in shards for field in shard["fields"]}),

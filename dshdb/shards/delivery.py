@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from dshdb.base.errors import CorruptionError, from_os
-from dshdb.core.collection import AnyCollection
+from dshdb.core.table import AnyTable
 from dshdb.shards.tasks import S
 from dshdb.storage import files
 
@@ -31,11 +31,11 @@ class StagedWrite(NamedTuple):
     last: bytes | None = None
 
 
-def _path(shard: AnyCollection, token: str, number: int) -> Path:
+def _path(shard: AnyTable, token: str, number: int) -> Path:
     return shard.path / f"{_PREFIX}{token}-{number}"
 
 
-def receive(shard: AnyCollection, token: str, number: int, content: bytes) -> None:
+def receive(shard: AnyTable, token: str, number: int, content: bytes) -> None:
     try:
         for old in shard.path.glob(f"{_PREFIX}*") if number == 0 else ():
             with contextlib.suppress(FileNotFoundError):
@@ -46,7 +46,7 @@ def receive(shard: AnyCollection, token: str, number: int, content: bytes) -> No
         raise from_os(error, f"write to {shard.path}") from None
 
 
-def _pieces(shard: AnyCollection, parcel: StagedWrite) -> Iterator[bytes]:
+def _pieces(shard: AnyTable, parcel: StagedWrite) -> Iterator[bytes]:
     for number in range(parcel.sent):
         path = _path(shard, parcel.token, number)
         try:
@@ -64,6 +64,6 @@ def run_staged(shard: S, parcel: StagedWrite, task: Callable[[S, Pieces], T]) ->
     return task(shard, lambda: _pieces(shard, parcel))
 
 
-def discard(shard: AnyCollection, token: str) -> None:
+def discard(shard: AnyTable, token: str) -> None:
     for path in shard.path.glob(f"{_PREFIX}{token}-*"):
         files.discard(path)

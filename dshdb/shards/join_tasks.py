@@ -4,8 +4,8 @@ from collections.abc import Generator
 
 from dshdb.base.errors import StorageError
 from dshdb.core import join as joining
-from dshdb.core.collection import AnyCollection
 from dshdb.core.join import Join, JoinInput, JoinStep
+from dshdb.core.table import AnyTable
 from dshdb.index.joins.work import PIECE
 
 _MOST_PIECES = 256  # to an answer, so that progress shows
@@ -34,11 +34,11 @@ class _Share:
 _shares: dict[str, _Share] = {}
 
 
-def begin(shard: AnyCollection, token: str, join: Join, chosen_rows: JoinInput, threads: int, share: slice) -> None:
+def begin(shard: AnyTable, token: str, join: Join, chosen_rows: JoinInput, threads: int, share: slice) -> None:
     _shares[f"{token} {shard.path}"] = _Share(joining.run_steps(join, chosen_rows, threads, share))
 
 
-def more(shard: AnyCollection, token: str, turn: int) -> list[JoinStep]:
+def more(shard: AnyTable, token: str, turn: int) -> list[JoinStep]:
     """Nothing, at the end."""
     if (share := _shares.get(f"{token} {shard.path}")) is None:
         raise StorageError("its worker was lost during the join, which must be repeated")

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from dshdb.base import metadata
 from dshdb.shards.delivery import Pieces
-from dshdb.spectra import Library, Spectrum, Summary
+from dshdb.spectra import Spectrum, Summary
 from dshdb.spectra.engine import encoding
+from dshdb.spectra.engine.table import SpectrumTable
 from dshdb.spectra.io.read import ReadStats, ShardStream
 from dshdb.spectra.metadata.normalize import ParsedMetadata
 from dshdb.spectra.spectrum import assembled, fields_of, first_reading, from_stored, history_of, to_metadata
@@ -38,7 +39,11 @@ class Outcome(NamedTuple):
 
 
 def put(
-    shard: Library, pieces: Pieces, call: Callable[[Library, ShardStream], Summary], account: ReadStats, remote: bool
+    shard: SpectrumTable,
+    pieces: Pieces,
+    call: Callable[[SpectrumTable, ShardStream], Summary],
+    account: ReadStats,
+    remote: bool,
 ) -> Outcome:
     part = ShardStream(lambda: _unpack(pieces), account)
     if not remote:

@@ -1,4 +1,4 @@
-"""What runs beside a shard, in this process or on a worker. A task gets the shard's open handle first."""
+"""What runs beside a shard, in this process or on a worker. A task gets the shard's open table first."""
 
 import weakref
 import zlib
@@ -10,16 +10,16 @@ import numpy as np
 
 from dshdb.base.errors import InputError
 from dshdb.core.codec import Codec
-from dshdb.core.collection import AnyCollection, open_backup
-from dshdb.core.connection import codec_of, resolve_folder
+from dshdb.core.collection import AnyCollection
 from dshdb.core.filters import Where
+from dshdb.core.table import AnyTable, open_backup, resolve_folder
 from dshdb.shards import vector_tasks
 from dshdb.shards.placement import MARKER, Marker, ShardId
 from dshdb.storage import files, values
 from dshdb.storage import folder as folders
 from dshdb.storage.ids import Id
 
-S = TypeVar("S", bound=AnyCollection)
+S = TypeVar("S", bound=AnyTable)
 T = TypeVar("T")
 
 
@@ -30,7 +30,7 @@ class Shard(NamedTuple, Generic[S]):
     place: ShardId | None = None  # once it is known
 
 
-_handles: dict[tuple[str, str], AnyCollection] = {}
+_handles: dict[tuple[str, str], AnyTable] = {}
 
 
 def on_shard(shard: Shard[S], task: Callable[[S], T]) -> T:
@@ -55,8 +55,8 @@ def require_empty(folder: str) -> bool:
 
 
 def create(folder: str, marker: Marker, creator: Callable[[str], AnyCollection]) -> None:
-    with creator(folder) as handle:
-        marker.write(handle.path)
+    creator(folder).close()
+    marker.write(resolve_folder(folder))
 
 
 def undo_create(folder: str, place: ShardId | None, existed: bool) -> None:
@@ -64,11 +64,11 @@ def undo_create(folder: str, place: ShardId | None, existed: bool) -> None:
         folders.undo_create(path, existed)
 
 
-def rows(handle: AnyCollection, ids: list[Id], where: Where | None) -> dict[Id, object]:
+def rows(handle: AnyTable, ids: list[Id], where: Where | None) -> dict[Id, object]:
     return {row.id: row for row in handle.rows(ids, where)}
 
 
-def verify(handle: AnyCollection) -> list[str]:
+def verify(handle: AnyTable) -> list[str]:
     problems = handle.verify().problems
     if not problems and (ids := handle.ids()):
         marker = Marker.read(handle.path)
@@ -82,13 +82,13 @@ def _copy_notes(source: Path, target: Path) -> None:
         files.replace_durably(target / note.name, note.read_bytes())
 
 
-def backup(handle: AnyCollection, folder: str) -> None:
+def backup(handle: AnyTable, folder: str) -> None:
     handle.backup(folder)
     _copy_notes(handle.path, resolve_folder(folder))
     Marker.read(handle.path).write(resolve_folder(folder))
 
 
-def find_backup(handle: AnyCollection, folders: list[str]) -> str:
+def find_backup(handle: AnyTable, folders: list[str]) -> str:
     """Return the one of the folders that is this shard's backup, once it has been verified."""
     place = Marker.read(handle.path).where
     for folder in folders:
@@ -98,7 +98,7 @@ def find_backup(handle: AnyCollection, folders: list[str]) -> str:
     raise InputError(f"none of the folders, such as {folders[0]}, is a backup of the shard {handle.path}")
 
 
-def restore(handle: AnyCollection, folder: str) -> None:
+def restore(handle: AnyTable, folder: str) -> None:
     handle.restore(folder)
     for note in vector_tasks.list_intents(handle.path):
         files.discard(note)
@@ -113,8 +113,8 @@ class Fingerprint(NamedTuple):
 _scorings: "weakref.WeakKeyDictionary[Codec, Fingerprint]" = weakref.WeakKeyDictionary()
 
 
-def scoring_of(handle: AnyCollection) -> Fingerprint:
-    if (codec := codec_of(handle)) not in _scorings:
+def scoring_of(handle: AnyTable) -> Fingerprint:
+    if (codec := handle.codec()) not in _scorings:
         _scorings[codec] = Fingerprint(zlib.crc32(values.pack(codec.settings["model"])), codec.settings.get("cleaning"))
     return _scorings[codec]
 

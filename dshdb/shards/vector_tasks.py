@@ -20,9 +20,9 @@ from dshdb.base.arrays import Array
 from dshdb.base.errors import CorruptionError, InputError, from_os
 from dshdb.storage import files, values
 from dshdb.storage.ids import Id, taken_error
-from dshdb.vectors.database import Database, form_of
 from dshdb.vectors.rows import Row
 from dshdb.vectors.tables import SparseTable, SparseVector, to_batch
+from dshdb.vectors.vector_table import VectorTable
 
 _NOTE = "UNFINISHED-"
 _DIGEST_BYTES = 12
@@ -80,7 +80,7 @@ def list_intents(folder: Path) -> list[Path]:
     return sorted(folder.glob(_NOTE + "?" * 2 * _DIGEST_BYTES))
 
 
-def unfinished(shard: Database) -> dict[str, range]:
+def unfinished(shard: VectorTable) -> dict[str, range]:
     """The numbers that each unfinished add has reserved, by its digest."""
     found = {}
     for note in list_intents(shard.path):
@@ -93,50 +93,50 @@ def unfinished(shard: Database) -> dict[str, range]:
     return found
 
 
-def begin(shard: Database, digest: str, numbers: range) -> None:
+def begin(shard: VectorTable, digest: str, numbers: range) -> None:
     try:
         files.replace_durably(shard.path / (_NOTE + digest), json.dumps([numbers.start, numbers.stop]).encode())
     except OSError as error:
         raise from_os(error, f"write to {shard.path}") from None
 
 
-def finish(shard: Database, digest: str) -> None:
+def finish(shard: VectorTable, digest: str) -> None:
     (shard.path / (_NOTE + digest)).unlink(missing_ok=True)
     files.sync_folder(shard.path)
 
 
-def largest_id(shard: Database) -> int:
+def largest_id(shard: VectorTable) -> int:
     return int(max(shard.ids(), default=-1))
 
 
-def taken_ids(shard: Database, ids: list[Id]) -> list[Id]:
+def taken_ids(shard: VectorTable, ids: list[Id]) -> list[Id]:
     return [row.id for row in islice(shard.rows(ids), 1)]
 
 
-def _add(shard: Database, rows: VectorRows) -> None:
+def _add(shard: VectorTable, rows: VectorRows) -> None:
     """Rows that the shard has already, exactly, are passed over. So Dask may run this twice, too."""
     try:
-        shard.add(*rows)
+        shard.put(*rows, None, replace=False)
     except InputError:
         taken = require_addable(shard, rows)
-        shard.add(*rows.take([place for place, id in enumerate(rows.ids) if id not in taken]))
+        shard.put(*rows.take([place for place, id in enumerate(rows.ids) if id not in taken]), None, replace=False)
 
 
-def put(shard: Database, pieces: Callable[[], Iterator[bytes]], replace: bool) -> None:
-    with shard.transaction():
+def put(shard: VectorTable, pieces: Callable[[], Iterator[bytes]], replace: bool) -> None:
+    with shard.transaction(None):
         for piece in pieces():
-            rows = VectorRows.unpack(piece, form_of(shard).width)
+            rows = VectorRows.unpack(piece, shard.codec().form.width)
             if replace:
-                shard.upsert(*rows)
+                shard.put(*rows, None, replace=True)
             else:
                 _add(shard, rows)
 
 
-def require_addable(shard: Database, rows: VectorRows) -> set[Id]:
+def require_addable(shard: VectorTable, rows: VectorRows) -> set[Id]:
     """Returns the ids of the rows that the shard has already, exactly."""
     taken = {row.id: row for row in shard.rows(rows.ids)}
     for place, id in enumerate(rows.ids):
-        if id in taken and not _is_row(taken[id], rows, place, form_of(shard).width):
+        if id in taken and not _is_row(taken[id], rows, place, shard.codec().form.width):
             raise taken_error(id)
     return set(taken)
 

@@ -12,6 +12,7 @@ from dshdb.spectra.library import Library
 from dshdb.spectra.model import SpectralModel
 from dshdb.spectra.pairwise.clusters import Clusters
 from dshdb.spectra.pairwise.network import Network
+from dshdb.spectra.pairwise.temporary import cluster, network
 from dshdb.spectra.spectrum import Spectrum
 
 __all__ = [
@@ -28,7 +29,9 @@ __all__ = [
     "SpectrumHit",
     "Summary",
     "TooManyRemovals",
+    "cluster",
     "fit",
+    "network",
     "read",
     "write",
 ]

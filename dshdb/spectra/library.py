@@ -1,50 +1,303 @@
-"""A library of spectra."""
+"""The public methods of a library of spectra."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import ClassVar, Unpack
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
 
 from dshdb.base import limits
-from dshdb.base.documents import Document
-from dshdb.base.errors import InputError
+from dshdb.base.errors import InputError, warn
 from dshdb.base.output import PathLike
-from dshdb.core import connection, maintenance
+from dshdb.core import table as tables
 from dshdb.core.collection import Collection
-from dshdb.core.connection import TIMEOUT, Kinds
 from dshdb.core.evaluation import Evaluation, Explanation
 from dshdb.core.filters import Where
-from dshdb.core.keeping import MetadataPatch
+from dshdb.core.join import Pairs
+from dshdb.core.options import NOT_FOR_PAIRS, takes_options
 from dshdb.core.results import Hits, Results
-from dshdb.core.transaction import Transaction
+from dshdb.core.table import TIMEOUT
 from dshdb.spectra import model as models
+from dshdb.spectra import plot as plots
 from dshdb.spectra import tolerance as tolerances
-from dshdb.spectra.analysing import Analysing
-from dshdb.spectra.engine import candidates
+from dshdb.spectra.engine import cluster_join, edges, pair_join
 from dshdb.spectra.engine import codec as codecs
-from dshdb.spectra.engine.candidates import Candidates, IdentifyOptions
-from dshdb.spectra.engine.codec import SpectralCodec
-from dshdb.spectra.engine.requests import SpectralOptions, ask
-from dshdb.spectra.engine.rows import RowReader, RowWriter
+from dshdb.spectra.engine.candidates import Candidates, IdentifyOptions, merge_by_compound
+from dshdb.spectra.engine.codec import decode_spectra
+from dshdb.spectra.engine.requests import warn_of_queries
+from dshdb.spectra.engine.table import SpectrumTable
 from dshdb.spectra.hit import SpectrumHit, about
+from dshdb.spectra.identify import calibrate, model, run, training_set
+from dshdb.spectra.identify.calibrate import Calibration
 from dshdb.spectra.identify.model import NOTE
-from dshdb.spectra.ingest import apply, overrides
-from dshdb.spectra.ingest.apply import Import
+from dshdb.spectra.identify.result import Identifications
+from dshdb.spectra.ingest import overrides
 from dshdb.spectra.ingest.plan import Mode
 from dshdb.spectra.ingest.report import Summary
-from dshdb.spectra.io.read import get_read_stats
 from dshdb.spectra.io.write import write
-from dshdb.spectra.metadata import aliases
 from dshdb.spectra.model import SpectralModel
-from dshdb.spectra.pairwise.methods import JoiningSpectra
-from dshdb.spectra.spectrum import OWN_FIELDS, Spectrum, as_spectrum, chunks, iter_spectra, query_ids
-from dshdb.storage.rows import Batch
+from dshdb.spectra.options import SpectralOptions
+from dshdb.spectra.pairwise import topology
+from dshdb.spectra.pairwise.clusters import Clusters
+from dshdb.spectra.pairwise.network import Network
+from dshdb.spectra.spectrum import OWN_FIELDS, Spectrum, as_spectrum, iter_spectra, query_ids
+
+_HITS_TO_FIND_ONE = 1000  # that are searched for the one that a plot is to show
 
 
-class Library(Collection[SpectralCodec, SpectrumHit, Spectrum], Analysing, JoiningSpectra):
+def _cap(name: str, value: int | None) -> int:
+    """Check a limit. None and 0 mean no limit, as in GNPS."""
+    return limits.check_int(name, value or 1 << 62, 1, 1 << 62)
+
+
+class BaseLibrary(Collection[SpectrumTable, Spectrum]):
+    """What one folder of spectra and shards have in common. They differ in how spectra reach them."""
+
+    @abstractmethod
+    def _put(self, spectra: object, origin: str | None, mode: Mode, max_removed: float, dry_run: bool) -> Summary: ...
+
+    @property
+    def model(self) -> SpectralModel:
+        """The model that scores the spectra, with the library's tolerance."""
+        return self._backend.map_alike(lambda table: table.codec().model)[0]
+
+    # Changing
+
+    def add(self, spectra: object, *, origin: str | None = None) -> Summary:
+        """Add one spectrum, a stream of them or another library's, all or none. `origin` becomes a field of each.
+
+        One that is there already with the same content is skipped. If another spectrum has its id, a title or scan
+        id gets a hash appended, and any other id is an error.
+        """
+        return self._put(spectra, None if origin is None else overrides.check_origin(origin), Mode.ADD, 1, False)
+
+    def upsert(self, spectra: object, *, origin: str | None = None) -> Summary:
+        """Add spectra as `add` does, but let each replace the stored one that has its id.
+
+        A deprecated record removes the stored one. An unrelated spectrum that only has the same title stays.
+        """
+        return self._put(spectra, None if origin is None else overrides.check_origin(origin), Mode.UPSERT, 1, False)
+
+    def sync(self, spectra: object, origin: str, *, dry_run: bool = False, max_removed: float = 1.0) -> Summary:
+        """Make the rows of one origin equal to these spectra, in one commit. Corrections made by `update` stay.
+
+        Rows without an origin are taken over if they are versions of the spectra. `dry_run` only reads, and says what
+        would change. It is an error if more than the share `max_removed` of the origin's rows would go.
+        Each shard commits on its own, and repeating a sync that failed in some completes it.
+        """
+        origin = overrides.check_origin(origin)
+        max_removed = limits.check_float("max_removed", max_removed, 0, 1)
+        return self._put(spectra, origin, Mode.SYNC, max_removed, dry_run)
+
+    def set_model(self, model: SpectralModel) -> None:
+        """Replace the model, and with it the tolerance. This compacts, and builds the index from the original peaks.
+
+        Shards refuse searches until all have the new model.
+        """
+        self._backend.map(lambda table: table.set_model(model), writing=True)
+
+    def reclean(self) -> None:
+        """Clean the original peaks anew, as this release does. A library keeps its cleaning until then."""
+        self._backend.map(SpectrumTable.reclean, writing=True)
+
+    def export(self, file: PathLike, where: Where | None = None) -> None:
+        """Write all spectra, or those that match, as MGF or MSP, by the file's ending, which .gz may follow."""
+        write(file, self.rows(where=where))
+
+    # Searching
+
+    def _parse(self, queries: Sequence[Spectrum], k: int | None, given: dict[str, Any]) -> SpectralOptions:
+        options = SpectralOptions.parse(k, given)
+        warn_of_queries(queries, options.mode, options.window)
+        return options
+
+    @takes_options(SpectralOptions)
+    def search(self, spectrum: object, k: int | None = None, **options: Any) -> Hits[SpectrumHit]:
+        """Return the `k` best spectra for a query: by default 10, or all that reach `min_score`.
+
+        `recall` is the share of the best matches to find, and 1 is exact. `where` filters on metadata. `epsilon`
+        allows for data that the model does not quite fit.
+
+        `mode` is "identity" (precursors within `precursor_tolerance`), "open", "neutral-loss" or "hybrid"; a query
+        without a precursor is searched open, with a warning. `rank_by` is "likelihood", "entropy" or "cosine", and
+        the last two are always exact. Opposite ion modes do not match unless `any_ion_mode` is set.
+
+        The last four narrow the rows before the best are chosen: to the best with each value of the field `one_per`,
+        to retention times within `rt_tolerance` seconds, to a least number of matched peaks, and to the query's
+        charge. An unknown time or charge matches any.
+        """
+        queries = [as_spectrum(spectrum)]
+        return self._backend.search(queries, self._parse(queries, k, options))
+
+    @takes_options(SpectralOptions)
+    def search_many(self, spectra: object, k: int | None = None, **options: Any) -> Results[SpectrumHit]:
+        """Search for each spectrum as `search` does, on one snapshot. `threads` defaults to the number of cores."""
+        queries = list(iter_spectra(spectra))
+        found = self._backend.search_many(queries, self._parse(queries, k, options))
+        return Results(found, query_ids(queries), about(queries))
+
+    @takes_options(SpectralOptions, ("threads",))
+    def plot(self, query: object, file: PathLike, *, hit: str | None = None, **options: Any) -> None:
+        """Draw a query above a library spectrum, as .png or .svg, with the matched peaks marked.
+
+        `hit` is that spectrum's id. By default it is the best hit of a search with these options. This needs the
+        extra "plot".
+        """
+        spectrum = as_spectrum(query)
+        hits = self.search(spectrum, _HITS_TO_FIND_ONE if hit else 1, **{"recall": 1} | options)
+        found = next((one for one in hits if hit in (None, one.id)), None)
+        if (id := found.id if found else hit) is None:
+            raise InputError(f'the query {spectrum.id!r} has no hit; try mode="open" (--mode open)')
+        mode, cleaning = options.get("mode", "identity"), self.info()["cleaning"]
+        plots.mirror(Path(file), self.model, spectrum, self.get(id), mode, found, cleaning)
+
+    # Identifying
+
+    def _find_candidates(self, spectra: Sequence[Spectrum], options: IdentifyOptions) -> Candidates:
+        backend = self._backend
+        own = options._replace(
+            where=backend.check_filter(options.where), threads=backend.choose_threads(options.threads)
+        )
+        return merge_by_compound(backend.map_alike(lambda table: table.find_candidates(spectra, own)), options)
+
+    def identify(
+        self,
+        spectra: object,
+        *,
+        precursor_tolerance: str = "0.01 Da",
+        rt_tolerance: float | None = None,
+        where: Where | None = None,
+        threads: int | None = None,
+    ) -> Identifications:
+        """Give each query its likeliest compound and the alternatives, with two probabilities and their q-values.
+
+        `match_probability` is that the query is this compound or an isomer, and `probability` that it is this very
+        one. Give all queries of a sample at once, since they show how many of its compounds the library has. Where the
+        calibration does not apply, there is a warning. Decoys are never identified.
+        """
+        queries = list(iter_spectra(spectra))
+        calibration = model.load_model(self._backend.on_first(lambda table: table.read_note(NOTE)))
+        options = IdentifyOptions(precursor_tolerance, calibration.group_by, rt_tolerance, where, threads)
+        size = self.count(where)
+
+        def first_hits(scans: Sequence[Spectrum], window: str) -> Results[SpectrumHit]:
+            return self.search_many(
+                scans, 1, threads=threads, rank_by="entropy", precursor_tolerance=window, where=where
+            )
+
+        return Identifications(
+            run.identify(self._find_candidates, first_hits, queries, options, calibration, self._read_settings(), size)
+        )
+
+    def calibrate(
+        self, group_by: str = "inchikey", across: str | None = None, *, precursor_tolerance: str = "0.01 Da"
+    ) -> Calibration:
+        """Learn the probabilities of `identify` from the library's replicates, and keep the result with it.
+
+        Spectra that share the field `group_by` are of one compound. With `across`, such as the laboratory, a spectrum
+        is matched only with those that differ in that field. Returns how well it holds on spectra that were left out.
+        """
+        if not isinstance(group_by, str) or not isinstance(across, str | None):
+            raise InputError("group_by and across must be the names of fields")
+        settings = self._read_settings()
+        options = IdentifyOptions(precursor_tolerance, group_by.lower(), holdout_field=(across or "").lower())
+        weight = settings["model"]["precursor_weight"]
+        data = training_set.build_training_set(self._find_candidates, self.rows(), self.count(), options, weight)
+        result = calibrate.cross_validate(data, options, settings, model.load_default())
+        document = calibrate.train_model(data, options, settings, model.load_default()).to_document()
+        self._backend.on_first(lambda table: table.write_note(NOTE, document, upgrade=True))
+        return result
+
+    # Comparing spectra with each other. Each method holds the chosen spectra in memory.
+
+    @takes_options(SpectralOptions, NOT_FOR_PAIRS)
+    def pairs(self, min_score: float, **options: Any) -> Pairs:
+        """Return each pair that scores at least `min_score`, once.
+
+        A pair is `(a, b, score, matched_peaks, precursor_difference)`.
+        The options are those of `search`, and both spectra must match `where`. `a` is the smaller id, and the numbers
+        are those of the hit `b` for the query `a`. The likelihood is not symmetric; entropy similarity and cosine are,
+        but for a tolerance in ppm. `matched_peaks` are those that the score pairs, which for a hybrid cosine may be
+        fewer than a hit has.
+        """
+        chosen = SpectralOptions.parse_for_pairs(limits.check_float("min_score", min_score), options)
+        warn_of_queries((), chosen.mode, chosen.window)
+        request = chosen.unfiltered
+        join = pair_join.PairJoin(self._read_settings(), chosen.mode, chosen.window, request.options, request.threshold)
+        rows = self._load_join_input(chosen.where, pair_join.choose_projection(chosen.to_spectral_request()))
+        pair_join.warn_of_missing_precursors(rows, chosen.mode)
+        return Pairs(pair_join.COLUMNS, rows, partial(self._run_join, join, rows, chosen.threads))
+
+    def cluster(
+        self,
+        min_score: float | None = None,
+        *,
+        precursor_tolerance: str = "20 ppm",
+        where: Where | None = None,
+        threads: int | None = None,
+    ) -> Clusters:
+        """Group replicate spectra.
+
+        Two clusters merge while the mean likelihood score between them reaches `min_score`, which defaults to 21.
+        Within a cluster, all precursors are within the tolerance, and no two ion modes or charges differ.
+        """
+        least = cluster_join.DEFAULT_SCORE if min_score is None else limits.check_float("min_score", min_score, -1e6)
+        join = cluster_join.ClusterJoin(self._read_settings(), tolerances.of_precursors(precursor_tolerance), least)
+        rows = self._load_join_input(where, cluster_join.PROJECTION)
+        if rows.size and (bare := pair_join.count_without_precursor(rows)):
+            warn(f"{bare:,} spectra have no precursor m/z, so they are never clustered")
+        return Clusters(rows, self._run_join(join, rows, threads))
+
+    def network(
+        self,
+        min_score: float = 0.7,
+        *,
+        min_matched_peaks: int = 6,
+        neighbours: int | None = 10,
+        max_component: int | None = 100,
+        max_shift: float | None = None,
+        tolerance: str | None = None,
+        precursor_filter: bool = False,
+        window_filter: bool = False,
+        annotate: "BaseLibrary | None" = None,
+        where: Where | None = None,
+        threads: int | None = None,
+    ) -> Network:
+        """Make a molecular network as GNPS does, by the modified cosine of the roots of the original intensities.
+
+        An edge stays if it is among the best `neighbours` of both its ends, and a component of over `max_component`
+        nodes loses its weakest edges. `max_shift` limits the difference of precursors, and `tolerance` defaults to the
+        library's. `precursor_filter` drops peaks within 17 Da of the precursor, and `window_filter` those that are not
+        among the six strongest within 50 Da. `annotate` is a library that identifies the nodes.
+        """
+        if limits.check_float("min_score", min_score, 0, 1) == 0:
+            raise InputError("min_score is a cosine, and must be above 0")
+        if not isinstance(annotate, BaseLibrary | None):
+            raise InputError(f"annotate must be an open library, not {type(annotate).__name__}")
+        most_neighbours, largest = _cap("neighbours", neighbours), _cap("max_component", max_component)
+        join = edges.EdgeJoin(
+            tolerance=tolerances.of_fragments(
+                self._read_settings()["model"]["tolerance"] if tolerance is None else tolerance
+            ),
+            least=float(min_score),
+            least_matched=limits.check_int("min_matched_peaks", min_matched_peaks, 0, limits.PEAKS),
+            max_shift=math.inf if max_shift is None else limits.check_float("max_shift", max_shift, 0),
+            precursor_filter=bool(precursor_filter),
+            window_filter=bool(window_filter),
+        )
+        rows = self._load_join_input(where, edges.PROJECTION)
+        links = topology.mutual_best(self._run_join(join, rows, threads), rows.size, most_neighbours)
+        found = None if annotate is None else annotate.identify(decode_spectra(rows.rows), threads=threads)
+        return Network(rows, topology.prune(links, rows.size, largest), found)
+
+
+class Library(BaseLibrary):
     """Spectra in a folder, with their original peaks and metadata."""
 
-    _KINDS: ClassVar[Kinds] = {"spectra": SpectralCodec}
-    _OTHER_KIND = "holds vectors, not spectra; open it with dshdb.open"
-    _NUMBERS_IN_TEXT = True  # files give nearly all fields as text
+    def __init__(self, path: PathLike, *, readonly: bool, immutable: bool, timeout: float) -> None:
+        self._table = SpectrumTable(path, readonly=readonly, immutable=immutable, timeout=timeout)
+        super().__init__(self._table)
 
     @classmethod
     def create(
@@ -68,7 +321,7 @@ class Library(Collection[SpectralCodec, SpectrumHit, Spectrum], Analysing, Joini
             parameters = models.parameters_of(model)
         else:
             parameters = models.parameters_of(model).at(tolerances.of_fragments(tolerance))
-        connection.initialise(path, codecs.new_settings(parameters), OWN_FIELDS, exist_ok=exist_ok, timeout=timeout)
+        tables.initialise(path, codecs.new_settings(parameters), OWN_FIELDS, exist_ok=exist_ok, timeout=timeout)
         library = cls.open(path, timeout=timeout)
         if tolerance is not None and (found := library.model.tolerance) != str(parameters.encoding.tolerance):
             library.close()
@@ -83,169 +336,22 @@ class Library(Collection[SpectralCodec, SpectrumHit, Spectrum], Analysing, Joini
         return cls(path, readonly=readonly, immutable=immutable, timeout=timeout)
 
     @property
-    def model(self) -> SpectralModel:
-        return self._current_codec().model
+    def path(self) -> Path:
+        """The library's folder."""
+        return self._table.path
 
-    def _hit_type(self, codec: SpectralCodec) -> type[SpectrumHit]:
-        return SpectrumHit
+    def _put(self, spectra: object, origin: str | None, mode: Mode, max_removed: float, dry_run: bool) -> Summary:
+        table = self._table
+        return table.preview_sync(spectra, origin) if dry_run else table.put(spectra, origin, mode, max_removed)
 
-    def _decoded(self, codec: SpectralCodec, batch: Batch) -> Iterable[Spectrum]:
-        return codecs.decode_spectra(batch)
-
-    def _checked_change(self, change: MetadataPatch) -> MetadataPatch:
-        return overrides.check_change(change)
-
-    def _revised(self, transaction: Transaction, codec: SpectralCodec, batch: Batch, change: MetadataPatch) -> Batch:
-        spectra = [overrides.apply(spectrum, change) for spectrum in codecs.decode_spectra(batch)]
-        changed = dict.fromkeys([*change.set, *change.unset])
-        same_peaks = {"precursor_mz", "charge", "ionization"}.isdisjoint([*changed, *aliases.find_keys(changed)])
-        revised, _ = RowWriter(transaction, codec).pack(batch.ids, spectra, batch.records if same_peaks else None)
-        return revised
-
-    def add(self, spectra: object, *, origin: str | None = None) -> Summary:
-        """Add one spectrum, a stream of them or another library's, all or none. `origin` becomes their field of that
-        name.
-
-        One that is there already with the same content is skipped. If another spectrum has its id, a title or scan
-        id gets a hash appended, and any other id is an error.
-        """
-        return self._import(spectra, origin, Mode.ADD)
-
-    def upsert(self, spectra: object, *, origin: str | None = None) -> Summary:
-        """As `add`, but a spectrum replaces the stored one that has its id, and a deprecated record removes it. An
-        unrelated spectrum that only has the same title stays."""
-        return self._import(spectra, origin, Mode.UPSERT)
-
-    def _import(self, spectra: object, origin: str | None, mode: Mode, max_removed: float = 1.0) -> Summary:
-        origin = None if origin is None else overrides.check_origin(origin)
-        with self._grouping() as transaction:
-            job = Import(RowWriter(transaction, self._current_codec()), mode, origin)
-            for chunk in chunks(iter_spectra(spectra)):
-                with transaction.non_reentrant():
-                    job.take(chunk)
-            with transaction.non_reentrant():
-                summary = job.finish(get_read_stats(spectra))
-            if mode is Mode.SYNC:
-                apply.require_few_removals(summary, origin or "", len(job.earlier), max_removed)
-            return summary
-
-    def sync(self, spectra: object, origin: str, *, dry_run: bool = False, max_removed: float = 1.0) -> Summary:
-        """Make the rows of one origin equal to these spectra, in one commit. Corrections made by `update` stay.
-
-        Rows without an origin are taken over if they are versions of the spectra. `dry_run` only reads, and says what
-        would change. It is an error if more than the share `max_removed` of the origin's rows would go.
-        """
-        origin = overrides.check_origin(origin)
-        max_removed = limits.check_float("max_removed", max_removed, 0, 1)
-        if not dry_run:
-            return self._import(spectra, origin, Mode.SYNC, max_removed)
-        job = Import(RowReader(self._read), Mode.SYNC, origin)
-        for chunk in chunks(iter_spectra(spectra)):
-            job.take(chunk)
-        return job.finish(get_read_stats(spectra))
-
-    def get(self, id: str) -> Spectrum:
-        """The spectrum as it was added. Raises KeyError if there is none with this id."""
-        return self._row(id)
-
-    def search(
-        self,
-        spectrum: object,
-        k: int | None = None,
-        *,
-        mode: str = "identity",
-        precursor_tolerance: str = "0.01 Da",
-        rank_by: str = "likelihood",
-        min_score: float | None = None,
-        recall: float = 0.99,
-        where: Where | None = None,
-        any_ion_mode: bool = False,
-        epsilon: float = 0.0,
-        one_per: str | None = None,
-        rt_tolerance: float | None = None,
-        min_matched_peaks: int | None = None,
-        match_charge: bool = False,
-    ) -> Hits[SpectrumHit]:
-        """The best spectra for a query. `k`, `min_score`, `recall`, `where` and `epsilon` are as for vectors.
-
-        `mode` is "identity" (precursors within `precursor_tolerance`), "open", "neutral-loss" or "hybrid"; a query
-        without a precursor is searched open, with a warning. `rank_by` is "likelihood", "entropy" or "cosine", and
-        the last two are always exact. Opposite ion modes do not match unless `any_ion_mode` is set.
-
-        The last four narrow the rows before the best are chosen: to the best with each value of the field `one_per`,
-        to retention times within `rt_tolerance` seconds, to a least number of matched peaks, and to the query's
-        charge. An unknown time or charge matches any.
-        """
-        asked = ask(
-            k,
-            mode=mode,
-            precursor_tolerance=precursor_tolerance,
-            rank_by=rank_by,
-            min_score=min_score,
-            recall=recall,
-            where=where,
-            any_ion_mode=any_ion_mode,
-            epsilon=epsilon,
-            one_per=one_per,
-            rt_tolerance=rt_tolerance,
-            min_matched_peaks=min_matched_peaks,
-            match_charge=match_charge,
-        )
-        return self._search_one(asked.queries([as_spectrum(spectrum)]), asked.request)
-
-    def search_many(
-        self, spectra: object, k: int | None = None, *, threads: int | None = None, **options: Unpack[SpectralOptions]
-    ) -> Results[SpectrumHit]:
-        """`search` for each spectrum, with its options, on one snapshot. `threads` defaults to the number of cores."""
-        asked = ask(k, **options)
-        given = list(iter_spectra(spectra))
-        return Results(self._search_many(asked.queries(given), asked.request, threads), query_ids(given), about(given))
-
-    def explain(self, spectrum: object, k: int | None = None, **options: Unpack[SpectralOptions]) -> Explanation:
+    @takes_options(SpectralOptions, ("threads",))
+    def explain(self, spectrum: object, k: int | None = None, **options: Any) -> Explanation:
         """Search with the options of `search`, and report the route taken and the work done."""
-        asked = ask(k, **options)
-        return self._explain(asked.queries([as_spectrum(spectrum)]), asked.request)
+        queries = [as_spectrum(spectrum)]
+        return self._table.explain(queries, self._parse(queries, k, options))
 
-    def evaluate(self, spectra: object, k: int | None = None, **options: Unpack[SpectralOptions]) -> Evaluation:
+    @takes_options(SpectralOptions, ("threads",))
+    def evaluate(self, spectra: object, k: int | None = None, **options: Any) -> Evaluation:
         """Measure recall and speed against an exact search, with the options of `search`."""
-        asked = ask(k, **options)
-        return self._evaluate(asked.queries(list(iter_spectra(spectra))), asked.request)
-
-    def _spectra(self, where: Where | None) -> Iterator[Spectrum]:
-        return self.rows(where=where)
-
-    def _candidates(self, spectra: Sequence[Spectrum], options: IdentifyOptions) -> list[Candidates]:
-        request = candidates.to_search(options).request
-        reader, snapshot = self._read()
-        with reader:
-            reader.environment.overflow.expect(len(spectra))
-            search = self._prepared(reader, snapshot, request)
-            return [candidates.find_candidates(reader, search, self._codec(reader), spectra, options)]
-
-    def _calibration(self) -> Document | None:
-        document: Document | None = connection.note_of(self, NOTE)
-        return document
-
-    def _keep_calibration(self, document: Document) -> None:
-        connection.put_note(self, NOTE, document, upgrade=True)
-
-    def set_model(self, model: SpectralModel) -> None:
-        """Replace the model, and with it the tolerance. This compacts, and builds the index from the original peaks."""
-        parameters = models.parameters_of(model)
-        with self._maintaining("set_model") as (writer, old):
-            codec = self._new_codec(codecs.new_settings(parameters, old.cleaning))
-            maintenance.compact(writer, codec, rebuild=True, recode=codec.recoded)
-
-    def reclean(self) -> None:
-        """Clean the original peaks anew, as this release does. A library keeps its cleaning until then."""
-        with self._maintaining("reclean") as (writer, old):
-            codec = self._new_codec(codecs.new_settings(old.parameters))
-            maintenance.compact(writer, codec, rebuild=True, recode=codec.recoded)
-
-    def export(self, file: PathLike, where: Where | None = None) -> None:
-        """Write all spectra, or those that match, as MGF or MSP, by the file's ending, which .gz may follow."""
-        write(file, self.rows(where=where))
-
-
-def candidates_in(library: Library, spectra: Sequence[Spectrum], options: IdentifyOptions) -> Candidates:
-    return library._candidates(spectra, options)[0]
+        queries = list(iter_spectra(spectra))
+        return self._table.evaluate(queries, self._parse(queries, k, options))

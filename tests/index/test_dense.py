@@ -66,9 +66,9 @@ def test_candidates_are_those_of_the_papers_mapping_and_search(folder, tiny):
     x, y = model.sample(3000, length)
     with dshdb.create(folder, model, length) as db, forced(db, "forest"):
         db.add(range(3000), x)
-        reader, snapshot = db._read()
+        reader, snapshot = db._table.read()
         with reader:
-            shape, shuffle = snapshot.members[0].rows.shape(reader), db._codec(reader).engine.packing.shuffle
+            shape, shuffle = snapshot.members[0].rows.shape(reader), db._table.read_codec(reader).engine.packing.shuffle
         bands = shuffle[np.frombuffer(shape["positions"], "<i4").reshape(-1, shape["depth"])]
         signed = shuffle.reshape(-1, 64)[np.frombuffer(shape["words"], "<i4")]
         test = signature.design(model.joint, np.arange(2), noise.ladder(model.joint, length), length)

@@ -9,7 +9,6 @@ from dshdb import shards
 from dshdb.spectra import Library, Spectrum, read
 from dshdb.spectra.engine import candidates as engine
 from dshdb.spectra.identify import fdr, features
-from dshdb.spectra.library import candidates_in
 from dshdb.theory.weights import SCALE
 from tests.support import make_spectra, replicate
 from tools.bench import identify as bench
@@ -70,7 +69,7 @@ def test_each_query_gets_its_row_and_strangers_are_not_accepted(library):
 
 def test_the_evidence_is_what_searches_show(library):
     options = engine.IdentifyOptions("0.01 Da", "inchikey")
-    found = engine.merge_by_compound([candidates_in(library, QUERIES, options)], options)
+    found = engine.merge_by_compound([library._table.find_candidates(QUERIES, options)], options)
     for number, hits in enumerate(library.search_many(QUERIES, 100, recall=1)):
         by_compound = {}
         for hit in hits:

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import dshdb
-from dshdb.core.connection import note_of, put_note
 from dshdb.spectra import Library, Spectrum, read
 from dshdb.spectra.identify import model
 from tests.spectra.test_identifying import COMPOUNDS, QUERIES, STORED, changed, library  # noqa: F401
@@ -113,14 +112,14 @@ def test_weights_follow_their_features_by_name_and_are_checked(library):
     match = document["match"]
     for key in ("features", "mean", "deviation", "direct", "inner"):
         match[key].reverse()
-    put_note(library, model.NOTE, document, upgrade=True)
+    library._table.write_note(model.NOTE, document, upgrade=True)
     assert probabilities(library.identify(QUERIES)) == pytest.approx(expected)
     for damage, cause in (({"features": ["luck"]}, "feature 'luck'"), ({"direct": [0.0]}, "do not fit")):
-        put_note(library, model.NOTE, document | {"match": match | damage}, upgrade=True)
+        library._table.write_note(model.NOTE, document | {"match": match | damage}, upgrade=True)
         with pytest.raises(dshdb.InputError, match=f"{cause}.*run calibrate"):
             library.identify(QUERIES)
     library.calibrate(across="lab")
-    assert note_of(library, model.NOTE)["match"]["outer"] != match["outer"]
+    assert library._table.read_note(model.NOTE)["match"]["outer"] != match["outer"]
     assert len(library.identify(QUERIES).accepted(level="match")) > 140
 
 

@@ -172,7 +172,7 @@ def run(folder, kills, sparse):
         db.search(Y[0])
         db.delete(range(64))
         if not sparse:  # planning anew in each process would take most of the time
-            mock.patch.object(DenseEngine, "plan", return_value=db._current_codec().engine.plan(64)).start()
+            mock.patch.object(DenseEngine, "plan", return_value=db._table.codec().engine.plan(64)).start()
     crowd = Crowd(folder)
     for kind in itertools.cycle(ROUND):
         for calls in itertools.count(1):

@@ -86,7 +86,7 @@ def flip(path, at):
 
 def rewrite(db, part, change, *, seal):
     """Change a stored value, with or without a checksum to match."""
-    with db._read()[0] as reader:
+    with db._table.read()[0] as reader:
         key = reader.keys(values.segment_key(1, part))[0]
         old, environment = values.with_crc(key, reader.get(key)), reader.environment
     Environment.write(
@@ -176,7 +176,7 @@ def test_verify_goes_on_when_a_compaction_removes_its_generation(folder, monkeyp
 
 def test_opening_a_removed_generation_does_not_wait_for_its_readers(folder):
     with dshdb.create(folder, length=64) as db:
-        reader, _ = db._read()
+        reader, _ = db._table.read()
         with reader:
             db.compact()
             with pytest.raises(FileNotFoundError):

@@ -88,7 +88,7 @@ db = dshdb.create(folder, HAMMING, 128)
 db.add(0, X[0])
 readers, reading = [], threading.Event()
 def read():
-    with db._read()[0] as reader:
+    with db._table.read()[0] as reader:
         readers.append(reader.environment.lmdb.readers)
         reading.set()
         stop.wait()

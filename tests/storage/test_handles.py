@@ -59,7 +59,7 @@ def test_an_open_handle_follows_commits_growth_and_compaction_of_another_process
 
 def test_cached_views_keep_their_address_through_other_commits(db):
     def band():
-        reader, snapshot = db._read()
+        reader, snapshot = db._table.read()
         with reader:
             view = snapshot.members[0].rows.postings(reader, "0000")
             return address(view), view.tobytes()
@@ -81,15 +81,15 @@ def test_an_idle_handle_does_not_hold_old_pages(db):
 
 
 def test_a_reader_that_ctrl_c_left_behind_does_not_block_growth(db):
-    kept_by_a_traceback = db._read()
+    kept_by_a_traceback = db._table.read()
     with ThreadPoolExecutor(1) as pool:
-        pool.submit(lambda: db._read() and None).result()
+        pool.submit(lambda: db._table.read() and None).result()
     db.add(range(1000, 1080), X[1000:1080], [{"a": "x" * 10**6}] * 80)
     assert (len(db), kept_by_a_traceback[0].environment.epoch > 0) == (1080, True)
 
 
 def test_searches_go_on_while_a_write_waits_for_a_long_reader(db):
-    reader = db._read()[0]
+    reader = db._table.read()[0]
     with ThreadPoolExecutor(2) as pool:
         with reader:
             writing = pool.submit(db.add, range(1000, 1080), X[1000:1080], [{"a": "x" * 10**6}] * 80)
@@ -298,7 +298,7 @@ def test_large_values_that_are_left_unread_equal_those_that_lmdb_returns(folder)
     with dshdb.create(folder, HAMMING, 512) as db:
         for first in (0, 20_000):  # the second time, the file has outgrown the map
             db.add(range(first, first + 20_000), HAMMING.sample(20_000, 512, seed=first)[0])
-            with db._read()[0] as reader:
+            with db._table.read()[0] as reader:
                 keys = [key for key in reader.keys(b"~") if b"index." in key]
                 assert keys
                 for key in keys:

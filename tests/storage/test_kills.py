@@ -55,7 +55,7 @@ def lagging(tmp_path, mortal, tiny):
         with dshdb.create(tmp_path / str(calls), HAMMING, 128) as db:
             db.add(range(40), X[:40])
             python(WRITER, db.path, calls, env=mortal, check=False)
-            with db._read()[0] as reader:
+            with db._table.read()[0] as reader:
                 behind = reader.environment.info()["last_txnid"] > reader.commit
             if behind:
                 assert len(db) == 39
@@ -95,7 +95,7 @@ def test_a_change_that_was_built_on_a_stale_read_is_refused(lagging, change, mon
 def test_a_commit_checks_the_manifest_even_if_the_writers_lock_has_failed(folder):
     with dshdb.create(folder, HAMMING, 128) as db:
         db.add(0, X[0])
-        with db._store.writing() as writer, writer.staging() as stage:
+        with db._table.store.writing() as writer, writer.staging() as stage:
             (folder / "writer.lock").unlink()
             python("import sys, dshdb; db = dshdb.open(sys.argv[1]); db.add(1, db.get(0).vector)", folder)
             with pytest.raises(dshdb.Error, match="changed meanwhile"):

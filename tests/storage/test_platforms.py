@@ -38,7 +38,7 @@ def test_a_data_file_as_large_as_the_map_is_neither_cut_nor_counted(folder):
     os.truncate(folder / "gen-000001/data.mdb", 500 << 20)
     with dshdb.open(folder) as db:
         assert (db.info(), db.verify().ok) == (before, True)
-        with db._read()[0] as reader:
+        with db._table.read()[0] as reader:
             environment = reader.environment
         assert environment.info()["map_size"] >= 500 << 20
         environment.resize()

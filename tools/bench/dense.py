@@ -15,7 +15,7 @@ RECALLS = (0.9, 0.99, 0.999)
 
 
 def first_ids(db: dshdb.Database, y: Array, recall: float = 0.99, threads: int = 1, **options: object) -> list[object]:
-    results = db.search_many(y, 1, recall=recall, threads=threads, **options)  # type: ignore[arg-type]
+    results = db.search_many(y, 1, recall=recall, threads=threads, **options)
     return [hits[0].id if hits else None for hits in results]
 
 

@@ -13,12 +13,13 @@ from dshdb.core.docvalues import NO_TAG
 from dshdb.core.filters import Where
 from dshdb.core.search import PreparedSearch, in_order, thread_count
 from dshdb.index.sparse.layout import Vectors
-from dshdb.spectra.engine import requests, tags
+from dshdb.spectra.engine import tags
 from dshdb.spectra.engine.codec import SpectralCodec
 from dshdb.spectra.engine.kernels.candidates import Candidate, Shape
 from dshdb.spectra.engine.requests import SpectralRequest
 from dshdb.spectra.hit import SpectrumHit
 from dshdb.spectra.metadata import compound
+from dshdb.spectra.options import SpectralOptions
 from dshdb.spectra.spectrum import Spectrum, to_metadata
 from dshdb.spectra.tolerance import UNITS
 from dshdb.storage.reader import Reader
@@ -57,9 +58,9 @@ CandidateSource = Callable[[Sequence[Spectrum], IdentifyOptions], Candidates]
 
 
 def to_search(options: IdentifyOptions) -> SpectralRequest:
-    asked = requests.ask(
+    asked = SpectralOptions(
         1, precursor_tolerance=options.precursor_tolerance, rt_tolerance=options.rt_tolerance, where=options.where
-    )
+    ).to_spectral_request()
     time = NO_TAG if options.rt_tolerance is None else tags.TIME
     source = tags.tag_sources(options.holdout_field) if options.holdout_field else NO_TAG
     return asked._replace(request=asked.request._replace(tags=(tags.tag_spellings(options.group_by), time, source)))

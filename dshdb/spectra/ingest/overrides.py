@@ -6,7 +6,7 @@ A corrected row has a history: for each corrected field, a list with the source'
 from dshdb.base import metadata
 from dshdb.base.errors import InputError
 from dshdb.base.metadata import Metadata
-from dshdb.core.keeping import MetadataPatch
+from dshdb.core.patch import MetadataPatch
 from dshdb.spectra.spectrum import OWN_FIELDS, Spectrum, from_stored, history_of, to_metadata
 
 ORIGIN = "origin"

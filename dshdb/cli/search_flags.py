@@ -1,0 +1,50 @@
+"""The flags of a search, which `search`, `evaluate`, `pairs` and `plot` share."""
+
+from enum import StrEnum
+from typing import Annotated, Any, NamedTuple
+
+import typer
+
+from dshdb.base import limits
+from dshdb.cli.arguments import RtTolerance, Threads, Where, Window
+
+Mode = StrEnum("Mode", {"identity": "identity", "open": "open", "neutral_loss": "neutral-loss", "hybrid": "hybrid"})
+Measure = StrEnum("Measure", ["likelihood", "entropy", "cosine"])
+
+
+class SearchFlags(NamedTuple):
+    """Each flag is named as its option in Python. One that is not given leaves that option's default."""
+
+    k: Annotated[
+        int | None,
+        typer.Option(
+            "-k", min=1, max=limits.K, metavar="N", help="Hits for each query. Default: 10, or all with --min-score."
+        ),
+    ] = None
+    min_score: Annotated[float | None, typer.Option(metavar="S", help="The least score.")] = None
+    max_distance: Annotated[
+        int | None, typer.Option(min=0, metavar="N", help="For codes: the most bits that may differ.")
+    ] = None
+    recall: Annotated[
+        float, typer.Option(min=1e-6, max=1, metavar="R", help="The share of the best matches to find; 1 is exact.")
+    ] = 0.99
+    where: Where = None
+    mode: Annotated[Mode | None, typer.Option("--mode", help="For spectra: what must match. Default: identity.")] = None
+    precursor_tolerance: Window = None
+    rank_by: Annotated[Measure | None, typer.Option(help="For spectra: the score. Default: likelihood.")] = None
+    any_ion_mode: Annotated[bool, typer.Option("--any-ion-mode", help="Let spectra of opposite ion modes match.")] = (
+        False
+    )
+    one_per: Annotated[str | None, typer.Option(metavar="FIELD", help="One hit for each value, as of inchikey.")] = None
+    rt_tolerance: RtTolerance = None
+    min_matched_peaks: Annotated[int | None, typer.Option(min=0, metavar="N", help="That a hit must have.")] = None
+    match_charge: Annotated[bool, typer.Option("--match-charge", help="Leave out spectra of another charge.")] = False
+    epsilon: Annotated[
+        float, typer.Option(min=0, max=10, metavar="E", help="How far the data may differ from the model.")
+    ] = 0.0
+    threads: Threads = None
+
+    def to_options(self, where: object) -> dict[str, Any]:
+        """Return the keywords for Python, with the filter that `--where` has been parsed into."""
+        given = self._asdict() | {"where": where}
+        return {name: value for name, value in given.items() if value is not None and value is not False}

@@ -1,0 +1,68 @@
+"""What a public method may ask of the storage behind a handle, which is one folder or many."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
+from typing import Any, Protocol, TypeVar
+
+from dshdb.base.output import PathLike
+from dshdb.core.filters import Where
+from dshdb.core.join import Join, JoinInput, JoinStep
+from dshdb.core.maintenance import Info
+from dshdb.core.options import SearchOptions
+from dshdb.core.results import Hits, HitTable
+from dshdb.core.verification import Verification
+from dshdb.storage.ids import Id
+
+T_co = TypeVar("T_co", covariant=True)
+V = TypeVar("V")
+Ids = Id | Iterable[Id]
+
+
+class Backend(Protocol[T_co]):
+    """A `Table` is the backend of one folder, and a `ShardSet` that of many.
+
+    A task is a function of one table. It may be sent to another machine, so it must not refer to the handle.
+    """
+
+    def map(self, task: Callable[[T_co], V], *, writing: bool = False) -> list[V]:
+        """Run a task on every table."""
+
+    def map_alike(self, task: Callable[[T_co], V]) -> list[V]:
+        """Run a task whose results can be compared only if all tables have one model, and raise if they have not."""
+
+    def map_ids(self, ids: Ids, task: Callable[[T_co, Ids], int]) -> int:
+        """Run a change on each table with those of the ids that belong there, and return the sum of the results."""
+
+    def on_owner(self, id: object, task: Callable[[T_co], V]) -> V:
+        """Run a task on the table where this id belongs."""
+
+    def on_first(self, task: Callable[[T_co], V]) -> V:
+        """Run a task on the table that keeps the collection's notes."""
+
+    def check_filter(self, where: Where | None) -> Where | None:
+        """Return the filter to give to tasks. A field that one table has never seen may be known to another."""
+
+    def choose_threads(self, threads: int | None) -> int | None:
+        """Return the threads that each task may use, if the caller asked for these."""
+
+    def describe(self) -> str: ...
+
+    def rows(self, ids: Ids | None = None, where: Where | None = None) -> Iterator[Any]: ...
+
+    def search(self, query: Any, options: SearchOptions) -> Hits[Any]: ...
+
+    def search_many(self, queries: Any, options: SearchOptions) -> HitTable[Any]: ...
+
+    def run_join(self, join: Join, rows: JoinInput, threads: int | None) -> Iterator[JoinStep]: ...
+
+    def transaction(self, handle: V) -> AbstractContextManager[V]: ...
+
+    def info(self) -> Info: ...
+
+    def verify(self) -> Verification: ...
+
+    def backup(self, folder: PathLike) -> None: ...
+
+    def restore(self, backup: PathLike) -> None: ...
+
+    def close(self) -> None: ...

@@ -1,0 +1,111 @@
+"""The options of a search. Each is declared once, here or in the subclass of a kind of collection."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any, Self, TypeVar
+
+from dshdb.base import forks, limits
+from dshdb.base.errors import InputError
+from dshdb.core import filters
+from dshdb.core.filters import Where
+from dshdb.core.results import Grouper
+from dshdb.core.search import SearchRequest, thread_count
+from dshdb.index.engine import NO_THRESHOLD, Options, to_threshold
+
+F = TypeVar("F", bound=Callable[..., object])
+_DEFAULT_K = 10
+
+
+@dataclass(frozen=True, eq=False)
+class SearchOptions:
+    k: int | None = None  # None means 10 hits, or all that reach a threshold
+    _: KW_ONLY
+    min_score: float | None = None
+    recall: float = 0.99  # the share of the best matches to find; 1 is an exact search
+    where: Where | None = None  # a filter on metadata, which applies before the best are chosen
+    epsilon: float = 0.0  # the data's probabilities may differ from the model's by a factor of 1 + epsilon
+    threads: int | None = None  # for many queries; None means all cores
+
+    @classmethod
+    def parse(cls, k: int | None, given: dict[str, Any]) -> Self:
+        """Check a method's keywords. That costs as much as a small search, so the result is remembered."""
+        where = given.pop("where", None)
+        options: Self
+        try:
+            options = _build(cls, k, **given)  # type: ignore[arg-type]
+        except TypeError:  # an unknown or unhashable option, which gets its own error
+            options = _build.__wrapped__(cls, k, **given)
+        if where is None:
+            return options
+        filtered = object.__new__(cls)
+        vars(filtered).update(vars(options), where=where)
+        return filtered
+
+    @classmethod
+    def parse_for_pairs(cls, min_score: float | None, given: dict[str, Any]) -> Self:
+        for name in given.keys() & NOT_FOR_PAIRS:
+            raise TypeError(f"pairs has no option {name!r}")
+        return cls.parse(None, given | {"min_score": min_score})
+
+    def get_least_score(self) -> float | None:
+        return self.min_score
+
+    def get_required_fields(self) -> list[str]:
+        """Return the fields, beside those of the filter, that some row must have."""
+        return []
+
+    def get_grouper(self) -> Grouper | None:
+        """Return what labels the hits, if only the best hit with each label is wanted."""
+        return None
+
+    def build_request(self) -> SearchRequest:
+        if limits.check_float("recall", self.recall, 0, 1) == 0:
+            raise InputError("recall must be above 0")
+        if self.threads is not None:
+            thread_count(self.threads)
+        options = Options(float(self.recall), limits.check_float("epsilon", self.epsilon, 0, 10))
+        k = None if self.k is None else limits.check_int("k", self.k, 1, limits.K)
+        if (least := self.get_least_score()) is None:
+            return SearchRequest(k or _DEFAULT_K, options, ((),), NO_THRESHOLD)
+        return SearchRequest(k, options, ((),), to_threshold(limits.check_float("min_score", least)))
+
+    @forks.cached_property
+    def unfiltered(self) -> SearchRequest:
+        """The checked options but for `where`, as the engines take them."""
+        return self.build_request()
+
+    def to_request(self, numbers_in_text: bool) -> SearchRequest:
+        if self.where is None:
+            return self.unfiltered
+        conditions, request = filters.parse(self.where, numbers_in_text), self.unfiltered
+        needed = () if isinstance(self.where, filters.Checked) else request.needed
+        return request._replace(variants=tuple(conditions + extra for extra in request.variants), needed=needed)
+
+
+NOT_FOR_PAIRS = ("k", "one_per")
+
+
+@functools.lru_cache(256, typed=True)
+def _build(kind: type[SearchOptions], k: int | None, /, **given: Any) -> Any:
+    names = [field.name for field in fields(kind)]
+    for name in given.keys() - names:
+        raise TypeError(f"a search has no option {name!r}; its options are {', '.join(names)}")
+    options = kind(k, **given)
+    options.unfiltered  # noqa: B018
+    return options
+
+
+def takes_options(kind: type[SearchOptions], without: tuple[str, ...] = ()) -> Callable[[F], F]:
+    """Make `help` and the API reference show the fields of `kind` in the place of a method's `**options`."""
+
+    def show(method: F) -> F:
+        signature = inspect.signature(method)
+        *own, _ = signature.parameters.values()
+        others = inspect.signature(kind).parameters.values()
+        more = [one for one in others if one.name not in (*signature.parameters, *without, "k")]
+        vars(method)["__signature__"] = signature.replace(parameters=[*own, *more])
+        return method
+
+    return show

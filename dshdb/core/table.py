@@ -1,0 +1,474 @@
+"""One folder of rows: its snapshots, transactions, searches and maintenance."""
+
+import contextlib
+import os
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, ClassVar, Generic, Self, TypeVar, cast
+
+import numpy as np
+
+from dshdb.base import limits, metadata, progress
+from dshdb.base.arrays import Array
+from dshdb.base.errors import CorruptionError, ExistsError, InputError, MissingIdError, OtherKindError, StateError
+from dshdb.base.output import PathLike
+from dshdb.core import evaluation, filters, maintenance, scan, tasks, verification
+from dshdb.core.backend import Ids, V
+from dshdb.core.codec import Codec, Settings
+from dshdb.core.evaluation import Evaluation, Explanation
+from dshdb.core.filters import Where
+from dshdb.core.join import Join, JoinInput, JoinStep, Projection, load_input, run_steps
+from dshdb.core.maintenance import Info
+from dshdb.core.options import SearchOptions
+from dshdb.core.patch import MetadataPatch
+from dshdb.core.results import H, Hits, HitTable
+from dshdb.core.scan import FieldStats, Selection
+from dshdb.core.search import BatchResult, PreparedSearch, SearchRequest, thread_count
+from dshdb.core.transaction import Transaction
+from dshdb.core.verification import Verification
+from dshdb.index.engine import NO_THRESHOLD
+from dshdb.storage import folder, store, values
+from dshdb.storage import ids as id_bytes
+from dshdb.storage.ids import Id
+from dshdb.storage.manifest import Manifest
+from dshdb.storage.reader import Reader
+from dshdb.storage.rows import Batch
+from dshdb.storage.snapshot import Snapshot
+from dshdb.storage.stage import Stage
+from dshdb.storage.store import Store, Writer
+from dshdb.storage.stream import Stream
+
+C = TypeVar("C", bound=Codec)
+R = TypeVar("R")
+Kinds = dict[str, Callable[[Settings], Codec]]  # the codec of each kind of database that a table opens
+TIMEOUT = 300.0  # seconds that a writer waits for another
+_CREATION_SECONDS = 30.0  # after which a database that is still being created is taken for abandoned
+
+
+def resolve_folder(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in os.fspath(path):
+        raise InputError(f"the path of a folder is needed, not {path!r}")
+    return Path(os.path.realpath(os.path.expanduser(path)))
+
+
+def initialise(path: PathLike, settings: Settings, fields: Iterable[str], *, exist_ok: bool, timeout: float) -> None:
+    def fill(stage: Stage) -> Manifest:
+        store.first_values(stage, settings, sorted(fields), {})
+        return Manifest()
+
+    timeout = limits.check_float("timeout", timeout, 0)
+    try:
+        store.create(resolve_folder(path), fill)
+    except ExistsError:
+        if not exist_ok:
+            raise
+        folder.wait_until_created(resolve_folder(path), min(timeout, _CREATION_SECONDS))
+
+
+@dataclass(slots=True)
+class Queries(Generic[C]):
+    """Queries in a form of our own, so that none of the caller's code runs while they are searched."""
+
+    count: int
+    chunk: int  # how many to encode at a time
+    encode: Callable[[C, int, int], Sequence[Array]]  # with the codec in force, from one number up to another
+
+    def require_one(self) -> Self:
+        if self.count != 1:
+            raise InputError(f"one query is needed, and there are {self.count}; search_many takes several")
+        return self
+
+
+class Table(ABC, Generic[C, H, R]):
+    """The backend of one folder. `C` is its codec, `H` its hit, and `R` a row as users see it.
+
+    Vectors and spectra each have a subclass, which turns their rows and queries into records. The methods that
+    `Collection` and `Backend` also have are described there.
+    """
+
+    KINDS: ClassVar[Kinds]
+    OTHER_KIND: ClassVar[str]  # the end of the error for a folder of another kind
+    NUMBERS_IN_TEXT: ClassVar[bool] = False  # whether filters compare numbers with text that gives one
+    route = 0  # tests force a route
+
+    def __init__(self, path: PathLike, *, readonly: bool, immutable: bool, timeout: float) -> None:
+        timeout = limits.check_float("timeout", timeout, 0)
+        self.store = Store(resolve_folder(path), readonly=readonly, immutable=immutable, timeout=timeout)
+        self._transactions: dict[int, Transaction] = {}
+        try:
+            self._require_kind(self.codec().settings)
+        except BaseException:
+            self.close()
+            raise
+
+    @abstractmethod
+    def choose_hit_type(self, codec: C) -> type[H]: ...
+
+    @abstractmethod
+    def decode_rows(self, codec: C, batch: Batch) -> Iterable[R]: ...
+
+    @abstractmethod
+    def take_queries(self, given: Any, options: Any) -> Queries[C]: ...
+
+    def choose_rebuild_codec(self, codec: C) -> C:
+        return codec
+
+    def check_patch(self, change: MetadataPatch) -> MetadataPatch:
+        return change
+
+    def apply_patch(self, transaction: Transaction, codec: C, batch: Batch, change: MetadataPatch) -> Batch:
+        rows = [change.applied(metadata.decode(packed)) for packed in batch.metadata.tolist()]
+        return batch._replace(metadata=metadata.encode(rows))
+
+    @property
+    def path(self) -> Path:
+        return self.store.root
+
+    def close(self) -> None:
+        self.store.close()
+
+    def describe(self) -> str:
+        return f"at {self.path}{', closed' if self.store.closed else ''}"
+
+    # Tasks, which run here and now
+
+    def map(self, task: Callable[[Self], V], *, writing: bool = False) -> list[V]:
+        return [task(self)]
+
+    def map_alike(self, task: Callable[[Self], V]) -> list[V]:
+        return [task(self)]
+
+    def map_ids(self, ids: Ids, task: Callable[[Self, Ids], int]) -> int:
+        return task(self, ids)
+
+    def on_owner(self, id: object, task: Callable[[Self], V]) -> V:
+        return task(self)
+
+    def on_first(self, task: Callable[[Self], V]) -> V:
+        return task(self)
+
+    def check_filter(self, where: Where | None) -> Where | None:
+        return where
+
+    def choose_threads(self, threads: int | None) -> int | None:
+        return threads
+
+    # Reading
+
+    def _own_transaction(self) -> Transaction | None:
+        transaction = self._transactions.get(threading.get_ident())
+        if transaction is None or transaction.writer.inherited:
+            return None
+        return transaction if transaction.task is None or transaction.task is tasks.current_task() else None
+
+    def read(self) -> tuple[Reader, Snapshot]:
+        """Open a reader, which the caller must exit before it calls any code of a user."""
+        if self._transactions and (transaction := self._own_transaction()):
+            return transaction.read()
+        return self.store.read()
+
+    def _require_kind(self, settings: Settings) -> None:
+        if settings["kind"] not in self.KINDS:
+            raise OtherKindError(f"{self.path} {self.OTHER_KIND}")
+
+    def new_codec(self, settings: Settings) -> C:
+        self._require_kind(settings)
+        return cast(C, self.KINDS[settings["kind"]](settings))
+
+    def read_codec(self, reader: Reader) -> C:
+        if reader.environment.codec is None:
+            reader.environment.codec = self.new_codec(values.unpack(reader.get(values.SETTINGS)))
+        return cast(C, reader.environment.codec)
+
+    def codec(self) -> C:
+        reader, _ = self.read()
+        with reader:
+            return self.read_codec(reader)
+
+    def read_note(self, name: str) -> Any:
+        """Return a value that is stored beside the settings, or None."""
+        reader, snapshot = self.read()
+        with reader:
+            return snapshot.notes(reader).get(name)
+
+    def read_field_names(self) -> frozenset[str]:
+        """Return every field that a row ever had."""
+        reader, snapshot = self.read()
+        with reader:
+            return snapshot.fields(reader)
+
+    def read_id_type(self) -> str | None:
+        reader, snapshot = self.read()
+        with reader:
+            return snapshot.manifest.id_type
+
+    def __len__(self) -> int:
+        reader, snapshot = self.read()
+        with reader:
+            return len(snapshot)
+
+    def __contains__(self, id: object) -> bool:
+        try:
+            wanted = id_bytes.encode([id])
+        except InputError:
+            return False
+        reader, snapshot = self.read()
+        with reader:
+            return any(snapshot.locate(reader, wanted))
+
+    def select(self, ids: Ids | None, where: Where | None) -> Selection:
+        return Selection(None if ids is None else id_bytes.encode(ids), filters.parse(where, self.NUMBERS_IN_TEXT))
+
+    def count(self, where: Where | None = None) -> int:
+        conditions = filters.parse(where, self.NUMBERS_IN_TEXT)
+        reader, snapshot = self.read()
+        with reader:
+            filters.require_fields(reader, snapshot, conditions)
+            return scan.count(reader, snapshot, conditions) if conditions else len(snapshot)
+
+    def ids(self, where: Where | None = None) -> list[Id]:
+        conditions = filters.parse(where, self.NUMBERS_IN_TEXT)
+        reader, snapshot = self.read()
+        with reader:
+            filters.require_fields(reader, snapshot, conditions)
+            return sorted(id for some in scan.ids(reader, snapshot, conditions) for id in id_bytes.decode(some))
+
+    def stream(self, choice: Selection) -> tuple[C, Stream]:
+        reader, snapshot = self.read()
+        try:
+            with reader.resumed():
+                filters.require_fields(reader, snapshot, choice.conditions)
+                return self.read_codec(reader), Stream(reader, scan.batches(reader, snapshot, choice))
+        except BaseException as error:
+            reader.close(error)
+            raise
+
+    def rows(self, ids: Ids | None = None, where: Where | None = None) -> Iterator[R]:
+        codec, batches = self.stream(self.select(ids, where))
+        return (row for batch in batches for row in self.decode_rows(codec, batch))
+
+    def collect_field_stats(self) -> FieldStats:
+        stats = FieldStats()
+        for batch in self.stream(Selection(None, ()))[1]:
+            stats.take_in(batch)
+        return stats
+
+    def get(self, id: Id) -> R:
+        if not id_bytes.is_single(id) or isinstance(id, bool):
+            raise InputError(f"an id is a string or an integer, not {id!r}")
+        try:
+            wanted = id_bytes.encode(id)
+        except InputError:
+            raise MissingIdError(id) from None
+        reader, snapshot = self.read()
+        with reader:
+            for number, _, (row,) in snapshot.locate(reader, wanted):
+                batch = snapshot.members[number].rows.batch(reader, int(row), int(row) + 1)
+                return next(iter(self.decode_rows(self.read_codec(reader), batch)))
+        raise MissingIdError(id)
+
+    # Writing
+
+    @contextlib.contextmanager
+    def transaction(self, handle: V) -> Iterator[V]:
+        thread = threading.get_ident()
+        if (open_one := self._transactions.get(thread)) and not (open_one.writer.inherited or self._own_transaction()):
+            raise StateError(
+                f"another task of this thread has a transaction open on {self.path}, and waiting for it would block "
+                "both; guard the writes with an asyncio.Lock, or do not await inside a transaction"
+            )
+        with self.store.writing() as writer:
+            with writer.reader() as reader:
+                transaction = Transaction(writer, self.read_codec(reader).engine, tasks.current_task())
+            try:
+                self._transactions[thread] = transaction
+                yield handle
+                del self._transactions[thread]  # a change from a handler must not join a commit that is under way
+                transaction.commit()
+            finally:
+                self._transactions.pop(thread, None)
+                transaction.close()
+
+    @contextlib.contextmanager
+    def savepoint(self) -> Iterator[Transaction]:
+        """Make several changes, all or none, in a transaction of their own if none is open."""
+        with contextlib.nullcontext() if self._own_transaction() else self.transaction(None):
+            transaction = self._transactions[threading.get_ident()]
+            with transaction.step():
+                yield transaction
+
+    @contextlib.contextmanager
+    def change(self) -> Iterator[Transaction]:
+        with self.savepoint() as transaction, transaction.non_reentrant():
+            yield transaction
+
+    def write_note(self, name: str, value: object, *, upgrade: bool) -> None:
+        """Store a value beside the settings. Release 1 drops these when it compacts, so one that must last needs the
+        `upgrade`."""
+        with self.change() as transaction:
+            transaction.needs_upgrade |= upgrade
+            transaction.note(name, value)
+
+    def delete(self, ids: Ids | None, where: Where | None = None) -> int:
+        wanted, conditions = self.select(ids, where)
+        if (ids is None) == (where is None) or (ids is None and not conditions):
+            raise InputError("delete needs either ids or a filter that is not empty")
+        with self.change() as transaction:
+            return transaction.delete_where(conditions) if wanted is None else transaction.delete(wanted)
+
+    def update(self, ids: Ids | None, where: Where | None, change: MetadataPatch) -> int:
+        change = self.check_patch(change)
+        choice = self.select(ids if ids is None else dict.fromkeys(id_bytes.decode(id_bytes.encode(ids))).keys(), where)
+        if choice.ids is None and not choice.conditions:
+            raise InputError("update needs ids, or a filter that is not empty")
+        count = 0
+        with self.change() as transaction:
+            reader, snapshot = transaction.read()
+            with reader:
+                filters.require_fields(reader, snapshot, choice.conditions)
+                if choice.ids is not None:
+                    id_bytes.require_type(choice.ids, snapshot.manifest.id_type)
+                for batch in scan.batches(reader, snapshot, choice):
+                    revised = self.apply_patch(transaction, self.read_codec(reader), batch, change)
+                    pairs = zip(batch.metadata.tolist(), revised.metadata.tolist(), strict=True)
+                    if len((changed := revised.keep(np.array([old != new for old, new in pairs]))).ids):
+                        transaction.reserve_ids(changed.ids, replace=True)
+                        transaction.append(changed, change.set)
+                    count += len(batch.ids)
+                    progress.report("updating", count)
+        return count
+
+    # Searching
+
+    def prepare(self, reader: Reader, snapshot: Snapshot, asked: SearchRequest) -> PreparedSearch[H]:
+        if asked.threshold != NO_THRESHOLD:
+            return self.prepare(reader, snapshot, asked._replace(threshold=NO_THRESHOLD)).above(asked.threshold)
+        if self.route:
+            asked = asked._replace(options=asked.options._replace(route=self.route))
+
+        def prepare() -> PreparedSearch[H]:
+            codec = self.read_codec(reader)
+            return PreparedSearch(reader, snapshot, codec.engine, asked, self.choose_hit_type(codec))
+
+        return snapshot.cache.get(reader, asked, prepare)
+
+    def to_request(self, options: Any) -> SearchRequest:
+        request: SearchRequest = options.to_request(self.NUMBERS_IN_TEXT)
+        return request
+
+    def search(self, query: Any, options: SearchOptions) -> Hits[H]:
+        request, queries = self.to_request(options), self.take_queries(query, options).require_one()
+        reader, snapshot = self.read()
+        with reader:
+            search = self.prepare(reader, snapshot, request)
+            return search.hits(reader, *search.one(queries.encode(self.read_codec(reader), 0, 1), search.k))
+
+    def search_many(self, queries: Any, options: SearchOptions) -> HitTable[H]:
+        request, taken = self.to_request(options), self.take_queries(queries, options)
+        reader, snapshot = self.read()
+        with reader:
+            search = self.prepare(reader, snapshot, request)
+            encode = partial(taken.encode, self.read_codec(reader))
+            return search.many(reader, encode, taken.count, taken.chunk, thread_count(options.threads)).hits
+
+    def _timed(
+        self, reader: Reader, snapshot: Snapshot, queries: Queries[C], asked: SearchRequest
+    ) -> tuple[BatchResult[H], float]:
+        search = self.prepare(reader, snapshot, asked)
+        encode = partial(queries.encode, self.read_codec(reader))
+        if not queries.count:
+            raise InputError("there is no query")
+        search.one(encode(0, 1), search.k)  # loads the kernel, outside the time
+        started = time.perf_counter()
+        run = search.many(reader, encode, queries.count, queries.chunk, 1)
+        return run, time.perf_counter() - started
+
+    def explain(self, query: Any, options: SearchOptions) -> Explanation:
+        asked, queries = self.to_request(options), self.take_queries(query, options).require_one()
+        reader, snapshot = self.read()
+        with reader:
+            run, seconds = self._timed(reader, snapshot, queries, asked)
+            return evaluation.explanation(run, len(snapshot), seconds)
+
+    def evaluate(self, given: Any, options: SearchOptions) -> Evaluation:
+        asked, queries = self.to_request(options), self.take_queries(given, options)
+        reader, snapshot = self.read()
+        with reader:
+            exact = asked._replace(options=asked.options._replace(recall=1.0))
+            run, seconds = self._timed(reader, snapshot, queries, asked)
+            exact_run, exact_seconds = self._timed(reader, snapshot, queries, exact)
+            return evaluation.evaluation(asked.options.recall, run, seconds, exact_run, exact_seconds)
+
+    def load_join_input(self, where: filters.Where | None, wanted: Projection) -> JoinInput:
+        conditions = filters.parse(where, self.NUMBERS_IN_TEXT)
+        reader, snapshot = self.read()
+        with reader:
+            return load_input(reader, snapshot, conditions, wanted)
+
+    def run_join(self, join: Join, rows: JoinInput, threads: int | None) -> Iterator[JoinStep]:
+        return run_steps(join, rows, thread_count(threads))
+
+    # Maintenance
+
+    def _outside_transaction(self, doing: str) -> None:
+        if self._own_transaction():
+            raise StateError(f"{doing} cannot run inside a transaction")
+
+    @contextlib.contextmanager
+    def maintain(self, doing: str) -> Iterator[tuple[Writer, C]]:
+        self._outside_transaction(doing)
+        with self.store.writing() as writer:
+            with writer.reader() as reader:
+                codec = self.read_codec(reader)
+            yield writer, codec
+
+    def info(self) -> Info:
+        reader, snapshot = self.read()
+        with reader:
+            return maintenance.info(reader, snapshot, self.read_codec(reader))
+
+    def compact(self, rebuild: bool = False) -> None:
+        with self.maintain("compact") as (writer, codec):
+            maintenance.compact(writer, self.choose_rebuild_codec(codec) if rebuild else codec, rebuild=rebuild)
+
+    def backup(self, folder: PathLike) -> None:
+        self._outside_transaction("backup")
+        target = resolve_folder(folder)
+        self.store.catch_up()
+        reader, snapshot = self.store.read()
+        with reader:
+            maintenance.backup(reader, snapshot, self.read_codec(reader), target)
+
+    def restore(self, backup: PathLike) -> None:
+        self._outside_transaction("restore")
+        self.store.require_writable()
+        restore(type(self), self.path, backup, self.store.timeout)
+
+    def verify(self) -> Verification:
+        return verification.verify(self.store, self.new_codec)
+
+
+AnyTable = Table[Any, Any, Any]
+
+
+def open_backup(kind: type[AnyTable], backup: PathLike) -> AnyTable:
+    """Return a backup that has been verified. It may lie in a folder without write permission."""
+    root = resolve_folder(backup)
+    opened = kind(root, readonly=True, immutable=root.is_dir() and not os.access(root, os.W_OK), timeout=0)
+    if problems := opened.verify().problems:
+        opened.close()
+        raise CorruptionError(f"the backup {root} is damaged, so nothing was changed: {problems[0]}")
+    return opened
+
+
+def restore(kind: type[AnyTable], target: PathLike, backup: PathLike, timeout: float) -> None:
+    """Restore a folder that may be too damaged to open, or may be gone."""
+    with contextlib.closing(open_backup(kind, backup)) as source:
+        reader, snapshot = source.read()
+        with reader:
+            maintenance.restore(reader, snapshot, source.read_codec(reader), resolve_folder(target), timeout)
