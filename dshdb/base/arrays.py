@@ -10,19 +10,19 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-# For functions in which tiny chances round to 0, whatever the application has told numpy to do about that.
+# For functions in which tiny probabilities round to 0, whatever the application has told numpy to do about that.
 ignoring_underflow = np.errstate(under="ignore")
 
 
 def offsets_of(sizes: Array | Sequence[int]) -> Array:
-    """Where each item starts when items of these sizes are laid end to end, and where the last one ends."""
+    """Return where each item starts if items of these sizes are laid end to end, and where the last one ends."""
     offsets = np.zeros(len(sizes) + 1, np.int64)
     np.cumsum(sizes, out=offsets[1:])
     return offsets
 
 
 def joined(arrays: Sequence[Array]) -> Array:
-    """Of records, which numpy's own concatenation copies field by field."""
+    """Concatenate structured arrays as raw bytes, since numpy would copy them field by field."""
     return np.concatenate([array.view(np.uint8) for array in arrays]).view(arrays[0].dtype)
 
 
@@ -43,7 +43,7 @@ class Ragged:
 
     @staticmethod
     def of_table(table: Array) -> "Ragged":
-        """One item for each row of a contiguous two-dimensional array."""
+        """Make one item of each row of a contiguous two-dimensional array."""
         return Ragged(table.reshape(-1).view(np.uint8), None, table.shape[1] * table.itemsize)
 
     @staticmethod
@@ -85,19 +85,19 @@ class Ragged:
         return [data[start:end].tobytes() for start, end in zip(starts.tolist(), ends.tolist(), strict=True)]
 
     def take(self, items: Array) -> "Ragged":
-        """A copy of these items, in this order."""
+        """Return a copy of these items, in this order."""
         if self.offsets is None:
             return Ragged.of_table(self.data.reshape(-1, self.width).take(items, 0))
         return Ragged.of(self.some(items))
 
     def slice(self, first: int, end: int) -> "Ragged":
-        """A view of the items from `first` up to `end`."""
+        """Return a view of the items from `first` up to `end`."""
         end = min(end, len(self))
         offsets = None if self.offsets is None else self.offsets[first : end + 1] - self.offsets[first]
         return Ragged(self.data[self.start(first) : self.start(end)], offsets, self.width)
 
     def keep(self, mask: Array) -> "Ragged":
-        """A copy of the items for which `mask` is true."""
+        """Return a copy of the items for which `mask` is true."""
         if self.offsets is None:
             return Ragged.of_table(self.data.reshape(-1, self.width)[mask])
         sizes = self.sizes()

@@ -17,7 +17,7 @@ def save(path: PathLike, document: Document) -> None:
 
 
 def load(path: PathLike) -> Any:
-    """The JSON in a file, in any Unicode encoding."""
+    """Parse a JSON file in any Unicode encoding."""
     try:
         with open(path, "rb") as file:
             content = file.read(_LARGEST + 1)
@@ -32,7 +32,7 @@ def load(path: PathLike) -> Any:
 
 
 def expect(document: Any, kind: str, source: object) -> Document:
-    """`document`, if it is of this kind and of a version that we read."""
+    """Return `document`, or raise InputError unless it is of this kind and of a version that we read."""
     found = document.get("kind") if isinstance(document, dict) else None
     if found != kind:
         raise InputError(f"{source} holds {f'a {found}' if isinstance(found, str) else 'other JSON'}, not a {kind}")

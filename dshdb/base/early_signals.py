@@ -19,6 +19,6 @@ if _was_changed:
 
 
 def end() -> None:
-    """From now on Ctrl-C raises KeyboardInterrupt, so that work can be undone."""
+    """Let Ctrl-C raise KeyboardInterrupt again, so that work can be rolled back."""
     if _was_changed:
         signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -10,15 +10,15 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class Error(Exception):
-    """Base of all dshdb errors."""
+    """The base class of all dshdb errors."""
 
 
 class InputError(Error, ValueError):
-    """An argument, a row or a file is wrong. Nothing was changed."""
+    """An argument, a row or a file is invalid. Nothing was changed."""
 
 
 class UnknownFieldError(InputError):
-    """A filter, or a choice of columns, names fields that no row ever had."""
+    """A filter or a list of columns names `fields` that no row ever had. `alike` suggests a name for the first."""
 
     def __init__(self, fields: list[str], alike: list[str]) -> None:
         super().__init__(fields, alike)
@@ -48,7 +48,7 @@ class StateError(Error, ValueError):
 
 
 class StorageError(Error, OSError):
-    """The file system refused, or a folder is not what it should be."""
+    """A file operation failed, or a folder is not a usable database."""
 
     def __str__(self) -> str:
         return self.strerror or super().__str__()
@@ -59,11 +59,11 @@ class NotFoundError(StorageError, FileNotFoundError):
 
 
 class ExistsError(StorageError, FileExistsError):
-    """A folder that should be new holds something."""
+    """The folder for a new database or copy exists and is not empty."""
 
 
 class BusyError(StorageError, TimeoutError):
-    """Another writer held the database for longer than the timeout."""
+    """Another writer held the database's lock for longer than the timeout."""
 
 
 class CorruptionError(StorageError):
@@ -71,11 +71,11 @@ class CorruptionError(StorageError):
 
 
 class MissingExtraError(Error, ImportError):
-    """An optional package is not installed."""
+    """An optional dependency is not installed. The message gives the command that installs it."""
 
 
 def from_os(error: OSError, doing: str) -> StorageError:
-    """Our version of an operating system error, with its errno. `doing` completes "cannot ..."."""
+    """Convert an OSError to a StorageError with the same errno. `doing` completes the message "cannot ..."."""
     if isinstance(error, StorageError):
         return error
     kind = NotFoundError if error.errno == errno.ENOENT else StorageError

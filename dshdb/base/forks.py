@@ -15,7 +15,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Generic, ParamSpec, TypeVar
 
-# Others import these on first use, where we cannot hold off a fork.
+# Others import these on first use, where we cannot block a fork.
 for _name in ("concurrent.futures.thread", "numpy.ma", "numpy.random"):
     importlib.import_module(_name)
 
@@ -41,12 +41,12 @@ _thread = _Thread()
 
 
 def guard() -> AbstractContextManager[bool]:
-    """No other thread forks inside this block. Blocks may nest."""
+    """Return a context manager that blocks forks by other threads. It is reentrant."""
     return _thread.lock
 
 
 def holding_off(function: Callable[P, Value]) -> Callable[P, Value]:
-    """For a function that is to run inside `guard` as a whole, as all do that multiply matrices."""
+    """Decorate a function to run inside `guard`. Every function that multiplies matrices needs this."""
 
     @functools.wraps(function)
     def guarded(*arguments: P.args, **keywords: P.kwargs) -> Value:
@@ -83,12 +83,12 @@ if hasattr(os, "register_at_fork"):
 
 
 class cached_property(Generic[Owner, Value]):
-    """As that of functools, which in Python 3.11 has a lock that a child could inherit."""
+    """A `functools.cached_property` without the lock that it has in Python 3.11, which a child could inherit."""
 
     def __init__(self, make: Callable[[Owner], Value]) -> None:
         self._make = make
 
     def __get__(self, owner: Owner, kind: type | None = None) -> Value:
-        """Of two threads that race, both get the same value."""
+        """Compute and store the value. Two threads that race both get the one that was stored first."""
         value: Value = vars(owner).setdefault(self._make.__name__, self._make(owner))
         return value

@@ -18,11 +18,11 @@ Metadata = dict[str, Any]
 
 SCALARS = frozenset({str, int, float, bool, bytes, type(None)})
 _TEXT = frozenset({str})
-_HISTORY: Any = b"history"  # users' keys are text
+_HISTORY: Any = b"history"  # bytes, so it cannot collide with users' keys, which are text
 
 
 def plain(value: Any, depth: int = 0) -> Any:
-    """A value as it is stored."""
+    """Convert a value to the types that msgpack stores, or raise InputError."""
     if type(value) in SCALARS:
         return value
     if depth >= limits.METADATA_DEPTH:
@@ -52,7 +52,7 @@ def plain(value: Any, depth: int = 0) -> Any:
 
 
 def encode(rows: Sequence[Mapping[str, Any] | None]) -> Ragged:
-    """Each row's msgpack; no bytes for a row without metadata."""
+    """Pack each row's metadata as msgpack. A row without metadata gets no bytes."""
     pack = msgpack.Packer().pack
     packed = []
     for row in rows:
@@ -78,7 +78,7 @@ def decode(content: bytes) -> Metadata:
 
 
 def with_history(content: bytes, history: Metadata) -> bytes:
-    """A row's metadata with a map beside it that users do not see. That needs format 2."""
+    """Add the history of a row's corrections to its metadata, under a hidden key. This needs format 2."""
     return bytes(msgpack.packb(decode(content) | {_HISTORY: history})) if history else content
 
 

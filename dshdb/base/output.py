@@ -1,4 +1,4 @@
-"""Files that users ask for: they appear whole or not at all."""
+"""Atomic writing of output files: each appears whole or not at all."""
 
 import contextlib
 import os
@@ -26,7 +26,7 @@ def flush_drive(descriptor: int) -> None:
 
 @contextlib.contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` if the block ends without an error."""
+    """Open a temporary file that replaces `path` if the block ends without an error."""
     target = Path(path)
     if target.is_dir():
         raise StorageError(f"cannot write {target}: it is a folder")

@@ -1,4 +1,4 @@
-"""How long work says where it stands. The CLI listens; otherwise a report costs next to nothing."""
+"""Progress reports from long operations. The CLI listens; without a listener, a report costs next to nothing."""
 
 from collections.abc import Callable
 from contextvars import ContextVar

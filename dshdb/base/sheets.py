@@ -9,7 +9,7 @@ from typing import IO
 
 from dshdb.base.errors import InputError
 
-Line = dict[str, object]  # of a table: its cells by column
+Line = dict[str, object]  # one row of a table: its cells by column name
 
 FORMATS = {".tsv": "tsv", ".txt": "tsv", ".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl"}
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
@@ -26,7 +26,7 @@ def format_of(path: Path) -> str:
 
 
 def as_json(value: object, indent: int | None = None) -> str:
-    """Strict JSON: NaN and infinities become null, and bytes hexadecimal."""
+    """Serialise as strict JSON: NaN and infinities become null, and bytes become hexadecimal."""
     loose = json.dumps(value, default=lambda item: item.hex() if isinstance(item, bytes) else item.tolist())
     return json.dumps(json.loads(loose, parse_constant=lambda _: None), ensure_ascii=False, indent=indent)
 
@@ -36,7 +36,7 @@ def on_one_line(text: str) -> str:
 
 
 def _cell(value: object) -> object:
-    """A spreadsheet would run text that starts like a formula, so such text gets an apostrophe first."""
+    """Format a cell. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     if isinstance(value, dict | list | bytes):
         value = as_json(value)
     if not isinstance(value, str):
@@ -46,7 +46,7 @@ def _cell(value: object) -> object:
 
 
 def write(file: IO[str], kind: str, columns: Sequence[str], rows: Iterable[Line]) -> None:
-    """JSON Lines has all of each row, and the others `columns`."""
+    """Write a table. JSON Lines gets every key of each row; TSV and CSV get only `columns`."""
     if kind == "jsonl":
         file.writelines(as_json(row) + "\n" for row in rows)
         return

@@ -46,7 +46,7 @@ def refuse_bomb(path: Path, packed: int, unpacked: int) -> None:
 
 
 class _Watched(io.RawIOBase):
-    """A file's content, unpacked if need be. It reports progress, and refuses a gzip bomb."""
+    """A file's content, decompressed if it is gzipped. It reports progress, and refuses a gzip bomb."""
 
     def __init__(self, path: Path, file: io.BufferedReader) -> None:
         self._path = path
@@ -72,13 +72,13 @@ class _Watched(io.RawIOBase):
 
 
 def ending_of(path: Path) -> str:
-    """In lower case, and without ".gz"."""
+    """Return the file's extension in lower case, ignoring a final ".gz"."""
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
 @contextlib.contextmanager
 def open_binary(path: Path, name: Path | None = None) -> Iterator[io.BufferedReader]:
-    """The bytes of a file, or of the file that it is a gzip of. `name` stands for it in messages."""
+    """Open a file as bytes, decompressing it if it is gzipped. `name` stands for it in messages."""
     try:
         with open(path, "rb") as file:
             yield io.BufferedReader(_Watched(name or path, file), _BLOCK)
@@ -106,7 +106,7 @@ def check_encoding(name: object) -> str | None:
 
 
 def blocks(path: Path, stream: io.BufferedReader, chosen: str | None = None) -> Iterator[str]:
-    """The text in pieces, with "\\n" for every line ending. A byte-order mark overrules the `chosen` encoding."""
+    """Yield the text in blocks, with "\\n" for every line ending. A byte-order mark overrules the `chosen` encoding."""
     head = stream.peek(64)[:64]
     if head[:4] in _FOREIGN:
         raise InputError(f"{path} is {_FOREIGN[head[:4]]}, not text; unpack it, or save it as text")
@@ -132,7 +132,7 @@ def blocks(path: Path, stream: io.BufferedReader, chosen: str | None = None) -> 
 
 
 def whole_lines(path: Path, pieces: Iterator[str]) -> Iterator[str]:
-    """The text in pieces that end with a line break."""
+    """Regroup the text into pieces that end with a line break."""
     begun: list[str] = []
     length = 0  # of the line that has begun
     count = blank = 0

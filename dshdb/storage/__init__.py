@@ -1,1 +1,1 @@
-"""Bytes on disk: LMDB, block files, the manifest, checksums and generations. Nothing here knows probability."""
+"""Bytes on disk: LMDB, block files, the manifest, checksums and generations. Nothing here scores or searches."""

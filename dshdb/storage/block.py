@@ -45,7 +45,7 @@ def check(path: Path, data: Array, sums: Array, start: int, end: int) -> None:
 
 
 class BlockWriter:
-    """Takes records as they come, and starts a file once there are enough of them."""
+    """A buffer of records that spills to a block file once it is large enough."""
 
     def __init__(self, path: Path, smallest: int | None = None) -> None:
         self._path = path
@@ -63,7 +63,7 @@ class BlockWriter:
                 files.write(self._file, self._held.pop(0))
 
     def finish(self) -> tuple[Array, bool]:
-        """All the bytes, and whether they are in a file. If so, it is durable."""
+        """Return all the bytes, and whether they are in a file. If they are, the file has been synced."""
         if self._file is None:
             return np.concatenate(self._held), False
         files.sync(self._file)

@@ -3,7 +3,7 @@
 Kernels read LMDB's pages in place, so the map must not move or close under them. It is closed when the last
 reference to its `Environment` goes, and resized only while no transaction of this process is open.
 
-Every call into LMDB holds off forks: a child could never close an environment that it inherited in mid-call.
+Every call into LMDB blocks forks: a child could never close an environment that it inherited in mid-call.
 """
 
 import contextlib
@@ -34,7 +34,7 @@ _FIRST_MAP = 1 << 26  # small enough for `ulimit -v`; it grows as needed
 _READERS = 1024
 # LMDB maps its lock file while that is sparse, and on a full disk the first write to it would be a SIGBUS.
 _LOCK, _LOCK_BYTES = "lock.mdb", 64 * (_READERS + 2)
-_LOOK_SECONDS = 50e-6  # between two looks at the data file, which take 2 µs each; no folder is swapped faster
+_LOOK_SECONDS = 50e-6  # between two checks of the data file, which take 2 µs each; no folder is swapped faster
 _NEARLY_FULL = 1 << 20  # bytes
 _DAMAGE = (
     lmdb.CorruptedError,
@@ -76,7 +76,7 @@ def _close(folder: Path, handle: lmdb.Environment) -> None:
 
 
 def _is_short_write(error: lmdb.Error, folder: Path) -> bool:
-    """LMDB reports a write that filled the disk halfway through as an input/output error."""
+    """Recognise a write that filled the disk halfway through, which LMDB reports as an input/output error."""
     try:
         return os.strerror(errno.EIO) in str(error) and shutil.disk_usage(folder).free < _NEARLY_FULL
     except OSError:
@@ -110,7 +110,7 @@ class Environment:
         self.identity = identity
         self.locked = locked
         self.inherited = False  # through a fork
-        self.stale = False  # inherited, or its folder was replaced
+        self.stale = False  # it was inherited, or its folder was replaced
         self.epoch = 0  # counts resizes: views from an earlier epoch point at nothing
         self.snapshot: object = None  # the latest one read, kept here so that handles share its caches
         self.codec: object = None  # what the layers above make of the settings, which never change in a generation
@@ -139,7 +139,7 @@ class Environment:
 
     @staticmethod
     def shared(folder: Path, identity: str, *, locked: bool = True, existing: bool = False) -> "Environment":
-        """LMDB allows one open of a folder in a process, so all callers get the same object.
+        """Return the process's one environment for a folder, since LMDB allows only one open of it.
 
         If an `existing` one has just been removed, that is an error at once: its readers, such as a backup, may need
         to open another folder before they end.
@@ -172,14 +172,14 @@ class Environment:
                 _close(folder, _opened[folder].handle)
 
     def usable(self) -> bool:
-        """False too if the data file was removed or replaced, so that a commit to it would be lost."""
+        """Return False if it is stale, or if its data file was removed or replaced so that a commit would be lost."""
         try:
             return not self.stale and os.stat(self._data_path).st_ino == self._inode
         except (FileNotFoundError, NotADirectoryError):
             return False
 
     def is_current(self) -> bool:
-        """As `usable`, but cheap enough for every read."""
+        """Answer as `usable` does, but check the file so seldom that every read can afford to ask."""
         if time.monotonic() >= self._next_look:
             if not self.usable():
                 return False
@@ -215,18 +215,17 @@ class Environment:
         return cast(Mapping[str, int], self._call(self.lmdb.info))
 
     def last_commit(self) -> int:
-        """The id of the last commit in the data file."""
         return self.info()["last_txnid"]
 
     def clear_dead_readers(self) -> int:
-        """A killed reader would keep old pages from being used again. Returns how many there were."""
+        """Free the slots of killed readers, which keep old pages from being reused. Return their number."""
         with forks.guard():
             return self.lmdb.reader_check()
 
     # The map and the file
 
     def used(self) -> int:
-        """The bytes that the data file must have."""
+        """Return the number of bytes that the data file must have."""
         return (self.info()["last_pgno"] + 1) * self.page_size
 
     def _file_size(self) -> int:
@@ -236,11 +235,11 @@ class Environment:
             return 0
 
     def _map_size(self, wanted: int) -> int:
-        """Windows sets the file's size to the map's, and cannot shrink a file that another process has mapped."""
+        """Return at least the file's size. Windows fits the file to the map, and cannot shrink a mapped file."""
         return max(wanted, self._file_size())
 
     def hole(self) -> int:
-        """The bytes at the end of a file as large as the map, which take no room on the disk."""
+        """Return the size of the sparse tail of a file that is as large as the map. It takes no disk space."""
         size = self._file_size()
         return max(size - self.used(), 0) if size >= self.info()["map_size"] else 0
 
@@ -264,7 +263,7 @@ class Environment:
     # Write transactions
 
     def _in_write_transaction(self, work: Callable[[lmdb.Transaction], T], room: int = 0) -> T:
-        """Unless `work` commits, nothing is written. It runs again if the map has to grow, by `room` bytes."""
+        """Run `work`, which must commit to write anything. If the map is full, grow it by `room` bytes and retry."""
 
         def attempt() -> T:
             transaction = self.lmdb.begin(write=True, buffers=True)
@@ -305,7 +304,7 @@ class Environment:
         return manifest
 
     def latest(self, expected: Manifest | None = None) -> Latest:
-        """Unlike what a reader sees, this is never stale. Raises if the manifest is not the one expected."""
+        """Return the last commit, which a reader may not see yet. Raise if its manifest is not the `expected` one."""
 
         def look(transaction: lmdb.Transaction) -> Latest:
             manifest = self._manifest_in(transaction, expected)
@@ -316,7 +315,7 @@ class Environment:
         return self._in_write_transaction(look)
 
     def write(self, puts: Mapping[bytes, bytes], drops: Sequence[KeyRange] = (), base: Manifest | None = None) -> None:
-        """One durable commit that deletes ranges of keys and then stores sealed values.
+        """Delete ranges of keys and then store checksummed values, in one durable commit.
 
         It is refused unless the manifest is still `base`. Only a new generation has none.
         """

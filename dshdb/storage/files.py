@@ -45,7 +45,7 @@ def sync_folder(path: Path) -> None:
 
 
 def _when_free(act: Callable[[], T]) -> T:
-    """Windows refuses to replace a file that is open, and to open one that is being replaced."""
+    """Retry `act` while Windows refuses to replace an open file, or to open one that is being replaced."""
     deadline = time.monotonic() + _IN_USE_SECONDS
     while sys.platform == "win32" and time.monotonic() < deadline:
         with contextlib.suppress(PermissionError):
@@ -115,7 +115,7 @@ def discard(path: Path) -> None:
 
 
 def map_file(file: IO[bytes]) -> Array:
-    """The bytes of a file that is not empty. The map lives as long as any view of it."""
+    """Map a non-empty file read-only. The map lives as long as any view of it."""
     return np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), np.uint8)
 
 

@@ -26,7 +26,7 @@ def is_single(ids: object) -> bool:
 
 
 def encode(ids: object) -> Ragged:
-    """One id or many, all strings or all integers."""
+    """Validate and encode one id or many, which must be all strings or all integers."""
     if is_single(ids):
         ids = [ids]
     elif hasattr(ids, "columns"):  # iterating over a table gives the labels of its columns
@@ -60,7 +60,7 @@ def encode(ids: object) -> Ragged:
 
 
 def in_order(ids: object) -> Ragged:
-    """Ids that go with rows one by one."""
+    """Encode ids that are paired with rows by position, which rules out a set."""
     if isinstance(ids, set | frozenset) and len(ids) > 1:
         raise InputError("a set of ids has no order to match the rows by; give a list")
     return encode(ids)
@@ -79,7 +79,7 @@ def decode_one(ids: Ragged, row: int) -> Id:
 
 
 def lookup_table(ids: Ragged) -> Array:
-    """A sorted uint64 for each id: a 32-bit hash above its row number."""
+    """Return a sorted table with a uint64 for each id: a 32-bit hash above its row number."""
     if ids.offsets is None:
         table = ids.data.view(np.uint64) * _GOLDEN
         table &= ~_LOW
@@ -97,7 +97,7 @@ def _same(left: Ragged, left_rows: Array, right: Ragged, right_rows: Array) -> A
 
 
 def matches(wanted: Ragged, wanted_table: Array, held: Ragged, held_table: Array) -> tuple[Array, Array]:
-    """The places in `wanted` and the rows in `held` of all pairs of equal ids."""
+    """Return the indices in `wanted` and the rows in `held` of all pairs of equal ids."""
     slots = np.searchsorted(held_table, wanted_table & ~_LOW)
     places = [np.empty(0, np.int64)]
     rows = [np.empty(0, np.int64)]

@@ -20,7 +20,7 @@ if sys.platform == "win32":
         msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
 
     def _unlock(descriptor: int) -> None:
-        """Closing the file unlocks it."""
+        """Do nothing, since closing the file unlocks it."""
 else:
     import fcntl
 
@@ -36,7 +36,7 @@ _holders: set[tuple[Path, int]] = set()
 
 
 def _forget_in_child() -> None:
-    """A forked child shares its parent's locks until it closes their files."""
+    """Close the lock files, through which a forked child would share its parent's locks."""
     for descriptor in _descriptors:
         os.close(descriptor)
     _descriptors.clear()

@@ -6,8 +6,6 @@ from dshdb.storage import values
 
 
 class SegmentMeta(NamedTuple):
-    """A published segment."""
-
     number: int
     rows: int
     deleted: int

@@ -1,4 +1,4 @@
-"""Large values, without reading them.
+"""Zero-copy access to large LMDB values, whose pages are read only when they are used.
 
 py-lmdb touches every page of a value that it returns, which would read a whole index for one query. So a cursor finds
 only the key. LMDB 0.9 keeps the value's size and first page beside it, and the bytes come from a map of our own.
@@ -24,8 +24,6 @@ _FEW_QUERIES = 16
 
 
 class Overflow:
-    """Of one data file, which only grows."""
-
     def __init__(self, path: Path, inode: int, page_size: int) -> None:
         self._path = path
         self._inode = inode
@@ -35,7 +33,7 @@ class Overflow:
         self._sparing: list[weakref.ref[mmap.mmap]] = []  # maps that do not read ahead
 
     def expect(self, queries: int) -> None:
-        """A few queries read only their own pages. For more, reading ahead fills the cache sooner."""
+        """Count coming queries. Read-ahead is off for the first few, and then on, to fill the page cache sooner."""
         self._queries += queries
         while self._sparing and self._queries > _FEW_QUERIES:
             with contextlib.suppress(IndexError):  # another thread took the last
@@ -56,7 +54,7 @@ class Overflow:
         return self._bytes
 
     def value_of(self, key: memoryview) -> memoryview | None:
-        """For a key that lies in LMDB's map. None if the value is small, or must be fetched as usual."""
+        """Return the value of a key that points into LMDB's map, or None if it must be fetched as usual."""
         address = np.frombuffer(key, np.uint8).ctypes.data
         within = _NODE.size <= address % self._page_size <= self._page_size - len(key) - 8
         if os.name != "posix" or not within:  # on Windows, a second map could keep the file from growing

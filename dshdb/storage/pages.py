@@ -15,7 +15,7 @@ from dshdb.base.metadata import SCALARS, Metadata, decode
 from dshdb.storage import values
 
 PAGE_ROWS = 128  # a hit checksums its page once, so pages are small
-STRIPE_ROWS = 128 * PAGE_ROWS  # rows that share a column's dictionary; codes fit 16 bits
+STRIPE_ROWS = 128 * PAGE_ROWS  # a row group, which shares each column's dictionary; codes fit 16 bits
 _STORED_COLUMNS = 64
 _COLUMN_BYTES = 80  # per row. Longer text, such as comments, would double on disk and is rarely filtered on.
 _TEXT = frozenset({str})
@@ -39,7 +39,7 @@ def whole_page(page: memoryview) -> Ragged:
 
 
 class Column:
-    """One field of a stripe of rows: row i holds `distinct[codes[i] - 1]`, or no scalar if its code is 0."""
+    """One field of a row group, dictionary-encoded: row i holds `distinct[codes[i] - 1]`, or no scalar for code 0."""
 
     def __init__(self, distinct: list[Any], codes: Array) -> None:
         self.distinct = distinct
@@ -57,7 +57,7 @@ class Column:
 
     @staticmethod
     def whole(rows: Sequence[Metadata], field: str) -> "Column":
-        """With lists too, as tuples, which are never stored."""
+        """Build a column that also holds lists, as tuples. Such a column is never stored."""
         column = Column.of(rows, field)
         nested = [place for place in np.flatnonzero(column.codes == 0).tolist() if field in rows[place]]
         if nested:
@@ -82,7 +82,7 @@ class Column:
 
     @forks.cached_property
     def numbers(self) -> Array | None:
-        """`distinct` as floats, if they are all numbers that a float holds exactly."""
+        """Return `distinct` as floats, or None unless all are numbers that a float holds exactly."""
         if not {int, float}.issuperset(map(type, self.distinct)):
             return None
         numbers = np.array(self.distinct, np.float64)
@@ -90,23 +90,23 @@ class Column:
 
     @forks.cached_property
     def places_of_texts(self) -> dict[str, int] | None:
-        """The place of each value in `distinct`, if they are all text."""
+        """Return the index of each value in `distinct`, or None unless all are text."""
         is_text = _TEXT.issuperset(map(type, self.distinct))
         return {text: place for place, text in enumerate(self.distinct)} if is_text else None
 
 
 def may_nest(packed: Ragged, field: str) -> bool:
-    """False if no row has a list or a map in this field."""
+    """Return False if the packed bytes show that no row has a list or a map in this field."""
     return bool(re.search(re.escape(values.pack(field)) + rb"[\x80-\x9f\xdc-\xdf]", packed.data.tobytes()))
 
 
 class PackedColumns(NamedTuple):
     packed: dict[str, bytes | None]  # for every field; None where the column is left to be made on first use
-    nested: set[str]  # the stored ones that miss a list or a map
+    nested: set[str]  # fields whose stored column leaves out a list or a map
 
 
 def pack_columns(packed: Sequence[bytes]) -> PackedColumns:
-    """Of one stripe."""
+    """Build and pack the columns of one row group, for its commonest fields."""
     rows = list(map(decode, packed))
     fields = Counter(chain.from_iterable(rows))
     found = PackedColumns(dict.fromkeys(fields), set())

@@ -14,8 +14,8 @@ from dshdb.storage.uses import Parked, Use
 
 
 class Reader:
-    """What `get` returns may be used until the environment's epoch changes, under this or a later reader, provided
-    that the key has not been written since. `commit` is the id of the LMDB commit that it sees."""
+    """A read transaction on the LMDB commit whose id is `commit`. What `get` returns stays valid, even under a later
+    reader, until the environment's epoch changes or the key is written again."""
 
     __slots__ = ("_use", "commit", "environment")
 
@@ -50,7 +50,7 @@ class Reader:
         return True
 
     def close(self, error: BaseException | None = None) -> None:
-        """Raises our version of `error`, if that is LMDB's."""
+        """End the transaction. If `error` is LMDB's, raise it as a StorageError."""
         self.environment.uses.leave(self._use)
         if error is None:
             if self.environment.inherited:  # nothing protected the pages that were read
@@ -75,7 +75,7 @@ class Reader:
 
     @contextlib.contextmanager
     def resumed(self) -> Iterator[None]:
-        """For reading with a parked reader, on any thread."""
+        """Use a parked reader for the length of a block, on any thread."""
         self._use.threads = [threading.get_ident()]
         self._use.busy = True
         try:
@@ -84,11 +84,11 @@ class Reader:
             self._use.busy = False
 
     def lend(self) -> None:
-        """Say that the calling thread works for this reader's."""
+        """Register the calling thread as a worker that shares this reader."""
         self._use.threads.append(threading.get_ident())
 
     def _transaction(self) -> lmdb.Transaction:
-        """Callers hold off forks, and keep no reference to it."""
+        """Return the open transaction. The caller must be inside `forks.guard`, and keep no reference to it."""
         if self._use.transaction is None:
             raise forked() if self.environment.inherited else StateError("the read has ended")
         return self._use.transaction
@@ -110,7 +110,7 @@ class Reader:
         return value
 
     def unread(self, key: bytes) -> memoryview:
-        """A value whose checksum is not checked, and whose pages are read only as they are used."""
+        """Return a value without verifying its checksum, so that its pages are read only as they are used."""
         with forks.guard(), self._transaction().cursor() as cursor:
             value = self.environment.overflow.value_of(memoryview(cursor.key())) if cursor.set_key(key) else None
         return self.get(key, check=False) if value is None else value[:-4]

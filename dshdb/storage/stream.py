@@ -14,8 +14,8 @@ from dshdb.storage.rows import Batch
 
 
 class Stream(Iterator[Batch]):
-    """Its reader keeps the snapshot. If the map has to move meanwhile, which it cannot under an open reader, the rest
-    of the rows go to a temporary file."""
+    """An iterator whose open reader pins the snapshot. The map cannot move under an open reader, so if it has to, the
+    remaining rows are spilled to a temporary file."""
 
     def __init__(self, reader: Reader, batches: Iterator[Batch]) -> None:
         self._reader: Reader | None = reader

@@ -1,4 +1,4 @@
-"""Who is using an environment's map. It can move, or close, only when nobody is."""
+"""Pins on an environment's memory map, which can move or close only while there are none."""
 
 import math
 import threading
@@ -9,12 +9,12 @@ import lmdb
 
 Parked = Callable[[], Callable[[], None] | None]  # a weak reference to the way to end a use
 
-_PAUSE = 0.0005  # seconds between looks
+_PAUSE = 0.0005  # seconds between polls
 _PATIENCE = 0.05  # seconds for which a resize first holds up new uses
 
 
 class Use:
-    """One reader's or writer's claim on the map.
+    """One reader's or writer's pin on the map.
 
     This holds the only reference to a read transaction, and dropping it ends the transaction. In a forked child,
     py-lmdb then leaves the parent's reader slot alone, which `abort` or closing the environment would clear.
@@ -35,7 +35,7 @@ class Uses:
         self._closed_to_new = False
 
     def enter(self, use: Use) -> None:
-        """No lock is needed on the usual path."""
+        """Register a use, waiting while a resize is under way. The usual path takes no lock."""
         self._open.add(use)
         while self._closed_to_new:
             self._open.discard(use)
@@ -47,13 +47,13 @@ class Uses:
         self._open.discard(use)
 
     def forget(self) -> None:
-        """In a forked child: they are all the parent's."""
+        """Drop all uses. A forked child does this, since they are its parent's."""
         for use in self._open.copy():
             self.leave(use)
         self._closed_to_new = False
 
     def busy_in_this_thread(self) -> bool:
-        """True if the application's code was called from within a use, as a logging or signal handler can be."""
+        """Return whether this thread is inside a use, as when a logging or signal handler calls dshdb."""
         return any(use.busy and threading.get_ident() in use.threads for use in self._open.copy())
 
     def drain(self, seconds: float = math.inf) -> bool:
@@ -73,7 +73,7 @@ class Uses:
     def hold_off(self) -> None:
         """Wait until no other thread has a use, and allow none until `resume`.
 
-        Searches go on while a long use, such as a backup's, is waited for. The patience with those grows, so that
+        Searches go on while a long use, such as a backup's, is waited for. The timeout doubles each time, so that
         long ones which overlap cannot put off a resize for ever.
         """
         patience = _PATIENCE
