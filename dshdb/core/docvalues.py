@@ -1,4 +1,4 @@
-"""A number for each row, made from its metadata, for kernels to compare."""
+"""Doc values: a number for each row, derived from its metadata, for kernels to compare."""
 
 import hashlib
 import math
@@ -35,7 +35,7 @@ class FieldValues(NamedTuple):
 
 
 class Tag(NamedTuple):
-    """`read` gives each row a number, or NaN if it has none.
+    """A source of doc values: `read` gives each row a number, or NaN if it has none.
 
     If that number depends on other rows, `read` gives each row several, and `link` turns those of all rows into
     one each.
@@ -54,7 +54,7 @@ NO_TAG = Tag("", _read_nothing)
 
 
 def hash_value(value: object) -> float:
-    """The same number for equal values, in every process. Others differ, but for a chance of 2^-52."""
+    """Hash a value to 52 bits in a float, the same in every process. An empty value or a map gives NaN."""
     if value is None or value == "" or value is ...:
         return math.nan
     text = repr(float(value) if type(value) is int and abs(value) < 2**53 else value)
@@ -66,7 +66,7 @@ def read_numbers(reader: Reader, rows: SegmentRows, tag: Tag) -> Array:
 
 
 def _distinct(reader: Reader, member: Member, tag: Tag) -> tuple[Array, Array]:
-    """Return the distinct lines of a linked tag, and each row's place among them. Deleted rows link nothing."""
+    """Return a linked tag's distinct tuples of numbers, and each row's index among them. Deleted rows get NaN."""
     table = np.ascontiguousarray(np.where(member.mask()[:, None], read_numbers(reader, member.rows, tag), np.nan))
     _, firsts, places = np.unique(table.view(f"V{table.strides[0]}")[:, 0], return_index=True, return_inverse=True)
     return table[firsts], places
@@ -80,7 +80,7 @@ def _link(reader: Reader, members: Sequence[Member], tag: Tag, link: Callable[[A
 
 
 def read_tables(reader: Reader, members: Sequence[Member], tags: Sequence[Tag]) -> list[Array]:
-    """Return a table [tag, row] for each member."""
+    """Return a table [tag, row] for each segment."""
     linked = {tag: _link(reader, members, tag, tag.link) for tag in tags if tag.link and members}
 
     def stack(at: int) -> Array:

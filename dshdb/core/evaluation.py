@@ -14,8 +14,12 @@ _UNMATCHED_SHARE = 0.05  # of true pairs, 1 in 1,000 should lie below the floor
 
 @dataclass(frozen=True)
 class Explanation:
-    """`route` names the ways in which the segments were searched, joined by "+". Recall is promised for rows that
-    score at least `floor`."""
+    """What one search did, as `explain` returns it.
+
+    `route` names the access paths that were used, joined by "+". Recall is promised only for rows that score at least
+    `floor`. The search read `postings` index entries from `buckets` lists, scored `scored` of the `rows` rows, took
+    `seconds`, and found `hits`.
+    """
 
     route: str
     floor: float
@@ -50,9 +54,13 @@ def explanation(run: BatchResult[H], rows: int, seconds: float) -> Explanation:
 
 @dataclass(frozen=True)
 class Evaluation:
-    """`recall` is the share found of the `promised` rows: those in the exact top k that reach the match floor. It
-    is NaN if there are none. `overall_recall` counts the rows below the floor too. A row that ties with the k-th counts
-    as one of them."""
+    """The recall and speed of a search beside an exact one, as `evaluate` returns them.
+
+    `promised` counts the rows in the exact top k that reach the match floor. `recall` is the share of them that was
+    found (NaN if there are none), `interval` its 95% confidence interval, and `asked` its target. `overall_recall`
+    includes the rows below the floor. A row that ties with the k-th counts as correct. Of the `queries`, `unmatched`
+    have no row that reaches the floor. `seconds` and `exact_seconds` are the times for all queries.
+    """
 
     queries: int
     asked: float
@@ -66,11 +74,12 @@ class Evaluation:
 
     @property
     def speedup(self) -> float:
+        """How many times as fast as the exact search this one was."""
         return self.exact_seconds / self.seconds
 
     @property
     def warnings(self) -> list[str]:
-        """Signs that the data do not fit the model."""
+        """Messages about signs that the data do not fit the model, each with advice."""
         found = []
         _, at_best = self.interval
         if at_best < self.asked:
@@ -97,7 +106,7 @@ class Evaluation:
 
 
 def interval(successes: int, trials: int) -> tuple[float, float]:
-    """Wilson's 95% interval of a share."""
+    """Return Wilson's 95% confidence interval of a proportion."""
     z = 1.96
     centre = (successes + z * z / 2) / (trials + z * z)
     half = z / (trials + z * z) * math.sqrt(successes * (trials - successes) / max(trials, 1) + z * z / 4)

@@ -1,4 +1,4 @@
-"""`where`: which rows a call applies to."""
+"""Parsing and evaluating `where`, the metadata filter that selects rows."""
 
 from collections.abc import Collection, Iterator, Mapping
 from difflib import get_close_matches
@@ -34,7 +34,7 @@ class Checked(dict[str, object]):
 
 
 def unless(field: str, *values: object) -> Filter:
-    """True for all rows but those with one of these very values."""
+    """Return a filter that passes every row except those whose field has one of these values."""
     return (Not(Condition(field, "$in", OPERATORS["$in"].operands(field, "$in", values))),)
 
 
@@ -73,7 +73,7 @@ def parse(where: Where | None, numbers_in_text: bool = False) -> Filter:
 
 
 def fields_in(conditions: Filter) -> Iterator[str]:
-    """Those that must exist somewhere, or else are taken for a slip of the pen."""
+    """Yield the fields that some row must have had. An unknown one is taken for a typing error."""
     for part in conditions:
         if isinstance(part, AnyOf) and not part.checked:
             yield from (field for option in part.options for field in fields_in(option))
@@ -106,7 +106,7 @@ def _meets(reader: Reader, member: Member, part: Condition | AnyOf | Not) -> Arr
 
 
 def build_mask(reader: Reader, member: Member, conditions: Filter) -> Array | None:
-    """True for the live rows that meet all conditions; None if that is plainly every row."""
+    """Return a mask of the live rows that meet all conditions, or None if there are no conditions or deletions."""
     if not conditions and member.deleted is None:
         return None
     return find_matches(reader, member, conditions)

@@ -75,12 +75,12 @@ def _boolean(field: str, name: str, value: object) -> tuple[Operand, ...]:
 
 
 def _members(value: object) -> tuple[object, ...]:
-    """A column holds a list as a tuple."""
+    """Return the items of a list, which a column holds as a tuple, or else the one value."""
     return value if isinstance(value, tuple) else (value,)
 
 
 def _as_kind(value: object, kind: str, condition: Condition) -> object:
-    """The value as one of this kind, or None."""
+    """Return the value as this kind of operand, or None if the two cannot be compared."""
     if _KINDS.get(type(value)) == kind:
         return value
     if kind == "number" and condition.numbers_in_text and isinstance(value, str):
@@ -91,7 +91,7 @@ def _as_kind(value: object, kind: str, condition: Condition) -> object:
 
 
 def _to_instant(value: object) -> datetime.datetime | None:
-    """Times are stored as ISO 8601 text. Those that have a time zone are compared as the instants that they name."""
+    """Parse ISO 8601 text that has a time zone, so that such times compare as instants. Return None for the rest."""
     if isinstance(value, str) and _ZONED_TIME.fullmatch(value):
         with contextlib.suppress(ValueError):
             return datetime.datetime.fromisoformat(value)
@@ -173,14 +173,14 @@ OPERATORS = {
 
 
 def _wants_plain_texts(condition: Condition) -> bool:
-    """Whether only the very same text can equal an operand."""
+    """Return whether a stored text can equal an operand only by being the same text."""
     kinds = {kind for kind, _ in condition.operands}
     may_parse = condition.numbers_in_text and "number" in kinds
     return not may_parse and not any(_to_instant(value) for _, value in condition.operands)
 
 
 def holds(column: Column, condition: Condition, test: Test) -> Array:
-    """For each distinct value of the column."""
+    """Return, for each distinct value of the column, whether it meets the condition."""
     if on_numbers := OPERATORS[condition.operator].on_numbers:
         ((kind, operand),) = condition.operands
         if kind == "number" and column.numbers is not None and abs(operand) < 2**53:

@@ -1,4 +1,4 @@
-"""Choosing rows by id and by filter, and summing up their fields."""
+"""Selecting rows by id and by filter, and statistics of their fields."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -40,7 +40,7 @@ def _by_id(reader: Reader, snapshot: Snapshot, wanted: Ragged, conditions: Filte
 
 
 def batches(reader: Reader, snapshot: Snapshot, choice: Selection) -> Iterator[Batch]:
-    """In the order of the ids, or else as they are stored. No batch is empty."""
+    """Yield the selected rows in the order of the ids, or else in stored order. No batch is empty."""
     if choice.ids is not None:
         yield from _by_id(reader, snapshot, choice.ids, choice.conditions)
         return

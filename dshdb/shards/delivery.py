@@ -1,7 +1,7 @@
-"""A write of any size that is atomic in each shard, and takes little memory.
+"""Staged writes: a write of any size that is atomic in each shard, and takes little memory.
 
 Its rows go to each shard in pieces, which wait as files in the shard's folder. When all have arrived, each shard adds
-its pieces in one transaction. These are the tasks; a piece's content is its sender's affair.
+its pieces in one transaction. These tasks run on the shard, and treat a piece as opaque bytes.
 """
 
 import contextlib
@@ -24,7 +24,7 @@ _ABANDONED = 7 * 24 * 3600  # seconds after which the pieces of a sender that di
 
 
 class StagedWrite(NamedTuple):
-    """What one shard gets. The last piece is not sent ahead, so that a small write needs no file."""
+    """One shard's part of a write. `sent` pieces wait as files; `last` comes inline, so a small write needs no file."""
 
     token: str
     sent: int = 0

@@ -1,4 +1,4 @@
-"""Which shard a row belongs to, and the file in which each shard records its place."""
+"""The routing of ids to shards, and the marker file in which each shard records its identity."""
 
 import json
 import os
@@ -21,7 +21,7 @@ _APPENDED_HASH = re.compile(r"(?<=.)#[0-9a-f]{16}\Z")  # spectra that share a ti
 
 
 def slots_of(ids: Sequence[Id]) -> Array:
-    """Stable for good: SplitMix64's finaliser of an integer id, or of the CRC-32 of a text id."""
+    """Hash ids to slots, by SplitMix64's finaliser of an integer or of a text's CRC-32. This must never change."""
     numbers = [zlib.crc32(_APPENDED_HASH.sub("", id).encode()) if isinstance(id, str) else id for id in ids]
     mixed = np.array(numbers, np.int64).view(np.uint64)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
@@ -37,7 +37,7 @@ class ShardId(NamedTuple):
 class Marker(NamedTuple):
     collection: str
     place: int
-    owners: tuple[int, ...]  # the place of the shard that has each slot
+    owners: tuple[int, ...]  # the routing table: for each slot, the place of its shard
 
     @staticmethod
     def for_new(count: int) -> list["Marker"]:
@@ -84,7 +84,7 @@ class Marker(NamedTuple):
 
 
 def require_whole(folders: Sequence[str], markers: Sequence[Marker]) -> None:
-    """The folders must be all the shards of one collection, each once, in any order."""
+    """Raise InputError unless the folders are all the shards of one collection, each once, in any order."""
     seen: dict[int, str] = {}
     for folder, marker in zip(folders, markers, strict=True):
         if (marker.collection, marker.owners) != (markers[0].collection, markers[0].owners):

@@ -18,7 +18,7 @@ Client: TypeAlias = "distributed.Client"
 Worker = str | int  # its address or its name
 Workers = Sequence[Worker] | Mapping[str, Worker] | Mapping[Path, Worker] | None
 
-_POLL = 0.25  # seconds between looks at whether the workers are alive
+_POLL = 0.25  # seconds between checks of whether the workers are alive
 _RESTART = 5.0  # seconds that a named worker gets to come back
 _TRIES = 3
 
@@ -30,7 +30,7 @@ class Failure:
 
 class Runner(Protocol):
     def run(self, calls: Mapping[int, Callable[[], T]]) -> dict[int, T | Failure]:
-        """For each shard, by its number in the list of folders: its call's result, or what it raised."""
+        """Run each shard's call, keyed by its index among the folders. Return its result, or what it raised."""
 
     def everywhere(self, call: Callable[[], None]) -> None:
         """Run in every process that may hold a shard."""
@@ -63,8 +63,6 @@ def _run_opaque(opaque: _Opaque[T]) -> T | Failure:
 
 
 class _Job(Generic[T]):
-    """One shard's call, through the tries that it takes."""
-
     def __init__(self, call: Callable[[], T]) -> None:
         self.call = call
         self.tries = 0
@@ -83,15 +81,15 @@ class _Job(Generic[T]):
 
 
 class OnWorkers:
-    """With `workers`, a shard lives on that worker alone. Without, any worker can reach any folder: each shard then
-    prefers one, and moves if it dies."""
+    """A runner on Dask. With `workers`, each shard is bound to its worker. Without, any worker can reach any folder, so
+    each shard prefers one worker and moves if that dies."""
 
     def __init__(self, client: Client, workers: Sequence[Worker] | None) -> None:
         self._client = client
         self._workers = workers
 
     def _alive(self) -> dict[str, Worker] | None:
-        """The name of each worker, by its address. None if the scheduler is lost."""
+        """Return the name of each worker by its address, or None if the scheduler is lost."""
         if self._client.status != "running":
             return None
         workers = self._client.scheduler_info(n_workers=-1).get("workers")
@@ -119,7 +117,7 @@ class OnWorkers:
         job.fetch = asyncio.run_coroutine_threadsafe(result(job.task), self._client.loop.asyncio_loop)
 
     def _advance(self, number: int, job: _Job[T], alive: dict[str, Worker]) -> Failure | None:
-        """Start the job if it is idle and may be tried again. A fetch takes as long as it needs, while its worker
+        """Start an idle job, or return a Failure if it cannot be retried. A job has no timeout while its worker
         lives."""
         if job.fetch is not None:
             if job.address not in alive and not job.fetch.done():
@@ -163,7 +161,7 @@ class OnWorkers:
 
 
 def _collect(jobs: dict[int, _Job[T]]) -> dict[int, T | Failure]:
-    """The results that arrive soon. A task catches its own errors, so what a fetch raises is Dask's."""
+    """Return the results that arrive within one poll. A task catches its own errors, so any other is Dask's."""
     fetches = {number: job.fetch for number, job in jobs.items() if job.fetch is not None}
     if fetches:
         wait(fetches.values(), _POLL)
@@ -195,7 +193,6 @@ def choose_runner(client: "Client | None", workers: Workers, folders: Sequence[s
 
 
 def connect(address: str) -> "AbstractContextManager[Client]":
-    """A client of the scheduler at this address."""
     try:
         import distributed
     except ImportError:

@@ -14,7 +14,7 @@ _HEX = re.compile(r"\s*(?:0[xX])?([0-9a-fA-F]+)\s*")
 
 
 def from_hex(text: str, width: int) -> bytes | None:
-    """None unless it has exactly this many bytes."""
+    """Decode hexadecimal text. Return None unless it has exactly `width` bytes."""
     digits = _HEX.fullmatch(text)
     return bytes.fromhex(digits[1]) if digits and len(digits[1]) == 2 * width else None
 
@@ -37,10 +37,7 @@ def _joined(codes: Iterable[object], width: int, what: str) -> Array:
 
 
 def _are_words(codes: Array, width: int) -> bool:
-    """Whether unsigned integers of several bytes make up each code, with its first byte as their highest.
-
-    Numbers under 256 that have a code's shape are its bytes.
-    """
+    """Return whether the codes are big-endian words of several bytes. Numbers under 256 in a code's shape are bytes."""
     if codes.dtype.kind != "u" or codes.itemsize == 1 or (codes.shape[-1:] == (width,) and codes.max(initial=0) < 256):
         return False
     words = width / codes.itemsize
@@ -48,7 +45,7 @@ def _are_words(codes: Array, width: int) -> bool:
 
 
 def array_of(codes: object, width: int, what: str) -> Array:
-    """One code or many, as uint8 with a row of `width` for each."""
+    """Convert one code or many to a uint8 array with a row of `width` bytes for each."""
     if isinstance(codes, (str, *_BYTES)):
         return _joined([codes], width, what)
     if hasattr(codes, "to_numpy"):

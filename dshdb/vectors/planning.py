@@ -14,10 +14,12 @@ _ID_BYTES = 16  # an integer id and its place in the lookup table
 
 @dataclass(frozen=True)
 class Plan:
-    """Predictions for a query with one true match, at a recall of 0.99.
+    """The predicted cost of an index of `rows` rows, for a query with one true match, at a recall of 0.99.
 
-    A query costs rows^exponent in theory. `candidates` is the postings that it reads, which for a scan is all
-    rows. `depth`, `bands` and the paper's `alpha` and `beta` describe a dense forest, and are 0 otherwise.
+    In theory a query costs rows^`query_exponent`, which is the paper's λ* (`lam`) minus 1. `lsh_hamming_exponent` and
+    `minhash_exponent` are the same for those methods. `route` is "scan", "forest" or "lists". `candidates` counts the
+    postings that a query reads (all rows, for a scan), and `speedup` is over a scan. `disk_bytes` excludes metadata.
+    `depth`, `bands` and the paper's `alpha` and `beta` describe a dense forest, and are 0 otherwise.
     """
 
     rows: int
@@ -85,7 +87,7 @@ def _sparse(scan: Plan, model: Model, sparse: codec.SparseCodec, rows: int) -> P
 
 
 def plan(model: Model, rows: int, length: int, *, sparse: bool = False, index_bytes: int | None = None) -> Plan:
-    """Is an index worth it for this model and size? The arguments are those of `create`."""
+    """Predict the size and speed of an index of `rows` rows. The other arguments are those of `create`."""
     rows = limits.check_int("rows", rows, 1, 1 << 40)
     settings = codec.new_settings(require(model), length, sparse, index_bytes)
     lam = model.exponents().lam

@@ -20,7 +20,8 @@ class Entries(NamedTuple):
 
 
 class SparseVector:
-    """The positions at which a vector is not 0, and its symbols there. They are kept sorted by position."""
+    """A vector given by its non-zero `symbols` and their `positions`, which count from 0 and must be distinct. Both are
+    kept as arrays, sorted by position, and any symbol 0 is dropped."""
 
     __slots__ = ("positions", "symbols")
 
@@ -58,7 +59,7 @@ class VectorBatch(Protocol):
 
     @property
     def row_size(self) -> int:
-        """About how many numbers a row has in memory."""
+        """Return about how many numbers a row has in memory."""
 
     def dense(self, first: int, end: int, alphabet: int) -> Array: ...
 
@@ -84,7 +85,7 @@ class _DenseTable:
 
 
 class SparseTable:
-    """Compressed rows, as scipy keeps them. Nothing about them is taken on trust."""
+    """A matrix in scipy's CSR layout. Its structure is validated at once, and its entries as they are read."""
 
     def __init__(self, entries: tuple[Array, Array, Array], length: int, what: str) -> None:
         self.offsets, self.positions, self.symbols = entries
@@ -109,7 +110,7 @@ class SparseTable:
         return SparseTable((offsets - offsets[0], self.positions[span], self.symbols[span]), self.length, self._what)
 
     def take(self, rows: list[int]) -> "SparseTable":
-        """Some rows, given in rising order."""
+        """Return a table of these rows, which must be in ascending order."""
         counts = np.diff(self.offsets)
         kept = np.repeat(np.isin(np.arange(len(self)), rows), counts)
         return SparseTable(
@@ -149,7 +150,7 @@ class SparseTable:
 
 
 def to_batch(vectors: Any, length: int, what: str) -> VectorBatch:
-    """One vector or many, in any form that the interface allows."""
+    """Wrap one vector or many, in any form that the public interface accepts."""
     if isinstance(vectors, SparseVector):
         vectors = [vectors]
     if isinstance(vectors, list | tuple) and any(isinstance(vector, SparseVector) for vector in vectors):
@@ -190,7 +191,7 @@ class VectorSchema(NamedTuple):
 
 
 def first_rows(batches: Iterable[object], count: int, form: VectorSchema) -> Array | SparseTable:
-    """The first `count` queries of several batches, as one: dense if the first batch is."""
+    """Return the first `count` queries of several batches as one table, which is dense if the first batch is."""
     length, alphabet = form.width, form.query_symbols
     taken: list[tuple[VectorBatch, int]] = []
     for batch in batches:

@@ -49,7 +49,7 @@ def split(lines: Iterator[str], delimiter: str) -> Iterator[TableRow]:
 
 
 def _rows(lines: Iterator[str], length: int) -> Iterator[TableRow]:
-    """The delimiter is the one with which most of the first lines have the width of a vector."""
+    """Split the lines by the delimiter that gives most of the first ones the width of a vector."""
     head = list(islice(lines, 3 * _PREAMBLE))
 
     def fit(delimiter: str) -> tuple[int, int]:
@@ -60,7 +60,7 @@ def _rows(lines: Iterator[str], length: int) -> Iterator[TableRow]:
 
 
 def _without_margin(rows: Iterator[TableRow], length: int) -> Iterator[TableRow]:
-    """A spreadsheet's table need not start in its first column."""
+    """Drop the empty columns to the left of a spreadsheet's table."""
     head = list(islice(rows, 3 * _PREAMBLE))
     wide = [cells for _, cells in head if len(cells) > length]
     margin = min((next(place for place, cell in enumerate(cells) if cell.strip()) for cells in wide), default=0)
@@ -69,7 +69,7 @@ def _without_margin(rows: Iterator[TableRow], length: int) -> Iterator[TableRow]
 
 
 class _Table:
-    """Decides, from the first rows, whether there is a header, which column holds ids, and which the vector."""
+    """A table's layout, inferred from its first rows: the header, the column of ids and the vector's columns."""
 
     def __init__(self, path: Path, rows: Iterator[TableRow], wanted: Expected) -> None:
         self._path = path
@@ -200,7 +200,7 @@ class _Table:
 
 
 def read(path: Path, lines: Iterator[str], wanted: Expected) -> Iterator[Chunk]:
-    """Ids are text here."""
+    """Yield the table's rows in chunks, with any ids as text."""
     length = wanted.length
     table = _Table(path, _rows(lines, length), wanted)
     first = 0

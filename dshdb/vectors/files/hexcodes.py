@@ -38,7 +38,7 @@ def _code_columns(cells: list[str], width: int) -> list[int]:
 
 
 def detect_delimiter(head: list[str], width: int) -> str | None:
-    """None unless these first lines have hexadecimal codes. A single byte is taken for a decimal number."""
+    """Return the delimiter, or None if the lines have no hexadecimal codes. One-byte codes are read as decimal."""
     for delimiter in "\t;,| " if width > 1 else "":
         try:
             rows = list(delimited.split(iter(head), delimiter))
@@ -50,7 +50,7 @@ def detect_delimiter(head: list[str], width: int) -> str | None:
 
 
 def _layout(path: Path, head: list[TableRow], width: int) -> tuple[int, int | None]:
-    """The columns of the code and of the id. Takes the lines above the first code out of `head`."""
+    """Return the columns of the code and of the id, and remove the lines above the first code from `head`."""
     start = next(at for at, row in enumerate(head) if _code_columns(row.cells, width))
     above = head[:start]
     del head[:start]

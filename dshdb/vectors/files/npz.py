@@ -101,7 +101,7 @@ def _assemble(
 
 
 def _mapped(path: Path) -> Array:
-    """A header may declare any shape, but a map takes no memory, and fails if the file is smaller."""
+    """Map a .npy file. Its header may declare any shape, but a map takes no memory, and fails if the file is short."""
     try:
         array: Array = np.load(path, mmap_mode="r", allow_pickle=False)
     except (ValueError, OverflowError) as error:
@@ -145,7 +145,7 @@ def _sparse_rows(arrays: dict[str, Array], what: str) -> SparseTable:
 def _from_zip(
     archive: zipfile.ZipFile, path: Path, scratch: Path, wanted: str | None
 ) -> tuple[Array | SparseTable, Array | None]:
-    """The vectors and the ids. Members are unpacked to files and mapped, so their size does not matter."""
+    """Return the vectors and the ids. Members are unpacked to files and mapped, so their size does not matter."""
     names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
 
     def load(name: str) -> Array:
@@ -218,7 +218,7 @@ def read(path: Path, array: str | None, packed: bool = False) -> Generator[Chunk
 
 @contextlib.contextmanager
 def whole(path: Path, array: str | None) -> Iterator[Array]:
-    """A file's table of dense vectors, mapped."""
+    """Map the whole table of dense vectors in a file."""
     with contextlib.closing(read(path, array)) as chunks:
         chunk = next(chunks, None)
         if chunk is None or chunk.metadata is not None or not isinstance(chunk.vectors, np.ndarray):

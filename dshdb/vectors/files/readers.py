@@ -24,7 +24,7 @@ _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")  # "007" is text
 
 
 def _is_pipe(path: Path) -> bool:
-    """Or anything else that can be read only once."""
+    """Return whether the path is a pipe, or anything else that can be read only once."""
     return path.exists() and not path.is_file() and not path.is_dir()
 
 
@@ -40,7 +40,6 @@ def is_numpy(path: Path) -> bool:
 
 
 def read_options(form: VectorSchema, array: str | None, encoding: str | None, columns: list[str] | None) -> Expected:
-    """Of a file with rows to store."""
     return Expected(form.width, form.stored_symbols, array, textfile.check_encoding(encoding), columns, form.packed)
 
 
@@ -70,7 +69,7 @@ def _is_integer(id: object) -> bool:
 
 
 def coerce_ids(ids: Iterable[Id], id_type: str | None) -> list[Id]:
-    """Ids from a file or a command line, as the type that a database has."""
+    """Convert ids from a file or a command line to the database's type of id."""
     if id_type == "int":
         return [int(id) if _is_integer(id) else id for id in ids]
     return [str(id) if id_type == "str" and isinstance(id, int) else id for id in ids]
@@ -95,20 +94,18 @@ def naming(part: FilePart) -> Iterator[None]:
 
 
 class VectorFiles:
-    """The files of one add."""
-
     def __init__(self, files: PathLike | Iterable[PathLike], wanted: Expected) -> None:
         self._paths = [Path(files)] if isinstance(files, str | os.PathLike) else [Path(file) for file in files]
         self._wanted = wanted
 
     @property
     def columns(self) -> list[str] | None:
-        """The database's, or else those of the first header."""
+        """Return the database's column names, or else those of the first header that was read."""
         return self._wanted.columns
 
     @contextlib.contextmanager
     def rereadable(self) -> Iterator[None]:
-        """Within this block `parts` may be called again: what comes from a pipe is kept in a file."""
+        """Copy any pipes to temporary files, so that `parts` can be called repeatedly within the block."""
         with contextlib.ExitStack() as stack:
             for place, path in enumerate(self._paths):
                 if _is_pipe(path):
@@ -123,14 +120,14 @@ class VectorFiles:
             yield chunk
 
     def _id_type_of(self, path: Path) -> str | None:
-        """A database's first table decides its type of ids, so all of them count."""
+        """Return "int" if every id in a text table is an integer, else "str". Return None for numpy files and pipes."""
         if not path.is_file() or is_numpy(path):
             return None
         with_ids = takewhile(lambda chunk: chunk.ids is not None, self._chunks(path))
         return "int" if all(_is_integer(id) for chunk in with_ids for id in chunk.ids or ()) else "str"
 
     def parts(self, id_type: str | None, first_free: Callable[[], int], *, replace: bool) -> Iterator[FilePart]:
-        """Rows without ids are numbered from `first_free()`, or from above the ids before them if that is higher."""
+        """Yield chunks with ids. Rows without ids are numbered from `first_free()`, or from above earlier ids."""
         above = None
         for path in self._paths:
             id_type = id_type or self._id_type_of(path)
