@@ -24,7 +24,7 @@ _PIECE = 1 << 20
 
 class InputFile(NamedTuple):
     name: Path  # for messages
-    path: Path  # valid until the next source is asked for
+    path: Path  # valid until the next file is asked for
     named: bool  # by the user, so that it must hold spectra
 
 
@@ -69,7 +69,7 @@ def _tar_members(file: IO[bytes]) -> Iterator[tuple[str, IO[bytes]]]:
 
 
 def _in_archive(path: Path, *, is_zip: bool) -> Iterator[InputFile]:
-    """Each member goes to the same temporary file in turn. Its own name is never used as a path."""
+    """Unpack each member in turn to the same temporary file. A member's own name is never used as a path."""
     size = path.stat().st_size
     unpacked = 0
     with tempfile.TemporaryDirectory() as folder, open(path, "rb") as file, open(Path(folder, "member"), "wb") as copy:
@@ -98,7 +98,7 @@ def _in_archive(path: Path, *, is_zip: bool) -> Iterator[InputFile]:
 
 
 def _start_of(path: Path) -> bytes:
-    """Nothing for a pipe, which can be read only once."""
+    """Return a file's first bytes, or none for a pipe, which can be read only once."""
     if not path.is_file():
         return b""
     with open(path, "rb") as file:
@@ -115,7 +115,7 @@ def _is_tar(path: Path, start: bytes) -> bool:
 
 
 def _unzip(path: Path) -> Iterator[InputFile]:
-    """SQLite reads only plain files."""
+    """Decompress a gzipped database to a temporary file, since SQLite reads only plain files."""
     with tempfile.TemporaryDirectory() as folder:
         with textfile.open_binary(path) as stream, open(Path(folder, "plain"), "wb") as copy:
             while piece := stream.read(_PIECE):

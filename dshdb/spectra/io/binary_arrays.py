@@ -11,7 +11,7 @@ from dshdb.spectra.io.record import Damage
 
 
 def inflate(packed: bytes, peak_bytes: int) -> bytes:
-    """Never unpacks more than the limit on peaks allows."""
+    """Decompress zlib data, but never more than the limit on peaks allows."""
     inflater = zlib.decompressobj()
     try:
         content = inflater.decompress(packed, limits.PEAKS * peak_bytes + 1)

@@ -85,7 +85,7 @@ class NoSpectra(InputError):
 
 
 def parse_records(source: InputFile, choices: ReadOptions) -> Generator[Record]:
-    """Raises NoSpectra, before any record, for a file in another format."""
+    """Detect a file's format and yield its records. Raise NoSpectra, before any record, if the format is unknown."""
     name = source.name
     with textfile.open_binary(source.path, name) as stream:
         if stream.peek(len(sqlite.MAGIC)).startswith(sqlite.MAGIC):

@@ -16,7 +16,7 @@ def as_text(value: object) -> str:
 
 
 def _doubled(text: str, blocks: Iterator[str]) -> str:
-    """With as much again, which keeps a long object from costing its square."""
+    """Read until the text is twice as long, so that parsing a long object does not take quadratic time."""
     pieces = [text]
     wanted = len(text)
     while wanted >= 0 and (block := next(blocks, "")):
@@ -26,7 +26,7 @@ def _doubled(text: str, blocks: Iterator[str]) -> str:
 
 
 def stream_objects(blocks: Iterator[str]) -> Iterator[tuple[Document, int]]:
-    """Each object, with the line that it starts on."""
+    """Yield each object, with the number of the line that it starts on."""
     decode = json.JSONDecoder().raw_decode
     text = ""
     at = 0

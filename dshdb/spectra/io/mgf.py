@@ -20,7 +20,7 @@ _ITEM = re.compile(r"([^=]*+)=(.*+)\n")
 
 
 def _close(record: Record, defaults: list[Item]) -> Record:
-    """Parameters above the records hold for each that does not set them itself."""
+    """Finish a record, adding the file's global parameters that it does not set itself."""
     if defaults:
         own = {aliases.resolve(key).best for key, _ in record.items}
         if any(key.strip().lower() == "pepmass" and values.find_charge(value.split()) for key, value in record.items):
@@ -48,7 +48,7 @@ def _add_line(record: Record, line: str, number: int) -> None:
 
 
 class _Parser:
-    """Plain records are taken whole, and their peaks read together. Anything else goes line by line."""
+    """A parser that takes plain records whole, with their peaks in bulk, and anything else line by line."""
 
     def __init__(self) -> None:
         self._header = Record(1, peaks.in_columns)  # the parameters since the last record
@@ -58,7 +58,7 @@ class _Parser:
         self.lines = 0  # read so far
 
     def take(self, text: str) -> Iterator[Record]:
-        """`text` has whole lines."""
+        """Yield the records that end in `text`, which must consist of whole lines."""
         *pieces, rest = text.split(_END)
         heads = [_PLAIN_HEAD.match(piece) if piece.endswith("\n") else None for piece in pieces]
         bulk = peaks.in_bulk([head.string[head.end() :] for head in heads if head])
@@ -115,7 +115,7 @@ class _Parser:
             self._header.items = []
 
     def finish(self, problem: str) -> Iterator[Record]:
-        """A record that is still open is damaged."""
+        """Yield the record that is still open, if there is one, marked as damaged."""
         if self._record is not None:
             self._record.fail(problem, self.lines)
             yield self._record

@@ -33,7 +33,7 @@ _ITEM = re.compile(r'"(?P<whole>[^"]*)"|(?<![^\s;])(?P<key>[^\s="]++)=(?:"(?P<qu
 
 
 def _from_comment(text: str) -> Iterator[tuple[str, str]]:
-    """All quoted `key=value` items, and of the bare ones those that we know."""
+    """Yield a comment's quoted `key=value` items, and those of the unquoted ones that we know."""
     for item in _ITEM.finditer(text):
         if item["whole"] is not None:
             key, equals, value = item["whole"].partition("=")
@@ -46,7 +46,7 @@ def _from_comment(text: str) -> Iterator[tuple[str, str]]:
 
 
 def _implied(items: list[Item]) -> Iterator[Item]:
-    """What the comment and the name say."""
+    """Yield the items that the comment and the name contain."""
     for key, value in items:
         own, name = aliases.resolve(key)
         if own in ("comment", "comments") and "=" in value:
@@ -56,7 +56,7 @@ def _implied(items: list[Item]) -> Iterator[Item]:
 
 
 def _tagged(items: list[Item]) -> Iterator[Item]:
-    """What MassBank's tags say, such as MS$FOCUSED_ION."""
+    """Yield the items under MassBank's tags, such as MS$FOCUSED_ION."""
     for tag, text in items:
         if "$" in tag:
             key, value = massbank.parse_item(tag.strip().upper(), text.strip())
@@ -65,14 +65,14 @@ def _tagged(items: list[Item]) -> Iterator[Item]:
 
 
 def _spectrast_time(items: list[Item]) -> Iterator[Item]:
-    """SpectraST gives three times in seconds: the latest, the earliest and the median."""
+    """Yield the median of SpectraST's three retention times (latest, earliest, median), which are in seconds."""
     for key, text in items:
         if "RetentionTime=" in text and key.strip().lower() == "comment" and (times := _THREE_TIMES.search(text)):
             yield "rtinseconds", times[1]
 
 
 def _extended(items: list[Item], more: Iterable[Item]) -> list[Item]:
-    """The items, and those of `more` that say what none of them does."""
+    """Return the items, with those of `more` whose fields they lack."""
     if not (more := list(more)):
         return items
     present = {aliases.resolve(key).best for key, value in items if aliases.is_known(value)}
@@ -104,8 +104,6 @@ class _Gap(NamedTuple):
 
 
 class _Splitter:
-    """Collects fields into records."""
-
     def __init__(self) -> None:
         self.record = Record(None, peaks.in_any_layout, time_unit=MINUTES)
         self.counted = False
@@ -114,7 +112,7 @@ class _Splitter:
         self.gap: _Gap | None = None
 
     def start(self, line: int, keep_from: int | None = None) -> Record:
-        """Begin a record, which takes over the fields from `keep_from` on. Returns the finished one."""
+        """Begin a record, which takes over the fields from `keep_from` on. Return the finished one."""
         done = self.record
         self.record = Record(line, peaks.in_any_layout, time_unit=MINUTES)
         if keep_from is not None:
@@ -125,7 +123,7 @@ class _Splitter:
         return _close(done)
 
     def _repeats(self, key: str) -> bool:
-        """Whether the record has this field already, and can have it only once."""
+        """Return whether the record has this field already, and can have it only once."""
         own, name = aliases.resolve(key)
         once = own == "name" or own in aliases.ACCESSIONS or name == "precursor_mz"
         return once and self._has(own)
@@ -134,7 +132,7 @@ class _Splitter:
         return any(aliases.resolve(other).own == own for other, _ in reversed(self.record.items))
 
     def unwrap(self) -> None:
-        """Lines above the count that start as peaks do, and are none, go on with the value before them."""
+        """Append to the previous value any lines above the count that start like peaks but are not peaks."""
         record = self.record
         if record.items and not self.gap and not any(map(_TWO_NUMBERS.match, record.peak_lines)):
             try:
@@ -145,7 +143,7 @@ class _Splitter:
                 record.peak_line_numbers.clear()
 
     def _next_level(self, line: int) -> Record:
-        """MS-FINDER has an MS1 and an MS2 block under one head, and each is a record."""
+        """Start a record with the same header, since MS-FINDER puts an MS1 and an MS2 block under one."""
         head = [item for item in self.record.items if aliases.resolve(item[0]).own != "mstype"]
         done = self.start(line)
         self.record.items = head
@@ -227,7 +225,7 @@ def parse(file: File) -> Iterator[Record]:
 
 
 def _from_mzvault(line: str) -> str:
-    """Its lines are such as "MS:1009003|Name = caffeine" and "MS:1000130|Positive scan"."""
+    """Rewrite a line of mzVault, such as "MS:1009003|Name = caffeine" or "MS:1000130|Positive scan", as MSP."""
     line = unquote(line.strip())
     if not line[:1].isalpha() or not (match := _MZVAULT.fullmatch(line)):
         return line

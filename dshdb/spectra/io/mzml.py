@@ -24,7 +24,7 @@ _FAULT = "dshdb fault"
 
 
 def _as_utf8(file: File) -> Generator[bytes]:
-    """We lift the XML parser's own limits, which are too low for large scans, and keep ours here."""
+    """Yield the file as UTF-8, under our own limits. The XML parser's are lifted, being too low for large scans."""
     untagged = 0
     before = ""
     with textfile.open_binary(file.path, file.name) as stream:
@@ -72,7 +72,7 @@ class _Decoded(io.RawIOBase):
 
 
 def _decode(text: str, compression: str | None, dtype: DTypeLike, otherwise: Callable[[], Array]) -> Array:
-    """`otherwise` is for MS-Numpress, and is called only for an array of a size that we allow."""
+    """Decode a binary array. `otherwise` decodes MS-Numpress, and is called only for an array of an allowed size."""
     try:
         content = base64.b64decode(text)
         if content and compression and "zlib" in compression:
@@ -87,7 +87,7 @@ def _decode(text: str, compression: str | None, dtype: DTypeLike, otherwise: Cal
 
 
 def _peaks(scan: Node, _: Record) -> Peaks:
-    """pyteomics takes what it does not know for plain 64-bit floats, and leaves the unknown terms in the scan."""
+    """Decode a scan's peaks. Refuse an unknown compression, which pyteomics would take for plain 64-bit floats."""
     if unknown := [term for term in scan if term.endswith((" compression", " encoding"))]:
         raise Damage(f"the scan has {' and '.join(unknown)}; convert the run with zlib compression alone")
     if _FAULT in scan:
@@ -142,7 +142,7 @@ def _records(
 
 
 class _Vocabulary:
-    """A run may have terms that are newer than our copy of the vocabulary."""
+    """The PSI-MS vocabulary, with a stand-in for any term that is newer than our copy."""
 
     def __getitem__(self, accession: str) -> object:
         try:
@@ -156,7 +156,7 @@ def _mzml_scans(source: _Decoded) -> Iterator[Node]:
 
     class Parser(mzml.MzML):  # type: ignore[misc]
         def _determine_compression(self, info: Node) -> object:
-            """Before there were terms for both, writers named MS-Numpress and zlib each by its own."""
+            """Combine the separate terms for MS-Numpress and zlib that older writers use."""
             numpress = [term for term in info if term.startswith("MS-Numpress") and "zlib" not in term]
             if len(numpress) == 1 and info.pop("zlib compression", None) is not None:
                 info[f"{numpress[0]} followed by zlib compression"] = info.pop(numpress[0])
@@ -167,8 +167,8 @@ def _mzml_scans(source: _Decoded) -> Iterator[Node]:
 
 
 def _mzxml_scans(source: _Decoded) -> Iterator[Node]:
-    """pyteomics cannot put off decoding here, so a fault in that is kept for the scan. A scan that lies within another
-    ends before it, so scans are held back until their survey scan has come."""
+    """Yield the scans in order. A nested scan ends before its survey scan, so it is held back until that has come.
+    pyteomics cannot defer decoding here, so a decoding error is stored in its scan."""
     from pyteomics import mzxml
 
     faults: list[Damage] = []

@@ -20,7 +20,7 @@ _WIDEST_ISOLATION = 20.0  # Da. The centre of a wider window, as all-ion and mos
 
 
 class Scan(NamedTuple):
-    first: dict[str, object]  # the fields of the first reading
+    first: dict[str, object]  # the fields as release 1 read them, which ids are hashed from
     better: dict[str, object]  # what has been corrected or added since
     is_profile: bool
 
@@ -42,7 +42,7 @@ def _seconds(time: float | None, unit: object) -> float | None:
 
 
 def _stage(precursor: Node, reference: object) -> tuple[int, int]:
-    """Orders precursors by their MS level, or else by the scan that they were picked from."""
+    """Return a sort key for precursors: their MS level, and then the scan that they were picked from."""
     level = _first(precursor, "isolationWindow").get("ms level", precursor.get("ms level", 0))
     numbers = re.findall(r"[0-9]{1,18}", str(reference or ""))
     return int(level), int(numbers[-1]) if numbers else 0
@@ -103,7 +103,7 @@ def _mzxml_precursor(precursor: Node) -> dict[str, object]:
 
 
 def from_mzxml(scan: Node, use_target: bool) -> Scan:
-    """mzXML has one m/z for a precursor. Thermo's filter string has the one that was isolated."""
+    """Read a scan's fields. mzXML has one m/z for a precursor; the isolation target is in Thermo's filter string."""
     precursors = [one if isinstance(one, dict) else {"precursorMz": one} for one in _all(scan, "precursorMz")] or [{}]
     last = max(precursors, key=lambda precursor: _stage(precursor, precursor.get("precursorScanNum")))
     first = {

@@ -45,7 +45,7 @@ def _peaks(listed: list[list[float]], _: Record) -> Peaks:
 
 
 def _overriding(attributes: list[Any]) -> list[Any]:
-    """An entry's own attribute overrides that of a set which it names, and that overrides the set "all"."""
+    """Drop overridden attributes: an entry's own beats that of a set which it names, and that beats the set "all"."""
     ranks = [{None: 2, "all": 0}.get(item.owner_id, 1) for item in attributes]
     keys = [(item.key, item.group_id if item.key.startswith(_UNIT) else None) for item in attributes]
     top = {key: rank for rank, key in sorted(zip(ranks, keys, strict=True), key=lambda pair: pair[0])}
@@ -124,7 +124,7 @@ def _records(library_of: Callable[[list[_Entry]], Any], entries: Iterator[_Entry
 
 
 def _text_entries(file: File) -> Iterator[_Entry]:
-    """The header comes first."""
+    """Yield the text of the header, and then that of each entry."""
     entry = Record(1, functools.partial(_peaks, []))
     lines: list[str] = []
     in_peaks = False

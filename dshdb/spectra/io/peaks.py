@@ -24,14 +24,14 @@ Pairs = list[tuple[float, float]]
 
 
 def _plain(rows: list[list[str]]) -> Peaks | None:
-    """The usual case, quickly: two numbers start each line."""
+    """Parse the usual case quickly, in which two numbers start each line. Return None for any other."""
     with contextlib.suppress(ValueError, IndexError):
         return [float(row[0]) for row in rows], [float(row[1]) for row in rows]
     return None
 
 
 def in_bulk(texts: list[str]) -> list[tuple[Array, Array]] | None:
-    """The peaks of many records at once; None unless each of their lines starts with a valid peak."""
+    """Parse the peaks of many records at once. Return None unless every line starts with a valid peak."""
     counts = [text.count("\n") for text in texts]
     table = np.empty((0, 2))
     if sum(counts):
@@ -51,12 +51,12 @@ def _unreadable(record: Record, place: int) -> Damage:
 
 
 def _with_points(text: str) -> str:
-    """Beside a decimal point, a comma could as well group thousands, so it is left to fail."""
+    """Turn decimal commas into points. Beside a point, a comma could group thousands, so it is left to fail."""
     return text if "." in "".join(text.split()[:2]) else _DECIMAL_COMMA.sub(".", text)
 
 
 def in_columns(record: Record) -> Peaks:
-    """A peak on each line. Further columns, such as a charge or an annotation, are ignored."""
+    """Parse one peak from each line. Further columns, such as a charge or an annotation, are ignored."""
     if (peaks := _plain([line.split(None, 2) for line in record.peak_lines])) is not None:
         return peaks
     rows = [_with_points(line).split(None, 2)[:2] for line in record.peak_lines]
@@ -67,7 +67,7 @@ def in_columns(record: Record) -> Peaks:
 
 
 def _line(text: str, several: bool) -> Pairs | None:
-    """`several` reads further numbers after a peak as more peaks, and not as columns of the first."""
+    """Parse one line, or return None. With `several`, further numbers are more peaks and not extra columns."""
     pairs: Pairs = []
     annotated = False
     for piece in text.split(";"):
@@ -85,7 +85,7 @@ def _line(text: str, several: bool) -> Pairs | None:
 
 
 def in_any_layout(record: Record) -> Peaks:
-    """MSP allows several peaks on a line, with almost any punctuation."""
+    """Parse peaks as MSP allows them: several on a line, with almost any punctuation."""
     rows = [line.split(None, 2) for line in record.peak_lines]
     if not any(len(row) == 3 and _MORE_PEAKS.search(row[2]) for row in rows) and (peaks := _plain(rows)) is not None:
         return peaks
@@ -113,7 +113,7 @@ def in_any_layout(record: Record) -> Peaks:
 
 
 def in_pairs(record: Record) -> Peaks:
-    """Numbers alternate between m/z and intensity, with any punctuation. There are no decimal commas."""
+    """Parse numbers that alternate between m/z and intensity. Commas are separators, and never decimal."""
     numbers: list[float] = []
     for place, line in enumerate(record.peak_lines):
         tokens = line.replace(",", " ").replace(";", " ").split()

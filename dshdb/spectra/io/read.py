@@ -1,4 +1,4 @@
-"""`read`: from the records of files to spectra, with an account of what was left out."""
+"""`read`: from the records of files to spectra, with counts of what was skipped."""
 
 import contextlib
 import os
@@ -38,7 +38,7 @@ _HOW_TO_SKIP = "skip_damaged=True (--skip-damaged) skips"
 
 
 class Reading(Iterator[Spectrum]):
-    """A stream of spectra. `skipped` counts what was left out so far, by reason."""
+    """The iterator of spectra that `read` returns. `skipped` counts what it has left out so far, by reason."""
 
     def __init__(self, paths: list[Path], choices: ReadOptions) -> None:
         self.skipped: Counter[str] = Counter()
@@ -178,7 +178,7 @@ class _State:
 
 
 def _is_our_export(items: list[Item]) -> bool:
-    """Whether a record has fields that restore a spectrum exactly, which releases 1 and 2 did not write."""
+    """Return whether a record has fields that restore a spectrum exactly, which releases 1 and 2 did not write."""
     return any(key.startswith("DSHDB_") and key != "DSHDB_ID" for key, _ in items)
 
 
@@ -198,7 +198,7 @@ def _place(path: Path, number: int, line: int | None, items: list[Item]) -> str:
 
 
 class ReadStats(NamedTuple):
-    """What a stream has seen besides its spectra."""
+    """What a stream saw besides spectra: skipped records, deprecated ids, and any sign of truncation (`cut`)."""
 
     skipped: Counter[str]
     withdrawn: set[str]
@@ -208,8 +208,6 @@ class ReadStats(NamedTuple):
 
 @dataclass(frozen=True)
 class ShardStream:
-    """One shard's part of a stream."""
-
     rows: Callable[[], Iterator[Spectrum]]
     account: ReadStats
 
@@ -231,7 +229,7 @@ def read(
     encoding: str | None = None,
     ionization: str | None = None,
 ) -> Reading:
-    """Stream the spectra of files, folders and archives. The format is found from the content.
+    """Stream the spectra of files, folders and archives. The format is detected from the content.
 
     `ms_level` leaves out scans and records that say they are of another level; None yields all. A damaged record is
     an error that names its file and line, unless `skip_damaged` is set: then it is a warning, and is counted in the

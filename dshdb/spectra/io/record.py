@@ -20,8 +20,6 @@ MINUTES = 60.0
 
 
 class ReadOptions(NamedTuple):
-    """The options of `read`."""
-
     level: int | None = 2
     skip_damaged: bool = False
     isolation_target: bool = False
@@ -43,7 +41,7 @@ class File(NamedTuple):
 
 
 class Damage(InputError):
-    """Something wrong within one record, at a line if that is known."""
+    """A parse error in one record, with its line if that is known."""
 
     def __init__(self, message: str, line: int | None = None) -> None:
         super().__init__(message)
@@ -52,8 +50,7 @@ class Damage(InputError):
 
 @dataclass(slots=True)
 class Record:
-    """One spectrum, not yet interpreted. A fault that a parser meets is kept in `damage`, so that the parser can go
-    on to the next record."""
+    """One spectrum, not yet interpreted. A parse error is kept in `damage`, so that the parser can go on."""
 
     line: int | None
     peaks_from: Callable[["Record"], Peaks]
@@ -68,14 +65,14 @@ class Record:
     size: int = 0
     first_items: list[Item] | None = None  # those that release 1 gave, if they differ. Ids are hashes of them.
     typed: Metadata | None = None  # fields that are not text
-    checked: tuple[Array, Array] | None = None  # peaks that need no further look
+    checked: tuple[Array, Array] | None = None  # peaks that are already parsed and validated
     warning: str | None = None  # about the whole file, and given once
 
     def fail(self, message: str, line: int | None) -> None:
         self.damage = self.damage or Damage(message, line)
 
     def grow(self, text: str, line: int) -> None:
-        """Count a line towards the limit on a record's size, which ends the reading of the whole file."""
+        """Count a line towards the limit on a record's size. Exceeding it ends the reading of the whole file."""
         self.size += len(text) + 16  # about what Python needs to hold a line
         if self.size > limits.RECORD_CHARACTERS:
             raise Damage(f"the record is longer than the limit of {limits.RECORD_CHARACTERS:,} characters", line)
@@ -112,12 +109,12 @@ def is_quoted(text: str) -> bool:
 
 
 def unquote(text: str) -> str:
-    """A line without the quotes that a spreadsheet puts around it."""
+    """Remove the quotes that a spreadsheet puts around a line."""
     return text[1:-1].replace('""', '"').strip() if is_quoted(text) else text
 
 
 def without_quotes(items: list[Item]) -> list[Item] | None:
-    """The items of lines that a spreadsheet has quoted, or whose values it has; None if there are none."""
+    """Remove a spreadsheet's quotes from around lines or values. Return None if no item has any."""
     mended = []
     for key, value in items:
         if key.startswith('"') and is_quoted(f'"{value.strip()}'):

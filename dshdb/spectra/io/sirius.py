@@ -19,13 +19,13 @@ _ENERGIES = ("collision", "energy")
 
 
 def _peaks(record: Record) -> Peaks:
-    """SIRIUS writes a peak on each line, and its manual also has several."""
+    """Parse one peak from each line, as SIRIUS writes them, or several, as its manual also allows."""
     several = any(_SEVERAL.match(line) for line in record.peak_lines)
     return peaks.in_pairs(record) if several else peaks.in_columns(record)
 
 
 def _finish(head: Record, spectra: list[Record]) -> Iterator[Record]:
-    """Fields may also stand between the spectra."""
+    """Yield a compound's spectra, each with all its fields, since those may also stand between the spectra."""
     for record in spectra or ([head] if head.line else []):
         if record is not head:
             record.items = [*head.items, *record.items]

@@ -199,14 +199,14 @@ def _mzvault(library: _Library) -> Iterator[Record]:
 
 
 def to_uri(path: PurePath) -> str:
-    """SQLite takes no host in a URI, so that of a Windows share becomes part of the path."""
+    """Return a file URI for SQLite, which takes no host, so that of a Windows share becomes part of the path."""
     uri = path.as_uri()
     return uri if uri.startswith("file:///") else uri.replace("file://", "file:////", 1)
 
 
 def _connect(path: Path) -> sqlite3.Connection:
-    """Even a reader leaves files beside a database in WAL mode, unless it is told that nothing changes. It must not
-    be told so if a journal holds part of the data."""
+    """Open read-only, and as immutable unless a journal holds part of the data. Otherwise even a reader would leave
+    files beside a database in WAL mode."""
     path = path.resolve()
     journalled = any(Path(f"{path}{ending}").exists() for ending in ("-wal", "-journal"))
     mode = "mode=ro" if journalled else "mode=ro&immutable=1"

@@ -142,7 +142,7 @@ def _record(values: dict[str, str], listed: list[_Peak], has_decoys: bool) -> Re
 
 
 def _gather(lines: Iterator[str], header: _Header, store: sqlite3.Connection) -> Iterator[Record]:
-    """Keep each run of rows of one spectrum under its identity. Yields only the rows that are damaged."""
+    """Keep each run of rows of one spectrum under its identity. Yield only the rows that are damaged."""
     columns = header.columns
     kinds = {name.rstrip(_LATER) for name in columns}
     telling = set(_IDENTITY)

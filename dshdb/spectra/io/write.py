@@ -34,7 +34,7 @@ def _exact(key: str) -> str:
 
 
 def _field(key: str, value: object) -> Iterator[Item]:
-    """A value with several lines becomes a repeated key."""
+    """Yield the items of one field, under a safe key. A value with several lines becomes a repeated key."""
     text = as_text(value)
     key = _UNSAFE_KEY.sub("_", key.strip())
     shared = aliases.resolve(key).shared
@@ -51,7 +51,7 @@ def _field(key: str, value: object) -> Iterator[Item]:
 
 
 class _Titles:
-    """Gives each spectrum of a file a title of its own, by which pyteomics and search engines know it."""
+    """A source of titles that are unique within a file, since pyteomics and search engines use them as ids."""
 
     def __init__(self) -> None:
         self._used: set[int] = set()
@@ -92,7 +92,7 @@ def _items(spectrum: Spectrum, needed: dict[str, str]) -> Iterator[Item]:
 
 
 def _number(value: float) -> str:
-    """OpenMS reads "1e-05" in MSP as 1."""
+    """Format a number without an exponent, since OpenMS reads "1e-05" in MSP as 1."""
     text = repr(value)
     return np.format_float_positional(value, trim="0") if "e" in text else text
 
@@ -127,7 +127,7 @@ def _mgf(spectrum: Spectrum, titles: _Titles) -> list[str]:
 
 
 def _msp(spectrum: Spectrum, titles: _Titles) -> list[str]:
-    """Other programs start a record at its name, and drop one whose name is empty."""
+    """Return a record's lines. The name comes first and is never empty, as other programs require."""
     name = _BREAKS.sub(" ", as_text(spectrum.metadata.get("name") or "")).strip() or titles.choose(spectrum)
     items = sorted(_in_dialect(_items(spectrum, {"name": name}), is_msp=True), key=lambda item: item[0] != "NAME")
     precursor = [f"PRECURSORMZ: {spectrum.precursor_mz!r}"] if spectrum.precursor_mz else []
@@ -135,9 +135,9 @@ def _msp(spectrum: Spectrum, titles: _Titles) -> list[str]:
 
 
 def write(path: PathLike, spectra: object) -> int:
-    """Write spectra as MGF or MSP, by the file's ending, which may be followed by .gz. Returns how many.
+    """Write spectra to a file that ends in .mgf or .msp, perhaps followed by .gz, and return their number.
 
-    The file appears whole or not at all.
+    `spectra` is a library, or one or many spectra: ours, matchms's, or dicts. The file appears whole or not at all.
     """
     if not isinstance(path, str) and not hasattr(path, "__fspath__"):
         raise InputError("write takes the path first, and then the spectra")

@@ -26,7 +26,7 @@ def _signed(signs: str, size: str = "") -> int | None:
 
 @functools.lru_cache(1024)
 def charge_of_adduct(text: str) -> int | None:
-    """Of "[M-2H]2-", "[M+2H]++", "[M+H]+1", or a sum of known parts such as "M-H"."""
+    """Return the charge of an adduct such as "[M-2H]2-", "[M+2H]++", "[M+H]+1" or "M-H", or None."""
     text = text[:_LONGEST].replace(" ", "").replace("−", "-").replace("–", "-")
     if match := _SIGNED.search(text):
         return _signed(match["signs"] or match["sign"], match["size"] or match["after"] or "")
@@ -41,14 +41,14 @@ def charge_of_adduct(text: str) -> int | None:
 
 
 def charge_in_name(name: str) -> str | None:
-    """What follows the sequence in "PEPTIDE/2" or "ACGU/-3"."""
+    """Return the charge that follows the sequence in a name such as "PEPTIDE/2" or "ACGU/-3", or None."""
     ion = _ION.fullmatch(_MODIFICATION.sub("", name.strip())) if "/" in name else None
     return ion["charge"] if ion else None
 
 
 @functools.lru_cache(256)
 def mode_of(text: str) -> str | None:
-    """Of "ESI-", "Neg.", "ESI (+)", "-ve", "negative ion mode" or "-1". None if it names both modes."""
+    """Return the ion mode in text such as "ESI-", "Neg.", "ESI (+)", "-ve" or "-1"; None if it names both or none."""
     text = text[:_LONGEST].lower().replace("_", " ").replace("−", "-").replace("–", "-").strip()
     signs = {"".join(groups) for groups in _MODE.findall(re.sub(r"\A([-+])1\Z", r"\1", text))}
     modes = {"positive" if sign in ("pos", "+") else "negative" for sign in signs}

@@ -62,7 +62,7 @@ def resolve(key: str) -> KeyNames:
 
 @functools.lru_cache(1024)
 def _index(keys: tuple[str, ...]) -> dict[str, list[str]]:
-    """The records of a file mostly have the same keys, so this is worked out once for them."""
+    """Group the keys by field. This is cached, since the records of a file mostly have the same keys."""
     folded = [(_fold(key), key) for key in keys]
     found = {
         field: [key for alias in aliases.kept.split() for plain, key in folded if plain == alias]
@@ -93,7 +93,6 @@ def find_value(metadata: Mapping[str, object], field: str) -> str | None:
 
 
 def find_accession(metadata: Mapping[str, object]) -> str | None:
-    """Return an accession that names one spectrum anywhere. A short number, such as NIST's DB#, only counts the rows of
-    one library."""
+    """Return a globally unique accession, or None. A short number, such as NIST's DB#, is only a row number."""
     found = first_known(metadata, ACCESSIONS)
     return None if found and found.isdigit() and len(found) <= _ROW_NUMBER_DIGITS else found

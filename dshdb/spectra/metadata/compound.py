@@ -81,7 +81,7 @@ def _label_structure(metadata: Mapping[str, object]) -> float:
 
 
 def read_identity(metadata: Mapping[str, object], group_by: str = DEFAULT_FIELD) -> Identity:
-    """Another field than the InChIKey can name the compound. Where a spectrum lacks it, the usual rules hold."""
+    """Return a spectrum's labels. The field `group_by` names its compound, or else its structure or sequence does."""
     key = math.nan if group_by == DEFAULT_FIELD else label(metadata.get(group_by))
     return Identity(
         _label_structure(metadata) if math.isnan(key) else key,
@@ -145,6 +145,6 @@ def label_formula(metadata: Mapping[str, object]) -> float:
 
 
 def is_decoy(metadata: Mapping[str, object]) -> bool:
-    """A flag decides, however it is spelled. Without one, the name or the comment may mark a decoy."""
+    """Return whether a spectrum is a decoy, by its flag or, if it has none, by a mark in its name or comment."""
     flags = [str(metadata[key]).strip().lower() for key in aliases.find_keys(metadata).get("decoy", ())]
     return not _YES.isdisjoint(flags) if flags else implied.is_marked_as_decoy(metadata)

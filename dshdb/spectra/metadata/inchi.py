@@ -29,14 +29,14 @@ def formula_in(inchi: str) -> str | None:
 
 @functools.cache
 def _triplets() -> list[str]:
-    """The InChI standard spells 14 bits as three letters, and leaves out E.. and TAA to TTV to get 16,384."""
+    """List the 16,384 triplets by which an InChIKey spells 14 bits: all but E.. and TAA to TTV."""
     spelled = map("".join, product(ascii_uppercase, repeat=3))
     return [letters for letters in spelled if letters[0] != "E" and not "TAA" <= letters <= "TTV"]
 
 
 @functools.lru_cache(1 << 16)
 def block_from_inchi(inchi: str) -> str | None:
-    """The block spells the first 65 bits of the SHA-256 of the main layers, so it needs no chemistry."""
+    """Compute the connectivity block, which spells the first 65 bits of the SHA-256 of the main layers."""
     if not (match := _MAIN_LAYERS.match(inchi.strip())):
         return None
     bits = int.from_bytes(hashlib.sha256(match["layers"].encode()).digest()[:9], "little")
@@ -51,7 +51,7 @@ def has_rdkit() -> bool:
 
 
 def inchi_from_smiles(smiles: str) -> str | None:
-    """Return None if the extra `chem` is not installed, or if RDKit cannot read the structure."""
+    """Convert a SMILES with RDKit. Return None if that fails, or if the extra `chem` is not installed."""
     return _convert(smiles) if has_rdkit() and len(smiles) <= _LONGEST_SMILES else None
 
 

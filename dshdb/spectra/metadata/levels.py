@@ -18,7 +18,7 @@ def _find_level(metadata: Mapping[str, object], field: str, pattern: re.Pattern[
 
 
 def is_electron_ionized(metadata: Mapping[str, object]) -> bool:
-    """Whether the peaks are those of a whole EI spectrum, so that none of them is an isolated precursor."""
+    """Return whether the peaks are those of a whole EI spectrum, so that none of them is an isolated precursor."""
     keys = aliases.find_keys(metadata).get("ionization", ())
     if not any(_ELECTRONS.search(str(metadata[key])) for key in keys):
         return False
@@ -26,7 +26,7 @@ def is_electron_ionized(metadata: Mapping[str, object]) -> bool:
 
 
 def has_other_level(metadata: Mapping[str, object], has_precursor: bool, wanted: int) -> bool:
-    """Whether a record says that it is not of this MS level.
+    """Return whether a record says that it is not of this MS level.
 
     EI spectra are searched as MS2 spectra are. Libraries give them, and MSn spectra, a type such as MS or MS3. So a
     type counts against MS2 only for the survey scan of a precursor.

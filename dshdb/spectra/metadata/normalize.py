@@ -57,7 +57,7 @@ _parse_short_value = functools.lru_cache(4096)(_parse_value)
 
 
 def _parse_items(items: Iterable[Item]) -> Metadata:
-    """The first of several aliases takes our name. The values of a repeated key are joined by line breaks."""
+    """Parse items into fields. The first alias of a field gets our name, and repeated keys are joined by newlines."""
     found: Metadata = {}
     repeats: dict[str, list[str]] = {}
     for key, text in items:
@@ -108,7 +108,7 @@ def _infer_charge(found: Metadata) -> int | None:
 
 
 def _infer_mode(found: Metadata, items: Sequence[Item], charge: int | None) -> str | None:
-    """A "+" on a charge proves nothing, since many programs write it in both modes."""
+    """Infer the ion mode from other fields. A "+" on a charge proves nothing: many programs write it in both modes."""
     stated = (adducts.mode_of(str(found[key])) for key in aliases.find_keys(found).get("ion_mode", ()))
     if mode := next(filter(None, stated), None) or implied.find_tagged_mode(found):
         return mode

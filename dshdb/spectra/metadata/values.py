@@ -31,7 +31,7 @@ def parse_number(text: str) -> float | None:
 
 @functools.lru_cache(256)
 def parse_charge(text: str) -> int | None:
-    """Return None unless the text gives one charge: "2", "2+", "+2", "-1-" or "2.0"."""
+    """Parse a single charge, such as "2", "2+", "+2", "-1-" or "2.0". Return None for anything else."""
     if not (match := re.fullmatch(r"([-+]?) ?([0-9]{1,3})(?:\.0*)? ?([-+]?)", text)):
         return None
     before, size, after = match.groups()
@@ -39,7 +39,7 @@ def parse_charge(text: str) -> int | None:
 
 
 def find_charge(pepmass: list[str]) -> str | None:
-    """A PEPMASS has the m/z, then perhaps an intensity, then perhaps a charge."""
+    """Return the charge in a PEPMASS, which has the m/z, then perhaps an intensity, then perhaps a charge."""
     return pepmass[-1] if len(pepmass) > 2 or (len(pepmass) == 2 and pepmass[1][-1] in "+-") else None
 
 
@@ -82,7 +82,7 @@ class Time(NamedTuple):
 
 
 def parse_time(key: str, text: str) -> Time | None:
-    """Scans that were summed have a range of times or several, as in "120.5-131.5" or "12.1,12.4,12.9"."""
+    """Parse a retention time. For summed scans, as in "120.5-131.5" or "12.1,12.4,12.9", take the median."""
     if not (match := _TIME.fullmatch(text.lower())) or (match["unit"] and match["unit"] not in SECONDS_IN):
         return None
     unit = SECONDS_IN.get(match["unit"]) or (1.0 if "second" in key else 60.0 if "minute" in key else None)
@@ -96,7 +96,7 @@ def parse_time(key: str, text: str) -> Time | None:
 
 
 def parse_retention_index(text: str) -> float | None:
-    """Return None for an index that is unknown, which programs write as -1 or 0, and for "1,500", which is unclear."""
+    """Parse a retention index. Return None for -1 and 0, which mean unknown, and for the ambiguous "1,500"."""
     if "=" in text:
         text = next((match[1] for column in _COLUMNS if (match := column.search(text))), "")
     index = None if re.fullmatch(r"\d,\d{3}", text) else parse_number(text.strip())
