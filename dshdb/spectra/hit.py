@@ -22,7 +22,8 @@ def about(queries: Sequence[Spectrum]) -> About:
 
 
 class SpectrumHit(Hit):
-    """`score` is in the measure that the search ranked by. The others count the peaks that its mode matches."""
+    """A library spectrum that a search found, with its `id` and `metadata`. `score` is in the measure that the search
+    ranked by. The other measures use the peaks that the search's mode matches."""
 
     __slots__ = ("_details",)
     _COLUMNS: ClassVar[tuple[str, ...]] = ("id", "score", "entropy", "cosine", "matched_peaks", "precursor_difference")
@@ -36,17 +37,20 @@ class SpectrumHit(Hit):
 
     @property
     def entropy(self) -> float:
+        """The entropy similarity of the query and the hit, from 0 to 1."""
         return decode_details(*self._details)[0]
 
     @property
     def cosine(self) -> float:
+        """The cosine similarity of the query and the hit, from 0 to 1."""
         return decode_details(*self._details)[1]
 
     @property
     def matched_peaks(self) -> int:
+        """The number of the query's peaks that are paired with a peak of the hit."""
         return decode_details(*self._details)[2]
 
     @property
     def precursor_difference(self) -> float | None:
-        """The query's precursor m/z less the hit's; None if either has none."""
+        """The query's precursor m/z minus the hit's, or None if either has no precursor."""
         return decode_details(*self._details)[3]

@@ -1,10 +1,10 @@
 """What replicate spectra have in common, and the likelihood ratio that follows from it.
 
-Under the model each stored peak reappears in the query with some symbol, or is lost, and the query
-has stray peaks besides. In an unrelated query all peaks are stray, and fall where peaks are common.
+Under the model each stored peak reappears in the query with some symbol (an intensity class), or is lost, and the query
+has extra peaks besides. In an unrelated query all peaks are extra, and fall where peaks are common.
 
 The peaks of a spectrum are not independent, and a crowd of weak ones would outvote the rest. So the likelihood is
-tempered: each peak's evidence is multiplied by the trust in its symbol, from near 0 for weak peaks up to 1.
+tempered: each peak's evidence is multiplied by its symbol's weight, `trust`, from near 0 for weak peaks up to 1.
 """
 
 import dataclasses
@@ -29,14 +29,12 @@ KIND = "dshdb spectral model"
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Parameters:
-    """What a SpectralModel holds. They are apart from it because they are not public."""
-
     encoding: Encoding
     pairs: float
     counts: Array  # [stored symbol, query symbol] over all training pairs; symbol 0 is a peak without a partner
     trust: Array  # [symbol]
     fragments: Array  # quantiles of the positions of all peaks
-    losses: Array  # and of their distances below the precursor
+    losses: Array  # quantiles of their neutral losses
     precursor_weight: float  # for having the same precursor, which is when all neutral losses agree too
     floor: float
 
@@ -94,7 +92,7 @@ class Parameters:
 
     @forks.cached_property
     def usual_rarity(self) -> float:
-        """The mean of −ln(the chance that an unrelated peak falls into a peak's window)."""
+        """Return the mean of −ln(the probability that an unrelated peak falls into a peak's window)."""
         knots = self.fragments
         reach = round(self.encoding.tolerance.typical * UNITS)
         within = np.searchsorted(knots, knots + reach, "right") - np.searchsorted(knots, knots - reach)
@@ -102,13 +100,15 @@ class Parameters:
 
 
 class SpectralModel:
-    """Made by `dshdb.spectra.fit` or `SpectralModel.load`, for `Library.create`. Immutable."""
+    """An immutable model of how replicate spectra differ, by which a library scores matches. Get one from
+    `dshdb.spectra.fit` or `SpectralModel.load`, and give it to `Library.create`."""
 
     def __init__(self, parameters: Parameters) -> None:
         self._parameters = parameters
 
     @property
     def tolerance(self) -> str:
+        """The fragment tolerance that the model is for, such as "0.01 Da"."""
         return str(self._parameters.encoding.tolerance)
 
     def save(self, path: PathLike) -> None:
@@ -117,13 +117,14 @@ class SpectralModel:
 
     @staticmethod
     def load(path: PathLike) -> "SpectralModel":
+        """Read a model that `save` wrote. Raise InputError if the file holds anything else."""
         return SpectralModel(Parameters.from_document(documents.expect(documents.load(path), KIND, path)))
 
     def __repr__(self) -> str:
         return f"<SpectralModel for {self.tolerance}, fitted on {self._parameters.pairs:,.0f} pairs>"
 
     def __setstate__(self, state: Document) -> None:
-        """A pickle of release 1 has the parameters themselves, each with an underscore."""
+        """Also accept a pickle of release 1, which has each parameter as an attribute with an underscore."""
         names = [field.name for field in dataclasses.fields(Parameters)]
         self._parameters = state.get("_parameters") or Parameters(*(state[f"_{name}"] for name in names))
 
@@ -141,7 +142,7 @@ def _load_shipped() -> Document:
 
 
 def default(tolerance: Tolerance) -> Parameters:
-    """The shipped model whose tolerance is nearest. They are fitted on MassBank, and share its background."""
+    """Return the shipped model with the nearest tolerance. All are fitted on MassBank, and share its background."""
     nearest = min(
         _load_shipped()["models"],
         key=lambda model: abs(math.log(tolerances.of_fragments(model["tolerance"]).typical / tolerance.typical)),

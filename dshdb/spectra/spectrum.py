@@ -28,7 +28,7 @@ _CHUNK_PEAKS = 1 << 20
 
 
 class RawFields(NamedTuple):
-    """What a record had, from which its first reading can be made when an id needs it."""
+    """A record's raw items. Ids are hashed from its first reading, which is how release 1 parsed these."""
 
     items: Sequence[Item]
     time_unit: float
@@ -37,17 +37,17 @@ class RawFields(NamedTuple):
 
 
 class _Read:
-    """What a spectrum remembers besides its fields: from a file its name and its first reading, by which libraries
-    know it, and from a library the history of its corrections."""
+    """A spectrum's hidden state: the name of its file, its first reading, and the history of its corrections."""
 
     __slots__ = ("_file", "_first", "_history")
 
 
 @dataclass(frozen=True, slots=True, init=False, eq=False, repr=False)
 class Spectrum(_Read):
-    """Peaks in the order given, with what is known about them. `ion_mode` is "positive", "negative" or None.
+    """A mass spectrum: the arrays `mz` and `intensity`, in the order given, and what is known about them.
 
-    Metadata keys become lower case. Without an `id`, a library names the spectrum by a hash of its content.
+    `precursor_mz` and `charge` are None if unknown, and `ion_mode` is "positive", "negative" or None. `metadata` holds
+    all other fields, with keys in lower case. Without an `id`, a library names the spectrum by a hash of its content.
     """
 
     mz: Array
@@ -131,14 +131,14 @@ def assembled(
     first: ParsedMetadata | RawFields | None = None,
     history: Metadata | None = None,
 ) -> Spectrum:
-    """Of parts that have been checked. `first` is the first reading, or what that is made from."""
+    """Build a spectrum from parts that are already validated. `first` is its first reading, or the raw items for it."""
     spectrum = object.__new__(Spectrum)
     _fill(spectrum, mz, intensity, found, first, history)
     return spectrum
 
 
 def from_stored(mz: Array, intensity: Array, id: str | None, stored: Metadata, history: Metadata | None) -> Spectrum:
-    """The reverse of `to_metadata`."""
+    """Build a spectrum from stored metadata, reversing `to_metadata`."""
     rest = dict(stored)
     found = ParsedMetadata(
         id, rest.pop("precursor_mz", None), rest.pop("charge", None), rest.pop("ion_mode", None), rest
@@ -220,7 +220,7 @@ def checked_peaks(mz: ArrayLike, intensity: ArrayLike) -> tuple[Array, Array]:
 
 
 def to_metadata(spectrum: Spectrum) -> Metadata:
-    """The metadata as a library stores it, with the spectrum's own fields, so that filters can use them."""
+    """Return the metadata as a library stores it: with the precursor, charge and ion mode, so that filters see them."""
     own = zip(OWN_FIELDS, (spectrum.precursor_mz, spectrum.charge, spectrum.ion_mode), strict=True)
     return spectrum.metadata | {name: value for name, value in own if value is not None}
 
@@ -274,7 +274,7 @@ def _from_dict(given: Mapping[object, object]) -> Spectrum:
 
 
 def as_spectrum(given: object) -> Spectrum:
-    """Ours as it is, or one made from a dict or a matchms Spectrum."""
+    """Convert a dict or a matchms Spectrum to a Spectrum. Return one of ours as it is."""
     if isinstance(given, Spectrum):
         return given
     if isinstance(given, Mapping):
@@ -288,7 +288,7 @@ def as_spectrum(given: object) -> Spectrum:
 
 
 def iter_spectra(given: object) -> Iterator[Spectrum]:
-    """One spectrum or many, in any form that `as_spectrum` takes, or those of a library."""
+    """Iterate over one spectrum or many, in any form that `as_spectrum` takes, or over those of a library."""
     if not isinstance(given, Iterable) and callable(rows := getattr(given, "rows", None)):
         return map(as_spectrum, rows())
     if isinstance(given, Iterable) and not isinstance(given, str | Mapping) and not hasattr(given, "peaks"):
@@ -301,7 +301,6 @@ def query_ids(spectra: Iterable[Spectrum]) -> list[str]:
 
 
 def chunks(spectra: Iterable[Spectrum]) -> Iterator[list[Spectrum]]:
-    """As many as are worth handling together."""
     chunk = []
     peaks = 0
     for spectrum in spectra:

@@ -13,14 +13,14 @@ _TYPICAL_MZ = 300.0
 
 
 class Tolerance(NamedTuple):
-    """The two add up. Users give only one."""
+    """An absolute and a relative tolerance, which add up. Users give only one of them."""
 
     daltons: float
     ppm: float
 
     @property
     def typical(self) -> float:
-        """In daltons, at the m/z of a typical fragment."""
+        """Return the tolerance in daltons at the m/z of a typical fragment."""
         return self.daltons + self.ppm * 1e-6 * _TYPICAL_MZ
 
     def __str__(self) -> str:

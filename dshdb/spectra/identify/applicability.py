@@ -1,4 +1,4 @@
-"""Where a calibration does not apply, in plain words."""
+"""Warnings for when a calibration does not apply to a library or a batch."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -24,14 +24,12 @@ _ADVICE = "calibrate learns from this library, if it has replicates"
 
 
 class RunContext(NamedTuple):
-    """What a batch of identifications was made of."""
-
     settings: Settings
     library_size: int
     precursor_tolerance: str
     queries: Sequence[Spectrum]
     with_candidates: int
-    hits: Sequence[Metadata]  # a sample of the likeliest spectra's
+    hits: Sequence[Metadata]  # the metadata of a sample of the top hits
 
 
 def _share(items: Sequence[T], holds: Callable[[T], object]) -> float:
@@ -45,7 +43,7 @@ def _is_peptide(hit: Metadata) -> bool:
 
 
 def _is_peptide_ion(query: Spectrum) -> bool:
-    """Some instruments write the charge 2 for every ion whose charge they could not tell."""
+    """Require a high m/z too, since some instruments write the charge 2 whenever they cannot tell the charge."""
     return abs(query.charge or 0) > 1 and (query.precursor_mz or 0) > _LIGHTEST_PEPTIDE
 
 

@@ -61,10 +61,11 @@ _SCAN_WEIGHT = 0.1  # of a simulated scan beside a reference spectrum, for the c
 
 @dataclass(frozen=True)
 class Calibration:
-    """How well a calibration holds on spectra that it was not learned from.
+    """The report of `calibrate`: how well the calibration held on spectra that were left out of its training.
 
-    Of the `queries` with candidates, `accepted` had a q-value of at most 0.05, and the share `wrong` of those were of
-    another compound. `error` is the mean distance of probabilities from the truth, over ten bins.
+    Of the `queries` with candidates, `accepted` had a q-value of at most 0.05, and `wrong` is the false discovery rate
+    observed among those. `error` is the expected calibration error of the probabilities, over ten bins. `across` is the
+    field by which sources were held out, or None.
     """
 
     queries: int
@@ -144,7 +145,7 @@ def _is_whole(data: TrainingSet) -> Array:
 
 
 def assign_folds(data: TrainingSet) -> Array:
-    """Whole sources are left out if there are enough, and else whole compounds. Background is in no fold."""
+    """Return each query's fold: by source if there are enough sources, and else by compound. Background gets -1."""
     whole = _is_whole(data)
     labels = data.source if len(np.unique(data.source[whole])) >= _FOLDS else data.compound
     _, inverse = np.unique(labels, return_inverse=True)
@@ -167,7 +168,7 @@ def _require_replicates(data: TrainingSet, options: IdentifyOptions) -> None:
 def cross_validate(
     data: TrainingSet, options: IdentifyOptions, settings: Settings, start: CalibrationModel | None
 ) -> Calibration:
-    """Raise InputError if there are too few replicates to learn from."""
+    """Train on all folds but one in turn, and test on that one. Raise InputError if there are too few replicates."""
     _require_replicates(data, options)
     folds = assign_folds(data)
     replicated = _is_whole(data) & _any_of_each(data.same_compound, data)

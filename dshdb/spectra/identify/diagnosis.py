@@ -54,7 +54,7 @@ def _recalibrate(scan: Spectrum, ppm: float) -> Spectrum:
 
 
 def _find_mass_error(search: FirstHits, scans: Sequence[Spectrum], window: str) -> str | None:
-    """An error is the cause if allowing for it more than doubles the plain matches."""
+    """Return advice about a mass error, if allowing for one more than doubles the plain matches."""
     needed = max(_FEWEST_MATCHES, 2 * len(_precursor_errors(search, scans, window)[0]) + 1)
     tried = {ppm: _precursor_errors(search, [_recalibrate(scan, ppm) for scan in scans], window) for ppm in _TRIED_PPM}
     ppm, (errors, precursors) = max(tried.items(), key=lambda item: len(item[1][0]))
@@ -78,8 +78,7 @@ def _find_mass_error(search: FirstHits, scans: Sequence[Spectrum], window: str) 
 def diagnose(
     search: FirstHits, queries: Sequence[Spectrum], accepted: int, with_candidates: int, tolerance: str, window: str
 ) -> str | None:
-    """Return advice in whole sentences, or None if enough was accepted. `tolerance` is the library's, and `window` that
-    of precursors."""
+    """Return advice, or None. `tolerance` is the library's for fragments, and `window` is that for precursors."""
     if len(queries) < _FEWEST_QUERIES or accepted >= _LITTLE * len(queries):
         return None
     if 2 * sum(query.precursor_mz is None for query in queries) > len(queries):

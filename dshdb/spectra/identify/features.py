@@ -22,7 +22,7 @@ def _count_rivals(found: Measurements) -> Array:
 
 
 def _lead(found: Measurements, values: Array, alone: float = 0.0) -> Array:
-    """Return how far each value is above the best of its query's other candidates, or above `alone`."""
+    """Return each value's margin over its query's best other candidate. The leader's rival is at least `alone`."""
     starts = find_starts(found.query)
     counts = np.diff(starts, append=len(values))
     top = np.repeat(np.maximum.reduceat(values, starts), counts)

@@ -12,7 +12,7 @@ from dshdb.base.errors import InputError
 from dshdb.spectra.identify import fdr
 from dshdb.spectra.identify.features import FEATURES, RELEASE_2_FEATURES, FeatureTable
 
-_WIDEST = 4.0  # standard deviations; a feature beyond them says no more
+_WIDEST = 4.0  # standard deviations, at which features are clipped
 # Chosen by leaving out MassBank's laboratories in turn.
 _UNITS = 16
 _STEPS = 1500
@@ -24,7 +24,7 @@ _KEYS_ON_DISK = ("mean", "deviation", "direct", "inner", "threshold", "outer", "
 
 
 class MLP(NamedTuple):
-    """One hidden layer, and a connection that skips it."""
+    """A perceptron with one hidden layer and a skip connection."""
 
     features: tuple[str, ...]
     mean: Array  # [feature]
@@ -69,7 +69,7 @@ class Examples(NamedTuple):
     features: FeatureTable
     right: Array  # [candidate]
     weight: Array  # [query]
-    shift: Array  # [query]: added to the log odds of its candidates, for what is known of queries made as it was
+    shift: Array  # [query]: the prior log odds for its kind of query, added to those of its candidates
 
     def take(self, queries: Array) -> "Examples":
         features, places = self.features.take(queries)
@@ -109,8 +109,7 @@ def _keep_monotone(network: MLP, signs: Array) -> None:
 
 @ignoring_underflow
 def train_mlp(examples: Examples, recipe: Recipe, start: MLP | None) -> MLP:
-    """Train by Adam, on batches that are drawn by weight. A network to `start` from is followed as far as examples
-    are few."""
+    """Train by Adam on batches drawn by weight. With few examples, the weights stay near those of `start`."""
     random = np.random.default_rng(0)
     if start is None:
         network = _initialize(tuple(recipe.directions), examples.features, random)

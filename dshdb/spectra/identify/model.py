@@ -1,9 +1,9 @@
 """What turns features into probabilities: the shipped calibration, or one that is stored with a library.
 
-There are two doubts. Whether a match is real, which is that the query is the hit or an isomer of it, follows from the
-query's own evidence. Whether it is this very compound depends also on how many of a sample's compounds the library has.
-That prior is estimated among the real matches of the batch, since a run's many scans that match nothing would drive it
-to zero.
+There are two questions. Whether a match is real, which is that the query is the hit or an isomer of it, follows from
+the query's own evidence. Whether it is this very compound depends also on how many of a sample's compounds the library
+has. That prior is estimated among the real matches of the batch, since a run's many scans that match nothing would
+drive it to zero.
 """
 
 import functools
@@ -53,7 +53,7 @@ class CalibrationModel(NamedTuple):
     has_own_match: bool = True  # release 2 learned no match model, and the shipped one stands in
 
     def to_document(self) -> Document:
-        """Release 2 reads this too, while `compound` has its features."""
+        """Return the JSON form. Release 2 can read it too, as long as `compound` uses that release's features."""
         plain = ("match_gain", "group_by", "tolerance", "precursor_tolerance", "scoring")
         networks = {"network": self.compound.to_document(), "match": self.match.to_document()}
         return {
@@ -86,7 +86,7 @@ class CalibrationModel(NamedTuple):
 
     @ignoring_underflow
     def predict(self, features: FeatureTable, compounds: Array) -> Probabilities:
-        """`compounds` has a label for each candidate."""
+        """Rank the candidates and compute their probabilities. `compounds` has a label for each candidate."""
         if not len(features.table):
             return Probabilities(np.empty(0, np.int64), np.empty(0), np.empty(0), self.prior)
         log_odds = self.compound.predict(features)
@@ -122,7 +122,7 @@ def weigh_matches(match: Array) -> Array:
 
 
 def _limit_repeats(weights: Array, compounds: Array) -> Array:
-    """A run measures one compound many times, and those scans together count as one at most."""
+    """Scale the weights so that a run's many scans of one compound count as one at most."""
     _, numbers = np.unique(compounds, return_inverse=True, equal_nan=False)
     return np.asarray(weights / np.maximum(np.bincount(numbers, weights), 1)[numbers])
 

@@ -29,7 +29,7 @@ _ESCAPES = {ord(character): f"\\u{ord(character):04x}" for character in "<>&\u20
 
 
 def _drawn(mz: Array, intensity: Array) -> list[list[float]]:
-    """The m/z, and the heights in thousandths."""
+    """Return the m/z of the strongest peaks, and their heights in thousandths of the base peak."""
     kept = np.sort(np.argsort(-intensity, kind="stable")[:_PEAKS])
     heights = (intensity[kept] / (intensity.max(initial=0) or 1) * 1000).round().astype(int)
     return [np.minimum(mz[kept], 1e9).round(4).tolist(), heights.tolist()]
@@ -46,7 +46,7 @@ def _number(value: object) -> float | None:
 def _matches(
     outcome: IdentifyResult, places: Array, queries: Array, raws: Sequence[bytes], rows: Array
 ) -> list[list[list[float]]]:
-    """For each pair of one of the `places` and one of the `raws`: the m/z of the cleaned peaks that match."""
+    """Return the m/z of the matching cleaned peaks, for each pair of indices in `queries` and `rows`."""
     rules = SpectralCodec(outcome.settings).rules
     asked = encoding.encode(rules, encoding.pack_peaks([outcome.queries[place] for place in places]))
     stored = encoding.encode(rules, Ragged.of(raws))
@@ -58,7 +58,7 @@ def _matches(
 
 
 def _short_names(files: list[str]) -> list[str]:
-    """A page that is sent to others shows folders only where they tell files apart."""
+    """Drop the folders unless they tell the files apart, since the page may be sent to others."""
     names = [os.path.basename(file) for file in files]
     return names if len(set(names)) == len(names) else files
 

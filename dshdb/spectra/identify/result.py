@@ -36,7 +36,7 @@ _NO_PRECURSOR, _NO_CANDIDATE, _NO_SHARED_PEAK = "no precursor", "no candidate", 
 
 
 class CompoundHit(SpectrumHit):
-    """A compound's best spectrum, with the `probability` that the query is that compound."""
+    """A candidate compound's best library spectrum, with the `probability` that the query is that compound."""
 
     __slots__ = ("probability",)
     _COLUMNS: ClassVar[tuple[str, ...]] = ("id", "probability", *_SCORES)
@@ -46,10 +46,11 @@ class CompoundHit(SpectrumHit):
 
 @dataclass(frozen=True)
 class Identification:
-    """A query's likeliest compound. `alternatives` are the other compounds with its precursor, likeliest first.
+    """The likeliest compound for one `query`, as `hit`. `alternatives` are the other candidates, likeliest first.
 
-    `probability` is that the query is this very compound, and `match_probability` that it is this one or an isomer.
-    Both are 0, and both q-values 1, if there is no `hit`, or if the hit shares no peak with the query.
+    `probability` and `q_value` are for the query being this very compound, and `match_probability` and `match_q_value`
+    for its being this compound or an isomer. Both probabilities are 0, and both q-values 1, if `hit` is None or shares
+    no peak with the query.
     """
 
     query: Spectrum
@@ -61,12 +62,12 @@ class Identification:
     match_q_value: float = 1.0
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        """Release 2 had no match probability. That of the compound is a lower bound."""
+        """Also accept a pickle of release 2, with the compound's probability as a lower bound for the match's."""
         vars(self).update({"match_probability": state["probability"], "match_q_value": state["q_value"]} | state)
 
 
 class Identifications(Sequence[Identification]):
-    """There is one for each query, in their order. `warnings` says where the calibration does not apply."""
+    """One `Identification` for each query, in order. `warnings` lists reasons why the calibration may not hold."""
 
     def __init__(self, outcome: IdentifyResult) -> None:
         self._outcome = outcome
@@ -125,7 +126,7 @@ class Identifications(Sequence[Identification]):
         return f"<Identifications: {len(self):,} queries, {len(self.accepted()):,} accepted at q ≤ 0.05>"
 
     def accepted(self, fdr: float = USUAL_FDR, *, level: str = "compound") -> "Identifications":
-        """Return those with a q-value of at most `fdr`, which is the share of them that is expected to be wrong.
+        """Return the identifications with a q-value of at most `fdr`, the expected share of wrong ones among them.
 
         At the `level` "compound" an isomer counts as wrong, and at "match" as right.
         """
@@ -143,8 +144,8 @@ class Identifications(Sequence[Identification]):
         return len(np.unique(labels, equal_nan=False))
 
     def summary(self, fdr: float = USUAL_FDR) -> str:
-        """Say how many queries are accepted at each level, and how many could not be compared. If little was accepted,
-        say why, and what to try."""
+        """Return a text that says how many queries are accepted at each level, and how many could not be compared. If
+        few were accepted, it also says why, and what to try."""
         matches, sure = self.accepted(fdr, level="match"), self.accepted(fdr)
         matched = self._outcome.count_matched_peaks()[self._places]
         bare = sum(self._outcome.queries[place].precursor_mz is None for place in self._places.tolist())
@@ -163,7 +164,7 @@ class Identifications(Sequence[Identification]):
         return results.to_frame(list(lines_of(self)), COLUMNS)
 
     def report(self, path: PathLike, fdr: float = USUAL_FDR, *, level: str = "compound") -> None:
-        """Write one HTML page that needs nothing else. It shows at first what `accepted` would give."""
+        """Write a self-contained HTML report. It opens on the queries that `accepted(fdr, level=level)` returns."""
         from dshdb.spectra.identify import report
 
         report.write(path, self._outcome, self._places, limits.check_float("fdr", fdr, 0, 1), _check_level(level))
@@ -180,7 +181,7 @@ def _count(number: int, noun: str) -> str:
 
 
 def lines_of(found: Identifications) -> Iterator[Line]:
-    """A candidate that shares no peak with the query is not named."""
+    """Yield a table row for each query. A candidate that shares no peak with the query is not named."""
     for place, one in zip(found._places.tolist(), found, strict=True):
         line: Line = dict.fromkeys(COLUMNS)
         line |= zip(QUERY_COLUMNS, query_cells(one.query), strict=True)

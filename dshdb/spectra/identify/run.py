@@ -20,7 +20,7 @@ USUAL_FDR = 0.05
 
 
 class IdentifyResult(NamedTuple):
-    """Users pickle it, so new fields go at the end, with a default."""
+    """The arrays behind `Identifications`. Users pickle them, so a new field goes at the end, with a default."""
 
     queries: Sequence[Spectrum]
     bounds: Array  # [query]: where its candidates start, and the end

@@ -45,8 +45,7 @@ def simulate_scan(spectrum: Spectrum, other: Spectrum, random: np.random.Generat
 
 
 def shift_precursor(spectrum: Spectrum, random: np.random.Generator) -> Spectrum:
-    """Return a decoy query, whose candidates cannot have its formula. The peak of the true precursor would give it
-    away, so that goes."""
+    """Return a decoy query with a shifted precursor, and without the true precursor's peak, which would betray it."""
     precursor = spectrum.precursor_mz or 0.0
     shift = _NUCLEON * random.choice((-1, 1)) * random.integers(3, 12) + random.normal(0, 0.015)
     kept = np.abs(spectrum.mz - precursor) > _ISOLATED

@@ -54,7 +54,7 @@ class TrainingSet(NamedTuple):
 
 
 class _Labels(NamedTuple):
-    """Each has a value for each query."""
+    """The known answers. Each array has an entry for each query."""
 
     identity: Array
     compound: Array
@@ -65,7 +65,7 @@ class _Labels(NamedTuple):
 
 
 def _sample(spectra: Iterable[Spectrum], count: int) -> list[Spectrum]:
-    """The sample is the same whatever order the spectra come in."""
+    """Sample the usable spectra by a hash of their ids, so that their order does not matter."""
     threshold = 2**32 * _MOST_QUERIES / max(count, 1)
     usable = (one for one in spectra if one.precursor_mz and not compound.is_decoy(one.metadata))
     return sorted((one for one in usable if zlib.crc32(str(one.id).encode()) < threshold), key=lambda one: str(one.id))
@@ -131,7 +131,7 @@ def build_training_set(
     precursor_weight: float,
     background: Sequence[Spectrum] = (),
 ) -> TrainingSet:
-    """`spectra` are the library's own, of which there are `count`. `background` are scans of real runs."""
+    """Build labelled queries from the library's `count` own `spectra`, and decoys from real `background` scans."""
     random = np.random.default_rng(0)
     references, labels = _label(_sample(spectra, count), options)
     others = [*references, *background]

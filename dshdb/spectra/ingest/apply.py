@@ -67,7 +67,7 @@ class Import:
             self._without_ids += one.ids.is_generated
 
     def _run(self, incoming: Sequence[Incoming], evidence: Evidence) -> list[Incoming]:
-        """Return those that wait for a later stage."""
+        """Plan and write the spectra at one stage of evidence. Return those that wait for a later stage."""
         waiting = []
         for first in range(0, len(incoming), _AT_A_TIME):
             some = incoming[first : first + _AT_A_TIME]
@@ -83,7 +83,7 @@ class Import:
         return waiting
 
     def _index_predecessors(self) -> None:
-        """For a sync they are the origin's rows, and for an upsert those with a waiting spectrum's title."""
+        """Index the possible predecessors: the origin's rows in a sync, and in an upsert those with a waiting title."""
         is_sync = self._policy.mode is Mode.SYNC
         if titles := {None if is_sync else one.ids.plain for one in self._waiting} - self._indexed:
             self._indexed |= titles
@@ -92,7 +92,7 @@ class Import:
             self._predecessors.add(self._fetch([id for id in ids if id not in self._claims and keys.looks_hashed(id)]))
 
     def _place_waiting(self, *, is_final: bool) -> None:
-        """Corrections move only at the end, when no later spectrum can turn out to be their row itself."""
+        """Match the waiting spectra. Corrections move only at the end, when no later spectrum can claim their row."""
         self._index_predecessors()
         index, is_sync = self._predecessors, self._policy.mode is Mode.SYNC
         held = [not is_final and is_sync and index.may_inherit(one) for one in self._waiting]
@@ -153,7 +153,7 @@ def _with_predecessors(one: Incoming, predecessors: list[str]) -> Incoming:
 
 
 def require_whole(account: ReadStats, count: int) -> None:
-    """`count` is the number of spectra that the source has."""
+    """Raise InputError if the source is truncated or empty. `count` is the number of spectra that it has."""
     if account.cut:
         raise InputError(f"{account.cut}, so nothing was changed")
     if not count and not account.withdrawn:

@@ -39,7 +39,7 @@ def looks_hashed(id: str) -> bool:
 
 
 def has_generated_id(stored: Spectrum, *, for_certain: bool) -> bool:
-    """Whether a row's id changes with its content, as opposed to an accession that only looks like a hash.
+    """Return whether a row's id changes with its content, as opposed to an accession that only looks like a hash.
 
     The hash cannot be checked for a row whose fields were completed when it was read.
     """
@@ -102,13 +102,13 @@ def _comparable(spectrum: Spectrum) -> dict[str, str]:
 
 
 def digest_content(spectrum: Spectrum) -> int:
-    """Equal spectra have the same digest, within one process."""
+    """Hash the peaks and all fields but the title. The hash is comparable only within one process."""
     fields = frozenset((name, as_text(value)) for name, value in to_metadata(spectrum).items() if name != "title")
     return hash((spectrum.mz.tobytes(), spectrum.intensity.tobytes(), fields))
 
 
 def is_stored_as(new: Spectrum, stored: Spectrum) -> bool:
-    """Whether a row came from this spectrum, as any release read it, before any corrections.
+    """Return whether a row came from this spectrum, as any release read it, before any corrections.
 
     Each release corrects some more fields, so each of the row's must be as it is read now, or as it was at first.
     """
@@ -133,7 +133,7 @@ def _share_most_peaks(one: Spectrum, other: Spectrum) -> bool:
 
 
 def are_versions(new: Spectrum, stored: Spectrum) -> bool:
-    """Whether two spectra with one id are one that has changed, and not two that happen to share it."""
+    """Return whether two spectra with one id are versions of one spectrum, and not two that happen to share it."""
     if same_peaks(new, stored) and len(new.mz):
         return True
     old = overrides.strip(stored)
@@ -150,6 +150,6 @@ def are_versions(new: Spectrum, stored: Spectrum) -> bool:
 
 
 def is_remeasured(new: Spectrum, old: Spectrum) -> bool:
-    """Whether two spectra with one name have the same precursor and ion mode, and mostly the same peaks."""
+    """Return whether two spectra with one name have the same precursor and ion mode, and mostly the same peaks."""
     same_precursor = abs((new.precursor_mz or 0) - (old.precursor_mz or 0)) <= SAME_MZ
     return same_precursor and new.ion_mode == old.ion_mode and _share_most_peaks(new, old)

@@ -14,7 +14,7 @@ PROVENANCE = (ORIGIN, "other_origin")  # the second keeps what a file itself say
 
 
 def check_change(change: MetadataPatch) -> MetadataPatch:
-    """As a spectrum would have it: keys in lower case, and its own fields valid or absent."""
+    """Normalise a patch as a Spectrum would: keys in lower case, and a valid precursor, charge and ion mode."""
     new = to_metadata(Spectrum([], [], metadata=change.set))
     emptied = [name.lower() for name in change.set if name.lower() in OWN_FIELDS and name.lower() not in new]
     return MetadataPatch.of(new, [*(name.lower() for name in change.unset), *emptied])
@@ -46,7 +46,7 @@ def _put(stored: Metadata, name: str, entry: list[object]) -> None:
 
 
 def apply(spectrum: Spectrum, change: MetadataPatch) -> Spectrum:
-    """Setting a field back to the source's value ends its correction."""
+    """Apply a patch, and record the source's values. Setting a field back to that value ends its correction."""
     old = to_metadata(spectrum)
     new = change.applied(old)
     history = dict(history_of(spectrum))
@@ -67,7 +67,7 @@ def strip(spectrum: Spectrum) -> Spectrum:
 
 
 def merge(old: Spectrum, new: Spectrum) -> tuple[Spectrum, list[str]]:
-    """The source's new version with the corrections of the old, and the fields that both have changed."""
+    """Return the source's new version with the old one's corrections, and the fields that both have changed."""
     if not history_of(old):
         return new, []
     ours = to_metadata(old)

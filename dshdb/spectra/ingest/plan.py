@@ -51,8 +51,6 @@ def list_ids(one: Incoming, policy: Policy) -> list[str]:
 
 
 class _Case:
-    """One incoming spectrum beside the rows that matter to it."""
-
     def __init__(self, one: Incoming, stored: Mapping[str, Spectrum], claims: Claims, policy: Policy) -> None:
         self.spectrum, self.ids, self._predecessors = one
         self._stored = stored
@@ -63,7 +61,7 @@ class _Case:
         self.digest = keys.digest_content(self.spectrum)
 
     def _has_no_origin(self, id: str) -> bool:
-        """A file may have a field `origin` of its own."""
+        """Return whether no import gave the row an origin. A field `origin` from the file itself does not count."""
         held = self._stored[id].metadata
         if ORIGIN not in held:
             return True
@@ -83,7 +81,7 @@ class _Case:
         return (has_its_hash and not self.ids.completed) or keys.is_stored_as(self.spectrum, self._stored[id])
 
     def _is_version(self, id: str, evidence: Evidence) -> bool:
-        """An accession says so by itself, unless nothing says that the row is of this source."""
+        """Return whether the row is an earlier version. An accession proves it, unless the row's origin is unknown."""
         row = self._stored[id]
         if not (self.ids.hashed or self.ids.completed) and self._is_ours(id):
             return True

@@ -48,7 +48,7 @@ class Predecessors:
                     self._corrected_names.add(_name(self._corrected[id]))
 
     def _fits(self, old: str, new: Incoming) -> bool:
-        """A source that swaps one accession for another has withdrawn a record, and has not changed it."""
+        """Rule out two ids that may both be accessions: the source has then withdrawn a record, not changed it."""
         return old not in self._doubtful or not keys.looks_hashed(new.ids.plain) or new.ids.is_generated
 
     def by_peaks(self, incoming: Sequence[Incoming], claimed: Container[str], *, same_title: bool) -> list[list[str]]:
@@ -65,7 +65,7 @@ class Predecessors:
         return found
 
     def may_inherit(self, one: Incoming) -> bool:
-        """Whether a row with corrections could be this spectrum's predecessor."""
+        """Return whether a row with corrections could be this spectrum's predecessor."""
         same_peaks = self._by_peaks.get(keys.digest_peaks(one.spectrum), ()) if self._corrected else ()
         return _name(one.spectrum) in self._corrected_names or any(id in self._corrected for id in same_peaks)
 

@@ -11,9 +11,13 @@ _SHOWN = 10  # of the conflicts, and of the lost corrections
 
 @dataclass
 class Summary:
-    """`renamed`, `without_peaks` and `without_precursor` count spectra that were kept. `conflicts` has the id and the
-    field of each correction that was kept though the source has changed that field too. `lost_corrections` has the ids
-    of the corrected rows that a sync removed."""
+    """What an import or a sync did: how many spectra it `added`, `replaced` and `removed`.
+
+    `reasons` counts the skipped records by reason. Of the spectra written, `renamed` got a hash appended to an id that
+    was taken, and `without_peaks` and `without_precursor` lack those. `conflicts` has the id and field of each
+    correction that was kept although the source changed that field too. `lost_corrections` has the ids of the corrected
+    rows that a sync removed.
+    """
 
     added: int = 0
     replaced: int = 0
@@ -27,6 +31,7 @@ class Summary:
 
     @property
     def skipped(self) -> int:
+        """The number of records that were skipped, for any reason."""
         return self.reasons.total()
 
     def __add__(self, other: "Summary") -> "Summary":
@@ -52,7 +57,7 @@ class Summary:
 
 
 class TooManyRemovals(InputError):
-    """A sync would remove more rows than `max_removed` allows. `summary` says what it would do."""
+    """A sync would remove more rows than `max_removed` allows. `problem` says how many; `summary` has all counts."""
 
     def __init__(self, summary: Summary, origin: str, rows: int) -> None:
         super().__init__(summary, origin, rows)
