@@ -87,20 +87,20 @@ def _declare_step(function: Callable[P, R], *, inline: bool) -> None:
 
 
 def step(function: Callable[P, R]) -> Callable[P, R]:
-    """A part of a kernel. Python must not call it."""
+    """Declare a part of a kernel. Python must not call it."""
     _declare_step(function, inline=False)
     return function
 
 
 def inlined(function: Callable[P, R]) -> Callable[P, R]:
-    """A small step that runs in an inner loop."""
+    """Declare a small step of an inner loop, which is always inlined."""
     _declare_step(function, inline=True)
     return function
 
 
 @functools.cache
 def _require_working_numba() -> None:
-    """A kernel in the cache was compiled after this test had passed, since numba keeps a cache for each version."""
+    """Run the self-test. A cached kernel needs none: it passed before, and numba's cache is for one version."""
     cause = "a test kernel gave a wrong result"
     try:
         _is_testing.set()
@@ -150,14 +150,14 @@ LOADERS: dict[str, Callable[[], object]] = {}  # each compiles a kernel, or read
 
 
 def specialised(function: Callable[P, R], case: int) -> Callable[P, R]:
-    """A kernel that is made once for each `case`. Branches on its enclosing function's truth values are resolved
+    """Declare a kernel, made once for each `case`. Branches on its enclosing function's booleans are resolved
     before it is compiled, so the steps that a case never takes cost no time."""
     function.__qualname__ += f"_{case}"
     return kernel(function)
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
-    """An entry point. Python calls it with numbers, structs and contiguous arrays, by position."""
+    """Declare an entry point. Python calls it with numbers, structs and contiguous arrays, by position."""
     function.__qualname__ += f"_{digest.digest_sources(Path(function.__code__.co_filename)):08x}_{lowering.CHECKED:d}"
     parameters = list(enumerate(_parameters(function)))
     spans = [(at, structs.dtype_of(item)) for at, kind in parameters if (item := structs.item_of(kind))]

@@ -1,4 +1,4 @@
-"""Vectors of 64 bytes. Operators work lane by lane, and a plain number on the right stands in every lane."""
+"""SIMD vectors of 64 bytes. Operators work lane by lane, and a plain number on the right is broadcast."""
 
 import functools
 import operator
@@ -204,15 +204,15 @@ def _zipped(first: int) -> _Operation:
     return lambda builder, lanes, left, right: builder.shuffle_vector(left, right, order)
 
 
-# A bit for each lane in which the relation holds.
+# A bit for each lane in which the relation holds. Integers compare as signed, even bytes.
 equal: Callable[[Lanes, Lanes | float], int] = _of_two(_comparison("=="), types.int64)
 at_most: Callable[[Lanes, Lanes | float], int] = _of_two(_comparison("<="), types.int64)
-larger: Callable[[Lanes, Lanes], Lanes] = _of_two(_larger)
-# The first four words of each of two vectors, in turns; and the last four.
+larger: Callable[[Lanes, Lanes], Lanes] = _of_two(_larger)  # of floats
+# The first four words of each of two vectors, interleaved; and the last four.
 zip_low: Callable[[Words, Words], Words] = _of_two(_zipped(0))
 zip_high: Callable[[Words, Words], Words] = _of_two(_zipped(4))
-smaller: Callable[[Lanes, Lanes], Lanes] = _of_two(_smaller)  # of integers
-# These work within each quarter of 16 bytes. A quarter of the first vector is a table for that of the second.
+smaller: Callable[[Lanes, Lanes], Lanes] = _of_two(_smaller)  # of integers, as signed
+# These work within each quarter of 16 bytes. `look_up` is pshufb: the first vector holds tables, the second 0 to 15.
 zip_low_bytes: Callable[[Bytes, Bytes], Bytes] = _of_two(_zipped_bytes(0))
 zip_high_bytes: Callable[[Bytes, Bytes], Bytes] = _of_two(_zipped_bytes(8))
 look_up: Callable[[Bytes, Bytes], Bytes] = _of_two(_looked_up)

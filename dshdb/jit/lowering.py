@@ -34,7 +34,7 @@ Emitter = Callable[[BaseContext, Builder, Signature, Sequence[Value]], Value]
 
 
 def processor() -> str:
-    """LLVM's name of the one that numba compiles for."""
+    """Return LLVM's name of the processor that numba compiles for."""
     _, name, _ = registry.cpu_target.target_context.codegen().magic_tuple()
     return str(name)
 
@@ -50,7 +50,7 @@ class StructType(types.Type):
         super().__init__(f"{declared.__module__}.{declared.__name__}")
 
     def field(self, name: str) -> tuple[Type, int]:
-        """Its type and its offset."""
+        """Return a field's type and offset."""
         return type_of(self.declared.__annotations__[name]), self.declared.dtype.fields[name][1]  # type: ignore[index]
 
 
@@ -107,7 +107,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def type_of(annotation: object) -> Type:
-    """The numba type of an annotation in a kernel."""
+    """Return the numba type of an annotation in a kernel."""
     plain: dict[object, Type] = {int: types.int64, float: types.float64, bool: types.boolean, None: types.none}
     if annotation in plain:
         return plain[annotation]
@@ -138,13 +138,13 @@ def length_of(builder: Builder, span: Value) -> Value:
 
 
 def place_in(builder: Builder, kind: SpanType, span: Value, at: Value) -> Value:
-    """The address of an item, unchecked."""
+    """Return the address of an item, unchecked."""
     items = builder.bitcast(builder.extract_value(span, 0), ir.ArrayType(BYTE, kind.item_size).as_pointer())
     return builder.bitcast(builder.gep(items, [at]), POINTER)
 
 
 def check(context: BaseContext, builder: Builder, span: Value, first: Value, end: Value) -> None:
-    """That the items from `first` up to `end` lie within the span. As unsigned numbers, negative ones are huge."""
+    """If checks are on, require `first:end` to lie within the span. As unsigned numbers, negative ones are huge."""
     if CHECKED:
         outside = builder.icmp_unsigned(">", end, length_of(builder, span))
         with cgutils.if_unlikely(builder, builder.or_(outside, builder.icmp_unsigned(">", first, end))):
@@ -290,7 +290,7 @@ _ARRAY_WORDS = 5 + 2 * 64  # numba's view of an array: two owners, items, item s
 
 
 def _unboxed(array: Value, caller: Value) -> tuple[Value, Value, Value]:
-    """An array's data and its number of items, and whether that failed."""
+    """Return an array's data and its number of items, and whether that failed."""
     builder = caller.builder
     words = cgutils.alloca_once(builder, INT64, _ARRAY_WORDS)
     status = caller.pyapi.numba_array_adaptor(array, builder.bitcast(words, POINTER))

@@ -38,7 +38,7 @@ def _viewer(item: type[np.generic | Struct]) -> Callable[..., Value]:
 
 
 def viewer(struct: type[S]) -> Callable[[Numbers], Span[S]]:
-    """A function that sees a span's bytes as such structs."""
+    """Return a function that views a span's bytes as a span of this struct."""
     return _viewer(struct)
 
 
@@ -84,7 +84,7 @@ bit_count: Callable[[int], int] = _on_a_number(types.int64, types.int64, lambda 
 lowest_bit: Callable[[int], int] = _on_a_number(
     types.int64, types.int64, lambda builder, word: builder.cttz(word, cgutils.false_bit)
 )
-# All but the lowest. Numba's own `word - 1` may not overflow, as it does when only the top bit is left.
+# Clears the lowest set bit. Numba assumes that `word - 1` never overflows, but it does when only the top bit is left.
 higher_bits: Callable[[int], int] = _on_a_number(
     types.int64, types.int64, lambda builder, word: builder.and_(word, builder.sub(word, INT64(1)))
 )

@@ -48,12 +48,12 @@ _SPAN = np.dtype([("address", "i8"), ("length", "i8")])
 
 
 def absent() -> Any:
-    """The default of a span that a struct may lack: it is empty."""
+    """Return the default of an optional span, which is empty."""
     return dataclasses.field(default=())
 
 
 def item_of(annotation: object) -> "type[np.generic | Struct] | None":
-    """What a span holds; None if this is no span."""
+    """Return a span's item type, or None if the annotation is not a span."""
     if typing.get_origin(annotation) is Annotated:
         inner, number = typing.get_args(annotation)
         return typing.cast(type[np.generic], number) if typing.get_origin(inner) is Span else None
@@ -120,12 +120,12 @@ class Struct:
 
     @forks.cached_property
     def memory(self) -> Array:
-        """What a kernel gets."""
+        """The packed copy that a kernel gets."""
         return table_of([self], self.dtype)
 
 
 def table_of(structs: Sequence[Struct], dtype: np.dtype[np.generic]) -> Array:
-    """The structs side by side. They must outlive the table."""
+    """Pack the structs into one array. They must outlive the table."""
     return np.frombuffer(bytearray().join(each.packed.content for each in structs), dtype)
 
 
@@ -140,14 +140,14 @@ def address(array: Array, item: np.dtype[np.generic] | None = None) -> int:
 
 
 def aligned(count: int, dtype: type[np.generic]) -> Array:
-    """Zeros that start on a cache line."""
+    """Return zeros that start on a cache line."""
     size = count * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
     return np.asarray(raw[-address(raw) % 64 :][:size].view(dtype))
 
 
 def pad(table: Array) -> Array:
-    """A table with 256 symbols on its last axis, so that no damaged byte can index past it."""
+    """Pad a table's last axis to 256 symbols, so that no damaged byte can index past it."""
     whole = np.zeros((*table.shape[:-1], 256), table.dtype)
     whole[..., : table.shape[-1]] = table
     return whole

@@ -13,7 +13,7 @@ def merge_symbols(joint: Array, classes: Array) -> Array:
 
 
 def _information(rows: Array, marginal: Array) -> Array:
-    """What each row of joint probabilities adds to the mutual information."""
+    """Return what each row of joint probabilities adds to the mutual information."""
     expected = rows.sum(-1, keepdims=True) * marginal
     ratio = np.divide(rows, expected, out=np.ones_like(rows), where=(rows > 0) & (expected > 0))
     return np.asarray((rows * np.log(ratio)).sum(-1))
@@ -21,7 +21,7 @@ def _information(rows: Array, marginal: Array) -> Array:
 
 @forks.holding_off
 def _halve(joint: Array, members: Array) -> tuple[float, Array]:
-    """The information gained by splitting a class in two, and the symbols that leave it.
+    """Return the information gained by splitting a class in two, and the symbols that leave it.
 
     Symbols are ordered along the first axis of a correspondence analysis, and the best cut in that order wins.
     """
@@ -40,7 +40,7 @@ def _halve(joint: Array, members: Array) -> tuple[float, Array]:
 
 
 def classes_of(joint: Array, count: int) -> Array:
-    """The class of each stored symbol, for `count` classes that keep as much information as greedy splits can."""
+    """Assign the stored symbols to `count` classes that keep as much information as greedy splits can."""
     if count >= len(joint):
         return np.arange(len(joint), dtype=np.uint8)
     classes = np.zeros(len(joint), np.uint8)

@@ -34,13 +34,13 @@ class Profile(NamedTuple):
 
 
 def priorities(joint: Array, kappa: float) -> Array:
-    """What a stored symbol (row) under a query symbol (column) adds to a node's priority; -inf if impossible."""
+    """Return what a stored symbol (row) under a query symbol (column) adds to a priority; -inf if impossible."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(joint > 0, np.log(conditional(joint)) - kappa * np.log(joint.sum(1))[:, None], -np.inf)
 
 
 def profiles(joint: Array, kappa: float, deepest: int, kept: float) -> Iterator[Profile]:
-    """Profiles from depth 1 up, if the share `kept` of the true pairs in a bucket are found there.
+    """Yield profiles from depth 1 up, given that the share `kept` of the true pairs in a bucket are found there.
 
     Priorities add, so for one query their distribution is a convolution over its symbols.
     """

@@ -40,7 +40,7 @@ def solve(joint: Array, delta: float) -> Exponents:
     gain = np.array([1.0, delta, 1.0 + delta]) - least
 
     def violated(z: Array) -> Array | None:
-        """The gradient of a constraint that z breaks."""
+        """Return the gradient of a constraint that z breaks, or None."""
         t = 1 - z.sum()
         if z.min() < 0:
             return np.asarray(-np.eye(3)[int(z.argmin())])
@@ -75,19 +75,19 @@ def solve(joint: Array, delta: float) -> Exponents:
 
 
 def _exponent(true: float, random: float) -> float:
-    """ρ of a hash on which true and random pairs collide with these probabilities."""
+    """Return ρ of a hash on which true and random pairs collide with these probabilities."""
     return abs(math.log(min(true, 1.0)) / math.log(random)) if 0 < random < min(true, 1) else 1.0
 
 
 def lsh_hamming(joint: Array) -> float:
-    """The query exponent of bit sampling. Binary symbols may be swapped on one side."""
+    """Return the query exponent of bit sampling. Binary symbols may be swapped on one side."""
     random = np.outer(joint.sum(1), joint.sum(0))
     views = [(joint, random), (joint[::-1], random[::-1])][: 2 if joint.shape == (2, 2) else 1]
     return min(_exponent(float(np.trace(p)), float(np.trace(q))) for p, q in views)
 
 
 def minhash(joint: Array) -> float:
-    """The query exponent of MinHash over (position, symbol) sets, with the best choice of background symbols."""
+    """Return the query exponent of MinHash over (position, symbol) sets, with the best choice of background symbols."""
     random = np.outer(joint.sum(1), joint.sum(0))
     if joint.shape == (2, 2):
         return min(

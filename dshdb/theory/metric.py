@@ -16,7 +16,7 @@ _FLIPS = np.array([250, 230, 210, 190, 170, 150, 130, 110, 95, 80, 65, 50, 35, 2
 
 
 class Metric(NamedTuple):
-    joint: Array  # that a forest is planned for
+    joint: Array  # the distribution for which a forest is planned
     weights: Weights
     ladder: Callable[[int, float], Ladder]  # for a length and an epsilon
     has_floor: bool  # whether recall is promised only for rows that score like true matches
@@ -27,7 +27,7 @@ class Metric(NamedTuple):
 
     @staticmethod
     def hamming() -> "Metric":
-        """A score is minus the distance."""
+        """Return the metric whose score is minus the Hamming distance."""
         differs = 1 - np.eye(2)
         channel = np.where(differs, _FLIPS[:, None, None], 1 - _FLIPS[:, None, None])
         ladder = Ladder(channel, -np.stack([_FLIPS, _FLIPS], 1), np.zeros(noise.LEVELS))

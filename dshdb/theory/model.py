@@ -37,7 +37,7 @@ class Model:
 
     @classmethod
     def named(cls, name: str) -> Self:
-        """A matrix of the paper: "P1", "P2", "P(0.25)", "hamming(0.8)", "example1", "4x4" or "8x8"."""
+        """Return a model of the paper: "P1", "P2", "P(0.25)", "hamming(0.8)", "example1", "4x4" or "8x8"."""
         return cls(named.matrix(name))
 
     @classmethod
@@ -88,7 +88,7 @@ class Model:
         return model
 
     def sample(self, n: int, length: int, seed: int | None = 0) -> tuple[Array, Array]:
-        """`n` true pairs, as two uint8 arrays of shape (n, length)."""
+        """Draw `n` true pairs, as two uint8 arrays of shape (n, length)."""
         size = (limits.check_int("n", n, 0, 1 << 40), limits.check_int("length", length, 1, limits.SPARSE_LENGTH))
         random = np.random.default_rng(seed)
         x, y = np.empty(size, np.uint8), np.empty(size, np.uint8)
@@ -105,7 +105,7 @@ class Model:
         return x, y
 
     def score(self, x: ArrayLike, y: ArrayLike) -> float:
-        """ln P(x, y) / (P(x) P(y)), exactly as a search reports it; -inf for an impossible pair."""
+        """Return ln P(x, y) / (P(x) P(y)), exactly as a search reports it; -inf for an impossible pair."""
         stored, query = self._vector(x, 0, "x"), self._vector(y, 1, "y")
         if len(stored) != len(query):
             raise InputError(f"x has the length {len(stored)} and y has {len(query)}")
@@ -114,12 +114,12 @@ class Model:
         return (int(self._weights.fixed[stored, query].sum()) + self._weights.constant(len(query))) / SCALE
 
     def log_marginal(self, y: ArrayLike) -> float:
-        """ln P(y). The paper's test P(y | x) > Δ is score > ln Δ − ln P(y)."""
+        """Return ln P(y). The paper's test P(y | x) > Δ is score > ln Δ − ln P(y)."""
         with np.errstate(divide="ignore"):
             return float(np.log(self._joint.sum(0))[self._vector(y, 1, "y")].sum())
 
     def exponents(self, delta: float = 1.0) -> exponents.Exponents:
-        """λ*, μ*, ν* and η* for N^delta queries over N rows."""
+        """Return λ*, μ*, ν* and η* for N^delta queries over N rows."""
         return exponents.solve(self._joint, limits.check_float("delta", delta, 0, 1000))
 
     def save(self, path: PathLike) -> None:
@@ -154,7 +154,7 @@ M = TypeVar("M", bound=Model)
 
 
 def tilts_of(model: Model) -> Array | None:
-    """The noise levels of the pairs that a model was fitted on."""
+    """Return the noise levels of the pairs that a model was fitted on."""
     return model._tilts
 
 

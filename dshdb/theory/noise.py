@@ -37,7 +37,7 @@ def _tilt(joint: Array, weights: Array, theta: float) -> Array:
 
 @forks.holding_off
 def _along_grid(joint: Array) -> tuple[Array, Array]:
-    """For each θ of the grid: the mean weight by query symbol, and the divergence from the model per position."""
+    """Return, for each θ of the grid, the mean weight by query symbol and the divergence per position."""
     weights = Weights.of(joint).real
     given = conditional(joint)
     marginal = joint.sum(0)
@@ -52,14 +52,14 @@ def _along_grid(joint: Array) -> tuple[Array, Array]:
 
 
 def _invert(values: Array, along_grid: Array) -> Array:
-    """The θ at which a rising function takes these values. Where it is flat, θ makes no difference."""
+    """Return the θ at which a rising function takes these values. Where it is flat, θ makes no difference."""
     return np.asarray(np.interp(values, np.maximum.accumulate(along_grid) + 1e-9 * _GRID, _GRID))
 
 
 @ignoring_underflow
 @forks.holding_off
 def observed_tilts(joint: Array, stored: Array, query: Array) -> Array:
-    """The θ of each pair: the one at which its query expects the score that it has."""
+    """Return the θ of each pair: the one at which its query expects the score that it has."""
     weights = Weights.of(joint).real
     (means, _) = _along_grid(joint)
     return np.array(
@@ -71,7 +71,7 @@ def observed_tilts(joint: Array, stored: Array, query: Array) -> Array:
 
 
 def doubted(joint: Array, epsilon: float) -> Array:
-    """The matrix within a factor 1 + ε of `joint`, cell by cell, whose pairs score lowest for their queries."""
+    """Return the matrix within a factor 1 + ε of `joint`, cell by cell, whose pairs score lowest for their queries."""
     weights = Weights.of(joint).real
     surprise = weights - (conditional(joint) * weights).sum(0)
     order = np.argsort(surprise, axis=None)
@@ -85,7 +85,7 @@ def doubted(joint: Array, epsilon: float) -> Array:
 @ignoring_underflow
 @forks.holding_off
 def ladder(joint: Array, length: int, observed: Array | None = None, epsilon: float = 0.0) -> Ladder:
-    """The levels for vectors of this length. `observed` holds the θ of real pairs, which differ more than
+    """Return the noise levels for vectors of this length. `observed` holds the θ of real pairs, which differ more than
     independent positions would."""
     weights = Weights.of(joint).real
     means, divergences = _along_grid(joint)

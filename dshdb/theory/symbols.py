@@ -1,4 +1,4 @@
-"""The check that turns what a caller gives into symbols."""
+"""Validating a caller's arrays, and converting them to symbols."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,7 @@ from dshdb.base.errors import InputError
 
 
 def numeric(values: object, what: str) -> Array:
-    """`values` as an array of booleans or real numbers, without a copy where it is one already."""
+    """Return `values` as an array of booleans or real numbers, without a copy where it is one already."""
     if np.ma.is_masked(values):
         raise InputError(f"{what} has masked values")
     try:
@@ -26,7 +26,7 @@ def numeric(values: object, what: str) -> Array:
 
 
 def as_bytes(values: object, what: str) -> Array:
-    """Packed bits as uint8. An int8 is the byte less 128, as sentence-transformers gives it."""
+    """Return packed bits as uint8. An int8 is the byte less 128, as sentence-transformers gives it."""
     array = numeric(values, what)
     if array.dtype == np.int8:
         return np.asarray(array.view(np.uint8) ^ np.uint8(128))
@@ -36,7 +36,7 @@ def as_bytes(values: object, what: str) -> Array:
 
 
 def as_symbols(values: object, alphabet: int, what: str, origin: int | Callable[[int], tuple[int, int]] = 0) -> Array:
-    """A contiguous uint8 array of `values`, each a whole number below `alphabet`.
+    """Return `values` as a contiguous uint8 array. Each must be a whole number below `alphabet`.
 
     For the error message, `origin` is the row at which a table starts in the caller's input, or a function that
     gives the row and position of an item of a list.

@@ -25,7 +25,7 @@ class Rule(NamedTuple):
     depth: int
 
     def decide(self, nodes: Array) -> tuple[Array, Array]:
-        """Which nodes are buckets and which branch. A node is a row (ln Φ, ln Ψ^A, ln Ψ^B)."""
+        """Return which nodes are buckets and which branch. A node is a row (ln Φ, ln Ψ^A, ln Ψ^B)."""
         phi, a, b = nodes.T
         accepted = phi - a - b >= self.accept
         return accepted, ~accepted & (phi - a >= self.stored) & (phi - b >= self.query)
@@ -59,7 +59,7 @@ class Tree:
         *,
         max_depth: int | None = None,
     ) -> "Tree":
-        """The tree for `n` stored vectors and `queries` queries (default: as many).
+        """Build the tree for `n` stored vectors and `queries` queries (default: as many).
 
         `c` holds the paper's C1, C2 and C3. Without it they are tuned to the least cost by the paper's formula.
         Nodes that are undecided at `max_depth` are pruned.
@@ -93,7 +93,7 @@ class Tree:
         return grow(best, 1)
 
     def bands(self, recall: float = 0.99) -> int:
-        """The paper's ⌈ln(1 / (1 − recall)) / α⌉, which assumes that all pairs are equally noisy."""
+        """Return the paper's ⌈ln(1 / (1 − recall)) / α⌉, which assumes that all pairs are equally noisy."""
         if not 0 < limits.check_float("recall", recall, 0, 1) < 1:
             raise InputError(f"recall must be above 0 and below 1 for a number of bands to reach it, not {recall}")
         if self.alpha == 0:
@@ -101,7 +101,7 @@ class Tree:
         return math.ceil(-math.log1p(-recall) / self.alpha)
 
     def _cost(self, n: int, queries: int) -> float:
-        """The paper's count of operations at 99% recall, with all its constants set to 1."""
+        """Return the paper's count of operations at 99% recall, with all its constants set to 1."""
         if self.alpha == 0:
             return math.inf
         band = n * (1 + self.gamma_a) + queries * (1 + self.gamma_b) + n * queries * self.beta
@@ -113,14 +113,14 @@ def rule_of(tree: Tree) -> Rule:
 
 
 def edges_of(joint: Array) -> Array:
-    """A row (ln p, ln pA, ln pB) for each possible pair of symbols, in the order of `np.nonzero(joint)`."""
+    """Return a row (ln p, ln pA, ln pB) for each possible pair of symbols, in the order of `np.nonzero(joint)`."""
     a, b = np.nonzero(joint)
     return np.stack([np.log(side) for side in (joint[a, b], joint.sum(1)[a], joint.sum(0)[b])], 1)
 
 
 @forks.holding_off
 def _pool(nodes: Array, mass: Array) -> tuple[Array, Array]:
-    """Nodes with equal probabilities have equal subtrees, so one stands for all and carries their sum of Φ."""
+    """Merge nodes with equal probabilities, whose subtrees are equal. One stands for all, with their sum of Φ."""
     keys = np.rint(nodes * 1e9).astype(np.int64) @ np.array([1, 0x1E3779B97F4A7C15, 0x42B2AE3D27D4EB4F])
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     return nodes[first], np.bincount(inverse, mass, len(first))

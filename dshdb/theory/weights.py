@@ -29,7 +29,7 @@ class Weights(NamedTuple):
         return Weights(to_fixed(np.where(veto, 0, ratios - base)), veto.astype(np.int64), base)
 
     def constant(self, length: int) -> int:
-        """What a score has besides the sum of `fixed`."""
+        """Return what a score has besides the sum of `fixed`."""
         return round(length * self.base * SCALE)
 
     @property
@@ -43,7 +43,7 @@ def to_fixed(values: Array) -> Array:
 
 
 def conditional(joint: Array) -> Array:
-    """p(a | b), with a column of zeros for a query symbol that never occurs."""
+    """Return p(a | b), with a column of zeros for a query symbol that never occurs."""
     marginal = joint.sum(0)
     result: Array = joint / np.where(marginal > 0, marginal, 1)
     return result
