@@ -30,20 +30,20 @@ ROUTE_NAMES = {
     SCAN: "scan",
 }
 
-IMPOSSIBLE = -(1 << 63)  # the score -inf
+IMPOSSIBLE = -(1 << 63)  # the score -inf, in fixed point
 NO_THRESHOLD = IMPOSSIBLE + 1
 SEGMENT_ROWS = 1 << 24  # sparse postings have 24 bits for a row; one dense band then sorts in 300 MB
 
-# A search may miss this part of what `recall` allows. The rest is room for the approximations of the estimate.
+# A search may use this share of the misses that `recall` allows. The rest is a margin for errors of the estimate.
 _MISS_SHARE = 0.75
 
 
 class SearchStats(Struct):
     """The state of one query's search, and afterwards its report. Scores are in fixed point."""
 
-    count: int  # of hits
+    count: int  # hits so far
     capacity: int
-    threshold: int  # the least score that can still be a hit
+    threshold: int  # the lowest score that can still enter the top k
     floor: int
     routes: int
     buckets: int
@@ -53,31 +53,31 @@ class SearchStats(Struct):
 
 class ScoreDoc(Struct):
     score: int
-    reference: int  # a segment's place in the search, shifted by 32 bits, plus a row
+    reference: int  # the segment's number in the search << 32 | row
 
 
-# A search fills a row of int64s for each query: a Tally, then k Leaders, best first, then any details of the hits.
+# A search fills a row of int64s for each query: SearchStats, then k ScoreDocs, best first, then any details of hits.
 HEADER = SearchStats.dtype.itemsize // 8
-COUNT = 0  # the place of the tally's count
+COUNT = 0  # the column of SearchStats.count
 
 
-# The kinds of tag. Hits can be limited to one of each group, to points near the query's, and to the query's kind.
+# Per-row tags: GROUP collapses hits (compound), POINT is a range filter (retention time), KIND an equality (charge).
 GROUP, POINT, KIND = range(3)
 
 
 class Rows(Struct):
-    """What any segment has."""
+    """The records, ids and filter of a segment, dense or sparse."""
 
     count: int
     records: U8
-    width: int  # of a record; 0 if they differ
-    offsets: I64 = absent()  # of records that differ
+    width: int  # bytes in a record; 0 if records vary in size
+    offsets: I64 = absent()  # where each record starts, if they vary in size
     ids: U8 = absent()
-    id_offsets: I64 = absent()  # of ids that are text
-    allowed: I64 = absent()  # a bit for each row that a search may return, unless all may
+    id_offsets: I64 = absent()  # where each id starts, if ids are text
+    allowed: I64 = absent()  # the filter: a bit for each row that may be returned; empty if all may
     allowed_count: int = 0
     tags: F64 = absent()  # [kind of tag, row], if a search needs them; NaN is unknown
-    number: int = 0  # its place in a search, which the Searcher fills in
+    number: int = 0  # the segment's number in a search, which the Searcher fills in
 
 
 def to_rows(records: Ragged, ids: Ragged | None = None) -> Rows:
@@ -107,9 +107,9 @@ class Options(NamedTuple):
     route: int = 0  # tests force a route; 0 leaves the choice to the planner
     # The rest is for the sparse engine.
     measure: int = 0
-    by_precursor: bool = False  # whether queries are likely to search only near their anchors
+    by_precursor: bool = False  # whether queries are likely to search only a precursor window
     grouped: bool = False
-    reach: float = math.inf  # of points
+    reach: float = math.inf  # the tolerance of the POINT tag (retention time)
     same_kind: bool = False
     least_pairs: int = 0
 
@@ -119,7 +119,7 @@ class Options(NamedTuple):
 
 
 def to_threshold(min_score: float) -> int:
-    """The least score of a hit, in fixed point."""
+    """Convert a minimum score to a threshold in fixed point."""
     return math.ceil(min(max(min_score * SCALE, NO_THRESHOLD), -NO_THRESHOLD))
 
 
@@ -143,7 +143,7 @@ class Searcher:
         kind: type[Struct],
         details: int = 0,
     ) -> None:
-        """`variants` has all the segments, which are of this `kind`, once for each filter that a query may choose."""
+        """`variants` holds all the segments, as structs of this `kind`, once for each filter that a query may use."""
         self.details = details  # numbers that the kernel gives for each hit besides its score
         self._kernel = kernel
         self._setup = setup
@@ -157,12 +157,12 @@ class Searcher:
         self._rows = self._segments["rows"][: len(variants[0])].copy()
 
     def replace_after(self, queries: int, better: Callable[[], "Searcher"]) -> None:
-        """Once so many queries have come, make another searcher with the same results, and leave them to that."""
+        """After this many queries, hand all searches to `better()`, a faster searcher with the same results."""
         self._patience = queries
         self._make_better = better
 
     def call(self, kernel: Callable[..., T], *arguments: object) -> T:
-        """Any kernel that takes the set-up, the segments and their rows first."""
+        """Call a kernel whose first arguments are this thread's context, the segments and their rows."""
         try:
             setup = self._local.setup
         except AttributeError:
@@ -170,7 +170,7 @@ class Searcher:
         return kernel(setup, self._segments, self._rows, *arguments)
 
     def run(self, queries: Sequence[Array], k: int, threshold: int) -> Array:
-        """A row of output for each query. The first of the `queries` arrays has a row for each, too."""
+        """Search, and return a row of output for each query. `queries[0]` has a row for each query too."""
         if make := self._make_better:
             self._patience -= len(queries[0])
             if self._patience <= 0:
@@ -202,19 +202,19 @@ class Engine(Protocol, Generic[L]):
     largest_segment: int  # in bytes of rows
 
     def build(self, records: Ragged, shape: Shape | None = None) -> tuple[Shape | None, Parts]:
-        """The posting lists of these records, in named parts; none if a scan would be as fast. With `shape`, the
-        very bytes that were built with that shape before."""
+        """Build the posting lists of these records, as named parts, unless a scan would be as fast. Given the `shape`
+        of an earlier build, reproduce its bytes exactly."""
 
     def load(self, source: SegmentData) -> L: ...
 
     def select(self, segment: L, mask: Array | None, measure: int) -> L:
-        """The segment with only the rows in `mask`."""
+        """Return the segment restricted to the rows in `mask`."""
 
     def searcher(self, variants: Sequence[Sequence[L]], options: Options) -> Searcher:
-        """`variants` has all the segments once for each filter that a query may choose."""
+        """Make a searcher. `variants` holds all the segments once for each filter that a query may use."""
 
     def describe(self, source: SegmentData) -> tuple[dict[str, object], Array]:
-        """The shape of a segment's index in a user's words, and the lengths of its posting lists."""
+        """Return the parameters of a segment's index, for display, and the lengths of its posting lists."""
 
 
 AnyEngine = Engine[Any]

@@ -1,4 +1,4 @@
-"""The best k hits of a query: a heap with the worst on top, kept in the query's row of the output."""
+"""The top k hits of a query: a min-heap, kept in the query's row of the output."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ _as_leaders = viewer(ScoreDoc)
 class TopK(NamedTuple):
     tally: SearchStats
     heap: Span[ScoreDoc]
-    segments: Span[Rows]  # whose ids break ties
+    segments: Span[Rows]  # their ids break ties
 
 
 @inlined
@@ -43,7 +43,7 @@ def tag_of(rows: Rows, kind: int, row: int) -> float:
 
 @step
 def id_follows(segments: Span[Rows], reference: int, other: int) -> bool:
-    """Whether the first row's id sorts after the other's. UTF-8 sorts as its code points do."""
+    """Return whether the first row's id sorts after the other's. UTF-8 sorts as its code points do."""
     ours = segments[reference >> 32]
     row = reference & 0xFFFFFFFF
     theirs = segments[other >> 32]
@@ -71,7 +71,7 @@ def _put(leader: ScoreDoc, score: int, reference: int) -> None:
 
 @step
 def _sink(leaders: TopK, at: int, size: int, score: int, reference: int) -> None:
-    """Put a hit in place of a worse one, among the first `size`."""
+    """Replace the hit at `at` with a better one, and sift it down within the first `size` of the heap."""
     heap = leaders.heap
     while 2 * at + 1 < size:
         child = 2 * at + 1
@@ -88,7 +88,7 @@ def _sink(leaders: TopK, at: int, size: int, score: int, reference: int) -> None
 
 @step
 def offer(leaders: TopK, score: int, reference: int) -> None:
-    """Consider a row that was not offered before, and whose score reaches the bar."""
+    """Collect a row. It must be new to this search, and its score must reach the threshold."""
     tally, heap = leaders.tally, leaders.heap
     at = tally.count
     if at < tally.capacity:
@@ -113,7 +113,7 @@ def _group_of(leaders: TopK, reference: int) -> float:
 
 @step
 def offer_for_group(leaders: TopK, score: int, reference: int) -> None:
-    """As `offer`, but only the best row of each group stays."""
+    """Collect a row as `offer` does, but keep only the best row of each group."""
     tally, heap = leaders.tally, leaders.heap
     group = _group_of(leaders, reference)
     for at in range(tally.count):
@@ -128,7 +128,7 @@ def offer_for_group(leaders: TopK, score: int, reference: int) -> None:
 
 @step
 def withdraw(leaders: TopK, rows: Rows) -> None:
-    """Drop a segment's hits before it is scanned. The bar stays, since the scan finds those rows again."""
+    """Drop a segment's hits before it is scanned. The threshold stays, since the scan finds those rows again."""
     before = leaders.heap[: leaders.tally.count]
     leaders.tally.count = 0
     for leader in before:

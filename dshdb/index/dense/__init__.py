@@ -1,1 +1,1 @@
-"""Dense vectors: bands of postings that carry signatures, searched through a depth-capped tree."""
+"""The index of dense vectors: a multi-probe LSH forest, IVF cells for correlated bits, or a flat scan."""

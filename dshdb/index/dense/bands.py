@@ -1,4 +1,4 @@
-"""A segment's bands: drawing their positions, building them, and finding them in the store."""
+"""A segment's bands (LSH tables): drawing their positions, building them, and loading them."""
 
 from collections.abc import Iterator
 

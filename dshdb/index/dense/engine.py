@@ -36,18 +36,18 @@ from dshdb.theory.metric import Metric
 from dshdb.theory.weights import SCALE
 
 _FEWEST_INDEXED = 1024  # rows; no forest beats a scan of fewer
-_SAMPLE_ROWS = 192  # that show how much a segment's rows cluster
+_SAMPLE_ROWS = 192  # rows that are sampled to measure how much a segment clusters
 _SAMPLE_SYMBOLS = 1 << 23
 _LISTED_SHARE = 16  # a filter that keeps under one row in this many is followed as a list, with prefetch
 
 
 class DenseSettings(NamedTuple):
-    """What a dense database fixes when it is made. The names are those that it stores."""
+    """The settings that are fixed when a dense database is created. The field names are keys on disk."""
 
     shuffle: bytes
     sides: bytes
     index_bytes: int
-    cells: bool = False  # whether its segments may have any
+    cells: bool = False  # whether its segments may use IVF
     packed: bool = False
 
     @staticmethod
@@ -97,7 +97,7 @@ class DenseEngine:
         self._plans: dict[tuple[int, float], planner.ForestPlan | None] = {}
 
     def pack(self, vectors: Array) -> Ragged:
-        """Records of checked symbols, or of packed bits."""
+        """Pack validated symbols, or packed bits, into records."""
         with forks.guard():
             from dshdb.index.dense import indexer
 
@@ -106,7 +106,7 @@ class DenseEngine:
         return records
 
     def plan(self, rows: int, crowded: float = 1.0) -> planner.ForestPlan | None:
-        """The best bands for a segment of this size; None if a scan is about as fast."""
+        """Return the best bands for a segment of this size, or None if a scan is about as fast."""
         if rows < _FEWEST_INDEXED:
             return None
         spare = max(rows.bit_length() - 4, 0)
@@ -161,7 +161,7 @@ class DenseEngine:
         return loaded._replace(segment=segment)
 
     def _routed(self, loaded: OpenSegment, options: Options, choices: DenseParams) -> DenseSegment:
-        """With what its route needs for these options."""
+        """Return the segment with the probe order or stopping radii that its route needs for these options."""
         segment, shape = loaded
         rows = segment.rows
         if len(segment.bands):
@@ -231,7 +231,7 @@ def _has_cells(shape: Shape) -> bool:
 
 @functools.lru_cache(4)
 def _of_records(width: int) -> DenseEngine:
-    """An engine whose queries are records."""
+    """Return a Hamming engine that takes records of this width as queries."""
     return DenseEngine(
         Metric.hamming(), DenseSettings(np.arange(width, dtype="<i4").tobytes(), b"\0\1", 0, packed=True)
     )

@@ -1,8 +1,8 @@
-"""Scanning rows of 5 to 16 symbols, a byte each, by a bound of their scores.
+"""Scanning rows of 5 to 16 symbols, a byte each, by an upper bound on their scores, like faiss's fast scan.
 
 A query gives each position a table of 16 bytes: what each stored symbol loses against the best one, in whole units.
-Rows are turned so that one byte shuffle looks up 16 rows at each of four positions. Only the rows whose rounded losses
-leave them at or above the bar are scored, so the hits are exact.
+Rows are transposed so that one byte shuffle looks up 16 rows at each of four positions. Only the rows whose rounded
+losses leave them at or above the threshold are scored, so the hits are exact.
 """
 
 from dshdb.index.dense import scan, scoring
@@ -26,12 +26,12 @@ from dshdb.jit.memory import as_i64, as_u8, higher_bits, lowest_bit, prefetch
 from dshdb.jit.structs import U8
 
 _SQUARE = 16 * 64  # bytes: 16 rows at 64 positions
-_STRETCH = 64 * _SQUARE  # whose losses fit into 16 bits
+_STRETCH = 64 * _SQUARE  # bytes whose summed losses fit into 16 bits
 
 
 @step
 def prepare(setup: DenseContext, query: DenseQuery) -> None:
-    """Lay out the query's tables as the turned rows lie: a vector has the positions p, p + 16, p + 32 and p + 48."""
+    """Lay out the query's tables like the transposed rows: a vector has the positions p, p + 16, p + 32 and p + 48."""
     weights = setup.weights
     tables, losses = as_i64(query.tables), as_i64(weights.losses)
     best = query.slot.score
@@ -46,7 +46,7 @@ def prepare(setup: DenseContext, query: DenseQuery) -> None:
 
 @inlined
 def _zip(source: U8, target: U8) -> None:
-    """Four rounds of this turn each quarter of a square about its diagonal."""
+    """Interleave the halves of a square. Four rounds of this transpose each of its quarters."""
     for at in range(0, _SQUARE // 2, 64):
         upper, lower = load(source, at), load(source, at + _SQUARE // 2)
         store(target, 2 * at, zip_low_bytes(upper, lower))
@@ -55,7 +55,7 @@ def _zip(source: U8, target: U8) -> None:
 
 @step
 def _turn(rows: Rows, first: int, columns: U8, spare: U8) -> None:
-    """Of 16 rows. The first eight go to the even bytes. What lies past a row's end meets tables of zeros."""
+    """Transpose 16 rows. The first eight go to the even bytes. What lies past a row's end meets tables of zeros."""
     for position in range(0, rows.width, 64):
         square = columns[16 * position :]
         for at in range(16):
@@ -81,7 +81,7 @@ def _of_four(tables: U8, columns: U8, at: int) -> Shorts:
 
 @inlined
 def _reaching(setup: DenseContext, query: DenseQuery, columns: U8) -> int:
-    """A bit for each of 16 rows whose bound reaches the bar."""
+    """Return a bit for each of 16 rows whose bound reaches the threshold."""
     tables = query.tables
     threshold = query.leaders.tally.threshold
     if threshold == NO_THRESHOLD or threshold > query.slot.best:
@@ -101,7 +101,7 @@ def _reaching(setup: DenseContext, query: DenseQuery, columns: U8) -> int:
 
 @step
 def scan_bytes(setup: DenseContext, segment: DenseSegment, outputs: Outputs, queries: int) -> None:
-    """As `scan.scan`."""
+    """Scan a segment as `scan.scan` does, but score only the rows whose bound reaches the threshold."""
     rows = segment.rows
     size = _SQUARE * setup.packer.words
     columns = as_u8(setup.columns.words)

@@ -1,4 +1,4 @@
-"""Searching one segment's bands for one query.
+"""Multi-probe search of one segment's bands (LSH tables) for one query.
 
 Buckets are taken in order of priority, across all bands. For each noise level the search keeps the chance that a
 row of that level has been missed so far, and it stops when the chance is small at the level of the k-th hit. While
@@ -20,7 +20,7 @@ from dshdb.jit.memory import as_i64, as_u8, prefetch, single
 from dshdb.theory.noise import LEVELS
 from dshdb.theory.weights import SCALE
 
-_STEP = PRIORITY_UNIT // 2  # how far the threshold falls below the best bucket not yet taken
+_STEP = PRIORITY_UNIT // 2  # how far the priority cutoff falls below the best bucket not yet taken
 _CLEAN = LEVELS - 3  # reading early can end a search only once a row of this level would have been found
 _GIVE_UP = 0.7  # of the cost of a scan
 _TRIAL = 0.08  # of the cost of a scan in a batch
@@ -48,7 +48,7 @@ def _prepare(setup: DenseContext, query: DenseQuery) -> None:
 
 @inlined
 def _miss(setup: DenseContext) -> float:
-    """At the level of the k-th hit."""
+    """Return the chance of having missed a row at the noise level of the k-th hit."""
     probe = setup.probe
     if probe.level >= 0:
         return probe.miss[probe.level]
@@ -57,7 +57,7 @@ def _miss(setup: DenseContext) -> float:
 
 @step
 def _hopeless(setup: DenseContext, segment: DenseSegment, query: DenseQuery) -> bool:
-    """Whether the rest of the search is likely to cost more than a scan."""
+    """Return whether the rest of the search is likely to cost more than a scan."""
     probe = setup.probe
     postings_each = segment.rows.count / len(segment.bands[0].starts)
     if probe.work + probe.queued * (BUCKET_COST + postings_each * POSTING_COST) < probe.trial_work:
@@ -71,7 +71,7 @@ def _hopeless(setup: DenseContext, segment: DenseSegment, query: DenseQuery) -> 
 
 @step
 def _sure(setup: DenseContext, tally: SearchStats) -> bool:
-    """Between two levels, 1 / log(miss) is interpolated. It is nearly convex, so this errs on the safe side."""
+    """Return whether recall is met. Between levels, the nearly convex 1 / log(miss) is interpolated, which is safe."""
     level, miss, scores = setup.probe.level, setup.probe.miss, setup.probe.levels
     allowed = setup.choices.allowed_miss
     if _miss(setup) <= allowed:
@@ -98,7 +98,7 @@ def _set(node: Node, key: int, paid: int, first_open: int) -> None:
 @inlined
 def _likeliest(probe: Probe, segment: DenseSegment, query: DenseQuery, band: int, slack: int) -> tuple[int, int]:
     """Put the band's best bucket at the bottom of the stack, and note the levels that have another class within
-    `slack`. Returns how many those are, and the least penalty at any other level."""
+    `slack`. Return how many those are, and the least penalty at any other level."""
     hashing, walk = segment.hashing, segment.walk
     key = count = 0
     least = NEVER
@@ -120,7 +120,7 @@ def _likeliest(probe: Probe, segment: DenseSegment, query: DenseQuery, band: int
 
 @inlined
 def _enqueue(setup: DenseContext, segment: DenseSegment, query: DenseQuery, band: int, key: int) -> bool:
-    """False if reading a full queue has used up the work allowed."""
+    """Queue a bucket, and read the queue if it is full. Return False if that has used up the work allowed."""
     probe = setup.probe
     bucket = probe.queue[probe.queued]
     bucket.band = band
@@ -138,7 +138,7 @@ def _take(setup: DenseContext, segment: DenseSegment, query: DenseQuery, band: i
     """Queue the band's buckets that give up at most `slack` of its best priority and were not taken before.
 
     A bucket is the best one with other classes at some levels, so each costs one step from its parent.
-    False if there are too many.
+    Return False if there are too many.
     """
     probe = setup.probe
     hashing = segment.hashing
@@ -182,7 +182,7 @@ def _take(setup: DenseContext, segment: DenseSegment, query: DenseQuery, band: i
 
 @step
 def _settled(setup: DenseContext, segment: DenseSegment, query: DenseQuery) -> bool:
-    """Finish all that is waiting. A first hit above the floor can make a search unsure again."""
+    """Read and score all that waits, and return whether recall is met. A first hit above the floor can undo that."""
     postings.read_queue(setup, segment, query)
     postings.score_waiting(setup, segment, query)
     return _sure(setup, query.leaders.tally)
@@ -190,7 +190,7 @@ def _settled(setup: DenseContext, segment: DenseSegment, query: DenseQuery) -> b
 
 @step
 def _lower_threshold(setup: DenseContext, segment: DenseSegment, query: DenseQuery) -> bool:
-    """Take buckets until the search is sure. False if it has become too much work."""
+    """Probe buckets of ever lower priority until recall is met. Return False if that becomes too much work."""
     probe = setup.probe
     tally = query.leaders.tally
     before = tally.buckets
@@ -219,7 +219,7 @@ def _lower_threshold(setup: DenseContext, segment: DenseSegment, query: DenseQue
 
 @step
 def search(setup: DenseContext, segment: DenseSegment, query: DenseQuery) -> bool:
-    """False if the recall would cost about as much as a scan, which must then follow."""
+    """Search the bands. Return False if meeting the recall would cost about as much as a scan, which must follow."""
     probe, choices = setup.probe, setup.choices
     _prepare(setup, query)
     for band in range(len(segment.bands)):

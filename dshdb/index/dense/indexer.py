@@ -7,7 +7,7 @@ from dshdb.jit.lanes import equal, load
 from dshdb.jit.memory import as_i64, prefetch
 from dshdb.jit.structs import I32, I64, U8
 
-_ROWS_AHEAD = 8  # whose records are on their way while others are hashed
+_ROWS_AHEAD = 8  # rows whose records are prefetched while others are hashed
 
 
 @inlined
@@ -29,7 +29,7 @@ def record_of(rows: Rows, row: int) -> U8:
 
 @kernel
 def pack(packer: Packer, vectors: U8, rows: Rows, shuffled: U8) -> None:
-    """Fill the rows' records, which are zeros. `shuffled` holds one vector, padded with zeros to whole words."""
+    """Fill the rows' records, which must be zeroed. `shuffled` holds one vector, padded with zeros to whole words."""
     for row in range(rows.count):
         record = record_of(rows, row)
         planes = 0 if packer.by_bytes else packer.planes
@@ -66,7 +66,7 @@ def _signature(packer: Packer, record: U8, word: int) -> int:
 
 @kernel
 def extract(packer: Packer, rows: Rows, hashing: Hashing, first: int, end: int, keys: I32, signatures: I64) -> None:
-    """Each row's bucket and signature in the bands from `first` up to `end`, in one pass over the vectors."""
+    """Compute each row's bucket and signature in the bands from `first` up to `end`, in one pass over the vectors."""
     planes, words = packer.planes, packer.words
     classes, multipliers = hashing.classes, hashing.multipliers
     for row in range(rows.count):
@@ -85,7 +85,7 @@ def extract(packer: Packer, rows: Rows, hashing: Hashing, first: int, end: int, 
 
 @kernel
 def fill(keys: I32, signatures: I64, band: Band) -> None:
-    """Sort the rows by bucket, into a band of zeros."""
+    """Sort the rows by bucket into a band, which must be zeroed."""
     starts, rows, sorted_signatures = band.starts, band.rows, band.signatures
     for key in keys:
         starts[key] += 1

@@ -36,7 +36,7 @@ class Packing(NamedTuple):
         return width_for(self.symbols, self.length)
 
     def symbols_of(self, records: Array) -> Array:
-        """In the shuffled order."""
+        """Unpack records into symbols, in the shuffled order."""
         table = records.reshape(-1, self.width)
         if self.planes:
             bits = np.unpackbits(table, axis=1, bitorder="little").reshape(len(table), self.planes, 64 * self.words)
@@ -44,7 +44,7 @@ class Packing(NamedTuple):
         return table[:, : self.length]
 
     def unpack(self, records: Array) -> Array:
-        """The vectors as callers hold them."""
+        """Unpack records into vectors as callers hold them."""
         table = records.reshape(-1, self.width) if self.by_bytes else self.symbols_of(records)
         return np.asarray(table.take(np.argsort(self.shuffle), axis=1))
 
@@ -58,6 +58,6 @@ def width_for(symbols: int, length: int) -> int:
 
 
 def band_size(rows: int, buckets: int) -> int:
-    """A band is a signature for each posting, a row for each posting, and where each bucket starts. The padding
+    """Return a band's size in bytes: a signature and a row for each posting, and where each bucket starts. The padding
     lets a kernel read eight signatures at a time."""
     return 12 * rows + 4 * (buckets + 1) + 64

@@ -28,7 +28,7 @@ _TYPICAL_DEPTH = 14
 
 
 def scan_cost(joint: Array, length: int) -> float:
-    """Of scanning one row that is in the cache: more than in a full batch, and less than for a query alone."""
+    """Return the cost of scanning one cached row: more than in a full batch, and less than for a query alone."""
     planes = planes_for(len(joint))
     if not planes:
         return 2 + 0.4 * length
@@ -36,24 +36,24 @@ def scan_cost(joint: Array, length: int) -> float:
 
 
 def batch_cost(joint: Array, length: int) -> float:
-    """Of scanning one row for one query of a full batch."""
+    """Return the cost of scanning one row for one query of a full batch."""
     if len(joint) > BOUNDED_SYMBOLS or (planes_for(len(joint)) and joint.shape != (2, 2)):
         return scan_cost(joint, length)
     return 0.25 + length / 800 if joint.shape == (2, 2) else 1 + length / 80
 
 
 def cell_cost(length: int) -> float:
-    """Of reading one row in a cell, which comes from further away than those of a batch's scan."""
+    """Return the cost of reading one row of an IVF cell, which is less likely to be cached than in a batch's scan."""
     return 0.35 + length / 550
 
 
 def score_cost(joint: Array, length: int) -> float:
-    """Of fetching and scoring one row, among many whose fetches overlap."""
+    """Return the cost of fetching and scoring one row, among many whose fetches overlap."""
     return 8 + width_for(len(joint), length) / 12 + scan_cost(joint, length)
 
 
 def default_budget(width: int) -> int:
-    """Bytes of postings for each row: with them, a folder of long binary vectors is 3.4 times the vectors."""
+    """Return the bytes of postings per row. With them, a folder of long binary vectors is 3.4 times the vectors."""
     return min(max(int(2.3 * width), 256), 1024)
 
 
@@ -77,7 +77,7 @@ class ForestPlan(NamedTuple):
 @ignoring_underflow
 @forks.holding_off
 def measure_crowding(sample: Array, joint: Array) -> float:
-    """By what factor, for each level of the tree, two rows share a bucket more often than the model expects.
+    """Estimate by what factor, per level of the tree, two rows share a bucket more often than the model expects.
 
     Real vectors cluster, and then need a deeper tree. `sample` holds a few hundred of them.
     """
@@ -119,7 +119,7 @@ def _plans(
 def best_plan(
     joint: Array, length: int, rows: int, budget: int, random_pass: float, crowded: float
 ) -> ForestPlan | None:
-    """The cheapest bands within `budget` bytes a row; None if it allows none."""
+    """Return the cheapest bands within `budget` bytes a row, or None if it allows none."""
     counts = [count for count in (2, 4, 8, 16) if count < len(joint)] + [len(joint)]
     survivor_cost = random_pass * score_cost(joint, length)
     choices = (alphabets.classes_of(joint, count) for count in counts)

@@ -13,7 +13,7 @@ Eight = tuple[int, int, int, int, int, int, int, int]
 
 @inlined
 def count_differences(group: I64, code: I64, start: int, ahead: int) -> Eight:
-    """Of rows that lie word by word: `start` plus each one's distance from a code."""
+    """Return `start` plus the Hamming distance from a code, for each of eight rows that are interleaved by word."""
     a = b = c = d = e = f = g = h = start
     for word in range(len(code)):
         bits, rows = code[word], group[8 * word :]

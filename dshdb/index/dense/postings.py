@@ -19,7 +19,7 @@ from dshdb.jit.memory import bit_count, higher_bits, into_line, lowest_bit, pref
 from dshdb.jit.structs import Span
 from dshdb.theory.weights import SCALE
 
-_AHEAD = 96  # cache lines of signatures that are on their way while others are tested
+_AHEAD = 96  # cache lines of signatures that are prefetched while others are tested
 
 
 @inlined
@@ -34,7 +34,7 @@ def _limit(setup: DenseContext, strong_count: int) -> int:
 
 @inlined
 def _is_new(probe: Probe, rows: Rows, row: int) -> bool:
-    """Whether a row is allowed and was not scored before. It then counts as scored."""
+    """Return whether a row is allowed and was not scored before, and if so mark it as scored."""
     if row >= rows.count or (probe.seen[row >> 3] >> (row & 7)) & 1 or not topk.allowed(rows, row):
         return False
     probe.seen[row >> 3] |= 1 << (row & 7)
@@ -109,7 +109,7 @@ def score_waiting(setup: DenseContext, segment: DenseSegment, query: DenseQuery)
 
 @inlined
 def _test(setup: DenseContext, segment: DenseSegment, band: int, first: int, end: int) -> int:
-    """Collect the survivors among a band's postings. Returns where it stopped, which is early if there is no room."""
+    """Collect the survivors among a band's postings. Return where it stopped, which is early if there is no room."""
     probe = setup.probe
     signatures = segment.bands[band].signatures
     word = segment.hashing.signature_words[band]
@@ -150,7 +150,7 @@ def _lines(bucket: Queued) -> int:
 
 @inlined
 def _locate(segment: DenseSegment, queue: Span[Queued]) -> None:
-    """Find each bucket's postings, within the band whatever the stored numbers are."""
+    """Find each bucket's postings, clamped to the band in case the stored numbers are damaged."""
     bands = segment.bands
     count = segment.rows.count
     for bucket in queue:

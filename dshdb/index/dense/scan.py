@@ -1,7 +1,7 @@
-"""Scoring all the rows of a segment, 64 at a time.
+"""The flat scan: scoring all the rows of a segment, 64 at a time.
 
-Bit planes are first turned into columns: each word of eight rows side by side, in the lanes of one vector. Short rows
-then fill a vector, and no count needs a sum across lanes. All the queries of a tile share the columns.
+Bit planes are first transposed into columns: each word of eight rows side by side, in the lanes of one vector. Short
+rows then fill a vector, and no count needs a sum across lanes. All the queries of a tile share the columns.
 """
 
 from dshdb.index.dense import scoring
@@ -17,25 +17,25 @@ from dshdb.jit.structs import I64
 
 Square = tuple[Words, Words, Words, Words, Words, Words, Words, Words]
 
-_AHEAD = 8192  # bytes that are fetched ahead of the rows being turned; half as many are a third slower
+_AHEAD = 8192  # bytes that are prefetched ahead of the rows being transposed; half as many are a third slower
 _SHARED, _OWN = 0, 64  # where the columns' scores start: for a query of all zeros, and for the current one
 
 
 @inlined
 def _terms(setup: DenseContext) -> int:
-    """The low plane, the high plane and both, as in the scoring of one row."""
+    """Return the number of terms: 1 for one bit plane, and 3 for two (low, high and both), as in `scoring`."""
     return setup.packer.planes * 3 // 2
 
 
 @inlined
 def _column(setup: DenseContext, group: int, term: int) -> I64:
-    """Of the eight rows of a group."""
+    """Return one term's words for a group of eight rows."""
     return setup.columns.words[group * setup.columns.group_size + 8 * setup.packer.words * term :]
 
 
 @inlined
 def _zipped(square: Square) -> Square:
-    """Three rounds of this turn a square about its diagonal."""
+    """Interleave the halves of a square. Three rounds of this transpose it."""
     a, b, c, d, e, f, g, h = square
     return (
         zip_low(a, e),
@@ -95,7 +95,7 @@ def _make_columns(setup: DenseContext, rows: Rows, first: int, wanted: int) -> N
 
 @inlined
 def _add_term(setup: DenseContext, before: int, term: int, mask: I64, weight: int) -> None:
-    """Four groups at a time, which share each word of the mask."""
+    """Add a weighted term to the scores of 64 rows. Four groups at a time share each word of the mask."""
     scores, size = setup.columns.scores, setup.columns.group_size
     for lane in range(0, 64, 32):
         column = _column(setup, lane >> 3, term)
@@ -112,7 +112,7 @@ def _add_term(setup: DenseContext, before: int, term: int, mask: I64, weight: in
 
 @inlined
 def _reaching(setup: DenseContext, query: DenseQuery) -> int:
-    """A bit for each row that reaches the bar if it has no veto."""
+    """Return a bit for each row that reaches the threshold if it has no veto."""
     weights = setup.weights.weights
     place = _SHARED
     for symbol in range(1, setup.weights.symbols):
@@ -130,7 +130,7 @@ def _reaching(setup: DenseContext, query: DenseQuery) -> int:
 
 @inlined
 def _near(setup: DenseContext, query: DenseQuery) -> int:
-    """For bits whose mismatches all cost about the same: a bit for each row that may reach the bar."""
+    """Return a bit for each row that may reach the threshold, for codes whose mismatches all cost about the same."""
     code = scoring.mask_of(setup, query, 1)[: setup.packer.words]
     most = min(
         (float(query.slot.best) - query.leaders.tally.threshold) / setup.weights.flip + 1e-3, setup.packer.length
@@ -146,7 +146,7 @@ def _near(setup: DenseContext, query: DenseQuery) -> int:
 
 @inlined
 def wanted_from(rows: Rows, first: int) -> int:
-    """A bit for each of 64 rows that exists and is allowed."""
+    """Return a bit for each of 64 rows that exists and is allowed."""
     return used_bits(rows.count, first >> 6) & (rows.allowed[first >> 6] if len(rows.allowed) else -1)
 
 

@@ -31,7 +31,7 @@ class DenseQuery(NamedTuple):
 
 
 class Outputs(NamedTuple):
-    """Of the queries of a tile."""
+    """The output of the queries of a tile."""
 
     found: I64
     k: int
@@ -64,7 +64,7 @@ def mask_of(setup: DenseContext, query: DenseQuery, symbol: int) -> I64:
 
 @step
 def prepare(setup: DenseContext, query: DenseQuery, vector: U8) -> bool:
-    """Fill a query in from a vector. False if a symbol is outside the alphabet."""
+    """Fill a query in from a vector. Return False if a symbol is outside the alphabet."""
     packer, table = setup.packer, setup.weights
     shuffle_into(as_u8(mask_of(setup, query, 1)) if packer.by_bytes else query.symbols, vector, packer)
     score = table.constant
@@ -92,7 +92,7 @@ def prepare(setup: DenseContext, query: DenseQuery, vector: U8) -> bool:
 
 @step
 def set_levels(setup: DenseContext, query: DenseQuery) -> int:
-    """Work out the score of each noise level. Returns the match floor."""
+    """Compute the score of each noise level, and return the match floor."""
     levels = repeat(single(0))
     for symbol in range(setup.weights.symbols):
         count = 0
@@ -105,7 +105,7 @@ def set_levels(setup: DenseContext, query: DenseQuery) -> int:
 
 @inlined
 def _binary(setup: DenseContext, query: DenseQuery, record: I64) -> int:
-    """With two symbols on both sides, a score follows from the row's ones and those that the query shares."""
+    """Score a row when both alphabets are binary, from its set bits and those that the query shares."""
     mask = mask_of(setup, query, 1)
     lanes = repeat(0)
     for word in range(0, len(record), 8):
@@ -175,7 +175,7 @@ def _fetch(record: U8) -> None:
 
 @step
 def consider_rows(setup: DenseContext, rows: Rows, query: DenseQuery, chosen: I32) -> None:
-    """Score some rows, fetching ahead."""
+    """Score some rows, prefetching their records."""
     for at in range(-_ROWS_AHEAD, len(chosen)):
         if at + _ROWS_AHEAD < len(chosen):
             _fetch(record_of(rows, chosen[at + _ROWS_AHEAD]))

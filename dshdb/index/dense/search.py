@@ -15,7 +15,7 @@ from dshdb.jit.structs import I64, U8, Span
 
 @step
 def _by_forest(setup: DenseContext, segment: DenseSegment, query: DenseQuery) -> bool:
-    """False if the segment must be scanned for this query."""
+    """Search the forest. Return False if the segment must be scanned for this query instead."""
     choices = setup.choices
     if len(segment.bands) == 0:
         return False
@@ -31,7 +31,7 @@ def _by_forest(setup: DenseContext, segment: DenseSegment, query: DenseQuery) ->
 
 @step
 def _start(setup: DenseContext, outputs: Outputs, count: int, threshold: int, vectors: U8) -> bool:
-    """False if a query has a symbol outside the alphabet."""
+    """Prepare the queries of a tile. Return False if one has a symbol outside the alphabet."""
     for number in range(count):
         topk.start(scoring.output_of(outputs, number), outputs.k, threshold)
         query = scoring.query_at(setup, outputs, number)
@@ -43,7 +43,7 @@ def _start(setup: DenseContext, outputs: Outputs, count: int, threshold: int, ve
 
 @functools.cache
 def select_kernel(routes: int, by_bounds: bool) -> Callable[..., None]:
-    """One that has the scan and these routes."""
+    """Return a search kernel that has the scan and these routes."""
     with_forest = bool(routes & FOREST)
     with_cells = bool(routes & CELLS)
 
@@ -93,7 +93,7 @@ def select_kernel(routes: int, by_bounds: bool) -> Callable[..., None]:
 
 
 def declare_all() -> None:
-    """Cells are for bits, and bounds for larger alphabets."""
+    """Declare each kernel that can be needed. IVF is only for bits, and the fast scan only for larger alphabets."""
     for routes in (0, FOREST):
         select_kernel(routes, False)
         select_kernel(routes, True)

@@ -1,4 +1,4 @@
-"""The 64 bits that each posting carries, and the test that a true pair passes.
+"""The signature, a 64-bit sketch of its row that each posting carries, and the test that a true pair passes.
 
 Each stored symbol counts as one bit, its side. A query symbol prefers a side, strongly or weakly, and a posting
 passes if its mismatches cost no more than a limit. A weak mismatch costs 1, and a strong one 1 + 2^shift.
@@ -25,7 +25,7 @@ class Signature(NamedTuple):
 
 
 def _binomials(chance: Array, bits: int) -> Array:
-    """[level, n, k]: the chance of k mismatches among n positions."""
+    """Return [level, n, k]: the chance of k mismatches among n positions."""
     table = np.zeros((len(chance), bits + 1, bits + 1))
     table[:, 0, 0] = 1
     for n in range(bits):

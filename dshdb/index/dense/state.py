@@ -7,12 +7,12 @@ QUEUE = 128  # buckets that wait to be read
 SURVIVORS = 1024
 STACK = 4096
 SEEN_ROWS = 4096
-PRIORITY_UNIT = 256  # steps to one natural logarithm
-STEPS = 14  # of a centre's weight
+PRIORITY_UNIT = 256  # priorities are in fixed point, with this many steps to a nat
+STEPS = 14  # a centroid's weights run from 0 to this
 RUN = 16  # weights that add up within a byte
-BLOCK = 128  # centres that are measured together
+BLOCK = 128  # centroids that are measured together
 SHORTLIST = 2048  # rows of cells that wait to be scored
-RINGS = 32  # into which the cells within reach are sorted
+RINGS = 32  # the cells within the radius are sorted into so many rings by distance
 NEVER = 1 << 40  # the penalty of a class that cannot occur
 
 
@@ -41,7 +41,7 @@ class Hashing(Struct):
 
 
 class Band(Struct):
-    """The postings of all rows, sorted by bucket."""
+    """One LSH table: the postings of all rows, sorted by bucket."""
 
     signatures: I64  # with eight more, so that they can be read eight at a time
     rows: U32
@@ -49,8 +49,8 @@ class Band(Struct):
 
 
 class Walk(Struct):
-    """For each query symbol: its likeliest class of stored symbols, and the others by the priority that they give
-    up."""
+    """The probe order. For each query symbol, it has the likeliest class of stored symbols, and the others by the
+    priority that they give up."""
 
     best: I64 = absent()  # [query symbol]
     priority: I64 = absent()  # [query symbol]
@@ -61,12 +61,12 @@ class Walk(Struct):
 
 
 class Centres(Struct):
-    """The centres of cells: see `cells.centres`."""
+    """The centroids of the IVF cells: see `ivf.centroids`."""
 
     count: int = 0
-    weights: U8 = absent()  # [block, position, centre]
+    weights: U8 = absent()  # [block, position, centroid]
     pivots: I64 = absent()  # [pivot, word]
-    bases: I16 = absent()  # [pivot, centre]: their distance
+    bases: I16 = absent()  # [pivot, centroid]: their distance
 
 
 class Slab(Struct):
@@ -81,7 +81,7 @@ class Cells(Struct):
     rows: U32 = absent()  # [place]
     slabs: Span[Slab] = absent()
     slab_shift: int = 0  # from a group to its slab
-    familiar: int = 0  # the largest distance that is not strange
+    familiar: int = 0  # the largest k-th distance for which the radii calibrated on rows hold
 
 
 class DenseSegment(Struct):
@@ -89,7 +89,7 @@ class DenseSegment(Struct):
     hashing: Hashing
     walk: Walk
     cells: Cells
-    reach: F64 = absent()  # [⌈log2 k⌉, if strange, if by threshold]: see `cells.stopping`; -1 if a scan is faster
+    reach: F64 = absent()  # [⌈log2 k⌉, if strange, if by threshold]: see `ivf.early_stop`; -1 if a scan is faster
     bands: Span[Band] = absent()
     chosen: I32 = absent()  # the allowed rows, if they are few
     forest_cost: float = 0.0
@@ -99,13 +99,13 @@ class DenseWeights(Struct):
     """With bit planes, `weights` and `vetoes` are [query symbol, term]: see `scoring`. With bytes, `weights` is
     [query symbol, stored symbol]."""
 
-    symbols: int  # of queries
+    symbols: int  # the size of the query alphabet
     constant: int
     weights: I64
     vetoes: I64 = absent()
     has_vetoes: bool = False
     flip: int = 0  # for bits: what a mismatch costs at least, if none costs much more
-    # For at most 16 stored symbols in bytes: see `bounding`.
+    # For at most 16 stored symbols in bytes: see `fast_scan`.
     best: I64 = absent()  # [query symbol]: its highest weight
     losses: U8 = absent()  # [query symbol, stored symbol]: how many whole units a weight is below that
     unit: int = 0
@@ -159,7 +159,7 @@ class Node(Struct):
 
 
 class Queued(Struct):
-    """A bucket. Once it is located, its postings."""
+    """A queued bucket, and once it is located, the range of its postings."""
 
     band: int
     first: int  # the bucket's key, until it is located
@@ -174,7 +174,7 @@ class Survivor(Struct):
 
 
 class Probe(Struct):
-    """The state of one query's way through one segment's buckets."""
+    """The state of one query's multi-probe search of one segment."""
 
     signatures: I64  # [word]: the preferred sides; then the strong positions
     levels: F32  # [level]: its score
@@ -197,25 +197,25 @@ class Probe(Struct):
     seen_count: int = 0
     best_test: int = 0
     promising: int = 0  # the survivor with the best test, or -1
-    level: int = 0  # the highest that every row above the bar reaches; -1 if the bar is below the floor
+    level: int = 0  # the highest that every row above the threshold reaches; -1 if that is below the floor
     work: float = 0.0
     most_work: float = 0.0
     trial_work: float = 0.0  # after so much, a search goes on only if it is likely to end within `most_work`
 
 
 class Ruler(Struct):
-    """Scratch space for the distances from a code to all centres."""
+    """Scratch space for the distances from a code to all centroids."""
 
-    places: I32  # of the weights that count
-    distances: I16  # [centre]
+    places: I32  # offsets of the weights to sum
+    distances: I16  # [centroid]
 
 
 class Shortlist(Struct):
-    """The state of one query's way through one segment's cells. A loss is the Hamming distance, with more for each
-    mismatch of the kind that the model weighs more."""
+    """The state of one query's IVF search of one segment. A loss is the Hamming distance, with more for each mismatch
+    of the kind that the model weighs more."""
 
     ruler: Ruler
-    near: I32  # cells within reach
+    near: I32  # the cells within the radius
     ordered: I32  # the same, ring by ring
     rings: I32  # where each starts
     counts: I32  # [loss]: of the rows found
@@ -223,8 +223,8 @@ class Shortlist(Struct):
     losses: I64  # of eight rows
     candidates: I32
     size: int = 0  # of `found`
-    kth: int = 0  # the loss of the k-th best row so far, or the most that the bar allows
-    nearer: int = 0  # rows with less
+    kth: int = 0  # the loss of the k-th best row so far, or the most that the threshold allows
+    nearer: int = 0  # rows with a smaller loss
     farthest: int = 0
     limit: int = 0  # the highest loss that may still be a hit
     extra: int = 0  # of a heavier mismatch, in 65,536ths
@@ -232,7 +232,7 @@ class Shortlist(Struct):
 
 
 class BitColumns(Struct):
-    """64 rows, turned for a scan."""
+    """64 rows, transposed for a scan."""
 
     words: I64  # [group of eight rows, term, word, row]
     group_size: int
@@ -240,7 +240,7 @@ class BitColumns(Struct):
 
 
 class DenseContext(Struct):
-    """One for each searcher and thread."""
+    """All that a dense kernel needs besides segments and queries. There is one for each searcher and thread."""
 
     packer: Packer
     weights: DenseWeights

@@ -24,7 +24,7 @@ _MOST_LOSS = 63  # four add up within a byte
 
 
 def _plane_terms(table: Array) -> Array:
-    """[query symbol]: the terms of a polynomial in the stored symbol's two bits: 1, low, high, low × high."""
+    """Return, for each query symbol, a polynomial's terms in the stored symbol's bits: 1, low, high, low × high."""
     whole = np.zeros((4, table.shape[1]), np.int64)
     whole[: len(table)] = table
     neither, low, high, both = whole
@@ -64,7 +64,7 @@ def build_weights(metric: Metric, packer: Packer) -> state.DenseWeights:
 
 
 class NoiseTables:
-    """What depends on the noise levels, and so on a search's epsilon."""
+    """The tables that depend on the noise levels, and so on a search's epsilon."""
 
     @ignoring_underflow
     def __init__(self, metric: Metric, sides: Array, length: int, epsilon: float) -> None:
@@ -164,6 +164,6 @@ def new_shortlist(packer: Packer, segments: Sequence[DenseSegment]) -> state.Sho
 
 
 def new_columns(packer: Packer, weights: state.DenseWeights) -> BitColumns:
-    """With room for a last, partial square."""
+    """Allocate the columns of a scan, with room for a last, partial square."""
     group_size = 8 * (packer.words * (8 if weights.unit else packer.planes * 3 // 2) + 9)
     return BitColumns(words=aligned(8 * group_size, np.int64), group_size=group_size, scores=aligned(128, np.int64))

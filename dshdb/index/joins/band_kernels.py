@@ -1,4 +1,4 @@
-"""Kernels that compare the rows of bits that share a bucket."""
+"""Kernels that compare the binary codes that share an LSH bucket."""
 
 from dshdb.index.dense.indexer import record_of
 from dshdb.index.dense.state import Band
@@ -9,13 +9,13 @@ from dshdb.jit.lanes import at_most, load, popcount
 from dshdb.jit.memory import as_i64, bit_count, higher_bits, lowest_bit, prefetch
 from dshdb.jit.structs import I32, I64
 
-_MOST_TESTS = 1 << 28  # in one call, so that Ctrl-C is felt
-_AHEAD = 8  # pairs whose records are on their way
+_MOST_TESTS = 1 << 28  # in one call, so that Ctrl-C takes effect soon
+_AHEAD = 8  # pairs whose records are prefetched
 
 
 @kernel
 def keys_of(words: I64, tables: I32, keys: I32) -> None:
-    """`tables` is [byte, its value]: that byte's part of a key."""
+    """Hash each row's word to a bucket key. `tables` is [byte, its value]: that byte's part of the key."""
     for row in range(len(keys)):
         key = 0
         for byte in range(8):
@@ -25,8 +25,8 @@ def keys_of(words: I64, tables: I32, keys: I32) -> None:
 
 @kernel
 def survivors(band: Band, most_differences: int, bucket: int, start: int, found: PairBuffer) -> tuple[int, int, int]:
-    """The pairs in a bucket whose signatures are close, from a bucket and a place in it on, while there is room.
-    Returns where to go on, and how many there are."""
+    """Collect the pairs that share a bucket and have close signatures, from a bucket and a place in it on, while there
+    is room. Return the bucket and place at which to resume, and the number of pairs."""
     signatures, rows, starts = band.signatures, band.rows, band.starts
     count = tests = 0
     while bucket + 1 < len(starts):
@@ -76,7 +76,7 @@ def _score(weights: BitWeights, query: I64, stored: I64) -> int:
 def confirm(
     rows: Rows, banding: Banding, band: int, weights: BitWeights, threshold: int, found: PairBuffer, scores: I64
 ) -> int:
-    """Keep the pairs that reach the bar and meet in this band first. Returns how many those are."""
+    """Keep the pairs that reach the threshold and collide in no earlier band. Return their number."""
     kept = 0
     for at in range(len(scores)):
         ahead = min(at + _AHEAD, len(scores) - 1)

@@ -1,7 +1,7 @@
-"""The bands of a join of bits: as many as the recall needs, and as deep as is cheapest on the rows themselves.
+"""Planning the LSH bands of a join of binary codes: as many as the recall needs, at the depth that is cheapest.
 
-A band draws its bits from one word, and takes the next for its signature. So a pair's chance to meet follows from its
-differences in each word, which are simulated for good pairs and sampled for all others.
+A band draws its bits from one word, and takes the next for its signature. So a pair's chance to collide follows from
+its differences in each word, which are simulated for good pairs and sampled for all others.
 """
 
 from typing import NamedTuple
@@ -13,13 +13,13 @@ from dshdb.base.arrays import Array, ignoring_underflow
 from dshdb.index.joins.state import Banding
 
 # Estimates in nanoseconds. They choose among plans, and have no bearing on recall.
-_ROW_COST = 11.0  # of sorting it into a band
+_ROW_COST = 11.0  # of sorting a row into a band
 _TEST_COST = 0.45
-_SURVIVOR_COST = 25.0  # and a third of one for each byte of a record
+_SURVIVOR_COST = 25.0  # plus a third of a nanosecond for each byte of a record
 
 MOST_KEY_BITS = 16  # sorting into more buckets misses the cache
 _MOST_BANDS = 2048
-_MOST_WORDS = 64  # that bands use
+_MOST_WORDS = 64  # bands use no more words of a record
 _DEPTHS = (*range(4, 24), 26, 30, 36, 44, 56)
 _PASSING = (0.9, 0.97, 0.995)  # shares of the good pairs that a signature's limit lets through
 _SIMULATED = 4000
@@ -36,7 +36,7 @@ def _used_words(length: int) -> int:
 
 
 def _simulate(length: int, distances: Array, random: np.random.Generator) -> Array:
-    """[pair, word]: differences in the words that bands use. All may lie in those, if the others are few."""
+    """Simulate differences [pair, word] in the words that bands use. All may lie there, if other bits are few."""
     words = _used_words(length)
     share = 1.0 if length < 64 * (words + 1) else 64 * words / length
     within = random.binomial(np.resize(distances, _SIMULATED), share)
@@ -44,7 +44,7 @@ def _simulate(length: int, distances: Array, random: np.random.Generator) -> Arr
 
 
 def _sample(table: Array, words: int, random: np.random.Generator) -> Array:
-    """[differences in a word, and in the next]: the share of all pairs."""
+    """Estimate the share of all pairs by [differences in a word, differences in the next]."""
     counts = np.zeros(65 * 65)
     for word in np.resize(random.permutation(words), 4).tolist():
         some = table[random.choice(len(table), min(_SAMPLED_ROWS, len(table)), replace=False)]
@@ -55,7 +55,7 @@ def _sample(table: Array, words: int, random: np.random.Generator) -> Array:
 
 
 def _bands_needed(good: Array, agreeing: Array, limit: int, miss: float) -> int | None:
-    """`agreeing` is the chance to agree under a mask, for each number of differences in its word."""
+    """Return the fewest bands that keep to `miss`, or None. `agreeing[d]` is the collision chance at d differences."""
     chances = agreeing[good] * (np.roll(good, -1, 1) <= limit)
     misses = np.cumsum(np.log1p(-np.minimum(chances, 1 - 1e-9)), 1)  # through one round of the words
 
@@ -75,7 +75,7 @@ def _bands_needed(good: Array, agreeing: Array, limit: int, miss: float) -> int 
 @ignoring_underflow
 @forks.holding_off
 def best_plan(table: Array, length: int, distances: Array, miss: float) -> BandPlan | None:
-    """For a table of words, in which pairs at these distances are to be found but for the share `miss`."""
+    """Return the cheapest plan that misses at most the share `miss` of the pairs at these distances, or None."""
     random = np.random.default_rng(0)
     rows = len(table)
     bits = min(length, 64)

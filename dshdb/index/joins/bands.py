@@ -1,4 +1,4 @@
-"""The join of rows of bits, as in the paper: band by band, sort all rows into buckets and compare within each."""
+"""The LSH join of binary codes, as in the paper: band by band, sort all rows into buckets and compare within each."""
 
 from collections.abc import Iterator
 
@@ -16,8 +16,8 @@ from dshdb.index.joins.work import PIECE, Links, Work
 from dshdb.theory.metric import Metric
 
 _FEWEST = 4096  # rows; fewer are scanned before a plan is made
-_SMALLEST_GAIN = 3.0  # over a scan; cells gain about as much where there is such a small one
-_TURNED_ROWS = 1024  # whose words are laid side by side within the cache
+_SMALLEST_GAIN = 3.0  # the least speed-up over a scan; where it is smaller, IVF gains about as much
+_TURNED_ROWS = 1024  # rows that are transposed at a time, within the cache
 
 
 def _bit_weights(metric: Metric, length: int) -> BitWeights:
@@ -32,8 +32,8 @@ def _bit_weights(metric: Metric, length: int) -> BitWeights:
 
 @forks.holding_off
 def _distances(metric: Metric, table: Array, length: int, options: Options, threshold: int) -> Array:
-    """Those of the pairs that a search would promise: the farthest that can reach the bar, or if that is below the
-    match floor, the model's true pairs."""
+    """Return the distances of the pairs for which recall is promised: the largest that can reach the threshold or, if
+    that is below the match floor, those of the model's true pairs."""
     weights = _bit_weights(metric, length)
     ones = np.bitwise_count(table.view(np.uint64)).sum(1)
     per_one = weights.stored + weights.query + weights.both
@@ -48,7 +48,7 @@ def _distances(metric: Metric, table: Array, length: int, options: Options, thre
 
 
 def _key_tables(mask: int) -> tuple[Array, int]:
-    """For `keys_of`, and the number of buckets. Bits that a key has no room for are hashed into it."""
+    """Return the tables for `keys_of`, and the number of buckets. Bits that do not fit in a key are hashed into it."""
     places = [bit for bit in range(64) if mask >> bit & 1]
     key_bits = min(len(places), MOST_KEY_BITS)
     parts = np.zeros(64, np.int32)
@@ -92,8 +92,8 @@ def _work(records: Ragged, banding: Banding, weights: BitWeights, threshold: int
 
 
 def work(metric: Metric, records: Ragged, length: int, options: Options, threshold: int) -> Work | None:
-    """None unless the rows are bits, and bands find their pairs much faster than a scan. Links have a score in fixed
-    point."""
+    """Plan the join, or return None unless the rows are bits and bands find their pairs much faster than a scan. Links
+    have a score in fixed point."""
     if len(records) < _FEWEST or not options.miss or metric.skew == np.inf:
         return None
     table = records.data.view(np.int64).reshape(len(records), -1)

@@ -9,10 +9,10 @@ from dshdb.base.arrays import Array, Ragged
 from dshdb.index.engine import COUNT, HEADER, SEGMENT_ROWS, AnyEngine, Options, Searcher, SegmentData
 from dshdb.index.joins.work import PIECE, Links, Work, by_queries
 
-# The kernel's arrays for some rows as queries. An engine may leave out the block's rows before each of the numbers.
+# Makes the kernel's query arrays of some rows. An engine may skip the block's rows before each of the given numbers.
 Asker = Callable[[Array, Array], Sequence[Array]]
 
-_SCANNED_ROWS = 8192  # to a block without an index, so that a query passes over nearly all rows before it
+_SCANNED_ROWS = 8192  # in a block without an index; small, so that a query skips nearly all rows before it
 _FIRST_K = 16
 
 
@@ -46,7 +46,7 @@ def _blocks(engine: AnyEngine, records: Ragged, options: Options, *, indexed: bo
 
 
 def _partners(block: _Block, ask: Asker, queries: Array, threshold: int, k: int) -> Iterator[Links]:
-    """Queries whose hits fill their room are searched again with more."""
+    """Yield the queries' partners in a block. A query that gets k hits is searched again with a larger k."""
     k = min(k, block.end - block.first)
     step = max(PIECE // k, 1)
     for start in range(0, len(queries), step):
@@ -63,7 +63,7 @@ def _partners(block: _Block, ask: Asker, queries: Array, threshold: int, k: int)
 def work(
     engine: AnyEngine, records: Ragged, ask: Asker, options: Options, threshold: int, *, indexed: bool = True
 ) -> Work:
-    """Links have a score in fixed point."""
+    """Plan the join. Links have a score in fixed point."""
     blocks = list(_blocks(engine, records, options, indexed=indexed))
 
     def run(first: int, end: int) -> Iterator[Links]:

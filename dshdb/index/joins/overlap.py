@@ -1,4 +1,4 @@
-"""The join of sparse rows with values, by any score that their cosine bounds. It misses no pair."""
+"""The join of spectra by prefix filtering (as in All-Pairs), for any score that a cosine bounds. It misses no pair."""
 
 from collections.abc import Iterator
 
@@ -13,7 +13,7 @@ from dshdb.index.sparse.layout import counts_at
 
 
 def work(overlap: Overlap, least: float) -> Work:
-    """Candidates for a score of at least `least`, which is above 0. Their links have no values."""
+    """Plan the search for pairs that may score at least `least`, which is above 0. Their links have no values."""
     with forks.guard():
         from dshdb.index.joins import overlap_kernels as kernels
 

@@ -1,6 +1,6 @@
 """Kernels that find the rows whose cosine with a row may reach a threshold.
 
-A query leaves its light, common entries unread, and sums the products of the others. If those have the length P and
+A query leaves its light, common entries unread, and sums the products of the others. If those have the norm P and
 the rest R, a row reaches the cosine t only if its sum reaches P × (P t − R √(1 − t²)). That holds for any matching in
 which each entry has one partner at most.
 """
@@ -13,7 +13,7 @@ from dshdb.index.sparse.records import RecordView, share_of, stored_at, unit_of
 from dshdb.jit.compiler import inlined, kernel, step
 from dshdb.jit.structs import F32, I64
 
-_UNREAD = 0.55  # the length of the unread entries, over the threshold.
+_UNREAD = 0.55  # the norm of the unread entries, as a share of the threshold
 _FULL_SUM = 1 << 16
 _EPOCH = 1 << 17  # each query's sums start so much above the last one's, which spares clearing them
 
@@ -30,7 +30,7 @@ def _level(overlap: Overlap, stored: RecordView, at: int) -> int:
 
 @inlined
 def _cell(overlap: Overlap, place: int) -> int:
-    """Offsets can be negative."""
+    """Return the bin of a fragment or a neutral loss, which can be negative."""
     return int((place + (1 << 33)) * (1 / overlap.cell))
 
 
@@ -41,7 +41,7 @@ def _place(stored: RecordView, at: int, channel: int) -> int:
 
 @inlined
 def _cells(overlap: Overlap, stored: RecordView, at: int, channel: int) -> tuple[int, int]:
-    """The first within reach of an entry, and the end. There are none if the row cannot use the channel."""
+    """Return the range of bins within an entry's tolerance. It is empty if the row cannot use the channel."""
     if not overlap.channels & channel or (channel == LOSSES and not stored.precursor):
         return 0, 0
     reach = int(overlap.reach + overlap.relative_reach * stored.positions[at]) + 2
@@ -71,7 +71,7 @@ def spread(overlap: Overlap, postings: I64) -> int:
 
 @inlined
 def _unread(overlap: Overlap, stored: RecordView, costs: F32, limit: float) -> float:
-    """The squared length of the entries whose cost for their weight is above a limit."""
+    """Return the squared norm of the entries whose cost is above a limit."""
     squares = 0.0
     for at in range(len(stored.positions)):
         weight = _weight(overlap, stored, at)
@@ -81,7 +81,7 @@ def _unread(overlap: Overlap, stored: RecordView, costs: F32, limit: float) -> f
 
 @step
 def _plan(overlap: Overlap, lists: Lists, stored: RecordView, costs: F32, least: float) -> tuple[float, int]:
-    """The cost above which an entry stays unread, and the sum that a candidate then needs."""
+    """Return the cost above which an entry stays unread, and the sum that a candidate then needs."""
     for at in range(len(stored.positions)):
         postings = 8  # finding an entry's lists costs as much as reading these
         for channel in (FRAGMENTS, LOSSES):
@@ -109,8 +109,8 @@ def _plan(overlap: Overlap, lists: Lists, stored: RecordView, costs: F32, least:
 def candidates(
     overlap: Overlap, lists: Lists, least: float, first: int, end: int, scratch: Accumulator, found: PairBuffer
 ) -> tuple[int, int]:
-    """For the queries from `first` on, while there is room. Returns the next query, and how many pairs there are.
-    The sums must be zeros."""
+    """Collect the candidates of the queries from `first` on, while there is room. Return the next query, and the number
+    of pairs. The sums must be zeroed."""
     postings, sums = lists.postings, scratch.sums
     count = 0
     for query in range(first, end):

@@ -9,7 +9,7 @@ from dshdb.jit.compiler import kernel
 from dshdb.jit.memory import prefetch
 from dshdb.jit.structs import I64, Span
 
-_AHEAD = 4  # pairs whose records are on their way
+_AHEAD = 4  # pairs whose records are prefetched
 
 
 @kernel
@@ -24,7 +24,7 @@ def score_pairs(
     scores: I64,
     matched: I64,
 ) -> None:
-    """Each query has the partners between two `bounds`, which are rows of the first segment."""
+    """Score query i against `partners[bounds[i] : bounds[i + 1]]`, which are rows of the first segment."""
     for number in range(len(heads)):
         head = heads[number]
         own = peak_match.entries_of(head, entries)

@@ -11,20 +11,20 @@ FULL_LEVEL = 1 << 15
 
 
 class PairBuffer(Struct):
-    """Room for pairs of rows."""
+    """An output buffer for pairs of rows."""
 
     first: I64
     second: I64
 
 
 class Overlap(Struct):
-    """Rows whose weights have the length 1, and how their entries may match."""
+    """Rows whose weights have the norm 1, and how their entries may match."""
 
     rows: Rows
-    by_share: bool  # a weight is the root of an entry's first value, and not its second
+    by_share: bool  # whether a weight is the root of an entry's `share`, and not its `unit`
     channels: int
     cell: int
-    reach: float  # in positions
+    reach: float  # the tolerance, in positions
     relative_reach: float
 
 
@@ -35,20 +35,20 @@ class Lists(Struct):
 
 class Accumulator(Struct):
     sums: I32  # [row]
-    costs: F32  # [entry]: the postings that it would read
+    costs: F32  # [entry]: the postings that it would read, over its squared weight
 
 
 class Banding(Struct):
-    """Bands of bits. A pair meets in a band if it agrees under its mask, and differs little in its signature."""
+    """LSH bands. A pair collides in a band if it agrees under the band's mask, and differs little in its signature."""
 
-    words: I32  # [band]: that the mask is for
+    words: I32  # [band]: the word to which its mask applies
     masks: I64
     signature_words: I32
     most_differences: int
 
 
 class BitWeights(Struct):
-    """A score is the constant, plus a weight for each one of the row, of the query, and of both."""
+    """A score is the constant, plus a weight for each bit that is set in the row, in the query, and in both."""
 
     constant: int
     stored: int

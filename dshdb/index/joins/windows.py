@@ -1,4 +1,4 @@
-"""The join of rows whose anchors are close."""
+"""The join of rows whose precursors are close."""
 
 from collections.abc import Iterator
 
@@ -9,7 +9,7 @@ from dshdb.index.joins.work import PIECE, Links, Work, by_queries
 
 
 def work(precursors: Array, reaches: Array) -> Work:
-    """Each row with every later one whose anchor is within its reach. The anchor 0 is none. Links have no values."""
+    """Pair each row with every later one within its precursor tolerance (0: no precursor). Links have no values."""
     order = np.argsort(precursors, kind="stable")
     order = order[precursors[order] > 0]
     ordered = precursors[order]

@@ -29,7 +29,7 @@ class Links(NamedTuple):
 
 
 class Work(NamedTuple):
-    """Units can run at the same time. Each gives its links in pieces, and is never long about one."""
+    """The tasks of a join. They can run at the same time, and each yields its links in pieces that take little time."""
 
     units: int
     run: Callable[[int], Iterator[Links]]
@@ -42,5 +42,5 @@ NO_WORK = Work(0, lambda unit: iter(()))
 
 
 def by_queries(rows: int, run: Callable[[int, int], Iterator[Links]]) -> Work:
-    """`run` finds the partners of the rows from one number up to another."""
+    """Split a join into units of queries. `run(first, end)` finds the partners of that range of rows."""
     return Work(-(-rows // QUERIES), lambda unit: run(unit * QUERIES, min((unit + 1) * QUERIES, rows)))

@@ -1,1 +1,1 @@
-"""Sparse vectors: a list for each position, read in full for an exact search and in part through buckets."""
+"""An inverted index of sparse vectors and spectra: a posting list for each position, with MaxScore pruning."""

@@ -1,4 +1,4 @@
-"""Summing a query's posting lists for one block of rows, and finding the chunks of it that hold a high sum."""
+"""Term-at-a-time score accumulators for one block of rows. A chunk of the block is hot if it holds a high sum."""
 
 from dshdb.index.sparse.layout import BY_TABLE
 from dshdb.index.sparse.state import BLOCK_ROWS, CHUNK_ROWS, TOUCHED, Gathered, List, SparseContext, SparseSegment, Sums
@@ -13,7 +13,7 @@ _DENSE = 8000  # postings in a block, from which a pass over all sums is cheaper
 
 @inlined
 def _skip_to(listed: List, row: int) -> None:
-    """Move a list on to its first posting from this row on, by a binary search."""
+    """Advance a list to its first posting at or after this row, by a binary search."""
     first = listed.next
     count = len(listed.postings) - first
     while count > 1:
@@ -25,8 +25,8 @@ def _skip_to(listed: List, row: int) -> None:
 
 @step
 def activate(gathered: Gathered, first_row: int) -> tuple[int, int]:
-    """Make the lists that are not skipped active, each at its first posting from this row on. Returns how many they
-    are, and the postings that they have left."""
+    """Activate the lists that are not skipped, each at its first posting from this row on. Return their number, and
+    that of the postings that they have left."""
     count = left = 0
     for number in range(gathered.count):
         listed = gathered.lists[number]
@@ -54,8 +54,8 @@ def top_of(sums: F32, first: int) -> Single:
 
 @inlined
 def _add_list(setup: SparseContext, listed: List, high: int, read: int, enough: Single, watching: bool) -> int:
-    """Add a list's postings below `high`, and return how many that makes with those `read` before. If `watching`,
-    note their rows, and the chunks whose sums are `enough`."""
+    """Accumulate a list's postings below `high`, and return their number plus `read`. If `watching`, record the rows
+    touched, and mark the chunks in which a sum reaches `enough`."""
     sums, hot, touched = setup.scratch.sums.rows, setup.scratch.sums.hot, setup.scratch.sums.touched
     postings, bounds, codes = listed.postings, listed.bounds, listed.codes
     offset = single(listed.offset)
@@ -81,8 +81,8 @@ def _add_list(setup: SparseContext, listed: List, high: int, read: int, enough: 
 def sum_block(
     setup: SparseContext, active: int, first_row: int, rows: int, gate: float, expected: int
 ) -> tuple[int, int]:
-    """Add up the block's postings, of which there are about `expected`, and mark as hot the chunks in which a sum
-    reaches `gate`. Returns how many postings there were, and how many sums `clear` must expect."""
+    """Accumulate the block's postings, about `expected` of them, and mark as hot the chunks in which a sum reaches
+    `gate`. Return the number of postings, and the number of changed sums to pass to `clear`."""
     gathered, sums = setup.scratch.gathered, setup.scratch.sums
     high = (first_row + BLOCK_ROWS) << 8
     enough = single(gate * (1 - 1e-6))
@@ -115,7 +115,7 @@ def clear(sums: Sums, rows: int, changed: int, chunks: int) -> None:
 
 @step
 def open_chunks(sums: Sums, segment: SparseSegment, first_row: int) -> int:
-    """List the hot chunks, with their sums completed to bounds. Returns how many there are."""
+    """List the hot chunks, add each row's bias to its sum to make an upper bound, and return how many are hot."""
     values = sums.rows
     bias = segment.listed_bias[first_row:]
     count = 0

@@ -16,17 +16,17 @@ from dshdb.index.sparse.state import Channel, SparseContext, SparseSegment
 from dshdb.jit.structs import pad
 from dshdb.theory.weights import SCALE
 
-# For a doubt ε: each query symbol's part of the match floor, and the part that all queries share.
+# Given epsilon, returns each query symbol's part of the match floor, and the part that all queries share.
 Floor = Callable[[float], tuple[Array, float]]
 
 _FEWEST_INDEXED = 48  # rows
-_ROWS_TO_A_TIER = 80_000  # more tiers let a search skip more, but each has its own short lists
+_ROWS_TO_A_TIER = 80_000  # more impact tiers let a search skip more, but split the lists into shorter ones
 _MOST_TIERS = 3
 _WRONG_SIZE = "a posting list has the wrong size; `compact --rebuild` repairs it"
 
 
 def pack(vectors: Vectors, values: int, payload: Ragged | None = None) -> Ragged:
-    """Records of checked vectors. A payload's size is a multiple of 8."""
+    """Pack validated vectors into records. A payload's size must be a multiple of 8."""
     with forks.guard():
         from dshdb.index.sparse import indexer
 
@@ -52,7 +52,7 @@ class SparseEngine:
         return pack(vectors, self._form.values, payload)
 
     def affords_lists(self, entries: float) -> bool:
-        """For rows with this many entries. Lists cannot be thinned, so a budget that is too small leaves the scan."""
+        """Return whether the budget covers the postings of a row with this many entries. If not, rows are scanned."""
         return self._budget is None or bool(4 * (entries + 1) <= self._budget)
 
     def build(self, records: Ragged, shape: Shape | None = None) -> tuple[Shape | None, Parts]:
@@ -71,7 +71,7 @@ class SparseEngine:
         return shape, self._parts(_sort_into_tiers(rows, shape), counts, precursors, terms)
 
     def _tiers(self, rows: int, histogram: Array) -> Array:
-        """Group the stored symbols by their weight in a typical match. Stronger tiers are smaller."""
+        """Group the stored symbols into impact tiers by their weight in a typical match. Stronger tiers are smaller."""
         count = min(1 + rows // _ROWS_TO_A_TIER, _MOST_TIERS)
         order = np.argsort(-self._scoring.pair[1:].mean(0), kind="stable")
         before = (np.cumsum(histogram[order]) - histogram[order] / 2) / max(histogram.sum(), 1)

@@ -1,4 +1,4 @@
-"""Posting lists of only those rows that a narrow filter allows. They are made once enough queries have come to pay.
+"""A cache of posting lists cut down to the rows of a narrow filter. It is built after enough queries with that filter.
 
 Such rows are searched exactly, before and after, so no result depends on when that happens.
 """
@@ -15,7 +15,7 @@ from dshdb.index.sparse.state import CHUNK_ROWS, Channel, SparseSegment
 from dshdb.jit.structs import aligned
 
 _NARROW = 8  # a filter that keeps one row in this many, or fewer
-_QUERIES = 256  # that lose about as much on the whole lists as thinning them costs
+_QUERIES = 256  # so many lose about as much time on the full lists as filtering the lists costs
 
 Variants = Sequence[Sequence[SparseSegment]]
 

@@ -1,4 +1,4 @@
-"""Kernels that pack sparse rows and list their entries."""
+"""Kernels that pack sparse rows and build their postings."""
 
 import math
 
@@ -10,12 +10,12 @@ from dshdb.jit.compiler import inlined, kernel
 from dshdb.jit.memory import as_u32
 from dshdb.jit.structs import I64, U8, U32, Single, Span
 
-ENTRY_BITS = 28  # a sort key is a list's key above an entry's number, so a segment has fewer entries than this
+ENTRY_BITS = 28  # a sort key is a list's key << 28 | an entry's number, so a segment has under 2^28 entries
 
 
 @kernel
 def pack(heads: Span[Head], entries: Span[Entry], values: int, payloads: Rows, rows: Rows) -> None:
-    """Write records into zeros."""
+    """Write the records into `rows`, which must be zeroed."""
     for row in range(rows.count):
         head = heads[row]
         record = record_of(rows, row)
@@ -37,7 +37,7 @@ def pack(heads: Span[Head], entries: Span[Entry], values: int, payloads: Rows, r
 
 @kernel
 def survey(rows: Rows, values: int, weights: I64, counts: I64, precursors: I64, terms: I64, histogram: I64) -> None:
-    """Each row's count of entries, anchor and sum of row terms, and how often each symbol occurs."""
+    """Find each row's number of entries, precursor and sum of row terms, and count how often each symbol occurs."""
     for row in range(rows.count):
         stored = stored_at(rows, values, row)
         term = 0
@@ -51,7 +51,7 @@ def survey(rows: Rows, values: int, weights: I64, counts: I64, precursors: I64, 
 
 @inlined
 def _stored_level(value: Single) -> int:
-    """As `level_of`. The root is taken in single precision, which is part of the format."""
+    """Quantise as `level_of` does, but take the root in single precision, which is part of the format."""
     return min(int(255 * math.sqrt(value)) + 1, 255) if 0 <= value <= 1 else 255
 
 
@@ -59,7 +59,7 @@ def _stored_level(value: Single) -> int:
 def spread(
     segment: SparseSegment, values: int, cell: int, by_offset: bool, keys: I64, postings: U32, levels: U8
 ) -> None:
-    """The sort key, posting and levels of each entry in one channel, in the order of the rows."""
+    """Write the sort key, posting and levels of each entry in one channel, in the order of the rows."""
     done = 0
     for row in range(segment.rows.count):
         stored = stored_at(segment.rows, values, row)
@@ -76,7 +76,7 @@ def spread(
 
 @kernel
 def thin(rows: Rows, whole: Channel, starts: U32, places: U32) -> int:
-    """Note the places of the allowed rows' postings, and where each list then starts. Returns how many they are."""
+    """Record where the allowed rows' postings are, and where each filtered list starts. Return their number."""
     postings, allowed = whole.postings, rows.allowed
     last_word = len(allowed) - 1
     count = end = 0

@@ -1,11 +1,11 @@
 """The sparse engine's contract, and how its rows and lists lie in memory.
 
-A row is entries sorted by an integer position, each with a symbol and perhaps two values, an optional anchor
-position, and an opaque payload. Entries match in two channels: directly by position, or by their offset from the
-anchor. A query entry names a window (`reach`), and a weight for each channel. Plain sparse vectors use one channel
-and windows of width zero; spectra use it all.
+A row has entries (peaks) sorted by an integer position (m/z), an optional precursor, and an opaque payload. An entry
+has a symbol (intensity class) and perhaps two values. Entries match in two channels: as fragments, by position, or as
+neutral losses, by their distance from the precursor. A query entry has a tolerance (`reach`), and a weight for each
+channel. Plain sparse vectors use only the first channel, with no tolerance.
 
-A record is: uint32 count, uint32 anchor (0: none), the uint32 positions, the float32 values of each kind, the uint8
+A record is: uint32 count, uint32 precursor (0: none), the uint32 positions, the float32 values of each kind, the uint8
 symbols, padding to 8 bytes, and the payload.
 """
 
@@ -19,31 +19,31 @@ from dshdb.jit.structs import Struct
 
 # Channels, as bits.
 FRAGMENTS, LOSSES = 1, 2
-# Measures: a pair of entries weighs what the tables say, or a function of their first or their second values.
+# Measures: the model's likelihood ratio from its tables, entropy similarity, and cosine.
 BY_TABLE, BY_ENTROPY, BY_COSINE = range(3)
 
-VALUES = 2  # of an entry, if it has any
-KEY_ORIGIN = 1 << 32  # added to offsets, which can be negative
+VALUES = 2  # an entry has this many, or none
+KEY_ORIGIN = 1 << 32  # added to the keys of neutral losses, which can be negative
 
 
 class Entry(Struct):
     position: int
     reach: int
     symbol: int
-    direct: int  # its own weight in that channel
+    direct: int  # its own weight as a fragment; `offset` is that as a neutral loss
     offset: int
-    share: float  # its first value
-    unit: float  # its second
+    share: float  # its intensity for the entropy similarity; those of a spectrum sum to 1
+    unit: float  # its intensity for the cosine; those of a spectrum have the norm 1
 
 
 class Head(Struct):
-    """A row or a query."""
+    """The header of a row or a query."""
 
-    first: int  # of its entries
+    first: int  # the index of its first entry
     count: int
     precursor: int
-    near: int  # how close two anchors must be to count as evidence
-    window: int  # unless it is -1, only rows whose anchor is this close are searched
+    near: int  # the tolerance within which two precursors agree, which adds to the score
+    window: int  # the tolerance of the precursor filter; -1 if there is no such filter
     channels: int
     variant: int  # picks one of the searcher's filters
     point: float  # its tags, if the search compares them
@@ -52,10 +52,10 @@ class Head(Struct):
 
 
 class Details(Struct):
-    """What follows a query's hits, for each of them, when rows have values."""
+    """The similarities of one hit. They follow a query's hits in the output, when rows have values."""
 
-    entropy: int  # in fixed point
-    product: int  # likewise
+    entropy: int  # the entropy similarity, in fixed point
+    product: int  # the cosine, in fixed point
     matched: int
     precursor: int  # the query's less the row's; IMPOSSIBLE if either has none
 
@@ -81,7 +81,7 @@ class Vectors(NamedTuple):
 
 
 class Scoring(NamedTuple):
-    """A score by table, in fixed point: constant + Σ row terms + Σ query terms + Σ pair weights + anchor.
+    """A score by table, in fixed point: constant + Σ row terms + Σ query terms + Σ pair weights + precursor bonus.
 
     A pair's weight is its cell of `pair`, plus the query entry's weight for the channel.
     Vetoes add up in the same way, apart from the score, and any that remain make the pair impossible.
@@ -94,24 +94,24 @@ class Scoring(NamedTuple):
     partner: Array  # [query symbol, stored symbol]: the chance of each in a true pair; symbol 0 is no match
     vetoes: tuple[Array, Array, Array] | None = None  # for row, query and pair
     precursor: int = 0
-    optional: bool = False  # a pair that would weigh less than nothing counts as unmatched
+    optional: bool = False  # whether a pair of negative weight counts as unmatched
 
 
 class SparseSchema(NamedTuple):
-    """What the rows of one database have."""
+    """The layout that all rows of one database share."""
 
-    values: int = 0  # 0 or 2. With values come anchors, the offset channel and details of each hit.
+    values: int = 0  # 0 or 2. With values come precursors, neutral losses and details of each hit.
     cell: int = 1  # positions that share a posting list
 
 
 def entries_of(record: bytes) -> tuple[Array, Array]:
-    """The positions and symbols of a record without values."""
+    """Return the positions and symbols of a record without values."""
     count = int.from_bytes(record[:4], "little")
     return np.frombuffer(record, "<u4", count, 8), np.frombuffer(record, "u1", count, 8 + 4 * count)
 
 
 def counts_at(data: Array, starts: Array) -> Array:
-    """The numbers of entries of the records that start at these bytes."""
+    """Return the number of entries of each record that starts at one of these byte offsets."""
     return np.asarray(data.view("<u4")[starts >> 2], np.int64)
 
 

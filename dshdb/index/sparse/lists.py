@@ -1,7 +1,7 @@
 """Searching one segment's posting lists for one query.
 
-The lists sum an upper bound of each row's score, a block of rows at a time. Rows whose bound reaches the score to
-beat are then scored exactly, the most promising first.
+The lists sum an upper bound of each row's score, a block of rows at a time. Rows whose bound reaches the top-k
+threshold are then scored exactly, the most promising first.
 """
 
 import math
@@ -19,16 +19,16 @@ from dshdb.jit.lanes import at_most, equal, larger, largest, load, repeat
 from dshdb.jit.memory import higher_bits, lowest_bit, single
 from dshdb.theory.weights import SCALE
 
-SCORE_COST = 50  # of bounding or scoring a row, in postings summed
-_WORTH_PLANNING = 3000  # postings; fewer are summed faster than they are planned away
+SCORE_COST = 50  # the cost of bounding or scoring a row, in postings summed
+_WORTH_PLANNING = 3000  # postings; summing fewer is faster than planning which to skip
 _MOST_PLANNED = 2048  # groups
 _SLACK_SHARE = 0.6  # of the weight that a row needs: more reads less and scores more. Timings are flat from 0.5 to 0.8.
-_FREE_ROWS = 4  # that a block may score before the slack is cut
+_FREE_ROWS = 4  # rows that a block may score before the slack is cut
 
 
 class _Block(NamedTuple):
     first_row: int
-    chunks: int  # that are hot
+    chunks: int  # how many are hot
     slack: Slack
 
 
@@ -39,7 +39,7 @@ def _row_of(segment: SparseSegment, number: int) -> int:
 
 @inlined
 def _need(setup: SparseContext, tally: SearchStats, slack: Slack) -> float:
-    """The least bound that makes a row a candidate. Rows below the floor only fill up the hits."""
+    """Return the lowest bound that makes a row a candidate. Rows below the match floor only fill up the hits."""
     threshold = (
         max(tally.threshold, tally.floor) if slack.by_chance and tally.count == tally.capacity else tally.threshold
     )
@@ -49,7 +49,7 @@ def _need(setup: SparseContext, tally: SearchStats, slack: Slack) -> float:
 
 @step
 def _pop(sums: Sums, chunks: int, need: float) -> int:
-    """Take the row with the highest bound out of the block; -1 if none reaches `need`."""
+    """Remove and return the block's row with the highest bound, or -1 if none reaches `need`."""
     lanes = repeat(single(NOTHING))
     for at in range(0, chunks, 16):
         lanes = larger(load(sums.tops, at), lanes)
@@ -69,7 +69,7 @@ def _pop(sums: Sums, chunks: int, need: float) -> int:
 
 @step
 def _score_best(setup: SparseContext, segment: SparseSegment, query: SparseQuery, block: _Block) -> None:
-    """Score the rows with the highest bounds, which raises the bar for the rest."""
+    """Score the rows with the highest bounds, which raises the threshold for the rest."""
     tally = query.leaders.tally
     popped = 0
     wanted = 1
@@ -91,7 +91,7 @@ def _score_best(setup: SparseContext, segment: SparseSegment, query: SparseQuery
 
 @step
 def _sweep(setup: SparseContext, segment: SparseSegment, query: SparseQuery, block: _Block) -> None:
-    """Score all the rows whose bounds still reach the bar."""
+    """Score all the rows whose bounds still reach the threshold."""
     sums = setup.scratch.sums
     need = _need(setup, query.leaders.tally, block.slack)
     count = 0
@@ -122,14 +122,14 @@ def _worth_planning(setup: SparseContext, segment: SparseSegment, query: SparseQ
 
 @inlined
 def _rounding_margin(setup: SparseContext, segment: SparseSegment, entries: int) -> float:
-    """A float32 sum of n terms is off by at most n ulps of the largest partial sum."""
+    """Bound the rounding error: a float32 sum of n terms is off by at most n ulps of the largest partial sum."""
     terms = setup.scratch.gathered.count + 4 if setup.choices.measure == BY_TABLE else 1
     return 1.2e-7 * min(terms, 2 * entries + 4) * (segment.bias_size + entries * setup.choices.heaviest)
 
 
 @step
 def search(setup: SparseContext, segment: SparseSegment, query: SparseQuery, length: int) -> None:
-    """Search the lists that `gather` found. Rows with an anchor near the query's have been scored already."""
+    """Search the lists that `gather` found. Rows whose precursor agrees with the query's are scored already."""
     scratch = setup.scratch
     tally = query.leaders.tally
     planning = _worth_planning(setup, segment, query, length)

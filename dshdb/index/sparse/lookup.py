@@ -1,4 +1,4 @@
-"""Finding the posting lists within the windows of a query's entries."""
+"""Finding the posting lists that lie within the tolerance of a query's entries."""
 
 from dshdb.index.sparse.layout import BY_ENTROPY, BY_TABLE, FRAGMENTS, KEY_ORIGIN, LOSSES, Entry, Head
 from dshdb.index.sparse.records import level_of
@@ -10,7 +10,7 @@ from dshdb.theory.weights import SCALE
 
 @inlined
 def first_at_least(values: I64, wanted: int) -> int:
-    """A binary search of sorted values, without branches."""
+    """Return the index of the first sorted value that is at least `wanted`, by a branchless binary search."""
     first = 0
     count = len(values)
     while count > 1:
@@ -29,7 +29,7 @@ def _code_of(entry: Entry, measure: int) -> int:
 
 @step
 def _gather_entry(setup: SparseContext, segment: SparseSegment, head: Head, entry: Entry, group: int, by: int) -> int:
-    """Append the lists within an entry's window, and return their total length; -1 if there are too many."""
+    """Append the lists within an entry's tolerance, and return their total length; -1 if there are too many."""
     gathered = setup.scratch.gathered
     measure = setup.choices.measure
     cell = setup.tables.cell

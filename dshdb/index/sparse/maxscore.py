@@ -1,12 +1,11 @@
-"""Which lists a query can leave unread.
+"""MaxScore pruning: which posting lists a query can leave unread.
 
-A bucket is a sequence of entries that a row shares with the query, accepted once its likelihood ratio passes a
-threshold: one rare, strong entry can be a bucket, and common ones need two or three. Buckets share the lists of
-their entries, so summing the lists that are read finds all of them at once. The threshold is the score to beat,
-less a slack for what the unread lists could add.
+Long lists of low weight are skipped, and a row is a candidate if its sum over the others reaches the top-k threshold
+less a slack for what the skipped lists could add. In the paper's terms, each set of shared entries with such a sum is a
+bucket, hence the route's name: one rare, strong entry can be a bucket, and common ones need two or three.
 
 For an exact search the slack is the most that they can add. For a recall below 1, it is what they add to all but
-the allowed share of the rows that reach the score to beat, under the model with its odds of a match scaled to give
+the allowed share of the rows that reach the threshold, under the model with its odds of a match scaled to give
 that score.
 """
 
@@ -24,7 +23,7 @@ from dshdb.theory.weights import SCALE
 
 class Slack(NamedTuple):
     size: float
-    by_chance: bool  # whether it leaves anything to chance
+    by_chance: bool  # whether it is below the exact bound, so that a hit may be missed
 
 
 @step
@@ -49,7 +48,7 @@ def rank_groups(setup: SparseContext, segment: SparseSegment, head: Head, entrie
 
 @step
 def _odds_scale(setup: SparseContext, head: Head, entries: Span[Entry], target: float) -> float:
-    """The factor on the odds of a match, at least 1, at which a partner is expected to add `target`."""
+    """Return the factor on the odds of a match, at least 1, at which a true match is expected to add `target`."""
     tables = setup.tables
     low, high = 1.0, 256.0
     for _ in range(7):

@@ -1,4 +1,4 @@
-"""Which entries of a query and a row match. Searching, fitting and plotting all ask here.
+"""Matching the peaks of a query with those of a row. Searching, fitting and plotting all use this.
 
 The query's windows are laid out so that a row is matched without a merge, whose branches cannot be predicted.
 """
@@ -26,13 +26,13 @@ def near(stored: RecordView, head: Head, reach: int) -> bool:
 
 @inlined
 def product(entry: Entry, stored: RecordView, at: int) -> int:
-    """A pair's part of the cosine, in fixed point."""
+    """Return a pair's part of the cosine, in fixed point."""
     return int(entry.unit * unit_of(stored, at) * SCALE + 0.5)
 
 
 @inlined
 def entropy(entry: Entry, stored: RecordView, at: int) -> int:
-    """A pair's part of the entropy similarity, in fixed point."""
+    """Return a pair's part of the entropy similarity, in fixed point."""
     ours = entry.share
     theirs = share_of(stored, at) + 1e-300
     return int((ours * math.log2(1 + theirs / ours) + theirs * math.log2(1 + ours / theirs)) * (SCALE / 2) + 0.5)
@@ -40,7 +40,7 @@ def entropy(entry: Entry, stored: RecordView, at: int) -> int:
 
 @step
 def prepare(matcher: Matcher, entries: Span[Entry]) -> None:
-    """Lay out a query's windows, and the guide to them."""
+    """Lay out a query's tolerance windows, and the guide: a table from a position to its first possible window."""
     windows = matcher.windows
     count = len(entries)
     for number in range(count):
@@ -60,7 +60,7 @@ def prepare(matcher: Matcher, entries: Span[Entry]) -> None:
 
 @inlined
 def _pair_up(matcher: Matcher, stored: RecordView, shift: int, channel: int, found: int) -> int:
-    """Append the pairs whose stored position is within reach of the query's plus `shift`."""
+    """Append the pairs whose stored position is within the tolerance of the query's plus `shift`."""
     windows, pairs, guide, guide_shift = matcher.windows, matcher.pairs, matcher.guide, matcher.guide_shift
     free = 0
     for at in range(len(stored.positions)):
@@ -112,12 +112,12 @@ def _one_to_one(matcher: Matcher, found: int) -> int:
 
 @inlined
 def match(matcher: Matcher, head: Head, entries: Span[Entry], stored: RecordView, by_product: bool) -> Span[Pair]:
-    """The pairs of a prepared query and a row. An entry that matches in both channels keeps its direct partner, or
-    with `by_product` the one that adds more to the cosine."""
+    """Return the matched peaks of a prepared query and a row. A peak that matches both as a fragment and as a neutral
+    loss keeps the fragment match, or with `by_product` the one that adds more to the cosine."""
     found = 0
     if head.channels & FRAGMENTS:
         found = _pair_up(matcher, stored, 0, FRAGMENTS, found)
-    unshifted = head.channels & FRAGMENTS and near(stored, head, head.near)  # anchors that agree give no shift
+    unshifted = head.channels & FRAGMENTS and near(stored, head, head.near)  # precursors that agree give no shift
     if head.channels & LOSSES and stored.precursor and not unshifted:
         found = _pair_up(matcher, stored, stored.precursor - head.precursor, LOSSES, found)
     if head.channels == FRAGMENTS | LOSSES:

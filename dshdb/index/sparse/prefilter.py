@@ -1,4 +1,4 @@
-"""A bound of a row's score by table that costs one look-up an entry. It drops most rows before they are matched."""
+"""An upper bound on a row's likelihood score, at one look-up an entry. It drops most rows before they are matched."""
 
 from dshdb.index.sparse.layout import FRAGMENTS, LOSSES, Entry, Head
 from dshdb.index.sparse.records import RecordView
@@ -11,7 +11,7 @@ from dshdb.theory.weights import SCALE
 
 @inlined
 def own_weight(head: Head, entry: Entry) -> int:
-    """A query entry's weight in the channel that is searched, or the larger if both are."""
+    """Return a query entry's weight in the channel that is searched, or the larger if both are."""
     if head.channels == FRAGMENTS | LOSSES:
         return max(entry.direct, entry.offset)
     return entry.direct if head.channels == FRAGMENTS else entry.offset
@@ -19,7 +19,7 @@ def own_weight(head: Head, entry: Entry) -> int:
 
 @inlined
 def _top(tables: Tables, head: Head, entry: Entry) -> int:
-    """The most that a pair with this query entry can weigh."""
+    """Return the most that a pair with this query entry can weigh."""
     return max(tables.best_pair[entry.symbol] + own_weight(head, entry), 0)
 
 
@@ -49,7 +49,7 @@ def _level(sieve: Sieve, position: int) -> int:
 
 @inlined
 def most_weight(sieve: Sieve, head: Head, stored: RecordView) -> float:
-    """The most that a row's pairs can weigh."""
+    """Return an upper bound on the total weight of a row's pairs."""
     levels = 0
     if head.channels == FRAGMENTS:
         for position in stored.positions:

@@ -23,7 +23,7 @@ def record_of(rows: Rows, row: int) -> U8:
 
 @inlined
 def stored_at(rows: Rows, values: int, row: int) -> RecordView:
-    """Damage cannot make a row's entries reach past its record."""
+    """Return a view of a row. Damage cannot make its entries reach past its record."""
     record = record_of(rows, row)
     words = as_u32(record)
     count = words[0] if 8 + words[0] * (5 + 4 * values) <= len(record) else 0
@@ -43,5 +43,5 @@ def unit_of(stored: RecordView, at: int) -> float:
 
 @inlined
 def level_of(value: float) -> int:
-    """A value from 0 to 1, rounded up to a byte on a square-root scale."""
+    """Quantise a value from 0 to 1, rounding up to a byte on a square-root scale."""
     return min(int(255 * math.sqrt(value)) + 1, 255) if 0 <= value <= 1 else 255

@@ -24,7 +24,7 @@ class SparseQuery(NamedTuple):
 
 @step
 def prepare(setup: SparseContext, entries: Span[Entry]) -> None:
-    """Make ready to score rows for a query."""
+    """Prepare to score rows for a query."""
     tables, scratch = setup.tables, setup.scratch
     own = tables.constant
     vetoes = 0
@@ -65,7 +65,7 @@ def by_table(setup: SparseContext, head: Head, entries: Span[Entry], stored: Rec
 
 @step
 def score(setup: SparseContext, head: Head, entries: Span[Entry], stored: RecordView, measure: int) -> tuple[int, int]:
-    """The score, and how many pairs it has."""
+    """Return a row's score, and the number of matched pairs."""
     if setup.tables.values and not len(stored.positions):  # with no values there is nothing to compare
         return IMPOSSIBLE, 0
     pairs = peak_match.match(setup.scratch.matcher, head, entries, stored, measure == BY_COSINE)
@@ -92,7 +92,7 @@ def _may_reach_bar(
 
 @inlined
 def admits(setup: SparseContext, rows: Rows, head: Head, row: int) -> bool:
-    """By the tags. An unknown one is NaN, which fails no comparison here."""
+    """Return whether a row passes the filters on tags. An unknown tag is NaN, which passes."""
     if not len(rows.tags):
         return True
     if abs(topk.tag_of(rows, POINT, row) - head.point) > setup.choices.reach:
@@ -104,7 +104,7 @@ def admits(setup: SparseContext, rows: Rows, head: Head, row: int) -> bool:
 def consider_candidates(
     setup: SparseContext, segment: SparseSegment, query: SparseQuery, count: int, far_only: bool
 ) -> None:
-    """Score the first `count` candidates. With `far_only`, leave out those whose anchor is near the query's."""
+    """Score the first `count` candidates. With `far_only`, skip those whose precursor agrees with the query's."""
     rows = segment.rows
     head = query.head
     tally = query.leaders.tally
@@ -138,7 +138,7 @@ def consider_candidates(
 def add_candidate(
     setup: SparseContext, segment: SparseSegment, query: SparseQuery, count: int, row: int, far_only: bool
 ) -> int:
-    """Put a row after `count` others, and score them all if that fills their room. Returns how many wait."""
+    """Buffer a row after `count` others, and score them all if the buffer is full. Return how many are waiting."""
     setup.scratch.candidates[count] = row
     if count + 1 < CANDIDATES:
         return count + 1

@@ -15,8 +15,8 @@ from dshdb.jit.structs import I64, Span
 from dshdb.theory.weights import SCALE
 
 _FEWEST_LISTED = 16  # rows; finding the lists costs as much as scoring these
-# With few rows allowed the bar is low, and the lists pay for a pass over all sums. That costs as much as scanning one
-# row in so many: by table, where a bound drops nearly all rows, and by value.
+# With few rows allowed the threshold is low, and the lists need a pass over all sums. That costs as much as scanning
+# one row in so many: for the likelihood, where the prefilter drops nearly all rows, and for entropy and cosine.
 _PASS_BY_TABLE = 128
 _PASS_BY_VALUE = 800
 
@@ -25,7 +25,7 @@ _as_details = viewer(Details)
 
 @step
 def _by_precursor(setup: SparseContext, segment: SparseSegment, query: SparseQuery, reach: int) -> None:
-    """Score the rows whose anchor is within `reach` of the query's."""
+    """Score the rows whose precursor is within `reach` of the query's."""
     first = lookup.first_at_least(segment.precursors, (query.head.precursor - reach) << 24)
     end = (query.head.precursor + reach + 1) << 24
     count = 0
@@ -40,7 +40,7 @@ def _by_precursor(setup: SparseContext, segment: SparseSegment, query: SparseQue
 
 @step
 def _by_lists(setup: SparseContext, segment: SparseSegment, query: SparseQuery) -> bool:
-    """False if the segment must be scanned for this query."""
+    """Search the posting lists. Return False if the segment must be scanned for this query instead."""
     rows = segment.rows
     head = query.head
     share = _PASS_BY_TABLE if setup.choices.measure == BY_TABLE else _PASS_BY_VALUE
@@ -48,7 +48,7 @@ def _by_lists(setup: SparseContext, segment: SparseSegment, query: SparseQuery) 
     length = lookup.gather(setup, segment, head, query.entries) if longest > 0 else -1
     if not 0 <= length < longest:
         return False
-    if head.precursor:  # these are the likeliest hits, and they raise the bar for the lists
+    if head.precursor:  # these are the likeliest hits, and they raise the threshold for the lists
         _by_precursor(setup, segment, query, head.near)
     lists.search(setup, segment, query, length)
     return True
@@ -83,7 +83,7 @@ def _kernel(with_lists: bool) -> Callable[..., bool]:
         heads: Span[Head],
         entries: Span[Entry],
     ) -> bool:
-        """`segments` has them all once for each variant of the filter. False if a query needs the lists."""
+        """`segments` holds all segments once for each filter. Return False if a query needs lists that are left out."""
         width = HEADER + (2 + (DETAILS if setup.tables.values else 0)) * k
         for number in range(len(heads)):
             head = heads[number]
@@ -121,7 +121,7 @@ def _near_precursor(*arguments: object) -> None:
 
 
 def select_kernel(options: Options) -> Callable[..., object]:
-    """Lists take most of the time to compile, so a search by anchor does without until a query lacks one."""
+    """Choose the kernel. Lists are slow to compile, so a precursor search omits them until a query has no precursor."""
     return _near_precursor if options.by_precursor else _kernel(True)
 
 

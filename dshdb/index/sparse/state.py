@@ -6,7 +6,7 @@ from dshdb.jit.structs import F32, I32, I64, U8, U32, Span, Struct, absent
 BLOCK_ROWS = 1 << 17  # their sums stay in the second-level cache
 CHUNK_ROWS = 256
 MOST_LISTS = 1 << 15  # a query that needs more is answered by a scan
-TOUCHED = 1 << 13  # fewer sums are cleared one by one
+TOUCHED = 1 << 13  # up to so many changed sums are cleared one by one
 CANDIDATES = 96
 BINS = 64
 SIEVE = 8192  # slots; with 20 entries on each side, one row in ten shares a slot by accident
@@ -17,7 +17,7 @@ GUIDE = 1024  # stretches of positions in the guide to a query's windows
 
 
 class Channel(Struct):
-    """Posting lists. A list's key is cell × tiers + tier: stored symbols of like strength share a tier."""
+    """The posting lists of fragments or of neutral losses. A list's key is its m/z bin × tiers + its impact tier."""
 
     keys: I64  # sorted
     starts: U32  # [list], and the end
@@ -27,16 +27,16 @@ class Channel(Struct):
 
 class SparseSegment(Struct):
     rows: Rows
-    channels: Span[Channel] = absent()  # none if it is only scanned
+    channels: Span[Channel] = absent()  # empty if the segment has no index
     tiers: int = 0
     tier_of: U8 = absent()  # [stored symbol]
-    precursors: I64 = absent()  # sorted: anchor << 24 | row
-    row_terms: F32 = absent()  # [row]: its own term of the score by table
+    precursors: I64 = absent()  # sorted: precursor << 24 | row
+    row_terms: F32 = absent()  # [row]: its own term of the likelihood score
     bias: F32 = absent()  # [row]: its own term in this search, -inf if it is not allowed; padded to whole chunks
     top_bias: float = 0.0
-    bias_size: float = 0.0  # the largest, without its sign
+    bias_size: float = 0.0  # the largest absolute bias
     narrow: bool = False  # whether a filter allows few of its rows
-    # The postings number the rows that they list. After thinning, those are not all.
+    # Postings hold the numbers of the `listed` rows. In filtered postings, those are only the allowed rows.
     listed: int = 0
     listed_bias: F32 = absent()
     members: I32 = absent()  # [number]: its row, if they differ
@@ -46,7 +46,7 @@ class SparseSegment(Struct):
 
 
 class Terms(Struct):
-    """What a score, or a count of vetoes, adds up."""
+    """The terms that add up to a score, or to a count of vetoes."""
 
     row: I64 = absent()  # [stored symbol]
     query: I64 = absent()  # [query symbol]
@@ -54,11 +54,11 @@ class Terms(Struct):
 
 
 class Tables(Struct):
-    """A `Scoring`."""
+    """A `Scoring`, laid out for the kernels."""
 
     values: int
     cell: int
-    symbols: int  # of rows
+    symbols: int  # the size of the stored alphabet
     constant: int
     weights: Terms
     vetoes: Terms
@@ -66,8 +66,8 @@ class Tables(Struct):
     optional: bool
     best_pair: I64  # [query symbol]
     partner: F32  # [query symbol, stored symbol]
-    odds: F32  # [query symbol]: of a match, in a true pair
-    gains: F32  # [query symbol]: the mean weight of one
+    odds: F32  # [query symbol]: the odds of a match, in a true pair
+    gains: F32  # [query symbol]: the mean weight of a match
     stray: float  # the mean row term of a matched entry
 
 
@@ -78,7 +78,7 @@ class SparseParams(Struct):
     measure: int
     route: int
     allowed_miss: float
-    doubt: float  # a factor on the odds of a match
+    doubt: float  # (1 + epsilon)², a factor on the odds of a match
     bounds: F32  # [query code, stored code]: the most that a pair weighs in this measure; codes are symbols or levels
     heaviest: float
     floor_terms: F32  # [query symbol]: its part of the match floor
@@ -115,8 +115,8 @@ class Matcher(Struct):
 
 
 class Sieve(Struct):
-    """Positions wrap around a small table, in stretches of about the widest reach. Each slot has the top weight of
-    the windows that touch it, rounded up to a byte."""
+    """The prefilter's hash table. Positions wrap around it, in bins about as wide as the largest tolerance. Each slot
+    holds the top weight of the windows that touch it, rounded up to a byte."""
 
     slots: U8
     shift: int = 0
@@ -124,10 +124,10 @@ class Sieve(Struct):
 
 
 class List(Struct):
-    """One that the query reads."""
+    """A cursor on a posting list that the query reads."""
 
     postings: U32
-    codes: U8  # [posting]: its level, if the measure is by value
+    codes: U8  # [posting]: its quantised intensity, for entropy and cosine
     next: int  # the first posting not yet read
     bounds: F32  # [stored code]
     offset: float  # the query entry's own weight
@@ -145,7 +145,7 @@ class Gathered(Struct):
     lists: Span[List]
     groups: Span[Group]
     active: I32  # lists that are being read
-    count: int = 0  # of lists
+    count: int = 0  # the number of lists
 
 
 class Planner(Struct):
@@ -156,14 +156,14 @@ class Planner(Struct):
 
 
 class Sums(Struct):
-    """Bounds of the scores of a block of rows."""
+    """The accumulators of a block of rows, which become upper bounds on their scores."""
 
     rows: F32
     touched: I32  # rows whose sums have changed
     hot: U8  # [chunk]: whether a sum in it is high
     chunks: I32  # the first row of each hot chunk
-    tops: F32  # and its highest bound
-    margin: float = 0.0  # for their rounding
+    tops: F32  # the highest bound in each hot chunk
+    margin: float = 0.0  # allows for rounding in float32
 
 
 class Scratch(Struct):
@@ -178,7 +178,7 @@ class Scratch(Struct):
 
 
 class SparseContext(Struct):
-    """One for each searcher and thread."""
+    """All that a sparse kernel needs besides segments and queries. There is one for each searcher and thread."""
 
     tables: Tables
     choices: SparseParams

@@ -42,7 +42,7 @@ def build_tables(form: SparseSchema, scoring: Scoring) -> Tables:
 
 @functools.cache
 def _value_bounds(measure: int) -> Array:
-    """[query level, stored level]: both measures rise with both values, so the top of each level gives a bound."""
+    """Return bounds [query level, stored level]. Both measures rise with both values, so a level's top bounds it."""
     stored = (np.maximum(np.arange(256), 1) / 255) ** 2
     query = stored[:, None]
     if measure == BY_ENTROPY:
@@ -71,7 +71,7 @@ def build_params(scoring: Scoring, options: Options, floor_terms: Array, floor_c
 
 
 def new_matcher() -> Matcher:
-    """Only the pages that a query reaches are ever touched."""
+    """Allocate a matcher for the largest query. Only the pages that a query uses are ever touched."""
     return Matcher(
         windows=np.empty(limits.SPARSE_ENTRIES + 1, state.Window.dtype),
         guide=np.empty(state.GUIDE + 16, np.int32),

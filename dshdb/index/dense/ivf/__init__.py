@@ -1,1 +1,1 @@
-"""Cells: a partition that a segment of bits learns from its own rows, for bits that are correlated."""
+"""An inverted file (IVF) for correlated bits: a segment clusters its own rows into cells, each with a centroid."""

@@ -1,6 +1,6 @@
-"""The distances from a code to all centres.
+"""The coarse quantiser: the distances from a code to all centroids.
 
-A centre has a weight from 0 to 14 for each bit: the share of its rows that have it set. A distance is the squared
+A centroid has a weight from 0 to 14 for each bit: the share of its rows that have it set. A distance is the squared
 Euclidean one, times 7. It is known for some pivots, and a code's follows from the nearest pivot's and the weights of
 the bits in which the two differ.
 """
@@ -13,7 +13,7 @@ from dshdb.jit.lanes import Shorts, as_shorts, equal, load, repeat, smaller, sma
 from dshdb.jit.memory import as_i64, bit_count, higher_bits, lowest_bit
 from dshdb.jit.structs import I32, I64, U8
 
-Sums = tuple[Shorts, Shorts, Shorts, Shorts]  # for each quarter of a block's centres
+Sums = tuple[Shorts, Shorts, Shorts, Shorts]  # for each quarter of a block's centroids
 
 
 @inlined
@@ -29,8 +29,8 @@ def _nearest_pivot(pivots: I64, code: I64) -> int:
 
 @inlined
 def _list_bits(code: I64, other: I64, places: I32) -> tuple[I32, int]:
-    """The places of the weights of the bits that `code` has and `other` lacks, padded to whole runs by the place of
-    zeros; and how many bits those are."""
+    """Return the offsets of the weights of the bits that `code` has and `other` lacks, and how many bits those are. The
+    offsets are padded to whole runs with that of a row of zeros."""
     count = 0
     for word in range(len(code)):
         bits = code[word] & ~other[word]
@@ -44,7 +44,7 @@ def _list_bits(code: I64, other: I64, places: I32) -> tuple[I32, int]:
 
 @inlined
 def _sums(weights: U8, places: I32) -> Sums:
-    """Bytes are added up for a run, and then taken apart into the even and the odd ones."""
+    """Sum the weights at these offsets. Bytes are added up for a run, and then split into the even and odd ones."""
     first_both = first_odd = second_both = second_odd = as_shorts(repeat(0))
     for run in range(0, len(places), RUN):
         first, second = load(weights, places[run]), load(weights, places[run] + 64)
@@ -60,7 +60,7 @@ def _sums(weights: U8, places: I32) -> Sums:
 
 @step
 def measure(centres: Centres, code: I64, ruler: Ruler) -> int:
-    """Fill in the ruler's distances. Returns the nearest centre."""
+    """Fill in the ruler's distances, and return the nearest centroid."""
     number = _nearest_pivot(centres.pivots, code)
     pivot = centres.pivots[number * len(code) :][: len(code)]
     bases = centres.bases[number * centres.count :]

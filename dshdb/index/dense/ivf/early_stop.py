@@ -1,15 +1,15 @@
-"""When a search of cells may stop.
+"""When an IVF search may stop. In place of a fixed nprobe, it has a calibrated radius, called the reach.
 
-A cell is read if its centre is further from the query than the nearest centre by at most
+A cell is read if its centroid is further from the query than the nearest centroid by at most
 
-    reach × (the k-th distance so far + 1) / √(the nearest centre's distance + 7)
+    reach × (the k-th distance so far + 1) / √(the nearest centroid's distance + 7)
 
 Of the forms tried, this one needs much the same reach for rows and for noisier queries. A segment finds the reach for
-each recall by searching exactly for some of its own rows, which the centres were not learned from. It does so also
-among thinned rows, which stand for filters and for a larger k.
+each recall by searching exactly for some of its own rows, which the centroids were not trained on. It does so also
+among subsamples of the rows, which stand for filters and for a larger k.
 
 Rows that have near copies say nothing about a query that has none. So the reach must also serve a row whose nearest
-neighbours are skipped, and while the k-th distance is beyond those that are familiar from the rows, made-up strangers.
+neighbours are skipped, and synthetic far queries (strangers) while the k-th distance is beyond those seen among rows.
 """
 
 import math
@@ -23,16 +23,16 @@ from dshdb.base.arrays import Array
 from dshdb.index.dense.ivf import train
 from dshdb.index.engine import Shape
 
-# For a table of records, some more as queries, and k: the distances and the rows of the nearest, exactly.
+# Exact k-NN: given a table of records, queries and k, returns the distances and the rows of the nearest.
 Nearest = Callable[[Array, Array, int], tuple[Array, Array]]
 
 _MISSES = np.array([0.6, 0.4, 0.25, 0.15, 0.1, 0.07, 0.04, 0.02, 0.01, 0.005, 0.0025])  # stored reaches are for these
 _THINNING = 8
 _LEVELS = 4
-_LISTED = 48  # neighbours of a probe
-_SKIPPED = (0, 4, 12, 28)  # of them
+_LISTED = 48  # neighbours that are listed for each held-out row
+_SKIPPED = (0, 4, 12, 28)  # how many of them are skipped, in turn
 _COPIED = 0.88  # how much less reach shows that the neighbours are copies
-_MANY_COPIES = 0.4  # the same, beside thinned rows
+_MANY_COPIES = 0.4  # the same, compared with the next subsample
 _TYPICAL_MISS = 4
 _MANY = 10  # the larger k that is tried
 _FIRSTS = 4  # each of so many neighbours stands in turn for the nearest
@@ -43,11 +43,11 @@ _STRANGE_ROOM = 1.05
 _MISS_SHARE = 0.86  # of what `recall` allows: room for queries that are not quite like the rows
 _SPREADS = 2.5  # standard errors of the measured miss that are left as room
 _LARGEST_K = 14  # as a power of two
-_WEIGHED = 256  # probes that show how much a search reads
+_WEIGHED = 256  # held-out rows that show how much a search reads
 
 
 class _Neighbours(NamedTuple):
-    """[probe, rank]. Those that do not count are infinitely far, and come last."""
+    """Neighbours by [query, rank]. Those that do not count are infinitely far, and come last."""
 
     distances: Array
     gaps: Array  # of their cells, times the root in the rule
@@ -59,7 +59,7 @@ class _Neighbours(NamedTuple):
 
 
 def _needed(neighbours: _Neighbours, k: int, skipped: int = 0) -> Array:
-    """The reach at which each of the true top k is found. A row as near as the k-th serves as well."""
+    """Return the reach at which each of the true top k is found. A tie with the k-th counts as correct."""
     distances, gaps = (part[np.isfinite(neighbours.distances[:, skipped + k - 1]), skipped:] for part in neighbours)
     order = np.argsort(np.where(distances <= distances[:, k - 1 : k], gaps, np.inf), axis=1, kind="stable")[:, :k]
     wanted = np.take_along_axis(gaps, order, 1)
@@ -70,7 +70,7 @@ def _needed(neighbours: _Neighbours, k: int, skipped: int = 0) -> Array:
 
 
 def _reaches(neighbours: _Neighbours, skipped: int = 0) -> Array:
-    """[way, miss]."""
+    """Return the reaches [way, miss]. The ways to search are for one hit, for many, and by a threshold."""
     first = neighbours.distances[:, skipped : skipped + _MANY]
     ways = (
         np.concatenate([_needed(neighbours, 1, skipped + more) for more in range(_FIRSTS)]),
@@ -81,7 +81,7 @@ def _reaches(neighbours: _Neighbours, skipped: int = 0) -> Array:
 
 
 def _past_copies(by_skipped: list[Array]) -> Array:
-    """The first of these reaches, unless skipping more neighbours calls for much more: then those were near copies."""
+    """Return the first reaches, unless skipping more neighbours calls for much more: then those were near copies."""
     chosen = by_skipped[0]
     for reaches in by_skipped[1:]:
         copied = _COPIED * reaches[:, _TYPICAL_MISS] > chosen[:, _TYPICAL_MISS]
@@ -91,7 +91,7 @@ def _past_copies(by_skipped: list[Array]) -> Array:
 
 class _Queries(NamedTuple):
     records: Array
-    own_rows: Array  # -1 for one that is no row
+    own_rows: Array  # -1 for a query that is not a row
     gaps: Array  # [query, cell]
 
     @staticmethod
@@ -109,7 +109,7 @@ class _Queries(NamedTuple):
 
 
 def _strangers(records: Array, random: np.random.Generator) -> tuple[Array, Array]:
-    """The majority of three rows, which is near none of them; and rows with many bits flipped."""
+    """Make far queries of two kinds: the majority of three rows, which is near none, and rows with many flips."""
     first, second, third = records[: len(records) // 4 * 4].reshape(4, -1, records.shape[1])[:3]
     varying = np.bitwise_or.reduce(records ^ records[0])
     flips = np.packbits(random.random((len(first), 8 * records.shape[1])) < _STRANGE_FLIPS, axis=1)
@@ -118,8 +118,8 @@ def _strangers(records: Array, random: np.random.Generator) -> tuple[Array, Arra
 
 @forks.holding_off
 def calibrate_radius(weights: Array, table: Array, cells: Array, probes: Array, nearest: Nearest) -> Shape:
-    """The reaches [level, familiar or strange, way, miss], and the shares of the rows that a search of ten then
-    reads."""
+    """Measure the reaches [subsample, familiar or strange, way, miss], and the shares of the rows that a search with k
+    = 10 then reads."""
     random = np.random.default_rng(0)
     natural = _Queries.of(weights, table[probes], probes)
     strange = [_Queries.of(weights, records) for records in _strangers(natural.records, random)]
@@ -148,7 +148,7 @@ def calibrate_radius(weights: Array, table: Array, cells: Array, probes: Array, 
 
 
 def _at_miss(table: Array, miss: float) -> Array:
-    """Along the last axis. Past the smallest miss that was measured, the tail is taken for exponential."""
+    """Interpolate along the last axis. Past the smallest miss that was measured, assume an exponential tail."""
     steps = -np.log(_MISSES)
     place = float(np.interp(-math.log(miss), steps, np.arange(len(steps))))
     low = min(int(place), len(steps) - 2)
@@ -162,8 +162,8 @@ def share_read(shape: Shape, recall: float) -> float:
 
 
 def choose_radii(shape: Shape, recall: float, kept: float, affordable: float) -> Array:
-    """`Segment.reach`, when a filter has `kept` a share of the rows, and a scan costs as much as reading the share
-    `affordable` in cells."""
+    """Return `DenseSegment.reach`, when a filter has `kept` a share of the rows, and a scan costs as much as reading
+    the share `affordable` in cells."""
     allowed = 1 - recall
     room = _SPREADS * math.sqrt(allowed * recall / (2 * shape["probes"]))
     miss = max(min(_MISS_SHARE * allowed, allowed - room), allowed / 3)

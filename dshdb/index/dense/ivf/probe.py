@@ -1,7 +1,7 @@
-"""Searching one segment's cells for one query.
+"""Searching one segment's IVF cells for one query.
 
-Cells are read nearest first, for as long as their centres are within a reach that shrinks as the hits improve: see
-`stopping`. The rows that may be hits wait on a shortlist, and only those that still may be at the end are scored.
+Cells are read nearest first, for as long as their centroids are within a radius that shrinks as the hits improve: see
+`early_stop`. The rows that may be hits wait on a shortlist, and only those that still may be at the end are scored.
 """
 
 import math
@@ -38,7 +38,7 @@ def _start(setup: DenseContext, query: DenseQuery) -> None:
 
 @step
 def _score(setup: DenseContext, segment: DenseSegment, query: DenseQuery) -> None:
-    """Empty the shortlist."""
+    """Score the shortlisted rows that may still be hits, and empty the shortlist."""
     shortlist = setup.shortlist
     candidates = shortlist.candidates
     count = 0
@@ -106,7 +106,7 @@ def _code_of(setup: DenseContext, query: DenseQuery) -> I64:
 def _note_group(
     setup: DenseContext, segment: DenseSegment, query: DenseQuery, group: I64, place: int, lanes: int
 ) -> None:
-    """Of eight rows, those that have a bit in `lanes` and may be hits."""
+    """Shortlist those of eight rows that have a bit in `lanes` and may be hits."""
     shortlist = setup.shortlist
     code = _code_of(setup, query)
     losses = _distances(group, code)
@@ -128,14 +128,14 @@ def _note_group(
 
 @inlined
 def _group(cells: Cells, words: int, place: int) -> I64:
-    """The words from those of the eight rows at this place on."""
+    """Return the slab's words, starting with the group of eight rows that holds this place."""
     slab = place >> 3 >> cells.slab_shift
     return cells.slabs[slab].words[8 * words * ((place >> 3) - (slab << cells.slab_shift)) :]
 
 
 @inlined
 def _places(segment: DenseSegment, cell: int) -> tuple[int, int]:
-    """Within the segment, whatever the stored numbers are."""
+    """Return the range of a cell's places, clamped to the segment in case the stored numbers are damaged."""
     end = min(segment.cells.starts[cell + 1], segment.rows.count)
     return min(segment.cells.starts[cell], end), end
 
@@ -168,7 +168,7 @@ def _read(setup: DenseContext, segment: DenseSegment, query: DenseQuery, code: I
 
 @inlined
 def _within(shortlist: Shortlist, count: int, nearest: int, gap: int) -> I32:
-    """The other cells whose centres are at most `gap` further away than the nearest, ring by ring."""
+    """Return the other cells whose centroids are at most `gap` further than the nearest, roughly sorted by rings."""
     distances, near, rings = shortlist.ruler.distances, shortlist.near, shortlist.rings
     least = distances[nearest]
     found = 0
@@ -208,11 +208,11 @@ def _gap(segment: DenseSegment, reaches: F64, kth: int, open_kth: int) -> float:
 
 @step
 def _visit(setup: DenseContext, segment: DenseSegment, query: DenseQuery, code: I64, reaches: F64) -> bool:
-    """False if the cells within reach would cost more than a scan."""
+    """Read the cells within the radius. Return False if they would cost more than a scan."""
     shortlist, choices = setup.shortlist, setup.choices
     tally = query.leaders.tally
     distances = shortlist.ruler.distances
-    open_kth = shortlist.kth if tally.count < tally.capacity else -1  # while it stays so, the bar is a threshold
+    open_kth = shortlist.kth if tally.count < tally.capacity else -1  # while it stays so, min_score is the threshold
     row_cost = choices.score_cost if len(segment.chosen) else choices.batch_cost
     budget = segment.rows.allowed_count * row_cost / choices.cell_cost if choices.route != CELLS else math.inf
     trial = tally.postings + _TRIAL * budget
@@ -239,7 +239,7 @@ def _visit(setup: DenseContext, segment: DenseSegment, query: DenseQuery, code: 
 
 @step
 def search(setup: DenseContext, segment: DenseSegment, query: DenseQuery) -> bool:
-    """False if the segment must be scanned for this query."""
+    """Search the cells. Return False if the segment must be scanned for this query instead."""
     shortlist = setup.shortlist
     tally = query.leaders.tally
     size = 0

@@ -1,4 +1,4 @@
-"""Whether a segment gets cells, which it finds out by measuring its own rows."""
+"""Deciding whether a segment gets an IVF index, by measuring its own rows."""
 
 from statistics import NormalDist
 from typing import NamedTuple
@@ -36,7 +36,7 @@ def _has_structure(table: Array, rows: Array, nearest: Nearest) -> bool:
 
 
 def try_ivf(table: Array, nearest: Nearest, *, has_forest: bool) -> CellChoice | None:
-    """Cells for a table of records, unless a scan would do as well, or the forest that it `has` planned."""
+    """Train cells for a table of records. Return None if a scan, or the forest if one is planned, would do as well."""
     if len(table) < _FEWEST or 8 * table.shape[1] > train.LONGEST:
         return None
     rows = np.random.default_rng(len(table)).permutation(len(table))

@@ -1,4 +1,4 @@
-"""Learning a segment's centres by k-means, and laying its rows out by cell."""
+"""Training a segment's centroids by k-means, and laying its rows out by cell."""
 
 from collections.abc import Iterator
 
@@ -11,11 +11,11 @@ from dshdb.index.dense.state import BLOCK, RUN, STEPS, Cells, Centres, Ruler, Sl
 from dshdb.index.engine import SegmentData, to_rows
 from dshdb.jit.structs import aligned
 
-LONGEST = 4096  # bits; distances have 15
+LONGEST = 4096  # bits in a code, so that distances fit into 15 bits
 MOST_SKEW = 8
 
-_ROWS_TO_A_CELL = 180  # measuring the centres and reading the cells then cost about the same
-_CELLS_TO_A_ROOT = 22.0  # the cube root of the rows, so that filling the cells takes nearly linear time
+_ROWS_TO_A_CELL = 180  # measuring the centroids and reading the cells then cost about the same
+_CELLS_TO_A_ROOT = 22.0  # times the cube root of the rows, so that filling the cells takes nearly linear time
 _SAMPLE_TO_A_CELL = 48
 _ROUNDS = 6
 _CELLS_TO_A_PIVOT = 16
@@ -32,7 +32,7 @@ def unpack_bits(table: Array) -> Array:
 
 @forks.holding_off
 def distances_to(weights: Array, table: Array) -> Array:
-    """[record, centre], as the kernels measure them. Single precision is exact for numbers of this size."""
+    """Return distances [record, centroid] as the kernels measure them. Float32 is exact for numbers of this size."""
     bits = unpack_bits(table).astype(np.float32)
     real = weights.astype(np.float32)
     norms = np.rint(np.einsum("ij,ij->i", real, real) / np.float64(2 * STEPS))
@@ -49,7 +49,7 @@ def _bases(weights: Array) -> Array:
 
 
 def _centres(weights: Array, bases: Array) -> Centres:
-    """Within 64 centres, the first 32 take the even bytes. A last position has zeros."""
+    """Lay out centroids for the kernels. Of each 64, the first 32 take the even bytes. An extra position has zeros."""
     count, length = weights.shape
     table = aligned(count * (length + 1), np.uint8)
     by_block = weights.reshape(-1, BLOCK // 64, 2, 32, length).transpose(0, 4, 1, 3, 2)
@@ -71,7 +71,7 @@ def _assign(centres: Centres, table: Array, ones: Array) -> Array:
 
 
 def assign_cells(weights: Array, table: Array) -> Array:
-    """The nearest centre of each record."""
+    """Return the nearest centroid of each record."""
     centres = _centres(weights, _bases(weights))
     parts = []
     for first in range(0, len(table), _ROWS_AT_A_TIME):
@@ -81,7 +81,7 @@ def assign_cells(weights: Array, table: Array) -> Array:
 
 
 def train_centroids(table: Array, rows: Array) -> Array:
-    """The weights [centre, position] for a table of records, from the first of these `rows`, which are shuffled."""
+    """Return centroids [centroid, position] for a table of records, trained on the first of the shuffled `rows`."""
     wanted = min(len(table) / _ROWS_TO_A_CELL, _CELLS_TO_A_ROOT * len(table) ** (1 / 3))
     count = max(round(wanted / BLOCK), 1) * BLOCK
     sample = table[rows[: count * _SAMPLE_TO_A_CELL]]
@@ -90,7 +90,7 @@ def train_centroids(table: Array, rows: Array) -> Array:
     means = np.zeros((count, len(usual)), np.float32)
     sizes = np.zeros(count)
     for done in range(_ROUNDS):
-        # A centre that is one row attracts no other, so seeds lie halfway to the mean.
+        # A centroid that is one row attracts no other, so seeds lie halfway to the mean.
         seeded = np.flatnonzero(sizes < 2)
         means[seeded] = (unpack_bits(sample[random.integers(len(sample), size=len(seeded))]) + usual) / 2
         weights = np.rint(means * STEPS).astype(np.uint8)

@@ -1,1 +1,1 @@
-"""The kernels that know spectra, and what they are told."""
+"""The kernels that are specific to spectra, and their parameters."""

@@ -24,7 +24,7 @@ def _reach(overlap: Overlap, position: int) -> int:
 
 @step
 def _match(overlap: Overlap, query: RecordView, stored: RecordView, shift: int, matches: Alignment, count: int) -> int:
-    """Append all pairs of peaks that are within reach, after a shift of the query's."""
+    """Append all pairs of peaks that are within the tolerance, after shifting the query's by `shift`."""
     positions = stored.positions
     first = 0
     for at in range(len(query.positions)):
@@ -62,7 +62,7 @@ def _greedy(matches: Alignment, count: int) -> tuple[float, int]:
 
 @kernel
 def align(overlap: Overlap, pairs: PairBuffer, least: float, matches: Alignment, cosines: F64, matched: I64) -> None:
-    """A pair that cannot reach `least` gets zeros."""
+    """Compute each pair's modified cosine and number of matched peaks. One that cannot reach `least` gets zeros."""
     for number in range(len(cosines)):
         query = stored_at(overlap.rows, VALUES, pairs.first[number])
         stored = stored_at(overlap.rows, VALUES, pairs.second[number])

@@ -1,10 +1,10 @@
-"""What the kernels report of a compound that a query may be. Scores and similarities are in fixed point."""
+"""What the kernels report of a query's candidate compounds. Scores and similarities are in fixed point."""
 
 from dshdb.jit.structs import Struct
 
 
 class Shape(Struct):
-    """Of a cleaned spectrum."""
+    """Statistics of a cleaned spectrum."""
 
     peaks: int
     entropy: float
@@ -20,15 +20,15 @@ class Best(Struct):
     product: int
     matched: int
     precursor: int  # the query's precursor less its own
-    explained: float  # the share of the query that it matches
-    covered: float  # the share of itself that does so
-    error: float  # of the matches' m/z, in tolerances, summed by share
-    shared_centre: float  # their m/z over the precursor's, likewise
+    explained: float  # the share of the query's intensity that is matched
+    covered: float  # the share of its own intensity that is matched
+    error: float  # the matches' m/z errors, in tolerances, weighted by intensity and summed
+    shared_centre: float  # the matches' m/z over the precursor's, weighted and summed likewise
     shape: Shape
 
 
 class Candidate(Struct):
-    """All but `best` can be put together from the parts that shards give."""
+    """A candidate compound of a query. All fields but `best` can be combined from the partial results of shards."""
 
     query: int
     group: float  # NaN for a spectrum that is a compound of its own

@@ -35,7 +35,7 @@ class _Peaks(NamedTuple):
 
 @inlined
 def _row(work: F64, number: int) -> F64:
-    """One of the six rows of the scratch space."""
+    """Return one of the six rows of the scratch space."""
     width = len(work) // 6
     return work[number * width : (number + 1) * width]
 
@@ -47,8 +47,8 @@ def _tolerance(rules: PreprocessParams, mz: float) -> float:
 
 @inlined
 def _spacing(rules: PreprocessParams, mz: float) -> float:
-    """Peaks further apart than twice the tolerance cannot both match one other peak. Those a dalton apart
-    stay apart all the same, and `_place` narrows their windows."""
+    """Return the distance below which peaks are merged. Those further apart than twice the tolerance cannot both match
+    one other peak. Those a dalton apart stay apart all the same, and `_place` narrows their windows."""
     tolerance = _tolerance(rules, mz)
     if rules.binned:
         return tolerance
@@ -58,7 +58,7 @@ def _spacing(rules: PreprocessParams, mz: float) -> float:
 
 @step
 def _keep(peaks: _Peaks, least: float) -> _Peaks:
-    """Close up the peaks that reach `least`, and put them in order."""
+    """Keep the peaks whose intensity reaches `least`, in place, and sort them by m/z."""
     mz, intensity = peaks
     count = 0
     ordered = True
@@ -80,8 +80,8 @@ def _close(rules: PreprocessParams, mz: F64, lower: int, upper: int) -> bool:
 
 @step
 def _merge_close(rules: PreprocessParams, peaks: _Peaks, work: F64) -> bool:
-    """Each peak, strongest first, absorbs its free neighbours, which are left with no intensity. False if no two
-    peaks were close."""
+    """Let each peak, strongest first, absorb its close neighbours, which are left with no intensity. Return False if no
+    two peaks were close."""
     mz, intensity = peaks
     keys, places, merged, centres = _row(work, 0), _row(work, 1), _row(work, 2), _row(work, 3)
     count = 0
@@ -121,7 +121,7 @@ def _largest(values: F64) -> float:
 
 @step
 def _usable(rules: PreprocessParams, raw: F64, work: F64) -> _Peaks:
-    """`raw` is the precursor's m/z, its charge, the peaks' m/z and their intensities."""
+    """Drop invalid peaks and the precursor's region. `raw` is precursor m/z, charge, all m/z, all intensities."""
     size = len(raw) // 2 - 1
     charge = raw[1]
     precursor = 0.0 if charge == NOT_ISOLATED and rules.cleaning != FIRST_CLEANING else raw[0]
@@ -142,15 +142,15 @@ def _usable(rules: PreprocessParams, raw: F64, work: F64) -> _Peaks:
 
 @inlined
 def _is_even(mz: F64, at: int) -> bool:
-    """Whether a point lies midway between two near neighbours."""
+    """Return whether a point lies midway between two near neighbours."""
     before, after = mz[at] - mz[at - 1], mz[at + 1] - mz[at]
     return 0 < before < _WIDEST_STEP and abs(after - before) < _UNEVEN * before
 
 
 @step
 def _is_profile(peaks: _Peaks) -> bool:
-    """The strongest peak of a profile rises and falls over evenly spaced points. So do the isotopes of a highly charged
-    ion, but they are further apart than `_CLOSEST`, and their step differs from one ion to the next."""
+    """Detect a profile spectrum: its strongest peak rises and falls over evenly spaced points. So do the isotopes of a
+    highly charged ion, but they are further apart than `_CLOSEST`, and their step differs from ion to ion."""
     mz, intensity = peaks
     top = 0
     for at in range(len(mz)):
@@ -168,7 +168,7 @@ def _is_profile(peaks: _Peaks) -> bool:
 
 @inlined
 def _peak_end(peaks: _Peaks, first: int) -> int:
-    """Where the peak that starts at `first` ends: at a gap in the sampling, or in a valley."""
+    """Return where the peak that starts at `first` ends: at a gap in the sampling, or in a valley."""
     mz, intensity = peaks
     height = intensity[first]
     end = first + 1
@@ -184,7 +184,7 @@ def _peak_end(peaks: _Peaks, first: int) -> int:
 
 @step
 def _centroid(peaks: _Peaks) -> _Peaks:
-    """Each peak of a profile becomes its height, at the mean m/z of its upper half."""
+    """Replace each peak of a profile with its height, at the mean m/z of its upper half."""
     mz, intensity = peaks
     count = first = 0
     while first < len(mz):
@@ -228,7 +228,7 @@ def _rank(intensity: F64, at: int) -> int:
 
 @step
 def _weigh(rules: PreprocessParams, intensity: F64, entries: Span[Entry], logs: F64) -> None:
-    """Each entry's unit-length intensity for the cosine, weighted share for the entropy, and symbol."""
+    """Set each entry's intensity for the cosine (`unit`) and the entropy similarity (`share`), and its symbol."""
     top = _largest(intensity)
     total = squares = entropy = weighted = 0.0
     for value in intensity:
@@ -251,7 +251,7 @@ def _weigh(rules: PreprocessParams, intensity: F64, entries: Span[Entry], logs: 
 
 @inlined
 def _rarity(asking: QueryParams, knots: I64, place: int, entry: Entry) -> int:
-    """An entry's own weight: by how much less often than usual an unrelated peak falls into its window."""
+    """Return an entry's own weight, like an IDF: how much rarer than usual unrelated peaks are in its window."""
     at = first_at_least(knots, place - entry.reach)
     chance = 0.0
     for sign in (-1, 1):
@@ -268,7 +268,7 @@ def _rarity(asking: QueryParams, knots: I64, place: int, entry: Entry) -> int:
 
 @inlined
 def _room(mz: F64, at: int) -> int:
-    """The widest reach with which a peak's window meets no neighbour's."""
+    """Return the widest tolerance at which a peak's window overlaps no neighbour's."""
     gap = LARGEST_MZ
     if at > 0:
         gap = mz[at] - mz[at - 1]
@@ -304,7 +304,7 @@ def encode(
     rules: PreprocessParams, raw: F64, bounds: I64, variants: I64, work: F64, heads: Span[Head], entries: Span[Entry]
 ) -> int:
     """Fill in heads and entries for the spectra that lie in `raw` between `bounds`, which count bytes. `work` has six
-    numbers for each peak of the longest. Returns how many entries there are."""
+    numbers for each peak of the longest. Return the number of entries."""
     done = 0
     for spectrum in range(len(heads)):
         own = raw[bounds[spectrum] // 8 : bounds[spectrum + 1] // 8]

@@ -1,4 +1,4 @@
-"""The kernels that describe, for each query, each compound that has its precursor."""
+"""The kernels that find and describe each query's candidates: the compounds within its precursor window."""
 
 import math
 
@@ -41,7 +41,7 @@ def _describe_best(setup: SparseContext, head: Head, own: Span[Entry], stored: R
 
 @inlined
 def _count_in(candidate: Candidate, own: Span[Entry], stored: RecordView, pairs: Span[Pair]) -> tuple[int, int]:
-    """Returns the spectrum's entropy similarity and cosine."""
+    """Add a spectrum to a candidate's statistics, and return its entropy similarity and cosine."""
     entropy = product = 0
     for pair in pairs:
         entropy += peak_match.entropy(own[pair.query], stored, pair.stored)
@@ -68,7 +68,7 @@ def _meet(
     found: Span[Candidate],
     count: int,
 ) -> int:
-    """Count a row in, as one of the `count` candidates or a new one, which needs zeros. Returns how many there are."""
+    """Add a row to one of the `count` candidates, or to a new one, which must be zeroed. Return their new number."""
     row = reference & 0xFFFFFFFF
     stored = stored_at(rows, setup.tables.values, row)
     if not (
@@ -122,10 +122,10 @@ def gather(
     found: Span[Candidate],
     counts: I64,
 ) -> None:
-    """Fill zeros with the candidates of each query in turn, while there is room for all of a query's. `counts` gets
-    how many queries are done, and how many candidates they have.
+    """Fill the zeroed `found` with each query's candidates in turn, while all of a query's fit. `counts` gets the
+    number of queries done, and that of their candidates.
 
-    With `apart`, rows of the query's kind and copies of it are left out.
+    With `apart`, rows with the query's KIND tag (its laboratory) and copies of the query are left out.
     """
     done = 0
     for query in range(len(heads)):
@@ -163,7 +163,7 @@ def gather(
 def describe_queries(
     heads: Span[Head], entries: Span[Entry], shapes: Span[Shape], queries: I64, met: I64, shares: F64
 ) -> None:
-    """Fill zeros with each query's shape, and with the share of its query that each candidate's spectra have `met`."""
+    """Add each query's statistics to `shapes`, and the query intensity that each candidate matches to `shares`."""
     for query in range(len(heads)):
         head = heads[query]
         for entry in peak_match.entries_of(head, entries):

@@ -6,7 +6,7 @@ from dshdb.jit.structs import F32, F64, I64
 
 @inlined
 def _nearest(scores: F32, sizes: F64, cluster: int, preferred: int) -> int:
-    """Of the open clusters; -1 if there is no other. `preferred` wins a tie, which makes a chain end."""
+    """Return the nearest open cluster, or -1 if there is none. `preferred` wins a tie, which makes a chain end."""
     row = scores[cluster * len(sizes) :]
     best = preferred
     for other in range(len(sizes)):
@@ -29,7 +29,7 @@ def _merge(scores: F32, sizes: F64, kept: int, gone: int) -> None:
 @kernel
 def link(scores: F32, sizes: F64, least: float, chain: I64, parents: I64) -> None:
     """Merge clusters while the mean score between two reaches `least`. `scores` is a symmetric matrix; it and `sizes`
-    are used up. Each item's parent becomes the first of its cluster."""
+    are overwritten. Each item's parent becomes the first of its cluster."""
     for item in range(len(sizes)):
         parents[item] = item
     for start in range(len(sizes)):

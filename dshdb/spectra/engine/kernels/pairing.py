@@ -43,7 +43,7 @@ def most_similar(
 
 @kernel
 def partners(matcher: Matcher, rows: Rows, heads: Span[Head], entries: Span[Entry], found: I64) -> None:
-    """For each entry of each query in turn: the place of its partner in the row beside that query, or -1."""
+    """Match query i with row i. For each query peak in turn, write the index of the row's matching peak, or -1."""
     done = 0
     for number in range(len(heads)):
         own = peak_match.entries_of(heads[number], entries)
