@@ -11,7 +11,7 @@ import pytest
 from dshdb import cli
 from dshdb.spectra import Library, read, write
 from tests.support import ROOT, make_spectra, replicate
-from tests.test_public_surface import COMMANDS
+from tools import reference
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 WALKTHROUGH = ROOT / "docs/library-walkthrough.md"
@@ -95,26 +95,25 @@ def test_the_walkthrough_runs_on_any_library(tmp_path, monkeypatch):
         assert library.count({"name": "Caffeine"}) == 500
 
 
-@pytest.mark.parametrize("name", COMMANDS)
-def test_every_command_and_option_is_documented(name):
-    text = (ROOT / "docs/cli.md").read_text()
-    assert f"| `{name}" in text
-    assert f"Example: dshdb {name}" in COMMANDS[name].help
-    for option in (
-        option for parameter in COMMANDS[name].params for option in parameter.opts if option.startswith("-")
-    ):
-        assert re.search(rf"`{option}[ `]", text), option
+@pytest.mark.parametrize("page", reference.PAGES, ids=lambda page: page.name)
+def test_the_generated_references_are_current(page):
+    assert page.read_text() == reference.PAGES[page](), "run: python -m tools.reference"
 
 
-def precursors(page):
+def test_every_command_has_an_example_and_every_public_function_a_docstring():
+    assert [name for name, command in reference.COMMANDS.items() if f"Example: dshdb {name}" not in command.help] == []
+    assert re.findall(r"^\*\*`([\w.]+).*\n(?:\n(?=\*\*`|#)|\Z)", reference.render_api(), re.MULTILINE) == []
+
+
+def anchors(page):
     headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
 def test_links_lead_somewhere_and_the_readme_lists_every_page():
     for page in PAGES:
-        for target, precursor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text()):
+        for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text()):
             linked = page.parent / target if target else page
             assert linked.exists(), (page, target)
-            assert not precursor or precursor in precursors(linked), (page, target, precursor)
+            assert not anchor or anchor in anchors(linked), (page, target, anchor)
         assert page.name == "README.md" or f"(docs/{page.name})" in PAGES[0].read_text()

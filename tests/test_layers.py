@@ -1,6 +1,7 @@
 import ast
 import graphlib
 import re
+from collections import Counter
 
 from tests.support import ROOT
 
@@ -70,3 +71,17 @@ def test_only_storage_knows_lmdb_and_nothing_imports_tools_or_pickle():
         packages = {other.partition(".")[0] for other in imported(module)}
         assert not packages & {"tools", "tests", "pickle"}, module
         assert "lmdb" not in packages or layer(module) == "storage", module
+
+
+def test_only_the_engine_of_spectra_knows_the_index_and_the_storage():
+    for module in MODULES:
+        if module.startswith("dshdb.spectra") and not module.startswith("dshdb.spectra.engine"):
+            assert not {layer(other) for other in imported(module) if other in MODULES} & {"index", "storage", "jit"}, (
+                module
+            )
+
+
+def test_a_class_name_has_one_meaning():
+    bodies = [ast.parse(path.read_text()).body for module, path in MODULES.items() if "compat" not in module]
+    names = Counter(node.name for body in bodies for node in body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1 and not name.startswith("_")] == []

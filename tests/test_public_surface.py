@@ -1,53 +1,87 @@
-"""What is public is kept for good. public_surface.txt may gain lines and optional arguments, and lose none.
+"""What is public is kept for good.
 
 After adding to the surface: python -m tests.test_public_surface > tests/public_surface.txt
 """
 
-import dataclasses
+import ast
 import inspect
+import re
 from pathlib import Path
 
-import typer
+import pytest
 
-import dshdb
-import dshdb.shards
-import dshdb.spectra
-from dshdb import cli
+from tools.reference import COMMANDS, CONSTRUCTED, MODULES, format_signature, list_members
 
-COMMANDS = typer.main.get_command(cli.app).commands
-
-
-def signature(function):
-    found = inspect.signature(function)
-    bare = [
-        parameter.replace(annotation=parameter.empty) for name, parameter in found.parameters.items() if name != "self"
-    ]
-    return str(found.replace(parameters=bare, return_annotation=found.empty))
+RELEASED = sorted(Path(__file__).parent.glob("formats/surface-*.txt"))
 
 
 def members(name, kind):
-    own = [base for base in kind.__mro__ if base.__module__.startswith("dshdb")]
     yield f"{name}: {' '.join(base.__name__ for base in kind.__mro__ if base.__module__ == 'builtins')}"
-    if kind in (dshdb.Model, dshdb.SparseVector, dshdb.spectra.Spectrum):
-        yield name + signature(kind.__init__)
-    fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-    for member in sorted({*fields, *(member for base in own for member in vars(base))}):
-        if not member.startswith("_"):
-            value = getattr(kind, member, None)
-            yield f"{name}.{member}{signature(value) if inspect.isroutine(value) else ''}"
+    if kind in CONSTRUCTED:
+        yield name + format_signature(kind.__init__)
+    for member in list_members(kind):
+        value = getattr(kind, member, None)
+        yield f"{name}.{member}{format_signature(value) if inspect.isroutine(value) else ''}"
+
+
+def flag(parameter):
+    return "/".join(parameter.opts) + (
+        "" if parameter.default in (None, False) else f"={parameter.default}".replace(" ", "")
+    )
 
 
 def surface():
-    for module in (dshdb, dshdb.spectra, dshdb.shards):
+    for module in MODULES:
         for name in sorted(module.__all__):
             value, full = getattr(module, name), f"{module.__name__}.{name}"
-            yield from members(full, value) if inspect.isclass(value) else [full + signature(value)]
+            yield from members(full, value) if inspect.isclass(value) else [full + format_signature(value)]
     for name, command in COMMANDS.items():
-        yield f"dshdb {name} {' '.join('/'.join(parameter.opts) for parameter in command.params)}"
+        yield f"dshdb {name} {' '.join(map(flag, command.params))}"
 
 
-def test_names_signatures_and_flags_are_as_released():
+def promises(line):
+    """What a program may rely on, and the arguments that it must give."""
+    if line.startswith("dshdb "):
+        _, command, *flags = line.split()
+        places = [one for one in flags if not one.startswith("-")]
+        spellings = [
+            name
+            for one in flags
+            if one.startswith("-")
+            for name in (*one.split("=")[0].split("/"), *[one] * ("=" in one))
+        ]
+        return {(command, one) for one in (*spellings, len(places))}, set()
+    name, call = re.fullmatch(r"([^(]*)(.*)", line).groups()
+    found = ast.parse(f"def f{call or '()'}: ...").body[0].args
+    defaults = [*[None] * (len(found.args) - len(found.defaults)), *found.defaults, *found.kw_defaults]
+    arguments = dict(zip((one.arg for one in found.args + found.kwonlyargs), defaults, strict=True))
+    kept = {(name, bool(call)), *((name, place, one.arg) for place, one in enumerate(found.args))}
+    kept |= {(name, one) for one in arguments} | {
+        (name, one, ast.unparse(value)) for one, value in arguments.items() if value
+    }
+    return kept, {(name, one) for one, value in arguments.items() if value is None}
+
+
+def broken(released, current):
+    (kept, needed), (kept_now, needed_now) = (
+        [set().union(*parts) for parts in zip(*map(promises, lines), strict=True)] for lines in (released, current)
+    )
+    return (kept - kept_now) | {one for one in needed_now - needed if (one[0], True) in kept}
+
+
+def test_the_surface_changes_only_on_purpose():
     assert list(surface()) == Path(__file__).with_name("public_surface.txt").read_text().splitlines()
+
+
+@pytest.mark.parametrize("file", RELEASED, ids=lambda file: file.stem)
+def test_nothing_that_was_released_is_lost(file):
+    assert not broken(file.read_text().splitlines(), surface())
+
+
+@pytest.mark.parametrize("now", ["f(b=1, a=2)", "f(a, b=2)", "f(a, *, b=1)", "f(a, b=1, *, c)", "g(a, b=1)", "f(a)"])
+def test_a_break_is_seen(now):
+    assert broken(["f(a, b=1)"], [now])
+    assert not broken(["f(a, b=1)"], ["f(a, b=1, *, c=None)", "h(x)"])
 
 
 if __name__ == "__main__":

@@ -45,7 +45,7 @@ def guard() -> AbstractContextManager[bool]:
     return _thread.lock
 
 
-def holding_off(function: Callable[P, Value]) -> Callable[P, Value]:
+def guarded(function: Callable[P, Value]) -> Callable[P, Value]:
     """Decorate a function to run inside `guard`. Every function that multiplies matrices needs this."""
 
     @functools.wraps(function)

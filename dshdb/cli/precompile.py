@@ -27,7 +27,7 @@ def loaders() -> dict[str, Callable[[], object]]:
     for package in map(importlib.import_module, ("dshdb.index", "dshdb.spectra.engine.kernels")):
         for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
             importlib.import_module(module.name)
-    return compiler.LOADERS
+    return {name: load for name, load in compiler.LOADERS.items() if ".selftest." not in name}
 
 
 def _load(name: str) -> None:

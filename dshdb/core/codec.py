@@ -1,4 +1,4 @@
-"""What the core needs to know of a face, which it learns from the stored settings."""
+"""What the core needs to know of vectors or spectra, which it learns from the stored settings."""
 
 from typing import Any, Protocol
 
@@ -16,7 +16,7 @@ class Codec(Protocol):
     def engine(self) -> AnyEngine: ...
 
     @property
-    def is_of_format_2(self) -> bool:
-        """Whether release 1 would misread a database with these settings."""
+    def required_features(self) -> tuple[str, ...]:
+        """What a release must understand to read a database with these settings."""
 
     def describe(self) -> dict[str, object]: ...

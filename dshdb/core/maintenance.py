@@ -17,6 +17,7 @@ from dshdb.core import merge
 from dshdb.core.codec import Codec, Settings
 from dshdb.core.search import read_segment
 from dshdb.storage import files, store, values
+from dshdb.storage.features import Format
 from dshdb.storage.folder import WITNESS, Current
 from dshdb.storage.manifest import Manifest
 from dshdb.storage.reader import Reader
@@ -25,13 +26,20 @@ from dshdb.storage.snapshot import Snapshot
 from dshdb.storage.stage import Stage
 
 Info = dict[str, Any]  # plain values, as JSON has them
-_PART_NAMES = {"records": "vectors", "index": "postings", "ids": "ids", "metadata": "metadata", "column": "columns"}
+_PART_NAMES = {
+    "records": "vectors",
+    "index": "postings",
+    "ids": "ids",
+    "metadata": "metadata",
+    "column": "columns",
+    "payload": "vectors",
+}
 _OVERHEAD = 1 << 16  # of LMDB's own pages in a fresh generation
 
 
 def _bytes_by_part(reader: Reader, segment: Segment) -> Counter[str]:
-    sizes = Counter({_PART_NAMES[name]: size for name, size in segment.head(reader).sizes.items()})
-    return sizes + Counter(vectors=segment.block_size)
+    sizes = (Counter({_PART_NAMES[name]: size}) for name, size in segment.head(reader).sizes.items())
+    return sum(sizes, Counter(vectors=segment.block_size))
 
 
 def _live_bytes(reader: Reader, snapshot: Snapshot) -> int:
@@ -81,7 +89,7 @@ def compact(
         entries = merge.write(stage, snapshot.members, codec.engine, writer.reader, recode)
         return Manifest(tuple(entries), id_type=snapshot.manifest.id_type)
 
-    writer.replace_generation(fill, version=2 if codec.is_of_format_2 and not same_settings else 1)
+    writer.replace_generation(fill, Format().require(() if same_settings else codec.required_features))
 
 
 def _copier(reader: Reader, snapshot: Snapshot, codec: Codec, doing: str) -> store.Filler:
@@ -96,8 +104,8 @@ def _copier(reader: Reader, snapshot: Snapshot, codec: Codec, doing: str) -> sto
 def backup(reader: Reader, snapshot: Snapshot, codec: Codec, target: Path) -> None:
     if target.is_relative_to(reader.environment.folder.parent):
         raise InputError(f"the backup {target} must lie outside the database's folder")
-    version = Current.read(reader.environment.folder.parent).format
-    store.create(target, _copier(reader, snapshot, codec, "the backup"), version)
+    needed = Current.read(reader.environment.folder.parent).get_format()
+    store.create(target, _copier(reader, snapshot, codec, "the backup"), needed)
 
 
 def _require_same_layout(ours: Settings, theirs: Settings, backup: Path) -> None:
@@ -115,9 +123,9 @@ def restore(reader: Reader, snapshot: Snapshot, codec: Codec, target: Path, time
     if source.is_relative_to(target):
         raise InputError(f"the backup {source} must lie outside the database's folder")
     fill = _copier(reader, snapshot, codec, "restoring")
-    version = Current.read(source).format
+    needed = Current.read(source).get_format()
     if not target.exists() or (target.is_dir() and not any(target.iterdir())):
-        store.create(target, fill, version)
+        store.create(target, fill, needed)
         return
     with contextlib.ExitStack() as stack:
         try:
@@ -131,9 +139,9 @@ def restore(reader: Reader, snapshot: Snapshot, codec: Codec, target: Path, time
                 raise
             writer = None
         if writer:
-            writer.replace_generation(fill, version=version)
+            writer.replace_generation(fill, needed)
         else:
-            store.replace_damaged(target, fill, version, timeout)
+            store.replace_damaged(target, fill, needed, timeout)
 
 
 def info(reader: Reader, snapshot: Snapshot, codec: Codec) -> Info:

@@ -135,15 +135,18 @@ class Results(Sequence[Hits[H]]):
 Grouper = Callable[[list[Metadata], Array], Array]  # from hits' metadata and their queries to their groups, or NaN
 
 
-def merge_hits(parts: Sequence[HitTable[H]], k: int | None, group: Grouper | None = None) -> HitTable[H]:
-    """The best `k` hits for each query, or all, out of searches of different rows. Of hits whose metadata gives the
-    same `group`, only the best stays."""
+def merge_hits(
+    parts: Sequence[HitTable[H]], k: int | None, group: Grouper | None = None, least: float = -np.inf
+) -> HitTable[H]:
+    """Return the best `k` hits for each query, or all that reach `least`, out of searches of different rows. Of hits
+    whose metadata gives the same `group`, only the best stays."""
     columns = [list(chain(*same)) for same in zip(*(part.arguments for part in parts), strict=True)]
     ids, scores, packed, *_ = columns
     counts = np.array([np.diff(part.bounds) for part in parts], np.int64)
     query = np.concatenate([np.repeat(np.arange(len(each)), each) for each in counts])
     by_id = np.array(sorted(range(len(query)), key=ids.__getitem__), np.int64)
     order = by_id[np.lexsort((-np.array(scores)[by_id], query[by_id]))]
+    order = order[np.array(scores)[order] >= least]
     if group is not None:
         groups = group([metadata.decode(packed[at]) for at in order.tolist()], query[order])
         groups = np.where(np.isnan(groups), -1.0 - np.arange(len(order)), groups)

@@ -75,7 +75,7 @@ class FieldStats:
         self._types: dict[str, Counter[str]] = {}
         self._values: dict[str, Counter[tuple[type, object]]] = {}
 
-    def take_in(self, batch: Batch) -> None:
+    def include(self, batch: Batch) -> None:
         columns: dict[str, list[object]] = {}
         for packed in batch.metadata.tolist():
             for field, value in metadata.decode(packed).items():

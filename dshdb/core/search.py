@@ -69,6 +69,16 @@ def _target(reader: Reader, engine: AnyEngine, member: Member, conditions: Filte
     return member.cache.get(reader, (conditions, measure), select)
 
 
+class Rescorer(NamedTuple):
+    """A second stage, as faiss's IndexRefine: the index finds candidates, and their payloads give the final scores.
+
+    An exact search rescores every row.
+    """
+
+    candidates: int  # for each query
+    score: Callable[[int, Array], Array]  # from a query's number and uint8[row, byte] to a float for each row
+
+
 class BatchResult(NamedTuple, Generic[H]):
     hits: HitTable[H]
     tallies: Array  # a Tally for each query
@@ -172,7 +182,18 @@ class PreparedSearch(Generic[H]):
             done = full + 1
         yield table[done:], self.k
 
-    def many(self, reader: Reader, encode: Encoder, count: int, chunk: int, threads: int) -> BatchResult[H]:
+    def _rescore(self, reader: Reader, table: Array, first: int, rescorer: Rescorer) -> None:
+        """Replace the scores in a kernel's output. The hits are then no longer in order."""
+        for query, found in enumerate(table, first):
+            hits = found[HEADER : HEADER + 2 * found[COUNT]].reshape(-1, 2)
+            for segment in np.unique(hits[:, 1] >> 32).tolist():
+                own = hits[:, 1] >> 32 == segment
+                payloads = self._members[segment].rows.payloads(reader, hits[own, 1] & 0xFFFFFFFF)
+                hits[own, 0] = np.round(rescorer.score(query, payloads) * SCALE)
+
+    def many(
+        self, reader: Reader, encode: Encoder, count: int, chunk: int, threads: int, rescorer: Rescorer | None = None
+    ) -> BatchResult[H]:
         reader.environment.overflow.expect(count)
         chunk = max(1, min(chunk, self._chunk, (1 << 20) // self.k, max(8, -(-count // threads))))
         firsts = range(0, count, chunk)
@@ -185,6 +206,8 @@ class PreparedSearch(Generic[H]):
 
         with closing(in_order(reader, run, firsts, min(threads, len(firsts)))) as tables:
             for first, table in zip(firsts, tables, strict=False):
+                if rescorer:
+                    self._rescore(reader, table, first, rescorer)
                 for piece, k in self._with_room(table, encode, first):
                     headers.append(piece[:, :HEADER].copy())
                     for column, more in zip(columns, self._columns(reader, piece, k), strict=True):

@@ -26,14 +26,15 @@ from dshdb.core.join import Join, JoinInput, JoinStep, Projection, load_input, r
 from dshdb.core.maintenance import Info
 from dshdb.core.options import SearchOptions
 from dshdb.core.patch import MetadataPatch
-from dshdb.core.results import H, Hits, HitTable
+from dshdb.core.results import H, Hits, HitTable, Results, merge_hits
 from dshdb.core.scan import FieldStats, Selection
-from dshdb.core.search import BatchResult, PreparedSearch, SearchRequest, thread_count
+from dshdb.core.search import BatchResult, PreparedSearch, Rescorer, SearchRequest, thread_count
 from dshdb.core.transaction import Transaction
 from dshdb.core.verification import Verification
 from dshdb.index.engine import NO_THRESHOLD
 from dshdb.storage import folder, store, values
 from dshdb.storage import ids as id_bytes
+from dshdb.storage.features import NOTES, Format
 from dshdb.storage.ids import Id
 from dshdb.storage.manifest import Manifest
 from dshdb.storage.reader import Reader
@@ -42,6 +43,7 @@ from dshdb.storage.snapshot import Snapshot
 from dshdb.storage.stage import Stage
 from dshdb.storage.store import Store, Writer
 from dshdb.storage.stream import Stream
+from dshdb.theory.weights import SCALE
 
 C = TypeVar("C", bound=Codec)
 R = TypeVar("R")
@@ -63,7 +65,7 @@ def initialise(path: PathLike, settings: Settings, fields: Iterable[str], *, exi
 
     timeout = limits.check_float("timeout", timeout, 0)
     try:
-        store.create(resolve_folder(path), fill)
+        store.create(resolve_folder(path), fill, Format(folder.FORMAT))
     except ExistsError:
         if not exist_ok:
             raise
@@ -77,6 +79,7 @@ class Queries(Generic[C]):
     count: int
     chunk: int  # how many to encode at a time
     encode: Callable[[C, int, int], Sequence[Array]]  # with the codec in force, from one number up to another
+    rescorer: Rescorer | None = None
 
     def require_one(self) -> Self:
         if self.count != 1:
@@ -255,7 +258,7 @@ class Table(ABC, Generic[C, H, R]):
     def collect_field_stats(self) -> FieldStats:
         stats = FieldStats()
         for batch in self.stream(Selection(None, ()))[1]:
-            stats.take_in(batch)
+            stats.include(batch)
         return stats
 
     def get(self, id: Id) -> R:
@@ -307,11 +310,10 @@ class Table(ABC, Generic[C, H, R]):
         with self.savepoint() as transaction, transaction.non_reentrant():
             yield transaction
 
-    def write_note(self, name: str, value: object, *, upgrade: bool) -> None:
-        """Store a value beside the settings. Release 1 drops these when it compacts, so one that must last needs the
-        `upgrade`."""
+    def write_note(self, name: str, value: object, *, lasting: bool) -> None:
+        """Store a value beside the settings. A `lasting` one shuts out release 1, whose compaction would drop it."""
         with self.change() as transaction:
-            transaction.needs_upgrade |= upgrade
+            transaction.required_features.update([NOTES] if lasting else [])
             transaction.note(name, value)
 
     def delete(self, ids: Ids | None, where: Where | None = None) -> int:
@@ -365,6 +367,8 @@ class Table(ABC, Generic[C, H, R]):
         request, queries = self.to_request(options), self.take_queries(query, options).require_one()
         reader, snapshot = self.read()
         with reader:
+            if queries.rescorer:
+                return Results(self._run(reader, snapshot, queries, request, 1).hits)[0]
             search = self.prepare(reader, snapshot, request)
             return search.hits(reader, *search.one(queries.encode(self.read_codec(reader), 0, 1), search.k))
 
@@ -372,9 +376,20 @@ class Table(ABC, Generic[C, H, R]):
         request, taken = self.to_request(options), self.take_queries(queries, options)
         reader, snapshot = self.read()
         with reader:
-            search = self.prepare(reader, snapshot, request)
-            encode = partial(taken.encode, self.read_codec(reader))
-            return search.many(reader, encode, taken.count, taken.chunk, thread_count(options.threads)).hits
+            return self._run(reader, snapshot, taken, request, thread_count(options.threads)).hits
+
+    def _run(
+        self, reader: Reader, snapshot: Snapshot, queries: Queries[C], request: SearchRequest, threads: int
+    ) -> BatchResult[H]:
+        encode = partial(queries.encode, self.read_codec(reader))
+        if (rescorer := queries.rescorer) is None:
+            return self.prepare(reader, snapshot, request).many(reader, encode, queries.count, queries.chunk, threads)
+        wanted = len(snapshot) if request.options.recall == 1 else max(rescorer.candidates, request.k or 0)
+        search = self.prepare(reader, snapshot, request._replace(k=max(wanted, 1), threshold=NO_THRESHOLD))
+        found, stats = search.many(reader, encode, queries.count, queries.chunk, threads, rescorer)
+        best = merge_hits([found], request.k, least=request.threshold / SCALE)
+        stats["count"] = np.diff(best.bounds)
+        return BatchResult(best, stats)
 
     def _timed(
         self, reader: Reader, snapshot: Snapshot, queries: Queries[C], asked: SearchRequest
@@ -385,7 +400,7 @@ class Table(ABC, Generic[C, H, R]):
             raise InputError("there is no query")
         search.one(encode(0, 1), search.k)  # loads the kernel, outside the time
         started = time.perf_counter()
-        run = search.many(reader, encode, queries.count, queries.chunk, 1)
+        run = self._run(reader, snapshot, queries, asked, 1)
         return run, time.perf_counter() - started
 
     def explain(self, query: Any, options: SearchOptions) -> Explanation:

@@ -11,6 +11,7 @@ from dshdb.base.errors import InputError, StateError
 from dshdb.core import filters, merge
 from dshdb.index.engine import AnyEngine
 from dshdb.storage import ids, values
+from dshdb.storage.features import PAYLOAD, Format
 from dshdb.storage.manifest import SegmentMeta
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch, Draft, Spill
@@ -32,7 +33,7 @@ class Transaction:
         self.snapshot = writer.snapshot
         self._spill: Spill | None = None
         self._changing = False
-        self.needs_upgrade = False  # an older release would misread the change
+        self.required_features: set[str] = set()  # of the storage format, which the changes use
 
     def read(self) -> tuple[Reader, Snapshot]:
         return self.writer.reader(), self.snapshot
@@ -86,6 +87,8 @@ class Transaction:
 
     def append(self, batch: Batch, fields: Iterable[str]) -> None:
         """Add rows whose ids `reserve_ids` has checked."""
+        if batch.payload is not None:
+            self.required_features.add(PAYLOAD)
         members = [*self.snapshot.members, self._draft(batch)]
         loose = [member for member in members if isinstance(member.rows, Draft) and not member.rows.spilled]
         crowded = sum(member.rows.size for member in loose) >= _DRAFT_BYTES
@@ -149,8 +152,7 @@ class Transaction:
             notes = self.snapshot.notes(reader) if self.snapshot.new_notes else None
         if len(fields := known | self.snapshot.new_fields) > limits.FIELDS:
             raise InputError(f"the metadata would have over {limits.FIELDS:,} different top-level fields")
-        if self.needs_upgrade:
-            self.writer.upgrade()
+        self.writer.require(Format().require(self.required_features))
         groups = self._groups()
         rewritten = {member for group in groups for member in group}
         with self.writer.staging() as stage:

@@ -88,8 +88,11 @@ class ShardedDatabase(BaseDatabase):
     def _write(self, pieces: Iterable[VectorRows], *, replace: bool) -> None:
         rounds = ({n: rows.take(places).pack() for n, places in self._set.split(rows.ids).items()} for rows in pieces)
         put = partial(vector_tasks.put, replace=replace)
-        with self._set.stage(rounds) as parcels:
-            self._set.run({n: partial(delivery.run_staged, parcel=parcels[n], task=put) for n in parcels}, writing=True)
+        with self._set.stage(rounds) as staged_writes:
+            self._set.run(
+                {n: partial(delivery.run_staged, staged=staged_writes[n], task=put) for n in staged_writes},
+                writing=True,
+            )
 
     @contextlib.contextmanager
     def _noted(self, digest: str, numbers: range) -> Iterator[None]:
@@ -118,7 +121,7 @@ class ShardedDatabase(BaseDatabase):
         digest = Digest()
         names: list[Id] = []
         for rows in pieces():
-            digest.take_in(rows)
+            digest.include(rows)
             names += rows.ids
         if str(digest) not in self._set.on_first(vector_tasks.unfinished):
             self._require_new(names)
@@ -157,7 +160,7 @@ class ShardedDatabase(BaseDatabase):
             numbers = range(0)
             ids: list[Id] = []
             for rows, numbered in read(first_free):
-                digest.take_in(rows, numbered=numbered)
+                digest.include(rows, numbered=numbered)
                 ids += rows.ids
                 if numbered:
                     numbers = range(first_free(), int(rows.ids[-1]) + 1)

@@ -46,9 +46,9 @@ def receive(shard: AnyTable, token: str, number: int, content: bytes) -> None:
         raise from_os(error, f"write to {shard.path}") from None
 
 
-def _pieces(shard: AnyTable, parcel: StagedWrite) -> Iterator[bytes]:
-    for number in range(parcel.sent):
-        path = _path(shard, parcel.token, number)
+def _pieces(shard: AnyTable, staged: StagedWrite) -> Iterator[bytes]:
+    for number in range(staged.sent):
+        path = _path(shard, staged.token, number)
         try:
             sealed = path.read_bytes()
         except OSError as error:
@@ -56,12 +56,12 @@ def _pieces(shard: AnyTable, parcel: StagedWrite) -> Iterator[bytes]:
         if zlib.crc32(sealed[:-4]).to_bytes(4, "little") != sealed[-4:]:
             raise CorruptionError(f"{path} fails its checksum")
         yield sealed[:-4]
-    if parcel.last is not None:
-        yield parcel.last
+    if staged.last is not None:
+        yield staged.last
 
 
-def run_staged(shard: S, parcel: StagedWrite, task: Callable[[S, Pieces], T]) -> T:
-    return task(shard, lambda: _pieces(shard, parcel))
+def run_staged(shard: S, staged: StagedWrite, task: Callable[[S, Pieces], T]) -> T:
+    return task(shard, lambda: _pieces(shard, staged))
 
 
 def discard(shard: AnyTable, token: str) -> None:

@@ -37,14 +37,16 @@ class ShardedLibrary(BaseLibrary):
 
     def _apply(
         self,
-        parcels: Mapping[int, StagedWrite],
+        staged_writes: Mapping[int, StagedWrite],
         call: Callable[[SpectrumTable, ShardStream], Summary],
         account: ReadStats,
     ) -> Summary:
         """Each shard learns what the stream has seen, and the counts of that are added once."""
         told = account._replace(skipped=Counter({DAMAGED: account.skipped[DAMAGED]}))
         task = partial(spectral_tasks.put, call=call, account=told, remote=self._set.is_remote)
-        work = {number: partial(delivery.run_staged, parcel=parcel, task=task) for number, parcel in parcels.items()}
+        work = {
+            number: partial(delivery.run_staged, staged=staged, task=task) for number, staged in staged_writes.items()
+        }
         outcomes = self._set.run(work, writing=True).values()
         for message in dict.fromkeys(message for outcome in outcomes for message in outcome.warnings):
             warn(message)
@@ -53,20 +55,22 @@ class ShardedLibrary(BaseLibrary):
         summary.reasons += account.skipped
         return summary
 
-    def _for_all(self, parcels: Mapping[int, StagedWrite]) -> dict[int, StagedWrite]:
-        return {number: parcels.get(number, StagedWrite("")) for number in range(len(self._set.shards))}
+    def _for_all(self, staged_writes: Mapping[int, StagedWrite]) -> dict[int, StagedWrite]:
+        return {number: staged_writes.get(number, StagedWrite("")) for number in range(len(self._set.shards))}
 
     def _put(self, spectra: object, origin: str | None, mode: Mode, max_removed: float, dry_run: bool) -> Summary:
         counted: list[int] = []
         put = partial(SpectrumTable.put, origin=origin, mode=mode)
-        with self._set.stage(self._rounds(spectra, counted), writing=not dry_run) as parcels:
+        with self._set.stage(self._rounds(spectra, counted), writing=not dry_run) as staged_writes:
             stats = get_read_stats(spectra)
             if mode is not Mode.SYNC:
-                return self._apply(self._for_all(parcels) if stats.withdrawn else parcels, put, stats)
+                return self._apply(self._for_all(staged_writes) if stats.withdrawn else staged_writes, put, stats)
             stats = stats._replace(elsewhere=sum(counted))
             apply.require_whole(stats, sum(counted))
             if dry_run or max_removed < 1:
-                summary = self._apply(self._for_all(parcels), partial(SpectrumTable.preview_sync, origin=origin), stats)
+                summary = self._apply(
+                    self._for_all(staged_writes), partial(SpectrumTable.preview_sync, origin=origin), stats
+                )
                 if dry_run:
                     return summary
                 apply.require_few_removals(
@@ -75,7 +79,7 @@ class ShardedLibrary(BaseLibrary):
                     sum(self._set.map(lambda table: table.count(Checked({overrides.ORIGIN: origin})))),
                     max_removed,
                 )
-            return self._apply(self._for_all(parcels), put, stats)
+            return self._apply(self._for_all(staged_writes), put, stats)
 
 
 def create_library(

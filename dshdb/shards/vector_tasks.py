@@ -61,7 +61,7 @@ class Digest:
     def __init__(self) -> None:
         self._hash = hashlib.blake2b(digest_size=_DIGEST_BYTES)
 
-    def take_in(self, rows: VectorRows, *, numbered: bool = False) -> None:
+    def include(self, rows: VectorRows, *, numbered: bool = False) -> None:
         table = rows.vectors
         arrays = [table.offsets, table.positions, table.symbols] if isinstance(table, SparseTable) else [table]
         for first in range(0, len(rows.metadata or ()), _CHECKED_ROWS):

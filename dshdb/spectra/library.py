@@ -206,7 +206,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         data = training_set.build_training_set(self._find_candidates, self.rows(), self.count(), options, weight)
         result = calibrate.cross_validate(data, options, settings, model.load_default())
         document = calibrate.train_model(data, options, settings, model.load_default()).to_document()
-        self._backend.on_first(lambda table: table.write_note(NOTE, document, upgrade=True))
+        self._backend.on_first(lambda table: table.write_note(NOTE, document, lasting=True))
         return result
 
     # Comparing spectra with each other. Each method holds the chosen spectra in memory.

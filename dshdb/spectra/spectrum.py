@@ -68,10 +68,10 @@ class Spectrum(_Read):
         ion_mode: str | None = None,
         metadata: Mapping[str, object] | None = None,
     ) -> None:
-        to_metadata = _lower_keys(metadata)
-        precursor_mz = _either(precursor_mz, to_metadata.pop("precursor_mz", None))
-        charge = _either(charge, to_metadata.pop("charge", None))
-        ion_mode = _either(ion_mode, to_metadata.pop("ion_mode", None))
+        fields = _lower_keys(metadata)
+        precursor_mz = _either(precursor_mz, fields.pop("precursor_mz", None))
+        charge = _either(charge, fields.pop("charge", None))
+        ion_mode = _either(ion_mode, fields.pop("ion_mode", None))
         if not (id is None or (isinstance(id, str) and id)):
             raise InputError(f"a spectrum's id must be text, not {id!r}")
         if precursor_mz is not None and (type(precursor_mz) is not float or not 0 < precursor_mz < math.inf):
@@ -83,7 +83,7 @@ class Spectrum(_Read):
         _fill(
             self,
             *checked_peaks(mz, intensity),
-            ParsedMetadata(id, precursor_mz, charge, ion_mode, to_metadata),
+            ParsedMetadata(id, precursor_mz, charge, ion_mode, fields),
             None,
             None,
         )

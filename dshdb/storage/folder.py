@@ -13,8 +13,9 @@ from typing import NamedTuple
 from dshdb.base.errors import CorruptionError, ExistsError, NotFoundError, StorageError, from_os
 from dshdb.storage import files
 from dshdb.storage.environment import DATA, Environment
+from dshdb.storage.features import NAMING_VERSION, VERSIONS, Format
 
-FORMAT = 2  # of new databases. An older one keeps its version until a change needs this one.
+FORMAT = 2  # of new databases. Each keeps its version until it uses a feature that needs a newer one.
 CURRENT, WITNESS = "CURRENT", "COMMITTED"
 _UNWRITTEN_PAGES = 64  # how far the data file may lag if a writer died just after its commit
 
@@ -25,15 +26,24 @@ class Current(NamedTuple):
     identity: str
     generation: int
     format: int = FORMAT
+    features: tuple[str, ...] = ()
+
+    def get_format(self) -> Format:
+        return Format(self.format, self.features)
+
+    def raise_format(self, needed: Format) -> "Current":
+        return Current(self.identity, self.generation, *self.get_format().require(needed.features, needed.version))
 
     def folder(self, root: Path) -> Path:
         return root / f"gen-{self.generation:06d}"
 
     def checksum(self) -> int:
-        return zlib.crc32(f"{self.format} {self.identity} {self.generation}".encode())
+        return zlib.crc32(" ".join(map(str, (self.format, self.identity, self.generation, *self.features))).encode())
 
     def write(self, root: Path) -> None:
         document = {"format": self.format, "identity": self.identity, "generation": self.generation}
+        if self.features:
+            document["features"] = self.features
         files.replace_durably(root / CURRENT, json.dumps(document | {"crc": self.checksum()}).encode())
 
     @staticmethod
@@ -51,13 +61,17 @@ class Current(NamedTuple):
             raise from_os(error, f"open {root}") from None
         with contextlib.suppress(ValueError, KeyError, TypeError):
             document = json.loads(content)
-            if document["format"] > FORMAT:
+            if document["format"] > NAMING_VERSION:
                 raise StorageError(
                     f"{root} has the format version {document['format']}, which is newer than this dshdb reads "
-                    f"({FORMAT}); upgrade dshdb"
+                    f"({NAMING_VERSION}); upgrade dshdb"
                 )
-            current = Current(document["identity"], document["generation"], document["format"])
+            current = Current(
+                document["identity"], document["generation"], document["format"], tuple(document.get("features", ()))
+            )
             if current.format >= 1 and document["crc"] == current.checksum():
+                if unknown := sorted(set(current.features) - VERSIONS.keys()):
+                    raise StorageError(f"{root} needs a newer dshdb, for {', '.join(unknown)}; upgrade dshdb")
                 return current
         raise CorruptionError(f"{root / CURRENT} is damaged, or {root} is not a dshdb database")
 

@@ -26,6 +26,7 @@ class Stored(NamedTuple):
     record: bytes
     metadata: bytes
     width: int  # of all records; 0 if they differ
+    payload: bytes = b""
 
 
 class Batch(NamedTuple):
@@ -34,29 +35,35 @@ class Batch(NamedTuple):
     ids: Ragged
     records: Ragged
     metadata: Ragged
+    payload: Ragged | None = None  # bytes of one width that no index sees. All rows of a database have them, or none.
+
+    @property
+    def parts(self) -> list[Ragged]:
+        return [part for part in self if part is not None]
 
     @property
     def size(self) -> int:
-        return sum(len(part.data) for part in self)
+        return sum(len(part.data) for part in self.parts)
 
     def keep(self, mask: Array) -> "Batch":
-        return self if mask.all() else Batch(*(part.keep(mask) for part in self))
+        return self if mask.all() else Batch(*(part.keep(mask) for part in self.parts))
 
     def take(self, rows: Array) -> "Batch":
-        return Batch(*(part.take(rows) for part in self))
+        return Batch(*(part.take(rows) for part in self.parts))
 
     @staticmethod
     def join(batches: Sequence["Batch"]) -> "Batch":
-        return Batch(*(Ragged.join(parts) for parts in zip(*batches, strict=True)))
+        return Batch(*map(Ragged.join, zip(*(batch.parts for batch in batches), strict=True)))
 
     @staticmethod
     def of(rows: Sequence[Stored], like: Ragged) -> "Batch":
-        """Of at least one row, with ids of the type that `like` has."""
-        names, records, packed, widths = zip(*rows, strict=True)
-        return Batch(Ragged.of(names, like.width), Ragged.of(records, widths[0]), Ragged.of(packed))
+        """Gather at least one row, with ids of the type that `like` has."""
+        names, records, packed, widths, extra = zip(*rows, strict=True)
+        payload = Ragged.of(extra, len(extra[0])) if extra[0] else None
+        return Batch(Ragged.of(names, like.width), Ragged.of(records, widths[0]), Ragged.of(packed), payload)
 
     def pack(self) -> bytes:
-        return values.pack([(part.tolist(), part.width) for part in self])
+        return values.pack([(part.tolist(), part.width) for part in self.parts])
 
     @staticmethod
     def unpack(content: bytes) -> "Batch":
@@ -105,28 +112,33 @@ class SegmentRows(ABC):
 
     @abstractmethod
     def records(self, reader: Reader) -> Ragged:
-        """All records, for kernels: those of a block file are not checksummed here."""
+        """Return all records, for kernels. Those of a block file are not checksummed here."""
 
     @abstractmethod
     def batch(self, reader: Reader, first: int, end: int) -> Batch:
-        """Rows with their checksums checked. They stay valid after the reader closes."""
+        """Return rows with their checksums checked. They stay valid after the reader closes."""
 
     @abstractmethod
     def metadata(self, reader: Reader, row: int) -> bytes: ...
 
     @abstractmethod
+    def payloads(self, reader: Reader, rows: Array) -> Array:
+        """Return a copy of the payloads of rows in any order, as uint8[row, byte]."""
+
+    @abstractmethod
     def columns(self, reader: Reader, field: str) -> list[tuple[int, Column]]:
-        """The first row and the column of each stripe that has the field."""
+        """Return the first row and the column of each stripe that has the field."""
 
     def some(self, reader: Reader, rows: Array) -> list[Stored]:
-        """As `batch`, for rows in any order. Neighbours are read together."""
+        """Read rows in any order, as `batch` does. Neighbours are read together."""
         found = {}
         ordered = np.unique(rows)
         for run in np.split(ordered, np.flatnonzero(np.diff(ordered) > _NEAR_ROWS) + 1) if len(rows) else ():
             first = int(run[0])
-            names, records, packed = self.batch(reader, first, int(run[-1]) + 1)
+            names, records, packed, payload = self.batch(reader, first, int(run[-1]) + 1)
             for row in run.tolist():
-                found[row] = Stored(names[row - first], records[row - first], packed[row - first], records.width)
+                at = row - first
+                found[row] = Stored(names[at], records[at], packed[at], records.width, payload[at] if payload else b"")
         return [found[row] for row in rows.tolist()]
 
     def lookup(self, reader: Reader) -> Array:
@@ -136,7 +148,7 @@ class SegmentRows(ABC):
         return True
 
     def shape(self, reader: Reader) -> Shape | None:
-        """How the index laid out the posting lists; None if there are none."""
+        """Return how the index laid out the posting lists, or None if there are none."""
         return None
 
     def postings(self, reader: Reader, name: str) -> Array:
@@ -177,9 +189,7 @@ class Draft(SegmentRows):
         super().__init__(len(batch.ids), batch.size)
         self.spilled = spill is not None
         self._ids = batch.ids
-        self._records, self._metadata = (
-            spill.keep(part) if spill else _in_memory(part) for part in (batch.records, batch.metadata)
-        )
+        self._records, self._metadata, *self._payload = map(spill.keep if spill else _in_memory, batch.parts[1:])
 
     def ids(self, reader: Reader) -> Ragged:
         return self._ids
@@ -188,7 +198,11 @@ class Draft(SegmentRows):
         return self._records()
 
     def batch(self, reader: Reader, first: int, end: int) -> Batch:
-        return Batch(*(part.slice(first, end) for part in (self._ids, self._records(), self._metadata())))
+        parts = self._ids, self._records(), self._metadata(), *(load() for load in self._payload)
+        return Batch(*(part.slice(first, end) for part in parts))
+
+    def payloads(self, reader: Reader, rows: Array) -> Array:
+        return np.asarray(self._payload[0]().data.reshape(self.count, -1)[rows])
 
     def metadata(self, reader: Reader, row: int) -> bytes:
         return self._metadata()[row]

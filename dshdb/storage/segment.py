@@ -15,6 +15,12 @@ from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch, SegmentRows, Shape, no_metadata
 
 DELETION_PAGE = 1920  # bytes of a deletion bitmap under one key, so that a delete rewrites little
+_PAYLOAD_PAGE = 16_360  # four pages of LMDB, less its header and our checksum, which each read checks
+
+
+def count_payload_rows(width: int) -> int:
+    """Return how many rows share a page of payloads."""
+    return max(1, _PAYLOAD_PAGE // width)
 
 
 class Stripe(NamedTuple):
@@ -81,7 +87,7 @@ class Segment(SegmentRows):
         return Ragged(data, None if width else self._array(reader, "records.offsets", "<i8"), width)
 
     def checked_records(self, reader: Reader, first: int, end: int) -> Ragged:
-        """These stay valid after the reader closes."""
+        """Return records with their checksums checked. They stay valid after the reader closes."""
         records = self.records(reader)
         if self._block is None:
             return _copy(records.slice(first, end))
@@ -92,10 +98,25 @@ class Segment(SegmentRows):
     def batch(self, reader: Reader, first: int, end: int) -> Batch:
         end = min(end, self.count)
         ids = _copy(self.ids(reader).slice(first, end))
-        return Batch(ids, self.checked_records(reader, first, end), self._described(reader, first, end))
+        width = self._read_payload_width(reader)
+        payload = Ragged(self.payloads(reader, np.arange(first, end)).reshape(-1), None, width) if width else None
+        return Batch(ids, self.checked_records(reader, first, end), self._described(reader, first, end), payload)
+
+    def _read_payload_width(self, reader: Reader) -> int:
+        return values.unpack(self.part(reader, "payload.width")) if "payload" in self.head(reader).sizes else 0
+
+    def payloads(self, reader: Reader, rows: Array) -> Array:
+        width = self._read_payload_width(reader)
+        found = np.empty((len(rows), width), np.uint8)
+        order = np.argsort(rows, kind="stable")
+        numbers, places = np.divmod(rows[order], count_payload_rows(width))
+        for run in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(numbers)) + 1) if len(rows) else ():
+            page = reader.get(values.segment_key(self.number, f"payload.{numbers[run[0]]:08d}"))
+            found[order[run]] = np.frombuffer(page, np.uint8).reshape(-1, width)[places[run]]
+        return found
 
     def _read_page(self, reader: Reader, page: int) -> memoryview:
-        """A page of metadata; empty if its stripe has none."""
+        """Return a page of metadata, which is empty if its stripe has none."""
         if any(first <= page * PAGE_ROWS < end for first, end, _ in self.head(reader).stripes):
             return reader.get(values.segment_key(self.number, f"metadata.{page:06d}"))
         return memoryview(b"")
@@ -147,7 +168,7 @@ class Segment(SegmentRows):
         return np.frombuffer(reader.unread(values.segment_key(self.number, f"index.{name}")), np.uint8)
 
     def deletions(self, reader: Reader, count: int) -> Array | None:
-        """A bit for each row, lowest bit first; None if none is set."""
+        """Return a bit for each row, lowest bit first, or None if none is set."""
         if not count:
             return None
         bits = np.zeros(-(-self.count // 8), np.uint8)

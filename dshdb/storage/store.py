@@ -16,6 +16,7 @@ import lmdb.verify
 from dshdb.base.errors import CorruptionError, StateError, StorageError, from_os
 from dshdb.storage import block, files, folder, values
 from dshdb.storage.environment import Environment
+from dshdb.storage.features import Format
 from dshdb.storage.folder import Current
 from dshdb.storage.lock import WriterLock
 from dshdb.storage.manifest import Manifest
@@ -42,9 +43,9 @@ def _write_generation(root: Path, current: Current, fill: Filler) -> Environment
     return environment
 
 
-def create(root: Path, fill: Filler, version: int = folder.FORMAT) -> None:
+def create(root: Path, fill: Filler, needed: Format) -> None:
     """Make a database in a new or empty folder. If that fails, the folder is left as it was."""
-    current = Current(os.urandom(8).hex(), 1, version)
+    current = Current(os.urandom(8).hex(), 1, *needed)
     try:
         folder.require_empty(root)
         existed = root.exists()
@@ -62,7 +63,7 @@ def create(root: Path, fill: Filler, version: int = folder.FORMAT) -> None:
         raise from_os(error, f"create {root}") from None
 
 
-def replace_damaged(root: Path, fill: Filler, version: int, timeout: float) -> None:
+def replace_damaged(root: Path, fill: Filler, needed: Format, timeout: float) -> None:
     """As `Writer.replace_generation`, for a database that cannot be read. Open handles follow if CURRENT is intact."""
     lock = WriterLock(root)
     try:
@@ -73,7 +74,7 @@ def replace_damaged(root: Path, fill: Filler, version: int, timeout: float) -> N
         except CorruptionError:
             current = Current(os.urandom(8).hex(), 0)
         generation = max([current.generation, *(int(path.name[4:10]) for path in old)]) + 1
-        following = Current(current.identity, generation, version)
+        following = Current(current.identity, generation, *needed)
         following.folder(root).mkdir()
         try:
             environment = _write_generation(root, following, fill)
@@ -307,20 +308,18 @@ class Writer:
                     self._sweep()
                     folder.witness(self._store.root, self._current, self.environment)
 
-    def upgrade(self) -> None:
-        """Before a change that an older release would misread. All older data is valid in the new version."""
-        if self._current.format < folder.FORMAT:
-            newer = self._current._replace(format=folder.FORMAT)
+    def require(self, needed: Format) -> None:
+        """Raise the format, before a change that an older release would misread. All older data stays valid."""
+        if (newer := self._current.raise_format(needed)) != self._current:
             with self.naming_errors():
                 newer.write(self._store.root)
             self._current = newer
 
-    def replace_generation(self, fill: Filler, *, version: int = 1) -> None:
-        """Write the next generation, in this format version at least, and switch to it. The rename of CURRENT is the
+    def replace_generation(self, fill: Filler, needed: Format) -> None:
+        """Write the next generation, in this format at least, and switch to it. The rename of CURRENT is the
         moment of the change."""
         root = self._store.root
-        version = max(version, self._current.format)
-        following = self._current._replace(generation=self._current.generation + 1, format=version)
+        following = self._current.raise_format(needed)._replace(generation=self._current.generation + 1)
         with self.naming_errors():
             self._sweep(self.snapshot.manifest)
             following.folder(root).mkdir()

@@ -6,7 +6,7 @@ from dshdb.base import forks
 from dshdb.base.arrays import Array
 
 
-@forks.holding_off
+@forks.guarded
 def merge_symbols(joint: Array, classes: Array) -> Array:
     """Sum the stored side of a table, which is its last axis but one, within each class."""
     return np.asarray((np.arange(int(classes.max()) + 1)[:, None] == classes) @ joint)
@@ -19,7 +19,7 @@ def _information(rows: Array, marginal: Array) -> Array:
     return np.asarray((rows * np.log(ratio)).sum(-1))
 
 
-@forks.holding_off
+@forks.guarded
 def _halve(joint: Array, members: Array) -> tuple[float, Array]:
     """Return the information gained by splitting a class in two, and the symbols that leave it.
 

@@ -24,7 +24,7 @@ class Exponents(NamedTuple):
 
 
 @ignoring_underflow
-@forks.holding_off
+@forks.guarded
 def solve(joint: Array, delta: float) -> Exponents:
     """Maximise (max(1, δ) + μ + νδ) / (1 + μ + ν − η) subject to Σ p^(1+μ+ν−η) pA^−μ pB^−ν = 1, min(μ, ν) ≥ η ≥ 0.
 

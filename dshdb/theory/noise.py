@@ -35,7 +35,7 @@ def _tilt(joint: Array, weights: Array, theta: float) -> Array:
     return conditional(conditional(joint) * np.exp(exponent - exponent.max(0)))
 
 
-@forks.holding_off
+@forks.guarded
 def _along_grid(joint: Array) -> tuple[Array, Array]:
     """Return, for each θ of the grid, the mean weight by query symbol and the divergence per position."""
     weights = Weights.of(joint).real
@@ -57,7 +57,7 @@ def _invert(values: Array, along_grid: Array) -> Array:
 
 
 @ignoring_underflow
-@forks.holding_off
+@forks.guarded
 def observed_tilts(joint: Array, stored: Array, query: Array) -> Array:
     """Return the θ of each pair: the one at which its query expects the score that it has."""
     weights = Weights.of(joint).real
@@ -83,7 +83,7 @@ def doubted(joint: Array, epsilon: float) -> Array:
 
 
 @ignoring_underflow
-@forks.holding_off
+@forks.guarded
 def ladder(joint: Array, length: int, observed: Array | None = None, epsilon: float = 0.0) -> Ladder:
     """Return the noise levels for vectors of this length. `observed` holds the θ of real pairs, which differ more than
     independent positions would."""

@@ -118,7 +118,7 @@ def edges_of(joint: Array) -> Array:
     return np.stack([np.log(side) for side in (joint[a, b], joint.sum(1)[a], joint.sum(0)[b])], 1)
 
 
-@forks.holding_off
+@forks.guarded
 def _pool(nodes: Array, mass: Array) -> tuple[Array, Array]:
     """Merge nodes with equal probabilities, whose subtrees are equal. One stands for all, with their sum of Φ."""
     keys = np.rint(nodes * 1e9).astype(np.int64) @ np.array([1, 0x1E3779B97F4A7C15, 0x42B2AE3D27D4EB4F])
@@ -127,7 +127,7 @@ def _pool(nodes: Array, mass: Array) -> tuple[Array, Array]:
 
 
 @ignoring_underflow
-@forks.holding_off
+@forks.guarded
 def _measure(joint: Array, rule: Rule, c: Array, effort: float) -> Tree:
     """Walk the tree level by level: in full while that is cheap, then along paths drawn from P."""
     edges, chances = _pool(edges_of(joint), joint[joint > 0])

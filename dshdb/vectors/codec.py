@@ -14,6 +14,7 @@ from dshdb.index.engine import Options
 from dshdb.index.joins import bands, by_search
 from dshdb.index.joins.work import Work
 from dshdb.index.sparse import layout, plain
+from dshdb.storage import features
 from dshdb.theory.metric import Metric
 from dshdb.theory.model import Model, document_of, from_document, require, tilts_of
 from dshdb.theory.weights import Weights
@@ -104,7 +105,7 @@ class _Vectors:
         self._symbols = (2, 2) if self.model is None else self.model.joint.shape
         packed = settings.get("packed", False)
         self.form = VectorSchema(self.length, packed, *((256, 256) if packed else self._symbols))
-        self.is_of_format_2 = bool(settings.get("cells"))
+        self.required_features = (features.CELLS,) if settings.get("cells") else ()
 
     def describe(self) -> dict[str, object]:
         stored, asked = self._symbols

@@ -134,7 +134,7 @@ class VectorTable(Table[VectorCodec, Hit, Row]):
 
     def name_columns(self, names: list[str] | None) -> None:
         if names and not self.read_column_names():
-            self.write_note(_COLUMNS, names, upgrade=False)
+            self.write_note(_COLUMNS, names, lasting=False)
 
     def set_model(self, model: Model) -> None:
         with self.maintain("set_model") as (writer, codec):

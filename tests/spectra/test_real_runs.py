@@ -112,10 +112,10 @@ def test_weights_follow_their_features_by_name_and_are_checked(library):
     match = document["match"]
     for key in ("features", "mean", "deviation", "direct", "inner"):
         match[key].reverse()
-    library._table.write_note(model.NOTE, document, upgrade=True)
+    library._table.write_note(model.NOTE, document, lasting=True)
     assert probabilities(library.identify(QUERIES)) == pytest.approx(expected)
     for damage, cause in (({"features": ["luck"]}, "feature 'luck'"), ({"direct": [0.0]}, "do not fit")):
-        library._table.write_note(model.NOTE, document | {"match": match | damage}, upgrade=True)
+        library._table.write_note(model.NOTE, document | {"match": match | damage}, lasting=True)
         with pytest.raises(dshdb.InputError, match=f"{cause}.*run calibrate"):
             library.identify(QUERIES)
     library.calibrate(across="lab")

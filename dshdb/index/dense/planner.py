@@ -75,7 +75,7 @@ class ForestPlan(NamedTuple):
 
 
 @ignoring_underflow
-@forks.holding_off
+@forks.guarded
 def measure_crowding(sample: Array, joint: Array) -> float:
     """Estimate by what factor, per level of the tree, two rows share a bucket more often than the model expects.
 

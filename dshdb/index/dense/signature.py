@@ -49,7 +49,7 @@ class _Costs:
 
 
 @ignoring_underflow
-@forks.holding_off
+@forks.guarded
 def design(joint: Array, sides: Array, ladder: Ladder, length: int) -> Signature:
     bits = min(64, length)
     marginal = joint.sum(0)

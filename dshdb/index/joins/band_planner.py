@@ -73,7 +73,7 @@ def _bands_needed(good: Array, agreeing: Array, limit: int, miss: float) -> int 
 
 
 @ignoring_underflow
-@forks.holding_off
+@forks.guarded
 def best_plan(table: Array, length: int, distances: Array, miss: float) -> BandPlan | None:
     """Return the cheapest plan that misses at most the share `miss` of the pairs at these distances, or None."""
     random = np.random.default_rng(0)

@@ -30,7 +30,7 @@ def _bit_weights(metric: Metric, length: int) -> BitWeights:
     )
 
 
-@forks.holding_off
+@forks.guarded
 def _distances(metric: Metric, table: Array, length: int, options: Options, threshold: int) -> Array:
     """Return the distances of the pairs for which recall is promised: the largest that can reach the threshold or, if
     that is below the match floor, those of the model's true pairs."""

@@ -16,7 +16,7 @@ from dshdb.spectra.engine.kernels.rules import CLEANING, FIRST_CLEANING, Preproc
 from dshdb.spectra.model import Parameters, SpectralModel
 from dshdb.spectra.spectrum import Spectrum, from_stored
 from dshdb.spectra.tolerance import UNITS, Tolerance
-from dshdb.storage import ids
+from dshdb.storage import features, ids
 from dshdb.storage.rows import Batch
 from dshdb.theory.weights import SCALE, to_fixed
 
@@ -62,7 +62,7 @@ class SpectralCodec:
             SparseSchema(VALUES, settings["cell"]), build_scoring(parameters), lambda epsilon: floor
         )
         self.cleaning: int = settings.get("cleaning", FIRST_CLEANING)
-        self.is_of_format_2 = self.cleaning != FIRST_CLEANING
+        self.required_features = () if self.cleaning == FIRST_CLEANING else (features.CLEANING,)
         self.rules = parameters.encoding.rules(cleaning=self.cleaning)
         self.query_rules = functools.lru_cache(32)(
             functools.partial(_query_rules, parameters, settings["even_rate"], self.cleaning)

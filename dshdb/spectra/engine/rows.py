@@ -13,7 +13,7 @@ from dshdb.spectra.engine import codec as codecs
 from dshdb.spectra.engine import encoding
 from dshdb.spectra.engine.codec import SpectralCodec
 from dshdb.spectra.spectrum import Spectrum, history_of, to_metadata
-from dshdb.storage import ids
+from dshdb.storage import features, ids
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch
 from dshdb.storage.snapshot import Snapshot
@@ -58,7 +58,7 @@ class RowWriter(RowReader):
         rows = list(map(to_metadata, spectra))
         packed = metadata.encode(rows)
         if any(histories := list(map(history_of, spectra))):
-            self._transaction.needs_upgrade = True
+            self._transaction.required_features.add(features.HISTORY)
             packed = Ragged.of(list(map(metadata.with_history, packed.tolist(), histories)))
         if records is None:
             records = self._codec.records(encoding.pack_peaks(spectra))

@@ -54,7 +54,7 @@ class MLP(NamedTuple):
     def standardize(self, features: FeatureTable) -> Array:
         return np.asarray(np.clip((features.select(self.features) - self.mean) / self.deviation, -_WIDEST, _WIDEST))
 
-    @forks.holding_off
+    @forks.guarded
     def forward(self, inputs: Array) -> tuple[Array, Array]:
         """Return the hidden units and the output."""
         units = np.tanh(inputs @ self.w1 + self.b1)
@@ -90,7 +90,7 @@ def _initialize(names: tuple[str, ...], features: FeatureTable, random: np.rando
     return MLP(names, *(part.astype(np.float32) for part in parts))
 
 
-@forks.holding_off
+@forks.guarded
 def _differentiate(network: MLP, batch: Examples) -> list[Array]:
     """Return the gradient of the mean negative log-likelihood, by each trained part."""
     inputs = batch.features.table

@@ -116,7 +116,7 @@ def _strangers(records: Array, random: np.random.Generator) -> tuple[Array, Arra
     return first & second | first & third | second & third, first ^ (flips & varying)
 
 
-@forks.holding_off
+@forks.guarded
 def calibrate_radius(weights: Array, table: Array, cells: Array, probes: Array, nearest: Nearest) -> Shape:
     """Measure the reaches [subsample, familiar or strange, way, miss], and the shares of the rows that a search with k
     = 10 then reads."""

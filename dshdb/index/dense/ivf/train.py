@@ -30,7 +30,7 @@ def unpack_bits(table: Array) -> Array:
     return np.unpackbits(table, axis=1, bitorder="little")
 
 
-@forks.holding_off
+@forks.guarded
 def distances_to(weights: Array, table: Array) -> Array:
     """Return distances [record, centroid] as the kernels measure them. Float32 is exact for numbers of this size."""
     bits = unpack_bits(table).astype(np.float32)

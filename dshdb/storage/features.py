@@ -1,0 +1,20 @@
+"""What a release must understand to read a database. A database asks for no more than it uses."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+CELLS, CLEANING, HISTORY, NOTES, PAYLOAD = "cells", "cleaning", "history", "notes", "payload"
+# The format version that each needs. From version 3 on, CURRENT names the features, and the version rises no more.
+VERSIONS = {CELLS: 2, CLEANING: 2, HISTORY: 2, NOTES: 2, PAYLOAD: 3}
+NAMING_VERSION = 3
+
+
+class Format(NamedTuple):
+    version: int = 1
+    features: tuple[str, ...] = ()  # sorted, and only those that the version does not imply
+
+    def require(self, features: Iterable[str], version: int = 1) -> "Format":
+        """Return the oldest format that has all of this one, these features and this version."""
+        wanted = {*self.features, *features}
+        named = sorted(feature for feature in wanted if VERSIONS[feature] >= NAMING_VERSION)
+        return Format(max(self.version, version, *map(VERSIONS.__getitem__, wanted)), tuple(named))
