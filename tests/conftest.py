@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from dshdb.spectra import Library, read
-from tests import support
+from tests import processes, support
 
 _COMMON = {"deadline": None, "database": None, "derandomize": True, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("dshdb", max_examples=support.effort(150, 5000), **_COMMON)
@@ -26,6 +26,18 @@ def _stay_on_this_machine(event, arguments):
 
 
 sys.addaudithook(_stay_on_this_machine)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_process_outlives_the_session():
+    with processes.none_left():
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _no_process_outlives_its_module():
+    with processes.none_left():
+        yield
 
 
 @pytest.fixture(scope="session")
