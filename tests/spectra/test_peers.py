@@ -1,4 +1,4 @@
-"""Real spectra, against ms_entropy and matchms."""
+"""Generated and real spectra, against ms_entropy and matchms."""
 
 import itertools
 
@@ -9,15 +9,42 @@ import pytest
 from matchms.similarity import CosineGreedy, ModifiedCosineGreedy
 
 from dshdb.spectra import Library, Spectrum, read
-from tests.support import forced
+from tests.support import forced, make_spectra, replicate
 
-# MassBank has four decimals, so at 0.01 many distances lie exactly on the edge, where the peers' rounding decides.
+# The spectra have four decimals, so at 0.01 many distances lie exactly on the edge, where the peers' rounding decides.
 TOLERANCE = 0.01005
 
 
 @pytest.fixture(scope="module")
 def massbank(data):
     return list(read(data / "massbank/library.mgf.gz")), list(read(data / "massbank/queries.mgf.gz"))
+
+
+def generated():
+    """Compounds and their analogues, in which the precursor and every other fragment are heavier by a CH2. Each has a
+    replicate among the queries, with a split peak, a faint one and the precursor's for the cleaning to deal with."""
+    compounds = make_spectra(150)
+    for one in compounds[:]:
+        mz = one.mz + 14.0157 * (np.arange(len(one.mz)) % 2)
+        compounds.append(Spectrum(mz, one.intensity, f"{one.id}+CH2", one.precursor_mz + 14.0157))
+    stored = [Spectrum(one.mz, one.intensity, one.id, one.precursor_mz) for one in compounds]
+    queries = []
+    for seed, one in enumerate(stored):
+        one = replicate(one, seed, error=0.004)  # some peaks fall outside the tolerance
+        mz = [*one.mz, one.mz[0] + 0.03, 45.5, one.precursor_mz]
+        intensity = [*one.intensity, one.intensity[0] / 2, one.intensity.max() * 0.008, one.intensity.max()]
+        queries.append(Spectrum(np.round(mz, 4), intensity, one.id, one.precursor_mz))
+    return stored, queries
+
+
+@pytest.fixture(scope="module", params=["generated", pytest.param("massbank", marks=pytest.mark.data)])
+def sample(request):
+    """Spectra to store, queries to search for, and queries to clean."""
+    if request.param == "generated":
+        stored, queries = generated()
+        return stored, queries[::3], queries
+    stored, queries = request.getfixturevalue("massbank")
+    return stored[::6], queries[::45], queries[::10]
 
 
 def cleaned(spectra):
@@ -30,8 +57,8 @@ def cleaned(spectra):
 
 
 @pytest.fixture(scope="module")
-def clean(massbank, tmp_path_factory):
-    stored, queries = ([clean for _, clean in cleaned(spectra)] for spectra in (massbank[0][::6], massbank[1][::45]))
+def clean(sample, tmp_path_factory):
+    stored, queries = ([clean for _, clean in cleaned(spectra)] for spectra in sample[:2])
     with Library.create(tmp_path_factory.mktemp("lib"), f"{TOLERANCE} Da") as library:
         library.add(stored)
         yield library, stored, queries
@@ -94,8 +121,8 @@ def test_cosine_agrees_with_matchms(clean, mode, measure):
     assert library.search(queries[0], 1, mode=mode, rank_by="cosine")[0].cosine == pytest.approx(best, abs=1e-4)
 
 
-def test_our_cleaning_agrees_with_ms_entropys(massbank, folder):
-    raw, clean = zip(*cleaned(massbank[1][::10]), strict=True)
+def test_our_cleaning_agrees_with_ms_entropys(sample, folder):
+    raw, clean = zip(*cleaned(sample[2]), strict=True)
     with Library.create(folder) as library:
         library.add(clean)
         similarity = np.array([hits[0].score for hits in library.search_many(raw, 1, rank_by="entropy")])
