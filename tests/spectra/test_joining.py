@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 import tracemalloc
 
@@ -59,6 +60,29 @@ def test_pairs_are_what_searches_find(library, mode, rank_by, least):
 def test_pairs_take_the_options_of_a_search(library, options):
     options = {"mode": "open", "rank_by": "cosine"} | options
     assert_pairs(library.pairs(0.2, **options), searched(library, 0.2, **options))
+
+
+@pytest.mark.parametrize("mode", ["identity", "open", "hybrid"])
+@pytest.mark.parametrize(
+    "options", [{"rt_tolerance": 30}, {"match_charge": True}, {"rt_tolerance": 30, "match_charge": True}], ids=str
+)
+def test_pairs_keep_to_times_and_charges_and_unknown_ones_match_any(folder, mode, options):
+    random = np.random.default_rng(0)
+    times = {one.id: (None, 0.0, 30.0, 30.5, 100.0)[random.integers(5)] for one in SPECTRA}
+    charges = {one.id: (None, 1, 2)[random.integers(3)] for one in SPECTRA}
+
+    def is_kept(a, b):
+        near = None in (times[a], times[b]) or abs(times[a] - times[b]) <= options.get("rt_tolerance", np.inf)
+        return near and ("match_charge" not in options or {charges[a], charges[b]} != {1, 2})
+
+    with Library.create(folder) as library:
+        for_time = {id: {} if time is None else {"retention_time": time} for id, time in times.items()}
+        library.add(dataclasses.replace(one, charge=charges[one.id], metadata=for_time[one.id]) for one in SPECTRA)
+        every = searched(library, 8, mode=mode)
+        kept = {pair: values for pair, values in every.items() if is_kept(*pair)}
+        assert len(kept) < len(every)
+        assert kept.keys() == searched(library, 8, mode=mode, **options).keys()
+        assert_pairs(library.pairs(8, recall=1, mode=mode, **options), kept)
 
 
 @pytest.mark.parametrize("tolerance", ["0.01 Da", "20 ppm", "0.5 Da"])
