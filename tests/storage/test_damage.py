@@ -78,6 +78,71 @@ def test_a_flipped_bit_or_a_cut_is_reported_or_harmless(template, folder):
     assert counts.keys() == {"harmless", "reported"}
 
 
+# Postings are searched without a look at their checksums, so a kernel meets whatever the disk holds.
+SEARCHES = """
+import collections, faulthandler, itertools, json, sys
+import numpy as np
+import dshdb
+from dshdb.spectra import Library
+from dshdb.storage.segment import Segment
+from tests.support import SPARSE, forced, make_spectra, replicate, tiny_segments
+
+faulthandler.enable()
+folder, is_spectral, trials = sys.argv[1], sys.argv[2] == "spectral", int(sys.argv[3])
+if is_spectral:
+    spectra = make_spectra(300)
+    queries, opened = [replicate(spectrum) for spectrum in spectra[:6]], Library.open
+    ways = [{"mode": mode} for mode in ("identity", "open", "neutral-loss", "hybrid")]
+    ways += [{"mode": "hybrid", "rank_by": measure} for measure in ("cosine", "entropy")]
+    with tiny_segments(), Library.create(folder) as db:
+        db.add(spectra)
+else:
+    x, y = SPARSE.sample(300, 128)
+    queries, opened, ways = y[:6], dshdb.open, [{}]
+    with tiny_segments(), dshdb.create(folder, SPARSE, 128, sparse=True) as db:
+        db.add(range(300), x, [{"batch": row % 3} for row in range(300)])
+ways += [way | {"where": {"batch": 1}} for way in ways]
+
+def search():
+    found = []
+    with opened(folder) as db:
+        ids = set(db.ids())
+        for route, way in itertools.product(["lists", "buckets"], ways):
+            with forced(db, route):
+                found += [[hit.id for hit in hits] for hits in db.search_many(queries, 5, threads=1, **way)]
+    assert all(set(hits) <= ids for hits in found)
+    return found
+
+random, intact, parts, target = np.random.default_rng(0), Segment.postings, set(), None
+
+def postings(self, reader, name):
+    parts.add(name)
+    content = intact(self, reader, name).copy()
+    if name == target:
+        chosen = random.random(len(content)) < (0.01, 0.2, 1)[trial % 3]
+        content[chosen] = 255 if trial % 2 else random.integers(256, size=chosen.sum())
+    return content
+
+Segment.postings = postings
+expected, outcomes = search(), collections.defaultdict(list)
+for target, trial in itertools.product(sorted(parts), range(trials)):
+    print(target, trial, file=sys.stderr)
+    try:
+        outcomes[target].append("same" if search() == expected else "changed")
+    except dshdb.CorruptionError:
+        outcomes[target].append("reported")
+print(json.dumps(outcomes))
+"""
+
+
+@pytest.mark.parametrize(("kind", "channels"), [("sparse", ["direct"]), ("spectral", ["direct", "offset"])])
+def test_damaged_lists_cannot_crash_a_search(folder, kind, channels):
+    outcomes = json.loads(support.python(SEARCHES, folder, kind, support.effort(6, 120)).stdout)
+    for channel in channels:
+        for part in ("keys", "starts", "postings"):
+            assert set(outcomes[f"{channel}.{part}"]) != {"same"}, "the damage never reached a search"
+
+
 def flip(path, at):
     content = bytearray(path.read_bytes())
     content[at] ^= 1
