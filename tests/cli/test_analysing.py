@@ -96,14 +96,27 @@ def test_ctrl_c_during_start_up_needs_no_traceback(run):
     assert child.returncode in (130, -signal.SIGINT)
 
 
-def test_after_compile_no_call_compiles(run):
-    """Another process must find in the cache whatever the commands need."""
-    assert "kernels are compiled" in run("compile")
-    for line in ("add lib lib.msp", "identify lib q.mgf", "cluster lib", "network lib -o out.graphml"):
-        assert (
-            "compiling"
-            not in subprocess.run([*COMMAND, *line.split()], capture_output=True, text=True, check=True).stderr
-        )
+def test_after_compile_no_call_compiles(run, tmp_path, monkeypatch):
+    """Other processes must find whatever the commands need in a cache that only `compile` has filled."""
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(cache := tmp_path / "cache"))
+
+    def anew(line):
+        done = subprocess.run([*COMMAND, *line.split()], capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return done.stdout + done.stderr
+
+    assert "kernels are compiled" in anew("compile --threads 2")
+    compiled = set(cache.rglob("*.nbc"))
+    assert compiled
+    for line in (
+        "add lib lib.msp",
+        "identify lib q.mgf",
+        "cluster lib",
+        "network lib -o out.graphml",
+        "demo",
+    ):
+        assert "compiling" not in anew(line), line
+    assert set(cache.rglob("*.nbc")) == compiled
 
 
 def test_sources_keep_their_model_and_can_be_told_apart(run, tmp_path):

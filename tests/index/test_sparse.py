@@ -26,7 +26,7 @@ def test_exact_search_equals_a_numpy_scan_by_every_route(folder, tiny, name, rou
         for k in (1, 30, 1000):
             for query, hits in zip(y[:8], db.search_many(y[:8], k, recall=1), strict=True):
                 assert_hits(hits, scan(model, dict(enumerate(x)), query, k))
-                assert hits[0].score == model.score(x[hits[0].id], query) if hits else True
+                assert [hit.score for hit in hits[:3]] == [model.score(x[hit.id], query) for hit in hits[:3]]
 
 
 def test_a_row_that_shares_no_entry_can_rank_first(folder, tiny):

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -20,17 +22,52 @@ def test_a_grown_library_moves_most_peaks_of_each_copy():
     assert len({spectrum.id for spectrum in grown}) == 400
 
 
-def test_the_benchmark_runs(tmp_path):
-    python(
-        "import runpy; runpy.run_module('tools.bench', run_name='__main__')",
-        "dense",
-        "storage",
-        "recall",
-        "spectra",
-        "pairs",
-        "--scale",
-        200,
-        "--out",
-        tmp_path,
-    )
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["figures.txt", "recall-speed.png"]
+def figures_of(folder, *parts):
+    code = "import runpy; runpy.run_module('tools.bench', run_name='__main__')"
+    printed = python(code, *parts, "--scale", 200, "--out", folder).stdout
+    assert (folder / "figures.txt").read_text(encoding="utf-8") == printed
+    assert {path.name for path in folder.iterdir()} <= {"figures.txt", "recall-speed.png"}
+    return printed
+
+
+def assert_recalls(pattern, figures, least_count):
+    """The samples are small, so the bound is wide."""
+    found = re.findall(pattern, figures)
+    assert len(found) >= least_count
+    assert all(float(asked) - 0.1 <= float(measured) <= 1 for asked, measured in found), found
+
+
+@pytest.mark.slow
+def test_the_dense_part_measures_recall_beside_a_peer_and_plots_it(tmp_path):
+    figures = figures_of(tmp_path, "dense")
+    assert_recalls(r"recall=([\d.]+): .* measured (\S+)", figures, 6 * 3)
+    assert re.search(r"faiss .* at recall [\d.]+; dshdb is [\d.,]+× as fast", figures)
+    assert (tmp_path / "recall-speed.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_the_storage_part_measures_commits_and_compaction(tmp_path):
+    figures = figures_of(tmp_path, "storage")
+    assert re.findall(r"(?m)^(.*): [\d.]+ ms in 5,000 rows", figures) == ["open", "one-row commit", "delete"]
+    assert 0 < int(re.search(r"compact takes .* leaves (\d+)%", figures)[1]) < 100
+
+
+@pytest.mark.slow
+def test_the_recall_part_measures_each_case(tmp_path):
+    figures = figures_of(tmp_path, "recall")
+    assert_recalls(r"(0\.9+): (\S+) \(", figures, 3 * 3 * 3)
+    for case in ("filtered to half", "after churn", "five true matches"):
+        assert f"P1, {case}: " in figures
+
+
+def test_a_part_that_lacks_its_data_says_so(tmp_path, monkeypatch):
+    monkeypatch.delenv("DSHDB_DATA", raising=False)
+    assert figures_of(tmp_path, "pairs") == "pairs: skipped, since DSHDB_DATA is not set\n"
+
+
+def test_the_parts_on_real_spectra_agree_with_exact_searches(data, tmp_path):
+    figures = figures_of(tmp_path, "spectra", "pairs")
+    modes = re.findall(r"MassBank, (\S+), exact: .*× ms_entropy", figures)
+    assert modes == ["open", "identity", "neutral-loss", "hybrid"]
+    assert_recalls(r"recall=([\d.]+): .* measured ([\d.]+)", figures, 3)
+    assert "search_many, whose pairs differ by 0\n" in figures
