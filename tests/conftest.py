@@ -27,6 +27,35 @@ def _stay_on_this_machine(event, arguments):
 
 sys.addaudithook(_stay_on_this_machine)
 
+# Most tests of these start processes, compile, or repeat at random. Elsewhere a slow test carries its own marker.
+_SLOW_MODULES = {
+    "core/test_state_machine.py",
+    "formats/test_beside_release_1.py",
+    "formats/test_old_programs.py",
+    "jit/test_compiler.py",
+    "shards/test_retries.py",
+    "storage/test_faults.py",
+    "storage/test_forks.py",
+    "storage/test_handles.py",
+    "storage/test_kills.py",
+    "test_as_a_guest.py",
+    "tools/test_paper.py",
+}
+
+
+def pytest_itemcollected(item):
+    """Sets the markers that follow from a test's module, or from what it uses."""
+    module = Path(os.path.relpath(item.path, Path(__file__).parent)).as_posix()
+    markers = {
+        "slow": module in _SLOW_MODULES or (module == "test_docs.py" and "tmp_path" in item.fixturenames),
+        "data": "data" in item.fixturenames,
+        "dask": "cluster" in item.fixturenames or "local_cluster" in item.function.__code__.co_names,
+        "browser": module == "spectra/test_report.py" and "page" in item.fixturenames,
+    }
+    for name, applies in markers.items():
+        if applies:
+            item.add_marker(name)
+
 
 @pytest.fixture(scope="session", autouse=True)
 def _no_process_outlives_the_session():

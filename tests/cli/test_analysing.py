@@ -17,6 +17,7 @@ from tests.support import make_spectra
 
 
 @pytest.mark.parametrize("options", ["", "--shards 2"])
+@pytest.mark.slow
 def test_identifying_and_calibrating(run, tmp_path, options):
     write("known.msp", STORED)
     write("run.mgf", QUERIES)
@@ -76,6 +77,7 @@ def started(*arguments):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_a_signal_ends_a_join_and_leaves_no_file(run, tmp_path, number):
     with dshdb.create("db", length=64, packed=True) as db:
         db.add(range(20_000), np.zeros((20_000, 8), np.uint8))
@@ -88,6 +90,7 @@ def test_a_signal_ends_a_join_and_leaves_no_file(run, tmp_path, number):
     assert not [*tmp_path.glob(".*.partial"), *tmp_path.glob("out.*")]
 
 
+@pytest.mark.slow
 def test_ctrl_c_during_start_up_needs_no_traceback(run):
     with started(sys.executable, "-X", "importtime", *COMMAND[1:], "demo") as child:
         next(line for line in child.stderr if b"numpy" in line)
@@ -96,6 +99,7 @@ def test_ctrl_c_during_start_up_needs_no_traceback(run):
     assert child.returncode in (130, -signal.SIGINT)
 
 
+@pytest.mark.slow
 def test_after_compile_no_call_compiles(run, tmp_path, monkeypatch):
     """Other processes must find whatever the commands need in a cache that only `compile` has filled."""
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(cache := tmp_path / "cache"))

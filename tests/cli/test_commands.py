@@ -188,6 +188,7 @@ def test_verify_fails_on_damage(run):
     assert "cut short" in json.loads(run("verify lib --json", status=1))["problems"][0]
 
 
+@pytest.mark.slow
 def test_the_demo_tells_what_happened(run):
     said = run("demo kept")
     assert "route forest" in said
@@ -205,6 +206,7 @@ def test_shards_are_reached_through_a_scheduler(run):
     assert run.out == run("search b,a q.mgf")
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_ends_quietly(run):
     run("add lib lib.msp")
     with subprocess.Popen(
@@ -215,6 +217,7 @@ def test_a_closed_pipe_ends_quietly(run):
         assert (process.stderr.read(), process.wait()) == (b"", 0)
 
 
+@pytest.mark.slow
 def test_ctrl_c_during_an_import_adds_nothing(run):
     run("add lib q.mgf")
     os.mkfifo("slow.msp")
@@ -227,6 +230,7 @@ def test_ctrl_c_during_an_import_adds_nothing(run):
     assert len(Library.open("lib")) == 80
 
 
+@pytest.mark.slow
 def test_a_narrow_terminal_gets_a_table_that_fits(run):
     run("add lib lib.msp")
     write("one.mgf", SPECTRA[0])

@@ -24,6 +24,7 @@ def db(folder, monkeypatch):
 
 
 @pytest.mark.parametrize("threaded", [False, True])
+@pytest.mark.slow
 def test_rows_are_of_one_snapshot_though_the_map_moves_and_all_is_compacted(db, threaded):
     def upheaval():
         db.upsert(range(100), Y[:100], [{"large": "x" * 900_000}] * 100)
@@ -46,6 +47,7 @@ def test_rows_by_id_come_in_that_order(db):
     assert [row.id for row in db.rows([2999, 4, 10**6, 7, 5], {"n": {"$ne": 7}})] == [2999, 4, 5]
 
 
+@pytest.mark.slow
 def test_listing_takes_memory_that_does_not_grow(db, monkeypatch):
     monkeypatch.setattr("dshdb.storage.snapshot._BATCH_BYTES", 50_000)
 
@@ -131,6 +133,7 @@ def _open_or_create(folder, barrier, id):
         db.add(id, X[id])
 
 
+@pytest.mark.slow
 def test_processes_that_race_to_create_all_get_the_database(tmp_path):
     context = multiprocessing.get_context("fork")
     for attempt in range(10):

@@ -60,6 +60,7 @@ def test_a_backup_needs_room_for_deleted_rows_too(tmp_path, monkeypatch):
     assert not (tmp_path / "second").exists()
 
 
+@pytest.mark.slow
 def test_a_backup_is_a_database_of_its_own(db, tmp_path):
     before = contents(db)
     db.backup(tmp_path / "copy")
@@ -75,6 +76,7 @@ def test_a_backup_is_a_database_of_its_own(db, tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["dense", "sparse"])
+@pytest.mark.slow
 def test_an_export_is_read_back_by_either_kind_and_by_numpy(db, tmp_path, kind):
     db.export(tmp_path / "all.npz")
     with make(tmp_path / "again", kind) as again:

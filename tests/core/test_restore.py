@@ -165,6 +165,7 @@ with open(f"{disk}/filler", "wb", 0) as filler:
 """
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_an_error_that_leaves_nothing(db, tmp_path):
     (disk := tmp_path / "disk").mkdir()
     inside = [
@@ -184,6 +185,7 @@ def test_a_full_disk_is_an_error_that_leaves_nothing(db, tmp_path):
     assert done.stdout.splitlines() == ["True ['filler', 'kept'] 0"] * 6, (done.returncode, done.stderr)
 
 
+@pytest.mark.slow
 def test_numba_must_work(tmp_path):
     code = "import dshdb.spectra as s, sys; s.Library.create(sys.argv[1]).add(s.Spectrum([1], [1]))"
     broken = "from dshdb.jit import selftest; selftest.passes = lambda: False; "

@@ -38,6 +38,7 @@ def filled(folder, x, model=None):
 
 
 @pytest.mark.parametrize("length", [64, 200, 1024])
+@pytest.mark.slow
 def test_each_row_goes_to_its_nearest_centre(length):
     random = np.random.default_rng(length)
     table = np.pad(embeddings(500, length), ((0, 0), (0, -length % 64 // 8)))
@@ -60,6 +61,7 @@ def test_each_row_goes_to_its_nearest_centre(length):
         pytest.param(copies(20_000, 256), flipped(copies(20_000, 256)[::13], 0.02, 5), id="copies"),
     ],
 )
+@pytest.mark.slow
 def test_the_recall_holds_for_any_k_with_filters_and_after_churn(folder, x, y):
     table = distances(x, y)
     with filled(folder, x) as db, forced(db, "cells"):
@@ -85,6 +87,7 @@ def test_the_recall_holds_for_any_k_with_filters_and_after_churn(folder, x, y):
 
 
 @pytest.mark.parametrize("joint", [[[45, 5], [5, 45]], [[70, 2], [8, 20]], [[20, 8], [2, 70]]])
+@pytest.mark.slow
 def test_cells_that_are_all_read_give_the_exact_hits_of_a_model(folder, joint, monkeypatch):
     monkeypatch.setattr(train, "_SLAB_BYTES", 1 << 12)
     x, y = embeddings(5001, 136), embeddings(12, 136, 1)
@@ -102,6 +105,7 @@ def test_cells_that_are_all_read_give_the_exact_hits_of_a_model(folder, joint, m
         assert db.explain(y[1], 7).route == "cells"
 
 
+@pytest.mark.slow
 def test_independent_bits_get_a_forest_which_gives_up_without_a_close_row(folder):
     x = np.random.default_rng(0).integers(256, size=(120_000, 32), dtype=np.uint8)
     y = np.concatenate([flipped(x[:600], 0.08), flipped(x[:200], 0.5)])

@@ -45,6 +45,7 @@ def test_rows_come_back_and_exact_search_equals_a_numpy_scan(folder, name, lengt
 
 
 @pytest.mark.parametrize(("name", "length"), [*((name, 512) for name in MODELS), ("hamming", 64), ("hamming", 130)])
+@pytest.mark.slow
 def test_the_forest_meets_its_recall_and_reads_few_rows(folder, tiny, name, length):
     model = MODELS[name]
     x, y = model.sample(6000, length)
@@ -105,6 +106,7 @@ def test_each_of_several_true_matches_is_found(folder):
 
 
 @pytest.mark.parametrize("flips", [20, 160, 198, 211, 230])
+@pytest.mark.slow
 def test_the_recall_holds_at_any_score_above_the_floor(folder, flips):
     """The worst case for stopping early: the second hit is as good as the first, at or between noise levels."""
     model, random = Model.named("hamming(0.8)"), np.random.default_rng(flips)
@@ -134,6 +136,7 @@ def test_near_rivals_wait_for_the_best_hit_and_are_not_scored(folder, monkeypatc
 
 
 @pytest.mark.parametrize("name", ["P1", "2x5", "3x2", "4x4", "16", "51"])
+@pytest.mark.slow
 def test_a_batch_scans_as_single_queries_do(folder, name):
     model = MODELS[name]
     x, y = model.sample(333, 700)
@@ -166,6 +169,7 @@ def test_pairs_of_unequal_noise_meet_the_recall(folder):
         assert db.evaluate(y[3000:7000], 1).overall_recall >= 0.988
 
 
+@pytest.mark.slow
 def test_epsilon_restores_the_recall_that_a_wrong_model_loses(folder):
     x, y = Model.named("hamming(0.74)").sample(20_000, 2048)
     with dshdb.create(folder, Model.named("hamming(0.8)"), 2048) as db, forced(db, "forest"):
@@ -202,6 +206,7 @@ def test_postings_of_any_content_cannot_lead_a_kernel_astray(folder, tiny, monke
             assert [hit.score for hit in hits] == pytest.approx([scores_of(model, x[hit.id], query) for hit in hits])
 
 
+@pytest.mark.slow
 def test_kernels_are_right_on_a_processor_without_wide_vectors(folder, tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CPU_NAME", "generic")
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))

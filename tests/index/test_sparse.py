@@ -17,6 +17,7 @@ MODELS = {
 
 @pytest.mark.parametrize("route", ["scan", "lists", "buckets"])
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_exact_search_equals_a_numpy_scan_by_every_route(folder, tiny, name, route):
     model, length = MODELS[name], 900 if name == "8x8" else 90
     x, y = model.sample(700, length)
@@ -71,6 +72,7 @@ def large(tmp_path_factory):
         yield db, x, y
 
 
+@pytest.mark.slow
 def test_skipping_lists_keeps_an_exact_search_exact(large):
     db, x, y = large
     for query in (*y[:BLOCK_ROWS:30_000], *y[BLOCK_ROWS - 1 :: 3000]):
@@ -79,6 +81,7 @@ def test_skipping_lists_keeps_an_exact_search_exact(large):
 
 
 @pytest.mark.parametrize("recall", [0.8, 0.99])
+@pytest.mark.slow
 def test_buckets_find_true_pairs_as_often_as_promised_and_few_random_ones(large, recall):
     """The paper's α, β and γ, counted: true pairs found, rows scored, and postings read."""
     db, x, y = large
@@ -106,6 +109,7 @@ def test_a_budget_too_small_for_lists_leaves_the_scan(folder):
 
 
 @pytest.mark.parametrize("name", ["plain", "2x4", "clashing symbols"])
+@pytest.mark.slow
 def test_a_narrow_filter_gives_exact_hits_before_and_after_its_lists_are_thinned(folder, name):
     model = MODELS[name]
     x, y = model.sample(6000, 200)

@@ -29,7 +29,7 @@ def cluster():
         yield client
 
 
-@pytest.fixture(params=["in process", "on workers"])
+@pytest.fixture(params=["in process", pytest.param("on workers", marks=pytest.mark.dask)])
 def client(request):
     return request.getfixturevalue("cluster") if request.param == "on workers" else None
 
@@ -74,6 +74,7 @@ def test_libraries_shard_too(folders, folder, client):
         assert many.verify().ok
 
 
+@pytest.mark.slow
 def test_recall_holds_across_shards(folders, tiny):
     model = dshdb.Model.named("hamming(0.8)")
     x, y = model.sample(45_000, 1024)

@@ -165,6 +165,7 @@ def test_a_deprecated_record_goes(library, tmp_path):
     assert library.ids() == ["s00000"]
 
 
+@pytest.mark.slow
 def test_random_syncs_leave_each_origin_equal_to_its_source(library):
     """Titles, accessions and whole spectra recur, within a source and across sources."""
     chance = random.Random(1)

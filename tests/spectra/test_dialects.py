@@ -171,6 +171,7 @@ def test_the_scans_around_a_damaged_one_and_before_a_cut_are_kept(file, scan, fr
 
 
 @pytest.mark.parametrize(("scan", "frame"), RUNS, ids=["mzML", "mzXML"])
+@pytest.mark.slow
 def test_a_large_scan_is_read_and_a_bomb_is_refused_unopened(file, scan, frame):
     assert len(next(read(file(frame.format(scan(1, 2, np.arange(1e6)))))).mz) == 1_000_000
     path = file(frame.format(scan(1, 2, np.zeros(12_000_000), packed=True)))

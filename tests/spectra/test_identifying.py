@@ -94,6 +94,7 @@ def test_the_share_of_known_compounds_is_estimated_from_the_batch(share):
     assert 1 - known[fdr.compute_q_values(probability) <= 0.05].mean() == pytest.approx(0.05, abs=0.02)
 
 
+@pytest.mark.slow
 def test_labels_order_threads_and_shards_change_nothing(library, tmp_path, monkeypatch):
     monkeypatch.setattr(engine, "_CHUNK", 16)
     expected = summary(library.identify(QUERIES, threads=1))
@@ -155,6 +156,7 @@ def test_it_says_which_libraries_the_calibration_is_not_for(folder, case):
             assert library.identify(QUERIES).warnings
 
 
+@pytest.mark.slow
 def test_it_says_which_settings_the_calibration_is_not_for(library, tmp_path):
     assert library.identify(QUERIES).warnings == []
     assert "batch is small" in library.identify(QUERIES[:5]).warnings[0]
@@ -170,6 +172,7 @@ def test_it_says_which_settings_the_calibration_is_not_for(library, tmp_path):
         assert "calibrate it again" in coarse.identify(QUERIES).warnings[0]
 
 
+@pytest.mark.slow
 def test_a_calibration_stays_with_its_library(library, tmp_path):
     before = summary(library.identify(QUERIES))
     result = library.calibrate(across="lab")
@@ -185,6 +188,7 @@ def test_a_calibration_stays_with_its_library(library, tmp_path):
 
 
 @pytest.mark.parametrize("mode", ["identity", "open", "hybrid"])
+@pytest.mark.slow
 def test_a_search_is_narrowed_before_its_best_are_chosen(library, tmp_path, mode):
     library.update(where={"batch": 1}, set={"charge": 2})
     library.update(where={"batch": 2}, unset=["retention_time"])

@@ -94,6 +94,7 @@ def test_no_real_pair_is_lost(data, folder, tolerance):
             assert_pairs(library.pairs(0.7, **options), searched(library, 0.7, **options), values=1)
 
 
+@pytest.mark.slow
 def test_many_copies_of_a_spectrum_do_not_fill_the_memory(folder):
     one = COMPOUNDS[0]
     with Library.create(folder) as library:

@@ -243,6 +243,7 @@ def test_a_renamed_spectrum_stays_single_and_upsert_sees_every_change(library, t
 
 
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow
 def test_a_plot_marks_as_many_peaks_as_a_hit_counts(library, mode):
     library.add(SPECTRA)
     for query, hits in zip(QUERIES, library.search_many(QUERIES, 5, mode=mode), strict=True):

@@ -115,6 +115,7 @@ FUZZED = [*MAKERS, *map(_text, (MGF, MSP, RECORD, RICH, GNPS, VAULT)), _archive(
 
 
 @pytest.mark.parametrize("make", FUZZED)
+@pytest.mark.slow
 def test_only_spectra_or_our_errors_come_out_of_a_mutated_file(make, tmp_path):
     path = made(make, tmp_path)
     content = path.read_bytes()

@@ -24,6 +24,7 @@ def families(peaks):
 
 
 @pytest.mark.parametrize("peaks", [12, 400])
+@pytest.mark.slow
 def test_edges_are_those_of_matchms(folder, peaks):
     spectra = sorted(families(peaks), key=lambda one: one.id)
     measure = modified_cosine(0.01)

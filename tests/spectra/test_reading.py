@@ -406,6 +406,7 @@ PIECES = st.sampled_from(
     st.binary(max_size=3),
     st.booleans(),
 )
+@pytest.mark.slow
 def test_fuzzed_files_give_spectra_or_our_error(tmp_path_factory, text, edits, junk, skipping):
     for at, length, piece in edits:
         text = text[: at % (len(text) + 1)] + piece + text[at % (len(text) + 1) + length :]

@@ -106,6 +106,7 @@ def test_the_isotopes_of_a_highly_charged_ion_are_no_profile(folder):
         assert stored.search(envelope, mode="open")[0].matched_peaks == 7
 
 
+@pytest.mark.slow
 def test_weights_follow_their_features_by_name_and_are_checked(library):
     expected = probabilities(library.identify(QUERIES))
     document = model.load_default().to_document()

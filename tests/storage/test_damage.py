@@ -73,6 +73,7 @@ def template(request, tmp_path, tiny):
     return tmp_path / "template"
 
 
+@pytest.mark.slow
 def test_a_flipped_bit_or_a_cut_is_reported_or_harmless(template, folder):
     counts = json.loads(support.python(TRIALS, template, folder, support.effort(120, 1500)).stdout)
     assert counts.keys() == {"harmless", "reported"}
@@ -136,6 +137,7 @@ print(json.dumps(outcomes))
 
 
 @pytest.mark.parametrize(("kind", "channels"), [("sparse", ["direct"]), ("spectral", ["direct", "offset"])])
+@pytest.mark.slow
 def test_damaged_lists_cannot_crash_a_search(folder, kind, channels):
     outcomes = json.loads(support.python(SEARCHES, folder, kind, support.effort(6, 120)).stdout)
     for channel in channels:

@@ -60,6 +60,7 @@ def test_the_recall_part_measures_each_case(tmp_path):
         assert f"P1, {case}: " in figures
 
 
+@pytest.mark.slow
 def test_a_part_that_lacks_its_data_says_so(tmp_path, monkeypatch):
     monkeypatch.delenv("DSHDB_DATA", raising=False)
     assert figures_of(tmp_path, "pairs") == "pairs: skipped, since DSHDB_DATA is not set\n"

@@ -19,6 +19,7 @@ def db(request, folder, tiny):
         yield db
 
 
+@pytest.mark.slow
 def test_exact_results_survive_changes_compaction_and_another_process(db):
     db.delete(range(0, 50, 3))
     db.upsert([1, 70], X[50:52])
@@ -47,6 +48,7 @@ def test_exact_results_survive_changes_compaction_and_another_process(db):
         lambda x: [SparseVector(np.flatnonzero(r)[::-1], r[r > 0][::-1]) for r in x],
     ],
 )
+@pytest.mark.slow
 def test_every_form_of_vectors_goes_into_either_kind(db, form):
     db.add([100, 101], form(X[55:57]))
     assert np.array_equal(dense(db.get(101).vector, 120), X[56])
@@ -100,6 +102,7 @@ def nested(depth):
         ([90], X[None, :1], None, "shape"),
     ],
 )
+@pytest.mark.slow
 def test_bad_rows_are_named_and_change_nothing(db, ids, vectors, metadata, cause):
     before = contents(db)
     with pytest.raises(dshdb.InputError, match=cause):
@@ -129,6 +132,7 @@ def test_bad_rows_are_named_and_change_nothing(db, ids, vectors, metadata, cause
         {"query": None},
     ],
 )
+@pytest.mark.slow
 def test_bad_searches_are_refused(db, options):
     with pytest.raises(dshdb.InputError):
         db.search(**({"query": Y[0]} | options))
@@ -235,6 +239,7 @@ def test_small_commits_leave_few_segments(folder):
 
 
 @pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.slow
 def test_a_plan_predicts_the_database_that_is_built(folder, sparse):
     model, length = (SPARSE, 200) if sparse else (dshdb.Model.named("hamming(0.8)"), 1024)
     x, y = model.sample(60_000, length)

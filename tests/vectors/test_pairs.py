@@ -30,6 +30,7 @@ def scored(pairs):
 
 @pytest.mark.parametrize(("model", "sparse"), [(HAMMING, False), (LOPSIDED, False), (SPARSE, False), (SPARSE, True)])
 @pytest.mark.parametrize("least", [5.0, -25.0])
+@pytest.mark.slow
 def test_exact_pairs_are_those_of_a_plain_twin(folder, tiny, model, sparse, least):
     x = with_partners(model, 600, 100)
     with dshdb.create(folder, model, 100, sparse=sparse) as db:
@@ -46,6 +47,7 @@ def test_exact_pairs_are_those_of_a_plain_twin(folder, tiny, model, sparse, leas
 
 @pytest.mark.parametrize("recall", [0.9, 0.99])
 @pytest.mark.parametrize(("length", "distance"), [(64, 4), (256, 31), (200, 20)])
+@pytest.mark.slow
 def test_bands_find_the_farthest_pairs_as_often_as_asked(folder, monkeypatch, recall, length, distance):
     monkeypatch.setattr(bands, "_SMALLEST_GAIN", 0)
     random = np.random.default_rng(0)
@@ -70,6 +72,7 @@ def test_bands_score_by_the_model(folder, monkeypatch):
 
 
 @pytest.mark.parametrize("recall", [1, 0.99])
+@pytest.mark.slow
 def test_pairs_of_many_copies_stream(folder, recall):
     with dshdb.create(folder, length=64, packed=True) as db:
         db.add(range(20_000), np.full((20_000, 8), 7, np.uint8))
