@@ -165,6 +165,7 @@ def test_users_text_stays_text(run):
         ("demo lib", 1, "empty folder"),
     ],
 )
+@pytest.mark.slow
 def test_mistakes_get_a_message_a_status_and_change_nothing(run, line, status, cause):
     run("add lib lib.msp")
     run("create db --model P1 --length 64")

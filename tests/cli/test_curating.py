@@ -9,6 +9,7 @@ from tests.spectra.test_reading import RUNS, mzml_scan
 
 
 @pytest.mark.parametrize("options", ["", "--shards 2"])
+@pytest.mark.slow
 def test_listing_correcting_and_following_a_source(run, options):
     run(f"create lib {options}")
     assert "added 80" in run("sync lib lib.msp --origin public")
@@ -40,6 +41,7 @@ def test_a_dry_run_creates_nothing(run, tmp_path):
     assert not (tmp_path / "new").exists()
 
 
+@pytest.mark.slow
 def test_a_search_says_what_it_left_out(run, tmp_path):
     samples.table(tmp_path / "library.tsv")
     assert "added 3" in run("add lib library.tsv")

@@ -271,6 +271,7 @@ def test_epsilon_of_pairs(columns, misfit):
     ],
     ids=lambda line: line.split()[0],
 )
+@pytest.mark.slow
 def test_immutable_reads_without_a_lock_file(run, library, tmp_path, line):
     def locks():
         return list(tmp_path.glob("lib/**/lock.mdb"))

@@ -29,6 +29,7 @@ def db(request, folder):
         yield db
 
 
+@pytest.mark.slow
 def test_compaction_keeps_every_row_and_frees_what_info_said(db):
     before, facts = contents(db), db.info()
     db.compact()

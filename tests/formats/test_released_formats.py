@@ -23,6 +23,7 @@ def test_the_current_format_is_frozen():
     ("kind", "version"),
     [(kind, version) for kind, first in KINDS.items() for version in range(first, len(ARCHIVES) + 1)],
 )
+@pytest.mark.slow
 def test_rows_and_hits_are_as_they_were_written(tmp_path, kind, version):
     zipfile.ZipFile(ARCHIVES[version - 1]).extractall(tmp_path)
     expected = json.loads((tmp_path / f"{kind}.json").read_text())

@@ -66,6 +66,7 @@ def test_pairs_take_the_options_of_a_search(library, options):
 @pytest.mark.parametrize(
     "options", [{"rt_tolerance": 30}, {"match_charge": True}, {"rt_tolerance": 30, "match_charge": True}], ids=str
 )
+@pytest.mark.slow
 def test_pairs_keep_to_times_and_charges_and_unknown_ones_match_any(folder, mode, options):
     random = np.random.default_rng(0)
     times = {one.id: (None, 0.0, 30.0, 30.5, 100.0)[random.integers(5)] for one in SPECTRA}

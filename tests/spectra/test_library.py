@@ -82,6 +82,7 @@ def test_every_route_gives_the_same_hits_in_every_mode_and_measure(folder, tiny,
 
 
 @pytest.mark.parametrize(("tolerance", "jitter"), [("0.002 Da", 0.002), ("0.5 Da", 0.5), ("900 ppm", 0.3)])
+@pytest.mark.slow
 def test_the_best_hits_are_the_start_of_the_full_ranking(folder, tiny, tolerance, jitter):
     """Only a search with a score to beat drops rows by a bound. Here many peaks lie at the edge of a window."""
     random, places = np.random.default_rng(5), np.arange(60, 480, 14.0)

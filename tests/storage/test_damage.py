@@ -162,6 +162,7 @@ def rewrite(db, part, change, *, seal):
 
 
 @pytest.mark.parametrize("seal", [False, True], ids=["bad checksum", "wrong content"])
+@pytest.mark.slow
 def test_damaged_postings_are_named_and_rebuilt(template, seal):
     with dshdb.open(template) as db:
         before = contents(db)
