@@ -123,7 +123,7 @@ def test_a_fork_does_not_strand_a_thread_in_a_matrix_product(folder):
     code = """
 from dshdb.index.dense import planner
 sample = np.tile(X[:192], 16)
-thread = repeat(lambda: planner.crowding(sample, HAMMING.joint))
+thread = repeat(lambda: planner.measure_crowding(sample, HAMMING.joint))
 faulthandler.dump_traceback_later(30, exit=True)
 for _ in range(100):
     time.sleep(0.003)
