@@ -3,9 +3,9 @@
 import datetime
 import decimal
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import PurePath
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgpack
 import numpy as np
@@ -85,3 +85,25 @@ def with_history(content: bytes, history: Metadata) -> bytes:
 def decode_with_history(content: bytes) -> tuple[Metadata, Metadata]:
     found: Metadata = msgpack.unpackb(content, strict_map_key=False) if content else {}
     return found, found.pop(_HISTORY, {})
+
+
+class MetadataPatch(NamedTuple):
+    set: Metadata
+    unset: tuple[str, ...]
+
+    @staticmethod
+    def of(new: Mapping[str, object] | None, unset: Iterable[str] | None) -> "MetadataPatch":
+        if not isinstance(new, Mapping | None):
+            raise InputError(f'set must be a dict such as {{"field": value}}, not {new!r}')
+        names = tuple(unset) if isinstance(unset, Iterable) and not isinstance(unset, str) else (unset,)
+        if unset is not None and not all(isinstance(name, str) for name in names):
+            raise InputError(f"unset must be a list of the names of fields, not {unset!r}")
+        change = MetadataPatch(decode(encode([new])[0]), () if unset is None else tuple(map(str, names)))
+        if not change.set and not change.unset:
+            raise InputError("update needs fields to set or to unset")
+        if both := change.set.keys() & change.unset:
+            raise InputError(f"the field {both.pop()!r} is both set and unset")
+        return change
+
+    def apply(self, old: Metadata) -> Metadata:
+        return {name: value for name, value in old.items() if name not in self.unset} | self.set

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import typer
 
@@ -11,7 +11,6 @@ import dshdb
 from dshdb.base import textfile
 from dshdb.base.errors import InputError, OtherKindError
 from dshdb.cli import arguments
-from dshdb.cli.adapter import Adapter
 from dshdb.cli.location import Target, is_database, library_at, locate, open_library
 from dshdb.cli.vector_adapter import VectorAdapter
 from dshdb.storage import folder as storage
@@ -21,6 +20,7 @@ if TYPE_CHECKING:
     from dshdb.shards.runners import Client
 
 
+Adapter: TypeAlias = "VectorAdapter | SpectralAdapter"
 _CREATION_SECONDS = 5.0  # for which a library that another process is making is waited for
 
 

@@ -8,15 +8,7 @@ import typer
 
 from dshdb.cli import arguments, output, terminal
 from dshdb.cli.adapter import Inputs
-from dshdb.cli.arguments import (
-    Files,
-    Out,
-    ReadFlags,
-    RtTolerance,
-    Threads,
-    Where,
-    Window,
-)
+from dshdb.cli.arguments import Files, Out, ReadFlags, RtTolerance, Threads, Where, Window
 from dshdb.cli.connect import connect_library
 from dshdb.cli.location import Target, WriteTarget
 from dshdb.cli.where import filter_from
@@ -67,7 +59,7 @@ def identify(
         found.report(report, rate, level=str(level))
         terminal.note(f"wrote {report}")
     if out or not (report and terminal.is_interactive()):
-        lines = result.lines_of(found if fdr is None else found.accepted(fdr, level=str(level)))
+        lines = result.to_lines(found if fdr is None else found.accepted(fdr, level=str(level)))
         output.emit(lines, result.COLUMNS, out)
     terminal.note(found.summary(rate))
 

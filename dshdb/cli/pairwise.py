@@ -11,17 +11,7 @@ from dshdb.base import textfile
 from dshdb.base.errors import InputError
 from dshdb.cli import arguments, output, terminal
 from dshdb.cli.adapter import Inputs
-from dshdb.cli.arguments import (
-    Immutable,
-    Out,
-    ReadFlags,
-    Scheduler,
-    Threads,
-    Tolerance,
-    Where,
-    Without,
-    Workers,
-)
+from dshdb.cli.arguments import Immutable, Out, ReadFlags, Scheduler, Threads, Tolerance, Where, Without, Workers
 from dshdb.cli.connect import connect, connect_library
 from dshdb.cli.location import Target, is_database, library_at
 from dshdb.cli.search_flags import SearchFlags
@@ -106,8 +96,6 @@ def pairs(at: Target, flags: Annotated[SearchFlags, Without(NOT_FOR_PAIRS)], out
     Example: dshdb pairs lib --mode open --rank-by cosine --min-score 0.9 -o pairs.tsv
     """
     output.check(out, [])
-    if flags.min_score is None and flags.max_distance is None:
-        raise typer.BadParameter("--min-score is needed, or --max-distance for binary codes")
     with connect(at) as adapter:
         found = adapter.pairs(flags.to_options(filter_from(flags.where, adapter)))
         output.emit((dict(zip(found.columns, pair, strict=True)) for pair in found), found.columns, out, plain=True)
@@ -152,8 +140,8 @@ def cluster(
         write(representatives, found.representatives())
         terminal.note(f"wrote {representatives}")
     if out or not (representatives and terminal.is_interactive()):
-        output.emit(clusters.lines_of(found), clusters.COLUMNS, out, plain=True)
-    terminal.note(clusters.summary_of(found))
+        output.emit(clusters.to_lines(found), clusters.COLUMNS, out, plain=True)
+    terminal.note(clusters.summarise(found))
 
 
 def network(
@@ -183,7 +171,7 @@ def network(
 
     Example: dshdb network features.mgf -o network.graphml --annotate lib
     """
-    from dshdb.spectra.pairwise.network import summary_of
+    from dshdb.spectra.pairwise.network import summarise
 
     if out.suffix.lower() not in (".graphml", ".xml"):
         raise typer.BadParameter(f"{out} must end in .graphml", param_hint="-o")
@@ -209,4 +197,4 @@ def network(
             threads=threads,
         )
     found.write(out)
-    terminal.say(f"wrote {out}: {summary_of(found)}")
+    terminal.say(f"wrote {out}: {summarise(found)}")

@@ -12,16 +12,7 @@ import dshdb
 from dshdb.base import sheets
 from dshdb.cli import arguments, terminal
 from dshdb.cli.adapter import Inputs
-from dshdb.cli.arguments import (
-    ArrayName,
-    Files,
-    IndexBytes,
-    Packed,
-    ReadFlags,
-    Sparse,
-    Tolerance,
-    Where,
-)
+from dshdb.cli.arguments import ArrayName, Files, IndexBytes, Packed, ReadFlags, Sparse, Tolerance, Where
 from dshdb.cli.connect import connect, library_if_absent
 from dshdb.cli.location import Target, WriteTarget, is_database
 from dshdb.cli.where import filter_from

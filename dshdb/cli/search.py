@@ -9,15 +9,9 @@ import typer
 from dshdb.base.errors import InputError
 from dshdb.base.sheets import Line
 from dshdb.cli import arguments, output, terminal
-from dshdb.cli.adapter import Adapter, Inputs, Options
-from dshdb.cli.arguments import (
-    ArrayName,
-    Files,
-    Out,
-    ReadFlags,
-    Without,
-)
-from dshdb.cli.connect import connect, connect_library
+from dshdb.cli.adapter import Inputs, Options
+from dshdb.cli.arguments import ArrayName, Files, Out, ReadFlags, Without
+from dshdb.cli.connect import Adapter, connect, connect_library
 from dshdb.cli.location import Target
 from dshdb.cli.search_flags import SearchFlags
 from dshdb.cli.where import filter_from

@@ -10,7 +10,7 @@ from dshdb.base.errors import InputError
 from dshdb.base.metadata import Metadata
 from dshdb.base.sheets import Line
 from dshdb.cli import arguments
-from dshdb.cli.adapter import EVALUATED, Adapter, HitLines, Inputs, Options, not_for_shards
+from dshdb.cli.adapter import EVALUATED, HitLines, Inputs, Options, not_for_shards
 from dshdb.cli.spectral_inputs import read_queries, read_spectra
 from dshdb.core import results
 from dshdb.core.evaluation import Evaluation
@@ -48,7 +48,7 @@ class SpectralAdapter:
         with read_spectra(inputs) as spectra:
             return str(put(spectra, origin=origin))
 
-    def copy(self, source: Adapter, origin: str | None, *, replace: bool) -> str:
+    def copy(self, source: object, origin: str | None, *, replace: bool) -> str:
         if not isinstance(source, SpectralAdapter):
             raise InputError("the source holds vectors, and this is a library of spectra")
         put = self.handle.upsert if replace else self.handle.add
@@ -74,7 +74,9 @@ class SpectralAdapter:
             )
 
     def pairs(self, options: Options) -> Pairs:
-        return self.handle.pairs(**_check(options))
+        if "min_score" not in _check(options):
+            raise typer.BadParameter("--min-score is needed")
+        return self.handle.pairs(**options)
 
     def advice_without_hit(self, options: Options) -> str:
         if options.get("mode", "identity") == "identity":

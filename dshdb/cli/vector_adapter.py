@@ -10,7 +10,7 @@ from dshdb.base.errors import InputError
 from dshdb.base.metadata import Metadata
 from dshdb.base.sheets import Line
 from dshdb.cli import arguments
-from dshdb.cli.adapter import EVALUATED, Adapter, HitLines, Inputs, Options, not_for_shards
+from dshdb.cli.adapter import EVALUATED, HitLines, Inputs, Options, not_for_shards
 from dshdb.core import results
 from dshdb.core.collection import get_backend
 from dshdb.core.evaluation import Evaluation
@@ -42,6 +42,7 @@ class VectorAdapter:
         self.columns = [*self._hit_columns, "metadata"]
 
     def holds_only_text(self, field: str) -> bool:
+        """Tell whether files give this field as text, whatever it looks like."""
         return False
 
     def _counted(self, count: int, before: int, *, replace: bool) -> str:
@@ -56,7 +57,7 @@ class VectorAdapter:
         )
         return self._counted(count, before, replace=replace)
 
-    def copy(self, source: Adapter, origin: str | None, *, replace: bool) -> str:
+    def copy(self, source: object, origin: str | None, *, replace: bool) -> str:
         if not isinstance(source, VectorAdapter):
             raise InputError("the source holds spectra, and this is a database of vectors")
         before = len(self.handle)
@@ -99,6 +100,8 @@ class VectorAdapter:
             yield HitLines(lines, len(found), sum(not hits for hits in found))
 
     def pairs(self, options: Options) -> Pairs:
+        if not options.keys() & {"min_score", "max_distance"}:
+            raise typer.BadParameter("--min-score is needed, or --max-distance for binary codes")
         return self.handle.pairs(**_check(options))
 
     def advice_without_hit(self, options: Options) -> str:

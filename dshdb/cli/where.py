@@ -6,7 +6,7 @@ import re
 
 from dshdb.base.errors import InputError
 from dshdb.cli import arguments
-from dshdb.cli.adapter import Adapter
+from dshdb.cli.connect import Adapter
 from dshdb.core import filters
 
 _OPERATORS = {"!=": "$ne", ">=": "$gte", "<=": "$lte", ">": "$gt", "<": "$lt"}

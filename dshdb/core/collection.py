@@ -10,13 +10,13 @@ import numpy as np
 
 from dshdb.base.errors import OtherKindError as OtherKindError  # release 1 had it here
 from dshdb.base.errors import StateError
+from dshdb.base.metadata import MetadataPatch
 from dshdb.base.output import PathLike
 from dshdb.core.backend import Backend, Ids
 from dshdb.core.codec import Settings
 from dshdb.core.filters import Where
 from dshdb.core.join import Join, JoinInput, Links, Projection, collect_links
 from dshdb.core.maintenance import Info
-from dshdb.core.patch import MetadataPatch
 from dshdb.core.scan import Field, FieldStats
 from dshdb.core.table import AnyTable, R
 from dshdb.core.verification import Verification

@@ -16,8 +16,9 @@ import numpy as np
 from dshdb.base import limits, metadata, progress
 from dshdb.base.arrays import Array
 from dshdb.base.errors import CorruptionError, ExistsError, InputError, MissingIdError, OtherKindError, StateError
+from dshdb.base.metadata import MetadataPatch
 from dshdb.base.output import PathLike
-from dshdb.core import evaluation, filters, maintenance, scan, tasks, verification
+from dshdb.core import evaluation, filters, maintenance, scan, verification
 from dshdb.core.backend import Ids, V
 from dshdb.core.codec import Codec, Settings
 from dshdb.core.evaluation import Evaluation, Explanation
@@ -25,11 +26,10 @@ from dshdb.core.filters import Where
 from dshdb.core.join import Join, JoinInput, JoinStep, Projection, load_input, run_steps
 from dshdb.core.maintenance import Info
 from dshdb.core.options import SearchOptions
-from dshdb.core.patch import MetadataPatch
 from dshdb.core.results import H, Hits, HitTable, Results, merge_hits
 from dshdb.core.scan import FieldStats, Selection
 from dshdb.core.search import BatchResult, PreparedSearch, Rescorer, SearchRequest, thread_count
-from dshdb.core.transaction import Transaction
+from dshdb.core.transaction import Transaction, current_task
 from dshdb.core.verification import Verification
 from dshdb.index.engine import NO_THRESHOLD
 from dshdb.storage import folder, store, values
@@ -125,7 +125,7 @@ class Table(ABC, Generic[C, H, R]):
         return change
 
     def apply_patch(self, transaction: Transaction, codec: C, batch: Batch, change: MetadataPatch) -> Batch:
-        rows = [change.applied(metadata.decode(packed)) for packed in batch.metadata.tolist()]
+        rows = [change.apply(metadata.decode(packed)) for packed in batch.metadata.tolist()]
         return batch._replace(metadata=metadata.encode(rows))
 
     @property
@@ -167,7 +167,7 @@ class Table(ABC, Generic[C, H, R]):
         transaction = self._transactions.get(threading.get_ident())
         if transaction is None or transaction.writer.inherited:
             return None
-        return transaction if transaction.task is None or transaction.task is tasks.current_task() else None
+        return transaction if transaction.task is None or transaction.task is current_task() else None
 
     def read(self) -> tuple[Reader, Snapshot]:
         """Open a reader, which the caller must exit before it calls any code of a user."""
@@ -287,7 +287,7 @@ class Table(ABC, Generic[C, H, R]):
             )
         with self.store.writing() as writer:
             with writer.reader() as reader:
-                transaction = Transaction(writer, self.read_codec(reader).engine, tasks.current_task())
+                transaction = Transaction(writer, self.read_codec(reader).engine, current_task())
             try:
                 self._transactions[thread] = transaction
                 yield handle

@@ -1,6 +1,7 @@
 """Changes that become visible together. They stay in memory, or in a spill file, until the commit."""
 
 import contextlib
+import sys
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -21,6 +22,21 @@ from dshdb.storage.stage import Stage
 from dshdb.storage.store import Writer
 
 _DRAFT_BYTES = 1 << 25  # a larger draft goes to the spill file
+
+
+def current_task() -> object | None:
+    """Return the running task of asyncio or trio, if any. Neither is imported for that."""
+    asyncio, trio = sys.modules.get("asyncio"), sys.modules.get("trio")
+    for find in (
+        getattr(asyncio, "current_task", None),
+        getattr(getattr(trio, "lowlevel", None), "current_task", None),
+    ):
+        try:
+            if find and (task := find()) is not None:
+                return task  # type: ignore[no-any-return]
+        except RuntimeError:  # no loop of that kind is running
+            continue
+    return None
 
 
 class Transaction:

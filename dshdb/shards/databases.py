@@ -27,7 +27,7 @@ from dshdb.vectors import rows as given_rows
 from dshdb.vectors.codec import VectorCodec
 from dshdb.vectors.database import BaseDatabase
 from dshdb.vectors.files import readers
-from dshdb.vectors.rows import MetadataRows, RowSource
+from dshdb.vectors.rows import FileImport, MetadataRows, RowSource
 from dshdb.vectors.tables import SparseTable
 from dshdb.vectors.vector_table import VectorTable
 
@@ -128,16 +128,9 @@ class ShardedDatabase(BaseDatabase):
         with self._noted(str(digest), range(0)):
             self._write(pieces(), replace=False)
 
-    def _add_files(
-        self,
-        file: PathLike | Iterable[PathLike],
-        array: str | None,
-        encoding: str | None,
-        origin: str | None,
-        *,
-        replace: bool,
-    ) -> int:
+    def _add_files(self, job: FileImport) -> int:
         """The files are read twice: first to check them, so that a mistake reaches no shard."""
+        file, array, encoding, origin, replace = job
         files = readers.VectorFiles(
             file, readers.read_options(self._form, array, encoding, self._set.on_first(VectorTable.read_column_names))
         )

@@ -1,25 +1,78 @@
 """Spectra in shards."""
 
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from typing import NamedTuple
 
+from dshdb.base import metadata
 from dshdb.base.errors import warn
 from dshdb.base.output import PathLike
 from dshdb.core.filters import Checked
 from dshdb.core.table import TIMEOUT
-from dshdb.shards import collection, delivery, spectral_tasks
+from dshdb.shards import collection, delivery
 from dshdb.shards.collection import Folders, ShardSet
-from dshdb.shards.delivery import StagedWrite
+from dshdb.shards.delivery import Pieces, StagedWrite
 from dshdb.shards.runners import Client, Workers
-from dshdb.spectra import Library, SpectralModel, Summary
+from dshdb.spectra import Library, SpectralModel, Spectrum, Summary
+from dshdb.spectra.engine import encoding
 from dshdb.spectra.engine.table import SpectrumTable
 from dshdb.spectra.ingest import apply, keys, overrides
 from dshdb.spectra.ingest.plan import Mode
 from dshdb.spectra.io.read import DAMAGED, ReadStats, ShardStream, get_read_stats
 from dshdb.spectra.library import BaseLibrary
-from dshdb.spectra.spectrum import chunks, iter_spectra
+from dshdb.spectra.metadata.normalize import ParsedMetadata
+from dshdb.spectra.spectrum import (
+    assembled,
+    chunks,
+    fields_of,
+    first_reading,
+    from_stored,
+    history_of,
+    iter_spectra,
+    to_metadata,
+)
 from dshdb.storage import ids as id_bytes
+from dshdb.storage import values
+
+
+def _pack(spectra: list[Spectrum]) -> bytes:
+    rows = metadata.encode(list(map(to_metadata, spectra))).tolist()
+    raws = encoding.pack_peaks(spectra).tolist()
+    return values.pack(
+        [
+            (one.id, raw, row, history_of(one), first_reading(one))
+            for one, raw, row in zip(spectra, raws, rows, strict=True)
+        ]
+    )
+
+
+def _unpack(pieces: Pieces) -> Iterator[Spectrum]:
+    for piece in pieces():
+        for id, raw, row, history, first in values.unpack(piece):
+            stored = from_stored(*encoding.unpack_peaks(raw), id, metadata.decode(row), history)
+            yield assembled(stored.mz, stored.intensity, fields_of(stored), first and ParsedMetadata(*first), history)
+
+
+class Outcome(NamedTuple):
+    summary: Summary
+    warnings: list[str]  # a worker's would not reach the user
+
+
+def _put_on_shard(
+    shard: SpectrumTable,
+    pieces: Pieces,
+    call: Callable[[SpectrumTable, ShardStream], Summary],
+    account: ReadStats,
+    remote: bool,
+) -> Outcome:
+    part = ShardStream(lambda: _unpack(pieces), account)
+    if not remote:
+        return Outcome(call(shard, part), [])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        summary = call(shard, part)
+    return Outcome(summary, [str(warning.message) for warning in caught or ()])
 
 
 class ShardedLibrary(BaseLibrary):
@@ -33,7 +86,7 @@ class ShardedLibrary(BaseLibrary):
         for chunk in chunks(iter_spectra(spectra)):
             counted.append(len(chunk))
             parts = self._set.split(id_bytes.decode(id_bytes.encode(map(keys.plain_id, chunk))))
-            yield {number: spectral_tasks.pack([chunk[at] for at in places]) for number, places in parts.items()}
+            yield {number: _pack([chunk[at] for at in places]) for number, places in parts.items()}
 
     def _apply(
         self,
@@ -43,7 +96,7 @@ class ShardedLibrary(BaseLibrary):
     ) -> Summary:
         """Each shard learns what the stream has seen, and the counts of that are added once."""
         told = account._replace(skipped=Counter({DAMAGED: account.skipped[DAMAGED]}))
-        task = partial(spectral_tasks.put, call=call, account=told, remote=self._set.is_remote)
+        task = partial(_put_on_shard, call=call, account=told, remote=self._set.is_remote)
         work = {
             number: partial(delivery.run_staged, staged=staged, task=task) for number, staged in staged_writes.items()
         }

@@ -22,10 +22,9 @@ from dshdb.theory.model import Model
 from dshdb.vectors import codec as codecs
 from dshdb.vectors.codec import VectorCodec
 from dshdb.vectors.options import VectorOptions
-from dshdb.vectors.pair_join import VectorJoin
-from dshdb.vectors.rows import MetadataRows, RowSource
+from dshdb.vectors.rows import FileImport, MetadataRows, RowSource
 from dshdb.vectors.rows import Row as Row  # release 1 had it here
-from dshdb.vectors.vector_table import VectorTable
+from dshdb.vectors.vector_table import VectorJoin, VectorTable
 
 
 class BaseDatabase(Collection[VectorTable, Row]):
@@ -37,15 +36,7 @@ class BaseDatabase(Collection[VectorTable, Row]):
     ) -> None: ...
 
     @abstractmethod
-    def _add_files(
-        self,
-        file: PathLike | Iterable[PathLike],
-        array: str | None,
-        encoding: str | None,
-        origin: str | None,
-        *,
-        replace: bool,
-    ) -> int: ...
+    def _add_files(self, job: FileImport) -> int: ...
 
     @abstractmethod
     def _stream_batches(self, where: Where | None) -> tuple[VectorCodec, Iterable[Batch]]: ...
@@ -103,7 +94,7 @@ class BaseDatabase(Collection[VectorTable, Row]):
         `array` picks one of several in a .npz file, and `encoding` is that of text. Rows without ids are numbered on
         from the largest integer id.
         """
-        return self._add_files(file, array, encoding, origin, replace=replace)
+        return self._add_files(FileImport(file, array, encoding, origin, replace))
 
     @takes_options(VectorOptions)
     def search(self, query: object, k: int | None = None, **options: Any) -> Hits[Hit]:
@@ -172,16 +163,8 @@ class Database(BaseDatabase):
     def _put(self, ids: object, given: object, metadata: MetadataRows, origin: str | None, *, replace: bool) -> None:
         self._table.put(ids, given, metadata, origin, replace=replace)
 
-    def _add_files(
-        self,
-        file: PathLike | Iterable[PathLike],
-        array: str | None,
-        encoding: str | None,
-        origin: str | None,
-        *,
-        replace: bool,
-    ) -> int:
-        return self._table.add_files(file, array, encoding, origin, replace=replace)
+    def _add_files(self, job: FileImport) -> int:
+        return self._table.add_files(job)
 
     def _stream_batches(self, where: Where | None) -> tuple[VectorCodec, Iterable[Batch]]:
         return self._table.stream(self._table.select(None, where))

@@ -10,6 +10,7 @@ import numpy as np
 from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError
 from dshdb.base.metadata import Metadata
+from dshdb.base.output import PathLike
 from dshdb.storage.ids import Id
 from dshdb.vectors.tables import SparseVector, VectorSchema, to_batch
 
@@ -25,6 +26,14 @@ class Row:
     id: Id
     vector: Array | SparseVector
     metadata: Metadata
+
+
+class FileImport(NamedTuple):
+    file: PathLike | Iterable[PathLike]
+    array: str | None
+    encoding: str | None
+    origin: str | None
+    replace: bool
 
 
 def _from_frame(frame: object) -> list[Metadata]:

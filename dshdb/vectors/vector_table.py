@@ -3,32 +3,52 @@
 import functools
 from collections.abc import Iterable
 from itertools import chain
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 
 from dshdb.base import forks, progress
 from dshdb.base import metadata as metadata_bytes
 from dshdb.base.errors import InputError
-from dshdb.base.output import PathLike
 from dshdb.core import maintenance
+from dshdb.core.codec import Settings
+from dshdb.core.join import JoinInput
 from dshdb.core.options import SearchOptions
 from dshdb.core.results import HammingHit, Hit, Hits
 from dshdb.core.search import SearchRequest
 from dshdb.core.table import Kinds, Queries, Table
-from dshdb.index.engine import COUNT
+from dshdb.index.engine import COUNT, Options
+from dshdb.index.joins.work import Links, Work
 from dshdb.storage import ids as id_bytes
 from dshdb.storage.rows import Batch, no_metadata
 from dshdb.theory.model import Model
+from dshdb.theory.weights import SCALE
 from dshdb.vectors import codec as codecs
 from dshdb.vectors import rows as given_rows
 from dshdb.vectors.codec import DenseCodec, VectorCodec
 from dshdb.vectors.options import VectorOptions
-from dshdb.vectors.rows import MetadataRows, Row
+from dshdb.vectors.rows import FileImport, MetadataRows, Row
 
 _COLUMNS = "columns"  # the name of a note
 _METADATA_ROWS = 4096  # encoded at a time
 _BYTES = np.dtype(np.uint8)
+
+
+class VectorJoin(NamedTuple):
+    settings: Settings
+    options: Options
+    threshold: int
+
+    def _reported(self, links: Links) -> Links:
+        scores = links.values[0] / SCALE
+        return links._replace(values=(scores,) if self.settings["model"] else (scores, -scores.astype(np.int64)))
+
+    def work(self, chosen_rows: JoinInput) -> Work:
+        return (
+            codecs.build_codec(self.settings)
+            .join(chosen_rows.rows.records, self.options, self.threshold)
+            .then(self._reported)
+        )
 
 
 class VectorTable(Table[VectorCodec, Hit, Row]):
@@ -104,17 +124,10 @@ class VectorTable(Table[VectorCodec, Hit, Row]):
                 if len(names) > step:
                     progress.report("packing vectors", end, len(names))
 
-    def add_files(
-        self,
-        file: PathLike | Iterable[PathLike],
-        array: str | None,
-        encoding: str | None,
-        origin: str | None,
-        *,
-        replace: bool,
-    ) -> int:
+    def add_files(self, job: FileImport) -> int:
         from dshdb.vectors.files import readers
 
+        file, array, encoding, origin, replace = job
         first_free = functools.cache(lambda: int(max(self.ids(), default=-1)) + 1)
         count = 0
         with self.savepoint():

@@ -9,7 +9,7 @@ import pytest
 import dshdb
 from dshdb.base import metadata
 from dshdb.base.arrays import Ragged
-from dshdb.core.patch import MetadataPatch
+from dshdb.base.metadata import MetadataPatch
 from dshdb.core.results import Hit, Results
 from dshdb.core.search import Rescorer
 from dshdb.storage import ids

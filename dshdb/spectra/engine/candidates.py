@@ -106,7 +106,7 @@ def find_candidates(
 
     def run(first: int) -> tuple[Vectors, Array]:
         some = spectra[first : first + _CHUNK]
-        queries = asked.encoded(codec, some)
+        queries = asked.encode(codec, some)
         if options.holdout_field:
             queries.heads["kind"] = [compound.label(to_metadata(one).get(options.holdout_field)) for one in some]
         table = _gather(search, queries, options.holdout_field is not None)

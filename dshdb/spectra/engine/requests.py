@@ -61,7 +61,7 @@ class SpectralRequest(NamedTuple):
     mode: str
     window: Tolerance
 
-    def encoded(self, codec: SpectralCodec, spectra: Sequence[Spectrum]) -> Vectors:
+    def encode(self, codec: SpectralCodec, spectra: Sequence[Spectrum]) -> Vectors:
         by_mode = len(self.request.variants) > 1
         variants = np.array([VARIANTS[spectrum.ion_mode] if by_mode else 0 for spectrum in spectra], np.int64)
         vectors = codec.queries(spectra, variants, self.mode, self.window)

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Sequence
 from typing import ClassVar
 
+from dshdb.base.metadata import MetadataPatch
 from dshdb.core import maintenance
-from dshdb.core.patch import MetadataPatch
 from dshdb.core.table import Kinds, Queries, Table
 from dshdb.core.transaction import Transaction
 from dshdb.spectra import model as models
@@ -50,7 +50,7 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
 
     def take_queries(self, given: Sequence[Spectrum], options: SpectralOptions) -> Queries[SpectralCodec]:
         request = SpectralRequest(options.unfiltered, options.mode, options.window)
-        return Queries(len(given), len(given), lambda codec, first, end: request.encoded(codec, given[first:end]))
+        return Queries(len(given), len(given), lambda codec, first, end: request.encode(codec, given[first:end]))
 
     def put(self, spectra: object, origin: str | None, mode: Mode, max_removed: float = 1.0) -> Summary:
         with self.savepoint() as transaction:

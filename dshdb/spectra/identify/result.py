@@ -161,7 +161,7 @@ class Identifications(Sequence[Identification]):
 
     def to_pandas(self) -> "DataFrame":
         """Return a DataFrame with a row for each query, and the hit's further metadata after the usual columns."""
-        return results.to_frame(list(lines_of(self)), COLUMNS)
+        return results.to_frame(list(to_lines(self)), COLUMNS)
 
     def report(self, path: PathLike, fdr: float = USUAL_FDR, *, level: str = "compound") -> None:
         """Write a self-contained HTML report. It opens on the queries that `accepted(fdr, level=level)` returns."""
@@ -180,7 +180,7 @@ def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def lines_of(found: Identifications) -> Iterator[Line]:
+def to_lines(found: Identifications) -> Iterator[Line]:
     """Yield a table row for each query. A candidate that shares no peak with the query is not named."""
     for place, one in zip(found._places.tolist(), found, strict=True):
         line: Line = dict.fromkeys(COLUMNS)

@@ -5,8 +5,7 @@ A corrected row has a history: for each corrected field, a list with the source'
 
 from dshdb.base import metadata
 from dshdb.base.errors import InputError
-from dshdb.base.metadata import Metadata
-from dshdb.core.patch import MetadataPatch
+from dshdb.base.metadata import Metadata, MetadataPatch
 from dshdb.spectra.spectrum import OWN_FIELDS, Spectrum, from_stored, history_of, to_metadata
 
 ORIGIN = "origin"
@@ -48,7 +47,7 @@ def _put(stored: Metadata, name: str, entry: list[object]) -> None:
 def apply(spectrum: Spectrum, change: MetadataPatch) -> Spectrum:
     """Apply a patch, and record the source's values. Setting a field back to that value ends its correction."""
     old = to_metadata(spectrum)
-    new = change.applied(old)
+    new = change.apply(old)
     history = dict(history_of(spectrum))
     for name in (*change.set, *change.unset):
         source = history.setdefault(name, _entry(old, name))

@@ -17,7 +17,7 @@ from dshdb.base.errors import InputError
 from dshdb.base.output import PathLike
 from dshdb.spectra.metadata import aliases, values
 from dshdb.spectra.metadata.normalize import Item
-from dshdb.spectra.spectrum import Spectrum, as_first_read, as_text, fingerprint, iter_spectra
+from dshdb.spectra.spectrum import OWN_FIELDS, Spectrum, as_first_read, as_text, fingerprint, iter_spectra
 
 _BREAKS = re.compile(r"\r\n|[\n\r\0\x1a]")
 # A key must not end early, start a comment or a peak, or pass for the count of peaks.
@@ -26,7 +26,6 @@ _NEEDS_PREFIX = re.compile(r"[^a-z_]|$|num(ber)?[ _]*(of[ _]*)?peaks$")
 # OpenMS knows a key by its start, so it would take CHARGE_TEXT for a charge, and fail on its value.
 _MISTAKEN_FOR_ANOTHER = re.compile(r"(charge|pepmass|rtinseconds|title|dshdb).|mslevel")
 _IDS = aliases.ACCESSIONS + aliases.TITLES
-_OWN_FIELDS = ("precursor_mz", "charge", "ion_mode")
 
 
 def _exact(key: str) -> str:
@@ -38,7 +37,7 @@ def _field(key: str, value: object) -> Iterator[Item]:
     text = as_text(value)
     key = _UNSAFE_KEY.sub("_", key.strip())
     shared = aliases.resolve(key).shared
-    if _NEEDS_PREFIX.match(key) or shared in _OWN_FIELDS:
+    if _NEEDS_PREFIX.match(key) or shared in OWN_FIELDS:
         key = f"other_{key}" if shared else f"_{key}"
         shared = None
     if _MISTAKEN_FOR_ANOTHER.match(key) and not (key == "mslevel" and text.isdigit()):

@@ -47,7 +47,7 @@ class Clusters(Mapping[str, int]):
         return len(self._ids)
 
     def __repr__(self) -> str:
-        return f"<Clusters: {summary_of(self)}>"
+        return f"<Clusters: {summarise(self)}>"
 
     def representatives(self) -> list[Spectrum]:
         """For each cluster in turn, the member that scores highest with the others. It gains the fields `cluster` and
@@ -60,15 +60,15 @@ class Clusters(Mapping[str, int]):
 
     def to_pandas(self) -> "DataFrame":
         """A DataFrame with a row for each spectrum: its cluster, that cluster's size and its representative's id."""
-        return results.to_frame(list(lines_of(self)), COLUMNS)
+        return results.to_frame(list(to_lines(self)), COLUMNS)
 
 
-def summary_of(clusters: Clusters) -> str:
+def summarise(clusters: Clusters) -> str:
     shared = [size for size in clusters._sizes if size > 1]
     return f"{sum(shared):,} of {len(clusters):,} spectra are in {len(shared):,} clusters of two or more"
 
 
-def lines_of(clusters: Clusters) -> Iterator[Line]:
+def to_lines(clusters: Clusters) -> Iterator[Line]:
     for row, (id, number) in enumerate(clusters.items()):
         described = metadata.decode(clusters._rows.metadata[row])
         cells = (id, number, clusters._sizes[number], clusters._ids[clusters._chosen[number]])

@@ -61,7 +61,7 @@ class Network:
         )
 
     def __repr__(self) -> str:
-        return f"<Network: {summary_of(self)}>"
+        return f"<Network: {summarise(self)}>"
 
     def write(self, path: PathLike) -> None:
         """Write GraphML, which Cytoscape, igraph and networkx open. Each node also has its id as `node_id`."""
@@ -79,7 +79,7 @@ class Network:
         return results.to_frame([dict(zip(columns, edge, strict=True)) for edge in self.edges], columns)
 
 
-def summary_of(network: Network) -> str:
+def summarise(network: Network) -> str:
     linked = [node["component"] for node in network.nodes.values() if node["component"] > 0]
     return (
         f"{len(network.edges):,} edges join {len(linked):,} of {len(network.nodes):,} spectra "
