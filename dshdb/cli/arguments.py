@@ -25,8 +25,7 @@ Db = Annotated[
     ),
 ]
 Files = Annotated[
-    list[Path],
-    typer.Argument(metavar="FILE", help="Spectral files or folders, or vectors as .npy, .npz, CSV or TSV."),
+    list[Path], typer.Argument(metavar="FILE", help="Spectral files or folders, or vectors as .npy, .npz, CSV or TSV.")
 ]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Work on shards through this Dask scheduler.")]
 Workers = Annotated[

@@ -359,9 +359,8 @@ class Table(ABC, Generic[C, H, R]):
 
         return snapshot.cache.get(reader, asked, prepare)
 
-    def to_request(self, options: Any) -> SearchRequest:
-        request: SearchRequest = options.to_request(self.NUMBERS_IN_TEXT)
-        return request
+    def to_request(self, options: SearchOptions) -> SearchRequest:
+        return options.unfiltered if options.where is None else options.to_request(self.NUMBERS_IN_TEXT)
 
     def search(self, query: Any, options: SearchOptions) -> Hits[H]:
         request, queries = self.to_request(options), self.take_queries(query, options).require_one()

@@ -138,6 +138,7 @@ class ShardSet(Generic[S]):
     ) -> None:
         self.is_remote = client is not None
         self._readonly = readonly
+        self.send_queries: Callable[[Any], Any] = list  # gives queries a form that every task can take
         self._known_fields: frozenset[str] = frozenset()
         self._folders = resolve_folders(find_shards(folders) or folders, remote=self.is_remote)
         self._owner = os.urandom(8).hex()
@@ -256,7 +257,8 @@ class ShardSet(Generic[S]):
             self.check_filter(dict.fromkeys(required))
             where = filters.Checked(where or {})
         own = dataclasses.replace(options, where=where, threads=self.choose_threads(options.threads))
-        found = self.map_alike(lambda table: table.search_many(queries, own))
+        sent = self.send_queries(queries)
+        found = self.map_alike(lambda table: table.search_many(sent, own))
         return results.merge_hits(found, options.unfiltered.k, options.get_grouper())
 
     def run_join(self, join: Join, rows: JoinInput, threads: int | None) -> Iterator[JoinStep]:

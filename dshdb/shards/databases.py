@@ -40,6 +40,20 @@ def _require_distinct(ids: list[Id]) -> None:
     id_bytes.require_distinct(encoded, id_bytes.lookup_table(encoded))
 
 
+def _slice(
+    length: int, table: tables.VectorBatch, first: int, end: int, alphabet: int, what: str
+) -> Array | SparseTable:
+    """Return vectors as a uint8 array or a sparse table, checked so that a mistake reaches no shard."""
+    if isinstance(table, SparseTable):
+        return SparseTable(table.entries(first, end, alphabet), length, what)
+    return np.asarray(table.dense(first, end, alphabet))
+
+
+def _send_queries(form: tables.VectorSchema, queries: object) -> object:
+    given = form.table(queries, "the queries")
+    return _slice(form.length, given, 0, len(given), 256, "the queries")
+
+
 class ShardedDatabase(BaseDatabase):
     """Vectors in many folders, with the methods of `dshdb.Database` but for `path`, `explain` and `evaluate`."""
 
@@ -47,16 +61,7 @@ class ShardedDatabase(BaseDatabase):
         super().__init__(shards)
         self._set = shards
         self._form = shards.on_first(lambda table: table.codec().form)
-
-    def _send_queries(self, queries: object) -> object:
-        given = self._form.table(queries, "the queries")
-        return self._slice(given, 0, len(given), 256, "the queries")
-
-    def _slice(self, table: tables.VectorBatch, first: int, end: int, alphabet: int, what: str) -> Array | SparseTable:
-        """Return vectors as a uint8 array or a sparse table, checked so that a mistake reaches no shard."""
-        if isinstance(table, SparseTable):
-            return SparseTable(table.entries(first, end, alphabet), self._form.length, what)
-        return np.asarray(table.dense(first, end, alphabet))
+        shards.send_queries = partial(_send_queries, self._form)
 
     def _pieces(
         self, ids: object, given: object, metadata: MetadataRows, origin: str | None
@@ -72,7 +77,7 @@ class ShardedDatabase(BaseDatabase):
         def pieces() -> Iterator[VectorRows]:
             for first in range(0, len(names), step):
                 end = min(first + step, len(names))
-                vectors = self._slice(table, first, end, self._form.stored_symbols, "the vectors")
+                vectors = _slice(self._form.length, table, first, end, self._form.stored_symbols, "the vectors")
                 yield VectorRows(names[first:end], vectors, None if described is None else described[first:end])
 
         return pieces

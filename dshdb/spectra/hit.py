@@ -1,7 +1,7 @@
 """A hit in a spectral library."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, cast
 
 from dshdb.core.results import About, Hit
 from dshdb.spectra.engine.encoding import decode_details
@@ -17,8 +17,21 @@ def query_cells(query: Spectrum) -> tuple[object, ...]:
     return file_of(query), fields.get("name"), query.precursor_mz, fields.get("retention_time"), scan
 
 
+class _QueryCells:
+    """The cells of each query. Most results never become a table, so they are made when they are asked for."""
+
+    def __init__(self, queries: Sequence[Spectrum]) -> None:
+        self._queries = queries
+
+    def __getitem__(self, number: int) -> tuple[object, ...]:
+        return query_cells(self._queries[number])
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return list, (list(map(query_cells, self._queries)),)
+
+
 def about(queries: Sequence[Spectrum]) -> About:
-    return About(QUERY_COLUMNS, list(map(query_cells, queries)))
+    return About(QUERY_COLUMNS, cast("Sequence[tuple[object, ...]]", _QueryCells(queries)))
 
 
 class SpectrumHit(Hit):

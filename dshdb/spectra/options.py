@@ -68,5 +68,6 @@ class SpectralOptions(SearchOptions):
         needed = filters.parse(dict.fromkeys(self.get_required_fields()))
         return request._replace(options=options, tags=columns, needed=needed)
 
-    def to_spectral_request(self) -> SpectralRequest:
-        return SpectralRequest(self.to_request(True), self.mode, self.window)
+    @forks.cached_property
+    def encoder(self) -> SpectralRequest:
+        return SpectralRequest(self.unfiltered, self.mode, self.window)

@@ -108,10 +108,6 @@ class Tree:
         return self.node_count + self.bands() * band
 
 
-def rule_of(tree: Tree) -> Rule:
-    return tree._rule
-
-
 def edges_of(joint: Array) -> Array:
     """Return a row (ln p, ln pA, ln pB) for each possible pair of symbols, in the order of `np.nonzero(joint)`."""
     a, b = np.nonzero(joint)

@@ -41,10 +41,6 @@ class BaseDatabase(Collection[VectorTable, Row]):
     @abstractmethod
     def _stream_batches(self, where: Where | None) -> tuple[VectorCodec, Iterable[Batch]]: ...
 
-    def _send_queries(self, queries: object) -> object:
-        """Return the queries in a form that the backend's tasks can take."""
-        return queries
-
     @property
     def model(self) -> Model | None:
         """The model that scores the rows, or None if they rank by Hamming distance."""
@@ -108,12 +104,12 @@ class BaseDatabase(Collection[VectorTable, Row]):
         Without a model, the best rows are the nearest by Hamming distance, and a score is minus the hit's `distance`.
         `max_distance` is then the threshold, and `recall` is the share found of the true top k, for any query.
         """
-        return self._backend.search(self._send_queries(query), VectorOptions.parse(k, options))
+        return self._backend.search(query, VectorOptions.parse(k, options))
 
     @takes_options(VectorOptions)
     def search_many(self, queries: object, k: int | None = None, **options: Any) -> Results[Hit]:
         """Search for each query as `search` does, on one snapshot. `threads` defaults to the number of cores."""
-        return Results(self._backend.search_many(self._send_queries(queries), VectorOptions.parse(k, options)))
+        return Results(self._backend.search_many(queries, VectorOptions.parse(k, options)))
 
     @takes_options(VectorOptions, NOT_FOR_PAIRS)
     def pairs(self, min_score: float | None = None, **options: Any) -> Pairs:

@@ -17,7 +17,7 @@ from dshdb.core.options import SearchOptions
 from dshdb.core.results import HammingHit, Hit, Hits
 from dshdb.core.search import SearchRequest
 from dshdb.core.table import Kinds, Queries, Table
-from dshdb.index.engine import COUNT, Options
+from dshdb.index.engine import COUNT, NO_THRESHOLD, Options
 from dshdb.index.joins.work import Links, Work
 from dshdb.storage import ids as id_bytes
 from dshdb.storage.rows import Batch, no_metadata
@@ -79,15 +79,15 @@ class VectorTable(Table[VectorCodec, Hit, Row]):
         described = map(metadata_bytes.decode, batch.metadata.tolist())
         return map(Row, id_bytes.decode(batch.ids), codec.vectors(batch.records), described)
 
-    def to_request(self, options: VectorOptions) -> SearchRequest:
-        if options.min_score is not None or options.max_distance is not None:
-            options.check_threshold(has_model=self.codec().model is not None)
-        return options.to_request(False)
+    def to_request(self, options: SearchOptions) -> SearchRequest:
+        if options.unfiltered.threshold != NO_THRESHOLD:
+            cast(VectorOptions, options).check_threshold(has_model=self.codec().model is not None)
+        return options.unfiltered if options.where is None else options.to_request(False)
 
     def search(self, query: Any, options: SearchOptions) -> Hits[Hit]:
         # The kernel checks symbols itself, so a plain array can skip checks that cost as much as the search.
         if type(query) is np.ndarray and query.dtype is _BYTES and query.shape == self._plain_shape:
-            asked = self.to_request(options)  # type: ignore[arg-type]
+            asked = self.to_request(options)
             reader, snapshot = self.read()
             with reader:
                 search = self.prepare(reader, snapshot, asked)

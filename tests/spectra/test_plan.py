@@ -104,3 +104,18 @@ def test_a_row_as_any_release_read_it_is_not_added_again(folder, tmp_path, id):
             library.add(stored)
             assert library.add(read(file)).added == 0
             assert (library.sync(read(file), "gnps").replaced, library.ids({"adduct": "M-H"})) == (1, [now.id])
+
+
+@pytest.mark.parametrize("chunk", [1, 2, 100])
+def test_the_first_add_gives_the_ids_that_any_later_one_would(tmp_path, monkeypatch, chunk):
+    monkeypatch.setattr("dshdb.spectra.spectrum._CHUNK_SPECTRA", chunk)
+    scans = [("a", 1), ("b", 2), ("a", 3), ("a", 1), ("c", 4), ("a", 3), ("b", 2)]
+    text = "".join(f"BEGIN IONS\nTITLE={title}\nPEPMASS=300\n{peak} 1\nEND IONS\n" for title, peak in scans)
+    (tmp_path / "run.mgf").write_text(text)
+    spectra = list(read(tmp_path / "run.mgf"))
+    for number, order in enumerate((spectra, spectra[::-1])):
+        with Library.create(tmp_path / f"new{number}") as new, Library.create(tmp_path / f"used{number}") as used:
+            used.add(Spectrum([9], [1], id="other"))
+            assert str(new.add(order)) == str(used.add(order))
+            assert [*new.ids(), "other"] == used.ids()
+            assert len(new) == 4

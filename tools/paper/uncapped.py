@@ -6,7 +6,7 @@ import numpy as np
 
 import dshdb
 from dshdb.base.arrays import Array, offsets_of
-from dshdb.theory.tree import edges_of, rule_of
+from dshdb.theory.tree import edges_of
 from tools.paper.compiling import kernel
 from tools.paper.joining import Band, Buckets, Task
 
@@ -31,7 +31,7 @@ def tries(model: dshdb.Model, tree: dshdb.Tree, length: int) -> list[Trie]:
     ends = []
     for _ in range(min(tree.depth, length)):
         nodes = (nodes[:, None] + edges).reshape(-1, 3)
-        accepted, branching = rule_of(tree).decide(nodes)
+        accepted, branching = tree._rule.decide(nodes)
         kept = accepted | branching
         steps = (sequences[:, :, None] * alphabet + symbols[:, None]).reshape(2, -1)[:, kept]
         for side in (0, 1):

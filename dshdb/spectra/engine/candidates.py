@@ -58,12 +58,13 @@ CandidateSource = Callable[[Sequence[Spectrum], IdentifyOptions], Candidates]
 
 
 def to_search(options: IdentifyOptions) -> SpectralRequest:
-    asked = SpectralOptions(
+    search = SpectralOptions(
         1, precursor_tolerance=options.precursor_tolerance, rt_tolerance=options.rt_tolerance, where=options.where
-    ).to_spectral_request()
+    )
     time = NO_TAG if options.rt_tolerance is None else tags.TIME
     source = tags.tag_sources(options.holdout_field) if options.holdout_field else NO_TAG
-    return asked._replace(request=asked.request._replace(tags=(tags.tag_spellings(options.group_by), time, source)))
+    columns = tags.tag_spellings(options.group_by), time, source
+    return search.encoder._replace(request=search.to_request(True)._replace(tags=columns))
 
 
 def _keep_best(table: Array) -> Array:

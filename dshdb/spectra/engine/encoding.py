@@ -64,23 +64,15 @@ class Encoding(NamedTuple):
 _HEADER = struct.Struct("<dd")
 
 
-def _charge_for_cleaning(spectrum: Spectrum) -> float:
-    if spectrum.precursor_mz and spectrum.metadata and levels.is_electron_ionized(spectrum.metadata):
-        return NOT_ISOLATED
-    return spectrum.charge or 0
-
-
 def pack_peaks(spectra: Sequence[Spectrum]) -> Ragged:
     """Each spectrum as float64s: precursor m/z, charge (0 if unknown), all m/z, all intensities. Libraries keep
     these as a row's payload."""
     parts: list[bytes | Array] = []
     bounds = [0]
     for spectrum in spectra:
-        parts += (
-            _HEADER.pack(spectrum.precursor_mz or 0, _charge_for_cleaning(spectrum)),
-            spectrum.mz,
-            spectrum.intensity,
-        )
+        is_ei = spectrum.precursor_mz and levels.is_electron_ionized(spectrum.metadata)
+        header = _HEADER.pack(spectrum.precursor_mz or 0, NOT_ISOLATED if is_ei else spectrum.charge or 0)
+        parts += header, spectrum.mz, spectrum.intensity
         bounds.append(bounds[-1] + 16 + 16 * len(spectrum.mz))
     return Ragged(np.frombuffer(b"".join(cast("list[bytes]", parts)), np.uint8), np.array(bounds))
 

@@ -36,23 +36,26 @@ def group_hits(field: str, hits: list[Metadata], queries: Array) -> Array:
 def _loses_most(spectrum: Spectrum) -> bool:
     """Whether cleaning drops most of the intensity, much of it above the precursor, where no fragment can be."""
     precursor = spectrum.precursor_mz
-    if not (precursor and spectrum.charge in (1, -1) and len(spectrum.mz) and spectrum.mz[-1] > precursor + _ISOTOPES):
+    if not (
+        precursor and spectrum.charge in (1, -1) and len(spectrum.mz) and spectrum.mz.item(-1) > precursor + _ISOTOPES
+    ):
         return False
-    above, dropped = (spectrum.intensity[spectrum.mz > precursor + gap].sum() for gap in (_ISOTOPES, -1))
-    total = spectrum.intensity.sum()
-    return bool(above > 0.2 * total and dropped > 0.5 * total) and not levels.is_electron_ionized(spectrum.metadata)
+    mz, intensity, total = spectrum.mz, spectrum.intensity, np.add.reduce(spectrum.intensity)
+    if np.add.reduce(intensity[mz > precursor + _ISOTOPES]) <= 0.2 * total:
+        return False
+    return intensity[mz > precursor - 1].sum() > 0.5 * total and not levels.is_electron_ionized(spectrum.metadata)
 
 
 def warn_of_queries(spectra: Sequence[Spectrum], mode: str, window: Tolerance) -> None:
     if mode == "hybrid" and not is_bounded(mode, window) and str(window) != tolerances.DEFAULT:
         warn(f"a hybrid search ignores a precursor_tolerance under {codecs.LEAST_SHIFT} Da")
-    sample = spectra[:: len(spectra) // 20 + 1]
-    if 2 * sum(map(_loses_most, sample)) >= max(len(sample), 1):
+    sample = spectra if len(spectra) < 20 else spectra[:: len(spectra) // 20 + 1]
+    if sample and 2 * sum(map(_loses_most, sample)) >= len(sample):
         warn(
             "cleaning drops most of the queries' intensity, which lies at or above their precursors; for GC-EI "
             'spectra, read them with ionization="EI" (--ionization EI)'
         )
-    if mode != "open" and any(spectrum.precursor_mz is None for spectrum in spectra):
+    if mode != "open" and None in [spectrum.precursor_mz for spectrum in spectra]:
         warn(f"queries without a precursor m/z are searched in open mode, not {mode}")
 
 

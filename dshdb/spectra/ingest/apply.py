@@ -1,5 +1,6 @@
 """Carrying out an import or a sync: fetch the rows that the plan needs, write what it says, and count."""
 
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Protocol
 
@@ -46,6 +47,7 @@ class Import:
         self._summary = Summary()
         self._conflicts: list[tuple[str, str]] = []
         self._without_ids = 0
+        self._shared_titles: set[str] = set()
         self.count = 0
 
     def _fetch(self, ids: Sequence[str]) -> Iterator[Spectrum]:
@@ -71,7 +73,9 @@ class Import:
         waiting = []
         for first in range(0, len(incoming), _AT_A_TIME):
             some = incoming[first : first + _AT_A_TIME]
-            wanted = {id for one in some for id in (*plan.list_ids(one, self._policy), *one.predecessors)}
+            wanted = {
+                id for one in some if not one.is_new for id in (*plan.list_ids(one, self._policy), *one.predecessors)
+            }
             actions, claims = plan.plan(some, self._rows.get(wanted), self._claims, self._policy, evidence)
             if self._policy.mode is not Mode.ADD:  # which never replaces a row, so it need not remember its own
                 self._claims |= claims
@@ -104,9 +108,25 @@ class Import:
         found = index.by_name(incoming, self._claims) if is_sync else [[] for _ in incoming]
         self._run(list(map(_with_predecessors, incoming, found)), Evidence.SIMILAR)
 
+    def _find_new_ids(self, spectra: list[Spectrum]) -> set[str]:
+        """In the first `add` to a library, return the ids that occur once. These need no hashes, which are slow."""
+        if self._had_rows or self._policy.mode is not Mode.ADD:
+            return set()
+        counts = Counter(spectrum.id for spectrum in spectra if spectrum.id)
+        hashed = set(filter(keys.looks_hashed, counts))
+        self._shared_titles.update(id.rpartition("#")[0] for id in hashed)
+        single = {id for id, count in counts.items() if count == 1} - hashed - self._shared_titles
+        return single - self._rows.get(single).keys()
+
     def take(self, spectra: list[Spectrum]) -> None:
         self.count += len(spectra)
-        incoming = [Incoming(spectrum, keys.list_ids(spectrum)) for spectrum in spectra]
+        new = self._find_new_ids(spectra)
+        incoming = [
+            Incoming(one, keys.CandidateIds(one.id, None, (), False, None), (), True)
+            if one.id in new
+            else Incoming(one, keys.list_ids(one))
+            for one in spectra
+        ]
         self._waiting += self._run(incoming, Evidence.SAME_CONTENT if self._had_rows else Evidence.SIMILAR)
         if len(self._waiting) > self._most_waiting:
             self._place_waiting(is_final=False)

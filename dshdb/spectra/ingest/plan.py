@@ -33,6 +33,7 @@ class Incoming(NamedTuple):
     spectrum: Spectrum
     ids: CandidateIds
     predecessors: Sequence[str] = ()  # rows under other ids that it is a version of, if they are still free
+    is_new: bool = False  # it is known that no row or other spectrum has its id, or is a version of it
 
 
 class Action(NamedTuple):
@@ -52,7 +53,7 @@ def list_ids(one: Incoming, policy: Policy) -> list[str]:
 
 class _Case:
     def __init__(self, one: Incoming, stored: Mapping[str, Spectrum], claims: Claims, policy: Policy) -> None:
-        self.spectrum, self.ids, self._predecessors = one
+        self.spectrum, self.ids, self._predecessors, _ = one
         self._stored = stored
         self._claims = claims
         self._policy = policy
@@ -155,6 +156,9 @@ def plan(
     all_claims = ChainMap(new_claims, claims) if claims else new_claims  # type: ignore[arg-type]
     actions = []
     for one in incoming:
+        if one.is_new:
+            actions.append(Action(Verb.ADD, one.ids.plain, overrides.with_origin(one.spectrum, policy.origin)))
+            continue
         case = _Case(one, stored, all_claims, policy)
         actions.append(action := case.decide(evidence))
         if action.replaces:

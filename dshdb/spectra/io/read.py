@@ -179,7 +179,8 @@ class _State:
 
 def _is_our_export(items: list[Item]) -> bool:
     """Return whether a record has fields that restore a spectrum exactly, which releases 1 and 2 did not write."""
-    return any(key.startswith("DSHDB_") and key != "DSHDB_ID" for key, _ in items)
+    keys = dict(items)
+    return "DSHDB_" in "".join(keys) and any(key.startswith("DSHDB_") and key != "DSHDB_ID" for key in keys)
 
 
 def _require_storable(items: list[Item]) -> None:

@@ -1,11 +1,13 @@
 """What kind of spectrum a record says it is: its MS level, and whether it is from electron ionisation."""
 
+import functools
 import re
 from collections.abc import Mapping
 
 from dshdb.spectra.metadata import aliases
 
 _ELECTRONS = re.compile(r"\bEI\b|(?i:\belectron[ -](?:impact|ioni[sz]ation)\b)")
+_names_electrons = functools.lru_cache(256)(_ELECTRONS.search)
 _LEVEL = re.compile(r"(?:ms)?([1-9])(?:\.0*)?")
 _TYPE = re.compile(r"ms([1-9]?)")
 
@@ -19,10 +21,10 @@ def _find_level(metadata: Mapping[str, object], field: str, pattern: re.Pattern[
 
 def is_electron_ionized(metadata: Mapping[str, object]) -> bool:
     """Return whether the peaks are those of a whole EI spectrum, so that none of them is an isolated precursor."""
-    keys = aliases.find_keys(metadata).get("ionization", ())
-    if not any(_ELECTRONS.search(str(metadata[key])) for key in keys):
-        return False
-    return (_find_level(metadata, "ms_level", _LEVEL) or _find_level(metadata, "ms_type", _TYPE) or 1) == 1
+    for key in aliases.find_keys(metadata).get("ionization", ()):
+        if _names_electrons(str(metadata[key])):
+            return (_find_level(metadata, "ms_level", _LEVEL) or _find_level(metadata, "ms_type", _TYPE) or 1) == 1
+    return False
 
 
 def has_other_level(metadata: Mapping[str, object], has_precursor: bool, wanted: int) -> bool:
