@@ -149,7 +149,7 @@ def check_output(out: Path, files: list[Path]) -> None:
 
 
 def model_from(text: str) -> "dshdb.Model | SpectralModel":
-    """A model for vectors or for spectra."""
+    """Load a model for vectors or for spectra, by its file or its name."""
     if not Path(text).exists() and not text.lower().endswith(".json"):
         with wrong_call("the model, which is no file either"):
             return dshdb.Model.named(text)

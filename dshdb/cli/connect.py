@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -27,10 +28,8 @@ _CREATION_SECONDS = 5.0  # for which a library that another process is making is
 def _vectors(at: Target, folders: list[str] | None, client: "Client | None", readonly: bool) -> VectorAdapter:
     if folders is None:
         return VectorAdapter(dshdb.open(at.db, readonly=readonly, immutable=at.immutable))
-    workers = at.worker_names
-    return VectorAdapter(
-        dshdb.shards.open(folders, client=client, workers=workers, readonly=readonly, immutable=at.immutable)
-    )
+    open_shards = partial(dshdb.shards.open, readonly=readonly, immutable=at.immutable)
+    return VectorAdapter(open_shards(folders, client=client, workers=at.worker_names))
 
 
 @contextlib.contextmanager
@@ -69,7 +68,7 @@ def _holds_vectors(file: Path) -> bool:
 
 @contextlib.contextmanager
 def library_if_absent(at: Target, files: list[Path], tolerance: str | None, *, keep: bool = True) -> Iterator[None]:
-    """A library made for an import goes again if the import fails. One made from another gets its model."""
+    """Make a library for an import, and remove it if that fails. A copy of another library gets its model."""
     from dshdb.spectra import Library
 
     arguments.check_tolerance(tolerance)

@@ -19,7 +19,7 @@ def _of_libraries(paths: list[Path], stack: contextlib.ExitStack) -> Iterator[Sp
 
 @contextlib.contextmanager
 def read_spectra(inputs: Inputs) -> Iterator[Iterator[Spectrum]]:
-    """Those of files, or of other libraries."""
+    """Read the spectra of files, or of other libraries."""
     options = inputs.reading
     if not any(kinds := [is_database(file) for file in inputs.files]):
         yield read(
@@ -39,7 +39,7 @@ def read_spectra(inputs: Inputs) -> Iterator[Iterator[Spectrum]]:
 
 
 def read_queries(inputs: Inputs) -> Iterator[Spectrum]:
-    """As `read_spectra`, and says at the end what was left out."""
+    """Read spectra as `read_spectra` does, and say at the end what was left out."""
     count = 0
     with read_spectra(inputs) as spectra:
         for spectrum in spectra:

@@ -133,7 +133,7 @@ class Collection(ABC, Generic[T, R]):
     ) -> int:
         """Set and remove fields of the metadata in the rows that have one of the ids and match the filter.
 
-        All of them change, or none. Returns how many such rows there are.
+        All of them change or none, which for shards holds within each. Returns how many such rows there are.
         """
         change, where = MetadataPatch.of(set, unset), self._backend.check_filter(where)
         if ids is not None:
@@ -168,7 +168,7 @@ class Collection(ABC, Generic[T, R]):
         """Replace everything in the database by what a backup holds, in one step that open handles follow.
 
         The backup is verified first, and is left as it is. After a failure the database is whole: as it was, or as
-        the backup if only the last sync of the folder failed. Shards are all verified before any changes.
+        the backup if only the last sync of the folder failed. Shards are all verified, then switch in turn.
         """
         self._backend.restore(backup)
 

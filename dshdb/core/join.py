@@ -86,7 +86,7 @@ class Join(Protocol):
     """It can be sent to another machine, where it plans the very same work."""
 
     def work(self, chosen_rows: JoinInput) -> Work:
-        """For at least two rows."""
+        """Plan the join of at least two rows."""
 
 
 class JoinStep(NamedTuple):
@@ -99,7 +99,7 @@ def _advance(unit: Iterator[Links]) -> Links | None:
 
 
 def run_steps(join: Join, chosen_rows: JoinInput, threads: int, share: slice = slice(None)) -> Generator[JoinStep]:
-    """Of a share of the units, in their order. Each that runs ahead waits with one piece."""
+    """Run a share of the units, and yield their links in order. A unit that runs ahead waits with one piece."""
     work = join.work(chosen_rows) if chosen_rows.size > 1 else NO_WORK
     units = map(work.run, range(work.units)[share])
     if threads == 1:
@@ -155,7 +155,7 @@ class Pairs:
         return f"<Pairs among {len(self._ids):,} rows: {', '.join(self.columns)}>"
 
     def to_pandas(self) -> "DataFrame":
-        """All pairs as a DataFrame, which must fit in memory."""
+        """Return all pairs as a DataFrame, which must fit in memory."""
         frame = results.to_frame([], self.columns)
         if found := list(self._links()):
             frame = frame.assign(**dict(zip(self.columns, self._columns(Links.join(found)), strict=True)))

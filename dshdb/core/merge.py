@@ -17,7 +17,7 @@ _TAIL_SEGMENTS = 4
 
 
 def due(sizes: Sequence[int]) -> list[int]:
-    """The places of the sizes to merge: the largest that is no larger than all smaller ones together, and those.
+    """Choose what to merge: the largest size that is no larger than all smaller ones together, and those.
 
     Sizes then fall by half or more, so n rows make at most log2(n) segments, and a row is rewritten as often.
     """
@@ -31,7 +31,7 @@ def due(sizes: Sequence[int]) -> list[int]:
 
 
 def has_room(members: Sequence[Member], engine: AnyEngine) -> bool:
-    """Whether these rows fill under half a segment. Fuller ones are left alone."""
+    """Tell whether these rows fill under half a segment. Fuller ones are left alone."""
     rows, size = sum(member.live for member in members), sum(member.live_size for member in members)
     return 2 * rows < SEGMENT_ROWS and 2 * size < engine.largest_segment
 

@@ -58,7 +58,7 @@ class HammingHit(Hit):
 
 
 def scores_of(hit: Hit) -> Line:
-    """Its id, and all its scores."""
+    """Return a hit's id and all its scores."""
     return {name: getattr(hit, name) for name in hit._COLUMNS}
 
 
@@ -71,7 +71,7 @@ class Hits(list[H]):
     __slots__ = ()
 
     def to_pandas(self) -> "DataFrame":
-        """A DataFrame with a row for each hit, and its metadata beside the scores."""
+        """Return a DataFrame with a row for each hit, and its metadata beside the scores."""
         return to_frame(list(flatten_hits([self], [0])), FIRST_COLUMNS).drop(columns="query_id")
 
 
@@ -126,8 +126,8 @@ class Results(Sequence[Hits[H]]):
         return f"<Results: {self._bounds[-1]:,} hits for {len(self):,} queries>"
 
     def to_pandas(self) -> "DataFrame":
-        """A DataFrame with a row for each hit: query_id, rank, id, score, the metadata, and a query spectrum's file,
-        name, precursor and retention time."""
+        """Return a DataFrame with a row for each hit: query_id, rank, id, score, the metadata, and a query
+        spectrum's file, name, precursor and retention time."""
         frame = to_frame(list(flatten_hits(self, self._query_ids, self._about)), (*FIRST_COLUMNS, *self._about.columns))
         return frame[[*frame.columns.difference(self._about.columns, sort=False), *self._about.columns]]
 
@@ -169,7 +169,7 @@ def to_frame(rows: list[Line], columns_if_empty: Sequence[str]) -> "DataFrame":
 def flatten_hits(
     results: Iterable[Iterable[Hit]], query_ids: Iterable[Id], about: About | None = None
 ) -> Iterator[Line]:
-    """A line for each hit. A field named like one of our columns gets the prefix `metadata_`."""
+    """Yield a line for each hit. A field named like one of our columns gets the prefix `metadata_`."""
     for number, (query_id, hits) in enumerate(zip(query_ids, results, strict=True)):
         last = dict(zip(about.columns, about.cells[number], strict=True)) if about and about.columns else {}
         for rank, hit in enumerate(hits, 1):

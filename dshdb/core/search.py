@@ -111,13 +111,13 @@ class PreparedSearch(Generic[H]):
         self._metadata = [member.rows.metadata if member.rows.has_metadata(reader) else None for member in members]
 
     def above(self, threshold: int) -> "PreparedSearch[H]":
-        """The same search with another least score, which may differ for every query."""
+        """Return the same search with another least score, which may differ for every query."""
         changed = copy.copy(self)
         changed.threshold = threshold
         return changed
 
     def hits(self, reader: Reader, found: list[int], k: int) -> Hits[H]:
-        """One query's hits, without the set-up that `_columns` needs."""
+        """Return one query's hits, without the set-up that `_columns` needs."""
         reader.environment.overflow.expect(1)
         hits: Hits[H] = Hits()
         extra = HEADER + 2 * k
@@ -131,7 +131,7 @@ class PreparedSearch(Generic[H]):
         return hits
 
     def stored(self, reader: Reader, references: Array) -> list[Stored]:
-        """The rows that a kernel has named, in rising order."""
+        """Read the rows that a kernel has named, in rising order."""
         found: list[Stored] = []
         for segment, member in enumerate(self._members):
             rows = references[references >> 32 == segment] & 0xFFFFFFFF
@@ -141,7 +141,7 @@ class PreparedSearch(Generic[H]):
         return found
 
     def _columns(self, reader: Reader, table: Array, k: int) -> list[list[object]]:
-        """The ids, scores, metadata and any details of all the hits in a kernel's output.
+        """Return the ids, scores, metadata and any details of all the hits in a kernel's output.
 
         No list or tuple is kept for a hit: those would set off Python's collector, which walks the caller's heap.
         """
@@ -164,7 +164,7 @@ class PreparedSearch(Generic[H]):
         return [ids, (scores / SCALE).tolist(), packed, *details.T.tolist()]
 
     def one(self, query: Sequence[Array], k: int) -> tuple[list[int], int]:
-        """A query's row of output, and the k that it needed."""
+        """Return a query's row of output, and the k that it needed."""
         while True:
             (found,) = self.searcher.run(query, k, self.threshold).tolist()
             if not (self.by_threshold and found[COUNT] == k < self.rows):
@@ -172,7 +172,7 @@ class PreparedSearch(Generic[H]):
             k = min(8 * k, self.rows)
 
     def _with_room(self, table: Array, encode: Encoder, first: int) -> Iterator[tuple[Array, int]]:
-        """The output in pieces, each with its k: a query whose hits filled their room is searched again."""
+        """Yield the output in pieces, each with its k. A query whose hits filled their room is searched again."""
         done = 0
         may_have_more = self.by_threshold and self.k < self.rows
         for full in np.flatnonzero(table[:, COUNT] == self.k).tolist() if may_have_more else ():

@@ -148,7 +148,7 @@ class Transaction:
         return count
 
     def _groups(self) -> list[list[Member]]:
-        """The members that this commit writes anew, grouped by the segment that they become."""
+        """Return the members that this commit writes anew, grouped by the segment that they become."""
         stored = [[member] for member in self.snapshot.members if isinstance(member.rows, Segment)]
         drafts = [member for member in self.snapshot.members if isinstance(member.rows, Draft)]
         units = [*stored, drafts] if drafts else stored
@@ -183,7 +183,7 @@ class Transaction:
             stage.publish(self.snapshot.manifest._replace(entries=tuple(entries), retiring=False), dropped)
 
     def _kept(self, stage: Stage, members: list[Member]) -> list[SegmentMeta]:
-        """The entries of the segments that stay, with their new deletions staged."""
+        """Stage the new deletions of the segments that stay, and return their entries."""
         start = self.writer.snapshot
         before = {
             member.rows: (member, entry) for member, entry in zip(start.members, start.manifest.entries, strict=True)

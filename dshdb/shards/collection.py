@@ -39,7 +39,7 @@ T = TypeVar("T")
 Folders = Iterable[PathLike]
 
 _FETCHED_ROWS = 4096
-_DIFFERENT_MODELS = "the shards have different models, so their scores cannot be compared; give all one by set_model"
+_DIFFERENT_MODELS = "the shards have different models, so scores cannot be compared; run set_model on each folder"
 _MISTAKES = (InputError, MissingIdError, StateError, TypeError, FileExistsError, FileNotFoundError)
 
 
@@ -81,7 +81,7 @@ def resolve_folders(folders: Folders | PathLike, *, remote: bool) -> list[str]:
 
 
 def _outcome(folders: Sequence[str], done: Mapping[int, T | Failure], *, writing: bool = False) -> dict[int, T]:
-    """The results, if there is one from each shard. A mistake that changed nothing is raised as it is."""
+    """Return the results, if there is one from each shard. A mistake that changed nothing is raised as it is."""
     failed: dict[str, Exception] = {}
     succeeded: dict[int, T] = {}
     for number in sorted(done):
@@ -99,7 +99,7 @@ def _outcome(folders: Sequence[str], done: Mapping[int, T | Failure], *, writing
 
 @contextlib.contextmanager
 def _all_or_none(runner: Runner, folders: list[str], places: Sequence[ShardId | None]) -> Iterator[None]:
-    """For making shards in new or empty folders. If that fails, those that were made go again."""
+    """Require new or empty folders, and remove the shards that were made in them if the block fails."""
     existed = _outcome(folders, runner.run({n: partial(tasks.require_empty, f) for n, f in enumerate(folders)}))
     try:
         yield
@@ -149,7 +149,7 @@ class ShardSet(Generic[S]):
             markers = self.map(lambda shard: Marker.read(shard.path))
             placement.require_whole(self._folders, markers)
             self.shards = [shard._replace(place=m.where) for shard, m in zip(self.shards, markers, strict=True)]
-            self._require_one_model(self.map(tasks.scoring_of))
+            self._require_one_model(self.map(tasks.take_fingerprint))
         except BaseException:
             self.close()
             raise
@@ -157,14 +157,14 @@ class ShardSet(Generic[S]):
         self._numbers = np.argsort([marker.place for marker in markers])  # of each place in our list of folders
 
     @staticmethod
-    def _require_one_model(scorings: Iterable[tasks.Fingerprint]) -> None:
-        if len({scoring.model for scoring in scorings}) > 1:
+    def _require_one_model(fingerprints: Iterable[tasks.Fingerprint]) -> None:
+        if len({one.model for one in fingerprints}) > 1:
             raise InputError(_DIFFERENT_MODELS)
 
     def map_alike(self, task: Callable[[S], T]) -> list[T]:
-        scorings, found = zip(*self.map(partial(tasks.with_scoring, task=task)), strict=True)
-        self._require_one_model(scorings)
-        if len({scoring.cleaning for scoring in scorings}) > 1:
+        fingerprints, found = zip(*self.map(partial(tasks.run_with_fingerprint, task=task)), strict=True)
+        self._require_one_model(fingerprints)
+        if len({one.cleaning for one in fingerprints}) > 1:
             raise InputError("the shards clean peaks differently, so their scores cannot be compared; run reclean")
         return list(found)
 
@@ -214,7 +214,7 @@ class ShardSet(Generic[S]):
                 self.run(dict.fromkeys(sent, partial(delivery.discard, token=token)))
 
     def split(self, ids: Sequence[Id]) -> dict[int, list[int]]:
-        """The places in `ids` that each shard gets."""
+        """Return the places in `ids` that each shard gets."""
         numbers = self._numbers[self._marker.places_of(ids)]
         return {number: np.flatnonzero(numbers == number).tolist() for number in np.unique(numbers).tolist()}
 

@@ -3,8 +3,7 @@
 from collections.abc import Generator
 
 from dshdb.base.errors import StorageError
-from dshdb.core import join as joining
-from dshdb.core.join import Join, JoinInput, JoinStep
+from dshdb.core.join import Join, JoinInput, JoinStep, run_steps
 from dshdb.core.table import AnyTable
 from dshdb.index.joins.work import PIECE
 
@@ -18,7 +17,7 @@ class _Share:
         self._answer: list[JoinStep] = []
 
     def answer(self, turn: int) -> list[JoinStep]:
-        """The same again, if Dask repeats a task."""
+        """Return the next steps, or the same ones again if Dask repeats a task."""
         if turn != self._turn:
             self._turn = turn
             self._answer = []
@@ -35,11 +34,11 @@ _shares: dict[str, _Share] = {}
 
 
 def begin(shard: AnyTable, token: str, join: Join, chosen_rows: JoinInput, threads: int, share: slice) -> None:
-    _shares[f"{token} {shard.path}"] = _Share(joining.run_steps(join, chosen_rows, threads, share))
+    _shares[f"{token} {shard.path}"] = _Share(run_steps(join, chosen_rows, threads, share))
 
 
 def more(shard: AnyTable, token: str, turn: int) -> list[JoinStep]:
-    """Nothing, at the end."""
+    """Return the next steps of the join, or none at its end."""
     if (share := _shares.get(f"{token} {shard.path}")) is None:
         raise StorageError("its worker was lost during the join, which must be repeated")
     return share.answer(turn)

@@ -49,7 +49,7 @@ def release(owner: str) -> None:
 
 
 def require_empty(folder: str) -> bool:
-    """Returns whether the folder exists."""
+    """Raise unless the folder is new or empty, and return whether it exists."""
     folders.require_empty(resolve_folder(folder))
     return resolve_folder(folder).exists()
 
@@ -110,18 +110,19 @@ class Fingerprint(NamedTuple):
     cleaning: int | None
 
 
-_scorings: "weakref.WeakKeyDictionary[Codec, Fingerprint]" = weakref.WeakKeyDictionary()
+_fingerprints: "weakref.WeakKeyDictionary[Codec, Fingerprint]" = weakref.WeakKeyDictionary()
 
 
-def scoring_of(handle: AnyTable) -> Fingerprint:
-    if (codec := handle.codec()) not in _scorings:
-        _scorings[codec] = Fingerprint(zlib.crc32(values.pack(codec.settings["model"])), codec.settings.get("cleaning"))
-    return _scorings[codec]
+def take_fingerprint(handle: AnyTable) -> Fingerprint:
+    if (codec := handle.codec()) not in _fingerprints:
+        model = zlib.crc32(values.pack(codec.settings["model"]))
+        _fingerprints[codec] = Fingerprint(model, codec.settings.get("cleaning"))
+    return _fingerprints[codec]
 
 
-def with_scoring(handle: S, task: Callable[[S], T]) -> tuple[Fingerprint, T]:
+def run_with_fingerprint(handle: S, task: Callable[[S], T]) -> tuple[Fingerprint, T]:
     """Return how the shard scored while it did the task, and the result."""
     while True:
-        before, result = scoring_of(handle), task(handle)
-        if scoring_of(handle) == before:
+        before, result = take_fingerprint(handle), task(handle)
+        if take_fingerprint(handle) == before:
             return before, result

@@ -81,7 +81,7 @@ def list_intents(folder: Path) -> list[Path]:
 
 
 def unfinished(shard: VectorTable) -> dict[str, range]:
-    """The numbers that each unfinished add has reserved, by its digest."""
+    """Return the numbers that each unfinished add has reserved, by its digest."""
     found = {}
     for note in list_intents(shard.path):
         try:
@@ -133,7 +133,7 @@ def put(shard: VectorTable, pieces: Callable[[], Iterator[bytes]], replace: bool
 
 
 def require_addable(shard: VectorTable, rows: VectorRows) -> set[Id]:
-    """Returns the ids of the rows that the shard has already, exactly."""
+    """Return the ids of the rows that the shard has already, and raise if it has another row under one."""
     taken = {row.id: row for row in shard.rows(rows.ids)}
     for place, id in enumerate(rows.ids):
         if id in taken and not _is_row(taken[id], rows, place, shard.codec().form.width):

@@ -60,7 +60,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
     @property
     def model(self) -> SpectralModel:
         """The model that scores the spectra, with the library's tolerance."""
-        return self._backend.map_alike(lambda table: table.codec().model)[0]
+        return self._backend.on_first(lambda table: table.codec().model)
 
     # Changing
 
@@ -68,7 +68,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         """Add one spectrum, a stream of them or another library's, all or none. `origin` becomes a field of each.
 
         One that is there already with the same content is skipped. If another spectrum has its id, a title or scan
-        id gets a hash appended, and any other id is an error.
+        id gets a hash appended, and any other id is an error. On shards, "all or none" holds within each shard.
         """
         return self._put(spectra, None if origin is None else overrides.check_origin(origin), Mode.ADD, 1, False)
 

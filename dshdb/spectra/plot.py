@@ -22,7 +22,7 @@ _LABELLED = 6  # the strongest matched peaks of each side
 def matched_peaks(
     model: SpectralModel, query: Spectrum, stored: Spectrum, mode: str, cleaning: int = CLEANING
 ) -> list[Array]:
-    """The places of the original peaks that match, in the query and in the stored spectrum."""
+    """Return the places of the original peaks that match, in the query and in the stored spectrum."""
     rules = parameters_of(model).encoding.rules(QueryParams(channels=CHANNELS[mode]), cleaning)
     both = encoding.encode(rules, encoding.pack_peaks([query, stored]))
     matches = peak_match.matches(both.take([0]), both.take([1]))

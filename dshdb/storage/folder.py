@@ -92,7 +92,7 @@ def claim(root: Path, first: Current) -> None:
 
 
 def wait_until_created(root: Path, seconds: float) -> None:
-    """If another process is creating a database there."""
+    """Wait while another process is creating a database there."""
     deadline = time.monotonic() + seconds
     while Current("", 1).folder(root).exists() and not (root / CURRENT).exists() and time.monotonic() < deadline:
         time.sleep(0.01)

@@ -78,7 +78,7 @@ class Snapshot:
 
     @staticmethod
     def load(reader: Reader, earlier: "Snapshot | None") -> "Snapshot":
-        """What `reader` sees. Segments that `earlier` has too keep their caches."""
+        """Load what `reader` sees. Segments that `earlier` has too keep their caches."""
         manifest = Manifest.unpack(reader.get(values.MANIFEST))
         known = dict(zip([e.number for e in earlier.manifest.entries], earlier.members, strict=True)) if earlier else {}
         members = []
@@ -106,7 +106,7 @@ class Snapshot:
         return stored | self.new_fields
 
     def notes(self, reader: Reader) -> Notes:
-        """What the layers above keep with a database, besides its settings. A note can change in any commit."""
+        """Return what the layers above keep with a database, besides its settings. Any commit can change it."""
 
         def load() -> Notes:
             stored = reader.find(values.NOTES)
@@ -115,7 +115,7 @@ class Snapshot:
         return self.cache.get(reader, "notes", load) | self.new_notes
 
     def locate(self, reader: Reader, wanted: Ragged, table: Array | None = None) -> Iterator[Located]:
-        """Where the live rows with these ids are."""
+        """Find the live rows with these ids."""
         if ids.type_of(wanted) != self.manifest.id_type:
             return
         table = ids.lookup_table(wanted) if table is None else table

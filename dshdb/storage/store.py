@@ -64,7 +64,7 @@ def create(root: Path, fill: Filler, needed: Format) -> None:
 
 
 def replace_damaged(root: Path, fill: Filler, needed: Format, timeout: float) -> None:
-    """As `Writer.replace_generation`, for a database that cannot be read. Open handles follow if CURRENT is intact."""
+    """Write a new generation of a database that cannot be read. Open handles follow if CURRENT is intact."""
     lock = WriterLock(root)
     try:
         lock.acquire(timeout)
@@ -158,7 +158,7 @@ class Store:
             raise StateError(f"the database {self.root} is closed")
 
     def _follow(self) -> Environment:
-        """The environment of the generation that CURRENT names now."""
+        """Open the environment of the generation that CURRENT names now."""
         while True:
             self.require_open()
             current = Current.read(self.root)
@@ -203,7 +203,7 @@ class Store:
             environment = None
 
     def _load(self, reader: Reader, known: Snapshot | None) -> Snapshot | None:
-        """None if a merge or a compaction has overtaken the reader."""
+        """Load a snapshot, or return None if a merge or a compaction has overtaken the reader."""
         environment = reader.environment
         snapshot = known if known is not None and known.commit == reader.commit else Snapshot.load(reader, known)
         missing = any(segment.damage for segment in snapshot.segments)

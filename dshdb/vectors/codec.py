@@ -30,7 +30,7 @@ class VectorCodec(Codec, Protocol):
     form: VectorSchema
 
     def chunk_rows(self, table: VectorBatch) -> int:
-        """How many rows to take at a time."""
+        """Return how many rows to take at a time."""
 
     def records(self, table: VectorBatch, first: int, end: int) -> Ragged: ...
 
@@ -42,7 +42,7 @@ class VectorCodec(Codec, Protocol):
         """The rows as the arrays of an export."""
 
     def join(self, records: Ragged, options: Options, threshold: int) -> Work:
-        """Its links have a score in fixed point."""
+        """Plan a join, whose links have a score in fixed point."""
 
 
 def _new_dense(model: Model | None, length: int, index_bytes: int | None, packed: bool) -> Settings:
@@ -85,14 +85,14 @@ def with_model(settings: Settings, model: Model) -> Settings:
 
 
 def for_rebuild(codec: VectorCodec) -> Settings:
-    """The settings with which a rebuilt database gains the routes that it was made without."""
+    """Return the settings with which a rebuilt database gains the routes that it was made without."""
     if codec.settings["kind"] == "dense" and codec.model and codec.model.joint.shape == (2, 2):
         return codec.settings | {"cells": True}
     return codec.settings
 
 
 def describe_settings(settings: Settings) -> str:
-    """What no change of model alters."""
+    """Describe what no change of model alters."""
     kind = "packed" if settings.get("packed") else settings["kind"]
     return f"{kind} vectors of length {settings['length']} with {_stored_symbols(settings)} symbols"
 

@@ -80,7 +80,7 @@ class RowSource(Protocol):
 
 
 def as_source(first: object, vectors: object, metadata: MetadataRows, form: VectorSchema) -> RowSource | None:
-    """What the arguments of `add` copy from, if they do."""
+    """Return the database that the arguments of `add` copy from, if there is one."""
     if vectors is not None:
         return None
     if not isinstance(first, RowSource) or metadata is not None:

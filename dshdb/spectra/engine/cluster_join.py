@@ -42,7 +42,7 @@ class _Linker:
         self._sizes = np.ones(chosen_rows.size)  # of the clusters that rows stand for
 
     def _matrices(self, groups: list[Array]) -> Iterator[Array]:
-        """The mean of each pair's two scores; -inf for spectra that must not share a cluster."""
+        """Return the mean of each pair's two scores, or -inf for spectra that must not share a cluster."""
         links = Links.join([Links(np.repeat(rows, len(rows)), np.tile(rows, len(rows))) for rows in groups])
         barred = np.abs(self.precursors[links.first] - self.precursors[links.second]) > self.reaches[links.first]
         barred |= (
@@ -55,7 +55,7 @@ class _Linker:
             yield (matrix + matrix.T) / 2
 
     def representatives(self, groups: list[Array]) -> Array:
-        """For each row of the groups: the member of its cluster that scores highest with the others."""
+        """Return for each row of the groups the member of its cluster that scores highest with the others."""
         with forks.guard():
             from dshdb.spectra.engine.kernels.linkage import link
 
@@ -70,7 +70,7 @@ class _Linker:
         return np.concatenate(chosen)
 
     def in_passes(self, rows: Array) -> Iterator[Links]:
-        """For a group that is too large: cluster it in slices, and then their representatives, by precursor and by
+        """Cluster a group that is too large in slices, and then their representatives, by precursor and by
         base peak in turns."""
         by_base_peak = False
         idle_passes = 0

@@ -79,7 +79,7 @@ class SpectralCodec:
         return self.engine.pack(encoding.encode(self.rules, raw), raw)
 
     def recoded(self, records: Ragged) -> Ragged:
-        """Records that another model's codec made, from the original peaks that they carry."""
+        """Encode anew the records of another model, from the original peaks that they carry."""
         return self.records(extract_peaks(records))
 
     def queries(self, spectra: Sequence[Spectrum], variants: Array, mode: str, window: Tolerance) -> layout.Vectors:
@@ -87,7 +87,7 @@ class SpectralCodec:
 
 
 def is_bounded(mode: str, window: Tolerance) -> bool:
-    """Whether only rows within the precursor tolerance are searched."""
+    """Tell whether only rows within the precursor tolerance are searched."""
     return mode == "identity" or (mode == "hybrid" and window.typical >= LEAST_SHIFT)
 
 
@@ -109,7 +109,7 @@ def _query_rules(
 
 
 def extract_peaks(records: Ragged, rows: Array | None = None) -> Ragged:
-    """The original peaks of all rows, or of some."""
+    """Return the original peaks of all rows, or of some."""
     starts, ends = records.bounds(np.arange(len(records)) if rows is None else rows)
     counts = layout.counts_at(records.data, starts)
     return Ragged.of(records.between(starts + layout.payload_offsets(counts, VALUES), ends))

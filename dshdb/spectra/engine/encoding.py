@@ -65,8 +65,8 @@ _HEADER = struct.Struct("<dd")
 
 
 def pack_peaks(spectra: Sequence[Spectrum]) -> Ragged:
-    """Each spectrum as float64s: precursor m/z, charge (0 if unknown), all m/z, all intensities. Libraries keep
-    these as a row's payload."""
+    """Pack spectra as float64s: precursor m/z, charge (0 if unknown), all m/z, all intensities. Libraries keep
+    these in each record."""
     parts: list[bytes | Array] = []
     bounds = [0]
     for spectrum in spectra:

@@ -68,7 +68,7 @@ def encode_spectra(scheme: Encoding, spectra: Sequence[Spectrum]) -> Vectors:
 
 
 def label_spectra(spectra: Sequence[Spectrum], field: str, *, with_mode: bool = False) -> Array:
-    """A number for each value of a field; -1 where it is missing."""
+    """Return a number for each value of a field, or -1 where it is missing."""
     rows = list(map(to_metadata, spectra))
     if field == compound.DEFAULT_FIELD:
         labels = compound.label_compounds(rows)

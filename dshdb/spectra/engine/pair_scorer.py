@@ -17,7 +17,7 @@ from dshdb.spectra.tolerance import UNITS, Tolerance
 
 
 def differ(tag: Array, links: Links, by: float = 0.0) -> Array:
-    """Whether both rows of each link have the tag, and further apart than this."""
+    """Tell whether both rows of each link have the tag, with values further apart than this."""
     return np.asarray(np.abs(tag[links.first] - tag[links.second]) > by)
 
 
@@ -56,7 +56,7 @@ class PairScorer:
         return encoding.encode(self._rules, extract_peaks(self._records, rows))
 
     def scored(self, links: Links) -> Links:
-        """With the score in fixed point, and the matched peaks. Those of one first row should be side by side."""
+        """Add each link's score in fixed point, and its matched peaks. Links of one first row should be adjacent."""
         with forks.guard():
             from dshdb.index.joins.scoring import score_pairs
 

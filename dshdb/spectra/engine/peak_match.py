@@ -24,7 +24,7 @@ def _rows(vectors: Vectors) -> Rows:
 
 
 def matches(queries: Vectors, stored: Vectors) -> Matches:
-    """Of each query and the stored spectrum at the same place."""
+    """Match the peaks of each query with those of the stored spectrum at the same place."""
     with forks.guard():
         from dshdb.spectra.engine.kernels import pairing
 
@@ -38,7 +38,7 @@ def matches(queries: Vectors, stored: Vectors) -> Matches:
 
 
 def most_similar(vectors: Vectors, groups: Array, sources: Array, reach: int) -> Array:
-    """For spectra sorted by group: the most similar of the same group and another source, among the `reach` on
+    """Find for spectra sorted by group the most similar of that group and another source, among the `reach` on
     either side; -1 if none shares a peak."""
     with forks.guard():
         from dshdb.spectra.engine.kernels import pairing

@@ -34,7 +34,7 @@ def group_hits(field: str, hits: list[Metadata], queries: Array) -> Array:
 
 
 def _loses_most(spectrum: Spectrum) -> bool:
-    """Whether cleaning drops most of the intensity, much of it above the precursor, where no fragment can be."""
+    """Tell whether cleaning drops most intensity, much of it above the precursor, where no fragment can be."""
     precursor = spectrum.precursor_mz
     if not (
         precursor and spectrum.charge in (1, -1) and len(spectrum.mz) and spectrum.mz.item(-1) > precursor + _ISOTOPES

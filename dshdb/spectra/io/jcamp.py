@@ -22,7 +22,7 @@ def _peaks(factors: dict[str, float], record: Record) -> Peaks:
     return np.multiply(mz, factors.get("XFACTOR", 1)), np.multiply(intensity, factors.get("YFACTOR", 1))
 
 
-class _Block:
+class _JcampBlock:
     def __init__(self, line: int) -> None:
         self.factors: dict[str, float] = {}
         self.record = Record(line, functools.partial(_peaks, self.factors), time_unit=MINUTES)
@@ -69,7 +69,7 @@ def parse(file: File) -> Iterator[Record]:
         if marker == "TITLE":
             if block is not None and not block.is_link:  # Agilent's libraries have no ##END between their blocks
                 yield _finish(block, number)
-            block = _Block(number)
+            block = _JcampBlock(number)
         if block is None:
             if line and marker != "END":
                 raise Damage(f"{shown(line)} stands outside a block: ##TITLE is missing", number)
@@ -87,7 +87,7 @@ def parse(file: File) -> Iterator[Record]:
         yield _finish(block, number)
 
 
-def _finish(block: _Block, line: int) -> Record:
+def _finish(block: _JcampBlock, line: int) -> Record:
     if not block.has_table:
         block.record.fail("the block ends before its table of peaks", line)
     return block.record

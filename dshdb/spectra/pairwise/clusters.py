@@ -50,8 +50,8 @@ class Clusters(Mapping[str, int]):
         return f"<Clusters: {summarise(self)}>"
 
     def representatives(self) -> list[Spectrum]:
-        """For each cluster in turn, the member that scores highest with the others. It gains the fields `cluster` and
-        `cluster_size`."""
+        """Return for each cluster the member that scores highest with the others. It gains the fields `cluster`
+        and `cluster_size`."""
         found = []
         for number, one in enumerate(decode_spectra(self._rows.take(self._chosen))):
             described = one.metadata | {"cluster": number, "cluster_size": self._sizes[number]}
@@ -59,7 +59,7 @@ class Clusters(Mapping[str, int]):
         return found
 
     def to_pandas(self) -> "DataFrame":
-        """A DataFrame with a row for each spectrum: its cluster, that cluster's size and its representative's id."""
+        """Return a DataFrame with each spectrum's cluster, that cluster's size and its representative's id."""
         return results.to_frame(list(to_lines(self)), COLUMNS)
 
 

@@ -20,7 +20,7 @@ def _legal(text: str) -> str:
 
 
 def _distinct(names: Iterable[str]) -> dict[str, str]:
-    """A legal form of each name, which is the name itself wherever that is possible."""
+    """Return a legal form of each name, which is the name itself wherever that is possible."""
     legal = {name: _legal(name) for name in names}
     taken = set(legal)
     for name, form in legal.items():

@@ -74,7 +74,7 @@ class Network:
         graphml.write(path, nodes, edges)
 
     def to_pandas(self) -> "DataFrame":
-        """A DataFrame with a row for each edge."""
+        """Return a DataFrame with a row for each edge."""
         columns = ("a", "b", *_OF_AN_EDGE)
         return results.to_frame([dict(zip(columns, edge, strict=True)) for edge in self.edges], columns)
 

@@ -20,7 +20,7 @@ def _ranks(links: Links) -> Array:
 
 
 def mutual_best(pieces: Iterable[Links], nodes: int, neighbours: int) -> Links:
-    """The links that are among the best of both their ends, in the order of those. Others go as they come."""
+    """Return the links that are among the best of both their ends, sorted. Others are dropped as they come."""
     nothing = np.empty(0, np.int64)
     held = [Links(nothing, nothing, (np.empty(0), nothing, np.empty(0)))]
     last_cosine = np.zeros(nodes)  # of each node's last neighbour so far
@@ -51,7 +51,7 @@ def mutual_best(pieces: Iterable[Links], nodes: int, neighbours: int) -> Links:
 
 
 def components(links: Links, nodes: int) -> Array:
-    """The first node of each node's component."""
+    """Return the first node of each node's component."""
     roots = np.arange(nodes)
     while ((first := roots[links.first]) != (second := roots[links.second])).any():
         np.minimum.at(roots, np.maximum(first, second), np.minimum(first, second))
