@@ -137,7 +137,7 @@ assert not failures, failures
 
 
 def _unguarded_products(node):
-    if isinstance(node, ast.FunctionDef) and "forks.holding_off" in map(ast.unparse, node.decorator_list):
+    if isinstance(node, ast.FunctionDef) and "forks.guarded" in map(ast.unparse, node.decorator_list):
         assert not any(isinstance(inner, ast.Yield | ast.YieldFrom) for inner in ast.walk(node))
         return []
     if isinstance(getattr(node, "op", None), ast.MatMult) or getattr(node, "attr", "") in ("dot", "matmul", "linalg"):
