@@ -30,6 +30,7 @@ from dshdb.core.verification import Verification
 from dshdb.theory.exponents import Exponents
 from dshdb.theory.model import Model
 from dshdb.theory.tree import Tree
+from dshdb.vectors.clusters import VectorClusters
 from dshdb.vectors.database import Database, create, open
 from dshdb.vectors.planning import Plan, plan
 from dshdb.vectors.rows import Row
@@ -61,6 +62,7 @@ __all__ = [
     "StorageError",
     "Tree",
     "UnknownFieldError",
+    "VectorClusters",
     "Verification",
     "create",
     "open",

@@ -1,6 +1,7 @@
 """Plain numpy twins, generated data, and ways to make small databases behave like large ones."""
 
 import contextlib
+import math
 import os
 import subprocess
 import sys
@@ -37,6 +38,8 @@ def tiny_segments():
     changes = {
         "dshdb.index.dense.engine._FEWEST_INDEXED": 4,
         "dshdb.index.dense.planner._SMALLEST_GAIN": 0,
+        "dshdb.index.dense.planner.LEAST_SAVING": -math.inf,
+        "dshdb.index.floats.engine._FEWEST_INDEXED": 4,
         "dshdb.index.sparse.engine._FEWEST_INDEXED": 4,
         "dshdb.index.sparse.engine._ROWS_TO_A_TIER": 16,
         "dshdb.core.merge._TAIL_ROWS": 8,

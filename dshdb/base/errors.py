@@ -4,6 +4,7 @@ import contextlib
 import errno
 import inspect
 import os
+import re
 import warnings
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -26,9 +27,9 @@ class UnknownFieldError(InputError):
         self.alike = alike
 
     def __str__(self) -> str:
-        advice = f"; did you mean {self.alike[0]!r}?" if self.alike else ""
+        advice = f"; did you mean {self.alike[0]!r}?" if self.alike else "; declare_fields allows a filter on it"
         if self.fields[0] == "id":
-            advice = "; a filter sees only metadata, so copy each row's id into a field to filter on it"
+            advice = "; a filter sees only metadata, so search vectors with ids=, or copy each row's id into a field"
         return f"no row has ever had the field {self.fields[0]!r}{advice}"
 
 
@@ -89,7 +90,9 @@ def missing_extra(purpose: str, extra: str) -> MissingExtraError:
     wanted = f'".[{extra}]" in the dshdb folder'
     with contextlib.suppress(metadata.PackageNotFoundError):
         lines = (line.partition(";") for line in metadata.requires("dshdb") or ())
-        wanted = " ".join(f'"{package}"' for package, _, marker in lines if extra in marker) or wanted
+        wanted = (
+            " ".join(f'"{package}"' for package, _, marker in lines if extra in re.findall(r"\w+", marker)) or wanted
+        )
     return MissingExtraError(f"{purpose} needs the extra [{extra}]: run pip install {wanted}")
 
 

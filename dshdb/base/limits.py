@@ -7,6 +7,7 @@ from dshdb.base.errors import InputError
 
 ALPHABET = 256
 DENSE_LENGTH = 1 << 20  # keeps a sum of fixed-point weights inside 63 bits
+METRIC_LENGTH = 1 << 16  # of floats and fingerprints
 SPARSE_LENGTH = 1 << 31
 SPARSE_ENTRIES = 1 << 18  # likewise
 ID_BYTES = 4096

@@ -27,6 +27,7 @@ _GROUPS: dict[str, list[Any]] = {
         rows.add,
         search.search,
         pairwise.pairs,
+        pairwise.cluster,
         edit.list_rows,
         edit.fields,
         rows.get,
@@ -37,7 +38,6 @@ _GROUPS: dict[str, list[Any]] = {
     "For mass spectra": [
         identify.identify,
         identify.calibrate,
-        pairwise.cluster,
         pairwise.network,
         search.plot,
         edit.sync,

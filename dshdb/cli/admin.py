@@ -36,7 +36,16 @@ def info(at: Target, json: AsJson = False) -> None:
         return terminal.say(as_json(facts, indent=2))
     about = [
         f"{name.replace('_', ' ')} {facts[name]}"
-        for name in ("length", "stored_symbols", "query_symbols", "ranking", "tolerance", "cleaning", "format")
+        for name in (
+            "length",
+            "precision",
+            "stored_symbols",
+            "query_symbols",
+            "ranking",
+            "tolerance",
+            "cleaning",
+            "format",
+        )
         if name in facts
     ]
     parts = ", ".join(

@@ -32,7 +32,10 @@ Workers = Annotated[
     str | None, typer.Option(metavar="A,B", help="With --scheduler: the worker that holds each folder.")
 ]
 Immutable = Annotated[bool, typer.Option("--immutable", help="Read without locks. Nothing may write meanwhile.")]
-ArrayName = Annotated[str | None, typer.Option("--array", metavar="NAME", help="Which array of a .npz file to read.")]
+ArrayName = Annotated[
+    str | None,
+    typer.Option("--array", metavar="NAME", help="Which array of a .npz file, or column of Parquet, to read."),
+]
 Out = Annotated[Path | None, typer.Option("-o", "--out", metavar="OUT", help="Write .tsv, .csv or .jsonl.")]
 Threads = Annotated[int | None, typer.Option(min=1, metavar="N", help="Default: all cores.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]

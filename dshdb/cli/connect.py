@@ -63,7 +63,7 @@ def _holds_vectors(file: Path) -> bool:
     if textfile.ending_of(file) in (".csv", ".tsv") and file.is_file():
         with textfile.open_binary(file) as stream:
             return not transitions.is_table(next(textfile.blocks(file, stream, "latin-1"), ""))
-    return textfile.ending_of(file) in (".npy", ".npz", ".csv", ".tsv", ".bin", ".hex")
+    return textfile.ending_of(file) in (".npy", ".npz", ".csv", ".tsv", ".bin", ".hex", ".parquet")
 
 
 @contextlib.contextmanager
@@ -87,8 +87,8 @@ def library_if_absent(at: Target, files: list[Path], tolerance: str | None, *, k
         return
     if any(map(_holds_vectors, files)):
         raise InputError(
-            f"there is no database at {db}; for vectors, run first: dshdb create {db} --model FILE --length N, or "
-            "with --packed in place of the model for binary codes"
+            f"there is no database at {db}; for vectors, run first: dshdb create {db} --length N with --metric "
+            "cosine for embeddings, --packed for binary codes, or --model FILE"
         )
     model = None
     if is_database(files[0]) and tolerance is None:

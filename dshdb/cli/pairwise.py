@@ -3,19 +3,22 @@
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from dshdb.base import textfile
 from dshdb.base.errors import InputError
 from dshdb.cli import arguments, output, terminal
-from dshdb.cli.adapter import Inputs
+from dshdb.cli.adapter import Inputs, Options
 from dshdb.cli.arguments import Immutable, Out, ReadFlags, Scheduler, Threads, Tolerance, Where, Without, Workers
 from dshdb.cli.connect import connect, connect_library
 from dshdb.cli.location import Target, is_database, library_at
 from dshdb.cli.search_flags import SearchFlags
+from dshdb.cli.vector_adapter import VectorAdapter
 from dshdb.cli.where import filter_from
+from dshdb.core import clusters
+from dshdb.core.clusters import BaseClusters
 from dshdb.core.options import NOT_FOR_PAIRS
 
 if TYPE_CHECKING:
@@ -101,6 +104,12 @@ def pairs(at: Target, flags: Annotated[SearchFlags, Without(NOT_FOR_PAIRS)], out
         output.emit((dict(zip(found.columns, pair, strict=True)) for pair in found), found.columns, out, plain=True)
 
 
+def _report(found: BaseClusters[Any], out: Path | None, *, listed: bool = True) -> None:
+    if listed:
+        output.emit(clusters.to_lines(found), clusters.list_columns(found), out, plain=True)
+    terminal.note(clusters.summarise(found))
+
+
 def cluster(
     sources: Sources,
     reading: ReadFlags,
@@ -109,7 +118,14 @@ def cluster(
         Path | None, typer.Option(metavar="OUT", help="Write one spectrum for each cluster, as .mgf or .msp.")
     ] = None,
     min_score: Annotated[
-        float | None, typer.Option(metavar="S", help="The mean score at which two clusters merge. Default: 21.")
+        float | None,
+        typer.Option(
+            metavar="S", help="The mean score at which two clusters merge (default: 21), or that links two vectors."
+        ),
+    ] = None,
+    max_distance: Annotated[float | None, typer.Option(metavar="D", help="That links two vectors.")] = None,
+    recall: Annotated[
+        float | None, typer.Option(metavar="R", help="Of the links among vectors. Default: 0.99.")
     ] = None,
     tolerance: Tolerance = None,
     precursor_tolerance: Annotated[str, typer.Option(metavar="T", help="Within a cluster.")] = "20 ppm",
@@ -119,29 +135,35 @@ def cluster(
     scheduler: Scheduler = None,
     workers: Workers = None,
 ) -> None:
-    """Group replicate spectra, and choose a representative for each group.
+    """Group replicate spectra, or duplicates among vectors, and choose a representative for each group.
 
     Example: dshdb cluster run1.mzML run2.mzML -o clusters.tsv --representatives unique.mgf
     """
-    from dshdb.spectra import write
-    from dshdb.spectra.pairwise import clusters
-
-    files = list(map(Path, sources))
+    files, at = list(map(Path, sources)), Target(sources[0], scheduler, workers, immutable)
     output.check(out, files)
+    if len(sources) == 1 and (scheduler or is_database(files[0])):
+        with connect(at) as opened:
+            if isinstance(opened, VectorAdapter):
+                given = {"min_score": min_score, "max_distance": max_distance, "recall": recall, "threads": threads}
+                given |= {"tolerance": tolerance, "representatives": representatives}  # type: ignore[dict-item]
+                options: Options = {name: value for name, value in given.items() if value is not None}
+                return _report(opened.cluster(options | {"where": filter_from(where, opened)}), out)
+    if max_distance is not None or recall is not None:
+        raise typer.BadParameter("--max-distance and --recall are for a database of vectors")
+    from dshdb.spectra import write
+
     if representatives:
         arguments.check_output(representatives, files)
         if textfile.ending_of(representatives) not in (".mgf", ".msp"):
             raise typer.BadParameter(f"{representatives} must end in .mgf or .msp", param_hint="--representatives")
     window = arguments.check_window(precursor_tolerance)
-    with _open_sources(sources, reading, tolerance, Target(sources[0], scheduler, workers, immutable)) as adapter:
+    with _open_sources(sources, reading, tolerance, at) as adapter:
         chosen = filter_from(where, adapter)
         found = adapter.handle.cluster(min_score, precursor_tolerance=window, where=chosen, threads=threads)
     if representatives:
         write(representatives, found.representatives())
         terminal.note(f"wrote {representatives}")
-    if out or not (representatives and terminal.is_interactive()):
-        output.emit(clusters.to_lines(found), clusters.COLUMNS, out, plain=True)
-    terminal.note(clusters.summarise(found))
+    _report(found, out, listed=bool(out) or not (representatives and terminal.is_interactive()))
 
 
 def network(

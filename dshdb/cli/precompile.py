@@ -1,10 +1,8 @@
 """The command that compiles every kernel ahead of its first use."""
 
 import functools
-import importlib
 import logging
 import multiprocessing
-import pkgutil
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 
@@ -12,22 +10,14 @@ from dshdb.base import progress
 from dshdb.cli import terminal
 from dshdb.cli.arguments import Threads
 from dshdb.core.search import thread_count
+from dshdb.index.loading import find_loaders
 
 _MOST_PROCESSES = 4  # each takes some hundred megabytes
 
 
 @functools.cache
 def loaders() -> dict[str, Callable[[], object]]:
-    from dshdb.index.dense import search as dense
-    from dshdb.index.sparse import search as sparse
-    from dshdb.jit import compiler
-
-    dense.declare_all()
-    sparse.declare_all()
-    for package in map(importlib.import_module, ("dshdb.index", "dshdb.spectra.engine.kernels")):
-        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
-            importlib.import_module(module.name)
-    return {name: load for name, load in compiler.LOADERS.items() if ".selftest." not in name}
+    return find_loaders("dshdb.index") | find_loaders("dshdb.spectra.engine.kernels")
 
 
 def _load(name: str) -> None:

@@ -2,9 +2,10 @@
 
 import contextlib
 from collections.abc import Callable
+from enum import StrEnum
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -19,11 +20,18 @@ from dshdb.cli.where import filter_from
 from dshdb.core.collection import AnyCollection
 from dshdb.vectors.files import readers
 
+Metric = StrEnum("Metric", ["cosine", "dot", "euclidean", "tanimoto", "hamming"])
+Precision = StrEnum("Precision", ["float16", "float32"])
+
 
 def create(
     at: WriteTarget,
     model: Annotated[str | None, typer.Option(metavar="FILE", help=arguments.MODEL_HELP)] = None,
     length: Annotated[int | None, typer.Option(min=1, metavar="N", help="The length of the vectors.")] = None,
+    metric: Annotated[
+        Metric | None, typer.Option("--metric", help="How vectors without a metric or a model rank.")
+    ] = None,
+    precision: Annotated[Precision | None, typer.Option(help="Of stored floats. Default: float16.")] = None,
     sparse: Sparse = False,
     packed: Packed = False,
     index_bytes: IndexBytes = None,
@@ -32,11 +40,11 @@ def create(
         int | None, typer.Option(min=1, max=4096, metavar="N", help="Make this many shards inside DB.")
     ] = None,
 ) -> None:
-    """Make an empty database: for vectors with --length and --model or --packed, and else for spectra.
+    """Make an empty database: for vectors with --length and --metric, --model or --packed, and else for spectra.
 
-    Packed codes without a model rank by Hamming distance.
+    Packed codes without a metric or a model rank by Hamming distance.
 
-    Example: dshdb create db --model "hamming(0.8)" --length 2048
+    Example: dshdb create db --length 384 --metric cosine
     """
     from dshdb import shards as sharding
     from dshdb.shards.collection import subfolders
@@ -47,16 +55,15 @@ def create(
     folders = at.db.split(",") if at.is_list or at.scheduler else None
     if shards:
         folders = subfolders(Path(at.db).absolute(), shards)
-    if isinstance(chosen, dshdb.Model) or (packed and chosen is None):
+    if isinstance(chosen, dshdb.Model) or ((packed or metric) and chosen is None):
         if length is None or tolerance is not None:
             raise typer.BadParameter("vectors need --length, and take no --tolerance")
-        single = partial(dshdb.create, at.db, chosen, length, sparse=sparse, packed=packed, index_bytes=index_bytes)
-        sharded = partial(
-            sharding.create, model=chosen, length=length, sparse=sparse, packed=packed, index_bytes=index_bytes
-        )
+        form: dict[str, Any] = {"metric": metric and str(metric), "precision": precision and str(precision)}
+        form |= {"model": chosen, "length": length, "sparse": sparse, "packed": packed, "index_bytes": index_bytes}
+        single, sharded = partial(dshdb.create, at.db, **form), partial(sharding.create, **form)
         _make(at, folders, single, sharded, f"vectors of length {length}")
-    elif length is not None or sparse or packed or index_bytes is not None:
-        raise typer.BadParameter("--length, --sparse and --index-bytes are for vectors, which need --model or --packed")
+    elif length is not None or sparse or packed or metric or precision or index_bytes is not None:
+        raise typer.BadParameter("--length and the like are for vectors, which need --metric, --model or --packed")
     else:
         library = partial(Library.create, at.db, tolerance, model=chosen)
         _make(at, folders, library, partial(sharding.create_library, tolerance=tolerance, model=chosen), "spectra")

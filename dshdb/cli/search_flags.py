@@ -23,7 +23,7 @@ class SearchFlags(NamedTuple):
     ] = None
     min_score: Annotated[float | None, typer.Option(metavar="S", help="The least score.")] = None
     max_distance: Annotated[
-        int | None, typer.Option(min=0, metavar="N", help="For codes: the most bits that may differ.")
+        float | None, typer.Option(metavar="D", help="For vectors without a model: the greatest distance.")
     ] = None
     recall: Annotated[
         float, typer.Option(min=1e-6, max=1, metavar="R", help="The share of the best matches to find; 1 is exact.")

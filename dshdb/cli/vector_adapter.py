@@ -20,6 +20,7 @@ from dshdb.core.results import FIRST_COLUMNS
 from dshdb.storage.ids import Id
 from dshdb.theory.model import require
 from dshdb.vectors import tables
+from dshdb.vectors.clusters import VectorClusters
 from dshdb.vectors.database import BaseDatabase, Database
 from dshdb.vectors.files import readers
 from dshdb.vectors.options import VectorOptions
@@ -32,6 +33,12 @@ def _check(options: Options) -> Options:
     for name in sorted(options.keys() - {field.name for field in dataclasses.fields(VectorOptions)}):
         raise typer.BadParameter(f"--{name.replace('_', '-')} is for spectra, and this database holds vectors")
     return options
+
+
+def _check_join(options: Options) -> Options:
+    if not options.keys() & {"min_score", "max_distance"}:
+        raise typer.BadParameter("--min-score is needed, or --max-distance for binary codes and Euclidean distance")
+    return _check(options)
 
 
 class VectorAdapter:
@@ -100,9 +107,10 @@ class VectorAdapter:
             yield HitLines(lines, len(found), sum(not hits for hits in found))
 
     def pairs(self, options: Options) -> Pairs:
-        if not options.keys() & {"min_score", "max_distance"}:
-            raise typer.BadParameter("--min-score is needed, or --max-distance for binary codes")
-        return self.handle.pairs(**_check(options))
+        return self.handle.pairs(**_check_join(options))
+
+    def cluster(self, options: Options) -> VectorClusters:
+        return self.handle.cluster(**_check_join(options))
 
     def advice_without_hit(self, options: Options) -> str:
         return ""

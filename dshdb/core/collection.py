@@ -8,8 +8,8 @@ from typing import Any, Generic, NoReturn, Self, TypeVar
 
 import numpy as np
 
+from dshdb.base.errors import InputError, StateError
 from dshdb.base.errors import OtherKindError as OtherKindError  # release 1 had it here
-from dshdb.base.errors import StateError
 from dshdb.base.metadata import MetadataPatch
 from dshdb.base.output import PathLike
 from dshdb.core.backend import Backend, Ids
@@ -115,6 +115,13 @@ class Collection(ABC, Generic[T, R]):
         Shards have no common transaction.
         """
         return self._backend.transaction(self)
+
+    def declare_fields(self, *names: str) -> None:
+        """Allow filters on these fields before any row has them. Otherwise such a filter is taken for a typing
+        error."""
+        if not all(isinstance(name, str) for name in names):
+            raise InputError(f"declare_fields takes the names of fields, each as an argument of its own, not {names!r}")
+        self._backend.map(lambda table: table.declare_fields(frozenset(names)), writing=True)
 
     def delete(self, ids: Ids | None = None, *, where: Where | None = None) -> int:
         """Delete the rows with these ids, or those that match `where`, and return how many there were."""

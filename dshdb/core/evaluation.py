@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from dshdb.core.results import H, HammingHit, Hits, Results
+from dshdb.core.results import H, Hits, MetricHit, Results
 from dshdb.core.search import BatchResult
-from dshdb.index.engine import ROUTE_NAMES
+from dshdb.index.engine import IMPOSSIBLE, ROUTE_NAMES
 from dshdb.theory.weights import SCALE
 
 _UNMATCHED_SHARE = 0.05  # of true pairs, 1 in 1,000 should lie below the floor
@@ -33,16 +33,19 @@ class Explanation:
     def __str__(self) -> str:
         return (
             f"route {self.route}: read {self.postings:,} postings in {self.buckets:,} buckets and scored "
-            f"{self.scored:,} of {self.rows:,} rows in {self.seconds * 1e6:,.0f} µs; the match floor is "
-            f"{self.floor:.1f}"
-        )
+            f"{self.scored:,} of {self.rows:,} rows in {self.seconds * 1e6:,.0f} µs"
+        ) + (f"; the match floor is {self.floor:.1f}" if self.floor > -math.inf else "")
+
+
+def _read_floors(run: BatchResult[H]) -> list[float]:
+    return [-math.inf if floor == IMPOSSIBLE else floor / SCALE for floor in run.tallies["floor"].tolist()]
 
 
 def explanation(run: BatchResult[H], rows: int, seconds: float) -> Explanation:
     tally = run.tallies[0]
     return Explanation(
         route="+".join(name for bit, name in ROUTE_NAMES.items() if tally["routes"] & bit) or "none",
-        floor=int(tally["floor"]) / SCALE,
+        floor=_read_floors(run)[0],
         rows=rows,
         buckets=int(tally["buckets"]),
         postings=int(tally["postings"]),
@@ -116,16 +119,16 @@ def interval(successes: int, trials: int) -> tuple[float, float]:
 def evaluation(
     asked: float, run: BatchResult[H], seconds: float, exact: BatchResult[H], exact_seconds: float
 ) -> Evaluation:
-    is_hamming = run.hits.hit is HammingHit
+    is_metric = isinstance(run.hits.hit, type) and issubclass(run.hits.hit, MetricHit)
     promised = kept = every = every_kept = unmatched = 0
-    for hits, truth, floor in zip(Results(run.hits), Results(exact.hits), exact.tallies["floor"] / SCALE, strict=True):
+    for hits, truth, floor in zip(Results(run.hits), Results(exact.hits), _read_floors(exact), strict=True):
         right = [hit.score for hit in hits if truth and hit.score >= truth[-1].score]
         above = sum(hit.score >= floor for hit in truth)
         promised += above
         kept += sum(score >= floor for score in right)
         every += len(truth)
         every_kept += len(right)
-        unmatched += not above and not is_hamming
+        unmatched += not above and not is_metric
     recall = kept / promised if promised else math.nan
     overall = every_kept / every if every else math.nan
     return Evaluation(

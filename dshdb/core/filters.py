@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dshdb.base import limits
-from dshdb.base.arrays import Array
+from dshdb.base.arrays import Array, Ragged
 from dshdb.base.errors import InputError, UnknownFieldError
 from dshdb.core import operators
 from dshdb.core.operators import OPERATORS, Condition
+from dshdb.storage import ids as id_bytes
 from dshdb.storage.reader import Reader
 from dshdb.storage.snapshot import Member, Snapshot
 
@@ -26,7 +27,23 @@ class Not(NamedTuple):
     condition: Condition
 
 
-Filter = tuple[Condition | AnyOf | Not, ...]  # all must hold
+class Among(NamedTuple):
+    """Passes the rows that have one of some ids. It holds them as bytes, so that a filter can be a cache's key."""
+
+    data: bytes
+    offsets: bytes | None
+
+    @staticmethod
+    def of(wanted: Ragged) -> "Among":
+        return Among(wanted.data.tobytes(), None if wanted.offsets is None else wanted.offsets.tobytes())
+
+    @property
+    def ids(self) -> Ragged:
+        data = np.frombuffer(self.data, np.uint8)
+        return Ragged(data, None, 8) if self.offsets is None else Ragged(data, np.frombuffer(self.offsets, np.int64))
+
+
+Filter = tuple[Condition | AnyOf | Not | Among, ...]  # all must hold
 
 
 class Checked(dict[str, object]):
@@ -53,7 +70,7 @@ def _parse(where: object, numbers_in_text: bool, depth: int) -> Filter:
         raise InputError(f'where must be a dict such as {{"field": value}}, not {where!r}')
     if depth > limits.METADATA_DEPTH:
         raise InputError(f"where is nested more than {limits.METADATA_DEPTH} deep")
-    parts: list[Condition | AnyOf | Not] = []
+    parts: list[Condition | AnyOf | Not | Among] = []
     for field, test in where.items():
         if field not in ("$or", "$and"):
             parts += _of_field(field, test, numbers_in_text)
@@ -91,10 +108,16 @@ def require_fields(reader: Reader, snapshot: Snapshot, conditions: Filter) -> No
         require_known(conditions, snapshot.fields(reader))
 
 
-def _meets(reader: Reader, member: Member, part: Condition | AnyOf | Not) -> Array:
+def _meets(reader: Reader, member: Member, part: Condition | AnyOf | Not | Among) -> Array:
     if isinstance(part, Not):
         return ~_meets(reader, member, part.condition)
     met = np.zeros(member.rows.count, bool)
+    if isinstance(part, Among):
+        if len(wanted := part.ids):
+            held = member.rows.ids(reader)
+            id_bytes.require_type(wanted, id_bytes.type_of(held))
+            met[id_bytes.matches(wanted, id_bytes.lookup_table(wanted), held, member.rows.lookup(reader))[1]] = True
+        return met
     if isinstance(part, AnyOf):
         for option in part.options:
             met |= np.logical_and.reduce([_meets(reader, member, inner) for inner in option])

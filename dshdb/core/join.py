@@ -48,10 +48,7 @@ class JoinInput(NamedTuple):
             order = np.argsort(ids.data.view(np.int64), kind="stable")
         else:
             order = np.array(sorted(range(len(ids)), key=ids.tolist().__getitem__))
-        return JoinInput(
-            Batch(*(_reorder(parts, order) for parts in zip(*(batch.parts for batch in batches), strict=True))),
-            numbers[:, order],
-        )
+        return JoinInput(Batch(*(_reorder(parts, order) for parts in zip(*batches, strict=True))), numbers[:, order])
 
 
 def _reorder(parts: Sequence[Ragged], order: Array) -> Ragged:

@@ -26,14 +26,7 @@ from dshdb.storage.snapshot import Snapshot
 from dshdb.storage.stage import Stage
 
 Info = dict[str, Any]  # plain values, as JSON has them
-_PART_NAMES = {
-    "records": "vectors",
-    "index": "postings",
-    "ids": "ids",
-    "metadata": "metadata",
-    "column": "columns",
-    "payload": "vectors",
-}
+_PART_NAMES = {"records": "vectors", "index": "postings", "ids": "ids", "metadata": "metadata", "column": "columns"}
 _OVERHEAD = 1 << 16  # of LMDB's own pages in a fresh generation
 
 
@@ -110,7 +103,7 @@ def backup(reader: Reader, snapshot: Snapshot, codec: Codec, target: Path) -> No
 
 def _require_same_layout(ours: Settings, theirs: Settings, backup: Path) -> None:
     """Open handles could not follow a change of these."""
-    for name in ("kind", "length", "packed"):
+    for name in ("kind", "length", "packed", "metric", "precision"):
         if ours.get(name) != theirs.get(name):
             raise InputError(
                 f"{backup} is no backup of this database: its {name} is {theirs.get(name)!r}, not {ours.get(name)!r}"

@@ -4,7 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 from dshdb.base import forks, limits
 from dshdb.base.errors import InputError
@@ -12,7 +12,7 @@ from dshdb.core import filters
 from dshdb.core.filters import Where
 from dshdb.core.results import Grouper
 from dshdb.core.search import SearchRequest, thread_count
-from dshdb.index.engine import NO_THRESHOLD, Options, to_threshold
+from dshdb.index.engine import Options
 
 F = TypeVar("F", bound=Callable[..., object])
 _DEFAULT_K = 10
@@ -28,26 +28,33 @@ class SearchOptions:
     epsilon: float = 0.0  # the data's probabilities may differ from the model's by a factor of 1 + epsilon
     threads: int | None = None  # for many queries; None means all cores
 
+    SELECTING: ClassVar[frozenset[str]] = frozenset({"where"})  # the options that are parsed anew at each search
+
     @classmethod
     def parse(cls, k: int | None, given: dict[str, Any]) -> Self:
         """Check a method's keywords. That costs as much as a small search, so the result is remembered."""
-        where = given.pop("where", None)
+        is_plain = cls.SELECTING.isdisjoint(given)
+        selection = None if is_plain else {name: given.pop(name) for name in cls.SELECTING.intersection(given)}
         options: Self
         try:
             options = _build(cls, k, **given)  # type: ignore[arg-type]
         except TypeError:  # an unknown or unhashable option, which gets its own error
             options = _build.__wrapped__(cls, k, **given)
-        if where is None:
+        if not selection:
             return options
         filtered = object.__new__(cls)
-        vars(filtered).update(vars(options), where=where)
+        vars(filtered).update(vars(options), **selection)
         return filtered
 
     @classmethod
     def parse_for_pairs(cls, min_score: float | None, given: dict[str, Any]) -> Self:
         for name in given.keys() & NOT_FOR_PAIRS:
-            raise TypeError(f"pairs has no option {name!r}")
+            raise TypeError(f"pairs has no option {name!r}, nor has cluster")
         return cls.parse(None, given | {"min_score": min_score})
+
+    def to_sendable(self) -> Self:
+        """Return the same options in a form that several shards can each read."""
+        return self
 
     def get_least_score(self) -> float | None:
         return self.min_score
@@ -68,8 +75,8 @@ class SearchOptions:
         options = Options(float(self.recall), limits.check_float("epsilon", self.epsilon, 0, 10))
         k = None if self.k is None else limits.check_int("k", self.k, 1, limits.K)
         if (least := self.get_least_score()) is None:
-            return SearchRequest(k or _DEFAULT_K, options, ((),), NO_THRESHOLD)
-        return SearchRequest(k, options, ((),), to_threshold(limits.check_float("min_score", least)))
+            return SearchRequest(k or _DEFAULT_K, options, ((),))
+        return SearchRequest(k, options, ((),), limits.check_float("min_score", least))
 
     @forks.cached_property
     def unfiltered(self) -> SearchRequest:
@@ -84,7 +91,7 @@ class SearchOptions:
         return request._replace(variants=tuple(conditions + extra for extra in request.variants), needed=needed)
 
 
-NOT_FOR_PAIRS = ("k", "one_per")
+NOT_FOR_PAIRS = ("k", "one_per", "ids")
 
 
 @functools.lru_cache(256, typed=True)

@@ -1,5 +1,6 @@
 """What a search returns."""
 
+import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice, pairwise
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar, overload
@@ -37,9 +38,13 @@ class Hit:
         return self._metadata
 
     @property
-    def distance(self) -> int:
-        """The Hamming distance, in a database without a model."""
-        raise AttributeError("hits have a distance only in a database of bits without a model")
+    def distance(self) -> float:
+        """In a database without a model: the Hamming or Euclidean distance, or 1 - score for the other metrics."""
+        raise AttributeError("hits have a distance only in a database without a model")
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the id, the scores and a copy of the metadata as plain values, as for a response in JSON."""
+        return scores_of(self) | {"metadata": copy.deepcopy(self.metadata)}
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Hit) and (scores_of(self), self.metadata) == (scores_of(other), other.metadata)
@@ -48,9 +53,27 @@ class Hit:
         return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in scores_of(self).items())})"
 
 
-class HammingHit(Hit):
+class MetricHit(Hit):
+    """A hit in a database without a model. Its score is a similarity, unless a subclass says otherwise."""
+
     __slots__ = ()
     _COLUMNS: ClassVar[tuple[str, ...]] = ("id", "score", "distance")
+
+    @property
+    def distance(self) -> float:
+        return 1 - self.score
+
+
+class EuclideanHit(MetricHit):
+    __slots__ = ()
+
+    @property
+    def distance(self) -> float:
+        return 0.0 - self.score
+
+
+class HammingHit(MetricHit):
+    __slots__ = ()
 
     @property
     def distance(self) -> int:
@@ -135,18 +158,15 @@ class Results(Sequence[Hits[H]]):
 Grouper = Callable[[list[Metadata], Array], Array]  # from hits' metadata and their queries to their groups, or NaN
 
 
-def merge_hits(
-    parts: Sequence[HitTable[H]], k: int | None, group: Grouper | None = None, least: float = -np.inf
-) -> HitTable[H]:
-    """Return the best `k` hits for each query, or all that reach `least`, out of searches of different rows. Of hits
-    whose metadata gives the same `group`, only the best stays."""
+def merge_hits(parts: Sequence[HitTable[H]], k: int | None, group: Grouper | None = None) -> HitTable[H]:
+    """Return the best `k` hits for each query, or all, out of searches of different rows. Of hits whose metadata gives
+    the same `group`, only the best stays."""
     columns = [list(chain(*same)) for same in zip(*(part.arguments for part in parts), strict=True)]
     ids, scores, packed, *_ = columns
     counts = np.array([np.diff(part.bounds) for part in parts], np.int64)
     query = np.concatenate([np.repeat(np.arange(len(each)), each) for each in counts])
     by_id = np.array(sorted(range(len(query)), key=ids.__getitem__), np.int64)
     order = by_id[np.lexsort((-np.array(scores)[by_id], query[by_id]))]
-    order = order[np.array(scores)[order] >= least]
     if group is not None:
         groups = group([metadata.decode(packed[at]) for at in order.tolist()], query[order])
         groups = np.where(np.isnan(groups), -1.0 - np.arange(len(order)), groups)

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 import os
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -21,7 +22,6 @@ from dshdb.core.results import H, Hits, HitTable
 from dshdb.index.engine import (
     COUNT,
     HEADER,
-    NO_THRESHOLD,
     AnyEngine,
     Loaded,
     Options,
@@ -33,7 +33,6 @@ from dshdb.storage.ids import Id
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import SegmentRows, Stored
 from dshdb.storage.snapshot import Member, Snapshot
-from dshdb.theory.weights import SCALE
 
 T = TypeVar("T")
 Encoder = Callable[[int, int], Sequence[Array]]  # the kernel's arrays for the queries from one number up to another
@@ -44,12 +43,12 @@ _CHUNK_SECONDS = 0.01  # a call has more, if the last batch shows that they take
 
 
 class SearchRequest(NamedTuple):
-    """Checked options. `k` is None for all hits that reach `threshold`."""
+    """Checked options. `k` is None for all hits that reach `min_score`."""
 
     k: int | None
     options: Options
     variants: tuple[Filter, ...]  # each query picks one
-    threshold: int = NO_THRESHOLD
+    min_score: float = -math.inf
     tags: tuple[Tag, ...] = ()  # one of each kind, or none
     needed: Filter = ()  # on further fields that must exist
 
@@ -67,16 +66,6 @@ def _target(reader: Reader, engine: AnyEngine, member: Member, conditions: Filte
         return selected
 
     return member.cache.get(reader, (conditions, measure), select)
-
-
-class Rescorer(NamedTuple):
-    """A second stage, as faiss's IndexRefine: the index finds candidates, and their payloads give the final scores.
-
-    An exact search rescores every row.
-    """
-
-    candidates: int  # for each query
-    score: Callable[[int, Array], Array]  # from a query's number and uint8[row, byte] to a float for each row
 
 
 class BatchResult(NamedTuple, Generic[H]):
@@ -101,34 +90,37 @@ class PreparedSearch(Generic[H]):
         self.rows = max(sum(segment.rows.allowed_count for segment in variant) for variant in variants)
         self.k = max(1, min(asked.k or _FIRST_K, self.rows))
         self.by_threshold = asked.k is None
-        self.threshold = asked.threshold
+        self._scores = self.searcher.scores
+        self.threshold = self._scores.encode(asked.min_score)
         self._hit = hit
         self._chunk = _CHUNK
         self._members = members
         self._details = self.searcher.details
         self._ids = [member.rows.ids(reader) for member in members]
-        self._id_readers = [_id_reader(ids) for ids in self._ids]
+        self._read_id = _join_id_readers([_id_reader(ids) for ids in self._ids])
         self._metadata = [member.rows.metadata if member.rows.has_metadata(reader) else None for member in members]
+        self._has_metadata = any(self._metadata)
 
-    def above(self, threshold: int) -> "PreparedSearch[H]":
+    def above(self, min_score: float) -> "PreparedSearch[H]":
         """Return the same search with another least score, which may differ for every query."""
         changed = copy.copy(self)
-        changed.threshold = threshold
+        changed.threshold = self._scores.encode(min_score)
         return changed
 
     def hits(self, reader: Reader, found: list[int], k: int) -> Hits[H]:
         """Return one query's hits, without the set-up that `_columns` needs."""
         reader.environment.overflow.expect(1)
-        hits: Hits[H] = Hits()
-        extra = HEADER + 2 * k
-        for at in range(HEADER, HEADER + 2 * found[COUNT], 2):
-            segment = found[at + 1] >> 32
-            row = found[at + 1] & 0xFFFFFFFF
-            packed = metadata_of(reader, row) if (metadata_of := self._metadata[segment]) else b""
-            details = found[extra : extra + self._details]
-            extra += self._details
-            hits.append(self._hit(self._id_readers[segment](row), found[at] / SCALE, packed, *details))
-        return hits
+        end = HEADER + 2 * found[COUNT]
+        references, scores = found[HEADER + 1 : end : 2], self._scores.decode(found[HEADER:end:2])
+        packed = [self._read_metadata(reader, one) for one in references] if self._has_metadata else repeat(b"")
+        if not self._details:
+            return Hits(map(self._hit, map(self._read_id, references), scores, packed))
+        details = [found[HEADER + 2 * k + at :: self._details] for at in range(self._details)]
+        return Hits(map(self._hit, map(self._read_id, references), scores, packed, *details))
+
+    def _read_metadata(self, reader: Reader, reference: int) -> bytes:
+        read = self._metadata[reference >> 32]
+        return read(reader, reference & 0xFFFFFFFF) if read else b""
 
     def stored(self, reader: Reader, references: Array) -> list[Stored]:
         """Read the rows that a kernel has named, in rising order."""
@@ -149,19 +141,17 @@ class PreparedSearch(Generic[H]):
         scores, references = table[:, HEADER : HEADER + 2 * k].reshape(-1, k, 2)[present].T
         segments = references >> 32
         rows = references & 0xFFFFFFFF
+        packed: list[object] = [b""] * len(rows)
+        if self._has_metadata:
+            packed = [self._read_metadata(reader, reference) for reference in references.tolist()]
         if self._ids and self._ids[0].offsets is None:
             for segment in np.flatnonzero(np.bincount(segments)).tolist():
                 references[segments == segment] = self._ids[segment].data.view("<i8")[rows[segments == segment]]
             ids = references.tolist()
         else:
-            ids = [self._id_readers[at](row) for at, row in zip(segments.tolist(), rows.tolist(), strict=True)]
-        packed: list[object] = [b""] * len(ids)
-        if any(self._metadata):
-            for hit, (segment, row) in enumerate(zip(segments.tolist(), rows.tolist(), strict=True)):
-                if read := self._metadata[segment]:
-                    packed[hit] = read(reader, row)
+            ids = list(map(self._read_id, references.tolist()))
         details = table[:, HEADER + 2 * k :].reshape(len(table), k, self._details)[present]
-        return [ids, (scores / SCALE).tolist(), packed, *details.T.tolist()]
+        return [ids, self._scores.decode_all(scores).tolist(), packed, *details.T.tolist()]
 
     def one(self, query: Sequence[Array], k: int) -> tuple[list[int], int]:
         """Return a query's row of output, and the k that it needed."""
@@ -182,18 +172,7 @@ class PreparedSearch(Generic[H]):
             done = full + 1
         yield table[done:], self.k
 
-    def _rescore(self, reader: Reader, table: Array, first: int, rescorer: Rescorer) -> None:
-        """Replace the scores in a kernel's output. The hits are then no longer in order."""
-        for query, found in enumerate(table, first):
-            hits = found[HEADER : HEADER + 2 * found[COUNT]].reshape(-1, 2)
-            for segment in np.unique(hits[:, 1] >> 32).tolist():
-                own = hits[:, 1] >> 32 == segment
-                payloads = self._members[segment].rows.payloads(reader, hits[own, 1] & 0xFFFFFFFF)
-                hits[own, 0] = np.round(rescorer.score(query, payloads) * SCALE)
-
-    def many(
-        self, reader: Reader, encode: Encoder, count: int, chunk: int, threads: int, rescorer: Rescorer | None = None
-    ) -> BatchResult[H]:
+    def many(self, reader: Reader, encode: Encoder, count: int, chunk: int, threads: int) -> BatchResult[H]:
         reader.environment.overflow.expect(count)
         chunk = max(1, min(chunk, self._chunk, (1 << 20) // self.k, max(8, -(-count // threads))))
         firsts = range(0, count, chunk)
@@ -206,8 +185,6 @@ class PreparedSearch(Generic[H]):
 
         with closing(in_order(reader, run, firsts, min(threads, len(firsts)))) as tables:
             for first, table in zip(firsts, tables, strict=False):
-                if rescorer:
-                    self._rescore(reader, table, first, rescorer)
                 for piece, k in self._with_room(table, encode, first):
                     headers.append(piece[:, :HEADER].copy())
                     for column, more in zip(columns, self._columns(reader, piece, k), strict=True):
@@ -246,9 +223,14 @@ def in_order(reader: Reader | None, run: Callable[[int], T], items: range, threa
             raise interrupted
 
 
+def _join_id_readers(readers: list[Callable[[int], Id]]) -> Callable[[int], Id]:
+    """Return a reader that takes a kernel's reference. In the first segment, that is the row."""
+    return readers[0] if len(readers) == 1 else lambda reference: readers[reference >> 32](reference & 0xFFFFFFFF)
+
+
 def _id_reader(ids: Ragged) -> Callable[[int], Id]:
     if ids.offsets is None:
-        return ids.data.view("<i8").item
+        return ids.data.data.cast("q").__getitem__
     text = ids.data.data
     start = ids.offsets.item
     return lambda row: str(text[start(row) : start(row + 1)], "utf-8")

@@ -1,6 +1,7 @@
 """One folder of rows: its snapshots, transactions, searches and maintenance."""
 
 import contextlib
+import math
 import os
 import threading
 import time
@@ -26,12 +27,11 @@ from dshdb.core.filters import Where
 from dshdb.core.join import Join, JoinInput, JoinStep, Projection, load_input, run_steps
 from dshdb.core.maintenance import Info
 from dshdb.core.options import SearchOptions
-from dshdb.core.results import H, Hits, HitTable, Results, merge_hits
+from dshdb.core.results import H, Hits, HitTable
 from dshdb.core.scan import FieldStats, Selection
-from dshdb.core.search import BatchResult, PreparedSearch, Rescorer, SearchRequest, thread_count
+from dshdb.core.search import BatchResult, PreparedSearch, SearchRequest, thread_count
 from dshdb.core.transaction import Transaction, current_task
 from dshdb.core.verification import Verification
-from dshdb.index.engine import NO_THRESHOLD
 from dshdb.storage import folder, store, values
 from dshdb.storage import ids as id_bytes
 from dshdb.storage.features import NOTES, Format
@@ -43,7 +43,6 @@ from dshdb.storage.snapshot import Snapshot
 from dshdb.storage.stage import Stage
 from dshdb.storage.store import Store, Writer
 from dshdb.storage.stream import Stream
-from dshdb.theory.weights import SCALE
 
 C = TypeVar("C", bound=Codec)
 R = TypeVar("R")
@@ -58,14 +57,24 @@ def resolve_folder(path: PathLike) -> Path:
     return Path(os.path.realpath(os.path.expanduser(path)))
 
 
-def initialise(path: PathLike, settings: Settings, fields: Iterable[str], *, exist_ok: bool, timeout: float) -> None:
+def initialise(
+    path: PathLike,
+    settings: Settings,
+    fields: Iterable[str],
+    *,
+    exist_ok: bool,
+    timeout: float,
+    features: Iterable[str] = (),
+) -> None:
+    """Make a folder that knows these `fields` from the start, in the format that has these `features`."""
+
     def fill(stage: Stage) -> Manifest:
         store.first_values(stage, settings, sorted(fields), {})
         return Manifest()
 
     timeout = limits.check_float("timeout", timeout, 0)
     try:
-        store.create(resolve_folder(path), fill, Format(folder.FORMAT))
+        store.create(resolve_folder(path), fill, Format(folder.FORMAT).require(features))
     except ExistsError:
         if not exist_ok:
             raise
@@ -79,7 +88,6 @@ class Queries(Generic[C]):
     count: int
     chunk: int  # how many to encode at a time
     encode: Callable[[C, int, int], Sequence[Array]]  # with the codec in force, from one number up to another
-    rescorer: Rescorer | None = None
 
     def require_one(self) -> Self:
         if self.count != 1:
@@ -316,6 +324,11 @@ class Table(ABC, Generic[C, H, R]):
             transaction.required_features.update([NOTES] if lasting else [])
             transaction.note(name, value)
 
+    def declare_fields(self, names: frozenset[str]) -> None:
+        if not names <= self.read_field_names():
+            with self.change() as transaction:
+                transaction.declare(names)
+
     def delete(self, ids: Ids | None, where: Where | None = None) -> int:
         wanted, conditions = self.select(ids, where)
         if (ids is None) == (where is None) or (ids is None and not conditions):
@@ -348,8 +361,8 @@ class Table(ABC, Generic[C, H, R]):
     # Searching
 
     def prepare(self, reader: Reader, snapshot: Snapshot, asked: SearchRequest) -> PreparedSearch[H]:
-        if asked.threshold != NO_THRESHOLD:
-            return self.prepare(reader, snapshot, asked._replace(threshold=NO_THRESHOLD)).above(asked.threshold)
+        if asked.min_score != -math.inf:
+            return self.prepare(reader, snapshot, asked._replace(min_score=-math.inf)).above(asked.min_score)
         if self.route:
             asked = asked._replace(options=asked.options._replace(route=self.route))
 
@@ -366,8 +379,6 @@ class Table(ABC, Generic[C, H, R]):
         request, queries = self.to_request(options), self.take_queries(query, options).require_one()
         reader, snapshot = self.read()
         with reader:
-            if queries.rescorer:
-                return Results(self._run(reader, snapshot, queries, request, 1).hits)[0]
             search = self.prepare(reader, snapshot, request)
             return search.hits(reader, *search.one(queries.encode(self.read_codec(reader), 0, 1), search.k))
 
@@ -381,14 +392,7 @@ class Table(ABC, Generic[C, H, R]):
         self, reader: Reader, snapshot: Snapshot, queries: Queries[C], request: SearchRequest, threads: int
     ) -> BatchResult[H]:
         encode = partial(queries.encode, self.read_codec(reader))
-        if (rescorer := queries.rescorer) is None:
-            return self.prepare(reader, snapshot, request).many(reader, encode, queries.count, queries.chunk, threads)
-        wanted = len(snapshot) if request.options.recall == 1 else max(rescorer.candidates, request.k or 0)
-        search = self.prepare(reader, snapshot, request._replace(k=max(wanted, 1), threshold=NO_THRESHOLD))
-        found, stats = search.many(reader, encode, queries.count, queries.chunk, threads, rescorer)
-        best = merge_hits([found], request.k, least=request.threshold / SCALE)
-        stats["count"] = np.diff(best.bounds)
-        return BatchResult(best, stats)
+        return self.prepare(reader, snapshot, request).many(reader, encode, queries.count, queries.chunk, threads)
 
     def _timed(
         self, reader: Reader, snapshot: Snapshot, queries: Queries[C], asked: SearchRequest

@@ -12,7 +12,7 @@ from dshdb.base.errors import InputError, StateError
 from dshdb.core import filters, merge
 from dshdb.index.engine import AnyEngine
 from dshdb.storage import ids, values
-from dshdb.storage.features import PAYLOAD, Format
+from dshdb.storage.features import Format
 from dshdb.storage.manifest import SegmentMeta
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch, Draft, Spill
@@ -90,6 +90,9 @@ class Transaction:
         self._change(self.snapshot.members)
         self.snapshot.new_notes = self.snapshot.new_notes | {name: value}
 
+    def declare(self, fields: Iterable[str]) -> None:
+        self._change(self.snapshot.members, fields)
+
     def reserve_ids(self, wanted: Ragged, *, replace: bool) -> int:
         """Check the ids of new rows, and with `replace` delete the rows that have them. Returns how many."""
         ids.require_type(wanted, self.snapshot.manifest.id_type)
@@ -103,8 +106,6 @@ class Transaction:
 
     def append(self, batch: Batch, fields: Iterable[str]) -> None:
         """Add rows whose ids `reserve_ids` has checked."""
-        if batch.payload is not None:
-            self.required_features.add(PAYLOAD)
         members = [*self.snapshot.members, self._draft(batch)]
         loose = [member for member in members if isinstance(member.rows, Draft) and not member.rows.spilled]
         crowded = sum(member.rows.size for member in loose) >= _DRAFT_BYTES

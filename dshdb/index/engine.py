@@ -1,12 +1,15 @@
-"""What the database asks of an index. Dense and sparse vectors are the two implementations.
+"""What the database asks of an index. There is an engine for dense symbols, sparse ones, floats and Tanimoto.
 
 An engine imports its kernels only when it needs one, so that commands that do not search start quickly.
 """
 
 import dataclasses
 import math
+import struct
 import threading
+from array import array
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
@@ -20,13 +23,14 @@ Shape = dict[str, Any]  # how a segment's index is laid out, as it is stored
 Parts = Iterable[tuple[str, Array]]
 
 # The routes by which a segment can be searched, as bits.
-SCAN, FOREST, LISTS, BY_BUCKETS, BY_PRECURSOR, CELLS = (1 << bit for bit in range(6))
+SCAN, FOREST, LISTS, BY_BUCKETS, BY_PRECURSOR, CELLS, SLICES = (1 << bit for bit in range(7))
 ROUTE_NAMES = {
     CELLS: "cells",
     FOREST: "forest",
     BY_BUCKETS: "buckets",
     LISTS: "lists",
     BY_PRECURSOR: "anchor",
+    SLICES: "slices",
     SCAN: "scan",
 }
 
@@ -39,12 +43,12 @@ _MISS_SHARE = 0.75
 
 
 class SearchStats(Struct):
-    """The state of one query's search, and afterwards its report. Scores are in fixed point."""
+    """The state of one query's search, and afterwards its report. Scores are in the engine's `ScoreFormat`."""
 
     count: int  # hits so far
     capacity: int
     threshold: int  # the lowest score that can still enter the top k
-    floor: int
+    floor: int  # in fixed point; IMPOSSIBLE if the recall holds for any score
     routes: int
     buckets: int
     postings: int
@@ -66,7 +70,7 @@ GROUP, POINT, KIND = range(3)
 
 
 class Rows(Struct):
-    """The records, ids and filter of a segment, dense or sparse."""
+    """The records, ids and filter of a segment."""
 
     count: int
     records: U8
@@ -123,6 +127,27 @@ def to_threshold(min_score: float) -> int:
     return math.ceil(min(max(min_score * SCALE, NO_THRESHOLD), -NO_THRESHOLD))
 
 
+class ScoreFormat(NamedTuple):
+    """How an engine's kernels write scores as integers."""
+
+    encode: Callable[[float], int]  # a least score
+    decode: Callable[[list[int]], Iterable[float]]  # the scores of one query's hits
+    decode_all: Callable[[Array], Array]
+
+
+def _encode_float(score: float) -> int:
+    """Return the bits of a float64, with a negative one's magnitude inverted. They sort as the scores do."""
+    (bits,) = struct.unpack("q", struct.pack("d", score + 0.0))
+    return int(bits ^ (bits >> 63) & ((1 << 63) - 1))
+
+
+FIXED_POINT = ScoreFormat(to_threshold, partial(map, (1 / SCALE).__mul__), lambda codes: codes / SCALE)
+# For metrics, whose range is not known ahead. A finished search has the plain bits of its scores.
+FLOATING_POINT = ScoreFormat(
+    _encode_float, lambda codes: array("d", array("q", codes).tobytes()), lambda codes: codes.view(np.float64)
+)
+
+
 class SegmentData(NamedTuple):
     """A stored segment, as an engine sees it."""
 
@@ -142,9 +167,11 @@ class Searcher:
         variants: Sequence[Sequence[Struct]],
         kind: type[Struct],
         details: int = 0,
+        scores: ScoreFormat = FIXED_POINT,
     ) -> None:
         """`variants` holds all the segments, as structs of this `kind`, once for each filter that a query may use."""
         self.details = details  # numbers that the kernel gives for each hit besides its score
+        self.scores = scores
         self._kernel = kernel
         self._setup = setup
         self._local = threading.local()

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 from dshdb.index.engine import GROUP, HEADER, Rows, ScoreDoc, SearchStats
 from dshdb.jit.compiler import inlined, step
-from dshdb.jit.memory import as_i64, viewer
+from dshdb.jit.memory import as_i64, float_bits, from_float_bits, viewer
 from dshdb.jit.structs import I64, Span
 
 _as_tallies = viewer(SearchStats)
 _as_leaders = viewer(ScoreDoc)
+_MAGNITUDE = (1 << 63) - 1
 
 
 class TopK(NamedTuple):
@@ -107,6 +108,21 @@ def offer(leaders: TopK, score: int, reference: int) -> None:
 
 
 @inlined
+def read_threshold(leaders: TopK) -> float:
+    """Return the lowest score that can still enter, for an engine whose scores are in floating point."""
+    code = leaders.tally.threshold
+    return from_float_bits(code ^ (code >> 63) & _MAGNITUDE)
+
+
+@inlined
+def offer_float(leaders: TopK, score: float, rows: Rows, row: int) -> None:
+    """Collect a row if its score reaches the threshold, for an engine whose scores are in floating point."""
+    if score >= read_threshold(leaders):
+        bits = float_bits(score + 0.0)
+        offer(leaders, bits ^ (bits >> 63) & _MAGNITUDE, rows.number << 32 | row)
+
+
+@inlined
 def _group_of(leaders: TopK, reference: int) -> float:
     return tag_of(leaders.segments[reference >> 32], GROUP, reference & 0xFFFFFFFF)
 
@@ -144,3 +160,11 @@ def finish(leaders: TopK) -> None:
         score, reference = heap[last].score, heap[last].reference
         heap[last] = heap[0]
         _sink(leaders, 0, last, score, reference)
+
+
+@step
+def finish_floats(leaders: TopK) -> None:
+    """Sort the hits, and leave their scores as plain float64."""
+    finish(leaders)
+    for leader in leaders.heap[: leaders.tally.count]:
+        leader.score ^= (leader.score >> 63) & _MAGNITUDE

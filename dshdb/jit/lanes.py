@@ -3,6 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Annotated, Protocol, cast
 
 import numpy as np
@@ -14,7 +15,7 @@ from numba.extending import intrinsic, lower_builtin
 from dshdb.jit import lowering
 from dshdb.jit.lowering import INT32, INT64, Builder, Emitter, LanesType, Signature, SpanType, Type, Value
 from dshdb.jit.memory import Numbers, call_llvm
-from dshdb.jit.structs import I64, Single
+from dshdb.jit.structs import I16, I64, U8, Single
 
 
 class Lanes(Protocol):
@@ -31,6 +32,11 @@ class Lanes(Protocol):
 Words = Annotated[Lanes, np.int64]  # eight of them
 Shorts = Annotated[Lanes, np.int16]
 Bytes = Annotated[Lanes, np.uint8]
+Ints = Annotated[Lanes, np.int32]
+Floats = Annotated[Lanes, np.float32]
+
+_HALF_BYTES = ir.VectorType(lowering.BYTE, 32)
+_INTS, _FLOATS = ir.VectorType(INT32, 16), ir.VectorType(ir.FloatType(), 16)
 
 _Operation = Callable[[Builder, LanesType, Value, Value], Value]
 
@@ -142,13 +148,31 @@ def _converter(element: Type, convert: Callable[[Builder, Value, ir.Type], Value
     return cast(Callable[..., Value], intrinsic(typer))
 
 
+def _picked(builder: Builder, left: Value, right: Value, order: Sequence[int]) -> Value:
+    return builder.shuffle_vector(left, right, ir.VectorType(INT32, len(order))(list(order)))
+
+
 def _part(builder: Builder, vector: Value, first: int, count: int) -> Value:
-    return builder.shuffle_vector(vector, vector, ir.VectorType(INT32, count)(list(range(first, first + count))))
+    return _picked(builder, vector, vector, range(first, first + count))
+
+
+def _by_halves(builder: Builder, operate: Callable[..., Value], *vectors: Value) -> Value:
+    """Apply an operation of AVX2 to the low and the high 32 bytes."""
+    sizes = [vector.type.count // 2 for vector in vectors]
+    low, high = (
+        operate(*(_part(builder, vector, half * size, size) for vector, size in zip(vectors, sizes, strict=True)))
+        for half in (0, 1)
+    )
+    return _picked(builder, low, high, range(2 * low.type.count))
+
+
+def _sum_quarters(builder: Builder, shorts: Value) -> Value:
+    quarters = [builder.zext(_part(builder, shorts, first, 8), ir.VectorType(INT32, 8)) for first in range(0, 32, 8)]
+    return functools.reduce(builder.add, quarters)
 
 
 def _folded(builder: Builder, shorts: Value, words: ir.Type) -> Value:
-    quarters = [builder.zext(_part(builder, shorts, first, 8), ir.VectorType(INT32, 8)) for first in range(0, 32, 8)]
-    return builder.zext(functools.reduce(builder.add, quarters), words)
+    return builder.zext(_sum_quarters(builder, shorts), words)
 
 
 # The same 64 bytes as other numbers.
@@ -156,6 +180,7 @@ as_shorts: Callable[[Lanes], Shorts] = _converter(types.int16, ir.IRBuilder.bitc
 as_bytes: Callable[[Lanes], Bytes] = _converter(types.uint8, ir.IRBuilder.bitcast)
 # The sum of a vector's four quarters, which count as unsigned.
 fold: Callable[[Shorts], Words] = _converter(types.int64, _folded)
+to_floats: Callable[[Ints], Floats] = _converter(types.float32, ir.IRBuilder.sitofp)
 
 
 def _of_two(operate: _Operation, result: Type | None = None) -> Callable[..., Value]:
@@ -178,7 +203,7 @@ def _larger(builder: Builder, lanes: LanesType, left: Value, right: Value) -> Va
 
 
 def _smaller(builder: Builder, lanes: LanesType, left: Value, right: Value) -> Value:
-    return builder.select(builder.icmp_signed("<", left, right), left, right)
+    return builder.select((builder.fcmp_ordered if lanes.real else builder.icmp_signed)("<", left, right), left, right)
 
 
 def _zipped_bytes(first: int) -> _Operation:
@@ -187,10 +212,10 @@ def _zipped_bytes(first: int) -> _Operation:
 
 
 def _looked_up(builder: Builder, lanes: LanesType, tables: Value, places: Value) -> Value:
-    if lowering.has_avx2():
-        halves = [[_part(builder, vector, first, 32) for vector in (tables, places)] for first in (0, 32)]
-        low, high = (call_llvm(builder, "llvm.x86.avx2.pshuf.b", half[0].type, *half) for half in halves)
-        return builder.shuffle_vector(low, high, ir.VectorType(INT32, 64)(list(range(64))))
+    if lowering.has_feature("avx512bw"):
+        return call_llvm(builder, "llvm.x86.avx512.pshuf.b.512", tables.type, tables, places)
+    if lowering.has_feature("avx2"):
+        return _by_halves(builder, partial(call_llvm, builder, "llvm.x86.avx2.pshuf.b", _HALF_BYTES), tables, places)
     found = tables
     for at in range(64):
         within = builder.and_(builder.extract_element(places, INT32(at)), lowering.BYTE(15))
@@ -199,23 +224,119 @@ def _looked_up(builder: Builder, lanes: LanesType, tables: Value, places: Value)
     return found
 
 
-def _zipped(first: int) -> _Operation:
-    order = ir.VectorType(INT32, 8)([first + at // 2 + 8 * (at % 2) for at in range(8)])
-    return lambda builder, lanes, left, right: builder.shuffle_vector(left, right, order)
+def _zipped(half: int) -> _Operation:
+    def interleave(builder: Builder, lanes: LanesType, left: Value, right: Value) -> Value:
+        order = [half * lanes.count // 2 + at // 2 + lanes.count * (at % 2) for at in range(lanes.count)]
+        return _picked(builder, left, right, order)
+
+    return interleave
 
 
 # A bit for each lane in which the relation holds. Integers compare as signed, even bytes.
 equal: Callable[[Lanes, Lanes | float], int] = _of_two(_comparison("=="), types.int64)
 at_most: Callable[[Lanes, Lanes | float], int] = _of_two(_comparison("<="), types.int64)
 larger: Callable[[Lanes, Lanes], Lanes] = _of_two(_larger)  # of floats
-# The first four words of each of two vectors, interleaved; and the last four.
-zip_low: Callable[[Words, Words], Words] = _of_two(_zipped(0))
-zip_high: Callable[[Words, Words], Words] = _of_two(_zipped(4))
-smaller: Callable[[Lanes, Lanes], Lanes] = _of_two(_smaller)  # of integers, as signed
+# The first halves of two vectors, interleaved; and the last halves.
+zip_low: Callable[[Lanes, Lanes], Lanes] = _of_two(_zipped(0))
+zip_high: Callable[[Lanes, Lanes], Lanes] = _of_two(_zipped(1))
+smaller: Callable[[Lanes, Lanes], Lanes] = _of_two(_smaller)  # integers count as signed
 # These work within each quarter of 16 bytes. `look_up` is pshufb: the first vector holds tables, the second 0 to 15.
 zip_low_bytes: Callable[[Bytes, Bytes], Bytes] = _of_two(_zipped_bytes(0))
 zip_high_bytes: Callable[[Bytes, Bytes], Bytes] = _of_two(_zipped_bytes(8))
 look_up: Callable[[Bytes, Bytes], Bytes] = _of_two(_looked_up)
+
+
+def _fold_pair(builder: Builder, lanes: LanesType, left: Value, right: Value) -> Value:
+    return builder.sitofp(
+        _picked(builder, _sum_quarters(builder, left), _sum_quarters(builder, right), range(16)), _FLOATS
+    )
+
+
+# As `fold` for each of two vectors, side by side and as floats.
+fold_pair: Callable[[Shorts, Shorts], Floats] = _of_two(_fold_pair, LanesType(types.float32))
+
+
+def _of_three(operate: Callable[..., Value]) -> Callable[..., Value]:
+    def typer(_: object, sums: LanesType, left: LanesType, right: LanesType) -> tuple[Signature, Emitter]:
+        return sums(sums, left, right), lambda context, builder, signature, values: operate(builder, *values)
+
+    return cast(Callable[..., Value], intrinsic(typer))
+
+
+def _add_product(builder: Builder, sums: Value, left: Value, right: Value) -> Value:
+    return call_llvm(builder, "llvm.fmuladd.v16f32", _FLOATS, left, right, sums)
+
+
+def _add_byte_products(builder: Builder, sums: Value, unsigned: Value, signed: Value) -> Value:
+    def multiply(prefix: str, suffix: tuple[str, str], left: Value, right: Value) -> Value:
+        shorts = ir.VectorType(ir.IntType(16), left.type.count // 2)
+        pairs = call_llvm(builder, f"llvm.x86.{prefix}.pmadd{suffix[0]}", shorts, left, right)
+        ints = ir.VectorType(INT32, shorts.count // 2)
+        return call_llvm(builder, f"llvm.x86.{prefix}.pmadd{suffix[1]}", ints, pairs, shorts([1] * shorts.count))
+
+    if lowering.has_feature("avx512vnni"):  # newer LLVM reads this older signature too
+        operands = (builder.bitcast(vector, _INTS) for vector in (unsigned, signed))
+        return call_llvm(builder, "llvm.x86.avx512.vpdpbusd.512", _INTS, sums, *operands)
+    left, right = (builder.bitcast(vector, ir.VectorType(lowering.BYTE, 64)) for vector in (unsigned, signed))
+    if lowering.has_feature("avx512bw"):
+        return builder.add(sums, multiply("avx512", ("ubs.w.512", "w.d.512"), left, right))
+    if lowering.has_feature("avx2"):
+        return builder.add(sums, _by_halves(builder, partial(multiply, "avx2", (".ub.sw", ".wd")), left, right))
+    wide = ir.VectorType(INT32, 64)
+    products = builder.mul(builder.zext(left, wide), builder.sext(right, wide))
+    return functools.reduce(
+        builder.add, (_picked(builder, products, products, range(at, 64, 4)) for at in range(4)), sums
+    )
+
+
+# sums + left * right, for floats. Whether the product is rounded first depends on the processor.
+add_product: Callable[[Floats, Floats, Floats], Floats] = _of_three(_add_product)
+# To each int32, add the products of its four bytes in the other two vectors: from 0 to 127, and signed.
+add_byte_products: Callable[[Ints, Lanes, Lanes], Ints] = _of_three(_add_byte_products)
+
+
+def _narrow_place(context: BaseContext, builder: Builder, kind: SpanType, span: Value, at: Value) -> Value:
+    """Return the address of 16 items that are narrower than floats."""
+    lowering.check(context, builder, span, at, builder.add(at, INT64(16)))
+    vector = ir.VectorType(ir.IntType(8 * kind.item_size), 16)
+    return builder.bitcast(lowering.place_in(builder, kind, span, at), vector.as_pointer())
+
+
+def _load_halves(_: object, span: SpanType, at: Type) -> tuple[Signature, Emitter]:
+    def emit(context: BaseContext, builder: Builder, signature: Signature, values: Sequence[Value]) -> Value:
+        bits = builder.load(_narrow_place(context, builder, span, *values), align=1)
+        if lowering.has_feature("f16c") or lowering.has_feature("neon"):
+            return builder.fpext(builder.bitcast(bits, ir.VectorType(ir.HalfType(), 16)), _FLOATS)
+        # LLVM would call a library that numba lacks. So move the bits to their places, and correct the exponent's bias.
+        moved = builder.and_(builder.shl(builder.sext(bits, _INTS), _INTS([13] * 16)), _INTS([~0x70000000] * 16))
+        return builder.fmul(builder.bitcast(moved, _FLOATS), _FLOATS([2.0**112] * 16))
+
+    return LanesType(types.float32)(SpanType(np.int16), types.int64), emit
+
+
+def _store_bytes(_: object, span: SpanType, at: Type, value: LanesType) -> tuple[Signature, Emitter]:
+    def emit(context: BaseContext, builder: Builder, signature: Signature, values: Sequence[Value]) -> Value:
+        whole = builder.trunc(builder.fptosi(values[2], _INTS), ir.VectorType(lowering.BYTE, 16))
+        builder.store(whole, _narrow_place(context, builder, span, *values[:2]), align=1)
+        return context.get_dummy_value()
+
+    return types.none(SpanType(np.uint8), types.int64, value), emit
+
+
+def _load_repeated(_: object, span: SpanType, at: Type) -> tuple[Signature, Emitter]:
+    def emit(context: BaseContext, builder: Builder, signature: Signature, values: Sequence[Value]) -> Value:
+        lowering.check(context, builder, values[0], values[1], builder.add(values[1], INT64(1)))
+        place = builder.bitcast(
+            lowering.place_in(builder, span, *values), context.get_value_type(span.stored).as_pointer()
+        )
+        return _as_lanes(context, builder, builder.load(place), span.stored, signature.return_type)
+
+    return LanesType(span.stored)(span, types.int64), emit
+
+
+load_halves: Callable[[I16, int], Floats] = intrinsic(_load_halves)  # 16 finite float16
+store_bytes: Callable[[U8, int, Floats], None] = intrinsic(_store_bytes)  # 16 floats from 0 to 255, rounded down
+load_repeated: Callable[[Numbers, int], Lanes] = intrinsic(_load_repeated)  # one item in each lane
 
 
 def _reduction(combine: _Operation) -> Callable[..., Value]:
@@ -236,3 +357,4 @@ word_sum: Callable[[Words], int] = _reduction(lambda builder, lanes, left, right
 total: Callable[[Lanes], Single] = _reduction(lambda builder, lanes, left, right: builder.fadd(left, right))
 largest: Callable[[Lanes], Single] = _reduction(_larger)
 smallest: Callable[[Lanes], int] = _reduction(_smaller)
+least: Callable[[Floats], Single] = _reduction(_smaller)

@@ -39,9 +39,10 @@ def processor() -> str:
     return str(name)
 
 
-def has_avx2() -> bool:
+def has_feature(name: str) -> bool:
+    """Tell whether that processor has a feature, such as "avx2"."""
     _, _, features = registry.cpu_target.target_context.codegen().magic_tuple()
-    return "+avx2" in features.split(",")
+    return f"+{name}" in features.split(",")
 
 
 class StructType(types.Type):

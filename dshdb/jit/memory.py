@@ -12,7 +12,7 @@ from numba.extending import intrinsic
 
 from dshdb.jit import lowering
 from dshdb.jit.lowering import INT32, INT64, Builder, Emitter, Signature, SpanType, Type, Value
-from dshdb.jit.structs import F32, I64, U8, U32, Single, Span, Struct
+from dshdb.jit.structs import F32, I16, I32, I64, U8, U32, Single, Span, Struct
 
 S = TypeVar("S", bound=Struct)
 Numbers = Span[int] | Span[float]
@@ -44,6 +44,8 @@ def viewer(struct: type[S]) -> Callable[[Numbers], Span[S]]:
 
 # The same bytes as other numbers.
 as_u8: Callable[[Numbers], U8] = _viewer(np.uint8)
+as_i16: Callable[[Numbers], I16] = _viewer(np.int16)
+as_i32: Callable[[Numbers], I32] = _viewer(np.int32)
 as_u32: Callable[[Numbers], U32] = _viewer(np.uint32)
 as_i64: Callable[[Numbers], I64] = _viewer(np.int64)
 as_f32: Callable[[Numbers], F32] = _viewer(np.float32)
@@ -90,3 +92,10 @@ higher_bits: Callable[[int], int] = _on_a_number(
 )
 # Rounded to a float32, with which further arithmetic is in single precision.
 single: Callable[[float], Single] = _on_a_number(types.float32, types.float32, lambda builder, number: number)
+# The 64 bits of a float as an integer, and back.
+float_bits: Callable[[float], int] = _on_a_number(
+    types.float64, types.int64, lambda builder, number: builder.bitcast(number, INT64)
+)
+from_float_bits: Callable[[int], float] = _on_a_number(
+    types.int64, types.float64, lambda builder, word: builder.bitcast(word, ir.DoubleType())
+)

@@ -257,6 +257,7 @@ class ShardSet(Generic[S]):
             self.check_filter(dict.fromkeys(required))
             where = filters.Checked(where or {})
         own = dataclasses.replace(options, where=where, threads=self.choose_threads(options.threads))
+        own = own.to_sendable()
         sent = self.send_queries(queries)
         found = self.map_alike(lambda table: table.search_many(sent, own))
         return results.merge_hits(found, options.unfiltered.k, options.get_grouper())

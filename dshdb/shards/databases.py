@@ -43,14 +43,14 @@ def _require_distinct(ids: list[Id]) -> None:
 def _slice(
     length: int, table: tables.VectorBatch, first: int, end: int, alphabet: int, what: str
 ) -> Array | SparseTable:
-    """Return vectors as a uint8 array or a sparse table, checked so that a mistake reaches no shard."""
+    """Return vectors as an array or a sparse table, checked so that a mistake reaches no shard."""
     if isinstance(table, SparseTable):
         return SparseTable(table.entries(first, end, alphabet), length, what)
     return np.asarray(table.dense(first, end, alphabet))
 
 
 def _send_queries(form: tables.VectorSchema, queries: object) -> object:
-    given = form.table(queries, "the queries")
+    given = form.queries(queries)
     return _slice(form.length, given, 0, len(given), 256, "the queries")
 
 
@@ -191,6 +191,8 @@ def create(
     *,
     client: "Client | None" = None,
     workers: Workers = None,
+    metric: str | None = None,
+    precision: str | None = None,
     sparse: bool = False,
     packed: bool = False,
     index_bytes: int | None = None,
@@ -201,7 +203,14 @@ def create(
     has it on its disk; without it, every worker must see every folder.
     """
     creator = partial(
-        database.create, model=model, length=length, sparse=sparse, packed=packed, index_bytes=index_bytes
+        database.create,
+        model=model,
+        length=length,
+        metric=metric,
+        precision=precision,
+        sparse=sparse,
+        packed=packed,
+        index_bytes=index_bytes,
     )
     return open(collection.create(folders, creator, client, workers), client=client, workers=workers)
 

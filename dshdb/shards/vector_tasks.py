@@ -143,8 +143,10 @@ def require_addable(shard: VectorTable, rows: VectorRows) -> set[Id]:
 
 def _is_row(stored: Row, rows: VectorRows, place: int, length: int) -> bool:
     packed = metadata_bytes.encode([stored.metadata, rows.metadata[place] if rows.metadata else None])
-    same_vector = _sparse(stored.vector, length) == _sparse(rows.vectors[place : place + 1], length)
-    return same_vector and packed[0] == packed[1]
+    given = rows.vectors[place : place + 1]
+    if isinstance(given, np.ndarray) and isinstance(stored.vector, np.ndarray):
+        return np.array_equal(stored.vector, given[0]) and packed[0] == packed[1]
+    return _sparse(stored.vector, length) == _sparse(given, length) and packed[0] == packed[1]
 
 
 def _sparse(vector: Array | SparseVector | SparseTable, length: int) -> SparseVector:

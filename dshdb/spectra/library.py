@@ -224,7 +224,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         chosen = SpectralOptions.parse_for_pairs(limits.check_float("min_score", min_score), options)
         warn_of_queries((), chosen.mode, chosen.window)
         request = chosen.unfiltered
-        join = pair_join.PairJoin(self._read_settings(), chosen.mode, chosen.window, request.options, request.threshold)
+        join = pair_join.PairJoin(self._read_settings(), chosen.mode, chosen.window, request.options, request.min_score)
         rows = self._load_join_input(chosen.where, pair_join.choose_projection(chosen.encoder))
         pair_join.warn_of_missing_precursors(rows, chosen.mode)
         return Pairs(pair_join.COLUMNS, rows, partial(self._run_join, join, rows, chosen.threads))

@@ -3,9 +3,10 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-CELLS, CLEANING, HISTORY, NOTES, PAYLOAD = "cells", "cleaning", "history", "notes", "payload"
+CELLS, CLEANING, HISTORY, NOTES = "cells", "cleaning", "history", "notes"
+FLOATS, TANIMOTO = "floats", "tanimoto"
 # The format version that each needs. From version 3 on, CURRENT names the features, and the version rises no more.
-VERSIONS = {CELLS: 2, CLEANING: 2, HISTORY: 2, NOTES: 2, PAYLOAD: 3}
+VERSIONS = {CELLS: 2, CLEANING: 2, HISTORY: 2, NOTES: 2, FLOATS: 3, TANIMOTO: 3}
 NAMING_VERSION = 3
 
 

@@ -26,7 +26,6 @@ class Stored(NamedTuple):
     record: bytes
     metadata: bytes
     width: int  # of all records; 0 if they differ
-    payload: bytes = b""
 
 
 class Batch(NamedTuple):
@@ -35,35 +34,29 @@ class Batch(NamedTuple):
     ids: Ragged
     records: Ragged
     metadata: Ragged
-    payload: Ragged | None = None  # bytes of one width that no index sees. All rows of a database have them, or none.
-
-    @property
-    def parts(self) -> list[Ragged]:
-        return [part for part in self if part is not None]
 
     @property
     def size(self) -> int:
-        return sum(len(part.data) for part in self.parts)
+        return sum(len(part.data) for part in self)
 
     def keep(self, mask: Array) -> "Batch":
-        return self if mask.all() else Batch(*(part.keep(mask) for part in self.parts))
+        return self if mask.all() else Batch(*(part.keep(mask) for part in self))
 
     def take(self, rows: Array) -> "Batch":
-        return Batch(*(part.take(rows) for part in self.parts))
+        return Batch(*(part.take(rows) for part in self))
 
     @staticmethod
     def join(batches: Sequence["Batch"]) -> "Batch":
-        return Batch(*map(Ragged.join, zip(*(batch.parts for batch in batches), strict=True)))
+        return Batch(*(Ragged.join(parts) for parts in zip(*batches, strict=True)))
 
     @staticmethod
     def of(rows: Sequence[Stored], like: Ragged) -> "Batch":
         """Gather at least one row, with ids of the type that `like` has."""
-        names, records, packed, widths, extra = zip(*rows, strict=True)
-        payload = Ragged.of(extra, len(extra[0])) if extra[0] else None
-        return Batch(Ragged.of(names, like.width), Ragged.of(records, widths[0]), Ragged.of(packed), payload)
+        names, records, packed, widths = zip(*rows, strict=True)
+        return Batch(Ragged.of(names, like.width), Ragged.of(records, widths[0]), Ragged.of(packed))
 
     def pack(self) -> bytes:
-        return values.pack([(part.tolist(), part.width) for part in self.parts])
+        return values.pack([(part.tolist(), part.width) for part in self])
 
     @staticmethod
     def unpack(content: bytes) -> "Batch":
@@ -122,10 +115,6 @@ class SegmentRows(ABC):
     def metadata(self, reader: Reader, row: int) -> bytes: ...
 
     @abstractmethod
-    def payloads(self, reader: Reader, rows: Array) -> Array:
-        """Return a copy of the payloads of rows in any order, as uint8[row, byte]."""
-
-    @abstractmethod
     def columns(self, reader: Reader, field: str) -> list[tuple[int, Column]]:
         """Return the first row and the column of each stripe that has the field."""
 
@@ -135,10 +124,9 @@ class SegmentRows(ABC):
         ordered = np.unique(rows)
         for run in np.split(ordered, np.flatnonzero(np.diff(ordered) > _NEAR_ROWS) + 1) if len(rows) else ():
             first = int(run[0])
-            names, records, packed, payload = self.batch(reader, first, int(run[-1]) + 1)
+            names, records, packed = self.batch(reader, first, int(run[-1]) + 1)
             for row in run.tolist():
-                at = row - first
-                found[row] = Stored(names[at], records[at], packed[at], records.width, payload[at] if payload else b"")
+                found[row] = Stored(names[row - first], records[row - first], packed[row - first], records.width)
         return [found[row] for row in rows.tolist()]
 
     def lookup(self, reader: Reader) -> Array:
@@ -189,7 +177,9 @@ class Draft(SegmentRows):
         super().__init__(len(batch.ids), batch.size)
         self.spilled = spill is not None
         self._ids = batch.ids
-        self._records, self._metadata, *self._payload = map(spill.keep if spill else _in_memory, batch.parts[1:])
+        self._records, self._metadata = (
+            spill.keep(part) if spill else _in_memory(part) for part in (batch.records, batch.metadata)
+        )
 
     def ids(self, reader: Reader) -> Ragged:
         return self._ids
@@ -198,11 +188,7 @@ class Draft(SegmentRows):
         return self._records()
 
     def batch(self, reader: Reader, first: int, end: int) -> Batch:
-        parts = self._ids, self._records(), self._metadata(), *(load() for load in self._payload)
-        return Batch(*(part.slice(first, end) for part in parts))
-
-    def payloads(self, reader: Reader, rows: Array) -> Array:
-        return np.asarray(self._payload[0]().data.reshape(self.count, -1)[rows])
+        return Batch(*(part.slice(first, end) for part in (self._ids, self._records(), self._metadata())))
 
     def metadata(self, reader: Reader, row: int) -> bytes:
         return self._metadata()[row]

@@ -15,12 +15,6 @@ from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch, SegmentRows, Shape, no_metadata
 
 DELETION_PAGE = 1920  # bytes of a deletion bitmap under one key, so that a delete rewrites little
-_PAYLOAD_PAGE = 16_360  # four pages of LMDB, less its header and our checksum, which each read checks
-
-
-def count_payload_rows(width: int) -> int:
-    """Return how many rows share a page of payloads."""
-    return max(1, _PAYLOAD_PAGE // width)
 
 
 class Stripe(NamedTuple):
@@ -98,22 +92,7 @@ class Segment(SegmentRows):
     def batch(self, reader: Reader, first: int, end: int) -> Batch:
         end = min(end, self.count)
         ids = _copy(self.ids(reader).slice(first, end))
-        width = self._read_payload_width(reader)
-        payload = Ragged(self.payloads(reader, np.arange(first, end)).reshape(-1), None, width) if width else None
-        return Batch(ids, self.checked_records(reader, first, end), self._described(reader, first, end), payload)
-
-    def _read_payload_width(self, reader: Reader) -> int:
-        return values.unpack(self.part(reader, "payload.width")) if "payload" in self.head(reader).sizes else 0
-
-    def payloads(self, reader: Reader, rows: Array) -> Array:
-        width = self._read_payload_width(reader)
-        found = np.empty((len(rows), width), np.uint8)
-        order = np.argsort(rows, kind="stable")
-        numbers, places = np.divmod(rows[order], count_payload_rows(width))
-        for run in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(numbers)) + 1) if len(rows) else ():
-            page = reader.get(values.segment_key(self.number, f"payload.{numbers[run[0]]:08d}"))
-            found[order[run]] = np.frombuffer(page, np.uint8).reshape(-1, width)[places[run]]
-        return found
+        return Batch(ids, self.checked_records(reader, first, end), self._described(reader, first, end))
 
     def _read_page(self, reader: Reader, page: int) -> memoryview:
         """Return a page of metadata, which is empty if its stripe has none."""

@@ -13,7 +13,7 @@ from dshdb.storage.manifest import Manifest, SegmentMeta
 from dshdb.storage.pages import PAGE_ROWS, STRIPE_ROWS
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch, Shape
-from dshdb.storage.segment import DELETION_PAGE, Segment, SegmentInfo, Stripe, count_payload_rows
+from dshdb.storage.segment import DELETION_PAGE, Segment, SegmentInfo, Stripe
 
 # Records in; the shape of the posting lists and their named parts out.
 Indexer = Callable[[Ragged], tuple[Shape | None, Iterable[tuple[str, Array]]]]
@@ -57,7 +57,7 @@ class Stage:
         id_parts = []
         record_sizes = []
         width = 0
-        stripes, payloads = _Stripes(self._put), _Payloads(self._put)
+        stripes = _Stripes(self._put)
         with closing(block.BlockWriter(block.path_of(self._environment.folder, self._next))) as writer:
             for batch in batches:
                 id_parts.append(batch.ids)
@@ -65,11 +65,8 @@ class Stage:
                 if not (width := batch.records.width):
                     record_sizes.append(batch.records.sizes())
                 stripes.append(batch.metadata)
-                if batch.payload is not None:
-                    payloads.append(batch.payload)
             data, in_block = writer.finish()
         stripes.flush()
-        payloads.finish()
         if any(slot >= 0 for stripe in stripes.written for slot in stripe.columns.values()):
             self._put("column.nested", values.pack(sorted(stripes.nested)))
         records = Ragged(data, None if width else offsets_of(np.concatenate(record_sizes)), width)
@@ -81,7 +78,7 @@ class Stage:
             self._put("records.offsets", records.offsets)
         text_ids = self._put_ids(Ragged.join(id_parts))
         id_parts.clear()
-        size = len(data) + self._sizes["ids"] + self._sizes["metadata"] + self._sizes["payload"]
+        size = len(data) + self._sizes["ids"] + self._sizes["metadata"]
         shape, parts = indexer(records)
         for name, part in parts:
             self._put(f"index.{name}", part)
@@ -119,29 +116,6 @@ class Stage:
         self.set(values.MANIFEST, manifest._replace(next_segment=self._next).pack())
         drops = [(values.segment_key(number), values.segment_key(number + 1)) for number in dropped]
         self._environment.write(self._puts | self._final, drops, self._base)
-
-
-class _Payloads:
-    """Cuts a stream of payloads into pages."""
-
-    def __init__(self, put: Callable[[str, bytes], None]) -> None:
-        self._put = put
-        self._held = b""
-        self._width = self._pages = 0
-
-    def append(self, rows: Ragged) -> None:
-        self._width = rows.width
-        data, size = self._held + rows.data.tobytes(), rows.width * count_payload_rows(rows.width)
-        for start in range(0, len(data) - size + 1, size):
-            self._put(f"payload.{self._pages:08d}", data[start : start + size])
-            self._pages += 1
-        self._held = data[len(data) - len(data) % size :]
-
-    def finish(self) -> None:
-        if self._held:
-            self._put(f"payload.{self._pages:08d}", self._held)
-        if self._width:
-            self._put("payload.width", values.pack(self._width))
 
 
 class _Stripes:

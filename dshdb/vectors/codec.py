@@ -1,4 +1,4 @@
-"""Between a caller's vectors and an index's records. Whether a database is dense or sparse is decided here, once."""
+"""Between a caller's vectors and an index's records. A database's kind is decided here, once."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
@@ -10,7 +10,7 @@ from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.base.errors import InputError
 from dshdb.core.codec import Codec, Settings
 from dshdb.index.dense.engine import DenseEngine, DenseSettings
-from dshdb.index.engine import Options
+from dshdb.index.engine import FIXED_POINT, Options, ScoreFormat
 from dshdb.index.joins import bands, by_search
 from dshdb.index.joins.work import Work
 from dshdb.index.sparse import layout, plain
@@ -18,6 +18,8 @@ from dshdb.storage import features
 from dshdb.theory.metric import Metric
 from dshdb.theory.model import Model, document_of, from_document, require, tilts_of
 from dshdb.theory.weights import Weights
+from dshdb.vectors import metric_codecs
+from dshdb.vectors.metric_codecs import METRICS, FloatCodec, TanimotoCodec
 from dshdb.vectors.tables import SparseVector, VectorBatch, VectorSchema
 
 _CHUNK_BYTES = 1 << 25
@@ -25,9 +27,12 @@ _UNPACKED_BYTES = 1 << 20
 
 
 class VectorCodec(Codec, Protocol):
-    model: Model | None
     length: int
     form: VectorSchema
+    scores: ScoreFormat
+
+    @property
+    def model(self) -> Model | None: ...
 
     def chunk_rows(self, table: VectorBatch) -> int:
         """Return how many rows to take at a time."""
@@ -42,26 +47,51 @@ class VectorCodec(Codec, Protocol):
         """The rows as the arrays of an export."""
 
     def join(self, records: Ragged, options: Options, threshold: int) -> Work:
-        """Plan a join, whose links have a score in fixed point."""
+        """Plan a join, whose links have a score in the format of `scores`."""
+
+
+def _require_whole_bytes(length: int, packed: bool) -> None:
+    if packed and length % 8:
+        raise InputError(f"the length of packed codes counts bits, and must be a multiple of 8, not {length}")
 
 
 def _new_dense(model: Model | None, length: int, index_bytes: int | None, packed: bool) -> Settings:
     joint = Metric.hamming().joint if model is None else model.joint
     if packed and joint.shape != (2, 2):
         raise InputError("packed vectors are bits, and the model has {} by {} symbols".format(*joint.shape))
-    if packed and length % 8:
-        raise InputError(f"the length of packed codes counts bits, and must be a multiple of 8, not {length}")
+    _require_whole_bytes(length, packed)
     return DenseSettings.new(joint, length, index_bytes, bool(packed))._asdict()
 
 
 def new_settings(
-    model: Model | None, length: int | None, sparse: bool, index_bytes: int | None, packed: bool = False
+    model: Model | None,
+    length: int | None,
+    sparse: bool,
+    index_bytes: int | None,
+    packed: bool = False,
+    metric: str | None = None,
+    precision: str | None = None,
 ) -> Settings:
+    if metric is not None and metric not in METRICS:
+        advice = {"l2": "euclidean", "ip": "dot", "inner_product": "dot", "jaccard": "tanimoto"}.get(
+            str(metric).lower()
+        )
+        raise InputError(
+            f"metric must be one of {', '.join(METRICS)}, not {metric!r}" + (f"; that is {advice!r}" if advice else "")
+        )
+    if metric is not None and (model is not None or sparse):
+        raise InputError("a database with a metric has no model, and is not sparse")
+    if precision is not None and metric in (None, "hamming", "tanimoto"):
+        raise InputError('precision is for floats, which need a metric such as "cosine"')
+    if index_bytes is not None:
+        index_bytes = limits.check_int("index_bytes", index_bytes, 0, limits.INDEX_BYTES)
+    if metric is not None and metric != "hamming":
+        settings = metric_codecs.new_settings(metric, length, precision, index_bytes, packed)
+        _require_whole_bytes(settings["length"], packed)
+        return settings
     length = limits.check_int("length", length, 1, limits.SPARSE_LENGTH if sparse else limits.DENSE_LENGTH)
     document = None if model is None else document_of(require(model))
     settings = {"kind": "sparse" if sparse else "dense", "length": length, "model": document}
-    if index_bytes is not None:
-        index_bytes = limits.check_int("index_bytes", index_bytes, 0, limits.INDEX_BYTES)
     if not sparse:
         return settings | _new_dense(model, length, index_bytes, packed)
     if model is None or packed:
@@ -77,6 +107,8 @@ def _stored_symbols(settings: Settings) -> int:
 
 def with_model(settings: Settings, model: Model) -> Settings:
     """The settings after a change of model, which keep the packing of the stored rows."""
+    if "metric" in settings:
+        raise InputError(f"this database ranks by the metric {settings['metric']!r}, and cannot have a model")
     if len(require(model).joint) != (before := _stored_symbols(settings)):
         raise InputError(f"the new model has {len(model.joint)} stored symbols, and the database has {before}")
     sparse = settings["kind"] == "sparse"
@@ -94,10 +126,19 @@ def for_rebuild(codec: VectorCodec) -> Settings:
 def describe_settings(settings: Settings) -> str:
     """Describe what no change of model alters."""
     kind = "packed" if settings.get("packed") else settings["kind"]
+    if "metric" in settings:
+        form = settings.get("precision") or ("packed" if settings["packed"] else "binary")
+        return f"{form} vectors of length {settings['length']} with the metric {settings['metric']}"
     return f"{kind} vectors of length {settings['length']} with {_stored_symbols(settings)} symbols"
 
 
+def get_metric(settings: Settings) -> str | None:
+    return None if settings["model"] else str(settings.get("metric", "hamming"))
+
+
 class _Vectors:
+    scores = FIXED_POINT
+
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.length: int = settings["length"]
@@ -189,8 +230,16 @@ class SparseCodec(_Vectors):
         return by_search.work(self.engine, records, ask, options, threshold)
 
 
+_KINDS: dict[str, Callable[[Settings], VectorCodec]] = {
+    "dense": DenseCodec,
+    "sparse": SparseCodec,
+    "float": FloatCodec,
+    "tanimoto": TanimotoCodec,
+}
+
+
 def build_codec(settings: Settings) -> VectorCodec:
-    return SparseCodec(settings) if settings["kind"] == "sparse" else DenseCodec(settings)
+    return _KINDS[settings["kind"]](settings)
 
 
-CODECS: dict[str, Callable[[Settings], Codec]] = {"dense": build_codec, "sparse": build_codec}
+CODECS: dict[str, Callable[[Settings], Codec]] = dict.fromkeys(_KINDS, build_codec)

@@ -1,7 +1,8 @@
-"""Binary codes as people hold them: packed into bytes, or written in hexadecimal."""
+"""Binary codes as people hold them: packed into bytes, written in hexadecimal, or as integers."""
 
 import re
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -44,6 +45,38 @@ def _are_words(codes: Array, width: int) -> bool:
     return (codes.ndim <= 1 and words == 1) or (codes.ndim in (1, 2) and codes.shape[-1] == words)
 
 
+def are_hashes(numbers: Array) -> bool:
+    """Tell whether a flat array of integers as wide as a code has a code in each, and not the bytes of one."""
+    return numbers.ndim == 1 and (
+        len(numbers) != numbers.itemsize or _as_integers(numbers, numbers.itemsize) is not None
+    )
+
+
+def _as_integers(codes: object, width: int) -> list[int] | None:
+    """Return the codes if each is one integer. A flat list of small numbers is the bytes of one code instead."""
+    if isinstance(codes, np.ndarray) and codes.ndim <= 1 and codes.dtype.kind in "iu" and codes.itemsize == width:
+        codes = codes.tolist()
+    items: Any = codes if isinstance(codes, list | tuple) else [codes]
+    if not items or not all(isinstance(item, int | np.integer) and not isinstance(item, bool) for item in items):
+        return None
+    numbers = list(map(int, items))
+    are_small = min(numbers) >= -128 and max(numbers) < 256
+    is_mistyped_code = len(numbers) == width > 1 and min(numbers) >= -(1 << 15) and max(numbers) < 1 << 16
+    return None if (are_small and len(numbers) > 1) or is_mistyped_code else numbers
+
+
+def _from_integers(numbers: list[int], width: int, what: str) -> Array:
+    """A negative number is the code's two's complement, as a database's column of signed integers holds it."""
+    bits = 8 * width
+    for row, number in enumerate(numbers):
+        if not -(1 << bits - 1) <= number < 1 << bits:
+            raise InputError(f"{what}, row {row}: the integer {number} does not fit in the {bits} bits of a code")
+        if number < 0 and width > 8:
+            raise InputError(f"{what}, row {row}: a code of {bits} bits cannot be a negative integer")
+    content = b"".join((number % (1 << bits)).to_bytes(width) for number in numbers)
+    return np.frombuffer(content, np.uint8).reshape(-1, width)
+
+
 def array_of(codes: object, width: int, what: str) -> Array:
     """Convert one code or many to a uint8 array with a row of `width` bytes for each."""
     if isinstance(codes, (str, *_BYTES)):
@@ -58,6 +91,8 @@ def array_of(codes: object, width: int, what: str) -> Array:
         return _joined(codes, width, what)
     if isinstance(codes, np.ndarray | np.generic) and _are_words(np.asarray(codes), width):
         return np.asarray(codes).astype(f">u{codes.itemsize}").reshape(-1).view(np.uint8).reshape(-1, width)
+    if width > 1 and (numbers := _as_integers(codes, width)) is not None:
+        return _from_integers(numbers, width, what)
     array = as_bytes(codes, what)
     if array.shape != (0,) and (array.ndim not in (1, 2) or array.shape[-1] != width):
         advice = "; pack bits with np.packbits(bits, axis=-1)" if array.shape[-1:] == (8 * width,) else ""

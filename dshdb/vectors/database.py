@@ -1,7 +1,7 @@
 """The public methods of a database of vectors."""
 
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,10 +9,11 @@ from typing import Any
 from dshdb.base.errors import InputError
 from dshdb.base.output import PathLike
 from dshdb.core import table as tables
+from dshdb.core.codec import Settings
 from dshdb.core.collection import Collection
 from dshdb.core.evaluation import Evaluation, Explanation
 from dshdb.core.filters import Where
-from dshdb.core.join import Pairs, Projection
+from dshdb.core.join import JoinInput, Links, Pairs, Projection
 from dshdb.core.options import NOT_FOR_PAIRS, takes_options
 from dshdb.core.results import Hit, Hits, Results
 from dshdb.core.table import TIMEOUT
@@ -20,6 +21,7 @@ from dshdb.storage.ids import Id
 from dshdb.storage.rows import Batch
 from dshdb.theory.model import Model
 from dshdb.vectors import codec as codecs
+from dshdb.vectors.clusters import VectorClusters
 from dshdb.vectors.codec import VectorCodec
 from dshdb.vectors.options import VectorOptions
 from dshdb.vectors.rows import FileImport, MetadataRows, RowSource
@@ -43,8 +45,13 @@ class BaseDatabase(Collection[VectorTable, Row]):
 
     @property
     def model(self) -> Model | None:
-        """The model that scores the rows, or None if they rank by Hamming distance."""
+        """The model that scores the rows, or None if they rank by a `metric`."""
         return self._backend.map_alike(lambda table: table.codec().model)[0]
+
+    @property
+    def metric(self) -> str | None:
+        """One of "cosine", "dot", "euclidean", "tanimoto" and "hamming", or None if a `model` scores the rows."""
+        return codecs.get_metric(self._read_settings())
 
     @property
     def length(self) -> int:
@@ -85,24 +92,24 @@ class BaseDatabase(Collection[VectorTable, Row]):
         encoding: str | None = None,
         origin: str | None = None,
     ) -> int:
-        """Add the rows of exports, or of .npy, .npz, CSV, TSV or .bin files, all or none. Returns how many.
+        """Add the rows of exports, or of .npy, .npz, Parquet, CSV, TSV or .bin files, all or none. Returns how many.
 
-        `array` picks one of several in a .npz file, and `encoding` is that of text. Rows without ids are numbered on
-        from the largest integer id.
+        `array` picks one of several in a .npz or Parquet file, and `encoding` is that of text. Rows without ids are
+        numbered on from the largest integer id.
         """
         return self._add_files(FileImport(file, array, encoding, origin, replace))
 
     @takes_options(VectorOptions)
     def search(self, query: object, k: int | None = None, **options: Any) -> Hits[Hit]:
-        """Return the `k` rows most likely to have produced the query, best first and then by id.
+        """Return the `k` best rows for the query, best first and then by id.
 
-        Without `k`: every row that scores at least `min_score`, or 10 rows if that is not given either. Scores
-        are exact. Of the best rows that reach the match floor, the share `recall` is found; 1 is an exact search.
-        `where` filters on metadata before the best are chosen. `epsilon` allows for data whose probabilities
-        differ from the model's by up to a factor 1 + epsilon.
+        Without `k`: every row that reaches `min_score` or lies within `max_distance`, or 10 rows if neither is given.
+        Scores are exact. The share `recall` of the true best rows is found, and 1 is an exact search. `where` filters
+        on metadata, and `ids` on ids, before the best are chosen.
 
-        Without a model, the best rows are the nearest by Hamming distance, and a score is minus the hit's `distance`.
-        `max_distance` is then the threshold, and `recall` is the share found of the true top k, for any query.
+        A score is the cosine, the dot product or the Tanimoto coefficient, or minus the Euclidean or Hamming distance.
+        With a model it is a log-likelihood ratio, and `recall` counts only rows that reach the match floor. `epsilon`
+        allows for data whose probabilities differ from the model's by up to a factor 1 + epsilon.
         """
         return self._backend.search(query, VectorOptions.parse(k, options))
 
@@ -119,16 +126,31 @@ class BaseDatabase(Collection[VectorTable, Row]):
         `where`. `a` is the smaller id. The score is that of row `b` for the query `a`, which matters only if the model
         is not symmetric. The chosen rows are held in memory, and the pairs are not.
         """
-        chosen, settings = VectorOptions.parse_for_pairs(min_score, options), self._read_settings()
-        chosen.check_threshold(has_model=settings["model"] is not None)
+        settings, rows, links = self._join("pairs", VectorOptions.parse_for_pairs(min_score, options))
+        return Pairs(("score",) if settings["model"] else ("score", "distance"), rows, links)
+
+    @takes_options(VectorOptions, NOT_FOR_PAIRS)
+    def cluster(self, min_score: float | None = None, **options: Any) -> VectorClusters:
+        """Group the rows that `pairs` links, directly or through others. A row without a partner is a cluster of
+        one."""
+        settings, rows, links = self._join("cluster", VectorOptions.parse_for_pairs(min_score, options))
+        return VectorClusters(settings, rows, links())
+
+    def _join(self, doing: str, chosen: VectorOptions) -> tuple[Settings, JoinInput, Callable[[], Iterator[Links]]]:
+        settings = self._read_settings()
+        metric = codecs.get_metric(settings)
+        least = chosen.convert_threshold(metric)
         if chosen.get_least_score() is None:
-            raise InputError("pairs needs min_score" if settings["model"] else "pairs needs max_distance")
+            raise InputError(f"{doing} needs {'max_distance' if metric in ('hamming', 'euclidean') else 'min_score'}")
         if settings["model"] and len(joint := settings["model"]["joint"]) > len(joint[0]):
             raise InputError("the model has fewer query symbols than stored ones, so a row cannot stand for a query")
-        join = VectorJoin(settings, chosen.unfiltered.options, chosen.unfiltered.threshold)
-        rows = self._load_join_input(chosen.where, Projection())
-        columns = ("score",) if settings["model"] else ("score", "distance")
-        return Pairs(columns, rows, partial(self._run_join, join, rows, chosen.threads))
+        join = VectorJoin(settings, chosen.unfiltered.options, least)
+        rows = self._load_join_input(chosen.where, Projection(with_metadata=doing == "cluster"))
+        return settings, rows, partial(self._run_join, join, rows, chosen.threads)
+
+    def warm_up(self) -> None:
+        """Compile the kernels that this database can need, and open its index, so that no later call waits for that."""
+        self._backend.map(VectorTable.warm_up)
 
     def set_model(self, model: Model) -> None:
         """Replace the model by one with as many stored symbols. This compacts, and builds the index for it.
@@ -181,6 +203,8 @@ def create(
     model: Model | None = None,
     length: int | None = None,
     *,
+    metric: str | None = None,
+    precision: str | None = None,
     sparse: bool = False,
     packed: bool = False,
     index_bytes: int | None = None,
@@ -189,15 +213,18 @@ def create(
 ) -> Database:
     """Make a database in a new or empty folder, for vectors of this length.
 
-    Without a model, vectors are bits, and rows rank by Hamming distance. With `packed`, bits come and go eight to a
-    byte, as from `np.packbits`; `length` still counts bits.
+    With the `metric` "cosine", "dot" or "euclidean", vectors are floats. They are stored with the `precision`
+    "float16", unless it is "float32". With "tanimoto", or with neither a metric nor a model, they are bits; the latter
+    ranks by Hamming distance. With `packed`, bits come and go eight to a byte, as from `np.packbits`; `length` still
+    counts bits.
 
     With `sparse`, symbol 0 is the background and takes no space. `index_bytes` is the disk that the index may use
     for each row: more is faster. With `exist_ok`, a database that is there, or that another process is making, is
     opened; it must hold vectors of the same form.
     """
-    settings = codecs.new_settings(model, length, sparse, index_bytes, packed)
-    tables.initialise(path, settings, (), exist_ok=exist_ok, timeout=timeout)
+    settings = codecs.new_settings(model, length, sparse, index_bytes, packed, metric, precision)
+    features = codecs.build_codec(settings).required_features
+    tables.initialise(path, settings, (), exist_ok=exist_ok, timeout=timeout, features=features)
     database = open(path, timeout=timeout)
     if (found := codecs.describe_settings(database._read_settings())) != codecs.describe_settings(settings):
         database.close()

@@ -1,31 +1,63 @@
 """The options of a search among vectors."""
 
-from dataclasses import dataclass
-from numbers import Real
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 from dshdb.base import limits
 from dshdb.base.errors import InputError
+from dshdb.core.backend import Ids
+from dshdb.core.filters import Among
 from dshdb.core.options import SearchOptions
+from dshdb.core.search import SearchRequest
+from dshdb.storage import ids as id_bytes
 
 _NOT_FOR_DISTANCES = "max_distance is for a database without a model, and takes the place of min_score"
+_DISTANCES = {"hamming": "Hamming", "euclidean": "Euclidean"}  # under these metrics, a score is minus the distance
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class VectorOptions(SearchOptions):
-    max_distance: int | None = None  # the threshold of a database without a model
+    max_distance: float | None = None  # the threshold of a database without a model
+    ids: Ids | None = None  # search only among these; those that do not exist are passed over
+
+    SELECTING: ClassVar[frozenset[str]] = frozenset({"where", "ids"})
+
+    def to_sendable(self) -> Self:
+        return self if self.ids is None else replace(self, ids=id_bytes.decode(id_bytes.encode(self.ids)))
 
     def get_least_score(self) -> float | None:
         if self.max_distance is None:
             return self.min_score
         if self.min_score is not None:
             raise InputError(_NOT_FOR_DISTANCES)
-        return -limits.check_int("max_distance", self.max_distance, 0, limits.DENSE_LENGTH)
+        return -limits.check_float("max_distance", self.max_distance)
 
-    def check_threshold(self, *, has_model: bool) -> None:
-        if has_model and self.max_distance is not None:
+    def convert_threshold(self, metric: str | None) -> float:
+        """Return the least score that these options ask for under a metric, or with a model if that is None."""
+        least = self.unfiltered.min_score
+        if self.max_distance is None:
+            if metric in _DISTANCES and least > 0:
+                raise InputError(
+                    f"no row can score {least:g}, since a score here is minus the {_DISTANCES[metric]} distance; give "
+                    "max_distance (--max-distance)"
+                )
+            if metric in ("cosine", "tanimoto") and least > 1:
+                raise InputError(f"no row can score {least:g}, since a {metric} score is at most 1")
+            return least
+        if metric is None:
             raise InputError(_NOT_FOR_DISTANCES)
-        if not has_model and isinstance(self.min_score, Real) and self.min_score > 0:
-            raise InputError(
-                f"no row can score {self.min_score:g}, since a score here is minus the Hamming distance; give "
-                "max_distance (--max-distance)"
-            )
+        if metric == "hamming":
+            limits.check_int("max_distance", int(-least) if least.is_integer() else -least, 0, limits.DENSE_LENGTH)
+        elif metric != "dot" and least > 0:
+            raise InputError(f"max_distance must be at least 0, not {self.max_distance!r}")
+        if metric in _DISTANCES:
+            return least
+        # A hit's own distance must pass as a threshold, though 1 - (1 - score) may round to more than the score.
+        return 1 + least - (math.ulp(least) if math.isfinite(least) else 0) / 2
+
+    def to_request(self, numbers_in_text: bool) -> SearchRequest:
+        request = super().to_request(numbers_in_text)
+        if self.ids is None:
+            return request
+        return request._replace(variants=((*request.variants[0], Among.of(id_bytes.encode(self.ids))),))

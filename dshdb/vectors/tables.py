@@ -10,7 +10,7 @@ from dshdb.base import limits
 from dshdb.base.arrays import Array, offsets_of
 from dshdb.base.errors import InputError
 from dshdb.theory.symbols import as_symbols, numeric
-from dshdb.vectors import codes
+from dshdb.vectors import codes, floats
 
 
 class Entries(NamedTuple):
@@ -179,6 +179,8 @@ class VectorSchema(NamedTuple):
     packed: bool
     stored_symbols: int
     query_symbols: int
+    precision: str | None = None  # of floats, which have no symbols
+    nonzero: bool = False  # whether a vector of zeros is refused
 
     @property
     def width(self) -> int:
@@ -187,7 +189,15 @@ class VectorSchema(NamedTuple):
     def table(self, vectors: object, what: str) -> VectorBatch:
         if self.packed:
             return _DenseTable(codes.array_of(vectors, self.width, what), what)
-        return to_batch(vectors, self.length, what)
+        return self._floats(vectors, what, self.precision) if self.precision else to_batch(vectors, self.length, what)
+
+    def queries(self, vectors: object) -> VectorBatch:
+        return self._floats(vectors, "the queries", "float32") if self.precision else self.table(vectors, "the queries")
+
+    def _floats(self, vectors: object, what: str, precision: str) -> VectorBatch:
+        if (array := floats.array_of(vectors, self.length, what)).shape != (0,):
+            _require_length(array.shape, self.length, f"{what}, row 0" if array.ndim == 2 else what, of_bits=False)
+        return floats.FloatTable(array.reshape(-1, self.length), what, precision, nonzero=self.nonzero)
 
 
 def first_rows(batches: Iterable[object], count: int, form: VectorSchema) -> Array | SparseTable:
@@ -195,7 +205,7 @@ def first_rows(batches: Iterable[object], count: int, form: VectorSchema) -> Arr
     length, alphabet = form.width, form.query_symbols
     taken: list[tuple[VectorBatch, int]] = []
     for batch in batches:
-        table = form.table(batch, "the queries")
+        table = form.queries(batch)
         taken.append((table, min(len(table), count)))
         count -= len(table)
         if count <= 0:
@@ -208,9 +218,13 @@ def first_rows(batches: Iterable[object], count: int, form: VectorSchema) -> Arr
     return SparseTable((offsets_of(sizes), np.concatenate(positions), np.concatenate(symbols)), length, "the queries")
 
 
-def _require_length(shape: tuple[int, ...], length: int, what: str) -> None:
+def _require_length(shape: tuple[int, ...], length: int, what: str, *, of_bits: bool = True) -> None:
     if len(shape) not in (1, 2):
         raise InputError(f"{what} must be one vector or a table with a vector in each row, not of shape {shape}")
     if shape[-1] != length:
-        advice = "; packed bits need a database that was made with packed=True" if 8 * shape[-1] == length else ""
+        advice = (
+            "; packed bits need a database that was made with packed=True"
+            if of_bits and 8 * shape[-1] == length
+            else ""
+        )
         raise InputError(f"{what}: found the length {shape[-1]}, and the database has the length {length}{advice}")

@@ -1,6 +1,7 @@
 """One folder of vectors."""
 
 import functools
+import math
 from collections.abc import Iterable
 from itertools import chain
 from typing import Any, ClassVar, NamedTuple, cast
@@ -14,41 +15,47 @@ from dshdb.core import maintenance
 from dshdb.core.codec import Settings
 from dshdb.core.join import JoinInput
 from dshdb.core.options import SearchOptions
-from dshdb.core.results import HammingHit, Hit, Hits
+from dshdb.core.results import EuclideanHit, HammingHit, Hit, Hits, MetricHit
 from dshdb.core.search import SearchRequest
 from dshdb.core.table import Kinds, Queries, Table
-from dshdb.index.engine import COUNT, NO_THRESHOLD, Options
+from dshdb.index import loading
+from dshdb.index.engine import COUNT, Options
 from dshdb.index.joins.work import Links, Work
 from dshdb.storage import ids as id_bytes
 from dshdb.storage.rows import Batch, no_metadata
 from dshdb.theory.model import Model
-from dshdb.theory.weights import SCALE
 from dshdb.vectors import codec as codecs
 from dshdb.vectors import rows as given_rows
-from dshdb.vectors.codec import DenseCodec, VectorCodec
+from dshdb.vectors.codec import VectorCodec
 from dshdb.vectors.options import VectorOptions
 from dshdb.vectors.rows import FileImport, MetadataRows, Row
 
 _COLUMNS = "columns"  # the name of a note
 _METADATA_ROWS = 4096  # encoded at a time
-_BYTES = np.dtype(np.uint8)
+_PLAIN_TYPES: dict[str, np.dtype[Any]] = {
+    "dense": np.dtype(np.uint8),
+    "float": np.dtype(np.float32),
+}  # of queries that a kernel takes as they are
+
+
+_HIT_TYPES: dict[str | None, type[Hit]] = {None: Hit, "hamming": HammingHit, "euclidean": EuclideanHit}
 
 
 class VectorJoin(NamedTuple):
     settings: Settings
     options: Options
-    threshold: int
-
-    def _reported(self, links: Links) -> Links:
-        scores = links.values[0] / SCALE
-        return links._replace(values=(scores,) if self.settings["model"] else (scores, -scores.astype(np.int64)))
+    min_score: float
 
     def work(self, chosen_rows: JoinInput) -> Work:
-        return (
-            codecs.build_codec(self.settings)
-            .join(chosen_rows.rows.records, self.options, self.threshold)
-            .then(self._reported)
-        )
+        codec, metric = codecs.build_codec(self.settings), codecs.get_metric(self.settings)
+
+        def report(links: Links) -> Links:
+            scores = codec.scores.decode_all(links.values[0])
+            if metric == "hamming":
+                return links._replace(values=(scores, -scores.astype(np.int64)))
+            return links._replace(values=(scores, (metric != "euclidean") - scores) if metric else (scores,))
+
+        return codec.join(chosen_rows.rows.records, self.options, codec.scores.encode(self.min_score)).then(report)
 
 
 class VectorTable(Table[VectorCodec, Hit, Row]):
@@ -61,32 +68,39 @@ class VectorTable(Table[VectorCodec, Hit, Row]):
         return self.codec()
 
     def choose_hit_type(self, codec: VectorCodec) -> type[Hit]:
-        return HammingHit if codec.model is None else Hit
+        return _HIT_TYPES.get(codecs.get_metric(codec.settings), MetricHit)
 
     def choose_rebuild_codec(self, codec: VectorCodec) -> VectorCodec:
         return self.new_codec(codecs.for_rebuild(codec))
 
     def take_queries(self, given: Any, options: VectorOptions) -> Queries[VectorCodec]:
-        table = self._first_codec.form.table(given, "the queries")
+        table = self._first_codec.form.queries(given)
         chunk = self._first_codec.chunk_rows(table)
         return Queries(len(table), chunk, lambda codec, first, end: codec.queries(table, first, end))
 
     @forks.cached_property
-    def _plain_shape(self) -> tuple[int] | None:
-        return (self._first_codec.form.width,) if isinstance(self._first_codec, DenseCodec) else None
+    def _plain_shape(self) -> tuple[int]:
+        return (self._first_codec.form.width,)
+
+    @forks.cached_property
+    def _plain_type(self) -> np.dtype[Any] | None:
+        return _PLAIN_TYPES.get(self._first_codec.settings["kind"])
 
     def decode_rows(self, codec: VectorCodec, batch: Batch) -> Iterable[Row]:
         described = map(metadata_bytes.decode, batch.metadata.tolist())
         return map(Row, id_bytes.decode(batch.ids), codec.vectors(batch.records), described)
 
     def to_request(self, options: SearchOptions) -> SearchRequest:
-        if options.unfiltered.threshold != NO_THRESHOLD:
-            cast(VectorOptions, options).check_threshold(has_model=self.codec().model is not None)
-        return options.unfiltered if options.where is None else options.to_request(False)
+        asked = cast(VectorOptions, options)
+        request = asked.unfiltered if asked.where is None and asked.ids is None else asked.to_request(False)
+        if request.min_score == -math.inf:
+            return request
+        metric = codecs.get_metric(self.codec().settings)
+        return request._replace(min_score=asked.convert_threshold(metric))
 
     def search(self, query: Any, options: SearchOptions) -> Hits[Hit]:
-        # The kernel checks symbols itself, so a plain array can skip checks that cost as much as the search.
-        if type(query) is np.ndarray and query.dtype is _BYTES and query.shape == self._plain_shape:
+        # The kernel checks the values itself, so a plain array can skip checks that cost as much as the search.
+        if type(query) is np.ndarray and query.dtype is self._plain_type and query.shape == self._plain_shape:
             asked = self.to_request(options)
             reader, snapshot = self.read()
             with reader:
@@ -95,6 +109,12 @@ class VectorTable(Table[VectorCodec, Hit, Row]):
                 if found[COUNT] >= 0:
                     return search.hits(reader, found, needed)
         return super().search(query, options)
+
+    def warm_up(self) -> None:
+        loading.load_kernels(self.codec().engine)
+        reader, snapshot = self.read()
+        with reader:
+            self.prepare(reader, snapshot, VectorOptions().unfiltered)
 
     def put(self, ids: object, given: object, metadata: MetadataRows, origin: str | None, *, replace: bool) -> None:
         if (source := given_rows.as_source(ids, given, metadata, self._first_codec.form)) is None:

@@ -11,7 +11,7 @@ from dshdb.jit import compiler, lanes, lowering
 from dshdb.jit.compiler import step
 from dshdb.jit.lanes import load, store
 from dshdb.jit.memory import single
-from dshdb.jit.structs import F32, I16, I64, U8
+from dshdb.jit.structs import F32, I16, I32, I64, U8
 from tests.support import ROOT, python
 
 # For each operation, in the order in which the kernels below write them: its twin in numpy.
@@ -47,6 +47,8 @@ SINGLES = {
     "repeat": lambda a, b: np.full(16, b[0]),
 }
 TESTED_APART = {"load", "load_rest", "store", "equal", "at_most", "fold", "word_sum", "total", "largest", "smallest"}
+TESTED_APART |= {"add_product", "add_byte_products", "fold_pair", "to_floats", "least"}
+TESTED_APART |= {"load_halves", "load_repeated", "store_bytes"}
 
 
 def kernel(function):
@@ -221,11 +223,50 @@ def test_look_up_gives_the_same_without_avx2(monkeypatch):
     def portable(tables: U8, places: U8, out: U8) -> None:
         store(out, 0, lanes.look_up(load(tables, 0), load(places, 0)))
 
-    monkeypatch.setattr(lowering, "has_avx2", lambda: False)
+    monkeypatch.setattr(lowering, "has_feature", lambda name: False)
     out = np.zeros(64, np.uint8)
     for a, b in make_pairs(np.uint8):
         portable(a, b & 15, out)
         assert out.tolist() == look_up(a, b).tolist()
+
+
+def compile_quantising_steps(case):
+    def run_steps(halves: I16, ints: I32, tables: U8, floats: F32, out: F32, out_bytes: U8) -> None:
+        for at in range(0, len(halves), 16):
+            store(out, 80 + at, lanes.load_halves(halves, at))
+        sums = lanes.add_byte_products(load(ints, 0), lanes.load_repeated(ints, 16), load(tables, 0))
+        store(out, 0, lanes.to_floats(sums))
+        store(out, 16, lanes.fold_pair(load(halves, 0), load(halves, len(halves) - 32)))
+        store(out, 32, lanes.add_product(load(floats, 0), load(floats, 16), load(floats, 32)))
+        store(out, 48, lanes.zip_high(load(floats, 0), load(floats, 16)))
+        store(out, 64, lanes.least(load(floats, 0)))
+        store(out_bytes, 0, lanes.look_up(load(tables, 0), load(tables, 64) & 15))
+        lanes.store_bytes(out_bytes, 64, load(floats, 0))
+
+    run_steps.__qualname__ += case
+    return kernel(run_steps)
+
+
+@pytest.mark.parametrize("lacking", ["", "avx512vnni", "avx512vnni avx512bw", "avx512vnni avx512bw avx2 f16c neon"])
+def test_the_operations_of_the_float_index_agree_with_numpy_on_any_processor(lacking, monkeypatch):
+    has_feature = lowering.has_feature
+    monkeypatch.setattr(lowering, "has_feature", lambda name: name not in lacking.split() and has_feature(name))
+    random = np.random.default_rng(0)
+    halves = np.arange(1 << 16, dtype=np.uint16).view(np.float16)
+    halves = random.permutation(halves[np.isfinite(halves)])
+    four, tables = np.array([127, 127, 0, 5], np.uint8), random.integers(256, size=128, dtype=np.uint8)
+    tables[:8] = [127] * 4 + [128] * 4
+    ints = np.append(random.integers(-9999, 9999, 16, np.int32), four.view(np.int32))
+    floats = random.uniform(0, 256, (3, 16)).astype(np.float32)
+    out, out_bytes = np.zeros(80 + len(halves), np.float32), np.zeros(81, np.uint8)
+    compile_quantising_steps(lacking.replace(" ", "_"))(halves.view(np.int16), ints, tables, floats, out, out_bytes)
+    assert out[80:].tobytes() == halves.astype(np.float32).tobytes()
+    assert out[:16].tolist() == (ints[:16] + tables[:64].view(np.int8).reshape(16, 4) @ four.astype(int)).tolist()
+    ends = np.array([halves[:32], halves[-32:]]).view(np.uint16)
+    assert out[16:32].tolist() == ends.reshape(2, 4, 8).sum(1).ravel().tolist()
+    assert out[32:48] == pytest.approx(floats[0] + floats[1] * floats[2], rel=1e-6)
+    assert out[48:65].tolist() == [*interleave(floats[0, 8:], floats[1, 8:]), floats[0].min()]
+    assert out_bytes.tolist() == [*look_up(tables[:64], tables[64:]), *floats[0].astype(int), 0]
 
 
 def test_no_public_operation_is_left_out():

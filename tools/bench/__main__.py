@@ -12,6 +12,7 @@ NEED_DATA = (
     "runs",
     "identify",
     "codes",
+    "small",
     "spectra",
     "pairs",
     "clusters",
@@ -23,7 +24,7 @@ NEED_DATA = (
     "quality",
 )
 USUAL = (*NEED_DATA, "dense", "costs", "storage", "recall", "shards", "scaling")
-ON_REQUEST = ("slow_peers", "ten_million")
+ON_REQUEST = ("floats", "fingerprints", "slow_peers", "ten_million")
 
 
 def main() -> None:

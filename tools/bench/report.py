@@ -6,7 +6,7 @@ import shutil
 import statistics
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -31,6 +31,11 @@ def in_turns(ways: Sequence[Callable[[], object]], rounds: int) -> list[float]:
     """The median seconds of each way. They take turns, so that a drift in the machine's speed meets them alike."""
     seconds = [[timed(way)[0] for way in ways] for _ in range(rounds)]
     return [statistics.median(each) for each in zip(*seconds, strict=True)]
+
+
+def one_by_one(search: Callable[[Any], object], queries: Iterable[object]) -> None:
+    for query in queries:
+        search(query)
 
 
 def _with_peak(work: Callable[[], T]) -> tuple[float, float, T]:

@@ -38,6 +38,7 @@ from dshdb.theory.weights import SCALE
 _FEWEST_INDEXED = 1024  # rows; no forest beats a scan of fewer
 _SAMPLE_ROWS = 192  # rows that are sampled to measure how much a segment clusters
 _SAMPLE_SYMBOLS = 1 << 23
+_TURNED_BYTES = 3 << 20  # a scan of more waits for memory, and gains little from a transposed copy
 _LISTED_SHARE = 16  # a filter that keeps under one row in this many is followed as a list, with prefetch
 
 
@@ -118,6 +119,11 @@ class DenseEngine:
             self._plans[key] = plan if plan and planner.worthwhile(plan, self._joint, self._length, rows) else None
         return self._plans[key]
 
+    def _forest_pays(self, plan: planner.ForestPlan, rows: int) -> bool:
+        """Without a match floor, only a query with a near copy can use a forest, so it must save such a query more."""
+        has_floor = self._noise(0.0).noise.has_floor
+        return has_floor or rows * planner.cell_cost(self._length) > plan.cost + planner.LEAST_SAVING
+
     def _crowding(self, records: Ragged) -> float:
         chosen = np.linspace(0, len(records) - 1, min(_SAMPLE_ROWS, _SAMPLE_SYMBOLS // self._length)).astype(np.int64)
         sample = self.packing.symbols_of(records.data.reshape(-1, records.width)[chosen])
@@ -130,7 +136,7 @@ class DenseEngine:
             plan = self.plan(len(records), self._crowding(records))
             if self._with_cells and (choice := select.try_ivf(table, _nearest, has_forest=plan is not None)):
                 shape, cells = choice
-            elif plan:
+            elif plan and self._forest_pays(plan, len(records)):
                 shape = bands.drawn(plan, self._length, len(records))
         if shape is None:
             return None, ()
@@ -143,6 +149,8 @@ class DenseEngine:
         segment = DenseSegment(
             rows=to_rows(source.records, source.ids), hashing=_NO_HASHING, walk=_NO_WALK, cells=_NO_CELLS
         )
+        if self.packing.planes == 1 and len(source.records.data) <= _TURNED_BYTES and self._weights().flip:
+            segment = dataclasses.replace(segment, turned=layout.turn(source.records))
         if (shape := source.shape) and _has_cells(shape):
             cells = train.load(source, select.read_centroids(shape, source.records.width), shape["familiar"])
             segment = dataclasses.replace(segment, cells=cells)

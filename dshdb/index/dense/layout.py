@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.base.arrays import Array
+from dshdb.base.arrays import Array, Ragged
+from dshdb.jit.structs import aligned
 
 BOUNDED_SYMBOLS = 16  # a byte shuffle looks up so many
 
@@ -55,6 +56,15 @@ def planes_for(symbols: int) -> int:
 
 def width_for(symbols: int, length: int) -> int:
     return 8 * -(-length // 64) * planes_for(symbols) or length
+
+
+def turn(records: Ragged) -> Array:
+    """Copy one bit plane as [group of eight rows, word, row], with zeros up to a multiple of 32 rows."""
+    words, whole = records.data.view(np.int64).reshape(len(records), -1), len(records) // 8
+    turned = aligned(-(-len(words) // 32) * 32 * words.shape[1], np.int64).reshape(-1, words.shape[1], 8)
+    turned[:whole] = words[: 8 * whole].reshape(whole, 8, words.shape[1]).swapaxes(1, 2)
+    turned[whole : whole + 1, :, : len(words) % 8] = words[8 * whole :].T
+    return turned
 
 
 def band_size(rows: int, buckets: int) -> int:

@@ -19,6 +19,7 @@ LEVEL_COST = 3.0
 BUCKET_COST = 55.0
 POSTING_COST = 0.8
 SURVIVOR_COST = 4.0
+LEAST_SAVING = 20_000.0  # twice what a call from Python costs
 
 _DEEPEST = 256  # only models with one very common stored symbol want more than about 25 levels
 _MOST_BANDS = 1024

@@ -11,7 +11,7 @@ from dshdb.index.dense.scoring import DenseQuery, Outputs
 from dshdb.index.dense.state import DenseContext, DenseSegment
 from dshdb.index.engine import Rows
 from dshdb.jit.compiler import inlined, step
-from dshdb.jit.lanes import Words, at_most, load, load_rest, popcount, repeat, store, zip_high, zip_low
+from dshdb.jit.lanes import Words, at_most, load, load_rest, popcount, repeat, smaller, store, zip_high, zip_low
 from dshdb.jit.memory import as_i64, higher_bits, lowest_bit, prefetch
 from dshdb.jit.structs import I64
 
@@ -129,15 +129,19 @@ def _reaching(setup: DenseContext, query: DenseQuery) -> int:
 
 
 @inlined
+def _most_flips(setup: DenseContext, query: DenseQuery) -> int:
+    most = (float(query.slot.best) - query.leaders.tally.threshold) / setup.weights.flip + 1e-3
+    return int(max(min(most, setup.packer.length), -1))
+
+
+@inlined
 def _near(setup: DenseContext, query: DenseQuery) -> int:
     """Return a bit for each row that may reach the threshold, for codes whose mismatches all cost about the same."""
     code = scoring.mask_of(setup, query, 1)[: setup.packer.words]
-    most = min(
-        (float(query.slot.best) - query.leaders.tally.threshold) / setup.weights.flip + 1e-3, setup.packer.length
-    )
+    most = _most_flips(setup, query)
     near = 0
     for group in range(8):
-        distances = count_differences(_column(setup, group, 0), code, -int(most) - 1, 0)
+        distances = count_differences(_column(setup, group, 0), code, -most - 1, 0)
         if any_negative(distances):
             for lane, distance in enumerate(distances):
                 near |= (distance < 0) << (8 * group + lane)
@@ -165,6 +169,26 @@ def scan_chosen(setup: DenseContext, segment: DenseSegment, outputs: Outputs, qu
         while left:
             scoring.consider_rows(setup, segment.rows, scoring.query_at(setup, outputs, lowest_bit(left)), chosen)
             left = higher_bits(left)
+
+
+@step
+def scan_turned(setup: DenseContext, segment: DenseSegment, query: DenseQuery) -> None:
+    """Scan the copy of a small segment, for codes whose mismatches all cost about the same."""
+    rows, code = segment.rows, scoring.mask_of(setup, query, 1)[: setup.packer.words]
+    size, most = 8 * len(code), _most_flips(setup, query)
+    for first in range(0, rows.count, 32):
+        groups = segment.turned[first * len(code) :]
+        a = b = c = d = repeat(0)
+        for word in range(len(code)):
+            bits = repeat(code[word])
+            a = a + popcount(load(groups, 8 * word) ^ bits)
+            b = b + popcount(load(groups, 8 * word + size) ^ bits)
+            c = c + popcount(load(groups, 8 * word + 2 * size) ^ bits)
+            d = d + popcount(load(groups, 8 * word + 3 * size) ^ bits)
+        if at_most(smaller(smaller(a, b), smaller(c, d)), most):
+            near = at_most(a, most) | at_most(b, most) << 8 | at_most(c, most) << 16 | at_most(d, most) << 24
+            score_rows(setup, rows, query, first, near & wanted_from(rows, first & ~63) >> (first & 32))
+            most = _most_flips(setup, query)
 
 
 @step

@@ -73,11 +73,14 @@ def select_kernel(routes: int, by_bounds: bool) -> Callable[..., None]:
                         continue
                     if with_forest and _by_forest(setup, segment, query):
                         continue
-                    if by_bounds:
-                        fast_scan.prepare(setup, query)
-                    scanning |= 1 << number
                     query.leaders.tally.routes |= SCAN
                     query.leaders.tally.scored += segment.rows.allowed_count
+                    if by_bounds:
+                        fast_scan.prepare(setup, query)
+                    elif len(segment.turned) and not len(segment.chosen):
+                        scan.scan_turned(setup, segment, query)
+                        continue
+                    scanning |= 1 << number
                 if not scanning:
                     continue
                 if len(segment.chosen):

@@ -93,6 +93,7 @@ class DenseSegment(Struct):
     bands: Span[Band] = absent()
     chosen: I32 = absent()  # the allowed rows, if they are few
     forest_cost: float = 0.0
+    turned: I64 = absent()  # [group of eight rows, word, row]: a copy of a small segment of bits, ready for a scan
 
 
 class DenseWeights(Struct):

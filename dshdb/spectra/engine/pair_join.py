@@ -10,7 +10,7 @@ from dshdb.base.errors import warn
 from dshdb.core.codec import Settings
 from dshdb.core.docvalues import NO_TAG
 from dshdb.core.join import JoinInput, Projection
-from dshdb.index.engine import Options
+from dshdb.index.engine import Options, to_threshold
 from dshdb.index.joins import by_search, overlap, windows
 from dshdb.index.joins.work import Links, Work
 from dshdb.index.sparse.layout import BY_ENTROPY, BY_TABLE, Vectors
@@ -60,7 +60,11 @@ class PairJoin(NamedTuple):
     mode: str
     window: Tolerance
     options: Options
-    threshold: int
+    min_score: float
+
+    @property
+    def threshold(self) -> int:
+        return to_threshold(self.min_score)
 
     def _candidates(self, codec: SpectralCodec, chosen_rows: JoinInput, comparer: PairScorer) -> Work:
         def ask(rows: Array, after: Array) -> Vectors:

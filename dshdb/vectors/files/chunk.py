@@ -28,3 +28,4 @@ class Expected(NamedTuple):
     encoding: str | None = None
     columns: list[str] | None = None
     packed: bool = False  # `length` then counts bytes
+    floats: bool = False  # there is then no alphabet

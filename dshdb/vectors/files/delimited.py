@@ -2,7 +2,10 @@
 
 import contextlib
 import csv
+import math
 import re
+import sys
+from array import array
 from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
@@ -17,6 +20,7 @@ from dshdb.vectors.files.chunk import Chunk, Expected
 _CHUNK_CELLS = 1 << 20
 _PREAMBLE = 20  # lines that may stand above the table, such as a title
 _FLOAT = re.compile(r"[-+]?(?:[0-9]++(?:[.,][0-9]++|\.)?|[.,][0-9]++)(?:[eE][-+]?[0-9]++)?")
+_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 _TRUTH = {"true": 1, "false": 0}
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "-", "?", "."}
 ID_NAMES = ("id", "ids", "query_id")
@@ -74,12 +78,15 @@ class _Table:
     def __init__(self, path: Path, rows: Iterator[TableRow], wanted: Expected) -> None:
         self._path = path
         self._length = wanted.length
-        self._alphabet = wanted.alphabet
+        self._floats = wanted.floats
+        self._alphabet = sys.maxsize if wanted.floats else wanted.alphabet
         self._packed = wanted.packed
         self._known = {str(symbol): symbol for symbol in range(wanted.alphabet)}
         self.columns: list[str] | None = None
         self._places: list[int] | None = None  # of the vector's columns, if they are not simply all but the id
         self._width = 0
+        self._doubt = ""  # about the first number with a comma
+        self._has_sure_comma = False
         head = list(islice(rows, _PREAMBLE))
         while len(head) > 1 and self._is_preamble(head[0].cells):
             line, cells = head.pop(0)
@@ -106,7 +113,7 @@ class _Table:
         numbered = values in ([*range(self._length)], [*range(1, self._length + 1)])  # as pandas and R write them
         if numbered and self.id_column is not None and cells[0].strip().lower() in _ID_HEADERS:
             return True
-        if numbered and self._packed and self._length > 3:  # no code counts up like that
+        if numbered and (self._packed or self._floats) and self._length > 3:  # no such vector counts up like that
             return True
         if (
             numbered
@@ -151,9 +158,33 @@ class _Table:
     def _about_extra_columns(self, names: list[str], below: list[TableRow]) -> str:
         places = [at for at in range(len(names)) if at != self.id_column]
         cells = below[-1].cells if below else []
-        unfit = [names[at] for at in places if at >= len(cells) or _value(cells[at]) not in range(self._alphabet)]
+        unfit = [names[at] for at in places if at >= len(cells) or not self._fits(_value(cells[at]))]
         which = f"; remove the extra columns, such as {unfit[0]!r}" if unfit else "; remove the extra columns"
         return f"there are {len(places)} columns besides the id, and the database has the length {self._length}{which}"
+
+    def _fits(self, value: float | None) -> bool:
+        return value is not None and (self._floats or value in range(self._alphabet))
+
+    def _parse_quickly(self, cells: list[str]) -> bytes:
+        """Raise KeyError or ValueError if the cells need a closer look."""
+        if not self._floats:
+            return bytes(map(self._known.__getitem__, cells))
+        if "_" in "".join(cells) or not math.isfinite(sum(values := array("d", map(float, cells)))):
+            raise ValueError
+        return values.tobytes()
+
+    def _number(self, line: int, column: int, cell: str) -> float:
+        place = f"{self._path}, line {line}, position {column}"
+        if (value := _value(cell)) is None:
+            raise InputError(f"{place}: {cell[:40]!r} is not a finite number")
+        if "," in cell:
+            self._has_sure_comma = self._has_sure_comma or not _THOUSANDS.fullmatch(cell.strip())
+            self._doubt = self._doubt or f"{place}: the comma in {cell!r} may mark decimals or thousands"
+        return value
+
+    def require_clear_commas(self) -> None:
+        if self._doubt and not self._has_sure_comma:
+            raise InputError(f"{self._doubt}; save the numbers with decimal points, and without groups of digits")
 
     def _symbol(self, line: int, column: int, cell: str) -> int:
         value = _value(cell)
@@ -186,8 +217,8 @@ class _Table:
         elif self.id_column is not None and len(cells) > 1:
             cells = cells[: self.id_column] + cells[self.id_column + 1 :]
         if len(cells) == self._length and (not has_id or (id and not _TOTALS.fullmatch(id))):
-            with contextlib.suppress(KeyError):
-                return id, bytes(map(self._known.__getitem__, cells))
+            with contextlib.suppress(KeyError, ValueError):
+                return id, self._parse_quickly(cells)
         self._refuse_other_rows(line, id, cells)
         if len(cells) != self._length:
             found = f"{len(cells)} values besides the id" if has_id else f"{len(cells)} values"
@@ -196,6 +227,8 @@ class _Table:
             )
         if has_id and not id:
             raise InputError(f"{self._path}, line {line}: the id is empty, as in a row of units or totals")
+        if self._floats:
+            return id, array("d", (self._number(line, column, cell) for column, cell in enumerate(cells))).tobytes()
         return id, bytes(self._symbol(line, column, cell) for column, cell in enumerate(cells))
 
 
@@ -205,7 +238,10 @@ def read(path: Path, lines: Iterator[str], wanted: Expected) -> Iterator[Chunk]:
     table = _Table(path, _rows(lines, length), wanted)
     first = 0
     while rows := [table.take(*row) for row in islice(table.rows, max(1, _CHUNK_CELLS // length))]:
-        vectors = np.frombuffer(b"".join(vector for _, vector in rows), np.uint8).reshape(-1, length)
+        vectors = np.frombuffer(b"".join(vector for _, vector in rows), float if wanted.floats else np.uint8).reshape(
+            -1, length
+        )
+        table.require_clear_commas()
         ids: list[Id] | None = None if table.id_column is None else [id for id, _ in rows]
         yield Chunk(first, len(rows), ids, vectors, columns=table.columns)
         first += len(rows)

@@ -28,6 +28,7 @@ from dshdb.base.output import PathLike
 from dshdb.storage import ids as id_bytes
 from dshdb.storage.ids import Id
 from dshdb.storage.rows import Batch
+from dshdb.vectors import codes
 from dshdb.vectors.codec import VectorCodec
 from dshdb.vectors.files.chunk import Chunk
 from dshdb.vectors.tables import SparseTable
@@ -80,7 +81,9 @@ def _assemble(
     with _member(archive, "ids", id_type, (len(ids),)) as member:
         for first in range(0, len(ids), _CHUNK_ROWS):
             member.write(np.array(ids[first : first + _CHUNK_ROWS], id_type).tobytes())
-    large: dict[str, tuple[str, tuple[int, ...]]] = {"vectors": ("u1", (len(ids), codec.form.width))}
+    large: dict[str, tuple[str, tuple[int, ...]]] = {
+        "vectors": (codec.form.precision or "u1", (len(ids), codec.form.width))
+    }
     if codec.settings["kind"] == "sparse":
         large = {"indices": ("<i4", (int(offsets[-1]),)), "data": ("u1", (int(offsets[-1]),))}
         for name, array in (
@@ -165,12 +168,13 @@ def _from_zip(
 
 
 def _chunks(
-    path: Path, vectors: Array | SparseTable, ids: Array | None, metadata: Iterator[Metadata] | None, packed: bool
+    path: Path, vectors: Array | SparseTable, ids: Array | None, metadata: Iterator[Metadata] | None, code_bytes: int
 ) -> Iterator[Chunk]:
     if isinstance(vectors, np.ndarray):
         if vectors.ndim not in (1, 2):
             raise InputError(f"{path} holds an array of shape {vectors.shape}, not a table with a vector in each row")
-        if not (packed and vectors.dtype.kind in "SUV"):  # each such item is a code
+        are_hashes = vectors.dtype.kind in "iu" and vectors.itemsize == code_bytes > 1 and codes.are_hashes(vectors)
+        if not (are_hashes or (code_bytes and vectors.dtype.kind in "SUV")):  # each such item is a code
             vectors = np.atleast_2d(vectors)
     if ids is not None and ids.shape != (len(vectors),):
         raise InputError(f"{path} holds {ids.size:,} ids and {len(vectors):,} vectors")
@@ -183,16 +187,17 @@ def _chunks(
         )
 
 
-def read(path: Path, array: str | None, packed: bool = False) -> Generator[Chunk]:
+def read(path: Path, array: str | None, code_bytes: int = 0) -> Generator[Chunk]:
+    """`code_bytes` is the width of the codes, if the database has packed ones."""
     try:
         if not zipfile.is_zipfile(path) or path.suffix.lower() == ".npy":
-            yield from _chunks(path, _mapped(path), None, None, packed)
+            yield from _chunks(path, _mapped(path), None, None, code_bytes)
             return
         with zipfile.ZipFile(path) as archive, tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
             metadata = None
             if _METADATA in archive.namelist():
                 metadata = msgpack.Unpacker(archive.open(_METADATA), max_buffer_size=4 * limits.METADATA_BYTES)
-            yield from _chunks(path, *_from_zip(archive, path, Path(scratch), array), metadata, packed)
+            yield from _chunks(path, *_from_zip(archive, path, Path(scratch), array), metadata, code_bytes)
     except Error:
         raise
     except OSError as error:

@@ -15,7 +15,7 @@ from dshdb.base import textfile
 from dshdb.base.errors import InputError, from_os
 from dshdb.base.output import PathLike
 from dshdb.storage.ids import Id
-from dshdb.vectors.files import delimited, hexcodes, npz
+from dshdb.vectors.files import delimited, hexcodes, npz, parquet
 from dshdb.vectors.files.chunk import Chunk, Expected
 from dshdb.vectors.tables import VectorSchema
 
@@ -28,19 +28,28 @@ def _is_pipe(path: Path) -> bool:
     return path.exists() and not path.is_file() and not path.is_dir()
 
 
-def is_numpy(path: Path) -> bool:
+def _read_start(path: Path) -> bytes:
     try:
         if _is_pipe(path):
-            return False
+            return b""
         with open(path, "rb") as file:
-            start = file.read(6)
+            return file.read(6)
     except OSError as error:
         raise from_os(error, f"read {path}") from None
+
+
+def is_numpy(path: Path) -> bool:
+    start = _read_start(path)
     return start == b"\x93NUMPY" or (start[:2] == b"PK" and path.suffix.lower() not in (".xlsx", ".ods", ".zip"))
 
 
+def _is_parquet(path: Path) -> bool:
+    return path.suffix.lower() == ".parquet" or _read_start(path).startswith(parquet.MAGIC + b"\x15")
+
+
 def read_options(form: VectorSchema, array: str | None, encoding: str | None, columns: list[str] | None) -> Expected:
-    return Expected(form.width, form.stored_symbols, array, textfile.check_encoding(encoding), columns, form.packed)
+    encoding = textfile.check_encoding(encoding)
+    return Expected(form.width, form.stored_symbols, array, encoding, columns, form.packed, bool(form.precision))
 
 
 def _read_text(path: Path, wanted: Expected) -> Iterator[Chunk]:
@@ -61,7 +70,13 @@ def read(path: Path, wanted: Expected) -> Iterator[Chunk]:
         raise InputError(f"{path} holds spectra, and this is a database of vectors")
     if wanted.packed and path.suffix.lower() == ".bin":
         return hexcodes.read_raw(path, wanted.length)
-    return npz.read(path, wanted.array, wanted.packed) if is_numpy(path) else _read_text(path, wanted)
+    if _is_parquet(path):
+        return parquet.read(path, wanted)
+    return (
+        npz.read(path, wanted.array, wanted.length if wanted.packed else 0)
+        if is_numpy(path)
+        else _read_text(path, wanted)
+    )
 
 
 def _is_integer(id: object) -> bool:
@@ -120,8 +135,9 @@ class VectorFiles:
             yield chunk
 
     def _id_type_of(self, path: Path) -> str | None:
-        """Return "int" if every id in a text table is an integer, else "str". Return None for numpy files and pipes."""
-        if not path.is_file() or is_numpy(path):
+        """Return "int" if every id in a text table is an integer, else "str". Return None for other files, and
+        pipes."""
+        if not path.is_file() or is_numpy(path) or _is_parquet(path):
             return None
         with_ids = takewhile(lambda chunk: chunk.ids is not None, self._chunks(path))
         return "int" if all(_is_integer(id) for chunk in with_ids for id in chunk.ids or ()) else "str"

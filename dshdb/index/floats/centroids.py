@@ -1,0 +1,160 @@
+"""Distances to all the centroids, from products of bytes, and the passes of k-means over the rows."""
+
+from dshdb.index.engine import Rows
+from dshdb.index.floats import rotation, scoring
+from dshdb.index.floats.state import FAR, TOGETHER, Centroids, Encoded, Space
+from dshdb.jit.compiler import inlined, kernel, step
+from dshdb.jit.lanes import (
+    Ints,
+    add_byte_products,
+    equal,
+    larger,
+    largest,
+    least,
+    load,
+    load_repeated,
+    repeat,
+    smaller,
+    store,
+    store_bytes,
+    to_floats,
+    total,
+)
+from dshdb.jit.memory import as_i32, lowest_bit, single
+from dshdb.jit.structs import F32, F64, I32
+
+_STEPS = 63  # on either side of 0. With seven bits, no pair of products overflows the 16 bits that AVX2 sums them in.
+
+
+@inlined
+def get_centred(space: Space, encoded: Encoded, number: int) -> F32:
+    return encoded.centred[number * space.rotated : (number + 1) * space.rotated]
+
+
+@inlined
+def get_distances(centroids: Centroids, encoded: Encoded, number: int) -> F32:
+    return encoded.distances[number * len(centroids.scales) : (number + 1) * len(centroids.scales)]
+
+
+@step
+def centre(space: Space, centroids: Centroids, encoded: Encoded, number: int) -> None:
+    """Take the mean from a rotated vector, and round it to bytes."""
+    vector = get_centred(space, encoded, number)
+    top = squares = zeros = repeat(single(0))
+    for at in range(0, space.rotated, 16):
+        values = load(vector, at) - load(centroids.mean, at)
+        store(vector, at, values)
+        top = larger(top, larger(values, zeros - values))
+        squares = squares + values * values
+    size = max(largest(top), 1e-30) / _STEPS
+    encoded.steps[number] = size
+    encoded.squares[number] = total(squares)
+    for at in range(0, space.rotated, 16):
+        store_bytes(encoded.rounded, number * space.rotated + at, load(vector, at) * (1 / size) + (_STEPS + 1.5))
+
+
+@inlined
+def _put(centroids: Centroids, encoded: Encoded, number: int, first: int, products: Ints) -> None:
+    scaled = to_floats(products) * load(centroids.scales, first) * (2 * encoded.steps[number])
+    distances = load(centroids.squares, first) - scaled + encoded.squares[number]
+    store(encoded.distances, number * len(centroids.scales) + first, distances)
+
+
+@step
+def _measure_one(space: Space, centroids: Centroids, encoded: Encoded) -> None:
+    size, vector = 16 * space.rotated, as_i32(encoded.rounded)
+    for first in range(0, len(centroids.scales), 64):
+        values = centroids.values[first * space.rotated :]
+        a, b = load(centroids.biases, first), load(centroids.biases, first + 16)
+        c, d = load(centroids.biases, first + 32), load(centroids.biases, first + 48)
+        for at in range(space.rotated >> 2):
+            four = load_repeated(vector, at)
+            a = add_byte_products(a, four, load(values, 64 * at))
+            b = add_byte_products(b, four, load(values, 64 * at + size))
+            c = add_byte_products(c, four, load(values, 64 * at + 2 * size))
+            d = add_byte_products(d, four, load(values, 64 * at + 3 * size))
+        for part, products in enumerate((a, b, c, d)):
+            _put(centroids, encoded, 0, first + 16 * part, products)
+
+
+@step
+def _measure_four(space: Space, centroids: Centroids, encoded: Encoded) -> None:
+    size, quads, vectors = 16 * space.rotated, space.rotated >> 2, as_i32(encoded.rounded)
+    for first in range(0, len(centroids.scales), 32):
+        values = centroids.values[first * space.rotated :]
+        a = b = c = d = load(centroids.biases, first)
+        e = f = g = h = load(centroids.biases, first + 16)
+        for at in range(quads):
+            low, high = load(values, 64 * at), load(values, 64 * at + size)
+            four = load_repeated(vectors, at)
+            a, e = add_byte_products(a, four, low), add_byte_products(e, four, high)
+            four = load_repeated(vectors, at + quads)
+            b, f = add_byte_products(b, four, low), add_byte_products(f, four, high)
+            four = load_repeated(vectors, at + 2 * quads)
+            c, g = add_byte_products(c, four, low), add_byte_products(g, four, high)
+            four = load_repeated(vectors, at + 3 * quads)
+            d, h = add_byte_products(d, four, low), add_byte_products(h, four, high)
+        for part, products in enumerate((a, b, c, d, e, f, g, h)):
+            _put(centroids, encoded, part & 3, first + 16 * (part >> 2), products)
+
+
+@step
+def measure(space: Space, centroids: Centroids, encoded: Encoded, count: int) -> None:
+    """Fill in the distances of the first `count` vectors, which have been centred."""
+    if count == 1:
+        _measure_one(space, centroids, encoded)
+    else:
+        _measure_four(space, centroids, encoded)
+
+
+@inlined
+def _find_nearest(distances: F32) -> int:
+    lowest = repeat(single(FAR))
+    for at in range(0, len(distances), 16):
+        lowest = smaller(load(distances, at), lowest)
+    nearest = least(lowest)
+    for at in range(0, len(distances), 16):
+        if equal(load(distances, at), nearest):
+            return at + lowest_bit(equal(load(distances, at), nearest))
+    return 0
+
+
+@kernel
+def rotate_rows(space: Space, rows: Rows, chosen: I32, spare: F32, vectors: F32) -> None:
+    for at, row in enumerate(chosen):
+        rotation.rotate_record(space, scoring.get_record(rows, row), vectors[at * space.rotated :], spare)
+
+
+@kernel
+def assign(
+    space: Space, rows: Rows, centroids: Centroids, encoded: Encoded, chosen: I32, cells: I32, squares: F64, sums: F32
+) -> None:
+    """Give the cell and the squared length of each chosen row. Add it to its cell's sum, unless `sums` is empty."""
+    for first in range(0, len(chosen), TOGETHER):
+        count = min(TOGETHER, len(chosen) - first)
+        for at in range(first, first + count):
+            scoring.fetch(rows, chosen[min(at + TOGETHER, len(chosen) - 1)])
+            vector = get_centred(space, encoded, at - first)
+            squares[at] = rotation.rotate_record(space, scoring.get_record(rows, chosen[at]), vector, encoded.spare)
+            centre(space, centroids, encoded, at - first)
+        _measure_four(space, centroids, encoded)
+        for number in range(count):
+            cell = min(_find_nearest(get_distances(centroids, encoded, number)), centroids.count - 1)
+            cells[first + number] = cell
+            for at in range(0, space.rotated if len(sums) else 0, 16):
+                place = cell * space.rotated + at
+                store(sums, place, load(sums, place) + load(get_centred(space, encoded, number), at))
+
+
+@kernel
+def measure_all(space: Space, centroids: Centroids, encoded: Encoded, vectors: F32, distances: F32) -> None:
+    """Give the distances of vectors that are not yet rotated."""
+    count = len(centroids.scales)
+    for number in range(len(vectors) // space.rotated):
+        for at in range(0, space.rotated, 16):
+            store(encoded.centred, at, load(vectors, number * space.rotated + at))
+        rotation.rotate(space, encoded.centred, encoded.spare)
+        centre(space, centroids, encoded, 0)
+        _measure_one(space, centroids, encoded)
+        for at in range(0, count, 16):
+            store(distances, number * count + at, load(encoded.distances, at))

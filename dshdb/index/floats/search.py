@@ -1,0 +1,120 @@
+"""The kernel that searches all float segments for a batch of queries."""
+
+import math
+
+from dshdb.index import topk
+from dshdb.index.engine import CELLS, COUNT, HEADER, IMPOSSIBLE, SCAN, Rows
+from dshdb.index.floats import centroids, probe, rotation, scoring
+from dshdb.index.floats.probe import FloatQuery
+from dshdb.index.floats.state import COSINE, DOT, TILE, TOGETHER, FloatContext, FloatSegment
+from dshdb.jit.compiler import inlined, kernel, step
+from dshdb.jit.lanes import load, store
+from dshdb.jit.structs import F32, I64, Span
+
+_CACHED_BYTES = 1 << 17  # of rows that all the queries of a tile score before the next are read
+_LEAST_SQUARE, _MOST_SQUARE = 1e-31, 1e35  # of a query; the codec's own limits lie within these
+
+
+@inlined
+def _get_query(setup: FloatContext, rows: Span[Rows], k: int, found: I64, number: int) -> FloatQuery:
+    vector = setup.queries[number * setup.space.stored : (number + 1) * setup.space.stored]
+    leaders = topk.within(found[number * (HEADER + 2 * k) :], k, rows)
+    return FloatQuery(vector, setup.squares[number], number % TOGETHER, leaders)
+
+
+@step
+def _take_query(setup: FloatContext, number: int, given: F32) -> bool:
+    """Copy a query into the tile. Return False if it is out of range."""
+    vector = setup.queries[number * setup.space.stored : (number + 1) * setup.space.stored]
+    for at in range(setup.space.length):
+        vector[at] = given[at]
+    square = scoring.measure_square(vector)
+    setup.squares[number] = square
+    return _LEAST_SQUARE <= square <= _MOST_SQUARE or (setup.space.metric != COSINE and square < _LEAST_SQUARE)
+
+
+@inlined
+def _choose_scale(setup: FloatContext, segment: FloatSegment, query: FloatQuery) -> float:
+    if setup.space.metric == COSINE:
+        return 1 / math.sqrt(query.square)
+    return segment.usual / math.sqrt(max(query.square, _LEAST_SQUARE)) if setup.space.metric == DOT else 1.0
+
+
+@step
+def _search_cells(setup: FloatContext, segment: FloatSegment, rows: Span[Rows], k: int, found: I64, count: int) -> None:
+    space, encoded = setup.space, setup.encoded
+    power = 0
+    while 1 << power < k and 2 * power + 2 < len(segment.reaches):
+        power += 1
+    for first in range(0, count, TOGETHER):
+        end = min(first + TOGETHER, count)
+        for number in range(first, end):
+            query = _get_query(setup, rows, k, found, number)
+            scale, vector = _choose_scale(setup, segment, query), centroids.get_centred(space, encoded, query.number)
+            for at in range(0, space.stored, 16):
+                store(vector, at, load(query.vector, at) * scale)
+            rotation.rotate(space, vector, encoded.spare)
+            centroids.centre(space, segment.centroids, encoded, query.number)
+        centroids.measure(space, segment.centroids, encoded, end - first)
+        for number in range(first, end):
+            query = _get_query(setup, rows, k, found, number)
+            query.leaders.tally.routes |= CELLS
+            setup.sweep.scale = _choose_scale(setup, segment, query)
+            probe.search(setup, segment, query, segment.reaches[2 * power : 2 * power + 2])
+
+
+@step
+def _scan(setup: FloatContext, segment: FloatSegment, rows: Span[Rows], k: int, found: I64, count: int) -> None:
+    size = len(segment.chosen) if len(segment.chosen) else segment.rows.count
+    for number in range(count):
+        _get_query(setup, rows, k, found, number).leaders.tally.routes |= SCAN
+    stride = 1 + _CACHED_BYTES // segment.rows.width
+    for first in range(0, size, stride):
+        end = min(first + stride, size)
+        by_fours = 0 if len(segment.chosen) else count & ~3
+        for number in range(0, by_fours, 4):
+            four = (
+                _get_query(setup, rows, k, found, number).leaders,
+                _get_query(setup, rows, k, found, number + 1).leaders,
+                _get_query(setup, rows, k, found, number + 2).leaders,
+                _get_query(setup, rows, k, found, number + 3).leaders,
+            )
+            queries, squares = setup.queries[number * setup.space.stored :], setup.squares[number:]
+            scoring.score_range_for_four(setup.space, queries, squares, segment.rows, first, end, four)
+        for number in range(by_fours, count):
+            vector, square, _, leaders = _get_query(setup, rows, k, found, number)
+            if len(segment.chosen):
+                scoring.score_listed(setup.space, vector, square, segment.rows, segment.chosen[first:end], leaders)
+            else:
+                scoring.score_range(setup.space, vector, square, segment.rows, first, end, leaders)
+
+
+@kernel
+def search(
+    setup: FloatContext,
+    segments: Span[FloatSegment],
+    rows: Span[Rows],
+    k: int,
+    threshold: int,
+    found: I64,
+    vectors: F32,
+) -> None:
+    """The first count in `found` is -1 if a query is out of range."""
+    queries, size = len(vectors) // setup.space.length, HEADER + 2 * k
+    for first in range(0, queries, TILE):
+        count, outputs = min(TILE, queries - first), found[first * size :]
+        for number in range(count):
+            topk.start(outputs[number * size :], k, threshold)
+            _get_query(setup, rows, k, outputs, number).leaders.tally.floor = IMPOSSIBLE
+            if not _take_query(setup, number, vectors[(first + number) * setup.space.length :]):
+                found[COUNT] = -1
+                return
+        for segment in segments:
+            if segment.rows.allowed_count == 0:
+                continue
+            if len(segment.reaches) and 4 * k < segment.rows.allowed_count:
+                _search_cells(setup, segment, rows, k, outputs, count)
+            else:
+                _scan(setup, segment, rows, k, outputs, count)
+        for number in range(count):
+            topk.finish_floats(_get_query(setup, rows, k, outputs, number).leaders)

@@ -1,0 +1,1 @@
+"""Fingerprints under the Tanimoto coefficient: an exact search of bit slices."""

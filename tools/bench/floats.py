@@ -1,0 +1,188 @@
+"""Real embeddings: speed at a recall beside the peers, whether the recall asked is held, build time, disk and
+memory."""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import dshdb
+from dshdb.base.arrays import Array
+from tools import embeddings
+from tools.bench import float_peers
+from tools.bench.float_peers import K, Peer
+from tools.bench.report import Run, in_child, in_turns, one_by_one, timed
+
+_SETS = {"sentences": "cosine", "fashion": "euclidean"}
+_RECALLS = (0.9, 0.99)
+
+
+def find_truth(rows: Array, queries: Array, metric: str) -> Array:
+    """Return the true neighbours among the float32 rows, by numpy."""
+    lengths = np.linalg.norm(rows, axis=1)
+    rows = rows / lengths[:, None] if metric == "cosine" else rows
+    own = lengths**2 / 2 if metric == "euclidean" else 0
+    parts = np.array_split(queries, -(-len(queries) // 200))
+    return np.concatenate([np.argpartition(own - some @ rows.T, K, axis=1)[:, :K] for some in parts])
+
+
+def measure_recall(found: Array, truth: Array) -> float:
+    return float((found[:, None, :] == truth[:, :, None]).any(2).mean())
+
+
+def _ids(results: dshdb.Results[dshdb.Hit]) -> Array:
+    return np.array([[hit.id for hit in hits] for hits in results])
+
+
+def _tune(search: Callable[[int, Array], Array], most: int, queries: Array, truth: Array, recall: float) -> int | None:
+    """Return the least effort that reaches the recall, to within 4%."""
+    low, high = 0, 1
+    while measure_recall(search(high, queries), truth) < recall:
+        if high == most:
+            return None
+        low, high = high, min(2 * high, most)
+    while high > max(low + 1, 1.04 * low):
+        middle = (low + high) // 2
+        low, high = (low, middle) if measure_recall(search(middle, queries), truth) >= recall else (middle, high)
+    return high
+
+
+def _compare(run: Run, db: dshdb.Database, peers: list[Peer], queries: Array, truth: Array, recall: float) -> None:
+    """Efforts are tuned on the first half of the queries, and the second is reported."""
+    (tuning, reported), (tuning_truth, reported_truth) = np.array_split(queries, 2), np.array_split(truth, 2)
+    best: dict[str, tuple[float, str, Callable[[Array], Array]]] = {}
+    for peer in peers:
+        if effort := _tune(peer.search, peer.most_effort, tuning, tuning_truth, recall):
+            search, family = partial(peer.search, effort), peer.name.split(" (")[0]
+            seconds = min(timed(partial(search, tuning))[0] for _ in range(2))
+            if seconds < best.get(family, (math.inf,))[0]:
+                best[family] = seconds, f"{peer.name}, effort {effort}", search
+
+    def ask(effort: int, some: Array) -> Array:
+        return _ids(db.search_many(some, K, recall=1 - 1 / (1 + effort / 8), threads=1))
+
+    effort = _tune(ask, 1 << 14, tuning, tuning_truth, recall) or 1 << 14
+    names, batches, singles, recalls = [], [], [], []
+    for asked in (recall, 1 - 1 / (1 + effort / 8)):
+        names.append(f"dshdb asked for {asked:.3f}")
+        batches.append(partial(db.search_many, reported, K, recall=asked, threads=1))
+        singles.append(partial(one_by_one, partial(db.search, recall=asked), reported[:500]))
+        recalls.append(measure_recall(_ids(batches[-1]()), reported_truth))
+    for _, name, searching in best.values():
+        names.append(name)
+        batches.append(partial(searching, reported))  # type: ignore[arg-type]
+        singles.append(partial(one_by_one, searching, reported[:500, None]))
+        recalls.append(measure_recall(searching(reported), reported_truth))
+    for name, reached, many, one in zip(names, recalls, in_turns(batches, 5), in_turns(singles, 5), strict=True):
+        each = f"{many / len(reported) * 1e6:,.1f} µs in a batch, {one / len(reported[:500]) * 1e6:,.1f} µs alone"
+        run.say(f"  {recall}: {name}: recall {reached:.4f}, {each}")
+
+
+def _against_peers(run: Run, name: str, metric: str) -> None:
+    rows, queries, _ = getattr(embeddings, name)()
+    rows, queries = rows[: run.size(len(rows), 2000)], queries[: run.size(len(queries))]
+    truth = find_truth(rows, queries, metric)
+    with run.folder() as folder, dshdb.create(folder / "db", length=rows.shape[1], metric=metric) as db:
+        db.warm_up()
+        seconds, _ = timed(lambda: db.add(range(len(rows)), rows))
+        size = db.info()["bytes"]["total"] / rows.nbytes
+        run.say(f"{name}, {len(rows):,} × {rows.shape[1]}: built in {seconds:.1f} s; {size:.3f} of the float32 rows")
+        seconds, found = timed(lambda: db.search_many(queries[:400], K, recall=1, threads=1))
+        run.say(f"  exact: recall {measure_recall(_ids(found), truth[:400]):.4f}, {seconds / len(found) * 1e6:,.0f} µs")
+        peers = list(float_peers.indexes(rows, metric))
+        run.say(
+            "  builds: " + ", ".join({f"{peer.name.split(',')[0]} {peer.build_seconds:.1f} s": 0 for peer in peers})
+        )
+        for recall in _RECALLS:
+            _compare(run, db, peers, queries, truth, recall)
+        for peer in float_peers.databases(rows, metric, folder):
+            few = 200 if peer.most_effort > 1 else 20
+            for recall in _RECALLS[peer.most_effort == 1 :]:
+                effort = _tune(peer.search, peer.most_effort, queries[:few], truth[:few], recall) or peer.most_effort
+                seconds, hits = timed(partial(peer.search, effort, queries[-few:]))
+                run.say(
+                    f"  {recall}: {peer.name}, effort {effort}: recall {measure_recall(hits, truth[-few:]):.4f}, "
+                    f"{seconds / len(hits) * 1e6:,.0f} µs alone; built in {peer.build_seconds:.1f} s"
+                )
+
+
+def check_recall(run: Run, name: str, metric: str) -> None:
+    """Compare with exact searches of what is stored, so that float16 takes no part."""
+    rows, queries, strangers = getattr(embeddings, name)()
+    rows, queries = rows[: run.size(len(rows), 2000)], queries[-run.size(1000) :]
+    random = np.random.default_rng(0)
+    topics = (rows @ rows[:10].T - (rows[:10] ** 2).sum(1) / 2).argmax(1)
+    metadata = [
+        {"topic": int(topic), "share": share} for topic, share in zip(topics, random.random(len(rows)), strict=True)
+    ]
+
+    def report(case: str, some: Array, k: int = K, where: dict[str, object] | None = None) -> None:
+        truth = db.search_many(some, k, recall=1, where=where)
+        figures = []
+        for recall in _RECALLS:
+            seconds, found = timed(partial(db.search_many, some, k, recall=recall, where=where, threads=1))
+            right = np.mean(
+                [hit.score >= best[-1].score for hits, best in zip(found, truth, strict=True) for hit in hits]
+            )
+            figures.append(f"{right:.4f} in {seconds / len(some) * 1e6:,.0f} µs")
+        run.say(f"  {case}: {', '.join(figures)}")
+
+    run.say(f"{name} by {metric}, asked for {_RECALLS}:")
+    with run.folder() as folder, dshdb.create(folder, length=rows.shape[1], metric=metric) as db:
+        db.add(range(len(rows)), rows, metadata)
+        for k in (1, K, 100):
+            report(f"k = {k}", queries, k)
+        report("queries of another kind", strangers[: len(queries)])
+        for kept in (0.5, 0.1, 0.02):
+            report(f"a filter that keeps {kept:.0%}", queries, where={"share": {"$lt": kept}})
+        report("a filter that keeps one topic", queries, where={"topic": int(topics[-1])})
+        db.delete(where={"topic": {"$in": [0, 1]}})
+        moved = np.flatnonzero((topics == 2) | (random.random(len(rows)) < 0.3))
+        for some in np.array_split(moved, 27):
+            db.upsert(some, rows[some])
+        report(f"after churn, in {len(db.info()['segments'])} segments", queries)
+
+
+def _load_and_search(folder: Path) -> tuple[float, float]:
+    """Return the most megabytes of the process's own memory, which leaves out mapped files, and the µs of a search."""
+    peak = 0
+
+    def watch() -> None:
+        nonlocal peak
+        while True:
+            peak = max(peak, int(Path("/proc/self/status").read_text().split("RssAnon:")[1].split()[0]))
+            time.sleep(0.005)
+
+    threading.Thread(target=watch, daemon=True).start()
+    with dshdb.create(folder / "db", length=384, metric="cosine") as db:
+        db.add_file(folder / "rows.npy")
+        queries = np.load(folder / "queries.npy")
+        seconds, _ = timed(lambda: db.search_many(queries, K, threads=1))
+    return peak / 1e3, seconds / len(queries) * 1e6
+
+
+def _million(run: Run) -> None:
+    rows, queries, _ = embeddings.sentences()
+    random = np.random.default_rng(0)
+    with run.folder() as folder:
+        table = np.lib.format.open_memmap(folder / "rows.npy", "w+", np.float32, (run.size(1_000_000), 384))
+        for part in np.array_split(table, 50):
+            part[:] = rows[random.integers(len(rows), size=len(part))] + 0.6 * random.choice(rows, len(part))
+        table.flush()
+        np.save(folder / "queries.npy", queries)
+        seconds, _, (peak, each) = in_child(partial(_load_and_search, folder))
+        run.say(
+            f"{len(table):,} blends of two sentences: {seconds:.0f} s, {peak:.0f} MB of its own, {each:.0f} µs a query"
+        )
+
+
+def main(run: Run) -> None:
+    for name, metric in _SETS.items():
+        _against_peers(run, name, metric)
+    for name, metric in (*_SETS.items(), ("tokens", "cosine"), ("tokens", "dot")):
+        check_recall(run, name, metric)
+    _million(run)
