@@ -4,6 +4,7 @@ import io
 import re
 import shlex
 import shutil
+import subprocess
 import sys
 
 import pytest
@@ -117,3 +118,13 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
             assert linked.exists(), (page, target)
             assert not anchor or anchor in anchors(linked), (page, target, anchor)
         assert page.name == "README.md" or f"(docs/{page.name})" in PAGES[0].read_text()
+
+
+@pytest.mark.slow
+def test_the_examples_pass_mypy_as_a_user_would_run_it(tmp_path):
+    for page in PAGES:
+        code = "\n".join(typed for language, typed, _ in examples(page) if language == "python")
+        (tmp_path / f"page_{page.stem.replace('-', '_')}.py").write_text(code)
+    command = [sys.executable, "-m", "mypy", "--cache-dir", ROOT / ".mypy_cache", *tmp_path.glob("*.py")]
+    checked = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
+    assert checked.returncode == 0, checked.stdout

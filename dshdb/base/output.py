@@ -1,16 +1,23 @@
 """Atomic writing of output files: each appears whole or not at all."""
 
 import contextlib
+import io
 import os
 import shutil
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, TextIO
 
-from dshdb.base.errors import StorageError, from_os
+from dshdb.base.errors import InputError, StorageError, from_os
 
 PathLike = str | os.PathLike[str]
+
+
+def check_path(name: str, path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"{name} must be the path of a file, not a {type(path).__name__}")
+    return Path(path)
 
 
 def flush_drive(descriptor: int) -> None:
@@ -50,3 +57,11 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
         if not in_place:
             with contextlib.suppress(OSError):
                 partial.unlink()
+
+
+@contextlib.contextmanager
+def atomic_write_text(path: PathLike) -> Iterator[TextIO]:
+    with atomic_write(path) as file:
+        text = io.TextIOWrapper(file, "utf-8", newline="")
+        yield text
+        text.detach()

@@ -18,7 +18,20 @@ from typer.core import TyperGroup
 import dshdb
 from dshdb import Error
 from dshdb.base import early_signals
-from dshdb.cli import admin, arguments, demo, edit, identify, models, pairwise, precompile, rows, search, terminal
+from dshdb.cli import (
+    admin,
+    annotate,
+    arguments,
+    demo,
+    edit,
+    identify,
+    models,
+    pairwise,
+    precompile,
+    rows,
+    search,
+    terminal,
+)
 
 _GROUPS: dict[str, list[Any]] = {
     "For vectors and spectra": [
@@ -36,6 +49,7 @@ _GROUPS: dict[str, list[Any]] = {
         rows.export,
     ],
     "For mass spectra": [
+        annotate.annotate,
         identify.identify,
         identify.calibrate,
         pairwise.network,

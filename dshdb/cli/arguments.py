@@ -37,6 +37,7 @@ ArrayName = Annotated[
     typer.Option("--array", metavar="NAME", help="Which array of a .npz file, or column of Parquet, to read."),
 ]
 Out = Annotated[Path | None, typer.Option("-o", "--out", metavar="OUT", help="Write .tsv, .csv or .jsonl.")]
+Report = Annotated[Path | None, typer.Option(metavar="PAGE", help="Also write an HTML report.")]
 Threads = Annotated[int | None, typer.Option(min=1, metavar="N", help="Default: all cores.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Where = Annotated[

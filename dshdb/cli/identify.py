@@ -1,14 +1,13 @@
 """Commands that say which compound each spectrum is, and how sure that is."""
 
 from enum import StrEnum
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from dshdb.cli import arguments, output, terminal
 from dshdb.cli.adapter import Inputs
-from dshdb.cli.arguments import Files, Out, ReadFlags, RtTolerance, Threads, Where, Window
+from dshdb.cli.arguments import Files, Out, ReadFlags, Report, RtTolerance, Threads, Where, Window
 from dshdb.cli.connect import connect_library
 from dshdb.cli.location import Target, WriteTarget
 from dshdb.cli.where import filter_from
@@ -29,7 +28,7 @@ def identify(
         Level, typer.Option(help="What --fdr counts as right: this very compound, or any match of it or an isomer.")
     ] = Level["compound"],
     out: Out = None,
-    report: Annotated[Path | None, typer.Option(metavar="PAGE", help="Also write an HTML report.")] = None,
+    report: Report = None,
     precursor_tolerance: Window = None,
     rt_tolerance: RtTolerance = None,
     where: Where = None,
@@ -43,8 +42,7 @@ def identify(
     from dshdb.spectra.identify import result
 
     output.check(out, files)
-    if report and report.suffix.lower() not in (".html", ".htm"):
-        raise typer.BadParameter(f"{report} must end in .html", param_hint="--report")
+    output.check_report(report)
     window = arguments.check_window(precursor_tolerance)
     with connect_library(at, "identify") as adapter:
         found = adapter.handle.identify(

@@ -1,13 +1,15 @@
 """Where a command's table goes: to a file, to a pipe as TSV, or to the terminal."""
 
-import io
 import sys
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
+import typer
+
 from dshdb.base import output, sheets
+from dshdb.base.errors import InputError
 from dshdb.base.sheets import Line
 from dshdb.cli import arguments, terminal
 
@@ -27,7 +29,7 @@ _SHOWN = {
     "match_q_value": _Shown("match q", ".3f"),
     "note": _Shown("note"),
     "score": _Shown("score", ".2f"),
-    "distance": _Shown("distance", "d"),
+    "distance": _Shown("distance", ".7g"),
     "entropy": _Shown("entropy", ".3f"),
     "cosine": _Shown("cosine", ".3f"),
     "matched_peaks": _Shown("peaks", "d"),
@@ -85,13 +87,18 @@ def check(out: Path | None, inputs: list[Path]) -> None:
         arguments.check_output(out, inputs)
 
 
+def check_report(report: Path | None) -> None:
+    if report and report.suffix.lower() not in (".html", ".htm"):
+        raise typer.BadParameter(f"{report} must end in .html", param_hint="--report")
+    if report and not report.absolute().parent.is_dir():
+        raise InputError(f"cannot write {report}: there is no folder {report.parent}")
+
+
 def emit(lines: Iterator[Line], columns: Sequence[str], out: Path | None, *, plain: bool = False) -> None:
     """On a terminal, a `plain` table has all its columns, and one of hits those that matter most."""
     if out:
-        with output.atomic_write(out) as file:
-            text = io.TextIOWrapper(file, "utf-8", newline="")
+        with output.atomic_write_text(out) as text:
             sheets.write(text, sheets.format_of(out), columns, lines)
-            text.detach()
         terminal.note(f"wrote {out}")
     elif terminal.is_interactive() and plain:
         _show_plain(lines, columns)

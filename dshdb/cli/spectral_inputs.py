@@ -45,6 +45,10 @@ def read_queries(inputs: Inputs) -> Iterator[Spectrum]:
         for spectrum in spectra:
             count += 1
             yield spectrum
+    note_skipped(spectra, count)
+
+
+def note_skipped(spectra: object, count: int) -> None:
     skipped = get_read_stats(spectra).skipped
     if skipped:
         reasons = ", ".join(f"{number:,} {reason}" for reason, number in skipped.items())

@@ -87,8 +87,8 @@ class Evaluation:
         _, at_best = self.interval
         if at_best < self.asked:
             found.append(
-                "The recall is below what was asked, so the data do not fit the model, or the queries are unlike the "
-                "rows: ask for a higher recall, refit on true pairs, or search with epsilon."
+                "The recall is below what was asked, so the queries are unlike the rows, or the data do not fit the "
+                "model: ask for a higher recall, or refit a model on true pairs, or search with epsilon."
             )
         if self.unmatched > max(1.0, _UNMATCHED_SHARE * self.queries):
             found.append(
@@ -100,9 +100,12 @@ class Evaluation:
 
     def __str__(self) -> str:
         low, high = self.interval
+        below = (
+            f" above the match floor, {self.overall_recall:.4f} on all" if self.overall_recall != self.recall else ""
+        )
         lines = [
             f"recall {self.recall:.4f} (95% interval {low:.4f} to {high:.4f}; asked "
-            f"{self.asked:g}) on {self.promised:,} rows above the match floor, {self.overall_recall:.4f} on all",
+            f"{self.asked:g}) on {self.promised:,} rows{below}",
             f"{self.seconds / self.queries * 1e6:,.1f} µs a query, {self.speedup:,.1f} times as fast as exact search",
         ]
         return "\n".join(lines + self.warnings)

@@ -27,7 +27,7 @@ class Hit:
     _COLUMNS: ClassVar[tuple[str, ...]] = ("id", "score")
 
     def __init__(self, id: Id, score: float, packed: bytes) -> None:
-        self.id = id
+        self.id: Any = id  # an int or a str, as the database's ids are
         self.score = score
         self._metadata: bytes | Metadata = packed
 

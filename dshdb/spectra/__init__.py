@@ -1,6 +1,7 @@
 """Mass spectral libraries: a layer over the sparse engine."""
 
 from dshdb.compat import modules
+from dshdb.spectra.annotate.study import Study
 from dshdb.spectra.engine.fit import fit
 from dshdb.spectra.hit import SpectrumHit
 from dshdb.spectra.identify.calibrate import Calibration
@@ -27,6 +28,7 @@ __all__ = [
     "SpectralModel",
     "Spectrum",
     "SpectrumHit",
+    "Study",
     "Summary",
     "TooManyRemovals",
     "cluster",

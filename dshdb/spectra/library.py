@@ -1,19 +1,21 @@
 """The public methods of a library of spectra."""
 
 import math
+import zlib
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dshdb.base import limits
+from dshdb.base import limits, output
 from dshdb.base.errors import InputError, warn
+from dshdb.base.metadata import Metadata
 from dshdb.base.output import PathLike
 from dshdb.core import table as tables
 from dshdb.core.collection import Collection
 from dshdb.core.evaluation import Evaluation, Explanation
-from dshdb.core.filters import Where
+from dshdb.core.filters import Checked, Where
 from dshdb.core.join import Pairs
 from dshdb.core.options import NOT_FOR_PAIRS, takes_options
 from dshdb.core.results import Hits, Results
@@ -21,7 +23,11 @@ from dshdb.core.table import TIMEOUT
 from dshdb.spectra import model as models
 from dshdb.spectra import plot as plots
 from dshdb.spectra import tolerance as tolerances
-from dshdb.spectra.engine import cluster_join, edges, pair_join
+from dshdb.spectra.annotate import run as annotating
+from dshdb.spectra.annotate.feature_table import read_features
+from dshdb.spectra.annotate.inputs import open_runs
+from dshdb.spectra.annotate.study import Study
+from dshdb.spectra.engine import cluster_join, edges, names, pair_join
 from dshdb.spectra.engine import codec as codecs
 from dshdb.spectra.engine.candidates import Candidates, IdentifyOptions, merge_by_compound
 from dshdb.spectra.engine.codec import decode_spectra
@@ -36,14 +42,17 @@ from dshdb.spectra.ingest import overrides
 from dshdb.spectra.ingest.plan import Mode
 from dshdb.spectra.ingest.report import Summary
 from dshdb.spectra.io.write import write
+from dshdb.spectra.metadata.values import to_number
 from dshdb.spectra.model import SpectralModel
 from dshdb.spectra.options import SpectralOptions
 from dshdb.spectra.pairwise import topology
 from dshdb.spectra.pairwise.clusters import Clusters
 from dshdb.spectra.pairwise.network import Network
-from dshdb.spectra.spectrum import OWN_FIELDS, Spectrum, as_spectrum, iter_spectra, query_ids
+from dshdb.spectra.provenance import Provenance, find_version, to_plain
+from dshdb.spectra.spectrum import OWN_FIELDS, Spectrum, as_spectrum, iter_spectra, query_ids, to_metadata
 
 _HITS_TO_FIND_ONE = 1000  # that are searched for the one that a plot is to show
+_RT_TOLERANCE = 15.0  # seconds: a scan lies on the flank of its peak, and peaks drift between runs
 
 
 def _cap(name: str, value: int | None) -> int:
@@ -161,6 +170,39 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         )
         return merge_by_compound(backend.map_alike(lambda table: table.find_candidates(spectra, own)), options)
 
+    def _describe_state(self) -> Provenance:
+        folders, sizes, states = zip(*self._backend.map(SpectrumTable.describe_state), strict=True)
+        name = folders[0] if len(folders) == 1 else f"{len(folders)} shards"
+        state = f"{zlib.crc32(repr(sorted(states)).encode()):08x}"
+        return {"dshdb": find_version(), "library": name, "library_spectra": sum(sizes), "library_state": state}
+
+    def _prepare_identifier(
+        self, window: str, rt_tolerance: float | None, where: Where | None, threads: int | None
+    ) -> run.Identifier:
+        note, settings = self._backend.on_first(lambda table: table.read_note(NOTE)), self._read_settings()
+        calibration = model.load_model(note)
+
+        def first_hits(scans: Sequence[Spectrum], window: str) -> Results[SpectrumHit]:
+            return self.search_many(
+                scans, 1, threads=threads, rank_by="entropy", precursor_tolerance=window, where=where
+            )
+
+        def find_names(labels: Sequence[float]) -> dict[float, Metadata]:
+            return names.choose_commonest(self._backend.map(partial(names.count_names, labels=labels)))
+
+        size = self.count(where)
+        provenance = self._describe_state() | {
+            "calibration": "default" if note is None else "the library's own",
+            "tolerance": settings["model"]["tolerance"],
+            "precursor_tolerance": window,
+            "rt_tolerance": rt_tolerance,
+            "where": where and to_plain(where),
+        }
+        options = IdentifyOptions(window, calibration.group_by, rt_tolerance, where, threads)
+        return run.Identifier(
+            self._find_candidates, first_hits, find_names, options, calibration, settings, size, provenance
+        )
+
     def identify(
         self,
         spectra: object,
@@ -176,19 +218,58 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         one. Give all queries of a sample at once, since they show how many of its compounds the library has. Where the
         calibration does not apply, there is a warning. Decoys are never identified.
         """
-        queries = list(iter_spectra(spectra))
-        calibration = model.load_model(self._backend.on_first(lambda table: table.read_note(NOTE)))
-        options = IdentifyOptions(precursor_tolerance, calibration.group_by, rt_tolerance, where, threads)
-        size = self.count(where)
+        identifier = self._prepare_identifier(precursor_tolerance, rt_tolerance, where, threads)
+        return Identifications(run.identify(identifier, list(iter_spectra(spectra))))
 
-        def first_hits(scans: Sequence[Spectrum], window: str) -> Results[SpectrumHit]:
-            return self.search_many(
-                scans, 1, threads=threads, rank_by="entropy", precursor_tolerance=window, where=where
-            )
+    def annotate(
+        self,
+        runs: object,
+        features: PathLike | None = None,
+        samples: PathLike | None = None,
+        *,
+        fdr: float = 0.05,
+        method: str | None = None,
+        rt_tolerance: float | None = None,
+        where: Where | None = None,
+        precursor_tolerance: str = "0.01 Da",
+        threads: int | None = None,
+    ) -> Study:
+        """Make a table of compounds by sample, with a confidence from 1 to 3 for each row.
 
-        return Identifications(
-            run.identify(self._find_candidates, first_hits, queries, options, calibration, self._read_settings(), size)
+        `runs` are files or folders, what `read` returns, or an archive. With a table of `features`, each feature is a
+        row, and the runs or exported spectra annotate them. Otherwise a row is a compound at one retention time.
+        `samples` is a table that says which files are blanks. `fdr` is the share of the rows that may be wrong.
+
+        `method` names the library's standards whose times apply. `rt_tolerance` is how far times may differ, from those
+        and between scans; the default is 15 seconds.
+        """
+        reach = _RT_TOLERANCE if rt_tolerance is None else limits.check_float("rt_tolerance", rt_tolerance, 0, 1e9)
+        options = annotating.StudyOptions(
+            features=None if features is None else read_features(output.check_path("features", features)),
+            samples=None if samples is None else output.check_path("samples", samples),
+            fdr=limits.check_float("fdr", fdr, 0, 1),
+            reach=reach,
+            standards=() if method is None else self._read_standards(method),
         )
+        identifier = self._prepare_identifier(precursor_tolerance, None, where, threads)
+        identifier.provenance.update(fdr=options.fdr, method=method, rt_tolerance=reach)
+        identifier.provenance.update(features=features and Path(features).name, samples=samples and Path(samples).name)
+        result = annotating.annotate(identifier, open_runs(runs, partial(Library.open, readonly=True)), options)
+        if self._describe_state()["library_state"] != identifier.provenance["library_state"]:
+            warn("the library changed during annotate, so the runs were not all compared with the same spectra")
+        return Study(result)
+
+    def _read_standards(self, method: str) -> list[Metadata]:
+        timed = Checked({"method": {"$exists": True}, "retention_time": {"$exists": True}})
+        rows = [to_metadata(row) for row in self.rows(where=timed)]
+        standards = [
+            row | {"retention_time": to_number(row["retention_time"])} for row in rows if row["method"] == method
+        ]
+        if not (standards := [row for row in standards if math.isfinite(row["retention_time"])]):
+            known = ", ".join(sorted({str(row["method"]) for row in rows})[:10])
+            advice = f"its methods are {known}" if known else "add_standards (dshdb add-standards) stores some"
+            raise InputError(f"the library has no standard with a retention time for the method {method!r}; {advice}")
+        return sorted(standards, key=lambda row: str(row.get("name")))
 
     def calibrate(
         self, group_by: str = "inchikey", across: str | None = None, *, precursor_tolerance: str = "0.01 Da"

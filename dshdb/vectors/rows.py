@@ -3,11 +3,10 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError
 from dshdb.base.metadata import Metadata
 from dshdb.base.output import PathLike
@@ -23,8 +22,8 @@ _CHUNK_SYMBOLS = 1 << 25
 
 @dataclass(frozen=True, eq=False)
 class Row:
-    id: Id
-    vector: Array | SparseVector
+    id: Any  # an int or a str
+    vector: Any  # an array, or in a sparse database a SparseVector
     metadata: Metadata
 
 

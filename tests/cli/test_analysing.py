@@ -7,6 +7,7 @@ import time
 
 import networkx as nx
 import numpy as np
+import pandas
 import pytest
 
 import dshdb
@@ -62,7 +63,7 @@ def test_pairs_of_codes(run, tmp_path):
     run("pairs db --max-distance 2")
     assert table(run.out) == [{"a": "0", "b": "1", "score": "-1.0", "distance": "1"}]
     assert "--min-score is needed" in run("pairs db", status=2)
-    assert "holds vectors" in run("cluster db", status=1)
+    assert "--max-distance" in run("cluster db", status=2)
 
 
 @contextlib.contextmanager
@@ -141,3 +142,20 @@ def test_sources_keep_their_model_and_can_be_told_apart(run, tmp_path):
     for command in ("search", "identify"):
         run(f"{command} a runs")
         assert [row["query_scan"] for row in table(run.out)] == ["1", "1"]
+
+
+@pytest.mark.parametrize("sharding", ["", "--shards 2"])
+def test_embeddings_from_create_to_clusters(run, sharding):
+    rows = np.array([[1, 0, 0], [1, 0.1, 0], [0, 0, 2]])
+    pandas.DataFrame({"id": list("abc"), "text": list("xyz"), "vector": list(rows)}).to_parquet("rows.parquet")
+    np.save("q.npy", rows[2] * 3)
+    assert "--metric cosine" in run("add db rows.parquet", status=1)
+    run(f"create db --length 3 --metric cosine --precision float32 {sharding}")
+    assert "added 3" in run("add db rows.parquet")
+    assert run("search db q.npy --max-distance 0.5").splitlines()[1].split("\t")[:5] == ["0", "1", "c", "1.0", "0.0"]
+    assert "2 of 3 rows are in 1 clusters" in run("cluster db --min-score 0.9")
+    assert run.out.splitlines()[1:] == ["a\t0\t2\ta", "b\t0\t2\ta", "c\t1\t1\tc"]
+    assert "is for spectra" in run("cluster db --min-score 0.9 --tolerance 1Da", status=2)
+    assert "precision float32, ranking cosine" in run("info db")
+    assert '"vector": [0.0, 0.0, 2.0]' in run("get db c")
+    assert run("pairs db --min-score 0.9").splitlines()[1].startswith("a\tb\t0.995")

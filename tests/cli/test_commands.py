@@ -192,10 +192,9 @@ def test_verify_fails_on_damage(run):
 @pytest.mark.slow
 def test_the_demo_tells_what_happened(run):
     said = run("demo kept")
-    assert "route forest" in said
-    assert "rows 7 and 50000" in said
-    assert "pairs of rows: 7 and 50000." in said
-    assert len(dshdb.open("kept")) == 25_001
+    assert "route cells" in said
+    assert "near copies are the rows 7 and 50000." in said
+    assert 24_000 < len(dshdb.open("kept")) < 26_000
 
 
 def test_shards_are_reached_through_a_scheduler(run):

@@ -231,8 +231,8 @@ def search(setup: FloatContext, segment: FloatSegment, query: FloatQuery, reache
         tally.buckets += count
         _rescore_promising(setup, segment, query)
         gap = reaches[int(tally.count < tally.capacity)] * math.sqrt(max(sweep.limit, 1e-300))
-        if outer >= nearest + gap and allowed * segment.rows.count < SPARSEST * read * segment.rows.allowed_count:
-            is_emptied = True
+        expected = read * segment.rows.allowed_count / segment.rows.count
+        is_emptied |= allowed < SPARSEST * expected - (0 if outer >= nearest + gap else math.sqrt(expected))
         if is_emptied or sweep.limit == _NO_LIMIT:
             gap = math.inf
         if outer >= nearest + gap or read >= segment.rows.count or outer >= FAR:

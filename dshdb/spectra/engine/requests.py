@@ -13,9 +13,9 @@ from dshdb.core.search import SearchRequest
 from dshdb.index.sparse.layout import BY_COSINE, BY_ENTROPY, BY_TABLE, Vectors
 from dshdb.spectra import tolerance as tolerances
 from dshdb.spectra.engine import codec as codecs
-from dshdb.spectra.engine import tags
 from dshdb.spectra.engine.codec import SpectralCodec, is_bounded
 from dshdb.spectra.metadata import compound, levels
+from dshdb.spectra.metadata.values import to_number
 from dshdb.spectra.spectrum import Spectrum
 from dshdb.spectra.tolerance import Tolerance
 
@@ -69,6 +69,6 @@ class SpectralRequest(NamedTuple):
         variants = np.array([VARIANTS[spectrum.ion_mode] if by_mode else 0 for spectrum in spectra], np.int64)
         vectors = codec.queries(spectra, variants, self.mode, self.window)
         if self.request.tags:
-            vectors.heads["point"] = [tags.to_number(spectrum.metadata.get("retention_time")) for spectrum in spectra]
-            vectors.heads["kind"] = [abs(tags.to_number(spectrum.charge)) for spectrum in spectra]
+            vectors.heads["point"] = [to_number(spectrum.metadata.get("retention_time")) for spectrum in spectra]
+            vectors.heads["kind"] = [abs(to_number(spectrum.charge)) for spectrum in spectra]
         return vectors

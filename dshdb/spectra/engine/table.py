@@ -136,6 +136,13 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
             search = self.prepare(reader, snapshot, request)
             return candidates.find_candidates(reader, search, self.read_codec(reader), spectra, options)
 
+    def describe_state(self) -> tuple[str, int, object]:
+        """Return the folder's name, its number of rows, and what any commit changes."""
+        reader, snapshot = self.read()
+        with reader:
+            current = self.store.current
+            return self.path.name, len(snapshot), (current.identity, current.generation, snapshot.commit)
+
     def set_model(self, model: SpectralModel) -> None:
         parameters = models.parameters_of(model)
         with self.maintain("set_model") as (writer, old):

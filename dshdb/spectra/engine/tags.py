@@ -7,15 +7,9 @@ import numpy as np
 from dshdb.base.arrays import Array
 from dshdb.core.docvalues import FieldValues, Tag
 from dshdb.spectra.metadata import compound, peptides
-from dshdb.spectra.metadata.values import parse_number
+from dshdb.spectra.metadata.values import to_number
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # any large odd number combines labels into one
-
-
-def to_number(value: object) -> float:
-    if isinstance(value, str):
-        value = parse_number(value)
-    return float(value) if isinstance(value, int | float) else math.nan
 
 
 def _read_numbers(values: FieldValues, field: str) -> Array:

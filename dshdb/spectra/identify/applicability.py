@@ -97,11 +97,11 @@ def _reasons(model: CalibrationModel, context: RunContext) -> Iterator[str]:
         )
 
 
-def list_caveats(model: CalibrationModel, context: RunContext) -> list[str]:
+def list_caveats(model: CalibrationModel, context: RunContext, total: int, bare: int) -> list[str]:
     found = [f"The probabilities and q-values may not hold: {reason}." for reason in _reasons(model, context)]
-    if bare := sum(query.precursor_mz is None for query in context.queries):
+    if bare:
         found.append(
-            f"{bare:,} of {len(context.queries):,} queries have no precursor m/z, as in GC-EI, so they cannot be "
+            f"{bare:,} of {total:,} queries have no precursor m/z, as in GC-EI, so they cannot be "
             "identified; an open search ranks their hits."
         )
     return found

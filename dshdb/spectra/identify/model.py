@@ -33,6 +33,13 @@ _INERTIA = 0.3
 _ALLOWANCE = 0.5
 
 
+class Odds(NamedTuple):
+    log_odds: Array  # [candidate]
+    order: Array  # the candidates of each query in turn, likeliest first
+    shares_a_peak: Array  # [candidate]
+    match: Array  # [query that has candidates]: the match probability of its likeliest
+
+
 class Probabilities(NamedTuple):
     order: Array  # the candidates of each query in turn, likeliest first
     compound: Array  # [candidate], in that order
@@ -85,15 +92,27 @@ class CalibrationModel(NamedTuple):
             raise InputError(f"{cause}; run calibrate to replace it") from None
 
     @ignoring_underflow
+    def score(self, features: FeatureTable) -> Odds:
+        """Weigh each query's own evidence."""
+        log_odds = self.compound.predict(features)
+        order, shares_a_peak = rank_by_odds(log_odds, features)
+        return Odds(log_odds, order, shares_a_peak, predict_matches(self.match, features, order[features.starts]))
+
     def predict(self, features: FeatureTable, compounds: Array) -> Probabilities:
         """Rank the candidates and compute their probabilities. `compounds` has a label for each candidate."""
         if not len(features.table):
             return Probabilities(np.empty(0, np.int64), np.empty(0), np.empty(0), self.prior)
-        log_odds = self.compound.predict(features)
-        order, shares_a_peak = rank_by_odds(log_odds, features)
-        firsts = order[features.starts]
-        match = predict_matches(self.match, features, firsts)
+        log_odds, order, shares_a_peak, match = self.score(features)
+        found = self.weigh(log_odds, order, match, features, compounds)
+        compound = found.compound * shares_a_peak[order]
+        return found._replace(compound=compound, match=np.maximum(match, compound[features.starts]))
 
+    @ignoring_underflow
+    def weigh(
+        self, log_odds: Array, order: Array, match: Array, features: FeatureTable, compounds: Array
+    ) -> Probabilities:
+        """Turn odds into probabilities, with a prior for the whole batch."""
+        firsts = order[features.starts]
         # Scans that match nothing can only lower the estimate among all queries, so that is a floor.
         usual = fdr.logit(self.prior)
         floor = fdr.estimate_prior(log_odds, features, usual, np.ones(len(match)))
@@ -106,8 +125,7 @@ class CalibrationModel(NamedTuple):
         compound *= features.spread(np.minimum(match / np.maximum(compound[firsts], 1e-300), 1))
         if not self.has_own_match:  # the shipped match model may not suit this library, so it can only add
             compound = np.maximum(compound, fdr.normalize_odds(log_odds + floor, features))
-        compound *= shares_a_peak
-        return Probabilities(order, compound[order], np.maximum(match, compound[firsts]), 1 / (1 + math.exp(-prior)))
+        return Probabilities(order, compound[order], match, 1 / (1 + math.exp(-prior)))
 
 
 def predict_matches(network: MLP, features: FeatureTable, candidates: Array) -> Array:

@@ -13,9 +13,11 @@ from dshdb.base.errors import InputError
 from dshdb.base.output import PathLike
 from dshdb.base.sheets import Line
 from dshdb.core import results
+from dshdb.spectra import provenance as provenances
 from dshdb.spectra.hit import QUERY_COLUMNS, SpectrumHit, query_cells
-from dshdb.spectra.identify.run import USUAL_FDR, IdentifyResult
+from dshdb.spectra.identify.run import CAUSES, USUAL_FDR, IdentifyResult
 from dshdb.spectra.metadata import compound, implied
+from dshdb.spectra.provenance import Provenance
 from dshdb.spectra.spectrum import Spectrum
 from dshdb.theory.weights import SCALE
 
@@ -29,7 +31,7 @@ COLUMNS = (
     *(_QUERY_FILE, "query_id", *_OF_THE_QUERY),
     *("id", "name", "probability", "q_value", *_SCORES, *_OF_THE_HIT),
     *("alternative_id", "alternative_name", "alternative_probability", "caveats"),
-    *("match_probability", "match_q_value", "note", _QUERY_SCAN),
+    *("match_probability", "match_q_value", "note", _QUERY_SCAN, "provenance"),
 )
 LEVELS = ("compound", "match")
 _NO_PRECURSOR, _NO_CANDIDATE, _NO_SHARED_PEAK = "no precursor", "no candidate", "no shared peak"
@@ -42,6 +44,15 @@ class CompoundHit(SpectrumHit):
     _COLUMNS: ClassVar[tuple[str, ...]] = ("id", "probability", *_SCORES)
 
     probability: float
+
+
+def build_hit(outcome: IdentifyResult, candidate: int) -> CompoundHit:
+    best = outcome.best[candidate]
+    row = outcome.rows[best["reference"]]
+    details = (int(best[name]) for name in ("entropy", "product", "matched", "precursor"))
+    hit = CompoundHit(row.id.decode(), int(best["score"]) / SCALE, row.metadata, *details)
+    hit.probability = float(outcome.probability[candidate])
+    return hit
 
 
 @dataclass(frozen=True)
@@ -83,17 +94,17 @@ class Identifications(Sequence[Identification]):
         if len(old.match_probability) != len(old.queries):  # as for one identification of release 2
             firsts = np.append(old.probability, 0)[old.bounds[:-1]] * (np.diff(old.bounds) > 0)
             self._outcome = old._replace(match_probability=firsts, match_q_value=old.q_value)
+        if len(old.causes) != len(old.queries):
+            bare, matched = [query.precursor_mz is None for query in old.queries], old.count_matched_peaks()
+            self._outcome = self._outcome._replace(causes=np.select([bare, matched < 0, matched == 0], [1, 3, 5]))
+
+    @property
+    def provenance(self) -> Provenance:
+        """The release, the library's state and the settings that made this result."""
+        return self._outcome.provenance or {}
 
     def __len__(self) -> int:
         return len(self._places)
-
-    def _hit(self, candidate: int) -> CompoundHit:
-        best = self._outcome.best[candidate]
-        row = self._outcome.rows[best["reference"]]
-        details = (int(best[name]) for name in ("entropy", "product", "matched", "precursor"))
-        hit = CompoundHit(row.id.decode(), int(best["score"]) / SCALE, row.metadata, *details)
-        hit.probability = float(self._outcome.probability[candidate])
-        return hit
 
     @overload
     def __getitem__(self, number: int) -> Identification: ...
@@ -104,7 +115,7 @@ class Identifications(Sequence[Identification]):
             return self._only(self._places[number])
         outcome = self._outcome
         place = self._places[number]
-        hits = [self._hit(candidate) for candidate in range(*outcome.bounds[place : place + 2])]
+        hits = [build_hit(outcome, candidate) for candidate in range(*outcome.bounds[place : place + 2])]
         if not hits:
             return Identification(outcome.queries[place], None, 0.0, 1.0, [])
         return Identification(
@@ -165,9 +176,10 @@ class Identifications(Sequence[Identification]):
 
     def report(self, path: PathLike, fdr: float = USUAL_FDR, *, level: str = "compound") -> None:
         """Write a self-contained HTML report. It opens on the queries that `accepted(fdr, level=level)` returns."""
-        from dshdb.spectra.identify import report
+        from dshdb.spectra.report import data, page
 
-        report.write(path, self._outcome, self._places, limits.check_float("fdr", fdr, 0, 1), _check_level(level))
+        fdr = limits.check_float("fdr", fdr, 0, 1)
+        page.write(path, data.describe_identifications(self._outcome, self._places, fdr, _check_level(level)))
 
 
 def _check_level(level: str) -> str:
@@ -182,12 +194,13 @@ def _count(number: int, noun: str) -> str:
 
 def to_lines(found: Identifications) -> Iterator[Line]:
     """Yield a table row for each query. A candidate that shares no peak with the query is not named."""
+    made_by = provenances.describe(found.provenance)
     for place, one in zip(found._places.tolist(), found, strict=True):
         line: Line = dict.fromkeys(COLUMNS)
         line |= zip(QUERY_COLUMNS, query_cells(one.query), strict=True)
         line |= {"query_id": one.query.id or str(place), "probability": one.probability, "q_value": one.q_value}
         line |= {"match_probability": one.match_probability, "match_q_value": one.match_q_value}
-        line["caveats"] = len(found.warnings)
+        line |= {"caveats": len(found.warnings), "provenance": made_by}
         if one.alternatives and (other := one.alternatives[0]).matched_peaks:
             line |= {"alternative_id": other.id, "alternative_name": other.metadata.get("name")}
             line["alternative_probability"] = other.probability
@@ -196,5 +209,5 @@ def to_lines(found: Identifications) -> Iterator[Line]:
             for name, value in (one.hit.metadata | implied.find_missing(one.hit.metadata)).items():
                 line[f"metadata_{name}" if name in COLUMNS and name not in ("name", *_OF_THE_HIT) else name] = value
         else:
-            line["note"] = _NO_SHARED_PEAK if one.hit else _NO_CANDIDATE if one.query.precursor_mz else _NO_PRECURSOR
+            line["note"] = CAUSES[found._outcome.causes[place]]
         yield line

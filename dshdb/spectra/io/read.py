@@ -3,7 +3,7 @@
 import contextlib
 import os
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
@@ -56,6 +56,7 @@ class _State:
         self._titles: set[int] = set()
         self._warnings: set[str] = set()  # about the file that is being read
         self._records = 0
+        self.files: list[str] = []  # that hold spectra, if only of another MS level
         self.withdrawn: set[str] = set()  # the ids of deprecated records
         self._short: str | None = None  # what shows that the last record lacks peaks
         self.cut: str | None = None  # what shows that a file is empty or ends early
@@ -91,6 +92,7 @@ class _State:
             self._records += 1
             self._damaged(f"{_place(source.name, number + 1, damage.line, [])}: {damage}", "the rest of the file")
             return
+        self.files.append(name)
         if not number:
             self._short = f"{source.name} holds no spectra"
             self._warn(self._short)
@@ -205,6 +207,7 @@ class ReadStats(NamedTuple):
     withdrawn: set[str]
     cut: str | None
     elsewhere: int = 0  # spectra of the same source that went to other shards
+    files: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -217,7 +220,7 @@ def get_read_stats(spectra: object) -> ReadStats:
     if isinstance(spectra, ShardStream):
         return spectra.account
     if isinstance(spectra, Reading):
-        return ReadStats(spectra.skipped, spectra._state.withdrawn, spectra._state.cut)
+        return ReadStats(spectra.skipped, spectra._state.withdrawn, spectra._state.cut, 0, spectra._state.files)
     return ReadStats(Counter(), set(), None)
 
 

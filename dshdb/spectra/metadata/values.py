@@ -29,6 +29,13 @@ def parse_number(text: str) -> float | None:
     return float(text) if _NUMBER.fullmatch(text) and math.isfinite(float(text)) else None
 
 
+def to_number(value: object) -> float:
+    """Return a field's value as a number, or NaN."""
+    if isinstance(value, str):
+        value = parse_number(value)
+    return float(value) if isinstance(value, int | float) else math.nan
+
+
 @functools.lru_cache(256)
 def parse_charge(text: str) -> int | None:
     """Parse a single charge, such as "2", "2+", "+2", "-1-" or "2.0". Return None for anything else."""

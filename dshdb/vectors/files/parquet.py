@@ -31,6 +31,8 @@ def _holds_vectors(column: Any, wanted: Expected) -> bool:
     first = next((cell.as_py() for cell in column if cell.is_valid), None)
     if _is_list(column.type):
         return _is_numeric(column.type.value_type) and len(first or ()) == wanted.length
+    if isinstance(first, int):
+        return wanted.packed and str(column.type) == f"uint{8 * wanted.length}"
     if isinstance(first, str):
         return wanted.packed and codes.from_hex(first, wanted.length) is not None
     return wanted.packed and isinstance(first, bytes) and len(first) == wanted.length

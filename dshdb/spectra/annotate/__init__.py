@@ -1,0 +1,1 @@
+"""From the runs of a study to a table of compounds by sample."""

@@ -1,0 +1,128 @@
+"""Judging the observations of a row together. They measure one ion many times, so their evidence is averaged."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dshdb.base.arrays import Array, offsets_of
+from dshdb.spectra.annotate.evidence import ABSENT
+from dshdb.spectra.annotate.grouping import SAME_ION, find_best
+from dshdb.spectra.identify import fdr
+from dshdb.spectra.identify.features import FeatureTable, find_starts
+from dshdb.spectra.identify.model import CalibrationModel
+
+# The best of n scans may be a lucky one, so its log odds lose this times ln n: a half, as the scans are not
+# independent.
+_LUCK = 0.5
+_USUAL = 0.75  # the quantile of its observations' match probabilities that a row gets at least
+# A time that equals a standard's multiplies the odds by about the peaks that fit in a run. The factor falls off as a
+# normal curve whose deviation is a third of the tolerance.
+_AGREEMENT, _REFUTED = 3.5, -12.0
+_CO_ELUTING = 0.1  # a rival whose standard agrees too leaves the isomer open, if it has this share of the probability
+
+
+class Verdicts(NamedTuple):
+    """By row, but for `compounds`, `probabilities` and `rt_errors`, which are by candidate and likeliest first."""
+
+    bounds: Array
+    compounds: Array
+    probabilities: Array
+    rt_errors: Array  # against the nearest standard; NaN without one
+    match: Array
+    match_q_value: Array
+    q_value: Array
+    best: Array  # the observation that matches best
+    precursors: Array
+    times: Array
+
+
+def _find_quantiles(rows: Array, values: Array, share: float) -> Array:
+    """Return the lower quantile of each row's values, of which NaN is none."""
+    order = np.lexsort((values, rows))
+    counts = np.bincount(rows, ~np.isnan(values))
+    return np.asarray(values[order][find_starts(rows[order]) + (share * np.maximum(counts - 1, 0)).astype(np.int64)])
+
+
+def _pool_matches(seen: Array, rows: Array, best: Array) -> Array:
+    top = np.clip(seen["match"][best].astype(np.float64), 1e-9, 1 - 1e-7)
+    odds = top / (1 - top) / np.bincount(rows, seen["scans"]) ** _LUCK
+    return np.asarray(np.maximum(odds / (1 + odds), _find_quantiles(rows, seen["match"], _USUAL)))
+
+
+def _pool_odds(seen: Array, rows: Array) -> tuple[Array, Array, Array]:
+    """Return the row, the compound and the mean log odds of each candidate. Better matches weigh more."""
+    weights = seen["match"].astype(np.float64) ** 2 + 1e-9
+    odds = seen["log_odds"].astype(np.float64)
+    floors = np.where(seen["compounds"][:, -1] < 0, ABSENT, odds.min(1))  # for what an observation does not list
+    members, ranks = np.nonzero(seen["compounds"] >= 0)
+    keys, places = np.unique(rows[members] << 32 | seen["compounds"][members, ranks], return_inverse=True)
+    gains = np.bincount(places, weights[members] * (odds[members, ranks] - floors[members]))
+    owners = keys >> 32
+    return (
+        owners,
+        keys & 0xFFFFFFFF,
+        (np.bincount(rows, weights * floors)[owners] + gains) / np.bincount(rows, weights)[owners],
+    )
+
+
+def _measure_errors(compounds: Array, times: Array, standards: Mapping[int, Sequence[float]]) -> Array:
+    errors = np.full(len(compounds), np.nan)
+    for at in np.flatnonzero(np.isin(compounds, list(standards))).tolist():
+        errors[at] = min((times[at] - known for known in standards[compounds[at]]), key=abs)
+    return errors
+
+
+def judge(
+    seen: Array,
+    rows: Array,
+    times: Array | None,
+    model: CalibrationModel,
+    standards: Mapping[int, Sequence[float]],
+    reach: float,
+) -> Verdicts:
+    """`rows` numbers the observations' rows from 0, without a gap. Without `times`, a row's is its median."""
+    best = find_best(rows, seen["match"])
+    is_main = np.abs(seen["precursor"] - seen["precursor"][best][rows]) <= 2 * SAME_ION  # and not another adduct
+    if times is None:
+        apexes = find_best(np.unique(rows << 32 | seen["run"], return_inverse=True)[1], _rate_apexes(seen))
+        times = _find_quantiles(rows[apexes], seen["time"][apexes], 0.5).astype(np.float64)
+    owners, compounds, log_odds = _pool_odds(seen[is_main], rows[is_main])
+    errors = _measure_errors(compounds, times[owners], standards)
+    by_time = np.maximum(_AGREEMENT - 0.5 * (3 * errors / max(reach, 1e-9)) ** 2, _REFUTED)
+    log_odds += np.nan_to_num(by_time)
+    layout = FeatureTable(np.empty((len(owners), 0)), find_starts(owners))
+    order = fdr.rank_candidates(log_odds, layout)
+    match = _pool_matches(seen[is_main], rows[is_main], np.cumsum(is_main)[best] - 1)
+    probabilities = model.weigh(log_odds, order, match, layout, compounds).compound if len(order) else np.empty(0)
+    probabilities = np.where(np.abs(errors[order]) > reach, 0.0, probabilities)
+    match = np.maximum(match, probabilities[layout.starts])
+    return Verdicts(
+        bounds=offsets_of(layout.counts),
+        compounds=compounds[order],
+        probabilities=probabilities,
+        rt_errors=errors[order],
+        match=match,
+        match_q_value=fdr.compute_q_values(match),
+        q_value=fdr.compute_q_values(probabilities[layout.starts]),
+        best=best,
+        precursors=_find_quantiles(rows[is_main], seen["precursor"][is_main], 0.5),
+        times=times,
+    )
+
+
+def _rate_apexes(seen: Array) -> Array:
+    return np.where(seen["intensity"] > 0, seen["intensity"], seen["match"] - 1)
+
+
+def rate_confidence(verdicts: Verdicts, row: int, rate: float, reach: float) -> int | None:
+    """Return the level after Schymanski et al. (2014), or None if the match is not accepted."""
+    first, end = verdicts.bounds[row : row + 2].tolist()
+    if min(verdicts.match_q_value[row], verdicts.q_value[row]) > rate or not verdicts.match[row]:
+        return None
+    probabilities, agrees = verdicts.probabilities[first:end], np.abs(verdicts.rt_errors[first:end]) <= reach
+    if agrees[0] and not (agrees[1:] & (probabilities[1:] > _CO_ELUTING * probabilities[0])).any():
+        return 1
+    is_refuted = not agrees[0] and not math.isnan(verdicts.rt_errors[first])
+    return 2 if verdicts.q_value[row] <= rate and not is_refuted else 3

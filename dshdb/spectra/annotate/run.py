@@ -1,0 +1,251 @@
+"""The steps of `annotate`: score the scans, make rows of them, judge those, and describe them."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from dshdb.base import metadata, progress
+from dshdb.base.arrays import Array
+from dshdb.base.errors import InputError, warn
+from dshdb.base.metadata import Metadata
+from dshdb.base.sheets import Line
+from dshdb.spectra.annotate import evidence as evidences
+from dshdb.spectra.annotate import grouping, judging, samples, table
+from dshdb.spectra.annotate.evidence import Evidence, Scans
+from dshdb.spectra.annotate.feature_table import Features
+from dshdb.spectra.annotate.join import FeatureJoin
+from dshdb.spectra.annotate.judging import Verdicts
+from dshdb.spectra.annotate.study import StudyResult, StudyRow
+from dshdb.spectra.annotate.table import Rival
+from dshdb.spectra.identify import result as identified
+from dshdb.spectra.identify import run as identifying
+from dshdb.spectra.identify.run import Identifier, IdentifyResult
+from dshdb.spectra.metadata import adducts, compound, implied
+from dshdb.spectra.spectrum import Spectrum, from_file
+
+# Scans that are scored at once. The library's rows are decoded once for all of them.
+_BATCH, _BATCH_PEAKS = 40_000, 1 << 22
+_SAMPLE = 2000  # scans that show whether the calibration applies, and why little was accepted
+_SHOWN_SCANS, _MOST_SHOWN = 3, 5000  # for a row, and for all rows if that leaves each at least one
+
+
+class Runs(NamedTuple):
+    scans: Iterator[tuple[str, Spectrum]]  # each with its file
+    list_files: Callable[[], Sequence[str]]  # afterwards: all that were read, also those without a scan
+
+
+class StudyOptions(NamedTuple):
+    features: Features | None
+    samples: Path | None
+    fdr: float
+    reach: float
+    standards: Sequence[Metadata]  # the library's rows of the method
+
+
+class _Pass:
+    """The one pass over the scans."""
+
+    def __init__(self, identifier: Identifier, options: StudyOptions) -> None:
+        self._identifier = identifier
+        labels = compound.label_compounds(options.standards, identifier.options.group_by).tolist()
+        self.standards: dict[float, list[Metadata]] = {}
+        for label, standard in zip(labels, options.standards, strict=True):
+            self.standards.setdefault(label, []).append(standard)
+        weight = identifier.settings["model"]["precursor_weight"]
+        self.evidence = Evidence(identifier.model, weight, options.reach, set(self.standards))
+        self.join = None if options.features is None else FeatureJoin(options.features, options.reach)
+        self.runs: dict[str, int] = {}
+        self.scans: dict[str, Array] = {}  # by run: how many have a precursor, and how many its intensity
+        self.sample: list[Spectrum] = []
+        self.total = self.bare = 0
+        self._stride = 1
+
+    def _prepare(self, file: str, spectra: list[Spectrum]) -> Scans:
+        self.sample += spectra[-self.total % self._stride :: self._stride]
+        while len(self.sample) > _SAMPLE:
+            self.sample, self._stride = self.sample[::2], 2 * self._stride
+        self.total += len(spectra)
+        mz = np.array([spectrum.precursor_mz for spectrum in spectra], np.float64)
+        times, heights = (evidences.read_numbers(spectra, name) for name in ("retention_time", "precursor_intensity"))
+        self.bare += int(np.isnan(mz).sum())
+        self.scans[file] = self.scans.get(file, 0) + np.array([np.isfinite(mz).sum(), (heights > 0).sum()])
+        features = self.join.join(file, spectra, mz, times) if self.join else np.full(len(mz), -1)
+        kept = np.flatnonzero(features >= 0 if self.join else np.isfinite(mz))
+        runs = np.full(len(kept), self.runs.setdefault(file, len(self.runs)))
+        return Scans([spectra[at] for at in kept.tolist()], runs, features[kept], times[kept], heights[kept])
+
+    def _score(self, pieces: list[Scans]) -> None:
+        spectra = [spectrum for piece in pieces for spectrum in piece.spectra]
+        scans = Scans(spectra, *(np.concatenate(part) for part in list(zip(*pieces, strict=True))[1:]))
+        self.evidence.take(scans, self._identifier.find(spectra, self._identifier.options))
+        progress.report("annotating", self.total)
+
+    def run(self, scans: Iterator[tuple[str, Spectrum]]) -> None:
+        pieces: list[Scans] = []
+        count = peaks = 0
+        for file, spectra in evidences.split_by_run(scans, _BATCH // 2, _BATCH_PEAKS // 2):
+            pieces.append(self._prepare(file, spectra))
+            count, peaks = count + len(spectra), peaks + sum(len(spectrum.mz) for spectrum in spectra)
+            if count >= _BATCH or peaks >= _BATCH_PEAKS:
+                self._score(pieces)
+                pieces, count, peaks = [], 0, 0
+        if pieces:
+            self._score(pieces)
+        if not self.total:
+            raise InputError("the runs hold no MS2 spectrum")
+        if self.join:
+            self.join.require_fit()
+
+    def choose_measure(self) -> str:
+        """Cells of different units could not be compared, so all runs must give intensities for those to count."""
+        lacking = [file for file, (scans, known) in self.scans.items() if 2 * known < scans]
+        if lacking and len(lacking) < len(self.scans):
+            warn(f"{len(lacking):,} runs give no precursor intensities, such as {lacking[0]}, so all cells count scans")
+        return "number of scans" if lacking else "precursor intensity"
+
+
+def _judge_scans(seen: Array, judge: Callable[[Array, Array], Verdicts], reach: float) -> tuple[Array, Array, Verdicts]:
+    """Rows that were founded by different isomers may turn out as one compound, and are then judged again as one."""
+    rows = grouping.group(seen, reach)
+    seen, rows = seen[rows >= 0], rows[rows >= 0]
+    while True:
+        verdicts = judge(seen, rows)
+        merged = grouping.chain(verdicts.compounds[verdicts.bounds[:-1]], verdicts.times, reach)
+        if merged.max(initial=-1) == rows.max(initial=-1):
+            return seen, rows, verdicts
+        rows = merged[rows]
+
+
+def _measure_cells(seen: Array, rows: Array, shape: tuple[int, int], measure: str) -> Array:
+    """`rows` are those of the table, or -1."""
+    seen, rows = seen[rows >= 0], rows[rows >= 0]
+    if measure == "number of scans":
+        cells = np.zeros(shape, np.float32)
+        np.add.at(cells, (rows, seen["run"]), seen["scans"])
+    else:
+        cells = np.full(shape, np.nan, np.float32)
+        np.fmax.at(cells, (rows, seen["run"]), seen["intensity"])
+    return cells
+
+
+def _choose_shown(seen: Array, rows: Array, verdicts: Verdicts, wanted: Sequence[int]) -> dict[int, list[int]]:
+    """Return the best observations of some rows. Those that list the row's compound come first."""
+    lists_it = (seen["compounds"] == verdicts.compounds[verdicts.bounds[:-1]][rows, None]).any(1)
+    order = np.lexsort((-seen["match"], ~lists_it, rows))
+    order = order[seen["place"][order] >= 0]
+    most = max(1, min(_SHOWN_SCANS, _MOST_SHOWN // max(len(wanted), 1)))
+    firsts, ends = (np.searchsorted(rows[order], wanted, side).tolist() for side in ("left", "right"))
+    return {
+        row: order[first : min(first + most, end)].tolist()
+        for row, first, end in zip(wanted, firsts, ends, strict=True)
+    }
+
+
+def _name_compounds(identifier: Identifier, done: _Pass, numbers: set[int]) -> dict[int, Metadata]:
+    """Return the library spectrum that stands for each compound: a standard, or one with the commonest name."""
+    labels = done.evidence.labels
+    commonest = identifier.find_names([labels[number] for number in numbers])
+    records = {}
+    for number in numbers:
+        met = done.evidence.records[number]
+        record = next(iter(done.standards.get(labels[number], ())), None) or commonest.get(labels[number])
+        record = record or metadata.decode(met.metadata)
+        name = adducts.split_name(str(record.get("name", "")))[0] or met.id.decode()
+        records[number] = record | implied.find_missing(record) | {"name": name}
+    return records
+
+
+def _describe_hit(shown: IdentifyResult, queries: Sequence[int], label: float) -> Line:
+    """Return the library spectrum of a compound that matches the first of some scans to have it as a candidate."""
+    for query in queries:
+        places = range(*shown.bounds[query : query + 2])
+        for place in [at for at in places if shown.compounds[at] == label or math.isnan(shown.compounds[at])][:1]:
+            hit = identified.build_hit(shown, place)
+            scores = {"entropy": round(hit.entropy, 3), "matched_peaks": hit.matched_peaks, "library_id": hit.id}
+            return hit.metadata | implied.find_missing(hit.metadata) | scores
+    return {}
+
+
+def _explain_gap(done: _Pass, feature: int) -> str:
+    if not (done.join and done.join.has_spectrum[feature]):
+        return "no spectrum"
+    return "no shared peak" if feature in done.evidence.has_candidate else "no candidate"
+
+
+def _annotate(identifier: Identifier, runs: Runs, options: StudyOptions, done: _Pass) -> StudyResult:
+    features, reach, evidence = options.features, options.reach, done.evidence
+    done.run(runs.scans)
+    seen, numbers = evidence.finish(), {label: number for number, label in enumerate(evidence.labels)}
+    times = {
+        numbers[label]: [float(one["retention_time"]) for one in some]
+        for label, some in done.standards.items()
+        if label in numbers
+    }
+    if features is None:
+        seen, rows, verdicts = _judge_scans(
+            seen, lambda some, rows: judging.judge(some, rows, None, identifier.model, times, reach), reach
+        )
+    else:
+        judged, rows = np.unique(seen["feature"], return_inverse=True)
+        verdicts = judging.judge(seen, rows, features.times[judged], identifier.model, times, reach)
+    levels = [judging.rate_confidence(verdicts, row, options.fdr, reach) for row in range(len(verdicts.match))]
+    accepted = [row for row in np.lexsort((verdicts.precursors, verdicts.times)).tolist() if levels[row]]
+
+    files = list(dict.fromkeys([*done.runs, *runs.list_files()]))
+    names = samples.shorten(files)
+    chosen = _choose_shown(seen, rows, verdicts, accepted if features is None else range(len(levels)))
+    queries = {at: query for query, at in enumerate(at for some in chosen.values() for at in some)}
+    spectra = [from_file(evidence.scan_file.fetch(seen["place"][at]), names[seen["run"][at]]) for at in queries]
+    shown = identifying.score_queries(identifier, spectra)
+    rivals = {row: table.list_open(verdicts, row) for row in accepted}
+    records = _name_compounds(identifier, done, {verdicts.compounds[at] for some in rivals.values() for at in some})
+    counts, labels = np.bincount(rows, seen["scans"]), evidence.labels
+
+    def describe(row: int, line: Line, abundances: Array) -> StudyRow:
+        scans, first = [queries[at] for at in chosen[row]], verdicts.bounds[row]
+        line = line | table.describe_verdict(verdicts, row) | {"scans": int(counts[row])}
+        if not levels[row]:
+            return StudyRow(line | {"note": "match too weak"}, abundances, [], scans)
+        named = [Rival(records[verdicts.compounds[at]], float(verdicts.probabilities[at])) for at in rivals[row]]
+        hit = _describe_hit(shown, scans, labels[verdicts.compounds[first]])
+        line |= table.describe_compound(named if levels[row] == 3 else named[:1], hit, float(str(line["precursor_mz"])))
+        line |= {"confidence": levels[row], "rt_error": table.round_places(verdicts.rt_errors[first], 1)}
+        line["note"] = "its standard elutes at another time" if abs(verdicts.rt_errors[first]) > reach else None
+        return StudyRow(line, abundances, named, scans)
+
+    if features is None:
+        measure, places = done.choose_measure(), np.full(len(levels), -1)
+        places[accepted] = np.arange(len(accepted))
+        cells = _measure_cells(seen, places[rows], (len(accepted), len(files)), measure)
+        owners, ids = dict(enumerate(accepted)), [str(number + 1) for number in range(len(accepted))]
+        mz, moments, marked = verdicts.precursors[accepted], verdicts.times[accepted], frozenset[str]()
+    else:
+        measure, cells, names, marked = features.measure, features.abundances, features.samples, features.blanks
+        owners, ids = {feature: row for row, feature in enumerate(judged.tolist())}, features.ids
+        mz, moments = features.mz, features.times
+    described = samples.describe_samples(names, options.samples, marked)
+    lines = []
+    for at, in_blank in enumerate(table.flag_blanks(cells, described.is_blank)):
+        line: Line = {"feature_id": table.to_id(ids[at]), "precursor_mz": table.round_places(mz[at], 5)}
+        line |= {"retention_time": table.round_places(moments[at], 1), "in_blank": in_blank}
+        if at in owners:
+            lines.append(describe(owners[at], line, cells[at]))
+        else:
+            lines.append(StudyRow(line | {"scans": 0, "note": _explain_gap(done, at)}, cells[at], [], []))
+
+    checked = identifying.check(identifier, identifying.score_queries(identifier, done.sample), done.total, done.bare)
+    said = [f"{done.total:,} spectra of {len(files):,} files, for {len(names):,} samples"]
+    if done.join:
+        said.append(f"{done.join.counts[1]:,} of them join {done.join.has_spectrum.sum():,} of the features")
+    shown = shown._replace(advice=checked.advice)
+    return StudyResult(lines, described, measure, shown, identifier.provenance, checked.caveats, said)
+
+
+def annotate(identifier: Identifier, runs: Runs, options: StudyOptions) -> StudyResult:
+    done = _Pass(identifier, options)
+    with contextlib.closing(done.evidence.scan_file):
+        return _annotate(identifier, runs, options, done)

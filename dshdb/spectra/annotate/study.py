@@ -1,0 +1,122 @@
+"""What `annotate` returns."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from dshdb.base import output, sheets
+from dshdb.base.arrays import Array
+from dshdb.base.output import PathLike
+from dshdb.base.sheets import Line
+from dshdb.core import results
+from dshdb.spectra import provenance as provenances
+from dshdb.spectra.annotate import changes, table
+from dshdb.spectra.annotate.samples import Samples
+from dshdb.spectra.annotate.table import Rival
+from dshdb.spectra.identify.run import IdentifyResult
+from dshdb.spectra.provenance import Provenance
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+class StudyRow(NamedTuple):
+    line: Line  # without the samples
+    abundances: Array
+    rivals: list[Rival]  # its compound first
+    scans: list[int]  # the best few, as queries of `StudyResult.shown`
+
+
+class StudyResult(NamedTuple):
+    rows: list[StudyRow]
+    samples: Samples
+    measure: str
+    shown: IdentifyResult
+    provenance: Provenance
+    caveats: list[str]
+    counts: list[str]  # lines of the summary
+    columns: tuple[str, ...] = table.COLUMNS
+
+
+class Study:
+    """A table of compounds by sample. Iterating gives each row as a dict, with the keys `columns`.
+
+    `samples` names the last columns, and `blanks` those of them that are blanks. `provenance` has the release, the
+    library's state and the settings. `warnings` lists reasons why the probabilities may not hold.
+    """
+
+    def __init__(self, result: StudyResult) -> None:
+        self._result = result
+        self.samples = [f"{name} (sample)" if name in result.columns else name for name in result.samples.names]
+        self.blanks = [name for name, is_blank in zip(self.samples, result.samples.is_blank, strict=True) if is_blank]
+        self.columns = [*result.columns, *self.samples]
+        self.provenance = result.provenance
+        self.warnings = result.caveats
+
+    def __len__(self) -> int:
+        return len(self._result.rows)
+
+    def __iter__(self) -> Iterator[Line]:
+        result = self._result
+        common = {"time_unit": "s", "abundance": result.measure, "provenance": provenances.describe(result.provenance)}
+        for row in result.rows:
+            cells = dict(zip(self.samples, table.list_cells(row.abundances), strict=True))
+            yield dict.fromkeys(result.columns) | row.line | common | cells
+
+    def __repr__(self) -> str:
+        return f"<Study: {len(self):,} rows, {len(self.samples):,} samples>"
+
+    def summary(self) -> str:
+        """Return a text that counts the samples, the rows at each confidence, and what is in the blanks."""
+        lines = [row.line for row in self._result.rows]
+        levels = Counter(line.get("confidence") for line in lines)
+        by_level = ", ".join(f"{levels[level]:,} at {level}" for level in (1, 2, 3))
+        flagged = sum(bool(line.get("confidence") and line.get("in_blank")) for line in lines)
+        about_blanks = f"{flagged:,} of them are not clearly above the blanks: {', '.join(self.blanks[:5])}"
+        return "\n".join(
+            [
+                *self._result.counts,
+                f"{len(lines) - levels[None]:,} of {len(lines):,} rows are annotated, by confidence: {by_level}",
+                *([about_blanks + (" and others" if self.blanks[5:] else "")] if self.blanks else []),
+                f"the cell of a sample is its {self._result.measure}, and times are in seconds",
+                *self._result.shown.advice,
+            ]
+        )
+
+    def to_pandas(self) -> "DataFrame":
+        """Return the table as a DataFrame, with the provenance also in its `attrs`."""
+        frame = results.to_frame(list(self), self.columns)
+        frame = frame.astype(dict.fromkeys(self.samples, float))
+        frame.attrs |= self.provenance
+        return frame
+
+    def write(self, file: PathLike) -> None:
+        """Write the table as .tsv, .csv or .jsonl."""
+        kind = sheets.format_of(Path(file))
+        with output.atomic_write_text(file) as text:
+            sheets.write(text, kind, self.columns, self)
+
+    def report(self, path: PathLike) -> None:
+        """Write a self-contained HTML page, in which the rows can be reviewed."""
+        from dshdb.spectra.report import data, page
+
+        page.write(path, data.describe_study(self._result, self.columns))
+
+    def changed_from(self, file: PathLike) -> "Study":
+        """Return the rows that differ from those of an earlier table, and its annotations that are gone.
+
+        The columns `change`, `old_name` and `old_confidence` say how.
+        """
+        result = self._result
+        reach = result.provenance["rt_tolerance"]
+        changed, gone = changes.compare([row.line for row in result.rows], Path(file), reach)
+        rows = [result.rows[at]._replace(line=line) for at, line in changed.items()]
+        rows += [StudyRow(line, np.full(len(self.samples), math.nan), [], []) for line in gone]
+        kinds = Counter(str(row.line["change"]) for row in rows)
+        said = f"since {Path(file).name}: " + (", ".join(f"{n:,} {kind}" for kind, n in kinds.items()) or "no change")
+        columns = (*changes.COLUMNS, *table.COLUMNS)
+        return Study(result._replace(rows=rows, columns=columns, counts=[*result.counts, said]))

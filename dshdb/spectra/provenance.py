@@ -1,0 +1,35 @@
+"""What made a result: the release, the library's state, and the settings."""
+
+import functools
+import math
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from dshdb.base import forks, sheets
+from dshdb.spectra.spectrum import as_text
+
+Provenance = dict[str, Any]  # plain values
+
+
+def describe(provenance: Provenance) -> str:
+    """Return all on one line, for a cell of a table."""
+    known = ((name, value) for name, value in provenance.items() if value is not None)
+    return "; ".join(f"{name}={sheets.as_json(value) if isinstance(value, dict) else value}" for name, value in known)
+
+
+@functools.cache
+def find_version() -> str:
+    with forks.guard():
+        from importlib import metadata
+
+        return metadata.version("dshdb")
+
+
+def to_plain(value: object) -> Any:
+    """Return a filter, which may hold sets, arrays and dates, as JSON has it."""
+    if isinstance(value, Mapping):
+        return {str(name): to_plain(inner) for name, inner in value.items()}
+    if isinstance(value, Collection) and not isinstance(value, str | bytes):
+        return [to_plain(inner) for inner in value]
+    is_plain = value is None or type(value) in (str, int, bool) or (type(value) is float and math.isfinite(value))
+    return value if is_plain else as_text(value)

@@ -1,0 +1,1 @@
+"""The report of `identify` and `annotate`: one page that needs no network."""

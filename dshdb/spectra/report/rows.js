@@ -1,0 +1,82 @@
+// The data as objects, and the rows of the main table. A row is a compound, a feature or a scan, with its `scans`.
+const study = data.study;
+const state = { fdr: data.fdr, level: data.level, column: null, falling: false, rows: [], first: 0, row: null, scan: 0, candidate: 0, zoom: null };
+const toPeaks = ([steps, height, hidden]) => ({ mz: steps.map((step) => step / 10000), height, hidden });
+
+const records = data.records.map(([id, compound, listed, structure, peaks]) => {
+  const fields = new Map();
+  for (let at = 0; at < listed.length; at += 2) fields.set(data.texts[listed[at]], data.texts[listed[at + 1]]);
+  return { id, compound, fields, structure, peaks, name: fields.get("name") || id };
+});
+const scans = data.queries.map(([file, id, name, precursor, time, q, matchQ, match, cause, peaks, listed], number) => {
+  const candidates = listed.map(([record, probability, score, entropy, cosine, difference, pairs]) => (
+    { record: records[record], probability, score, entropy, cosine, difference, pairs }
+  ));
+  const hit = candidates[0]?.pairs.length ? candidates[0] : undefined; // one that shares no peak is not named
+  return { number, file, id, name, precursor, time, q, matchQ, match, cause: data.causes[cause], peaks, candidates, hit };
+});
+
+// The rows of `identify` follow the error rate and the level.
+const qOf = (scan) => (state.level === "match" ? scan.matchQ : scan.q);
+const probabilityOf = (scan) => scan.hit && (state.level === "match" ? scan.match : scan.hit.probability);
+const isAccepted = (scan) => Boolean(scan.hit) && qOf(scan) <= state.fdr;
+
+function rowOfScans(key, some) {
+  const [best] = some;
+  const fields = best.hit?.record.fields;
+  const rivals = best.candidates.filter((one, place) => one.pairs.length && (place === 0 || one.probability > 0.01));
+  return {
+    key, scans: some, total: some.length, id: best.id, precursor: best.precursor, time: best.time,
+    name: best.hit?.record.name, formula: fields?.get("formula"), inchikey: fields?.get("inchikey"), note: best.cause,
+    probability: probabilityOf(best), q: best.hit ? qOf(best) : null, isAccepted: isAccepted(best),
+    rivals: rivals.map(({ record, probability }) => ({ name: record.name, probability, structure: record.structure })),
+    words: some.flatMap((scan) => [data.files[scan.file], scan.id, scan.name, scan.hit?.record.name, scan.hit?.record.id]),
+  };
+}
+
+function listCompounds() {
+  const byCompound = Map.groupBy(scans.filter(isAccepted).sort((a, b) => qOf(a) - qOf(b)), (scan) => scan.hit.record.compound);
+  return [...byCompound].map(([compound, some]) => {
+    const abundances = data.files.map(() => 0);
+    for (const scan of some) abundances[scan.file] += 1;
+    return { ...rowOfScans(`compound ${compound}`, some), abundances };
+  });
+}
+
+const listScans = (test) => scans.filter(test).map((scan) => rowOfScans(`scan ${scan.number}`, [scan]));
+
+// The rows of `annotate` are fixed. In their abundances, 0 stands for none and "0" for zero, which keeps the page small.
+const features = study?.rows.map(([cells, abundances, rivals, shown], number) => {
+  const line = Object.fromEntries(cells.map((cell, at) => [study.columns[at], cell]));
+  return {
+    key: `row ${number}`, line, scans: shown.map((at) => scans[at]), total: line.scans, id: line.feature_id,
+    precursor: line.precursor_mz, time: line.retention_time, name: line.name, formula: line.formula, inchikey: line.inchikey,
+    note: line.note ?? line.change, probability: line.probability, q: line.match_q_value, isAccepted: line.confidence !== null,
+    abundances: abundances.map((cell) => (cell === 0 ? null : Number(cell))),
+    rivals: rivals.map(([name, probability, structure]) => ({ name, probability, structure })),
+    words: [line.isomers, line.library_id, line.change, line.old_name],
+  };
+});
+const samples = study?.samples ?? { names: data.files, groups: [], is_blank: [] };
+
+const VIEWS = study ? {
+  compounds: ["Annotated", () => features.filter((row) => row.isAccepted)],
+  clean: ["Annotated, above the blanks", () => features.filter((row) => row.isAccepted && !row.line.in_blank)],
+  sure: ["Confidence 1 and 2", () => features.filter((row) => row.isAccepted && row.line.confidence < 3)],
+  unmarked: ["Not yet reviewed", () => features.filter((row) => row.isAccepted && !marks[row.key])],
+  all: ["All rows", () => features],
+} : {
+  compounds: ["Compounds", listCompounds],
+  accepted: ["Accepted scans", () => listScans(isAccepted)],
+  rejected: ["Other scans", () => listScans((scan) => !isAccepted(scan))],
+  all: ["All scans", () => listScans(() => true)],
+};
+
+// A number finds the rows whose m/z rounds to it, or lies within 0.005 of it. Anything is also looked for as text.
+function matches(row, word) {
+  const decimals = /^\d+[.,](\d*)$/.exec(word)?.[1].length;
+  const reach = Math.max(0.5 * 10 ** -(decimals ?? 0), 0.005);
+  if (decimals !== undefined && Math.abs(row.precursor - Number(word.replace(",", "."))) <= reach) return true;
+  row.text ??= [row.id, row.name, row.formula, row.inchikey, row.precursor, ...row.words].join("\n").toLowerCase();
+  return row.text.includes(word);
+}
