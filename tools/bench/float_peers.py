@@ -35,7 +35,10 @@ def _faiss_peers(rows: Array, metric: str) -> Iterator[Peer]:
 
     def search_lists(index: Any, factor: float, effort: int, queries: Array) -> Array:
         faiss.extract_index_ivf(index).nprobe, index.k_factor = effort, factor
-        return np.asarray(index.search(queries, K)[1])
+        step = (1 << 17) // effort  # with far more probes in a batch, faiss 1.16 crashes
+        if len(queries) <= step:
+            return np.asarray(index.search(queries, K)[1])
+        return np.concatenate([index.search(queries[at : at + step], K)[1] for at in range(0, len(queries), step)])
 
     graph: Any = faiss.index_factory(length, "HNSW24,SQfp16", kind)
     graph.hnsw.efConstruction = 80

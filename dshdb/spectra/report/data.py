@@ -25,6 +25,7 @@ from dshdb.theory.weights import SCALE
 _PEAKS = 80  # the strongest of a spectrum that are drawn, beside all that match
 _CANDIDATES = 5
 _TEXT = 300  # characters of a field
+_THERMO = "controllerType=0 controllerNumber=1 "  # before the number of each of its scans
 _MOST_STRUCTURES = 4000  # each takes half a millisecond
 
 PageData = dict[str, object]
@@ -95,8 +96,9 @@ def _describe_scans(outcome: IdentifyResult, places: Array, smiles: _Pool) -> Pa
     files, texts, queries = _Pool(), _Pool(), []
     for number, place in enumerate(places.tolist()):
         query = outcome.queries[place]
-        file, name, precursor, time, _ = query_cells(query)
-        cells = [files.number(file or ""), _text(query.id or place), _text(name), _number(precursor), _number(time)]
+        file, name, precursor, time, scan = query_cells(query)
+        label = _text(scan or query.id or place).removeprefix(_THERMO)
+        cells = [files.number(file or ""), _text(query.id or place), label, _text(name), _number(precursor), _number(time)]
         certainty = outcome.q_value[place], outcome.match_q_value[place], outcome.match_probability[place].round(4)
         own = candidates[firsts[number] : firsts[number + 1]]
         queries.append([*cells, *map(float, certainty), int(outcome.causes[place]), our_peaks[number], own])

@@ -3,13 +3,13 @@ const LISTED_SCANS = 50;
 const MEANINGS = { 1: "its spectrum and retention time agree with a standard", 2: "this compound is accepted", 3: "this compound or an isomer" };
 const minutes = (item) => (item.time === null ? null : item.time / 60);
 const SCAN_COLUMNS = [
-  { header: "Scan", of: (scan) => [data.files.length > 1 && data.files[scan.file], scan.id].filter(Boolean).join(": "), style: "wide" },
+  { header: "Scan", of: (scan) => [data.files.length > 1 && data.files[scan.file], scan.label].filter(Boolean).join(": "), style: "wide small" },
   { header: "m/z", of: (scan) => scan.precursor, shown: fixed(4) },
   { header: "RT (min)", of: minutes, shown: fixed(2) },
   { header: "Match", of: (scan) => scan.match, shown: chance },
 ];
 const CANDIDATE_COLUMNS = [
-  { header: "Library spectrum", of: (candidate) => candidate.record.name, style: "wide" },
+  { header: "Compound", of: (candidate) => candidate.record.name, style: "wide" },
   ...(study ? [] : [{ header: "Probability", of: (candidate) => candidate.probability, shown: chance }]),
   { header: "Score", of: (candidate) => candidate.score, shown: fixed(1), style: "extra" },
   { header: "Entropy", of: (candidate) => candidate.entropy, shown: fixed(2) },

@@ -8,12 +8,12 @@ const records = data.records.map(([id, compound, listed, structure, peaks]) => {
   for (let at = 0; at < listed.length; at += 2) fields.set(data.texts[listed[at]], data.texts[listed[at + 1]]);
   return { id, compound, fields, structure, peaks, name: fields.get("name") || id };
 });
-const scans = data.queries.map(([file, id, name, precursor, time, q, matchQ, match, cause, peaks, listed], number) => {
+const scans = data.queries.map(([file, id, label, name, precursor, time, q, matchQ, match, cause, peaks, listed], number) => {
   const candidates = listed.map(([record, probability, score, entropy, cosine, difference, pairs]) => (
     { record: records[record], probability, score, entropy, cosine, difference, pairs }
   ));
   const hit = candidates[0]?.pairs.length ? candidates[0] : undefined; // one that shares no peak is not named
-  return { number, file, id, name, precursor, time, q, matchQ, match, cause: data.causes[cause], peaks, candidates, hit };
+  return { number, file, id, label, name, precursor, time, q, matchQ, match, cause: data.causes[cause], peaks, candidates, hit };
 });
 
 // The rows of `identify` follow the error rate and the level.
@@ -26,11 +26,11 @@ function rowOfScans(key, some) {
   const fields = best.hit?.record.fields;
   const rivals = best.candidates.filter((one, place) => one.pairs.length && (place === 0 || one.probability > 0.01));
   return {
-    key, scans: some, total: some.length, id: best.id, precursor: best.precursor, time: best.time,
+    key, scans: some, total: some.length, id: best.label, precursor: best.precursor, time: best.time,
     name: best.hit?.record.name, formula: fields?.get("formula"), inchikey: fields?.get("inchikey"), note: best.cause,
     probability: probabilityOf(best), q: best.hit ? qOf(best) : null, isAccepted: isAccepted(best),
     rivals: rivals.map(({ record, probability }) => ({ name: record.name, probability, structure: record.structure })),
-    words: some.flatMap((scan) => [data.files[scan.file], scan.id, scan.name, scan.hit?.record.name, scan.hit?.record.id]),
+    words: some.flatMap((scan) => [data.files[scan.file], scan.id, scan.label, scan.name, scan.hit?.record.name, scan.hit?.record.id]),
   };
 }
 

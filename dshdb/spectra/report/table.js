@@ -14,7 +14,7 @@ const COLUMNS = [
   { header: "Highest", of: (row) => row.abundances.reduce((most, value) => Math.max(most, value), 0) || null, shown: amount, style: "extra", when: () => study },
   { header: "Blank", of: (row) => (row.line.in_blank ? "in blank" : null), style: "flag extra", when: () => samples.is_blank.includes(true) },
 ];
-const listColumns = () => COLUMNS.filter((column) => column.when?.() ?? true);
+const listColumns = () => COLUMNS.filter((column) => !column.when || column.when());
 const collate = new Intl.Collator("en", { numeric: true }).compare;
 
 function sorted(rows) {
@@ -99,7 +99,7 @@ function choose(row) {
 // The chosen row stays chosen while it is listed. So does its scan, if the view changes between compounds and scans.
 function refresh() {
   const words = $("filter").value.toLowerCase().split(/\s+/).filter(Boolean);
-  if (!listColumns().includes(state.column)) state.column = COLUMNS.find((column) => column.header === (study ? "Conf." : "q-value"));
+  if (!listColumns().includes(state.column)) state.column = listColumns().find((column) => ["Conf.", "q-value"].includes(column.header));
   const rows = VIEWS[$("show").value][1]().filter((row) => words.every((word) => matches(row, word)));
   state.rows = sorted(rows.toSorted((a, b) => b.probability - a.probability || 0));
   const scan = state.row?.scans[state.scan];
