@@ -125,7 +125,9 @@ def blocks(path: Path, stream: io.BufferedReader, chosen: str | None = None) -> 
                     warn(f"{path} is not all UTF-8; the rest is read as Windows-1252")
                 block = block.translate(_WINDOWS_1252)
                 guessed = True
-            if block := block.replace("\ufeff", "").replace("\x1a", ""):  # joined files have marks in the middle too
+            if "\ufeff" in block or "\x1a" in block:  # joined files have marks in the middle too
+                block = block.replace("\ufeff", "").replace("\x1a", "")
+            if block:
                 yield block
     except UnicodeError as error:
         raise InputError(f"{path} is not valid {encoding.upper()}: {error}") from None

@@ -30,10 +30,16 @@ _CHUNK_PEAKS = 1 << 20
 class RawFields(NamedTuple):
     """A record's raw items. Ids are hashed from its first reading, which is how release 1 parsed these."""
 
-    items: Sequence[Item]
+    keys: Sequence[str]
+    texts: Sequence[str]
     time_unit: float
     typed: Metadata | None
     as_read: Metadata  # a copy of the spectrum's metadata, which shows whether the user has changed them since
+
+    @classmethod
+    def of(cls, items: Sequence[Item], time_unit: float, typed: Metadata | None, as_read: Metadata) -> "RawFields":
+        keys, texts = zip(*items, strict=False) if items else ((), ())
+        return cls(keys, texts, time_unit, typed, as_read)
 
 
 class _Read:
@@ -102,7 +108,11 @@ class Spectrum(_Read):
         return f"<Spectrum {self.id!r}: {len(self.mz)} peaks, precursor m/z {self.precursor_mz}>"
 
 
-_set = object.__setattr__
+# The class is frozen. Its slots' own setters go round that, and take half the time of `object.__setattr__`.
+_set_mz, _set_intensity, _set_id, _set_precursor, _set_charge, _set_mode, _set_metadata = (
+    getattr(Spectrum, name).__set__ for name in Spectrum.__dataclass_fields__
+)
+_set_file, _set_first, _set_history = (getattr(_Read, name).__set__ for name in _Read.__slots__)
 
 
 def _fill(
@@ -113,15 +123,15 @@ def _fill(
     first: ParsedMetadata | RawFields | None,
     history: Metadata | None,
 ) -> None:
-    _set(spectrum, "mz", mz)
-    _set(spectrum, "intensity", intensity)
-    _set(spectrum, "id", found.id)
-    _set(spectrum, "precursor_mz", found.precursor_mz)
-    _set(spectrum, "charge", found.charge)
-    _set(spectrum, "ion_mode", found.ion_mode)
-    _set(spectrum, "metadata", found.metadata)
-    _set(spectrum, "_first", first)
-    _set(spectrum, "_history", history)
+    _set_mz(spectrum, mz)
+    _set_intensity(spectrum, intensity)
+    _set_id(spectrum, found.id)
+    _set_precursor(spectrum, found.precursor_mz)
+    _set_charge(spectrum, found.charge)
+    _set_mode(spectrum, found.ion_mode)
+    _set_metadata(spectrum, found.metadata)
+    _set_first(spectrum, first)
+    _set_history(spectrum, history)
 
 
 def assembled(
@@ -158,7 +168,7 @@ def first_reading(spectrum: Spectrum) -> ParsedMetadata | None:
     if first.as_read != spectrum.metadata:
         return None
     try:
-        found = ids_v1.interpret(first.items, first.time_unit)
+        found = ids_v1.interpret(list(zip(first.keys, first.texts, strict=True)), first.time_unit)
     except InputError:  # no earlier release can have stored it
         return None
     found.metadata.update(first.typed or ())
@@ -175,7 +185,7 @@ def file_of(spectrum: Spectrum) -> str | None:
 
 
 def from_file(spectrum: Spectrum, file: str) -> Spectrum:
-    _set(spectrum, "_file", file)
+    _set_file(spectrum, file)
     return spectrum
 
 
@@ -249,7 +259,7 @@ def _interpret(mz: ArrayLike, intensity: ArrayLike, metadata: Mapping[object, ob
         plain["charge"] = " and ".join(map(str, charge))
     items = [(str(key), str(value)) for key, value in plain.items()]
     found = normalize.normalize(items, lambda key, time: 1.0)
-    return assembled(*checked_peaks(mz, intensity), found, RawFields(items, 1.0, None, found.metadata.copy()))
+    return assembled(*checked_peaks(mz, intensity), found, RawFields.of(items, 1.0, None, found.metadata.copy()))
 
 
 def _from_dict(given: Mapping[object, object]) -> Spectrum:

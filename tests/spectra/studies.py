@@ -79,7 +79,9 @@ def msdial_export():
         ["", "", "", "", "File type", "Sample", "Sample", "QC", "Blank", "NA", "NA"],
         ["", "", "", "", "Batch ID", 1, 1, 1, 1, "Average", "Stdev"],
     ]
-    lines = [[id, time / 60, mz, "Unknown", "50.1:3 60.2:9", *cells, 8.0, 9.0] for id, mz, time, cells in list_features()]
+    lines = [
+        [id, time / 60, mz, "Unknown", "50.1:3 60.2:9", *cells, 8.0, 9.0] for id, mz, time, cells in list_features()
+    ]
     return [*above, [*header, *SAMPLES, "x", "x"], *lines]
 
 

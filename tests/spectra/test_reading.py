@@ -354,7 +354,6 @@ def test_scans_of_other_levels_are_counted(tmp_path, scan, frame):
         (1, 'peaksCount="4"', 'peaksCount="8"', "declares 8 peaks"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*binary array", "ignore:No options")
 def test_arrays_that_would_be_misread_are_refused(parse, kind, known, other, cause):
     scan, frame = RUNS[kind]
     text = frame.format(scan(1, 2, [2.5, 3, 4, 5], bits=32))
@@ -363,13 +362,10 @@ def test_arrays_that_would_be_misread_are_refused(parse, kind, known, other, cau
         parse(text.replace(known, other))
 
 
-@pytest.mark.parametrize(
-    ("content", "package", "extra"), [(RUNS[0][1], "pyteomics", "mzml"), ("<mzSpecLib>\n", "mzspeclib", "mzspeclib")]
-)
-def test_a_missing_extra_is_named(parse, monkeypatch, content, package, extra):
-    monkeypatch.setitem(sys.modules, package, None)
-    with pytest.raises(dshdb.Error, match=rf"\[{extra}\]"):
-        parse(content)
+def test_a_missing_extra_is_named(parse, monkeypatch):
+    monkeypatch.setitem(sys.modules, "mzspeclib", None)
+    with pytest.raises(dshdb.Error, match=r"\[mzspeclib\]"):
+        parse("<mzSpecLib>\n")
 
 
 def test_overlong_lines_and_records_and_gzip_bombs_are_refused(parse, monkeypatch):

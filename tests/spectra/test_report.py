@@ -43,7 +43,8 @@ def study(library, tmp_path_factory):
 
 @pytest.fixture(params=[1280, 400])
 def page(request, tmp_path):
-    """Opens a result's report, which must neither raise an error, nor ask for anything, nor be wider than the window."""
+    """Opens a result's report, which must neither raise an error, nor ask for anything, nor be wider than the
+    window."""
     if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
         pytest.skip("Chromium is not on PATH")
     report, events = tmp_path / "report.html", set()

@@ -95,7 +95,10 @@ def _against_peers(run: Run, name: str, metric: str) -> None:
         run.say(f"  exact: recall {measure_recall(_ids(found), truth[:400]):.4f}, {seconds / len(found) * 1e6:,.0f} µs")
         peers = list(float_peers.indexes(rows, metric))
         run.say(
-            "  builds: " + ", ".join({f"{peer.name.split(',')[0].replace('(', 'with ')} {peer.build_seconds:.1f} s": 0 for peer in peers})
+            "  builds: "
+            + ", ".join(
+                {f"{peer.name.split(',')[0].replace('(', 'with ')} {peer.build_seconds:.1f} s": 0 for peer in peers}
+            )
         )
         for recall in _RECALLS:
             _compare(run, db, peers, queries, truth, recall)

@@ -9,7 +9,7 @@ from typing import Any
 
 from dshdb.base.errors import InputError
 from dshdb.spectra.annotate.run import Runs
-from dshdb.spectra.io.read import Reading, get_read_stats, read
+from dshdb.spectra.io.read import Reading, get_read_stats, read, without_new_ids
 from dshdb.spectra.spectrum import Spectrum, file_of, iter_spectra
 
 
@@ -24,7 +24,7 @@ def open_runs(given: object, open_archive: Callable[[Path], AbstractContextManag
     elif isinstance(given, Iterable) and not isinstance(given, Reading) and iter(given) is given:
         given = _peek(given)
     if not (isinstance(given, list | tuple | set) and all(isinstance(one, str | os.PathLike) for one in given)):
-        spectra = given
+        spectra = without_new_ids(given)
         return Runs(map(_name_run, iter_spectra(spectra)), lambda: get_read_stats(spectra).files)
     if not given:
         raise InputError("annotate needs at least one run")
@@ -41,7 +41,7 @@ def open_runs(given: object, open_archive: Callable[[Path], AbstractContextManag
             elif path.is_dir() and any(path.glob("*/SHARD")):
                 raise InputError(f"{path} holds shards; open it with dshdb.shards.open_library, and pass that")
             else:
-                yield from (reading := read(path))
+                yield from (reading := without_new_ids(read(path)))
                 files.extend(get_read_stats(reading).files)
 
     return Runs(map(_name_run, read_all()), lambda: files)

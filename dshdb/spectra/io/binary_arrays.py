@@ -1,5 +1,6 @@
 """Arrays of peaks as binary formats pack them."""
 
+import binascii
 import zlib
 
 import numpy as np
@@ -22,6 +23,17 @@ def inflate(packed: bytes, peak_bytes: int) -> bytes:
     if not inflater.eof:
         raise Damage("the packed peaks are cut off")
     return content
+
+
+def decode_base64(text: str, is_compressed: bool, peak_bytes: int) -> bytes:
+    try:
+        content = binascii.a2b_base64(text, strict_mode=True)
+    except ValueError:
+        try:
+            content = binascii.a2b_base64("".join(text.split()), strict_mode=True)
+        except ValueError as error:
+            raise Damage(f"the peaks cannot be decoded from base64: {error}") from None
+    return inflate(content, peak_bytes) if is_compressed and content else content
 
 
 def numbers(content: bytes, dtype: DTypeLike) -> Array:

@@ -18,15 +18,16 @@ from dshdb.spectra.io import (
     msp,
     mzml,
     mzspeclib,
+    mzxml,
     sdf,
     sirius,
     sqlite,
     transitions,
 )
 from dshdb.spectra.io.archives import InputFile
-from dshdb.spectra.io.record import File, ReadOptions, Record
+from dshdb.spectra.io.record import File, ReadOptions, Records
 
-Parser = Callable[[File], Iterator[Record]]
+Parser = Callable[[File], Iterator[Records]]
 
 _NAMES = (
     "MGF, MSP, sptxt, .mat, MassBank, mzML, mzXML, MS2, mzSpecLib, JCAMP-DX, SDF with peaks, SIRIUS's .ms, the JSON of "
@@ -37,14 +38,14 @@ _sign = functools.partial(re.compile, flags=re.IGNORECASE | re.MULTILINE)
 # Formats that show at the start of a file. The first that matches counts.
 _BY_START: list[tuple[Parser, re.Pattern[str]]] = [
     (mzspeclib.parse_text, _sign(r"\A\s*+<mzSpecLib")),
-    (mzml.parse_mzml, _sign(r"\A\s*+(?=<)[\s\S]*?<(\w++:)?(indexed)?mzML[\s>]")),
-    (mzml.parse_mzxml, _sign(r"\A\s*+(?=<)[\s\S]*?<(\w++:)?(mzXML|msRun)[\s>]")),
+    (mzml.parse, _sign(r"\A\s*+(?=<)[\s\S]*?<(\w++:)?(indexed)?mzML[\s>]")),
+    (mzxml.parse, _sign(r"\A\s*+(?=<)[\s\S]*?<(\w++:)?(mzXML|msRun)[\s>]")),
     (gnps.parse, _sign(r'\A\s*+(?=[\[{])([\s\S]*?"peaks_json"|\[\s*+\]\s*+\Z)')),
     (mzspeclib.parse_json, _sign(r'\A\s*+(?=\{)[\s\S]*?("format_version"|"MS:1003186")')),
     (mona.parse, _sign(r'\A[\s\[]*+(?=\{)(?=[\s\S]*?"(?-i:metaData|compound)")[\s\S]*?"spectrum"\s*+:\s*+"')),
     (gnps.parse, _sign(r'\A[\s\[]*+(?=\{)[\s\S]*?"(signals|peaks)"\s*+:\s*+"?\[')),
     (jcamp.parse, _sign(r"\A(\s|\$\$.*+)*+##[ \t]*+TITLE[ \t]*+=")),
-    (sdf.parse, _sign(r"(?=[\s\S]*?^[ \t]*+M\s++END)[\s\S]*?^[ \t]*+>[^<\n]*+<MASS SPECTRAL PEAKS>")),
+    (sdf.parse, _sign(r"(?=(?:[^<]*+<)+?MASS SPECTRAL PEAKS>)[\s\S]*?^[ \t]*+M\s++END")),
     (sirius.parse, _sign(r"\A(\s|#.*+|>(?!compound\s|feature\s|parentmass\s).*+)*+>")),
     (ms2.parse, _sign(r"\A(\s|#.*+|H[ \t].*+)*+S[ \t]++[0-9]++[ \t]++[0-9]++[ \t]++[0-9]")),
 ]
@@ -84,7 +85,7 @@ class NoSpectra(InputError):
     """A file is in none of the formats."""
 
 
-def parse_records(source: InputFile, choices: ReadOptions) -> Generator[Record]:
+def parse_records(source: InputFile, choices: ReadOptions) -> Generator[Records]:
     """Detect a file's format and yield its records. Raise NoSpectra, before any record, if the format is unknown."""
     name = source.name
     with textfile.open_binary(source.path, name) as stream:

@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from itertools import repeat
 
 from dshdb.base import limits, textfile
 from dshdb.spectra.io import peaks
-from dshdb.spectra.io.record import File, Record, is_quoted, shown, unquote, without_quotes
+from dshdb.spectra.io.record import File, PlainRecords, Record, Records, is_quoted, shown, unquote, without_quotes
 from dshdb.spectra.metadata import aliases, values
 from dshdb.spectra.metadata.normalize import Item
 
@@ -15,8 +16,35 @@ _COMMENT = "#;!/"
 # Mascot's parameters for a whole file. They can come again further down, where files were joined.
 _GLOBAL = re.compile("charge|com|i?tolu?|mass|(it_)?mods|cle|username|useremail|instrument|search")
 _END = "END IONS\n"
-_PLAIN_HEAD = re.compile(r"\n*+BEGIN IONS\n((?:[A-Za-z_][^\n=]*+=(?!\t).*+\n)*+)(?=[0-9]|\Z)")
-_ITEM = re.compile(r"([^=]*+)=(.*+)\n")
+_HEAD = r"\n*+BEGIN IONS\n{}(?=[0-9]|\Z)"
+_PLAIN_HEAD = re.compile(_HEAD.format(r"(?:[A-Za-z_][^\n=]*+=(?!\t).*+\n)*+"))
+_ITEM = re.compile(r"^([^=\n]*+)=(.*+)\n", re.MULTILINE)
+_LONGEST_HEAD = 50_000  # characters
+_MOST_FORMS = 50  # each takes a millisecond to compile
+
+
+class _Heads:
+    """Reads the fields of plain records. Each set of keys gets a pattern, and the last one is tried first."""
+
+    def __init__(self) -> None:
+        self._patterns: dict[tuple[str, ...], re.Pattern[str]] = {}
+        self._keys: tuple[str, ...] = ()
+        self._pattern = re.compile(_HEAD.format(""))
+
+    def read(self, piece: str) -> tuple[tuple[str, ...], tuple[str, ...], int] | None:
+        """Return the keys, their values, and where the peaks start."""
+        if head := self._pattern.match(piece, 0, _LONGEST_HEAD):
+            return (self._keys, head.groups(), head.end()) if head.end() < _LONGEST_HEAD else None
+        if not (head := _PLAIN_HEAD.match(piece)) or head.end() >= _LONGEST_HEAD:
+            return None
+        parts = _ITEM.split(head[0])
+        keys = tuple(parts[1::3])
+        if keys not in self._patterns and len(self._patterns) < _MOST_FORMS and len(keys) < 100:
+            fields = "".join(rf"{re.escape(key)}=(?!\t)(.*+)\n" for key in keys)
+            self._patterns[keys] = re.compile(_HEAD.format(fields))
+        if keys in self._patterns:
+            self._keys, self._pattern = keys, self._patterns[keys]
+        return keys, tuple(parts[2::3]), head.end()
 
 
 def _close(record: Record, defaults: list[Item]) -> Record:
@@ -55,29 +83,40 @@ class _Parser:
         self._defaults: list[Item] = []
         self._record: Record | None = None
         self._started = False
+        self._heads = _Heads()
         self.lines = 0  # read so far
 
-    def take(self, text: str) -> Iterator[Record]:
+    def take(self, text: str) -> Iterator[Records]:
         """Yield the records that end in `text`, which must consist of whole lines."""
         *pieces, rest = text.split(_END)
-        heads = [_PLAIN_HEAD.match(piece) if piece.endswith("\n") else None for piece in pieces]
-        bulk = peaks.in_bulk([head.string[head.end() :] for head in heads if head])
-        if bulk is None or not all(
-            piece.endswith("\n") and len(piece) < limits.RECORD_CHARACTERS // 8 for piece in pieces
-        ):
+        heads = list(map(self._heads.read, pieces))
+        is_whole = all(map(str.endswith, pieces, repeat("\n"))) and len(text) < limits.RECORD_CHARACTERS // 8
+        bulk = is_whole and peaks.in_bulk(
+            [one[head[2] :] if head else "" for one, head in zip(pieces, heads, strict=True)]
+        )
+        if not bulk:
             yield from self._line_by_line(text.split("\n")[:-1])
             return
-        found = iter(bulk)
-        for piece, head in zip(pieces, heads, strict=True):
-            checked = next(found) if head else None
-            if head is None or self._record is not None or self._header.items:
+        plain = PlainRecords([], [], [], [], [])
+        for piece, head, mz, intensity in zip(pieces, heads, *bulk, strict=True):
+            if head is None or self._record or self._header.items:
+                yield plain
+                plain = PlainRecords([], [], [], [], [])
                 yield from self._line_by_line((piece + _END).split("\n")[:-1])
                 continue
-            first_line = self.lines + piece.count("\n", 0, head.start(1))
-            record = Record(first_line, peaks.in_columns, _ITEM.findall(head[1]), checked=checked)
-            self.lines += piece.count("\n") + 1
-            self._started = True
-            yield _close(record, self._defaults)
+            line, (keys, texts, _) = self.lines + piece.index("B") + 1, head
+            self.lines, self._started = line + len(keys) + len(mz) + 1, True
+            if self._defaults:
+                items = _close(
+                    Record(line, peaks.in_columns, list(zip(keys, texts, strict=True))), self._defaults
+                ).items
+                keys, texts = zip(*items, strict=True)
+            plain.lines.append(line)
+            plain.keys.append(keys)
+            plain.texts.append(texts)
+            plain.mz.append(mz)
+            plain.intensity.append(intensity)
+        yield plain
         yield from self._line_by_line(rest.split("\n")[:-1])
 
     def _line_by_line(self, lines: Iterable[str]) -> Iterator[Record]:
@@ -121,8 +160,13 @@ class _Parser:
             yield self._record
 
 
-def parse(file: File) -> Iterator[Record]:
+def parse(file: File) -> Iterator[Records]:
     parser = _Parser()
-    for text in textfile.whole_lines(file.name, file.blocks):
-        yield from parser.take(text)
+    held = ""  # the start of a record, which goes with the next block
+    for lines in textfile.whole_lines(file.name, file.blocks):
+        end = lines.rfind("\n" + _END) + 1
+        end = end + len(_END) if end else len(lines)
+        yield from parser.take(held + lines[:end])
+        held = lines[end:]
+    yield from parser.take(held)
     yield from parser.finish("the record is cut off: END IONS is missing")

@@ -3,7 +3,7 @@
 import contextlib
 import io
 import re
-from itertools import accumulate, pairwise, takewhile
+from itertools import accumulate, pairwise, starmap, takewhile
 
 import numpy as np
 
@@ -30,8 +30,8 @@ def _plain(rows: list[list[str]]) -> Peaks | None:
     return None
 
 
-def in_bulk(texts: list[str]) -> list[tuple[Array, Array]] | None:
-    """Parse the peaks of many records at once. Return None unless every line starts with a valid peak."""
+def in_bulk(texts: list[str]) -> list[list[Array]] | None:
+    """Return the m/z of many records, and their intensities. Return None unless every line starts with a valid peak."""
     counts = [text.count("\n") for text in texts]
     table = np.empty((0, 2))
     if sum(counts):
@@ -41,8 +41,8 @@ def in_bulk(texts: list[str]) -> list[tuple[Array, Array]] | None:
             return None
         if len(table) != sum(counts) or max(counts) > limits.PEAKS or not 0 <= table.min() <= table.max() < np.inf:
             return None
-    mz, intensity = table.T
-    return [(mz[first:end].copy(), intensity[first:end].copy()) for first, end in pairwise([0, *accumulate(counts)])]
+    spans = list(starmap(slice, pairwise([0, *accumulate(counts)])))
+    return [[column[span].copy() for span in spans] for column in table.T]
 
 
 def _unreadable(record: Record, place: int) -> Damage:

@@ -6,17 +6,17 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
+from itertools import chain, count
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from dshdb.base import limits, textfile
 from dshdb.base.errors import InputError, warn
 from dshdb.base.output import PathLike
-from dshdb.spectra.io import archives, detect, massbank
+from dshdb.spectra.io import archives, detect, massbank, peaks
 from dshdb.spectra.io.archives import InputFile
-from dshdb.spectra.io.record import MINUTES, Damage, ReadOptions, Record, shown
-from dshdb.spectra.metadata import aliases, levels, normalize, values
+from dshdb.spectra.io.record import MINUTES, Damage, ReadOptions, Record, Records, shown
+from dshdb.spectra.metadata import aliases, columns, levels, normalize, values
 from dshdb.spectra.metadata.normalize import Item, ParsedMetadata
 from dshdb.spectra.spectrum import (
     RawFields,
@@ -28,6 +28,8 @@ from dshdb.spectra.spectrum import (
     from_file,
     with_id,
 )
+
+T = TypeVar("T")
 
 _WARNINGS_A_FILE = 10
 _TITLES_REMEMBERED = 200_000  # a library tells apart what repeats from further back
@@ -56,6 +58,7 @@ class _State:
         self._titles: set[int] = set()
         self._warnings: set[str] = set()  # about the file that is being read
         self._records = 0
+        self.gives_ids = True
         self.files: list[str] = []  # that hold spectra, if only of another MS level
         self.withdrawn: set[str] = set()  # the ids of deprecated records
         self._short: str | None = None  # what shows that the last record lacks peaks
@@ -76,11 +79,12 @@ class _State:
         number = 0
         try:
             with contextlib.closing(detect.parse_records(source, self._choices)) as records:
-                for number, record in enumerate(records, 1):
-                    self._records += 1
-                    self._short = None
-                    if (spectrum := self._spectrum(source.name, number, record)) is not None:
-                        yield from_file(spectrum, name)
+                for given in records:
+                    for spectrum in self._take(source.name, number, given):
+                        number += 1
+                        self._records += 1
+                        if spectrum is not None:
+                            yield from_file(self._named(spectrum) if self.gives_ids else spectrum, name)
         except detect.NoSpectra as error:
             if source.named or textfile.ending_of(source.name) in textfile.SPECTRAL_ENDINGS:
                 raise InputError(str(error)) from None
@@ -111,7 +115,29 @@ class _State:
         self._skipped[DAMAGED] += 1
         self._warn(f"skipped {lost}, at {message}")
 
+    def _has_other_level(self, found: ParsedMetadata) -> bool:
+        level = self._choices.level
+        return bool(level and levels.has_other_level(found.metadata, found.precursor_mz is not None, level))
+
+    def _is_wanted(self, found: ParsedMetadata) -> bool:
+        return not self._choices.is_ei and not self._has_other_level(found)
+
+    def _take(self, name: Path, before: int, given: Records) -> Iterator[Spectrum | None]:
+        if isinstance(given, Record):
+            yield self._spectrum(name, before + 1, given)
+            return
+        parsed = columns.normalize_many(given.keys, given.texts, self._is_wanted)
+        for number, found, line, keys, texts, mz, intensity in zip(count(before + 1), parsed, *given):
+            if found:
+                self._short = None
+                yield assembled(mz, intensity, found, RawFields(keys, texts, 1.0, None, found.metadata.copy()))
+            else:
+                record = Record(line, peaks.in_columns, list(zip(keys, texts, strict=True)), unit_in_doubt=True)
+                record.checked = mz, intensity
+                yield self._spectrum(name, number, record)
+
     def _spectrum(self, name: Path, number: int, record: Record) -> Spectrum | None:
+        self._short = None
         if record.skip:
             self._skipped[record.skip] += 1
             if record.skip == massbank.DEPRECATED and not record.damage:
@@ -121,8 +147,7 @@ class _State:
             if record.damage:
                 raise record.damage
             found = self._normalize(name, record)
-            level = self._choices.level
-            if level and levels.has_other_level(found.metadata, found.precursor_mz is not None, level):
+            if self._has_other_level(found):
                 self._skipped[f"records that are not MS{self._choices.level}"] += 1
                 return None
             mz, intensity = record.checked or checked_peaks(*record.peaks_from(record))
@@ -139,8 +164,8 @@ class _State:
                 self._warn(self._short)
             else:
                 self._warn(f"{counts} and lists {len(mz)}")
-        raw = RawFields(record.first_items or record.items, record.time_unit, record.typed, found.metadata.copy())
-        return self._named(assembled(mz, intensity, found, None if _is_our_export(record.items) else raw))
+        raw = RawFields.of(record.first_items or record.items, record.time_unit, record.typed, found.metadata.copy())
+        return assembled(mz, intensity, found, None if _is_our_export(record.items) else raw)
 
     def _time_unit(self, name: Path, record: Record, key: str, time: values.Time) -> float:
         if self._choices.time_unit is not None:
@@ -214,6 +239,13 @@ class ReadStats(NamedTuple):
 class ShardStream:
     rows: Callable[[], Iterator[Spectrum]]
     account: ReadStats
+
+
+def without_new_ids(spectra: T) -> T:
+    """Spare a stream the hashes that tell apart spectra with one title or none, as the scans of several runs are."""
+    if isinstance(spectra, Reading):
+        spectra._state.gives_ids = False
+    return spectra
 
 
 def get_read_stats(spectra: object) -> ReadStats:

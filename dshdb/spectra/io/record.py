@@ -104,6 +104,19 @@ class Record:
             self.fail(f"{shown(text.strip())} is no number of peaks", line)
 
 
+class PlainRecords(NamedTuple):
+    """Short records with nothing but items and valid peaks. They are kept as few objects, to spare the collector."""
+
+    lines: list[int]
+    keys: list[tuple[str, ...]]
+    texts: list[tuple[str, ...]]
+    mz: list[Array]
+    intensity: list[Array]
+
+
+Records = Record | PlainRecords
+
+
 def is_quoted(text: str) -> bool:
     return len(text) > 1 and text[0] == text[-1] == '"' and '"' not in text[1:-1].replace('""', "")
 

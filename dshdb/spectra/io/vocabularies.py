@@ -1,4 +1,4 @@
-"""The PSI vocabularies that pyteomics and mzspeclib need. Both would download them; we hand over psims's copies."""
+"""The PSI vocabularies that mzspeclib needs. It would download them; we hand over psims's copies."""
 
 import functools
 from typing import Any

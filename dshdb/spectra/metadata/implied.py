@@ -59,6 +59,11 @@ def is_marked_as_decoy(metadata: Mapping[str, object]) -> bool:
     return any(field in metadata and mark.search(str(metadata[field])) for field, mark in _DECOY_MARKS.items())
 
 
+def is_plain_name(name: str) -> bool:
+    """Return whether no other field follows from a name: no sequence, charge, decoy or adduct."""
+    return "/" not in name and name[:5].casefold() != "decoy" and adducts.split_name(name)[1] is None
+
+
 _FINDERS: dict[str, Callable[[Mapping[str, object]], object]] = {
     "inchikey": find_inchikey,
     "formula": find_formula,

@@ -88,11 +88,15 @@ class Time(NamedTuple):
         return self.value if unit == 1 else round(self.value * unit, 6)
 
 
+def find_unit(key: str) -> float | None:
+    return 1.0 if "second" in key else 60.0 if "minute" in key else None
+
+
 def parse_time(key: str, text: str) -> Time | None:
     """Parse a retention time. For summed scans, as in "120.5-131.5" or "12.1,12.4,12.9", take the median."""
     if not (match := _TIME.fullmatch(text.lower())) or (match["unit"] and match["unit"] not in SECONDS_IN):
         return None
-    unit = SECONDS_IN.get(match["unit"]) or (1.0 if "second" in key else 60.0 if "minute" in key else None)
+    unit = SECONDS_IN.get(match["unit"]) or find_unit(key)
     if (value := parse_number(numbers := match["numbers"].rstrip())) is not None:
         return Time(value, unit, True)
     if "." not in numbers:  # any commas are decimal ones

@@ -98,7 +98,14 @@ def _describe_scans(outcome: IdentifyResult, places: Array, smiles: _Pool) -> Pa
         query = outcome.queries[place]
         file, name, precursor, time, scan = query_cells(query)
         label = _text(scan or query.id or place).removeprefix(_THERMO)
-        cells = [files.number(file or ""), _text(query.id or place), label, _text(name), _number(precursor), _number(time)]
+        cells = [
+            files.number(file or ""),
+            _text(query.id or place),
+            label,
+            _text(name),
+            _number(precursor),
+            _number(time),
+        ]
         certainty = outcome.q_value[place], outcome.match_q_value[place], outcome.match_probability[place].round(4)
         own = candidates[firsts[number] : firsts[number + 1]]
         queries.append([*cells, *map(float, certainty), int(outcome.causes[place]), our_peaks[number], own])
