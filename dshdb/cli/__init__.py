@@ -21,6 +21,7 @@ from dshdb.base import early_signals
 from dshdb.cli import (
     admin,
     annotate,
+    archive,
     arguments,
     demo,
     edit,
@@ -52,6 +53,9 @@ _GROUPS: dict[str, list[Any]] = {
         annotate.annotate,
         identify.identify,
         identify.calibrate,
+        archive.add_runs,
+        archive.occurrences,
+        archive.find,
         pairwise.network,
         search.plot,
         edit.sync,

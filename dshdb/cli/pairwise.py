@@ -151,6 +151,7 @@ def cluster(
     if max_distance is not None or recall is not None:
         raise typer.BadParameter("--max-distance and --recall are for a database of vectors")
     from dshdb.spectra import write
+    from dshdb.spectra.pairwise.clusters import stream_representatives
 
     if representatives:
         arguments.check_output(representatives, files)
@@ -161,7 +162,7 @@ def cluster(
         chosen = filter_from(where, adapter)
         found = adapter.handle.cluster(min_score, precursor_tolerance=window, where=chosen, threads=threads)
     if representatives:
-        write(representatives, found.representatives())
+        write(representatives, stream_representatives(found))
         terminal.note(f"wrote {representatives}")
     _report(found, out, listed=bool(out) or not (representatives and terminal.is_interactive()))
 

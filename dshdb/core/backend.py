@@ -1,6 +1,6 @@
 """What a public method may ask of the storage behind a handle, which is one folder or many."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from typing import Any, Protocol, TypeVar
 
@@ -14,6 +14,7 @@ from dshdb.core.verification import Verification
 from dshdb.storage.ids import Id
 
 T_co = TypeVar("T_co", covariant=True)
+U = TypeVar("U")
 V = TypeVar("V")
 Ids = Id | Iterable[Id]
 
@@ -32,6 +33,14 @@ class Backend(Protocol[T_co]):
 
     def map_ids(self, ids: Ids, task: Callable[[T_co, Ids], int]) -> int:
         """Run a change on each table with those of the ids that belong there, and return the sum of the results."""
+
+    def map_by_key(
+        self, items: Mapping[str, U], task: Callable[[T_co, list[U]], V], *, writing: bool = False
+    ) -> list[V]:
+        """Run a task on each table with the items whose keys would belong there as ids."""
+
+    def iterate(self, task: Callable[[T_co], Iterator[V]]) -> Iterator[V]:
+        """Yield what a task yields on every table. Each item is sent by itself, so it should be a batch."""
 
     def on_owner(self, id: object, task: Callable[[T_co], V]) -> V:
         """Run a task on the table where this id belongs."""

@@ -39,6 +39,12 @@ def connect(rows: int, pieces: Iterable[Links]) -> Array:
     return leaders
 
 
+def group_by_leader(leaders: Array) -> tuple[Array, Array, Array, Array]:
+    """Following `leaders` from a row ends at its cluster's representative. Return the representatives, the first row of
+    each cluster, each row's cluster, and the sizes."""
+    return np.unique(_follow(leaders, np.arange(len(leaders))), True, True, True)
+
+
 class BaseClusters(Mapping[K, int]):
     """The number of each row's cluster, by its id. Clusters count from 0, in the order of their first ids."""
 
@@ -46,8 +52,7 @@ class BaseClusters(Mapping[K, int]):
     _NOUN: ClassVar[str] = "rows"
 
     def __init__(self, chosen_rows: JoinInput, leaders: Array) -> None:
-        """Following `leaders` from a row ends at its cluster's representative."""
-        chosen, firsts, numbers, sizes = np.unique(_follow(leaders, np.arange(len(leaders))), True, True, True)
+        chosen, firsts, numbers, sizes = group_by_leader(leaders)
         order = np.argsort(firsts)
         self._rows = chosen_rows.rows
         self._chosen = chosen[order]
@@ -67,6 +72,15 @@ class BaseClusters(Mapping[K, int]):
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {summarise(self)}>"
 
+    def _count_shared(self) -> tuple[int, int]:
+        shared = [size for size in self._sizes if size > 1]
+        return sum(shared), len(shared)
+
+    def _list_members(self) -> Iterator[tuple[tuple[object, ...], metadata.Metadata]]:
+        for row, (id, number) in enumerate(self.items()):
+            cells = (id, number, self._sizes[number], self._ids[self._chosen[number]])
+            yield cells, metadata.decode(self._rows.metadata[row])
+
     def to_pandas(self) -> "DataFrame":
         """Return a DataFrame with each row's cluster, that cluster's size and its representative's id."""
         return results.to_frame(list(to_lines(self)), list_columns(self))
@@ -77,13 +91,11 @@ def list_columns(clusters: BaseClusters[K]) -> tuple[str, ...]:
 
 
 def summarise(clusters: BaseClusters[K]) -> str:
-    shared = [size for size in clusters._sizes if size > 1]
-    return f"{sum(shared):,} of {len(clusters):,} {clusters._NOUN} are in {len(shared):,} clusters of two or more"
+    rows, count = clusters._count_shared()
+    return f"{rows:,} of {len(clusters):,} {clusters._NOUN} are in {count:,} clusters of two or more"
 
 
 def to_lines(clusters: BaseClusters[K]) -> Iterator[Line]:
     columns = list_columns(clusters)
-    for row, (id, number) in enumerate(clusters.items()):
-        described = metadata.decode(clusters._rows.metadata[row])
-        cells = (id, number, clusters._sizes[number], clusters._ids[clusters._chosen[number]])
+    for cells, described in clusters._list_members():
         yield dict(zip(columns, (*cells, *map(described.get, clusters._FIELDS)), strict=True))

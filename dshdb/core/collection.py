@@ -6,8 +6,6 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from typing import Any, Generic, NoReturn, Self, TypeVar
 
-import numpy as np
-
 from dshdb.base.errors import InputError, StateError
 from dshdb.base.errors import OtherKindError as OtherKindError  # release 1 had it here
 from dshdb.base.metadata import MetadataPatch
@@ -80,7 +78,7 @@ class Collection(ABC, Generic[T, R]):
         """Stream the rows as they are at this call, whatever changes meanwhile.
 
         With `ids`, those that exist come in that order. With `where`, only rows that match it come. Shards fetch
-        rows in batches if `ids` are given or Dask is used, and later batches then show later changes.
+        rows in batches if `ids` are given, and later batches then show later changes.
         """
         return self._backend.rows(ids, where)
 
@@ -95,12 +93,12 @@ class Collection(ABC, Generic[T, R]):
         settings: Settings = self._backend.map_alike(lambda table: table.codec().settings)[0]
         return settings
 
-    def _load_join_input(self, where: Where | None, wanted: Projection) -> JoinInput:
+    def _stream_join_input(self, where: Where | None, wanted: Projection) -> Iterator[JoinInput]:
         where = self._backend.check_filter(where)
-        parts = self._backend.map(lambda table: table.load_join_input(where, wanted))
-        if len(parts) == 1:
-            return parts[0]
-        return JoinInput.of([part.rows for part in parts], np.concatenate([part.tags for part in parts], 1))
+        return self._backend.iterate(lambda table: table.stream_join_input(where, wanted))
+
+    def _load_join_input(self, where: Where | None, wanted: Projection) -> JoinInput:
+        return JoinInput.of_pieces(list(self._stream_join_input(where, wanted)), len(wanted.tags))
 
     def _run_join(self, join: Join, rows: JoinInput, threads: int | None) -> Iterator[Links]:
         return collect_links(self._backend.run_join(join, rows, threads))

@@ -1,7 +1,7 @@
 """Joins: the rows that take part, running the work on threads, and the pairs that come of it."""
 
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
@@ -10,14 +10,14 @@ import numpy as np
 
 from dshdb.base import progress
 from dshdb.base.arrays import Array, Ragged
-from dshdb.core import docvalues, filters, results, scan
-from dshdb.core.docvalues import Tag
+from dshdb.core import filters, results, scan
+from dshdb.core.docvalues import FieldValues, Tag
 from dshdb.core.filters import Filter
-from dshdb.core.scan import Selection
 from dshdb.index.joins.work import NO_WORK, Work
 from dshdb.index.joins.work import PIECE as PIECE
 from dshdb.index.joins.work import Links as Links
 from dshdb.storage import ids as id_bytes
+from dshdb.storage import values
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch, no_metadata
 from dshdb.storage.snapshot import Snapshot
@@ -38,6 +38,21 @@ class JoinInput(NamedTuple):
 
     def decode_ids(self) -> list[str]:
         return list(map(str, id_bytes.decode(self.rows.ids)))
+
+    def pack(self) -> bytes:
+        return values.pack([self.rows.pack(), self.tags.tobytes()])
+
+    @staticmethod
+    def unpack(content: bytes) -> "JoinInput":
+        packed, tags = values.unpack(content)
+        return JoinInput(
+            rows := Batch.unpack(packed), np.frombuffer(tags).reshape(len(tags) // 8 // len(rows.ids), len(rows.ids))
+        )
+
+    @staticmethod
+    def of_pieces(pieces: Sequence["JoinInput"], tags: int = 0) -> "JoinInput":
+        numbers = np.concatenate([piece.tags for piece in pieces], 1) if pieces else np.empty((tags, 0))
+        return JoinInput.of([piece.rows for piece in pieces], numbers)
 
     @staticmethod
     def of(batches: Sequence[Batch], numbers: Array) -> "JoinInput":
@@ -64,19 +79,15 @@ class Projection(NamedTuple):
     with_metadata: bool = False
 
 
-def load_input(reader: Reader, snapshot: Snapshot, conditions: Filter, wanted: Projection) -> JoinInput:
-    filters.require_fields(reader, snapshot, conditions)
-    numbers = [np.empty((len(wanted.tags), 0))]
+def list_pieces(reader: Reader, snapshot: Snapshot, conditions: Filter, wanted: Projection) -> Iterator[JoinInput]:
+    """Yield the chosen rows in stored order. No piece is empty."""
     for member in snapshot.members:
-        columns = [docvalues.read_numbers(reader, member.rows, tag) for tag in wanted.tags]
-        numbers.append(
-            np.reshape(columns, (len(columns), member.rows.count))[:, filters.find_matches(reader, member, conditions)]
-        )
-    batches = [
-        batch if wanted.with_metadata else batch._replace(metadata=no_metadata(len(batch.ids)))
-        for batch in scan.batches(reader, snapshot, Selection(None, conditions))
-    ]
-    return JoinInput.of(batches, np.concatenate(numbers, 1))
+        mask = filters.find_matches(reader, member, conditions)
+        columns = [tag.read(FieldValues(reader, member.rows), tag.field)[mask] for tag in wanted.tags]
+        numbers, done = np.reshape(columns, (len(columns), np.count_nonzero(mask))), 0
+        for batch in scan.list_masked(reader, member, mask):
+            rows = batch if wanted.with_metadata else batch._replace(metadata=no_metadata(len(batch.ids)))
+            yield JoinInput(rows, numbers[:, done : (done := done + len(batch.ids))])
 
 
 class Join(Protocol):
@@ -129,31 +140,33 @@ def collect_links(arriving: Iterator[JoinStep]) -> Iterator[Links]:
             yield links
 
 
+def name_links(chosen_rows: JoinInput, pieces: Iterable[Links]) -> Iterator[list[Array]]:
+    """Yield the columns of `Pairs`."""
+    packed = chosen_rows.rows.ids
+    ids = packed.data.view(np.int64) if packed.offsets is None else np.array(id_bytes.decode(packed), object)
+    return ([ids[links.first], ids[links.second], *links.values] for links in pieces)
+
+
 class Pairs:
     """Tuples of two ids, the smaller first, and the numbers that `columns` names.
 
     They are worked out as they are read, and anew each time, among the rows as they were at the call.
     """
 
-    def __init__(self, columns: Sequence[str], chosen_rows: JoinInput, links: Callable[[], Iterator[Links]]) -> None:
+    def __init__(self, columns: Sequence[str], rows: int, pieces: Callable[[], Iterator[list[Array]]]) -> None:
         self.columns = ("a", "b", *columns)
-        ids = chosen_rows.rows.ids
-        self._ids = ids.data.view(np.int64) if ids.offsets is None else np.array(id_bytes.decode(ids), object)
-        self._links = links
-
-    def _columns(self, links: Links) -> list[Array]:
-        return [self._ids[links.first], self._ids[links.second], *links.values]
+        self._rows = rows
+        self._pieces = pieces
 
     def __iter__(self) -> Iterator[tuple[Any, ...]]:
-        for links in self._links():
-            yield from zip(*(column.tolist() for column in self._columns(links)), strict=True)
+        for piece in self._pieces():
+            yield from zip(*(column.tolist() for column in piece), strict=True)
 
     def __repr__(self) -> str:
-        return f"<Pairs among {len(self._ids):,} rows: {', '.join(self.columns)}>"
+        return f"<Pairs among {self._rows:,} rows: {', '.join(self.columns)}>"
 
     def to_pandas(self) -> "DataFrame":
         """Return all pairs as a DataFrame, which must fit in memory."""
         frame = results.to_frame([], self.columns)
-        if found := list(self._links()):
-            frame = frame.assign(**dict(zip(self.columns, self._columns(Links.join(found)), strict=True)))
-        return frame
+        columns = map(np.concatenate, zip(*self._pieces(), strict=True))
+        return frame.assign(**dict(zip(self.columns, columns, strict=False)))

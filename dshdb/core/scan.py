@@ -7,12 +7,12 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 
 from dshdb.base import metadata
-from dshdb.base.arrays import Ragged
+from dshdb.base.arrays import Array, Ragged
 from dshdb.core import filters
 from dshdb.core.filters import Filter
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch, Stored
-from dshdb.storage.snapshot import Snapshot
+from dshdb.storage.snapshot import Member, Snapshot
 
 _IDS_AT_A_TIME = 1024
 _COMMONEST = 10
@@ -45,11 +45,14 @@ def batches(reader: Reader, snapshot: Snapshot, choice: Selection) -> Iterator[B
         yield from _by_id(reader, snapshot, choice.ids, choice.conditions)
         return
     for member in snapshot.members:
-        mask = filters.find_matches(reader, member, choice.conditions)
-        for first, end in member.spans():
-            if len(rows := np.flatnonzero(mask[first:end])):
-                start, stop = first + int(rows[0]), first + int(rows[-1]) + 1
-                yield member.rows.batch(reader, start, stop).keep(mask[start:stop])
+        yield from list_masked(reader, member, filters.find_matches(reader, member, choice.conditions))
+
+
+def list_masked(reader: Reader, member: Member, mask: Array) -> Iterator[Batch]:
+    for first, end in member.spans():
+        if len(rows := np.flatnonzero(mask[first:end])):
+            start, stop = first + int(rows[0]), first + int(rows[-1]) + 1
+            yield member.rows.batch(reader, start, stop).keep(mask[start:stop])
 
 
 def count(reader: Reader, snapshot: Snapshot, conditions: Filter) -> int:

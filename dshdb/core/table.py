@@ -6,7 +6,7 @@ import os
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -20,11 +20,11 @@ from dshdb.base.errors import CorruptionError, ExistsError, InputError, MissingI
 from dshdb.base.metadata import MetadataPatch
 from dshdb.base.output import PathLike
 from dshdb.core import evaluation, filters, maintenance, scan, verification
-from dshdb.core.backend import Ids, V
+from dshdb.core.backend import Ids, U, V
 from dshdb.core.codec import Codec, Settings
 from dshdb.core.evaluation import Evaluation, Explanation
-from dshdb.core.filters import Where
-from dshdb.core.join import Join, JoinInput, JoinStep, Projection, load_input, run_steps
+from dshdb.core.filters import Filter, Where
+from dshdb.core.join import Join, JoinInput, JoinStep, Projection, list_pieces, run_steps
 from dshdb.core.maintenance import Info
 from dshdb.core.options import SearchOptions
 from dshdb.core.results import H, Hits, HitTable
@@ -42,7 +42,7 @@ from dshdb.storage.rows import Batch
 from dshdb.storage.snapshot import Snapshot
 from dshdb.storage.stage import Stage
 from dshdb.storage.store import Store, Writer
-from dshdb.storage.stream import Stream
+from dshdb.storage.stream import P, Stream
 
 C = TypeVar("C", bound=Codec)
 R = TypeVar("R")
@@ -157,6 +157,14 @@ class Table(ABC, Generic[C, H, R]):
     def map_ids(self, ids: Ids, task: Callable[[Self, Ids], int]) -> int:
         return task(self, ids)
 
+    def map_by_key(
+        self, items: Mapping[str, U], task: Callable[[Self, list[U]], V], *, writing: bool = False
+    ) -> list[V]:
+        return [task(self, list(items.values()))]
+
+    def iterate(self, task: Callable[[Self], Iterator[V]]) -> Iterator[V]:
+        return task(self)
+
     def on_owner(self, id: object, task: Callable[[Self], V]) -> V:
         return task(self)
 
@@ -249,15 +257,20 @@ class Table(ABC, Generic[C, H, R]):
             filters.require_fields(reader, snapshot, conditions)
             return sorted(id for some in scan.ids(reader, snapshot, conditions) for id in id_bytes.decode(some))
 
-    def stream(self, choice: Selection) -> tuple[C, Stream]:
+    def _open_stream(
+        self, conditions: Filter, start: Callable[[Reader, Snapshot], Iterator[P]], unpack: Callable[[bytes], P]
+    ) -> tuple[C, Stream[P]]:
         reader, snapshot = self.read()
         try:
             with reader.resumed():
-                filters.require_fields(reader, snapshot, choice.conditions)
-                return self.read_codec(reader), Stream(reader, scan.batches(reader, snapshot, choice))
+                filters.require_fields(reader, snapshot, conditions)
+                return self.read_codec(reader), Stream(reader, start(reader, snapshot), unpack)
         except BaseException as error:
             reader.close(error)
             raise
+
+    def stream(self, choice: Selection) -> tuple[C, Stream[Batch]]:
+        return self._open_stream(choice.conditions, partial(scan.batches, choice=choice), Batch.unpack)
 
     def rows(self, ids: Ids | None = None, where: Where | None = None) -> Iterator[R]:
         codec, batches = self.stream(self.select(ids, where))
@@ -422,11 +435,10 @@ class Table(ABC, Generic[C, H, R]):
             exact_run, exact_seconds = self._timed(reader, snapshot, queries, exact)
             return evaluation.evaluation(asked.options.recall, run, seconds, exact_run, exact_seconds)
 
-    def load_join_input(self, where: filters.Where | None, wanted: Projection) -> JoinInput:
+    def stream_join_input(self, where: Where | None, wanted: Projection) -> Iterator[JoinInput]:
         conditions = filters.parse(where, self.NUMBERS_IN_TEXT)
-        reader, snapshot = self.read()
-        with reader:
-            return load_input(reader, snapshot, conditions, wanted)
+        start = partial(list_pieces, conditions=conditions, wanted=wanted)
+        return self._open_stream(conditions, start, JoinInput.unpack)[1]
 
     def run_join(self, join: Join, rows: JoinInput, threads: int | None) -> Iterator[JoinStep]:
         return run_steps(join, rows, thread_count(threads))

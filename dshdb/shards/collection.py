@@ -27,7 +27,7 @@ from dshdb.core.options import SearchOptions
 from dshdb.core.results import Hits, HitTable, Results
 from dshdb.core.search import thread_count
 from dshdb.core.verification import Verification
-from dshdb.shards import delivery, join_tasks, placement, runners, tasks
+from dshdb.shards import delivery, iteration, placement, runners, tasks
 from dshdb.shards.delivery import StagedWrite
 from dshdb.shards.placement import MARKER, SLOTS, Marker, ShardId
 from dshdb.shards.runners import Client, Failure, Runner, Workers
@@ -36,6 +36,7 @@ from dshdb.storage import ids as id_bytes
 from dshdb.storage.ids import Id
 
 T = TypeVar("T")
+U = TypeVar("U")
 Folders = Iterable[PathLike]
 
 _FETCHED_ROWS = 4096
@@ -186,6 +187,28 @@ class ShardSet(Generic[S]):
     def map(self, task: Callable[[S], T], *, writing: bool = False) -> list[T]:
         return list(self.run(dict.fromkeys(range(len(self.shards)), task), writing=writing).values())
 
+    def map_by_key(self, items: Mapping[str, U], task: Callable[[S, list[U]], T], *, writing: bool = False) -> list[T]:
+        if writing:
+            self.require_writable()
+        parts = {n: [items[str(key)] for key in keys] for n, keys in self.split_ids(list(items)).items()}
+        work = {n: partial(lambda table, own: task(table, own), own=some) for n, some in parts.items()}
+        return list(self.run(work, writing=writing).values())
+
+    def iterate(self, task: Callable[[S], Iterator[T]]) -> Iterator[T]:
+        return self._iterate(dict.fromkeys(range(len(self.shards)), task)) if self.is_remote else chain(*self.map(task))
+
+    def _iterate(self, work: Mapping[int, Callable[[S], Iterator[T]]]) -> Iterator[T]:
+        token, busy = os.urandom(8).hex(), list(work)
+        try:
+            self.run({number: partial(iteration.begin, token=token, task=task) for number, task in work.items()})
+            for turn in itertools.count():
+                answers = self.run(dict.fromkeys(busy, partial(iteration.more, token=token, turn=turn)))
+                if not (busy := [number for number, answer in answers.items() if answer]):
+                    return
+                yield from chain(*answers.values())
+        finally:
+            self._runner.everywhere(partial(iteration.end, token))
+
     def check_filter(self, where: Where | None) -> Where | None:
         conditions = filters.parse(where)
         if not self._known_fields.issuperset(filters.fields_in(conditions)):
@@ -266,19 +289,10 @@ class ShardSet(Generic[S]):
         count = thread_count(self.choose_threads(threads))
         return self._from_workers(join, rows, count) if self.is_remote else run_steps(join, rows, count)
 
-    def _from_workers(self, join: Join, chosen_rows: JoinInput, threads: int) -> Iterator[JoinStep]:
-        token = os.urandom(8).hex()
-        busy = list(range(len(self.shards)))
-        begin = partial(join_tasks.begin, token=token, join=join, chosen_rows=chosen_rows, threads=threads)
-        try:
-            self.run({number: partial(begin, share=slice(number, None, len(busy))) for number in busy})
-            for turn in itertools.count():
-                answers = self.run(dict.fromkeys(busy, partial(join_tasks.more, token=token, turn=turn)))
-                if not (busy := [number for number, answer in answers.items() if answer]):
-                    return
-                yield from chain(*answers.values())
-        finally:
-            self._runner.everywhere(partial(join_tasks.end, token))
+    def _from_workers(self, join: Join, rows: JoinInput, threads: int) -> Iterator[JoinStep]:
+        """Each worker gets all the rows, and a share of the work."""
+        task, count = partial(tasks.run_share, join=join, rows=rows, threads=threads), len(self.shards)
+        return chain.from_iterable(self._iterate({n: partial(task, share=slice(n, None, count)) for n in range(count)}))
 
     # Rows and maintenance
 
@@ -287,14 +301,11 @@ class ShardSet(Generic[S]):
 
     def rows(self, ids: Ids | None = None, where: Where | None = None) -> Iterator[Any]:
         where = self.check_filter(where)
-        if ids is None and not self.is_remote:
-            return chain(*self.map(lambda shard: shard.rows(where=where)))
-        wanted = (
-            sorted(chain(*self.map(lambda table: table.ids(where))))
-            if ids is None
-            else id_bytes.decode(id_bytes.encode(ids))
-        )
-        return self._fetched(wanted, where)
+        if ids is not None:
+            return self._fetched(id_bytes.decode(id_bytes.encode(ids)), where)
+        if not self.is_remote:
+            return self.iterate(lambda table: table.rows(where=where))
+        return chain.from_iterable(self.iterate(partial(tasks.list_row_batches, where=where)))
 
     def _fetched(self, ids: list[Id], where: Where | None) -> Iterator[Any]:
         for first in range(0, len(ids), _FETCHED_ROWS):

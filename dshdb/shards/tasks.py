@@ -2,7 +2,7 @@
 
 import weakref
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Generic, NamedTuple, TypeVar, cast
 
@@ -12,6 +12,7 @@ from dshdb.base.errors import InputError
 from dshdb.core.codec import Codec
 from dshdb.core.collection import AnyCollection
 from dshdb.core.filters import Where
+from dshdb.core.join import PIECE, Join, JoinInput, JoinStep, run_steps
 from dshdb.core.table import AnyTable, open_backup, resolve_folder
 from dshdb.shards import vector_tasks
 from dshdb.shards.placement import MARKER, Marker, ShardId
@@ -21,6 +22,8 @@ from dshdb.storage.ids import Id
 
 S = TypeVar("S", bound=AnyTable)
 T = TypeVar("T")
+
+_MOST_STEPS = 256  # to a bundle, so that progress shows
 
 
 class Shard(NamedTuple, Generic[S]):
@@ -66,6 +69,23 @@ def undo_create(folder: str, place: ShardId | None, existed: bool) -> None:
 
 def rows(handle: AnyTable, ids: list[Id], where: Where | None) -> dict[Id, object]:
     return {row.id: row for row in handle.rows(ids, where)}
+
+
+def list_row_batches(handle: AnyTable, where: Where | None) -> Iterator[list[object]]:
+    codec, batches = handle.stream(handle.select(None, where))
+    return (list(handle.decode_rows(codec, batch)) for batch in batches)
+
+
+def run_share(_: AnyTable, join: Join, rows: JoinInput, threads: int, share: slice) -> Iterator[list[JoinStep]]:
+    """Yield the steps of a join in bundles that are worth a task."""
+    bundle, links = list[JoinStep](), 0
+    for step in run_steps(join, rows, threads, share):
+        bundle.append(step)
+        links += len(step.links.first) if step.links else 0
+        if links >= 4 * PIECE or len(bundle) == _MOST_STEPS:
+            yield bundle
+            bundle, links = [], 0
+    yield bundle
 
 
 def verify(handle: AnyTable) -> list[str]:

@@ -2,6 +2,7 @@
 
 from dshdb.compat import modules
 from dshdb.spectra.annotate.study import Study
+from dshdb.spectra.archive.occurrences import Occurrences
 from dshdb.spectra.engine.fit import fit
 from dshdb.spectra.hit import SpectrumHit
 from dshdb.spectra.identify.calibrate import Calibration
@@ -24,6 +25,7 @@ __all__ = [
     "Identifications",
     "Library",
     "Network",
+    "Occurrences",
     "Reading",
     "SpectralModel",
     "Spectrum",

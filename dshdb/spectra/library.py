@@ -1,10 +1,12 @@
 """The public methods of a library of spectra."""
 
+import dataclasses
 import math
 import zlib
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ from dshdb.base import limits, output
 from dshdb.base.errors import InputError, warn
 from dshdb.base.metadata import Metadata
 from dshdb.base.output import PathLike
+from dshdb.core import filters
 from dshdb.core import table as tables
 from dshdb.core.collection import Collection
 from dshdb.core.evaluation import Evaluation, Explanation
@@ -27,8 +30,12 @@ from dshdb.spectra.annotate import run as annotating
 from dshdb.spectra.annotate.feature_table import read_features
 from dshdb.spectra.annotate.inputs import open_runs
 from dshdb.spectra.annotate.study import Study
+from dshdb.spectra.archive import adding
+from dshdb.spectra.archive import occurrences as counting
+from dshdb.spectra.archive.occurrences import Occurrences
 from dshdb.spectra.engine import cluster_join, edges, names, pair_join
 from dshdb.spectra.engine import codec as codecs
+from dshdb.spectra.engine import fragments as peak_search
 from dshdb.spectra.engine.candidates import Candidates, IdentifyOptions, merge_by_compound
 from dshdb.spectra.engine.codec import decode_spectra
 from dshdb.spectra.engine.requests import warn_of_queries
@@ -45,7 +52,7 @@ from dshdb.spectra.io.write import write
 from dshdb.spectra.metadata.values import to_number
 from dshdb.spectra.model import SpectralModel
 from dshdb.spectra.options import SpectralOptions
-from dshdb.spectra.pairwise import topology
+from dshdb.spectra.pairwise import slices, topology
 from dshdb.spectra.pairwise.clusters import Clusters
 from dshdb.spectra.pairwise.network import Network
 from dshdb.spectra.provenance import Provenance, find_version, to_plain
@@ -98,6 +105,15 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         origin = overrides.check_origin(origin)
         max_removed = limits.check_float("max_removed", max_removed, 0, 1)
         return self._put(spectra, origin, Mode.SYNC, max_removed, dry_run)
+
+    def add_runs(self, paths: object, *, origin: str | None = None, threads: int | None = None) -> Summary:
+        """Add the MS2 scans of runs, given as files or folders. Each row gets the fields `file`, `scan` and `run`.
+
+        Each run is added whole or not at all, and stays if a later one fails. One that is there already is not parsed
+        again, even if it has been moved. A damaged or unfinished one gets a warning, and is listed in `left_out`.
+        """
+        origin = None if origin is None else overrides.check_origin(origin)
+        return adding.add_runs(self._backend, adding.check_paths(paths), origin, threads)
 
     def set_model(self, model: SpectralModel) -> None:
         """Replace the model, and with it the tolerance. This compacts, and builds the index from the original peaks.
@@ -160,6 +176,40 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
             raise InputError(f'the query {spectrum.id!r} has no hit; try mode="open" (--mode open)')
         mode, cleaning = options.get("mode", "identity"), self.info()["cleaning"]
         plots.mirror(Path(file), self.model, spectrum, self.get(id), mode, found, cleaning)
+
+    @takes_options(SpectralOptions, ("threads", "one_per"))
+    def occurrences(self, spectrum: object, by: str | Sequence[str] = "file", **options: Any) -> Occurrences:
+        """Count all the rows that match a spectrum, for each value of one or more fields.
+
+        The options are those of `search`. By default, a match has the precursor and an entropy similarity of 0.7.
+        """
+        fields, query = counting.check_fields(by), as_spectrum(spectrum)
+        chosen = self._parse([query], None, counting.with_defaults(options))
+        known = self._backend.map(lambda table: table.read_field_names())
+        if len(self):
+            filters.require_known(filters.parse(dict.fromkeys(fields)), frozenset[str]().union(*known))
+        own = dataclasses.replace(chosen, where=self._backend.check_filter(chosen.where)).to_sendable()
+        return counting.merge(
+            self._backend.map_alike(lambda table: counting.count_in_table(table, query, own, fields)), fields
+        )
+
+    def find(
+        self,
+        fragments: float | Iterable[float] = (),
+        losses: float | Iterable[float] = (),
+        *,
+        min_intensity: float = 0.01,
+        tolerance: str | None = None,
+        where: Where | None = None,
+    ) -> list[str]:
+        """Return the sorted ids of the rows that have all these fragments, by m/z, and all these neutral losses.
+
+        A peak counts if it has the share `min_intensity` of its spectrum's base peak, and is not in the precursor's
+        region. Under 0.01 the index cannot help, and every row is read. `tolerance` defaults to the library's.
+        """
+        query = peak_search.parse_query(fragments, losses, min_intensity, tolerance)
+        where = self._backend.check_filter(where)
+        return sorted(chain(*self._backend.map(lambda table: peak_search.find_rows(table, query, where))))
 
     # Identifying
 
@@ -290,7 +340,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         self._backend.on_first(lambda table: table.write_note(NOTE, document, lasting=True))
         return result
 
-    # Comparing spectra with each other. Each method holds the chosen spectra in memory.
+    # Comparing spectra with each other
 
     @takes_options(SpectralOptions, NOT_FOR_PAIRS)
     def pairs(self, min_score: float, **options: Any) -> Pairs:
@@ -306,9 +356,10 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         warn_of_queries((), chosen.mode, chosen.window)
         request = chosen.unfiltered
         join = pair_join.PairJoin(self._read_settings(), chosen.mode, chosen.window, request.options, request.min_score)
-        rows = self._load_join_input(chosen.where, pair_join.choose_projection(chosen.encoder))
-        pair_join.warn_of_missing_precursors(rows, chosen.mode)
-        return Pairs(pair_join.COLUMNS, rows, partial(self._run_join, join, rows, chosen.threads))
+        pieces = self._stream_join_input(chosen.where, pair_join.choose_projection(chosen.encoder))
+        return slices.list_pairs(
+            pieces, chosen.mode, chosen.window, partial(self._run_join, join, threads=chosen.threads)
+        )
 
     def cluster(
         self,
@@ -325,10 +376,8 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         """
         least = cluster_join.DEFAULT_SCORE if min_score is None else limits.check_float("min_score", min_score, -1e6)
         join = cluster_join.ClusterJoin(self._read_settings(), tolerances.of_precursors(precursor_tolerance), least)
-        rows = self._load_join_input(where, cluster_join.PROJECTION)
-        if rows.size and (bare := pair_join.count_without_precursor(rows)):
-            warn(f"{bare:,} spectra have no precursor m/z, so they are never clustered")
-        return Clusters(rows, self._run_join(join, rows, threads))
+        pieces = self._stream_join_input(where, cluster_join.PROJECTION)
+        return slices.cluster(pieces, join.window, partial(self._run_join, join, threads=threads))
 
     def network(
         self,

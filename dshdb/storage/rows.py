@@ -90,6 +90,9 @@ class Cache:
             items[key] = found
         return found
 
+    def forget(self, key: object) -> None:
+        self._items.pop(key, None)
+
 
 class SegmentRows(ABC):
     """What the methods return may point into LMDB, and is valid only while the reader is open, except where
@@ -128,6 +131,12 @@ class SegmentRows(ABC):
             for row in run.tolist():
                 found[row] = Stored(names[row - first], records[row - first], packed[row - first], records.width)
         return [found[row] for row in rows.tolist()]
+
+    def gather(self, reader: Reader, rows: Array) -> Batch:
+        """Read at least one row, as `some` does. Rows that follow each other need no copy."""
+        if (np.diff(rows) == 1).all():
+            return self.batch(reader, int(rows[0]), int(rows[-1]) + 1)
+        return Batch.of(self.some(reader, rows), like=self.ids(reader))
 
     def lookup(self, reader: Reader) -> Array:
         return self.cache.get(reader, "lookup", lambda: ids.lookup_table(self.ids(reader)))

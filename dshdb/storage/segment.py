@@ -1,5 +1,6 @@
 """Reading a published segment. Each part is loaded, and its checksum checked, when it is first needed."""
 
+import weakref
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +16,9 @@ from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch, SegmentRows, Shape, no_metadata
 
 DELETION_PAGE = 1920  # bytes of a deletion bitmap under one key, so that a delete rewrites little
+# A column's distinct values are Python objects. Beyond this many in the process, large columns are not cached.
+_CACHED_VALUES, _FEW_VALUES = 3_000_000, 20_000
+_segments: "weakref.WeakValueDictionary[int, Segment]" = weakref.WeakValueDictionary()
 
 
 class Stripe(NamedTuple):
@@ -39,6 +43,8 @@ class Segment(SegmentRows):
     def __init__(self, folder: Path, entry: SegmentMeta) -> None:
         super().__init__(entry.rows, entry.size)
         self.number = entry.number
+        self._cached_values: dict[str, int] = {}  # by field: the distinct values of its columns
+        _segments[id(self)] = self
         self.block_size = entry.block_size
         self.path = block.path_of(folder, entry.number)
         # The file is mapped at once, because a merge in another process may remove it at any time.
@@ -135,9 +141,15 @@ class Segment(SegmentRows):
 
         def load() -> list[tuple[int, Column]]:
             stripes = self.head(reader).stripes
-            return [(first, stripe(first, end, slots[field])) for first, end, slots in stripes if field in slots]
+            found = [(first, stripe(first, end, slots[field])) for first, end, slots in stripes if field in slots]
+            self._cached_values[field] = sum(len(column.distinct) for _, column in found)
+            return found
 
-        return self.cache.get(reader, ("columns", field), load)
+        columns = self.cache.get(reader, ("columns", field), load)
+        if self._cached_values.get(field, 0) > _FEW_VALUES and _count_cached_values() > _CACHED_VALUES:
+            self.cache.forget(("columns", field))
+            self._cached_values.pop(field, None)
+        return columns
 
     def shape(self, reader: Reader) -> Shape | None:
         return self.head(reader).shape
@@ -157,6 +169,11 @@ class Segment(SegmentRows):
         if np.bitwise_count(bits).sum() != count:
             raise CorruptionError(f"segment {self.number}: the deletion bitmap does not mark {count} rows")
         return bits
+
+
+def _count_cached_values() -> int:
+    alive = (reference() for reference in _segments.valuerefs())
+    return sum(sum(segment._cached_values.copy().values()) for segment in alive if segment)
 
 
 def _copy(ragged: Ragged) -> Ragged:

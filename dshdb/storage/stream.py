@@ -4,27 +4,34 @@ import os
 import tempfile
 import threading
 import weakref
-from collections.abc import Iterator
-from typing import IO
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol, TypeVar
 
 from dshdb.base.errors import from_os
 from dshdb.storage.environment import forked
 from dshdb.storage.reader import Reader
-from dshdb.storage.rows import Batch
 
 
-class Stream(Iterator[Batch]):
+class Packable(Protocol):
+    def pack(self) -> bytes: ...
+
+
+P = TypeVar("P", bound=Packable)
+
+
+class Stream(Iterator[P]):
     """An iterator whose open reader pins the snapshot. The map cannot move under an open reader, so if it has to, the
     remaining rows are spilled to a temporary file."""
 
-    def __init__(self, reader: Reader, batches: Iterator[Batch]) -> None:
+    def __init__(self, reader: Reader, batches: Iterator[P], unpack: Callable[[bytes], P]) -> None:
+        self._unpack = unpack
         self._reader: Reader | None = reader
         self._batches = batches
         self._process = os.getpid()
         self._lock = threading.RLock()
         reader.park(weakref.WeakMethod(self._let_go))
 
-    def __next__(self) -> Batch:
+    def __next__(self) -> P:
         if self._process != os.getpid():
             raise forked()
         with self._lock:
@@ -37,7 +44,7 @@ class Stream(Iterator[Batch]):
                 self._end(iter(()), error)
                 raise
 
-    def _end(self, rest: Iterator[Batch], error: BaseException | None = None) -> None:
+    def _end(self, rest: Iterator[P], error: BaseException | None = None) -> None:
         reader = self._reader
         self._reader = None
         self._batches = rest
@@ -58,13 +65,9 @@ class Stream(Iterator[Batch]):
                 if not isinstance(error, Exception):
                     raise
             else:
-                self._end(_read_back(file, sizes))
+                self._end(map(self._unpack, map(file.read, sizes)))
 
 
-def _read_back(file: IO[bytes], sizes: list[int]) -> Iterator[Batch]:
-    return (Batch.unpack(file.read(size)) for size in sizes)
-
-
-def _raising(error: BaseException) -> Iterator[Batch]:
+def _raising(error: BaseException) -> Iterator[Any]:
     yield from ()
     raise from_os(error, "keep the rest of the rows in a temporary file") if isinstance(error, OSError) else error

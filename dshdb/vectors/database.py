@@ -13,7 +13,7 @@ from dshdb.core.codec import Settings
 from dshdb.core.collection import Collection
 from dshdb.core.evaluation import Evaluation, Explanation
 from dshdb.core.filters import Where
-from dshdb.core.join import JoinInput, Links, Pairs, Projection
+from dshdb.core.join import JoinInput, Links, Pairs, Projection, name_links
 from dshdb.core.options import NOT_FOR_PAIRS, takes_options
 from dshdb.core.results import Hit, Hits, Results
 from dshdb.core.table import TIMEOUT
@@ -127,7 +127,9 @@ class BaseDatabase(Collection[VectorTable, Row]):
         is not symmetric. The chosen rows are held in memory, and the pairs are not.
         """
         settings, rows, links = self._join("pairs", VectorOptions.parse_for_pairs(min_score, options))
-        return Pairs(("score",) if settings["model"] else ("score", "distance"), rows, links)
+        return Pairs(
+            ("score",) if settings["model"] else ("score", "distance"), rows.size, lambda: name_links(rows, links())
+        )
 
     @takes_options(VectorOptions, NOT_FOR_PAIRS)
     def cluster(self, min_score: float | None = None, **options: Any) -> VectorClusters:

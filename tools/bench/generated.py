@@ -11,7 +11,7 @@ LENGTH = 2048
 HAMMING = dshdb.Model.named("hamming(0.8)")
 FOUR_SYMBOLS = dshdb.Model(np.full((4, 4), 0.1) + 0.6 * np.eye(4))
 # H2, C, CH2, NH, O, H2O, C2H2, CO, C2H4, CH2O and CO2
-_STEPS = np.array(
+STEPS = np.array(
     [2.01565, 12.0, 14.01565, 15.0109, 15.99491, 18.01056, 26.01565, 27.99491, 28.0313, 30.01056, 43.98983]
 )
 
@@ -40,7 +40,7 @@ def grown(spectra: Sequence[Spectrum], count: int, seed: int = 0) -> Iterator[Sp
     """A synthetic library: the spectra, then copies in which the precursor and 70% of the peaks have moved by a
     small chemical step each."""
     random = np.random.default_rng(seed)
-    steps = np.concatenate([_STEPS, -_STEPS])
+    steps = np.concatenate([STEPS, -STEPS])
     for number in range(count):
         copy = number // len(spectra)
         source = spectra[number % len(spectra)]

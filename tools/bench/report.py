@@ -4,6 +4,8 @@ import contextlib
 import multiprocessing
 import shutil
 import statistics
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -48,6 +50,30 @@ def in_child(work: Callable[[], T]) -> tuple[float, float, T]:
     """In a new process: the seconds that `work` takes, the most megabytes that were resident, and its result."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_with_peak, work).result()
+
+
+def _own_megabytes(process: int) -> float:
+    """Those of a process and its children, without mapped files, whose pages the system drops as it likes."""
+    try:
+        status = dict(line.split(":", 1) for line in Path(f"/proc/{process}/status").read_text().splitlines())
+        children = Path(f"/proc/{process}/task/{process}/children").read_text().split()
+        return int(status["RssAnon"].split()[0]) / 1e3 + sum(_own_megabytes(int(child)) for child in children)
+    except (OSError, KeyError):
+        return 0.0
+
+
+def run_command(*arguments: object) -> tuple[float, float]:
+    """Run dshdb. Return its seconds, and the most megabytes of its own that it had, sampled every 20 ms."""
+    started, peak = time.perf_counter(), 0.0
+    command = [sys.executable, "-m", "dshdb", *map(str, arguments)]
+    with tempfile.TemporaryFile() as notes, subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=notes) as child:
+        while child.poll() is None:
+            peak = max(peak, _own_megabytes(child.pid))
+            time.sleep(0.02)
+        if child.returncode:
+            notes.seek(0)
+            raise RuntimeError(notes.read().decode())
+    return time.perf_counter() - started, peak
 
 
 def disk_bytes(way: str) -> int:

@@ -11,7 +11,16 @@ from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.base.errors import CorruptionError
 from dshdb.index.engine import Options, Parts, Rows, Searcher, SegmentData, Shape, apply_mask, to_rows
 from dshdb.index.sparse import filtered_postings, tables
-from dshdb.index.sparse.layout import BY_TABLE, DETAILS, Scoring, SparseSchema, Vectors, payload_offsets
+from dshdb.index.sparse.layout import (
+    BY_TABLE,
+    DETAILS,
+    KEY_ORIGIN,
+    LOSSES,
+    Scoring,
+    SparseSchema,
+    Vectors,
+    payload_offsets,
+)
 from dshdb.index.sparse.state import Channel, SparseContext, SparseSegment
 from dshdb.jit.structs import pad
 from dshdb.theory.weights import SCALE
@@ -165,6 +174,15 @@ class SparseEngine:
             )
 
         return make(variants) if options.by_precursor else filtered_postings.build_searcher(variants, make)
+
+    def mark_rows(self, segment: SparseSegment, channel: int, low: int, high: int) -> Array:
+        """Return a mask of the rows in the lists that cover these positions, or these distances from the precursor."""
+        lists, origin = segment.channels[channel - 1], KEY_ORIGIN if channel == LOSSES else 0
+        keys = [((origin + place) // self._form.cell + more) * segment.tiers for more, place in enumerate((low, high))]
+        first, end = np.asarray(lists.starts)[np.searchsorted(np.asarray(lists.keys), keys)].tolist()
+        mask = np.zeros(segment.rows.count, bool)
+        mask[np.minimum(np.asarray(lists.postings)[first:end] >> 8, len(mask) - 1)] = True
+        return mask
 
     def describe(self, source: SegmentData) -> tuple[dict[str, object], Array]:
         segment = self.load(source)

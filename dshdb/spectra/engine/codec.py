@@ -108,11 +108,15 @@ def _query_rules(
     return parameters.encoding.rules(asking, cleaning)
 
 
-def extract_peaks(records: Ragged, rows: Array | None = None) -> Ragged:
+def list_peaks(records: Ragged, rows: Array | None = None) -> list[bytes]:
     """Return the original peaks of all rows, or of some."""
     starts, ends = records.bounds(np.arange(len(records)) if rows is None else rows)
     counts = layout.counts_at(records.data, starts)
-    return Ragged.of(records.between(starts + layout.payload_offsets(counts, VALUES), ends))
+    return records.between(starts + layout.payload_offsets(counts, VALUES), ends)
+
+
+def extract_peaks(records: Ragged, rows: Array | None = None) -> Ragged:
+    return Ragged.of(list_peaks(records, rows))
 
 
 def decode_spectra(batch: Batch) -> Iterator[Spectrum]:

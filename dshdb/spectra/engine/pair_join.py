@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dshdb.base.arrays import Array
-from dshdb.base.errors import warn
 from dshdb.core.codec import Settings
 from dshdb.core.docvalues import NO_TAG
 from dshdb.core.join import JoinInput, Projection
@@ -30,7 +29,7 @@ from dshdb.spectra.tolerance import Tolerance
 from dshdb.theory.weights import SCALE
 
 COLUMNS = ("score", "matched_peaks", "precursor_difference")
-_BY_PRECURSOR = ("identity", "neutral-loss")
+BY_PRECURSOR = ("identity", "neutral-loss")
 _LEAST_OVERLAP = 0.01  # a lower threshold leaves nothing to prune
 
 
@@ -44,15 +43,6 @@ def choose_projection(asked: SpectralRequest) -> Projection:
             CHARGE if options.same_kind else NO_TAG,
         )
     )
-
-
-def count_without_precursor(chosen_rows: JoinInput) -> int:
-    return int(np.count_nonzero(to_precursors(chosen_rows.rows.records) == 0))
-
-
-def warn_of_missing_precursors(chosen_rows: JoinInput, mode: str) -> None:
-    if mode in _BY_PRECURSOR and (count := count_without_precursor(chosen_rows)):
-        warn(f"{count:,} spectra have no precursor m/z, and pair only in open or hybrid mode")
 
 
 class PairJoin(NamedTuple):
@@ -95,7 +85,7 @@ class PairJoin(NamedTuple):
 
         def admitted(links: Links) -> Links:
             barred = differ(ion_modes, links) | differ(times, links, self.options.reach) | differ(charges, links)
-            if self.mode in _BY_PRECURSOR or is_bounded(self.mode, self.window):
+            if self.mode in BY_PRECURSOR or is_bounded(self.mode, self.window):
                 barred |= (precursors[links.first] == 0) | (precursors[links.second] == 0)
             return links.take(~barred)
 

@@ -1,5 +1,6 @@
 """One folder of spectra."""
 
+import zlib
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from itertools import chain
 from typing import ClassVar
@@ -18,10 +19,11 @@ from dshdb.spectra.engine import codec as codecs
 from dshdb.spectra.engine.candidates import Candidates, IdentifyOptions
 from dshdb.spectra.engine.codec import SpectralCodec
 from dshdb.spectra.hit import SpectrumHit
-from dshdb.spectra.ingest import apply, overrides
+from dshdb.spectra.ingest import apply, overrides, unchanged
 from dshdb.spectra.ingest.apply import Import
 from dshdb.spectra.ingest.plan import Mode
 from dshdb.spectra.ingest.report import Summary
+from dshdb.spectra.ingest.unchanged import SourceFiles
 from dshdb.spectra.io.read import get_read_stats
 from dshdb.spectra.metadata import aliases
 from dshdb.spectra.model import SpectralModel
@@ -57,6 +59,43 @@ class RowReader:
             found = scan.ids(reader, snapshot, filters.parse(Checked(where)))
             return [str(id) for some in found for id in ids.decode(some)]
 
+    def find(self, wanted: Sequence[str]) -> set[str]:
+        """Return those that exist."""
+        reader, snapshot = self._read()
+        with reader:
+            return {wanted[at] for found in snapshot.locate(reader, ids.encode(wanted)) for at in found.places.tolist()}
+
+    def find_equal(self, spectra: Sequence[Spectrum], origin: str | None) -> list[bool]:
+        """Tell for each spectrum whether the row with its id has the bytes that it would be stored as."""
+        named = [at for at, one in enumerate(spectra) if one.id and not history_of(one)]
+        equal, extra = [False] * len(spectra), {} if origin is None else {overrides.ORIGIN: origin}
+        reader, snapshot = self._read()
+        with reader:
+            for number, places, rows in snapshot.locate(reader, ids.encode([spectra[at].id for at in named])):
+                own = [named[place] for place in places.tolist()]
+                some = [spectra[at] for at in own]
+                stored = snapshot.members[number].rows.gather(reader, rows)
+                described = metadata.encode([to_metadata(one) | extra for one in some]).tolist()
+                ours = zip(described, encoding.pack_peaks(some).tolist(), strict=True)
+                theirs = zip(stored.metadata.tolist(), codecs.list_peaks(stored.records), strict=True)
+                for at, new, old in zip(own, ours, theirs, strict=True):
+                    equal[at] = new == old and (
+                        origin is None or spectra[at].metadata.get(overrides.ORIGIN, origin) == origin
+                    )
+        return equal
+
+    def checksum(self, where: Where) -> int:
+        """Return a number that changes with any of these rows, and not with their order."""
+        reader, snapshot = self._read()
+        with reader:
+            batches, total = scan.batches(reader, snapshot, Selection(None, filters.parse(Checked(where)))), 0
+            for names, records, packed in batches:
+                sums = map(
+                    zlib.crc32, packed.tolist(), map(zlib.crc32, records.tolist(), map(zlib.crc32, names.tolist()))
+                )
+                total += sum(number * (number + 1) for number in sums) + len(names)
+            return total % (1 << 64)
+
     def write(self, removed: Collection[str], added: Mapping[str, Spectrum]) -> None:
         pass
 
@@ -83,6 +122,11 @@ class RowWriter(RowReader):
             self._transaction.delete(ids.encode(list(removed)))
         if added:
             self._transaction.append(*self.pack(ids.encode(list(added)), list(added.values())))
+
+    def append_packed(self, names: Sequence[str], peaks: list[bytes], packed: list[bytes], fields: list[str]) -> None:
+        """Add rows under ids that are known to be free."""
+        batch = Batch(ids.encode(names), self._codec.records(Ragged.of(peaks)), Ragged.of(packed))
+        self._transaction.append(batch, fields)
 
 
 class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
@@ -111,8 +155,12 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
         return Queries(len(given), len(given), lambda codec, first, end: request.encode(codec, given[first:end]))
 
     def put(self, spectra: object, origin: str | None, mode: Mode, max_removed: float = 1.0) -> Summary:
+        source = SourceFiles(spectra if mode is Mode.SYNC else None)
         with self.savepoint() as transaction:
-            job = Import(RowWriter(transaction, self.codec()), mode, origin)
+            rows, notes = RowWriter(transaction, self.codec()), self.read_note(unchanged.NOTE) or {}
+            if summary := source.recall(notes, origin or "", rows):
+                return summary
+            job = Import(rows, mode, origin)
             for chunk in chunks(iter_spectra(spectra)):
                 with transaction.non_reentrant():
                     job.take(chunk)
@@ -120,6 +168,8 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
                 summary = job.finish(get_read_stats(spectra))
             if mode is Mode.SYNC:
                 apply.require_few_removals(summary, origin or "", len(job.earlier), max_removed)
+                if note := source.describe(origin or "", rows, job.count, get_read_stats(spectra)):
+                    transaction.note(unchanged.NOTE, notes | {origin: note})
             return summary
 
     def preview_sync(self, spectra: object, origin: str | None) -> Summary:

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from dshdb.base.errors import InputError, warn
 from dshdb.core.filters import Where
-from dshdb.spectra.ingest import keys, plan
+from dshdb.spectra.ingest import keys, overrides, plan
 from dshdb.spectra.ingest.overrides import ORIGIN
 from dshdb.spectra.ingest.plan import Action, Evidence, Incoming, Mode, Policy, Verb
 from dshdb.spectra.ingest.predecessors import Predecessors
@@ -17,6 +17,7 @@ from dshdb.spectra.spectrum import Spectrum, history_of
 
 _MOST_WAITING = 50_000  # spectra that are held for a later stage
 _AT_A_TIME = 4096  # rows
+_UNCHANGED = -1  # in place of a digest that has not been needed yet. No hash is -1.
 
 
 class RowStore(Protocol):
@@ -27,6 +28,10 @@ class RowStore(Protocol):
     def get(self, wanted: Collection[str]) -> dict[str, Spectrum]: ...
 
     def ids(self, where: Where) -> list[str]: ...
+
+    def find_equal(self, spectra: Sequence[Spectrum], origin: str | None) -> list[bool]: ...
+
+    def checksum(self, where: Where) -> int: ...
 
     def write(self, removed: Collection[str], added: Mapping[str, Spectrum]) -> None: ...
 
@@ -76,7 +81,12 @@ class Import:
             wanted = {
                 id for one in some if not one.is_new for id in (*plan.list_ids(one, self._policy), *one.predecessors)
             }
-            actions, claims = plan.plan(some, self._rows.get(wanted), self._claims, self._policy, evidence)
+            stored = self._rows.get(wanted)
+            for id in (id for id in stored if self._claims.get(id) == _UNCHANGED):
+                self._claims[id] = keys.digest_content(
+                    overrides.without_origin(stored[id]) if self._policy.origin else stored[id]
+                )
+            actions, claims = plan.plan(some, stored, self._claims, self._policy, evidence)
             if self._policy.mode is not Mode.ADD:  # which never replaces a row, so it need not remember its own
                 self._claims |= claims
             for one, action in zip(some, actions, strict=True):
@@ -118,8 +128,21 @@ class Import:
         single = {id for id, count in counts.items() if count == 1} - hashed - self._shared_titles
         return single - self._rows.get(single).keys()
 
+    def _skip_unchanged(self, spectra: list[Spectrum]) -> list[Spectrum]:
+        """Claim the rows that hold the very bytes of their spectra, which needs no plan. Return the other spectra."""
+        changed, changed_ids = [], set()
+        for one, is_equal in zip(spectra, self._rows.find_equal(spectra, self._policy.origin), strict=True):
+            if not is_equal or one.id in self._claims or one.id in changed_ids:
+                changed.append(one)
+                changed_ids.add(one.id)
+            elif self._policy.mode is not Mode.ADD:
+                self._claims[str(one.id)] = _UNCHANGED
+        self._summary.reasons += Counter({DUPLICATE: len(spectra) - len(changed)})
+        return changed
+
     def take(self, spectra: list[Spectrum]) -> None:
         self.count += len(spectra)
+        spectra = self._skip_unchanged(spectra) if self._had_rows else spectra
         new = self._find_new_ids(spectra)
         incoming = [
             Incoming(one, keys.CandidateIds(one.id, None, (), False, None), (), True)

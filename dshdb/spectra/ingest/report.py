@@ -16,7 +16,7 @@ class Summary:
     `reasons` counts the skipped records by reason. Of the spectra written, `renamed` got a hash appended to an id that
     was taken, and `without_peaks` and `without_precursor` lack those. `conflicts` has the id and field of each
     correction that was kept although the source changed that field too. `lost_corrections` has the ids of the corrected
-    rows that a sync removed.
+    rows that a sync removed. `left_out` has each file that `add_runs` could not add, and the cause.
     """
 
     added: int = 0
@@ -28,6 +28,7 @@ class Summary:
     removed: int = 0
     conflicts: tuple[tuple[str, str], ...] = ()
     lost_corrections: tuple[str, ...] = ()
+    left_out: tuple[tuple[str, str], ...] = ()
 
     @property
     def skipped(self) -> int:
@@ -53,6 +54,9 @@ class Summary:
         if self.lost_corrections:
             shown = ", ".join(self.lost_corrections[:_SHOWN])
             lines.append(f"{len(self.lost_corrections):,} of the removed rows had your corrections: {shown}")
+        if self.left_out:
+            shown = ", ".join(file for file, _ in self.left_out[:_SHOWN])
+            lines.append(f"{len(self.left_out):,} runs are damaged or unfinished, and were left out: {shown}")
         return "\n".join(lines)
 
 

@@ -32,7 +32,7 @@ def _refuse(error: OSError) -> None:
     raise from_os(error, f"read {error.filename}")
 
 
-def _in_folder(path: Path) -> Iterator[InputFile]:
+def list_folder(path: Path) -> Iterator[InputFile]:
     seen = set()
     for folder, inner, names in os.walk(path, onerror=_refuse, followlinks=True):
         if os.path.realpath(folder) in seen:
@@ -134,7 +134,7 @@ def list_inputs(path: Path) -> Iterator[InputFile]:
     try:
         start = _start_of(path)
         if path.is_dir():
-            yield from _in_folder(path)
+            yield from list_folder(path)
         elif start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             yield from _in_archive(path, is_zip=True)
         elif _is_tar(path, start):

@@ -85,6 +85,20 @@ class NoSpectra(InputError):
     """A file is in none of the formats."""
 
 
+def find_problem(path: Path) -> str | None:
+    """Return why a file is not text with spectra, or None if it starts as such."""
+    with textfile.open_binary(path) as stream:
+        try:
+            head = next(textfile.blocks(path, stream), "")
+        except InputError as error:
+            return str(error)
+    return None if _choose_parser(path, head) else _describe_unknown(path, head)
+
+
+def _describe_unknown(name: Path, head: str) -> str:
+    return f"{name} is not {_NAMES}" if head.strip() else f"{name} is empty"
+
+
 def parse_records(source: InputFile, choices: ReadOptions) -> Generator[Records]:
     """Detect a file's format and yield its records. Raise NoSpectra, before any record, if the format is unknown."""
     name = source.name
@@ -103,5 +117,5 @@ def parse_records(source: InputFile, choices: ReadOptions) -> Generator[Records]
                 raise
             raise NoSpectra(str(error)) from None
         if (parser := _choose_parser(name, head)) is None:
-            raise NoSpectra(f"{name} is not {_NAMES}" if head.strip() else f"{name} is empty")
+            raise NoSpectra(_describe_unknown(name, head))
         yield from parser(File(name, source.path, chain([head], blocks), choices))

@@ -3,7 +3,7 @@
 import contextlib
 import os
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, count
@@ -34,9 +34,9 @@ T = TypeVar("T")
 _WARNINGS_A_FILE = 10
 _TITLES_REMEMBERED = 200_000  # a library tells apart what repeats from further back
 DAMAGED = "damaged"
-_OTHER_FILES = "files that hold no spectra"
+OTHER_FILES = "files that hold no spectra"
 _LONGEST_RUN = 300  # minutes
-_HOW_TO_SKIP = "skip_damaged=True (--skip-damaged) skips"
+HOW_TO_SKIP = "skip_damaged=True (--skip-damaged) skips"
 
 
 class Reading(Iterator[Spectrum]):
@@ -45,6 +45,7 @@ class Reading(Iterator[Spectrum]):
     def __init__(self, paths: list[Path], choices: ReadOptions) -> None:
         self.skipped: Counter[str] = Counter()
         self._state = _State(choices, self.skipped)
+        self._source = paths, choices
         self._spectra = chain.from_iterable(map(self._state.read, paths))
 
     def __next__(self) -> Spectrum:
@@ -59,12 +60,14 @@ class _State:
         self._warnings: set[str] = set()  # about the file that is being read
         self._records = 0
         self.gives_ids = True
+        self.has_started = False
         self.files: list[str] = []  # that hold spectra, if only of another MS level
         self.withdrawn: set[str] = set()  # the ids of deprecated records
         self._short: str | None = None  # what shows that the last record lacks peaks
         self.cut: str | None = None  # what shows that a file is empty or ends early
 
     def read(self, path: Path) -> Iterator[Spectrum]:
+        self.has_started = True
         before = self._records
         is_file = False
         for source in archives.list_inputs(path):
@@ -88,7 +91,7 @@ class _State:
         except detect.NoSpectra as error:
             if source.named or textfile.ending_of(source.name) in textfile.SPECTRAL_ENDINGS:
                 raise InputError(str(error)) from None
-            self._skipped[_OTHER_FILES] += 1
+            self._skipped[OTHER_FILES] += 1
             if str(error).endswith("is empty") and source.name.suffix == ".txt":  # MassBank's records end so
                 self.cut = self.cut or str(error)
             return
@@ -111,7 +114,7 @@ class _State:
 
     def _damaged(self, message: str, lost: str) -> None:
         if not self._choices.skip_damaged:
-            raise InputError(f"{message}; {_HOW_TO_SKIP} {lost}") from None
+            raise InputError(f"{message}; {HOW_TO_SKIP} {lost}") from None
         self._skipped[DAMAGED] += 1
         self._warn(f"skipped {lost}, at {message}")
 
@@ -246,6 +249,17 @@ def without_new_ids(spectra: T) -> T:
     if isinstance(spectra, Reading):
         spectra._state.gives_ids = False
     return spectra
+
+
+def get_unread_files(spectra: object) -> tuple[list[Path], ReadOptions] | None:
+    return spectra._source if isinstance(spectra, Reading) and not spectra._state.has_started else None
+
+
+def skip_files(spectra: object, skipped: Mapping[str, int]) -> None:
+    """End a stream as if it had been read, and had skipped these records."""
+    if isinstance(spectra, Reading):
+        spectra._spectra, spectra._state.has_started = chain(), True
+        spectra.skipped.update(skipped)
 
 
 def get_read_stats(spectra: object) -> ReadStats:

@@ -1,10 +1,11 @@
 """Clusters of spectra."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import ClassVar
 
 import numpy as np
 
+from dshdb.base.arrays import Array
 from dshdb.core.clusters import BaseClusters
 from dshdb.core.join import JoinInput, Links
 from dshdb.spectra.engine.codec import decode_spectra
@@ -18,16 +19,25 @@ class Clusters(BaseClusters[str]):
     _NOUN: ClassVar[str] = "spectra"
 
     def __init__(self, chosen_rows: JoinInput, pieces: Iterable[Links]) -> None:
-        leaders = np.arange(chosen_rows.size)
-        for links in pieces:
-            leaders[links.first] = links.second
-        super().__init__(chosen_rows, leaders)
+        super().__init__(chosen_rows, follow_links(chosen_rows.size, pieces))
+
+    def _list_leaders(self) -> Iterator[tuple[Spectrum, int]]:
+        return zip(decode_spectra(self._rows.take(self._chosen)), self._sizes, strict=True)
 
     def representatives(self) -> list[Spectrum]:
         """Return for each cluster the member that scores highest with the others. It gains the fields `cluster`
         and `cluster_size`."""
-        found = []
-        for number, one in enumerate(decode_spectra(self._rows.take(self._chosen))):
-            described = one.metadata | {"cluster": number, "cluster_size": self._sizes[number]}
-            found.append(assembled(one.mz, one.intensity, fields_of(one)._replace(metadata=described)))
-        return found
+        return list(stream_representatives(self))
+
+
+def follow_links(rows: int, pieces: Iterable[Links]) -> Array:
+    leaders = np.arange(rows)
+    for links in pieces:
+        leaders[links.first] = links.second
+    return leaders
+
+
+def stream_representatives(clusters: Clusters) -> Iterator[Spectrum]:
+    for number, (one, size) in enumerate(clusters._list_leaders()):
+        described = one.metadata | {"cluster": number, "cluster_size": size}
+        yield assembled(one.mz, one.intensity, fields_of(one)._replace(metadata=described))

@@ -13,15 +13,22 @@ from dshdb.index.sparse.lookup import first_at_least
 from dshdb.jit.compiler import inlined, kernel, step
 from dshdb.jit.memory import single
 from dshdb.jit.structs import F64, I64, Span
-from dshdb.spectra.engine.kernels.rules import FIRST_CLEANING, MOST_PEAKS, NOT_ISOLATED, PreprocessParams, QueryParams
+from dshdb.spectra.engine.kernels.rules import (
+    CLOSEST,
+    FIRST_CLEANING,
+    MOST_PEAKS,
+    NOISE,
+    NOT_ISOLATED,
+    PRECURSOR_GAP,
+    PreprocessParams,
+    QueryParams,
+)
 from dshdb.spectra.engine.kernels.sorting import sort
 from dshdb.spectra.tolerance import LARGEST_MZ, UNITS
 from dshdb.theory.weights import SCALE
 
-_PRECURSOR_GAP = 1.6
-_CLOSEST = 0.05
 _UNIT_MASS = 0.98  # the least distance of peaks that count as a dalton apart
-_NOISE = 0.01 * (1 - 1e-6)  # a peak that another program kept at 1%, in single precision, stays
+_NOISE = NOISE * (1 - 1e-6)  # a peak that another program kept at 1%, in single precision, stays
 _LEAST_INTENSITY = 1e-300
 _WIDEST_STEP = 0.15  # Da between the points of a profile, which an ion trap samples most coarsely
 _UNEVEN = 0.1  # by how much of itself one step of a profile may differ from the next
@@ -52,7 +59,7 @@ def _spacing(rules: PreprocessParams, mz: float) -> float:
     tolerance = _tolerance(rules, mz)
     if rules.binned:
         return tolerance
-    spacing = max(_CLOSEST, 2 * tolerance + 2 / UNITS)
+    spacing = max(CLOSEST, 2 * tolerance + 2 / UNITS)
     return spacing if rules.cleaning == FIRST_CLEANING else min(spacing, max(_UNIT_MASS, tolerance))
 
 
@@ -129,11 +136,11 @@ def _usable(rules: PreprocessParams, raw: F64, work: F64) -> _Peaks:
     highest = LARGEST_MZ
     # A multiply charged precursor has fragments above its own m/z.
     if precursor > 0 and (charge != 0 or rules.cleaning == FIRST_CLEANING):
-        highest = min(precursor * max(abs(charge), 1.0) - _PRECURSOR_GAP, LARGEST_MZ)
+        highest = min(precursor * max(abs(charge), 1.0) - PRECURSOR_GAP, LARGEST_MZ)
     for at in range(size):
         mz[at] = raw[2 + at]
         value = raw[2 + size + at]
-        is_precursor = precursor > 0 and abs(mz[at] - precursor) < _PRECURSOR_GAP
+        is_precursor = precursor > 0 and abs(mz[at] - precursor) < PRECURSOR_GAP
         intensity[at] = value if 0 < mz[at] <= highest and 0 < value < 1e300 and not is_precursor else 0.0
         if rules.binned:
             mz[at] = math.floor(min(mz[at], LARGEST_MZ) / (2 * rules.daltons) + 0.5) * (2 * rules.daltons)
@@ -150,7 +157,7 @@ def _is_even(mz: F64, at: int) -> bool:
 @step
 def _is_profile(peaks: _Peaks) -> bool:
     """Detect a profile spectrum: its strongest peak rises and falls over evenly spaced points. So do the isotopes of a
-    highly charged ion, but they are further apart than `_CLOSEST`, and their step differs from ion to ion."""
+    highly charged ion, but they are further apart than `CLOSEST`, and their step differs from ion to ion."""
     mz, intensity = peaks
     top = 0
     for at in range(len(mz)):
@@ -163,7 +170,7 @@ def _is_profile(peaks: _Peaks) -> bool:
     alike = 0
     for at in range(1, len(mz)):
         alike += abs(mz[at] - mz[at - 1] - usual) < _UNEVEN * usual
-    return usual < _CLOSEST or (alike > 0.6 * len(mz) and abs(1.003 / usual - round(1.003 / usual)) * usual > 0.001)
+    return usual < CLOSEST or (alike > 0.6 * len(mz) and abs(1.003 / usual - round(1.003 / usual)) * usual > 0.001)
 
 
 @inlined

@@ -7,6 +7,9 @@ from dshdb.jit.structs import F64, I64, U8, Struct, absent
 FIRST_CLEANING = 1
 CLEANING = 2
 NOT_ISOLATED = 0.5  # in place of a charge: the precursor is the molecular ion of an EI spectrum, and its peak stays
+PRECURSOR_GAP = 1.6  # Da around the precursor, in which no peak is a fragment
+CLOSEST = 0.05  # Da; nearer peaks are merged
+NOISE = 0.01  # of the base peak; weaker peaks are dropped
 MOST_PEAKS = 2000  # a cleaned spectrum keeps no more
 
 

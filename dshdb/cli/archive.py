@@ -1,0 +1,101 @@
+"""Commands for an archive of runs."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dshdb.base.sheets import Line
+from dshdb.cli import arguments, output, terminal
+from dshdb.cli.adapter import Inputs
+from dshdb.cli.arguments import Out, ReadFlags, Threads, Tolerance, Where, Without
+from dshdb.cli.connect import connect_library, library_if_absent
+from dshdb.cli.location import Target, WriteTarget
+from dshdb.cli.search_flags import SearchFlags
+from dshdb.cli.where import filter_from
+
+_NOT_FOR_COUNTING = ("k", "max_distance", "recall", "one_per", "epsilon", "threads", "rank_by", "min_score")
+_OF_A_SCAN = ("file", "scan", "retention_time")
+
+
+def add_runs(
+    at: WriteTarget,
+    files: Annotated[list[Path], typer.Argument(metavar="FILE", help="Runs, or folders of them.")],
+    origin: Annotated[str | None, typer.Option(metavar="NAME", help="A field of each row, such as the study.")] = None,
+    tolerance: Tolerance = None,
+    threads: Threads = None,
+) -> None:
+    """Add the MS2 scans of runs to an archive. Run it again, and it adds only what is new.
+
+    Example: dshdb add-runs archive runs/ --origin study-12
+    """
+    with library_if_absent(at, files, tolerance), connect_library(at, "add-runs", writing=True) as adapter:
+        terminal.say(adapter.handle.add_runs(files, origin=origin, threads=threads))
+
+
+def occurrences(
+    at: Target,
+    files: Annotated[list[Path], typer.Argument(metavar="FILE", help="The spectra to look for.")],
+    reading: ReadFlags,
+    flags: Annotated[SearchFlags, Without(_NOT_FOR_COUNTING)],
+    by: Annotated[str, typer.Option(metavar="A,B", help="The fields to count by.")] = "file",
+    min_score: Annotated[float, typer.Option(min=0, max=1, metavar="S", help="The least entropy similarity.")] = 0.7,
+    out: Out = None,
+) -> None:
+    """Count the scans that match each spectrum, by file or by other fields.
+
+    Example: dshdb occurrences archive unknown.mgf --by origin,file
+    """
+    from dshdb.cli.spectral_inputs import read_queries
+    from dshdb.spectra.archive.occurrences import COLUMNS, check_fields
+
+    output.check(out, files)
+    arguments.check_window(flags.precursor_tolerance)
+    with arguments.wrong_call("--by"):
+        fields = check_fields([name for part in by.split(",") if (name := part.strip())])
+    with connect_library(at, "occurrences") as adapter:
+        options = flags.to_options(filter_from(flags.where, adapter)) | {"min_score": min_score}
+
+        def list_lines() -> Iterator[Line]:
+            seen = []
+            for query in read_queries(Inputs(files, reading)):
+                seen.append(bool(found := adapter.handle.occurrences(query, fields, **options)))
+                yield from ({"query_id": query.id, "query_name": query.metadata.get("name")} | line for line in found)
+            if not all(seen):
+                terminal.note(f"{seen.count(False):,} of {len(seen):,} queries match nothing")
+
+        output.emit(list_lines(), ["query_id", "query_name", *fields, *COLUMNS], out, plain=True)
+
+
+def find(
+    at: Target,
+    fragment: Annotated[list[float] | None, typer.Option(metavar="MZ", help="Repeatable.")] = None,
+    loss: Annotated[list[float] | None, typer.Option(metavar="MZ", help="A neutral loss. Repeatable.")] = None,
+    min_intensity: Annotated[
+        float, typer.Option(min=0, max=1, metavar="SHARE", help="Of the base peak. Under 0.01, every row is read.")
+    ] = 0.01,
+    tolerance: Annotated[str | None, typer.Option(metavar="T", help="Default: the library's.")] = None,
+    where: Where = None,
+    out: Out = None,
+) -> None:
+    """List the spectra that have all of some fragments and neutral losses.
+
+    Example: dshdb find archive --fragment 184.073 --loss 59.073
+    """
+    from dshdb.spectra.spectrum import to_metadata
+
+    if not (fragment or loss):
+        raise typer.BadParameter("give --fragment or --loss")
+    output.check(out, [])
+    arguments.check_tolerance(tolerance)
+    with connect_library(at, "find") as adapter:
+        library, chosen = adapter.handle, filter_from(where, adapter)
+        ids = library.find(fragment or (), loss or (), min_intensity=min_intensity, tolerance=tolerance, where=chosen)
+        known = library.info()["fields"]
+        names = [*(_OF_A_SCAN if "run" in known else ()), *adapter.usual_fields(known)]
+        rows = ((row.id, to_metadata(row)) for row in library.rows(ids))
+        output.emit(
+            ({"id": id} | {name: row.get(name) for name in names} for id, row in rows), ["id", *names], out, plain=True
+        )
+    terminal.note(f"{len(ids):,} spectra have them")
