@@ -282,3 +282,25 @@ def test_a_sync_reads_nothing_if_neither_its_files_nor_its_rows_have_changed(fol
         path.write_text(path.read_text().replace("compound 7\n", "compound X\n"))
         os.utime(path, ns=(stamp.st_atime_ns, stamp.st_mtime_ns))
         assert library.sync(read(path), "source").replaced == 1
+
+
+@pytest.mark.parametrize("rank_by", ["entropy", "cosine"])
+def test_a_crowded_precursor_is_searched_through_the_lists_with_the_same_hits(folder, rank_by):
+    crowd = [changed(one, precursor_mz=500 + 0.007 * (at % 4)) for at, one in enumerate(make_spectra(4000))]
+    crowd += [changed(replicate(crowd[0], seed), precursor_mz=500 + 0.007 * (seed % 4)) for seed in range(80)]
+    options = {"rank_by": rank_by, "any_ion_mode": True}
+    with Library.create(folder) as library:
+        library.add(crowd)
+        expected = [hit.id for hit in library.search(crowd[0], 5000, **options) if hit.score >= 0.5]
+        assert [hit.id for hit in library.search(crowd[0], min_score=0.5, **options)] == expected
+        assert len(expected) > 30 and "lists" in str(library.explain(crowd[0], min_score=0.5, **options))
+
+
+@pytest.mark.slow
+def test_thousands_of_copies_are_thinned_without_mixing_compounds(folder, monkeypatch):
+    monkeypatch.setattr("dshdb.spectra.engine.cluster_join._HUGE_GROUP", 200)
+    with Library.create(folder) as library:
+        library.add(replicate(one, seed) for seed in range(500) for one in COMPOUNDS[:3])
+        members = Counter((id.partition(".")[0], number) for id, number in library.cluster().items())
+    assert len({number for _, number in members}) == len(members)
+    assert sum(count for _, count in members.most_common(3)) > 1200

@@ -104,7 +104,7 @@ def admits(setup: SparseContext, rows: Rows, head: Head, row: int) -> bool:
 def consider_candidates(
     setup: SparseContext, segment: SparseSegment, query: SparseQuery, count: int, far_only: bool
 ) -> None:
-    """Score the first `count` candidates. With `far_only`, skip those whose precursor agrees with the query's."""
+    """Score the first `count` candidates. With `far_only`, an open search skips those with its precursor."""
     rows = segment.rows
     head = query.head
     tally = query.leaders.tally
@@ -118,7 +118,7 @@ def consider_candidates(
             prefetch(rows.records, rows.offsets[row] + 64 * line)
     for row in candidates:
         stored = stored_at(rows, setup.tables.values, row)
-        if (far_only and near(stored, head, head.near)) or (head.window >= 0 and not near(stored, head, head.window)):
+        if not near(stored, head, head.window) if head.window >= 0 else far_only and near(stored, head, head.near):
             continue
         if bounded and not _may_reach_bar(setup, segment, query, stored, row):
             continue

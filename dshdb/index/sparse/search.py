@@ -19,6 +19,9 @@ _FEWEST_LISTED = 16  # rows; finding the lists costs as much as scoring these
 # one row in so many: for the likelihood, where the prefilter drops nearly all rows, and for entropy and cosine.
 _PASS_BY_TABLE = 128
 _PASS_BY_VALUE = 800
+# An archive has windows with thousands of scans of one background ion. From this many, and this similarity, the lists
+# are tried in place of the window.
+_CROWDED, _HIGH_THRESHOLD = 1000, 0.4
 
 _as_details = viewer(Details)
 
@@ -38,17 +41,27 @@ def _by_precursor(setup: SparseContext, segment: SparseSegment, query: SparseQue
     scoring.consider_candidates(setup, segment, query, count, False)
 
 
+@inlined
+def _count_rivals(setup: SparseContext, segment: SparseSegment, query: SparseQuery) -> int:
+    """Return how many rows are in the precursor window, or 0 if the lists could not stand in for it: they do not know
+    the likelihood's term for the precursor, and need a threshold to rule rows out."""
+    head = query.head
+    if setup.choices.measure == BY_TABLE or query.leaders.tally.threshold < _HIGH_THRESHOLD * SCALE:
+        return 0
+    first = lookup.first_at_least(segment.precursors, (head.precursor - head.window) << 24)
+    return lookup.first_at_least(segment.precursors, (head.precursor + head.window + 1) << 24) - first
+
+
 @step
-def _by_lists(setup: SparseContext, segment: SparseSegment, query: SparseQuery) -> bool:
-    """Search the posting lists. Return False if the segment must be scanned for this query instead."""
-    rows = segment.rows
+def _by_lists(setup: SparseContext, segment: SparseSegment, query: SparseQuery, rivals: int) -> bool:
+    """Search the posting lists. Return False if it is cheaper to score the `rivals`, the rows that could match."""
     head = query.head
     share = _PASS_BY_TABLE if setup.choices.measure == BY_TABLE else _PASS_BY_VALUE
-    longest = 1 << 62 if setup.choices.route else (rows.allowed_count - segment.listed // share) * lists.SCORE_COST
+    longest = 1 << 62 if setup.choices.route else (rivals - segment.listed // share) * lists.SCORE_COST
     length = lookup.gather(setup, segment, head, query.entries) if longest > 0 else -1
     if not 0 <= length < longest:
         return False
-    if head.precursor:  # these are the likeliest hits, and they raise the threshold for the lists
+    if head.precursor and head.window < 0:  # these are the likeliest hits, and they raise the threshold for the lists
         _by_precursor(setup, segment, query, head.near)
     lists.search(setup, segment, query, length)
     return True
@@ -95,13 +108,15 @@ def _kernel(with_lists: bool) -> Callable[..., bool]:
                 continue
             for segment in segments[head.variant * len(rows) : (head.variant + 1) * len(rows)]:
                 if _uses_index(setup, segment):
+                    rivals = segment.rows.allowed_count if head.window < 0 else _count_rivals(setup, segment, query)
+                    if head.window < 0 or rivals >= _CROWDED:
+                        if not with_lists:
+                            return False
+                        if _by_lists(setup, segment, query, min(rivals, segment.rows.allowed_count)):
+                            continue
                     if head.window >= 0:
                         query.leaders.tally.routes |= BY_PRECURSOR
                         _by_precursor(setup, segment, query, head.window)
-                        continue
-                    if not with_lists:
-                        return False
-                    if _by_lists(setup, segment, query):
                         continue
                 if segment.rows.allowed_count:
                     query.leaders.tally.routes |= SCAN
@@ -121,7 +136,7 @@ def _near_precursor(*arguments: object) -> None:
 
 
 def select_kernel(options: Options) -> Callable[..., object]:
-    """Choose the kernel. Lists are slow to compile, so a precursor search omits them until a query has no precursor."""
+    """Choose the kernel. Lists are slow to compile, so a precursor search omits them until a query needs them."""
     return _near_precursor if options.by_precursor else _kernel(True)
 
 

@@ -1,6 +1,6 @@
 """Which spectra are replicates: average linkage on the likelihood, among precursors that are all within a window."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ PROJECTION = Projection((ION_MODE, CHARGE), with_metadata=True)
 DEFAULT_SCORE = 21.0
 
 _LARGEST_GROUP = 1024  # spectra that are all scored against each other
+_HUGE_GROUP, _SMALL_SLICE = 8192, 64  # a pass in such slices takes a tenth of the time
 _LITTLE_GAIN = 0.95  # of the clusters that are left after a pass over a larger group
 
 
@@ -69,9 +70,32 @@ class _Linker:
             chosen.append(rows[order[np.searchsorted(parents[order], parents)]])
         return np.concatenate(chosen)
 
+    def _merge(self, groups: list[Array]) -> tuple[Links, Array]:
+        """Return the links of the rows that join another's cluster, and the rows that are left."""
+        rows, chosen = np.concatenate(groups), self.representatives(groups)
+        merged = Links(rows, chosen).take(rows != chosen)
+        np.add.at(self._sizes, merged.second, self._sizes[merged.first])
+        return merged, rows[rows == chosen]
+
+    def _thin(self, rows: Array) -> Generator[Links, None, Array]:
+        """Merge the copies that an archive is full of, in small slices of one base peak. Return what is left."""
+        while len(rows) > _HUGE_GROUP:
+            peaks = np.round(_base_peaks(self._party.rows.records, rows), 1)
+            rows = rows[np.lexsort((rows, self.precursors[rows], peaks))]
+            left = []
+            for groups in _units(np.array_split(rows, len(rows) // _SMALL_SLICE)):
+                merged, kept = self._merge(groups)
+                left.append(kept)
+                yield merged
+            if len(kept := np.concatenate(left)) > _LITTLE_GAIN * len(rows):
+                return kept
+            rows = kept
+        return rows
+
     def in_passes(self, rows: Array) -> Iterator[Links]:
         """Cluster a group that is too large in slices, and then their representatives, by precursor and by
         base peak in turns."""
+        rows = yield from self._thin(rows)
         by_base_peak = False
         idle_passes = 0
         while idle_passes < 2:
@@ -79,10 +103,8 @@ class _Linker:
             slices = np.array_split(rows[np.lexsort((rows, keys))], -(-len(rows) // _LARGEST_GROUP))
             left = []
             for some in slices:
-                chosen = self.representatives([some])
-                merged = Links(some, chosen).take(some != chosen)
-                np.add.at(self._sizes, merged.second, self._sizes[merged.first])
-                left.append(some[some == chosen])
+                merged, kept = self._merge([some])
+                left.append(kept)
                 yield merged
             if len(slices) == 1:
                 return
