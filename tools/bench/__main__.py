@@ -11,6 +11,7 @@ from tools.bench.report import Run
 NEED_DATA = (
     "runs",
     "identify",
+    "studies",
     "codes",
     "small",
     "spectra",
@@ -24,7 +25,7 @@ NEED_DATA = (
     "quality",
 )
 USUAL = (*NEED_DATA, "dense", "costs", "storage", "recall", "shards", "scaling")
-ON_REQUEST = ("floats", "fingerprints", "slow_peers", "ten_million")
+ON_REQUEST = ("archive", "floats", "fingerprints", "slow_peers", "ten_million")
 
 
 def main() -> None:

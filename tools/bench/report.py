@@ -62,13 +62,16 @@ def _own_megabytes(process: int) -> float:
         return 0.0
 
 
-def run_command(*arguments: object) -> tuple[float, float]:
+def run_command(*arguments: object, patience: float | None = None) -> tuple[float, float]:
     """Run dshdb. Return its seconds, and the most megabytes of its own that it had, sampled every 20 ms."""
     started, peak = time.perf_counter(), 0.0
     command = [sys.executable, "-m", "dshdb", *map(str, arguments)]
     with tempfile.TemporaryFile() as notes, subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=notes) as child:
         while child.poll() is None:
             peak = max(peak, _own_megabytes(child.pid))
+            if patience and time.perf_counter() > started + patience:
+                child.terminate()
+                return time.perf_counter() - started, peak
             time.sleep(0.02)
         if child.returncode:
             notes.seek(0)

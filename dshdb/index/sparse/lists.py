@@ -23,6 +23,7 @@ SCORE_COST = 50  # the cost of bounding or scoring a row, in postings summed
 _WORTH_PLANNING = 3000  # postings; summing fewer is faster than planning which to skip
 _MOST_PLANNED = 2048  # groups
 _SLACK_SHARE = 0.6  # of the weight that a row needs: more reads less and scores more. Timings are flat from 0.5 to 0.8.
+_VALUE_SLACK_SHARE = 0.4  # for entropy and cosine; as flat up to 0.55
 _FREE_ROWS = 4  # rows that a block may score before the slack is cut
 
 
@@ -112,7 +113,7 @@ def _sweep(setup: SparseContext, segment: SparseSegment, query: SparseQuery, blo
 def _worth_planning(setup: SparseContext, segment: SparseSegment, query: SparseQuery, length: int) -> bool:
     groups = len(query.entries) * segment.tiers
     route = setup.choices.route
-    if setup.choices.measure != BY_TABLE or query.head.channels == FRAGMENTS | LOSSES or groups > _MOST_PLANNED:
+    if query.head.channels == FRAGMENTS | LOSSES or groups > _MOST_PLANNED:
         return False
     if segment.narrow:
         return False
@@ -133,10 +134,13 @@ def search(setup: SparseContext, segment: SparseSegment, query: SparseQuery, len
     scratch = setup.scratch
     tally = query.leaders.tally
     planning = _worth_planning(setup, segment, query, length)
-    if planning:
+    by_table = setup.choices.measure == BY_TABLE
+    if planning and by_table:
         maxscore.rank_groups(setup, segment, query.head, query.entries)
+    elif planning:
+        maxscore.rank_entries(setup, segment, query.entries)
     scratch.sums.margin = _rounding_margin(setup, segment, len(query.entries))
-    share = _SLACK_SHARE
+    share = _SLACK_SHARE if by_table else _VALUE_SLACK_SHARE
     planned = -math.inf  # the target of the last plan
     slack = Slack(0.0, False)
     active = -1
@@ -145,10 +149,12 @@ def search(setup: SparseContext, segment: SparseSegment, query: SparseQuery, len
         rows_left = segment.listed - first_row
         threshold = max(tally.threshold, tally.floor) if setup.choices.allowed_miss else tally.threshold
         target = threshold / SCALE - scratch.query_score / SCALE
-        if planning and target > max(planned + 1, segment.top_bias):
-            slack = maxscore.plan(
-                setup, segment, query.head, query.entries, target, share * (target - segment.top_bias)
-            )
+        if planning and target > max(planned + (1 if by_table else 0.02), segment.top_bias):
+            allowance = share * (target - segment.top_bias)
+            if by_table:
+                slack = maxscore.plan(setup, segment, query.head, query.entries, target, allowance)
+            else:
+                slack = maxscore.plan_by_mass(setup, segment, query.entries, allowance)
             planned = target
             active = -1
         if active < 0:
