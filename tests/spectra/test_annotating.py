@@ -1,6 +1,7 @@
 import csv
 import dataclasses
 import json
+import warnings
 
 import pytest
 
@@ -9,7 +10,7 @@ from dshdb import shards
 from dshdb.spectra import Library, read, write
 from tests.spectra import studies
 from tests.spectra.studies import CONTAMINANT, PLANTED, SAMPLES, TIMES, height, scan, write_table
-from tests.spectra.test_identifying import COMPOUNDS, STORED, changed
+from tests.spectra.test_identifying import COMPOUNDS, STORED, changed, compounds
 
 pytestmark = pytest.mark.filterwarnings("ignore:The probabilities")
 NAMES = [one.metadata["name"] for one in PLANTED]
@@ -190,3 +191,11 @@ def test_real_exports_of_mzmine(massbank, data, spectra, table):
             float(cell) if (cell := feature[f"datafile:{name}:area"]) else None for name in study.samples
         ]
     assert sum(bool(line["confidence"]) for line in study) >= 5
+
+
+@pytest.mark.parametrize("scans", [compounds(30, seed=5), [changed(PLANTED[0], precursor_mz=None)]])
+def test_a_study_that_matches_nothing_is_an_empty_table(library, tmp_path, scans):
+    with warnings.catch_warnings(action="ignore"):
+        study = library.annotate(scans, fdr=0)
+    study.report(tmp_path / "report.html")
+    assert list(study.to_pandas().columns) == study.columns and len(study) == 0
