@@ -33,7 +33,7 @@ def named(study, field):
 
 
 def test_the_scans_of_a_compound_become_one_row_with_its_apex_in_each_sample(library, runs):
-    study = library.annotate(runs)
+    study = library.annotate(runs, fdr=0.1)
     lines = [line for line in study if line["confidence"] < 3]
     assert [line["name"] for line in lines] == NAMES
     assert (sorted(study.samples), study.blanks) == (sorted(SAMPLES), ["Blank_1.mgf"])
@@ -77,7 +77,7 @@ def test_isomers_with_one_spectrum_stay_open_until_a_standard_tells_them_apart(f
         assert (first["confidence"], {first["name"], first["isomers"]}) == (3, {NAMES[0], "twin"})
         library.add([standard(twin, TIMES[0] + 3), standard(PLANTED[0], 500.0), standard(PLANTED[1], 900.0)])
         library.add(standard(PLANTED[3], TIMES[3], "HILIC"))
-        lines = list(library.annotate(runs, method="C18"))
+        lines = list(library.annotate(runs, fdr=0.1, method="C18"))
         assert [lines[0][name] for name in ("name", "confidence", "isomers")] == ["twin", 1, None]
         assert lines[0]["rt_error"] == pytest.approx(-2, abs=1)
         assert [line["confidence"] for line in lines if line["name"] == NAMES[1]] in ([3], [])

@@ -95,7 +95,7 @@ def _measure_cost(run: Run, folder: Path, ending: str) -> None:
 
 
 def main(run: Run) -> None:
-    stored = data.massbank()[:: run.scale]
+    stored = [one for one in data.massbank()[:: run.scale] if data.compound(one.metadata)]  # others cannot be scored
     labelled = [one for one in data.massbank_queries()[:: run.scale] if one.precursor_mz and one.ion_mode == "positive"]
     labelled = [dataclasses.replace(one, id=None) for one in labelled if data.compound(one.metadata)]
     with warnings.catch_warnings(action="ignore"), run.folder() as folder:

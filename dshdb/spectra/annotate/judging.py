@@ -20,6 +20,9 @@ _USUAL = 0.75  # the quantile of its observations' match probabilities that a ro
 # A time that equals a standard's multiplies the odds by about the peaks that fit in a run. The factor falls off as a
 # normal curve whose deviation is a third of the tolerance.
 _AGREEMENT, _REFUTED = 3.5, -12.0
+# The calibration counts spectra, most of which are of well-known compounds. A row counts a rare one as much, and a
+# library more often has only its isomer. In log odds, fitted on studies simulated from the library's own laboratories.
+_DOUBT = 1.4
 _CO_ELUTING = 0.1  # a rival whose standard agrees too leaves the isomer open, if it has this share of the probability
 
 
@@ -95,7 +98,9 @@ def judge(
     layout = FeatureTable(np.empty((len(owners), 0)), find_starts(owners))
     order = fdr.rank_candidates(log_odds, layout)
     match = _pool_matches(seen[is_main], rows[is_main], np.cumsum(is_main)[best] - 1)
-    probabilities = model.weigh(log_odds, order, match, layout, compounds).compound if len(order) else np.empty(0)
+    probabilities = (
+        model.weigh(log_odds, order, match, layout, compounds, _DOUBT).compound if len(order) else np.empty(0)
+    )
     probabilities = np.where(np.abs(errors[order]) > reach, 0.0, probabilities)
     match = np.maximum(match, probabilities[layout.starts])
     return Verdicts(

@@ -109,9 +109,9 @@ class CalibrationModel(NamedTuple):
 
     @ignoring_underflow
     def weigh(
-        self, log_odds: Array, order: Array, match: Array, features: FeatureTable, compounds: Array
+        self, log_odds: Array, order: Array, match: Array, features: FeatureTable, compounds: Array, doubt: float = 0.0
     ) -> Probabilities:
-        """Turn odds into probabilities, with a prior for the whole batch."""
+        """Turn odds into probabilities, with a prior for the whole batch. `doubt` is taken off its log odds."""
         firsts = order[features.starts]
         # Scans that match nothing can only lower the estimate among all queries, so that is a floor.
         usual = fdr.logit(self.prior)
@@ -119,7 +119,7 @@ class CalibrationModel(NamedTuple):
         weights = _limit_repeats(weigh_matches(match), compounds[firsts])
         gain = self.match_gain
         among_matches = fdr.estimate_prior(log_odds - gain, features, usual + gain, weights, _INERTIA) - gain
-        prior = max(floor, among_matches + _ALLOWANCE)
+        prior, floor = max(floor, among_matches + _ALLOWANCE) - doubt, floor - doubt
 
         compound = fdr.normalize_odds(log_odds + prior, features)
         compound *= features.spread(np.minimum(match / np.maximum(compound[firsts], 1e-300), 1))

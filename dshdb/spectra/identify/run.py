@@ -72,7 +72,8 @@ class IdentifyResult(NamedTuple):
 
 def _find_causes(identifier: Identifier, queries: Sequence[Spectrum], peaks: Array, matched: Array) -> Array:
     causes = np.select(
-        [np.array([one.precursor_mz is None for one in queries], bool), peaks == 0, matched < 0, matched == 0], [1, 2, 3, 5]
+        [np.array([one.precursor_mz is None for one in queries], bool), peaks == 0, matched < 0, matched == 0],
+        [1, 2, 3, 5],
     )
     if identifier.options.where is not None and len(lost := np.flatnonzero(causes == 3)):
         found = identifier.find([queries[at] for at in lost.tolist()], identifier.options._replace(where=None))
