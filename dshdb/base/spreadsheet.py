@@ -90,26 +90,29 @@ def _split(path: Path, lines: Iterator[str], delimiter: str) -> Iterator[SheetRo
         raise InputError(f"{path}, line {reader.line_num}: {error}") from None
 
 
-def _read_lines(path: Path, encoding: str | None) -> Iterator[str]:
+def _read_lines(path: Path) -> Iterator[str]:
     with textfile.open_binary(path) as stream:
-        yield from textfile.read_lines(path, textfile.blocks(path, stream, encoding))
+        yield from textfile.read_lines(path, textfile.blocks(path, stream))
 
 
-def _list_body(path: Path, rows: Iterator[SheetRow], header: list[str]) -> Iterator[SheetRow]:
+def _list_body(path: Path, rows: Iterator[SheetRow], header: list[str], has_totals: bool) -> Iterator[SheetRow]:
     for line, cells in rows:
         first = next(filter(None, cells), None)
-        if first is None or first.startswith("```") or _TOTALS.fullmatch(first) or cells[: len(header)] == header:
+        if first is None or first.startswith("```") or cells[: len(header)] == header:
             continue
-        if first.startswith("#") and sum(map(bool, cells)) < min(len(header), 3) and len(header) > 1:
+        if has_totals and _TOTALS.fullmatch(first):
+            continue
+        if has_totals and first.startswith("#") and sum(map(bool, cells)) < min(len(header), 3) and len(header) > 1:
             continue
         if any(cells[len(header) :]):
             raise InputError(f"{path}, line {line}: found {len(cells)} cells, and the header has {len(header)}")
         yield SheetRow(line, (cells + [""] * (len(header) - len(cells)))[: len(header)])
 
 
-def open_sheet(path: Path, is_header: Callable[[list[str]], bool], needed: str, encoding: str | None = None) -> Sheet:
-    """Find the separator and the header. `needed` completes the error "it has no header with ..."."""
-    lines = _read_lines(path, encoding)
+def open_sheet(path: Path, is_header: Callable[[list[str]], bool], needed: str, *, has_totals: bool = True) -> Sheet:
+    """Find the separator and the header. `needed` completes the error "it has no header with ...". Without
+    `has_totals`, rows that look like totals or comments are kept."""
+    lines = _read_lines(path)
     head = list(islice(lines, _HEAD_LINES))
     found = []
     for delimiter in "\t;,|":
@@ -124,4 +127,4 @@ def open_sheet(path: Path, is_header: Callable[[list[str]], bool], needed: str, 
     first = list(islice(body, 1))
     if header[0] and first and len(first[0].cells) == len(header) + 1 and first[0].cells[-1]:
         header = ["", *header]  # R leaves the column of row names out of its header
-    return Sheet(path, above, header, _list_body(path, chain(first, body), header))
+    return Sheet(path, above, header, _list_body(path, chain(first, body), header, has_totals))

@@ -42,6 +42,7 @@ def info(at: Target, json: AsJson = False) -> None:
             "stored_symbols",
             "query_symbols",
             "ranking",
+            "ionization",
             "tolerance",
             "cleaning",
             "format",

@@ -30,7 +30,10 @@ def add_runs(
 
     Example: dshdb add-runs archive runs/ --origin study-12
     """
-    with library_if_absent(at, files, tolerance), connect_library(at, "add-runs", writing=True) as adapter:
+    with (
+        library_if_absent(at, Inputs(files, ReadFlags()), tolerance),
+        connect_library(at, "add-runs", writing=True) as adapter,
+    ):
         terminal.say(adapter.handle.add_runs(files, origin=origin, threads=threads))
 
 

@@ -160,5 +160,5 @@ def model_from(text: str) -> "dshdb.Model | SpectralModel":
     from dshdb.spectra import model
 
     document = documents.load(text)
-    spectral = isinstance(document, dict) and document.get("kind") == model.KIND
+    spectral = isinstance(document, dict) and document.get("kind") in (model.KIND, model.EI_KIND)
     return (model.SpectralModel if spectral else dshdb.Model).load(text)

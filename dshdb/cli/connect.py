@@ -12,6 +12,7 @@ import dshdb
 from dshdb.base import textfile
 from dshdb.base.errors import InputError, OtherKindError
 from dshdb.cli import arguments
+from dshdb.cli.adapter import Inputs
 from dshdb.cli.location import Target, is_database, library_at, locate, open_library
 from dshdb.cli.vector_adapter import VectorAdapter
 from dshdb.storage import folder as storage
@@ -67,12 +68,14 @@ def _holds_vectors(file: Path) -> bool:
 
 
 @contextlib.contextmanager
-def library_if_absent(at: Target, files: list[Path], tolerance: str | None, *, keep: bool = True) -> Iterator[None]:
-    """Make a library for an import, and remove it if that fails. A copy of another library gets its model."""
+def library_if_absent(at: Target, inputs: Inputs, tolerance: str | None, *, keep: bool = True) -> Iterator[None]:
+    """Make a library for an import, and remove it if that fails. A copy of another library gets its model, and spectra
+    that say EI get an EI library."""
+    from dshdb.cli.spectral_inputs import says_ei
     from dshdb.spectra import Library
 
     arguments.check_tolerance(tolerance)
-    db = at.db
+    db, files = at.db, inputs.files
     folder = Path(db)
     existed = folder.exists()
     if at.shard_folders() or (existed and (folder.is_file() or any(folder.iterdir()))):
@@ -94,7 +97,8 @@ def library_if_absent(at: Target, files: list[Path], tolerance: str | None, *, k
     if is_database(files[0]) and tolerance is None:
         with connect_library(Target(str(files[0])), "add") as source:
             model = source.handle.model
-    Library.create(db, tolerance, model=model, exist_ok=True).close()
+    ionization = "EI" if model is None and tolerance is None and says_ei(inputs) else None
+    Library.create(db, tolerance, model=model, ionization=ionization, exist_ok=True).close()
     try:
         yield
     except BaseException:

@@ -4,6 +4,7 @@ import contextlib
 import json
 import sys
 from itertools import islice
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -17,6 +18,7 @@ from dshdb.cli.connect import connect, connect_library, library_if_absent
 from dshdb.cli.location import Target, WriteTarget
 from dshdb.cli.where import filter_from
 from dshdb.core import filters
+from dshdb.core.corrections import Correction
 from dshdb.core.scan import Field
 from dshdb.vectors.files import readers
 
@@ -93,19 +95,36 @@ def _assignment(text: str) -> tuple[str, object]:
     return name, value
 
 
+def _update_from(at: Target, table: Path, dry_run: bool) -> None:
+    with connect(at, writing=not dry_run) as adapter:
+        changes = adapter.handle.update_from(table, dry_run=dry_run)
+    counts = f"{len(changes):,} fields of {len({change.id for change in changes}):,} rows"
+    if dry_run:
+        output.emit((change._asdict() for change in changes), Correction._fields, None, plain=True)
+        terminal.note(f"a dry run, so nothing was changed: it would update {counts}")
+    else:
+        terminal.say(f"updated {counts}")
+
+
 def update(
     at: WriteTarget,
     ids: Annotated[list[str] | None, typer.Argument(metavar="ID", help="The ids of the rows.")] = None,
     where: Where = None,
     set_: Annotated[list[str] | None, typer.Option("--set", metavar="FIELD=VALUE", help="Repeatable.")] = None,
     unset: Annotated[list[str] | None, typer.Option(metavar="FIELD", help="Remove this field. Repeatable.")] = None,
+    table: Annotated[
+        Path | None, typer.Option("--from", metavar="TABLE", help="An audit's findings, or an edited listing.")
+    ] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="With --from: only list what would change.")] = False,
 ) -> None:
-    """Change the metadata of rows, by id or by filter. In a library, such corrections outlast a sync.
+    """Change the metadata of rows, by id, by filter or from a table. In a library, such corrections outlast a sync.
 
     Example: dshdb update lib --where name=cafeine --set name=caffeine
     """
-    if not (ids or where) or not (set_ or unset):
-        raise typer.BadParameter("give ids or --where, and --set or --unset")
+    if table and not (ids or where or set_ or unset):
+        return _update_from(at, table, dry_run)
+    if table or dry_run or not (ids or where) or not (set_ or unset):
+        raise typer.BadParameter("give ids or --where, and --set or --unset; or give --from, and perhaps --dry-run")
     new = dict(map(_assignment, set_ or ()))
     with connect(at, writing=True) as adapter:
         wanted = set(readers.coerce_ids(ids, adapter.handle.id_type)) if ids else None
@@ -141,7 +160,7 @@ def sync(
 
     inputs = Inputs(files, reading)
     with (
-        library_if_absent(at, files, tolerance, keep=not dry_run),
+        library_if_absent(at, inputs, tolerance, keep=not dry_run),
         connect_library(at, "sync", writing=not dry_run) as adapter,
     ):
         is_new = "origin" in adapter.handle.info()["fields"] and not adapter.handle.count({"origin": origin})

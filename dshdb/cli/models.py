@@ -67,6 +67,7 @@ def fit(
             tolerance=tolerance,
             encoding=str(encoding),
             bins=bins,
+            ionization=reading.ionization,
         )
     elif len(files) > 2:
         raise typer.BadParameter("true pairs come as two files, the stored vectors first, or as one .npz with x and y")

@@ -13,7 +13,7 @@ import dshdb
 from dshdb.base import sheets
 from dshdb.cli import arguments, terminal
 from dshdb.cli.adapter import Inputs
-from dshdb.cli.arguments import ArrayName, Files, IndexBytes, Packed, ReadFlags, Sparse, Tolerance, Where
+from dshdb.cli.arguments import ArrayName, Files, IndexBytes, Ionization, Packed, ReadFlags, Sparse, Tolerance, Where
 from dshdb.cli.connect import connect, library_if_absent
 from dshdb.cli.location import Target, WriteTarget, is_database
 from dshdb.cli.where import filter_from
@@ -28,14 +28,13 @@ def create(
     at: WriteTarget,
     model: Annotated[str | None, typer.Option(metavar="FILE", help=arguments.MODEL_HELP)] = None,
     length: Annotated[int | None, typer.Option(min=1, metavar="N", help="The length of the vectors.")] = None,
-    metric: Annotated[
-        Metric | None, typer.Option("--metric", help="How vectors without a metric or a model rank.")
-    ] = None,
+    metric: Annotated[Metric | None, typer.Option("--metric", help="How vectors without a model rank.")] = None,
     precision: Annotated[Precision | None, typer.Option(help="Of stored floats. Default: float16.")] = None,
     sparse: Sparse = False,
     packed: Packed = False,
     index_bytes: IndexBytes = None,
     tolerance: Tolerance = None,
+    ionization: Annotated[Ionization | None, typer.Option(case_sensitive=False, help="For GC-EI spectra.")] = None,
     shards: Annotated[
         int | None, typer.Option(min=1, max=4096, metavar="N", help="Make this many shards inside DB.")
     ] = None,
@@ -56,8 +55,8 @@ def create(
     if shards:
         folders = subfolders(Path(at.db).absolute(), shards)
     if isinstance(chosen, dshdb.Model) or ((packed or metric) and chosen is None):
-        if length is None or tolerance is not None:
-            raise typer.BadParameter("vectors need --length, and take no --tolerance")
+        if length is None or tolerance is not None or ionization:
+            raise typer.BadParameter("vectors need --length, and take no --tolerance or --ionization")
         form: dict[str, Any] = {"metric": metric and str(metric), "precision": precision and str(precision)}
         form |= {"model": chosen, "length": length, "sparse": sparse, "packed": packed, "index_bytes": index_bytes}
         single, sharded = partial(dshdb.create, at.db, **form), partial(sharding.create, **form)
@@ -65,8 +64,8 @@ def create(
     elif length is not None or sparse or packed or metric or precision or index_bytes is not None:
         raise typer.BadParameter("--length and the like are for vectors, which need --metric, --model or --packed")
     else:
-        library = partial(Library.create, at.db, tolerance, model=chosen)
-        _make(at, folders, library, partial(sharding.create_library, tolerance=tolerance, model=chosen), "spectra")
+        form = {"tolerance": tolerance, "model": chosen, "ionization": ionization}
+        _make(at, folders, partial(Library.create, at.db, **form), partial(sharding.create_library, **form), "spectra")
 
 
 def _make(
@@ -98,7 +97,7 @@ def add(
 
     Example: dshdb add lib library.mgf.gz
     """
-    with library_if_absent(at, files, tolerance), connect(at, writing=True) as adapter:
+    with library_if_absent(at, Inputs(files, reading), tolerance), connect(at, writing=True) as adapter:
         if len(files) == 1 and is_database(files[0]):
             with connect(Target(str(files[0]))) as source:
                 terminal.say(adapter.copy(source, origin, replace=replace))

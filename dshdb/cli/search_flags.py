@@ -37,6 +37,9 @@ class SearchFlags(NamedTuple):
     )
     one_per: Annotated[str | None, typer.Option(metavar="FIELD", help="One hit for each value, as of inchikey.")] = None
     rt_tolerance: RtTolerance = None
+    ri_tolerance: Annotated[
+        float | None, typer.Option(min=0, metavar="N", help="How far retention indices may differ, where known.")
+    ] = None
     min_matched_peaks: Annotated[int | None, typer.Option(min=0, metavar="N", help="That a hit must have.")] = None
     match_charge: Annotated[bool, typer.Option("--match-charge", help="Leave out spectra of another charge.")] = False
     epsilon: Annotated[

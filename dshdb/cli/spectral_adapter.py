@@ -18,13 +18,14 @@ from dshdb.core.filters import Where
 from dshdb.core.join import Pairs
 from dshdb.core.results import FIRST_COLUMNS
 from dshdb.spectra import Library, SpectralModel
-from dshdb.spectra.hit import QUERY_COLUMNS, about
+from dshdb.spectra.hit import EI_COLUMNS, QUERY_COLUMNS, about
 from dshdb.spectra.library import BaseLibrary
 from dshdb.spectra.spectrum import OWN_FIELDS, chunks, query_ids, to_metadata
 from dshdb.storage.ids import Id
 
 _SCORES = ("entropy", "cosine", "matched_peaks", "precursor_difference")
 _OF_THE_HIT = ("name", "inchikey", "smiles", "precursor_mz")
+_OF_AN_EI_HIT = (*EI_COLUMNS, "matched_peaks", "name", "inchikey", "smiles", "formula", "retention_index")
 _USUAL = ("name", "precursor_mz", "charge", "ion_mode", "adduct", "inchikey", "origin", "decoy")
 
 
@@ -38,7 +39,11 @@ def _check(options: Options) -> Options:
 class SpectralAdapter:
     def __init__(self, handle: BaseLibrary) -> None:
         self.handle = handle
-        self.columns = [*FIRST_COLUMNS, *_SCORES, *_OF_THE_HIT, *QUERY_COLUMNS[:-1], "decoy", QUERY_COLUMNS[-1]]
+
+    @property
+    def columns(self) -> list[str]:
+        about = _OF_AN_EI_HIT if self.handle.model.ionization else (*_SCORES, *_OF_THE_HIT)
+        return [*FIRST_COLUMNS, *about, *QUERY_COLUMNS[:-1], "decoy", QUERY_COLUMNS[-1]]
 
     def holds_only_text(self, field: str) -> bool:
         return field not in OWN_FIELDS
@@ -79,6 +84,8 @@ class SpectralAdapter:
         return self.handle.pairs(**options)
 
     def advice_without_hit(self, options: Options) -> str:
+        if self.handle.model.ionization:
+            return ""
         if options.get("mode", "identity") == "identity":
             return "; --mode open also looks at other precursors"
         return " (one reason: no peaks are left once the precursor's are dropped)"

@@ -1,15 +1,20 @@
 """From a command's files to spectra."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 
-from dshdb.base.errors import InputError
+from dshdb.base.errors import Error, InputError
 from dshdb.cli import terminal
 from dshdb.cli.adapter import Inputs
 from dshdb.cli.location import Target, is_database, library_at
 from dshdb.spectra import Spectrum, read
 from dshdb.spectra.io.read import get_read_stats
+from dshdb.spectra.metadata import levels
+
+_LOOKED_AT = 20_000  # spectra of a file
 
 
 def _of_libraries(paths: list[Path], stack: contextlib.ExitStack) -> Iterator[Spectrum]:
@@ -36,6 +41,21 @@ def read_spectra(inputs: Inputs) -> Iterator[Iterator[Spectrum]]:
             yield _of_libraries(inputs.files, stack)
     else:
         raise InputError("give either files or libraries, not both at once")
+
+
+def says_ei(inputs: Inputs) -> bool:
+    """Tell whether the first spectra of every file are all of electron ionisation. A pipe cannot be looked into."""
+    if inputs.reading.ionization or not all(file.is_file() or file.is_dir() for file in inputs.files):
+        return bool(inputs.reading.ionization)
+
+    def check(file: Path) -> bool:
+        with contextlib.suppress(Error), read_spectra(Inputs([file], inputs.reading)) as spectra:
+            marks = (levels.is_electron_ionized(one.metadata) for one in islice(spectra, _LOOKED_AT))
+            return next(marks, False) and all(marks)
+        return False
+
+    with warnings.catch_warnings(action="ignore"):  # the import itself gives them
+        return all(map(check, inputs.files))
 
 
 def read_queries(inputs: Inputs) -> Iterator[Spectrum]:

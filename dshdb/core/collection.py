@@ -4,14 +4,17 @@ import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
-from typing import Any, Generic, NoReturn, Self, TypeVar
+from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar, cast
 
+from dshdb.base import output
 from dshdb.base.errors import InputError, StateError
 from dshdb.base.errors import OtherKindError as OtherKindError  # release 1 had it here
-from dshdb.base.metadata import MetadataPatch
+from dshdb.base.metadata import Metadata, MetadataPatch
 from dshdb.base.output import PathLike
+from dshdb.core import corrections
 from dshdb.core.backend import Backend, Ids
 from dshdb.core.codec import Settings
+from dshdb.core.corrections import Correction
 from dshdb.core.filters import Where
 from dshdb.core.join import Join, JoinInput, Links, Projection, collect_links
 from dshdb.core.maintenance import Info
@@ -26,6 +29,9 @@ T = TypeVar("T", bound=AnyTable)
 class Collection(ABC, Generic[T, R]):
     """A handle can be shared between threads, and used after a fork. Every call sees the last commit of any
     process, except inside a transaction."""
+
+    _NUMBERS: ClassVar[frozenset[str]] = frozenset()  # fields that always hold numbers
+    _LOWER_CASE: ClassVar[bool] = False  # whether the names of all fields are
 
     def __init__(self, backend: Backend[T]) -> None:
         self._backend = backend
@@ -144,6 +150,33 @@ class Collection(ABC, Generic[T, R]):
         if ids is not None:
             return self._backend.map_ids(ids, lambda table, own: table.update(own, where, change))
         return sum(self._backend.map(lambda table: table.update(None, where, change), writing=True))
+
+    def _describe_row(self, row: Any) -> Metadata:
+        fields: Metadata = row.metadata
+        return fields
+
+    def update_from(self, table: PathLike, *, dry_run: bool = False) -> list[Correction]:
+        """Apply a table as `update` would, and return the `id`, `field`, `old` and `new` value of each change.
+
+        It has a column `id`, and either one for each field, or the columns `field` and `proposed` of an audit. An empty
+        cell changes nothing. All rows change or none, which for shards holds within each. `dry_run` only reads.
+        """
+        cells = corrections.read_cells(path := output.check_path("table", table), self.id_type)
+        found: list[Correction] = []
+        for row in cast("Iterator[Any]", self.rows(list(cells))):
+            own = {name.lower() if self._LOWER_CASE else name: cell for name, cell in cells.pop(row.id).items()}
+            found += corrections.compare(path, row.id, own, self._describe_row(row), self._NUMBERS)
+        if cells:
+            raise InputError(
+                f"{path} has {len(cells):,} ids that do not exist, such as {next(iter(cells))!r}; nothing was changed"
+            )
+        new: dict[Id, Metadata] = {}
+        for id, field, _, value in found:
+            new.setdefault(id, {})[field] = value
+        patches = self._backend.on_first(lambda table: table.check_patches(new))
+        if patches and not dry_run:
+            self._backend.map_ids(list(patches), lambda table, own: table.update_each(own, patches))
+        return found
 
     # Maintenance
 

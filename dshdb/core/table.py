@@ -17,7 +17,7 @@ import numpy as np
 from dshdb.base import limits, metadata, progress
 from dshdb.base.arrays import Array
 from dshdb.base.errors import CorruptionError, ExistsError, InputError, MissingIdError, OtherKindError, StateError
-from dshdb.base.metadata import MetadataPatch
+from dshdb.base.metadata import Metadata, MetadataPatch
 from dshdb.base.output import PathLike
 from dshdb.core import evaluation, filters, maintenance, scan, verification
 from dshdb.core.backend import Ids, U, V
@@ -128,6 +128,10 @@ class Table(ABC, Generic[C, H, R]):
 
     def choose_rebuild_codec(self, codec: C) -> C:
         return codec
+
+    def describe_hits(self, reader: Reader, snapshot: Snapshot, queries: Any, found: HitTable[H]) -> HitTable[H]:
+        """Add what the kernels do not give."""
+        return found
 
     def check_patch(self, change: MetadataPatch) -> MetadataPatch:
         return change
@@ -371,6 +375,31 @@ class Table(ABC, Generic[C, H, R]):
                     progress.report("updating", count)
         return count
 
+    def check_patches(self, new: Mapping[Id, Metadata]) -> dict[Id, MetadataPatch]:
+        patches = {}
+        for id, fields in new.items():
+            try:
+                patches[id] = self.check_patch(MetadataPatch.of(fields, None))
+            except InputError as error:
+                raise InputError(f"the row {id!r}: {error}") from None
+        return patches
+
+    def update_each(self, ids: Ids, patches: Mapping[Id, MetadataPatch]) -> int:
+        """Give each of these rows its own patch."""
+        count = 0
+        with self.change() as transaction:
+            reader, snapshot = transaction.read()
+            with reader:
+                codec = self.read_codec(reader)
+                for batch in scan.batches(reader, snapshot, self.select(ids, None)):
+                    own = [patches[id] for id in id_bytes.decode(batch.ids)]
+                    rows = (batch.take(np.array([row])) for row in range(len(own)))
+                    revised = Batch.join(list(map(partial(self.apply_patch, transaction, codec), rows, own)))
+                    transaction.reserve_ids(revised.ids, replace=True)
+                    transaction.append(revised, {name for patch in own for name in patch.set})
+                    progress.report("updating", count := count + len(own))
+        return count
+
     # Searching
 
     def prepare(self, reader: Reader, snapshot: Snapshot, asked: SearchRequest) -> PreparedSearch[H]:
@@ -399,7 +428,8 @@ class Table(ABC, Generic[C, H, R]):
         request, taken = self.to_request(options), self.take_queries(queries, options)
         reader, snapshot = self.read()
         with reader:
-            return self._run(reader, snapshot, taken, request, thread_count(options.threads)).hits
+            found = self._run(reader, snapshot, taken, request, thread_count(options.threads)).hits
+            return self.describe_hits(reader, snapshot, queries, found)
 
     def _run(
         self, reader: Reader, snapshot: Snapshot, queries: Queries[C], request: SearchRequest, threads: int

@@ -140,11 +140,12 @@ def create_library(
     tolerance: str | None = None,
     *,
     model: SpectralModel | None = None,
+    ionization: str | None = None,
     client: "Client | None" = None,
     workers: Workers = None,
 ) -> ShardedLibrary:
     """Make a library with a shard in each folder. The arguments are those of `create` and `Library.create`."""
-    creator = partial(Library.create, tolerance=tolerance, model=model)
+    creator = partial(Library.create, tolerance=tolerance, model=model, ionization=ionization)
     return open_library(collection.create(folders, creator, client, workers), client=client, workers=workers)
 
 

@@ -3,6 +3,7 @@
 from dshdb.compat import modules
 from dshdb.spectra.annotate.study import Study
 from dshdb.spectra.archive.occurrences import Occurrences
+from dshdb.spectra.audit.findings import Finding, Findings
 from dshdb.spectra.engine.fit import fit
 from dshdb.spectra.hit import SpectrumHit
 from dshdb.spectra.identify.calibrate import Calibration
@@ -16,11 +17,14 @@ from dshdb.spectra.pairwise.clusters import Clusters
 from dshdb.spectra.pairwise.network import Network
 from dshdb.spectra.pairwise.temporary import cluster, network
 from dshdb.spectra.spectrum import Spectrum
+from dshdb.spectra.standards.adding import StandardsSummary
 
 __all__ = [
     "Calibration",
     "Clusters",
     "CompoundHit",
+    "Finding",
+    "Findings",
     "Identification",
     "Identifications",
     "Library",
@@ -30,6 +34,7 @@ __all__ = [
     "SpectralModel",
     "Spectrum",
     "SpectrumHit",
+    "StandardsSummary",
     "Study",
     "Summary",
     "TooManyRemovals",

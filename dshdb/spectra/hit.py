@@ -1,13 +1,14 @@
 """A hit in a spectral library."""
 
 from collections.abc import Sequence
-from typing import ClassVar, cast
+from typing import Any, ClassVar, cast
 
 from dshdb.core.results import About, Hit
 from dshdb.spectra.engine.encoding import decode_details
 from dshdb.spectra.metadata import aliases
 from dshdb.spectra.spectrum import Spectrum, file_of
 
+EI_COLUMNS = ("weighted_cosine", "reverse_cosine", "ri_difference")
 QUERY_COLUMNS = ("query_file", "query_name", "query_precursor_mz", "query_retention_time", "query_scan")
 
 
@@ -67,3 +68,41 @@ class SpectrumHit(Hit):
     def precursor_difference(self) -> float | None:
         """The query's precursor m/z minus the hit's, or None if either has no precursor."""
         return decode_details(*self._details)[3]
+
+    @property
+    def weighted_cosine(self) -> float | None:
+        """In an EI library, the cosine of intensity^0.53 × m/z^1.3 over all peaks. In any other, None."""
+        return None
+
+    @property
+    def reverse_cosine(self) -> float | None:
+        """In an EI library, the weighted cosine without the query's peaks that the hit lacks."""
+        return None
+
+    @property
+    def ri_difference(self) -> float | None:
+        """In an EI library, the query's retention index minus the hit's, if both have one."""
+        return None
+
+
+class EIHit(SpectrumHit):
+    """A hit in an EI library. Its `score` is the cosine of the peaks as the library's model weighs them."""
+
+    __slots__ = ("_own",)
+    _COLUMNS: ClassVar[tuple[str, ...]] = ("id", "score", *EI_COLUMNS, "matched_peaks")
+
+    def __init__(self, id: str, score: float, packed: bytes, *details: Any) -> None:
+        super().__init__(id, score, packed, *details[:-1])
+        self._own: tuple[float, float, float | None] = details[-1]
+
+    @property
+    def weighted_cosine(self) -> float | None:
+        return self._own[0]
+
+    @property
+    def reverse_cosine(self) -> float | None:
+        return self._own[1]
+
+    @property
+    def ri_difference(self) -> float | None:
+        return self._own[2]

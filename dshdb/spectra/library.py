@@ -33,12 +33,14 @@ from dshdb.spectra.annotate.study import Study
 from dshdb.spectra.archive import adding
 from dshdb.spectra.archive import occurrences as counting
 from dshdb.spectra.archive.occurrences import Occurrences
+from dshdb.spectra.audit import run as auditing
+from dshdb.spectra.audit.findings import Findings
 from dshdb.spectra.engine import cluster_join, edges, names, pair_join
 from dshdb.spectra.engine import codec as codecs
 from dshdb.spectra.engine import fragments as peak_search
 from dshdb.spectra.engine.candidates import Candidates, IdentifyOptions, merge_by_compound
-from dshdb.spectra.engine.codec import decode_spectra
-from dshdb.spectra.engine.requests import warn_of_queries
+from dshdb.spectra.engine.codec import SpectralCodec, decode_spectra
+from dshdb.spectra.engine.requests import list_query_warnings
 from dshdb.spectra.engine.table import SpectrumTable
 from dshdb.spectra.hit import SpectrumHit, about
 from dshdb.spectra.identify import calibrate, model, run, training_set
@@ -57,6 +59,9 @@ from dshdb.spectra.pairwise.clusters import Clusters
 from dshdb.spectra.pairwise.network import Network
 from dshdb.spectra.provenance import Provenance, find_version, to_plain
 from dshdb.spectra.spectrum import OWN_FIELDS, Spectrum, as_spectrum, iter_spectra, query_ids, to_metadata
+from dshdb.spectra.standards import adding as standards
+from dshdb.spectra.standards.adding import StandardsSummary
+from dshdb.spectra.standards.table import read_standards
 
 _HITS_TO_FIND_ONE = 1000  # that are searched for the one that a plot is to show
 _RT_TOLERANCE = 15.0  # seconds: a scan lies on the flank of its peak, and peaks drift between runs
@@ -67,8 +72,18 @@ def _cap(name: str, value: int | None) -> int:
     return limits.check_int(name, value or 1 << 62, 1, 1 << 62)
 
 
+def _open_archive(path: Path) -> "Library":
+    return Library.open(path, readonly=True)
+
+
 class BaseLibrary(Collection[SpectrumTable, Spectrum]):
     """What one folder of spectra and shards have in common. They differ in how spectra reach them."""
+
+    _NUMBERS = frozenset({"precursor_mz", "charge", "retention_time", "retention_index"})
+    _LOWER_CASE = True
+
+    def _describe_row(self, row: Spectrum) -> Metadata:
+        return to_metadata(row)
 
     @abstractmethod
     def _put(self, spectra: object, origin: str | None, mode: Mode, max_removed: float, dry_run: bool) -> Summary: ...
@@ -115,6 +130,34 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         origin = None if origin is None else overrides.check_origin(origin)
         return adding.add_runs(self._backend, adding.check_paths(paths), origin, threads)
 
+    def add_standards(self, table: PathLike, runs: object, *, method: str) -> StandardsSummary:
+        """Find the standards of a table in their runs, and store a spectrum for each adduct and collision energy.
+
+        The table has a name, and a formula or structure. It may also have adducts, a file and an expected time.
+        `method` names the chromatography, for `annotate`. Standards that are not found, or that cannot be told from an
+        isomer, are listed in `missing`. A second call replaces the rows of the first, and keeps their corrections.
+        """
+        if not isinstance(method, str) or not method.strip():
+            raise InputError(f'method must be a name, such as "C18", not {method!r}')
+        if self.model.ionization:
+            raise InputError("standards are found by their precursors, which an EI library has no use for")
+        listed = read_standards(output.check_path("table", table))
+        return standards.add_standards(self._backend, self.rows, listed, open_runs(runs, _open_archive), method)
+
+    def audit(self, where: Where | None = None, *, threads: int | None = None) -> Findings:
+        """Look for mistakes among all rows, or among those that match, and change nothing.
+
+        Each finding has its evidence and, where one follows, a proposed value. `update_from` applies a table of them.
+        """
+
+        def search(queries: list[Spectrum], k: int, given: dict[str, Any]) -> Results[SpectrumHit]:
+            options = SpectralOptions.parse(k, given | {"rank_by": "entropy", "threads": threads})
+            return Results(self._backend.search_many(queries, options))
+
+        return auditing.audit(
+            partial(self.rows, where=where), self.count(where), search, is_ei=bool(self.model.ionization)
+        )
+
     def set_model(self, model: SpectralModel) -> None:
         """Replace the model, and with it the tolerance. This compacts, and builds the index from the original peaks.
 
@@ -134,7 +177,9 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
 
     def _parse(self, queries: Sequence[Spectrum], k: int | None, given: dict[str, Any]) -> SpectralOptions:
         options = SpectralOptions.parse(k, given)
-        warn_of_queries(queries, options.mode, options.window)
+        if (messages := list_query_warnings(queries, options.mode, options.window)) and not self.model.ionization:
+            for message in messages:
+                warn(message)
         return options
 
     @takes_options(SpectralOptions)
@@ -148,9 +193,9 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         without a precursor is searched open, with a warning. `rank_by` is "likelihood", "entropy" or "cosine", and
         the last two are always exact. Opposite ion modes do not match unless `any_ion_mode` is set.
 
-        The last four narrow the rows before the best are chosen: to the best with each value of the field `one_per`,
-        to retention times within `rt_tolerance` seconds, to a least number of matched peaks, and to the query's
-        charge. An unknown time or charge matches any.
+        The others narrow the rows before the best are chosen: to the best with each value of the field `one_per`,
+        to retention times within `rt_tolerance` seconds, to a least number of matched peaks, to the query's
+        charge, and to retention indices within `ri_tolerance`. An unknown time, charge or index matches any.
         """
         queries = [as_spectrum(spectrum)]
         return self._backend.search(queries, self._parse(queries, k, options))
@@ -213,6 +258,10 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
 
     # Identifying
 
+    def _require_ms2(self) -> None:
+        if self.model.ionization:
+            raise InputError("dshdb has no probabilities for EI spectra; use search, which gives the weighted cosine")
+
     def _find_candidates(self, spectra: Sequence[Spectrum], options: IdentifyOptions) -> Candidates:
         backend = self._backend
         own = options._replace(
@@ -229,6 +278,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
     def _prepare_identifier(
         self, window: str, rt_tolerance: float | None, where: Where | None, threads: int | None
     ) -> run.Identifier:
+        self._require_ms2()
         note, settings = self._backend.on_first(lambda table: table.read_note(NOTE)), self._read_settings()
         calibration = model.load_model(note)
 
@@ -304,7 +354,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         identifier = self._prepare_identifier(precursor_tolerance, None, where, threads)
         identifier.provenance.update(fdr=options.fdr, method=method, rt_tolerance=reach)
         identifier.provenance.update(features=features and Path(features).name, samples=samples and Path(samples).name)
-        result = annotating.annotate(identifier, open_runs(runs, partial(Library.open, readonly=True)), options)
+        result = annotating.annotate(identifier, open_runs(runs, _open_archive), options)
         if self._describe_state()["library_state"] != identifier.provenance["library_state"]:
             warn("the library changed during annotate, so the runs were not all compared with the same spectra")
         return Study(result)
@@ -331,6 +381,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         """
         if not isinstance(group_by, str) or not isinstance(across, str | None):
             raise InputError("group_by and across must be the names of fields")
+        self._require_ms2()
         settings = self._read_settings()
         options = IdentifyOptions(precursor_tolerance, group_by.lower(), holdout_field=(across or "").lower())
         weight = settings["model"]["precursor_weight"]
@@ -353,13 +404,13 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         fewer than a hit has.
         """
         chosen = SpectralOptions.parse_for_pairs(limits.check_float("min_score", min_score), options)
-        warn_of_queries((), chosen.mode, chosen.window)
-        request = chosen.unfiltered
-        join = pair_join.PairJoin(self._read_settings(), chosen.mode, chosen.window, request.options, request.min_score)
+        request, codec = chosen.unfiltered, SpectralCodec(self._read_settings())
+        mode = "open" if codec.is_ei else chosen.mode
+        for message in list_query_warnings((), mode, chosen.window):
+            warn(message)
+        join = pair_join.PairJoin(codec.settings, mode, chosen.window, codec.adapt(request.options), request.min_score)
         pieces = self._stream_join_input(chosen.where, pair_join.choose_projection(chosen.encoder))
-        return slices.list_pairs(
-            pieces, chosen.mode, chosen.window, partial(self._run_join, join, threads=chosen.threads)
-        )
+        return slices.list_pairs(pieces, mode, chosen.window, partial(self._run_join, join, threads=chosen.threads))
 
     def cluster(
         self,
@@ -373,9 +424,14 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
 
         Two clusters merge while the mean likelihood score between them reaches `min_score`, which defaults to 21.
         Within a cluster, all precursors are within the tolerance, and no two ion modes or charges differ.
+        An EI library needs no precursors, and its score is a cosine that defaults to 0.97.
         """
-        least = cluster_join.DEFAULT_SCORE if min_score is None else limits.check_float("min_score", min_score, -1e6)
+        is_ei = bool(self.model.ionization)
+        least = cluster_join.choose_score(min_score, is_ei=is_ei)
         join = cluster_join.ClusterJoin(self._read_settings(), tolerances.of_precursors(precursor_tolerance), least)
+        if is_ei:
+            rows = self._load_join_input(where, cluster_join.PROJECTION)
+            return Clusters(rows, self._run_join(join, rows, threads))
         pieces = self._stream_join_input(where, cluster_join.PROJECTION)
         return slices.cluster(pieces, join.window, partial(self._run_join, join, threads=threads))
 
@@ -436,6 +492,7 @@ class Library(BaseLibrary):
         tolerance: str | None = None,
         *,
         model: SpectralModel | None = None,
+        ionization: str | None = None,
         exist_ok: bool = False,
         timeout: float = TIMEOUT,
     ) -> "Library":
@@ -444,18 +501,18 @@ class Library(BaseLibrary):
         `tolerance` is for fragments, such as "0.01 Da" or "20 ppm". It defaults to the model's, or else to 0.01 Da.
         Without a model, a shipped one that suits the tolerance is used. With `exist_ok`, a library that is there, or
         that another process is making, is opened; it must have the tolerance, if one is given.
+        `ionization="EI"` makes a library for GC-EI spectra, which compares nominal masses and needs no precursors.
         """
-        if model is None:
-            parameters = models.default(tolerances.of_fragments(tolerances.DEFAULT if tolerance is None else tolerance))
-        elif tolerance is None:
-            parameters = models.parameters_of(model)
-        else:
-            parameters = models.parameters_of(model).at(tolerances.of_fragments(tolerance))
-        tables.initialise(path, codecs.new_settings(parameters), OWN_FIELDS, exist_ok=exist_ok, timeout=timeout)
+        parameters = models.choose(tolerance, model, ionization)
+        settings, features = codecs.new_settings(parameters), codecs.list_first_features(parameters)
+        tables.initialise(path, settings, OWN_FIELDS, exist_ok=exist_ok, timeout=timeout, features=features)
         library = cls.open(path, timeout=timeout)
         if tolerance is not None and (found := library.model.tolerance) != str(parameters.encoding.tolerance):
             library.close()
             raise InputError(f"{path} exists with the tolerance {found}, not {tolerance}")
+        if ionization is not None and not library.model.ionization:
+            library.close()
+            raise InputError(f"{path} exists, and is no EI library")
         return library
 
     @classmethod

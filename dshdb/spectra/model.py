@@ -21,10 +21,12 @@ from dshdb.base.documents import Document
 from dshdb.base.errors import InputError
 from dshdb.base.output import PathLike
 from dshdb.spectra import tolerance as tolerances
-from dshdb.spectra.engine.encoding import Encoding
+from dshdb.spectra.engine.encoding import Encoding, PeakWeights
+from dshdb.spectra.metadata.levels import check_ionization
 from dshdb.spectra.tolerance import UNITS, Tolerance
 
-KIND = "dshdb spectral model"
+KIND, EI_KIND = "dshdb spectral model", "dshdb EI model"
+_NOMINAL = "0.4 Da"  # within which only equal whole masses match
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,6 +41,14 @@ class Parameters:
     floor: float
 
     def document(self) -> Document:
+        if self.encoding.ei:
+            return {
+                "kind": EI_KIND,
+                "version": 1,
+                "tolerance": _NOMINAL,
+                "pairs": self.pairs,
+                **self.encoding.ei._asdict(),
+            }
         return {
             "kind": KIND,
             "version": 1,
@@ -57,6 +67,8 @@ class Parameters:
     @staticmethod
     def from_document(document: Document) -> "Parameters":
         try:
+            if document.get("kind") == EI_KIND:
+                return for_ei(PeakWeights(*(float(document[name]) for name in PeakWeights._fields)), document["pairs"])
             tolerance = tolerances.of_fragments(document["tolerance"])
             parameters = Parameters(
                 encoding=Encoding(tolerance, document["encoding"], bool(document["bins"])),
@@ -88,6 +100,8 @@ class Parameters:
         )
 
     def at(self, tolerance: Tolerance) -> "Parameters":
+        if self.encoding.ei:
+            raise InputError("an EI library compares nominal masses, so it takes no tolerance")
         return dataclasses.replace(self, encoding=self.encoding._replace(tolerance=tolerance).checked())
 
     @forks.cached_property
@@ -97,6 +111,15 @@ class Parameters:
         reach = round(self.encoding.tolerance.typical * UNITS)
         within = np.searchsorted(knots, knots + reach, "right") - np.searchsorted(knots, knots - reach)
         return round(float(np.log(len(knots) / within).mean()), 3)
+
+
+def for_ei(weights: PeakWeights, pairs: float) -> Parameters:
+    """An EI library ranks by the cosine of weighted peaks, so the tables of the likelihood are left flat."""
+    if not (0.1 <= weights.intensity_power <= 2 and 0 <= weights.mass_power <= 4 and 0 < weights.low_mass <= 1):
+        raise ValueError(f"impossible weights {tuple(weights)}")
+    encoding, knots = Encoding(tolerances.of_fragments(_NOMINAL), ei=weights), np.array([0, 1000 * UNITS])
+    flat = np.ones((encoding.alphabet, encoding.alphabet))
+    return Parameters(encoding, float(pairs), flat, flat[0], knots, knots, 0.0, 0.0)
 
 
 class SpectralModel:
@@ -111,6 +134,11 @@ class SpectralModel:
         """The fragment tolerance that the model is for, such as "0.01 Da"."""
         return str(self._parameters.encoding.tolerance)
 
+    @property
+    def ionization(self) -> str | None:
+        """This is "EI" for a model of GC-EI spectra, and None for one of MS2 spectra."""
+        return "EI" if self._parameters.encoding.ei else None
+
     def save(self, path: PathLike) -> None:
         """Write the model as JSON."""
         documents.save(path, self._parameters.document())
@@ -118,10 +146,12 @@ class SpectralModel:
     @staticmethod
     def load(path: PathLike) -> "SpectralModel":
         """Read a model that `save` wrote. Raise InputError if the file holds anything else."""
-        return SpectralModel(Parameters.from_document(documents.expect(documents.load(path), KIND, path)))
+        document = documents.load(path)
+        kind = EI_KIND if isinstance(document, dict) and document.get("kind") == EI_KIND else KIND
+        return SpectralModel(Parameters.from_document(documents.expect(document, kind, path)))
 
     def __repr__(self) -> str:
-        return f"<SpectralModel for {self.tolerance}, fitted on {self._parameters.pairs:,.0f} pairs>"
+        return f"<SpectralModel for {self.ionization or self.tolerance}, fitted on {self._parameters.pairs:,.0f} pairs>"
 
     def __setstate__(self, state: Document) -> None:
         """Also accept a pickle of release 1, which has each parameter as an attribute with an underscore."""
@@ -148,3 +178,17 @@ def default(tolerance: Tolerance) -> Parameters:
         key=lambda model: abs(math.log(tolerances.of_fragments(model["tolerance"]).typical / tolerance.typical)),
     )
     return Parameters.from_document(_load_shipped()["background"] | nearest).at(tolerance)
+
+
+def choose(tolerance: str | None, model: object, ionization: str | None) -> Parameters:
+    """Return the model of a new library."""
+    is_ei = check_ionization(ionization)
+    if model is not None:
+        parameters = parameters_of(model)
+    elif is_ei:
+        parameters = Parameters.from_document(_load_shipped()["ei"])
+    else:
+        return default(tolerances.of_fragments(tolerances.DEFAULT if tolerance is None else tolerance))
+    if is_ei and not parameters.encoding.ei:
+        raise InputError('the model is not for EI; fit one with ionization="EI", or leave it out')
+    return parameters if tolerance is None else parameters.at(tolerances.of_fragments(tolerance))

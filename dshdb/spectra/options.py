@@ -7,7 +7,7 @@ from functools import partial
 from dshdb.base import forks, limits
 from dshdb.base.errors import InputError
 from dshdb.core import filters
-from dshdb.core.docvalues import NO_TAG
+from dshdb.core.docvalues import NO_TAG, Tag
 from dshdb.core.options import SearchOptions
 from dshdb.core.results import Grouper
 from dshdb.core.search import SearchRequest
@@ -28,10 +28,16 @@ class SpectralOptions(SearchOptions):
     rt_tolerance: float | None = None  # in seconds
     min_matched_peaks: int | None = None
     match_charge: bool = False
+    ri_tolerance: float | None = None  # how far retention indices may differ
 
     @forks.cached_property
     def window(self) -> tolerances.Tolerance:
         return tolerances.of_precursors(str(self.precursor_tolerance))
+
+    @property
+    def point(self) -> Tag:
+        """The field that must lie in a window around the query's."""
+        return tags.INDEX if self.ri_tolerance is not None else NO_TAG if self.rt_tolerance is None else tags.TIME
 
     def get_required_fields(self) -> list[str]:
         field = (self.one_per or "").lower()
@@ -49,22 +55,26 @@ class SpectralOptions(SearchOptions):
         if self.rank_by != "likelihood":
             options = options._replace(measure=MEASURES[self.rank_by], recall=1.0)
         request = request._replace(options=options, variants=MODE_FILTERS[: 1 if self.any_ion_mode else None])
-        if self.one_per is None and self.rt_tolerance is None and not (self.min_matched_peaks or self.match_charge):
+        if self.one_per is None and self.point is NO_TAG and not (self.min_matched_peaks or self.match_charge):
             return request
         return self._add_predicates(request)
 
     def _add_predicates(self, request: SearchRequest) -> SearchRequest:
         if not isinstance(self.one_per, str | None):
             raise InputError(f'one_per must name a field, such as "inchikey", not {self.one_per!r}')
-        seconds = self.rt_tolerance
+        if self.rt_tolerance is not None and self.ri_tolerance is not None:
+            raise InputError("give rt_tolerance or ri_tolerance, not both")
+        name, reach = (
+            ("ri_tolerance", self.ri_tolerance) if self.point is tags.INDEX else ("rt_tolerance", self.rt_tolerance)
+        )
         options = request.options._replace(
             grouped=self.one_per is not None,
-            reach=math.inf if seconds is None else limits.check_float("rt_tolerance", seconds, 0),
+            reach=math.inf if reach is None else limits.check_float(name, reach, 0),
             same_kind=bool(self.match_charge),
             least_pairs=limits.check_int("min_matched_peaks", self.min_matched_peaks or 0, 0, limits.PEAKS),
         )
         group = NO_TAG if self.one_per is None else tags.tag_values(self.one_per.lower())
-        columns = group, NO_TAG if seconds is None else tags.TIME, tags.CHARGE if self.match_charge else NO_TAG
+        columns = group, self.point, tags.CHARGE if self.match_charge else NO_TAG
         needed = filters.parse(dict.fromkeys(self.get_required_fields()))
         return request._replace(options=options, tags=columns, needed=needed)
 

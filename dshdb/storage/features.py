@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 CELLS, CLEANING, HISTORY, NOTES = "cells", "cleaning", "history", "notes"
-FLOATS, TANIMOTO = "floats", "tanimoto"
+FLOATS, TANIMOTO, EI = "floats", "tanimoto", "ei"
 # The format version that each needs. From version 3 on, CURRENT names the features, and the version rises no more.
-VERSIONS = {CELLS: 2, CLEANING: 2, HISTORY: 2, NOTES: 2, FLOATS: 3, TANIMOTO: 3}
+VERSIONS = {CELLS: 2, CLEANING: 2, HISTORY: 2, NOTES: 2, FLOATS: 3, TANIMOTO: 3, EI: 3}
 NAMING_VERSION = 3
 
 

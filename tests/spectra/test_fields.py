@@ -221,7 +221,7 @@ def test_ei_spectra_keep_their_molecular_ion(parse, folder):
             assert [hit.matched_peaks for hit in library.search(query, mode="open", rank_by="cosine")] == [2, 2]
         with pytest.warns(match="ionization"):
             library.search(parse(quantified)[0], mode="open")
-        with pytest.warns(match="1 spectra have no precursor m/z, so they are never clustered"):
+        with pytest.warns(match="1 spectra have no precursor m/z, so they can cluster only with each other"):
             library.cluster()
 
 

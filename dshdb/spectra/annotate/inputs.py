@@ -1,4 +1,4 @@
-"""The runs that `annotate` is given: files, folders, spectra that are being read, or an archive."""
+"""The runs that `annotate` or `add_standards` is given: files, folders, spectra that are being read, or an archive."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -27,7 +27,7 @@ def open_runs(given: object, open_archive: Callable[[Path], AbstractContextManag
         spectra = without_new_ids(given)
         return Runs(map(_name_run, iter_spectra(spectra)), lambda: get_read_stats(spectra).files)
     if not given:
-        raise InputError("annotate needs at least one run")
+        raise InputError("at least one run is needed")
     paths = list(
         {Path(path).resolve(): Path(path) for path in (sorted(given) if isinstance(given, set) else given)}.values()
     )

@@ -170,6 +170,15 @@ def _describe_hit(shown: IdentifyResult, queries: Sequence[int], label: float) -
     return {}
 
 
+def _list_agreeing(standards: Sequence[Metadata], time: float, reach: float) -> list[Metadata]:
+    """Return a standard of each name that elutes at this time, the nearest first."""
+    nearest: dict[object, Metadata] = {}
+    for standard in sorted(standards, key=lambda one: abs(one["retention_time"] - time)):
+        if abs(standard["retention_time"] - time) <= reach:
+            nearest.setdefault(str(standard.get("name")).casefold(), standard)
+    return list(nearest.values())
+
+
 def _explain_gap(done: _Pass, feature: int) -> str:
     if not (done.join and done.join.has_spectrum[feature]):
         return "no spectrum"
@@ -211,9 +220,14 @@ def _annotate(identifier: Identifier, runs: Runs, options: StudyOptions, done: _
         if not levels[row]:
             return StudyRow(line | {"note": "match too weak"}, abundances, [], scans)
         named = [Rival(records[verdicts.compounds[at]], float(verdicts.probabilities[at])) for at in rivals[row]]
+        level = levels[row]
+        own = _list_agreeing(done.standards.get(labels[verdicts.compounds[first]], []), verdicts.times[row], reach)
+        if own:  # stereoisomers are one compound, but each has its own standard
+            named[:1] = [Rival(named[0].record | one, named[0].probability / len(own)) for one in own]
+            level = 3 if own[1:] else level
         hit = _describe_hit(shown, scans, labels[verdicts.compounds[first]])
-        line |= table.describe_compound(named if levels[row] == 3 else named[:1], hit, float(str(line["precursor_mz"])))
-        line |= {"confidence": levels[row], "rt_error": table.round_places(verdicts.rt_errors[first], 1)}
+        line |= table.describe_compound(named if level == 3 else named[:1], hit, float(str(line["precursor_mz"])))
+        line |= {"confidence": level, "rt_error": table.round_places(verdicts.rt_errors[first], 1)}
         line["note"] = "its standard elutes at another time" if abs(verdicts.rt_errors[first]) > reach else None
         return StudyRow(line, abundances, named, scans)
 

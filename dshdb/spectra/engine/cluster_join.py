@@ -1,30 +1,39 @@
 """Which spectra are replicates: average linkage on the likelihood, among precursors that are all within a window."""
 
+import math
 from collections.abc import Generator, Iterator
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.base import forks
+from dshdb.base import forks, limits
 from dshdb.base.arrays import Array, Ragged, offsets_of
+from dshdb.core.clusters import connect, group_by_leader
 from dshdb.core.codec import Settings
 from dshdb.core.join import JoinInput, Projection
 from dshdb.index.engine import Options
 from dshdb.index.joins.work import PIECE, Links, Work
 from dshdb.spectra.engine import encoding
 from dshdb.spectra.engine.codec import SpectralCodec, extract_peaks
+from dshdb.spectra.engine.pair_join import PairJoin
 from dshdb.spectra.engine.pair_scorer import PairScorer, differ, reaches_of, to_precursors
 from dshdb.spectra.engine.tags import CHARGE, ION_MODE
 from dshdb.spectra.tolerance import Tolerance
 from dshdb.theory.weights import SCALE
 
 PROJECTION = Projection((ION_MODE, CHARGE), with_metadata=True)
-DEFAULT_SCORE = 21.0
+DEFAULT_SCORE, _DEFAULT_EI_SCORE = 21.0, 0.97
 
 _LARGEST_GROUP = 1024  # spectra that are all scored against each other
 _HUGE_GROUP, _SMALL_SLICE = 8192, 64  # a pass in such slices takes a tenth of the time
 _LITTLE_GAIN = 0.95  # of the clusters that are left after a pass over a larger group
+
+
+def choose_score(given: float | None, *, is_ei: bool) -> float:
+    if given is None:
+        return _DEFAULT_EI_SCORE if is_ei else DEFAULT_SCORE
+    return limits.check_float("min_score", given, *((0.01, 1) if is_ei else (-1e6, math.inf)))
 
 
 def _base_peaks(records: Ragged, rows: Array) -> Array:
@@ -37,7 +46,9 @@ class _Linker:
         codec = SpectralCodec(join.settings)
         self._least = join.least
         self._party = chosen_rows
-        self._comparer = PairScorer(codec, chosen_rows.rows.records, codec.query_rules("open", join.window), Options())
+        self._comparer = PairScorer(
+            codec, chosen_rows.rows.records, codec.query_rules("open", join.window), codec.adapt(Options())
+        )
         self.precursors = to_precursors(chosen_rows.rows.records)
         self.reaches = reaches_of(self.precursors, join.window)
         self._sizes = np.ones(chosen_rows.size)  # of the clusters that rows stand for
@@ -62,8 +73,8 @@ class _Linker:
 
         chosen = []
         for rows, matrix in zip(groups, self._matrices(groups), strict=True):
-            chain, parents = np.empty((2, len(rows)), np.int64)
-            link(matrix.copy(), self._sizes[rows], self._least, chain, parents)
+            stack, parents = np.empty((2, len(rows)), np.int64)
+            link(matrix.copy(), self._sizes[rows], self._least, stack, parents)
             np.fill_diagonal(matrix, 0)
             totals = np.where(parents[:, None] == parents, matrix * self._sizes[rows], 0).sum(1)
             order = np.lexsort((-totals, parents))
@@ -133,11 +144,19 @@ class ClusterJoin(NamedTuple):
     window: Tolerance
     least: float
 
+    def _group_by_pairs(self, chosen_rows: JoinInput, codec: SpectralCodec) -> Array:
+        """Without precursors, rows can share a cluster only if pairs that reach the score link them."""
+        join = PairJoin(self.settings, "open", self.window, codec.adapt(Options()), self.least)
+        work = join.work(chosen_rows._replace(tags=np.full((3, chosen_rows.size), np.nan)))
+        leaders = connect(chosen_rows.size, chain.from_iterable(map(work.run, range(work.units))))
+        return group_by_leader(leaders)[2]
+
     def work(self, chosen_rows: JoinInput) -> Work:
-        linker = _Linker(self, chosen_rows)
-        order = np.argsort(linker.precursors, kind="stable")
-        precursors = linker.precursors[order]
-        apart = (np.diff(precursors) > linker.reaches[order][:-1]) | ((precursors[:-1] == 0) & (precursors[1:] > 0))
+        linker, codec = _Linker(self, chosen_rows), SpectralCodec(self.settings)
+        keys = self._group_by_pairs(chosen_rows, codec) if codec.is_ei else linker.precursors
+        order = np.argsort(keys, kind="stable")
+        gaps = np.diff(keys[order])
+        apart = gaps > (0 if codec.is_ei else linker.reaches[order][:-1] * (keys[order][:-1] > 0))
         bounds = [0, *(np.flatnonzero(apart) + 1).tolist(), chosen_rows.size]
         units = _units([order[first:end] for first, end in pairwise(bounds) if end - first > 1])
 

@@ -8,9 +8,10 @@ import numpy as np
 from dshdb.base import metadata
 from dshdb.base.arrays import Array, Ragged
 from dshdb.core.codec import Settings
+from dshdb.index.engine import Options
 from dshdb.index.sparse import layout
 from dshdb.index.sparse.engine import SparseEngine
-from dshdb.index.sparse.layout import FRAGMENTS, LOSSES, VALUES, Scoring, SparseSchema
+from dshdb.index.sparse.layout import BY_COSINE, BY_TABLE, FRAGMENTS, LOSSES, VALUES, Scoring, SparseSchema
 from dshdb.spectra.engine import encoding
 from dshdb.spectra.engine.kernels.rules import CLEANING, FIRST_CLEANING, PreprocessParams, QueryParams
 from dshdb.spectra.model import Parameters, SpectralModel
@@ -31,6 +32,11 @@ def new_settings(parameters: Parameters, cleaning: int = CLEANING) -> Settings:
     cell = max(100, round(parameters.encoding.tolerance.typical * UNITS / _CELLS_TO_A_TOLERANCE))
     settings = {"kind": "spectra", "model": parameters.document(), "cell": cell, "even_rate": _EVEN_RATE}
     return settings if cleaning == FIRST_CLEANING else settings | {"cleaning": cleaning}
+
+
+def list_first_features(parameters: Parameters) -> tuple[str, ...]:
+    """Return what a new library needs beyond the format that all new folders have."""
+    return (features.EI,) if parameters.encoding.ei else ()
 
 
 def build_scoring(parameters: Parameters) -> Scoring:
@@ -62,7 +68,8 @@ class SpectralCodec:
             SparseSchema(VALUES, settings["cell"]), build_scoring(parameters), lambda epsilon: floor
         )
         self.cleaning: int = settings.get("cleaning", FIRST_CLEANING)
-        self.required_features = () if self.cleaning == FIRST_CLEANING else (features.CLEANING,)
+        self.is_ei = parameters.encoding.ei is not None
+        self.required_features = (features.CLEANING,) * (self.cleaning != FIRST_CLEANING) + (features.EI,) * self.is_ei
         self.rules = parameters.encoding.rules(cleaning=self.cleaning)
         self.query_rules = functools.lru_cache(32)(
             functools.partial(_query_rules, parameters, settings["even_rate"], self.cleaning)
@@ -73,7 +80,14 @@ class SpectralCodec:
             "tolerance": self.model.tolerance,
             "encoding": self.parameters.encoding.symbols,
             "cleaning": self.cleaning,
-        }
+        } | ({"ionization": "EI"} if self.is_ei else {})
+
+    def adapt(self, options: Options) -> Options:
+        """An EI library's own score is the cosine of its weighted peaks, and it has no precursors."""
+        if not self.is_ei:
+            return options
+        measure = BY_COSINE if options.measure == BY_TABLE else options.measure
+        return options._replace(measure=measure, recall=1.0, by_precursor=False)
 
     def records(self, raw: Ragged) -> Ragged:
         return self.engine.pack(encoding.encode(self.rules, raw), raw)

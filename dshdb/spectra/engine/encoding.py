@@ -31,12 +31,21 @@ _SYMBOLS = {
 }
 
 
+class PeakWeights(NamedTuple):
+    """An EI peak counts as intensity ** intensity_power × m/z ** mass_power."""
+
+    intensity_power: float
+    mass_power: float
+    low_mass: float  # a further factor for the masses that some scans leave out
+
+
 class Encoding(NamedTuple):
     """How peaks become entries. With `binned`, peaks move to a grid of twice the tolerance, as in the paper."""
 
     tolerance: Tolerance
     symbols: str = "share"
     binned: bool = False
+    ei: PeakWeights | None = None
 
     def checked(self) -> "Encoding":
         if self.symbols not in tuple(_SYMBOLS):
@@ -58,6 +67,7 @@ class Encoding(NamedTuple):
             steps=_SHARE_STEPS / math.log(2) if self.symbols == "share" else 0,
             symbol_of=_SYMBOLS[self.symbols].astype(np.uint8),
             asking=asking or QueryParams(),
+            **(self.ei._asdict() if self.ei else {}),
         )
 
 

@@ -10,9 +10,9 @@ from dshdb.index.engine import COUNT, HEADER, Options, SegmentData, to_threshold
 from dshdb.index.sparse.layout import BY_ENTROPY, Vectors
 from dshdb.spectra import model as models
 from dshdb.spectra import tolerance as tolerances
-from dshdb.spectra.engine import codec, encoding, peak_match
+from dshdb.spectra.engine import codec, ei_fit, encoding, peak_match
 from dshdb.spectra.engine.encoding import Encoding
-from dshdb.spectra.metadata import compound
+from dshdb.spectra.metadata import compound, levels
 from dshdb.spectra.model import Parameters, SpectralModel
 from dshdb.spectra.spectrum import Spectrum, as_spectrum, to_metadata
 from dshdb.theory.weights import SCALE
@@ -36,30 +36,37 @@ def fit(
     tolerance: str = tolerances.DEFAULT,
     encoding: str = "share",
     bins: bool = False,
+    ionization: str | None = None,
 ) -> SpectralModel:
     """Learn from spectra that share a value of the field `group_by`, pairing each with its most similar replicate.
 
     With `across`, partners must differ in that field, such as the laboratory. With `group_by=None` no labels are
     needed: the pairs are the best matches of an exact search. `encoding` is "share", or the paper's "log4",
     "log2" or "rank"; `bins` matches in fixed bins, twice the tolerance wide, as the paper does.
+    `ionization="EI"` learns the weights of peaks for an EI library. It needs labels, and has no use for those three.
     """
     scheme = Encoding(tolerances.of_fragments(tolerance), encoding, bool(bins)).checked()
     training = [as_spectrum(spectrum) for spectrum in spectra]
+    if is_ei := levels.check_ionization(ionization):
+        if group_by is None:
+            raise InputError("an EI model is learned from labels, so group_by must name a field")
+        scheme = models.for_ei(ei_fit.PUBLISHED, 0).encoding
     vectors = encode_spectra(scheme, training)
+    sources = label_spectra(training, across.lower()) if across else np.arange(len(training))
     if group_by is None:
         groups = np.arange(len(training))
         pairs = _pairs_by_search(scheme, training, across)
     else:
-        groups = label_spectra(training, group_by.lower(), with_mode=True)
-        pairs = pairs_by_label(
-            vectors, groups, label_spectra(training, across.lower()) if across else np.arange(len(training))
-        )
+        groups = label_spectra(training, group_by.lower(), with_mode=not is_ei)
+        pairs = pairs_by_label(vectors, groups, sources)
     if len(pairs) < _FEWEST_PAIRS:
         how = f"share their {group_by}" if group_by else "are alike"
         raise InputError(
             f"only {len(pairs)} of {len(training):,} spectra have a partner with which they {how}; "
             f"fitting needs {_FEWEST_PAIRS} at least, and hundreds to fit well"
         )
+    if is_ei:
+        return SpectralModel(models.for_ei(ei_fit.fit_weights(training, groups, sources, pairs[:, 1]), len(pairs)))
     return _estimate(scheme, vectors, pairs, groups)
 
 

@@ -3,13 +3,11 @@
 import dataclasses
 from typing import NamedTuple
 
-import numpy as np
-
 from dshdb.base.arrays import Array
 from dshdb.core.codec import Settings
 from dshdb.core.docvalues import NO_TAG
 from dshdb.core.join import JoinInput, Projection
-from dshdb.index.engine import Options, to_threshold
+from dshdb.index.engine import POINT, Options, to_threshold
 from dshdb.index.joins import by_search, overlap, windows
 from dshdb.index.joins.work import Links, Work
 from dshdb.index.sparse.layout import BY_ENTROPY, BY_TABLE, Vectors
@@ -24,7 +22,7 @@ from dshdb.spectra.engine.pair_scorer import (
     to_precursors,
 )
 from dshdb.spectra.engine.requests import SpectralRequest
-from dshdb.spectra.engine.tags import CHARGE, ION_MODE, TIME
+from dshdb.spectra.engine.tags import CHARGE, ION_MODE
 from dshdb.spectra.tolerance import Tolerance
 from dshdb.theory.weights import SCALE
 
@@ -39,7 +37,7 @@ def choose_projection(asked: SpectralRequest) -> Projection:
     return Projection(
         (
             ION_MODE if by_mode else NO_TAG,
-            TIME if options.reach < np.inf else NO_TAG,
+            asked.request.tags[POINT] if asked.request.tags else NO_TAG,
             CHARGE if options.same_kind else NO_TAG,
         )
     )

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dshdb.base.arrays import Array
-from dshdb.base.errors import warn
 from dshdb.base.metadata import Metadata
 from dshdb.core import filters
 from dshdb.core.search import SearchRequest
+from dshdb.index.engine import POINT
 from dshdb.index.sparse.layout import BY_COSINE, BY_ENTROPY, BY_TABLE, Vectors
 from dshdb.spectra import tolerance as tolerances
 from dshdb.spectra.engine import codec as codecs
@@ -46,17 +46,20 @@ def _loses_most(spectrum: Spectrum) -> bool:
     return intensity[mz > precursor - 1].sum() > 0.5 * total and not levels.is_electron_ionized(spectrum.metadata)
 
 
-def warn_of_queries(spectra: Sequence[Spectrum], mode: str, window: Tolerance) -> None:
+def list_query_warnings(spectra: Sequence[Spectrum], mode: str, window: Tolerance) -> list[str]:
+    """These are for a library of MS2 spectra."""
+    found = []
     if mode == "hybrid" and not is_bounded(mode, window) and str(window) != tolerances.DEFAULT:
-        warn(f"a hybrid search ignores a precursor_tolerance under {codecs.LEAST_SHIFT} Da")
+        found.append(f"a hybrid search ignores a precursor_tolerance under {codecs.LEAST_SHIFT} Da")
     sample = spectra if len(spectra) < 20 else spectra[:: len(spectra) // 20 + 1]
     if sample and 2 * sum(map(_loses_most, sample)) >= len(sample):
-        warn(
+        found.append(
             "cleaning drops most of the queries' intensity, which lies at or above their precursors; for GC-EI "
             'spectra, read them with ionization="EI" (--ionization EI)'
         )
     if mode != "open" and None in [spectrum.precursor_mz for spectrum in spectra]:
-        warn(f"queries without a precursor m/z are searched in open mode, not {mode}")
+        found.append(f"queries without a precursor m/z are searched in open mode, not {mode}")
+    return found
 
 
 class SpectralRequest(NamedTuple):
@@ -69,6 +72,6 @@ class SpectralRequest(NamedTuple):
         variants = np.array([VARIANTS[spectrum.ion_mode] if by_mode else 0 for spectrum in spectra], np.int64)
         vectors = codec.queries(spectra, variants, self.mode, self.window)
         if self.request.tags:
-            vectors.heads["point"] = [to_number(spectrum.metadata.get("retention_time")) for spectrum in spectra]
+            vectors.heads["point"] = [to_number(one.metadata.get(self.request.tags[POINT].field)) for one in spectra]
             vectors.heads["kind"] = [abs(to_number(spectrum.charge)) for spectrum in spectra]
         return vectors

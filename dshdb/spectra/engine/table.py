@@ -10,11 +10,14 @@ from dshdb.base.arrays import Ragged
 from dshdb.base.metadata import MetadataPatch
 from dshdb.core import filters, maintenance, scan
 from dshdb.core.filters import Checked, Where
+from dshdb.core.options import SearchOptions
+from dshdb.core.results import Hits, HitTable, Results
 from dshdb.core.scan import Selection
+from dshdb.core.search import PreparedSearch, SearchRequest
 from dshdb.core.table import Kinds, Queries, Table
 from dshdb.core.transaction import Transaction
 from dshdb.spectra import model as models
-from dshdb.spectra.engine import candidates, encoding
+from dshdb.spectra.engine import candidates, ei, encoding
 from dshdb.spectra.engine import codec as codecs
 from dshdb.spectra.engine.candidates import Candidates, IdentifyOptions
 from dshdb.spectra.engine.codec import SpectralCodec
@@ -134,6 +137,27 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
     OTHER_KIND = "holds vectors, not spectra; open it with dshdb.open"
     NUMBERS_IN_TEXT = True  # files give nearly all fields as text
 
+    is_ei = False  # as of the settings that were read last
+
+    def read_codec(self, reader: Reader) -> SpectralCodec:
+        codec = super().read_codec(reader)
+        self.is_ei = codec.is_ei
+        return codec
+
+    def prepare(self, reader: Reader, snapshot: Snapshot, asked: SearchRequest) -> PreparedSearch[SpectrumHit]:
+        codec = self.read_codec(reader)
+        return super().prepare(
+            reader, snapshot, asked._replace(options=codec.adapt(asked.options)) if codec.is_ei else asked
+        )
+
+    def search(self, query: Sequence[Spectrum], options: SearchOptions) -> Hits[SpectrumHit]:
+        return Results(self.search_many(query, options))[0] if self.is_ei else super().search(query, options)
+
+    def describe_hits(
+        self, reader: Reader, snapshot: Snapshot, queries: Sequence[Spectrum], found: HitTable[SpectrumHit]
+    ) -> HitTable[SpectrumHit]:
+        return ei.extend_hits(reader, snapshot, queries, found) if self.read_codec(reader).is_ei else found
+
     def choose_hit_type(self, codec: SpectralCodec) -> type[SpectrumHit]:
         return SpectrumHit
 
@@ -166,6 +190,7 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
                     job.take(chunk)
             with transaction.non_reentrant():
                 summary = job.finish(get_read_stats(spectra))
+            summary.without_precursor *= not self.is_ei
             if mode is Mode.SYNC:
                 apply.require_few_removals(summary, origin or "", len(job.earlier), max_removed)
                 if note := source.describe(origin or "", rows, job.count, get_read_stats(spectra)):

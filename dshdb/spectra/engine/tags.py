@@ -1,4 +1,4 @@
-"""The numbers by which kernels narrow and group a library's rows: retention time, charge, ion mode and compound."""
+"""The numbers by which kernels narrow and group a library's rows: retention, charge, ion mode and compound."""
 
 import math
 
@@ -55,6 +55,7 @@ def _read_identities(values: FieldValues, field: str) -> Array:
 
 
 TIME = Tag("retention_time", _read_numbers)
+INDEX = Tag("retention_index", _read_numbers)
 CHARGE = Tag("charge", _read_sizes)
 ION_MODE = Tag("ion_mode", _read_signs)
 

@@ -291,10 +291,8 @@ def read(
         raise InputError("read takes the paths of files or folders; ms_level and skip_damaged are keywords")
     if time_unit is not None and str(time_unit).lower() not in values.SECONDS_IN:
         raise InputError(f'time_unit must be "s" or "min", not {time_unit!r}')
-    if ionization is not None and str(ionization).upper() != "EI":
-        raise InputError(f'ionization must be "EI" or None, not {ionization!r}')
     choices = ReadOptions(
-        is_ei=ionization is not None,
+        is_ei=levels.check_ionization(ionization),
         level=None if ms_level is None or ionization else limits.check_int("ms_level", ms_level, 1, 100),
         skip_damaged=bool(skip_damaged),
         isolation_target=bool(isolation_target),

@@ -4,12 +4,20 @@ import functools
 import re
 from collections.abc import Mapping
 
+from dshdb.base.errors import InputError
 from dshdb.spectra.metadata import aliases
 
 _ELECTRONS = re.compile(r"\bEI\b|(?i:\belectron[ -](?:impact|ioni[sz]ation)\b)")
 _names_electrons = functools.lru_cache(256)(_ELECTRONS.search)
 _LEVEL = re.compile(r"(?:ms)?([1-9])(?:\.0*)?")
 _TYPE = re.compile(r"ms([1-9]?)")
+
+
+def check_ionization(given: object) -> bool:
+    """Return whether the argument `ionization` says EI."""
+    if given is not None and str(given).upper() != "EI":
+        raise InputError(f'ionization must be "EI" or None, not {given!r}')
+    return given is not None
 
 
 def _find_level(metadata: Mapping[str, object], field: str, pattern: re.Pattern[str]) -> int | None:

@@ -55,7 +55,7 @@ def list_pairs(pieces: Iterable[JoinInput], mode: str, window: Tolerance, run_jo
 def cluster(pieces: Iterable[JoinInput], window: Tolerance, run_join: RunJoin) -> Clusters:
     rows = _sort(pieces, window)
     if rows.zeros:
-        warn(f"{rows.zeros:,} spectra have no precursor m/z, so they are never clustered")
+        warn(f"{rows.zeros:,} spectra have no precursor m/z, so they can cluster only with each other, and seldom do")
     return SpilledClusters(rows, run_join) if rows.whole is None else Clusters(rows.whole, run_join(rows.whole))
 
 
@@ -111,7 +111,7 @@ class SpilledClusters(Clusters):
 
     def _select(self, query: str) -> Iterator[list[Any]]:
         cursor = self._database.execute(query)
-        return iter(lambda: cursor.fetchmany(_AT_A_TIME), [])
+        yield from iter(lambda: cursor.fetchmany(_AT_A_TIME), [])
 
     def __getitem__(self, id: str) -> int:
         if not (isinstance(id, str) and (found := self._database.execute(f"{_MEMBERS} WHERE id = ?", [id]).fetchone())):

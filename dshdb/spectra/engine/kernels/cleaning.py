@@ -2,7 +2,7 @@
 
 Cleaning follows the defaults of Flash entropy search (Li and Fiehn, 2023), so that entropy similarities agree:
 drop the precursor's region, merge close peaks, and drop those under 1% of the base peak. A profile spectrum is
-centroided before that.
+centroided before that. In an EI library, peaks are summed by nominal mass and weighted instead.
 """
 
 import math
@@ -15,9 +15,13 @@ from dshdb.jit.memory import single
 from dshdb.jit.structs import F64, I64, Span
 from dshdb.spectra.engine.kernels.rules import (
     CLOSEST,
+    EI_NOISE,
     FIRST_CLEANING,
+    HIGHEST_SCAN_START,
+    LEAST_HIGH_BASE,
     MOST_PEAKS,
     NOISE,
+    NOMINAL_OFFSET,
     NOT_ISOLATED,
     PRECURSOR_GAP,
     PreprocessParams,
@@ -131,7 +135,8 @@ def _usable(rules: PreprocessParams, raw: F64, work: F64) -> _Peaks:
     """Drop invalid peaks and the precursor's region. `raw` is precursor m/z, charge, all m/z, all intensities."""
     size = len(raw) // 2 - 1
     charge = raw[1]
-    precursor = 0.0 if charge == NOT_ISOLATED and rules.cleaning != FIRST_CLEANING else raw[0]
+    is_whole = rules.intensity_power > 0 or (charge == NOT_ISOLATED and rules.cleaning != FIRST_CLEANING)
+    precursor = 0.0 if is_whole else raw[0]
     mz, intensity = _row(work, 4)[:size], _row(work, 5)[:size]
     highest = LARGEST_MZ
     # A multiply charged precursor has fragments above its own m/z.
@@ -210,13 +215,45 @@ def _centroid(peaks: _Peaks) -> _Peaks:
 
 
 @step
+def _sum_nominal(peaks: _Peaks) -> _Peaks:
+    mz, intensity = peaks
+    top = _largest(intensity)
+    count = 0
+    for at in range(len(mz)):
+        nominal, height = float(math.floor(mz[at] + NOMINAL_OFFSET)), intensity[at] / top
+        if count and mz[count - 1] == nominal:
+            intensity[count - 1] += height
+        else:
+            mz[count] = nominal
+            intensity[count] = height
+            count += 1
+    return _Peaks(mz[:count], intensity[:count])
+
+
+@step
+def _weigh_ei(rules: PreprocessParams, peaks: _Peaks) -> _Peaks:
+    mz, intensity = peaks
+    base = LEAST_HIGH_BASE * _largest(intensity)
+    for at in range(len(mz)):
+        base = max(base, intensity[at]) if mz[at] >= HIGHEST_SCAN_START else base
+    for at in range(len(mz)):
+        weight = intensity[at] ** rules.intensity_power * mz[at] ** rules.mass_power
+        weight *= rules.low_mass if mz[at] < HIGHEST_SCAN_START else 1.0
+        intensity[at] = weight if intensity[at] >= EI_NOISE * base else 0.0
+    return _keep(peaks, _LEAST_INTENSITY)
+
+
+@step
 def _clean(rules: PreprocessParams, raw: F64, work: F64) -> _Peaks:
     peaks = _usable(rules, raw, work)
-    if rules.cleaning != FIRST_CLEANING and not rules.binned and _is_profile(peaks):
-        peaks = _centroid(peaks)
-    while _merge_close(rules, peaks, work):
-        peaks = _keep(peaks, _LEAST_INTENSITY)
-    peaks = _keep(peaks, _NOISE * _largest(peaks.intensity))
+    if rules.intensity_power:
+        peaks = _weigh_ei(rules, _sum_nominal(peaks))
+    else:
+        if rules.cleaning != FIRST_CLEANING and not rules.binned and _is_profile(peaks):
+            peaks = _centroid(peaks)
+        while _merge_close(rules, peaks, work):
+            peaks = _keep(peaks, _LEAST_INTENSITY)
+        peaks = _keep(peaks, _NOISE * _largest(peaks.intensity))
     if len(peaks.mz) > MOST_PEAKS:
         sort(peaks.intensity, peaks.mz)
         for at in range(len(peaks.mz) - MOST_PEAKS):
@@ -322,6 +359,6 @@ def encode(
         head.variant = variants[spectrum]
         head.after = 0
         _weigh(rules, peaks.intensity, entries[done:], _row(work, 0))
-        _place(rules, peaks.mz, own[0], head, entries[done:])
+        _place(rules, peaks.mz, 0.0 if rules.intensity_power else own[0], head, entries[done:])
         done += head.count
     return done

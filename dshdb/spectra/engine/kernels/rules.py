@@ -12,6 +12,12 @@ CLOSEST = 0.05  # Da; nearer peaks are merged
 NOISE = 0.01  # of the base peak; weaker peaks are dropped
 MOST_PEAKS = 2000  # a cleaned spectrum keeps no more
 
+# For GC-EI
+NOMINAL_OFFSET = 0.35  # an m/z rounds up from 0.65, since mass defects are mostly positive
+HIGHEST_SCAN_START = 86  # scans of silylated compounds start as late as this, so lower peaks may be missing
+EI_NOISE = 0.005  # of the base peak from there on, which counts as at least the next share of the true base peak
+LEAST_HIGH_BASE = 0.02
+
 
 class QueryParams(Struct):
     """The parameters that only queries need: the search mode, and what weighs their peaks."""
@@ -35,3 +41,6 @@ class PreprocessParams(Struct):
     steps: float  # intensity grades per unit of ln(share); 0 grades by rank
     symbol_of: U8  # [grade]
     asking: QueryParams
+    intensity_power: float = 0.0  # this and the next two weigh the peaks of EI spectra; 0 for any others
+    mass_power: float = 0.0
+    low_mass: float = 0.0

@@ -1,0 +1,1 @@
+"""From a table of standards and their runs to reference spectra."""
