@@ -30,7 +30,7 @@ sys.addaudithook(_stay_on_this_machine)
 # Most tests of these start processes, compile, or repeat at random. Elsewhere a slow test carries its own marker.
 _SLOW_MODULES = {
     "core/test_state_machine.py",
-    "formats/test_beside_release_1.py",
+    "formats/test_beside_old_releases.py",
     "formats/test_old_programs.py",
     "jit/test_compiler.py",
     "shards/test_retries.py",

@@ -58,12 +58,12 @@ def occurrences(
     with arguments.wrong_call("--by"):
         fields = check_fields([name for part in by.split(",") if (name := part.strip())])
     with connect_library(at, "occurrences") as adapter:
-        options = flags.to_options(filter_from(flags.where, adapter)) | {"min_score": min_score}
+        options = flags.to_options(filter_from(flags.where, adapter))
 
         def list_lines() -> Iterator[Line]:
             seen = []
             for query in read_queries(Inputs(files, reading)):
-                seen.append(bool(found := adapter.handle.occurrences(query, fields, **options)))
+                seen.append(bool(found := adapter.handle.occurrences(query, fields, min_score=min_score, **options)))
                 yield from ({"query_id": query.id, "query_name": query.metadata.get("name")} | line for line in found)
             if not all(seen):
                 terminal.note(f"{seen.count(False):,} of {len(seen):,} queries match nothing")

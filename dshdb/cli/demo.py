@@ -13,9 +13,10 @@ import dshdb
 from dshdb.cli.terminal import say, size
 
 _ROWS, _LENGTH, _TOPICS, _QUERIES = 50_000, 256, 500, 500
+_COMPOUNDS = 2100
 _NEXT = """Next, on your own data:
    embeddings:    dshdb create db --length 384 --metric cosine; dshdb add db rows.npy; dshdb search db queries.npy
-   mass spectra:  dshdb add lib library.msp; dshdb identify lib run.mgf --report report.html"""
+   mass spectra:  dshdb add lib library.msp; dshdb annotate lib runs/ -o compounds.tsv --report report.html"""
 
 
 def _show_embeddings(folder: Path) -> None:
@@ -53,13 +54,50 @@ def _show_embeddings(folder: Path) -> None:
         )
 
 
+def _show_spectra(folder: Path) -> None:
+    from dshdb.spectra import Library, Spectrum, write
+
+    random = np.random.default_rng(0)
+    fragments, precursors = random.uniform(50, 400, 3000), random.uniform(410, 600, _COMPOUNDS)
+    compounds = [(np.sort(random.choice(fragments, 25, replace=False)), random.lognormal(0, 1, 25)) for _ in precursors]
+
+    def measure(number: int, **fields: object) -> Spectrum:
+        mz, intensity = compounds[number]
+        errors = random.normal(size=(2, len(mz)))
+        return Spectrum(
+            mz + errors[0] / 1000, intensity * np.exp(errors[1] / 5), None, precursors[number], 1, "positive", fields
+        )
+
+    say(f"6. Generating a library of {_COMPOUNDS - 100:,} mass spectra, two runs and a blank.")
+    (runs := folder / "runs").mkdir(parents=True)
+    for name, numbers in {"leaf": range(50, 150), "root": range(80, 180), "blank": range(95, 105)}.items():
+        heights = random.lognormal(11, 1, len(numbers)).round().tolist()
+        scans = [
+            measure(one, retention_time=5.0 * one, precursor_intensity=height)
+            for one, height in zip(numbers, heights, strict=True)
+        ]
+        write(runs / f"{name}.mgf", scans)
+    with Library.create(folder / "library") as library, Library.create(folder / "archive") as archive:
+        library.add(
+            measure(number, name=f"compound {number}", inchikey=f"{number:014d}") for number in range(100, _COMPOUNDS)
+        )
+        study = library.annotate(runs)
+        study.report(folder / "report.html")
+        say("7. Making a table of compounds by sample. The library lacks the compounds below 100.")
+        say("   " + study.summary().replace("\n", "\n   "))
+        archive.add_runs(runs)
+        files = sorted(Path(str(line["file"])).name for line in archive.occurrences(measure(90)))
+        say(f"8. Keeping the runs in an archive. The unknown compound 90 was seen in {' and '.join(files)}.")
+
+
 def demo(
-    folder: Annotated[Path | None, typer.Argument(metavar="DIR", help="Keep the database in this new folder.")] = None,
+    folder: Annotated[Path | None, typer.Argument(metavar="DIR", help="Keep the results in this new folder.")] = None,
 ) -> None:
-    """Build, change and search a generated database, and say what happened.
+    """Search generated embeddings, annotate generated runs, and say what happened.
 
     Example: dshdb demo
     """
     with contextlib.nullcontext(folder) if folder else tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as place:
         _show_embeddings(Path(place))
-    say(f"The database stays in {folder}. Try: dshdb info {folder}" if folder else _NEXT)
+        _show_spectra(Path(place, "spectra"))
+    say(f"Try: dshdb info {folder}, or open {folder / 'spectra' / 'report.html'}" if folder else _NEXT)

@@ -62,12 +62,12 @@ def _with_origins(spectra: "Iterator[Spectrum]", path: Path, name: Path) -> "Ite
 
 @contextlib.contextmanager
 def _open_sources(
-    sources: list[str], reading: ReadFlags, tolerance: str | None, at: Target
+    sources: list[str], reading: ReadFlags, tolerance: str | None, at: Target, *, may_be_ei: bool = False
 ) -> Iterator["SpectralAdapter"]:
     """Open the library `at`, if it is the only source and has the tolerance. Otherwise copy all sources into a
     temporary one, with the model of the libraries among them."""
     from dshdb.cli.spectral_adapter import SpectralAdapter
-    from dshdb.cli.spectral_inputs import read_spectra
+    from dshdb.cli.spectral_inputs import read_spectra, says_ei
     from dshdb.spectra.io.read import get_read_stats
     from dshdb.spectra.pairwise.temporary import temporary_library
 
@@ -79,7 +79,8 @@ def _open_sources(
                 yield adapter
                 return
     model = None if tolerance else _common_model(list(filter(is_database, paths)))
-    with temporary_library(tolerance, model) as library:
+    ionization = "EI" if may_be_ei and not (tolerance or model) and says_ei(Inputs(paths, reading)) else None
+    with temporary_library(tolerance, model, ionization) as library:
         origins = _short_names([path for path in paths if not is_database(path)])
         for path in paths:
             with read_spectra(Inputs([path], reading)) as spectra:
@@ -158,7 +159,7 @@ def cluster(
         if textfile.ending_of(representatives) not in (".mgf", ".msp"):
             raise typer.BadParameter(f"{representatives} must end in .mgf or .msp", param_hint="--representatives")
     window = arguments.check_window(precursor_tolerance)
-    with _open_sources(sources, reading, tolerance, at) as adapter:
+    with _open_sources(sources, reading, tolerance, at, may_be_ei=True) as adapter:
         chosen = filter_from(where, adapter)
         found = adapter.handle.cluster(min_score, precursor_tolerance=window, where=chosen, threads=threads)
     if representatives:

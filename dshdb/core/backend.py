@@ -66,6 +66,9 @@ class Backend(Protocol[T_co]):
 
     def transaction(self, handle: V) -> AbstractContextManager[V]: ...
 
+    def savepoint(self) -> AbstractContextManager[object]:
+        """Keep other writers out between reading rows and changing them. Shards cannot, and do nothing."""
+
     def info(self) -> Info: ...
 
     def verify(self) -> Verification: ...

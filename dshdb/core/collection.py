@@ -4,6 +4,7 @@ import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
+from pathlib import Path
 from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar, cast
 
 from dshdb.base import output
@@ -162,6 +163,10 @@ class Collection(ABC, Generic[T, R]):
         cell changes nothing. All rows change or none, which for shards holds within each. `dry_run` only reads.
         """
         cells = corrections.read_cells(path := output.check_path("table", table), self.id_type)
+        with contextlib.nullcontext() if dry_run else self._backend.savepoint():
+            return self._correct(path, cells, dry_run)
+
+    def _correct(self, path: Path, cells: dict[Id, dict[str, corrections.Cell]], dry_run: bool) -> list[Correction]:
         found: list[Correction] = []
         for row in cast("Iterator[Any]", self.rows(list(cells))):
             own = {name.lower() if self._LOWER_CASE else name: cell for name, cell in cells.pop(row.id).items()}

@@ -18,7 +18,7 @@ from dshdb.core.join import JoinInput
 from dshdb.storage.rows import Batch, Spill, Stored
 
 _RUN_BYTES = 1 << 27  # fewer rows stay in memory, as one slice
-_SAMPLE = 256  # one key in so many stays in memory
+_SAMPLES = 512  # keys of a run that stay in memory, at even steps of its bytes. A slice has half as many.
 _PLACE_BITS = 31  # a key is a row's number, and then its place in the file
 
 
@@ -62,7 +62,7 @@ class SortedRows:
         self._runs: list[_Run] = []
         self._spill: Spill | None = None
         self._samples: list[Array] = []
-        self._bytes = self.size = self.zeros = 0
+        self.size = self.zeros = 0
         held, size = list[JoinInput](), 0
         for piece in pieces:
             held.append(piece)
@@ -91,8 +91,9 @@ class SortedRows:
             self._runs.append(_Run(self._spill, batch.take(order), keys, tags[:, order], self.size))
         except OSError as error:
             raise from_os(error, f"sort the rows in {folder}; TMPDIR names another folder") from None
-        self._samples.append(keys[_SAMPLE // 2 :: _SAMPLE].copy())
-        self.size, self._bytes = self.size + len(order), self._bytes + batch.size
+        ends, step = np.cumsum(np.sum([part.sizes() for part in batch], 0)[order]), _RUN_BYTES // _SAMPLES
+        self._samples.append(np.unique(keys[np.searchsorted(ends, np.arange(step // 2, ends[-1], step))]))
+        self.size += len(order)
         progress.report("sorting rows", self.size)
 
     def _locate(self, chosen: Slice) -> Iterator[tuple[_Run, int, int]]:
@@ -103,8 +104,7 @@ class SortedRows:
 
     def list_slices(self) -> list[Slice]:
         samples, slices, low = np.sort(np.concatenate(self._samples)), [], 0
-        step = max(_RUN_BYTES * self.size // (self._bytes * _SAMPLE), 1)
-        while (at := int(np.searchsorted(samples, low)) + step) < len(samples):
+        while (at := int(np.searchsorted(samples, low)) + _SAMPLES // 2) < len(samples):
             found = self._locate(Slice(low, int(samples[at]) + 1))
             keys = np.sort(np.concatenate([run.keys()[first:end] for run, first, end in found]))
             numbers = keys >> _PLACE_BITS

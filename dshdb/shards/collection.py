@@ -323,6 +323,9 @@ class ShardSet(Generic[S]):
     def transaction(self, handle: object) -> NoReturn:
         raise StateError("shards have no common transaction: each write is atomic within each shard")
 
+    def savepoint(self) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext()
+
     def verify(self) -> Verification:
         found = zip(self._folders, self.map(tasks.verify), strict=True)
         return Verification([f"shard {folder}: {problem}" for folder, problems in found for problem in problems])

@@ -142,7 +142,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         if self.model.ionization:
             raise InputError("standards are found by their precursors, which an EI library has no use for")
         listed = read_standards(output.check_path("table", table))
-        return standards.add_standards(self._backend, self.rows, listed, open_runs(runs, _open_archive), method)
+        return standards.add_standards(self._backend, listed, open_runs(runs, _open_archive), method)
 
     def audit(self, where: Where | None = None, *, threads: int | None = None) -> Findings:
         """Look for mistakes among all rows, or among those that match, and change nothing.
@@ -222,14 +222,26 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         mode, cleaning = options.get("mode", "identity"), self.info()["cleaning"]
         plots.mirror(Path(file), self.model, spectrum, self.get(id), mode, found, cleaning)
 
-    @takes_options(SpectralOptions, ("threads", "one_per"))
-    def occurrences(self, spectrum: object, by: str | Sequence[str] = "file", **options: Any) -> Occurrences:
+    @takes_options(SpectralOptions, ("threads", "one_per", "recall", "epsilon"))
+    def occurrences(
+        self,
+        spectrum: object,
+        by: str | Sequence[str] = "file",
+        *,
+        min_score: float = 0.7,
+        rank_by: str = "entropy",
+        **options: Any,
+    ) -> Occurrences:
         """Count all the rows that match a spectrum, for each value of one or more fields.
 
-        The options are those of `search`. By default, a match has the precursor and an entropy similarity of 0.7.
+        The options are those of `search`. The count is exact.
         """
         fields, query = counting.check_fields(by), as_spectrum(spectrum)
-        chosen = self._parse([query], None, counting.with_defaults(options))
+        chosen = self._parse(
+            [query],
+            None,
+            options | {"min_score": limits.check_float("min_score", min_score), "rank_by": rank_by, "recall": 1},
+        )
         known = self._backend.map(lambda table: table.read_field_names())
         if len(self):
             filters.require_known(filters.parse(dict.fromkeys(fields)), frozenset[str]().union(*known))

@@ -1,5 +1,7 @@
 """Freeze a new format version, once, from generated data: python -m tests.formats.freeze"""
 
+import contextlib
+import dataclasses
 import json
 import shutil
 import tempfile
@@ -10,16 +12,26 @@ import numpy as np
 
 import dshdb
 from dshdb.spectra import Library, Spectrum
-from dshdb.storage.folder import FORMAT
 from tests import support
 from tests.index.test_cells import embeddings
+from tests.spectra.test_archive import write_run
+from tests.spectra.test_ei import measure
 from tests.spectra.test_identifying import QUERIES, STORED
 
-KINDS = {"dense": 1, "sparse": 1, "spectra": 1, "codes": 2}  # and the first version that has each
+KINDS = {
+    "dense": 1,
+    "sparse": 1,
+    "spectra": 1,
+    "codes": 2,
+    "floats": 3,
+    "fingerprints": 3,
+    "ei": 3,
+}  # and the first version with each
+NEWEST = max(KINDS.values())
 
 
 def open_kind(path, kind):
-    return Library.open(path) if kind == "spectra" else dshdb.open(path)
+    return Library.open(path) if kind in ("spectra", "ei") else dshdb.open(path)
 
 
 def observed(db, queries, recall=1):
@@ -49,9 +61,20 @@ def _write(folder, kind):
         queries = [
             [q.mz.tolist(), q.intensity.tolist(), None, q.precursor_mz] for q in map(support.replicate, spectra[::35])
         ]
-    elif kind == "codes":
+    elif kind == "ei":
+        spectra = [measure(number, 1) for number in range(143)]
+        spectra = [dataclasses.replace(one, metadata={"batch": at % 3}) for at, one in enumerate(spectra)]
+        db, ids = Library.create(folder, ionization="EI"), [spectrum.id for spectrum in spectra]
+        db.add(spectra[:140]), db.add(spectra[140:])
+        queries = [[q.mz.tolist(), q.intensity.tolist()] for q in (measure(number, 2) for number in range(0, 143, 35))]
+    elif kind == "floats":
+        x, ids = np.random.default_rng(0).normal(size=(1203, 20)).round(2), range(1203)
+        db, metadata = dshdb.create(folder, length=20, metric="cosine"), [{"batch": row % 3} for row in ids]
+        db.add(ids[:-3], x[:-3], metadata[:-3]), db.add(ids[-3:], x[-3:], metadata[-3:])
+        queries = (x[::250] + 0.1).tolist()
+    elif kind in ("codes", "fingerprints"):
         x, ids = embeddings(4203, 72), range(4203)
-        db = dshdb.create(folder, length=72, packed=True)
+        db = dshdb.create(folder, length=72, packed=True, metric="tanimoto" if kind == "fingerprints" else None)
         metadata = [{"batch": row % 3} for row in ids]
         db.add(ids[:-3], x[:-3], metadata[:-3]), db.add(ids[-3:], x[-3:], metadata[-3:])
         queries = [code.tobytes().hex() for code in x[::900]]
@@ -75,8 +98,16 @@ def _write_curated(folder):
         folder.with_suffix(".json").write_text(json.dumps([one.probability for one in library.identify(QUERIES)]))
 
 
+def _write_archive(folder):
+    """With a relative path, which is the same on any machine."""
+    with Library.create(folder) as archive, contextlib.chdir(folder.parent):
+        write_run(Path("run.mzML"), 0)
+        with mock.patch("os.path.abspath", str):
+            archive.add_runs("run.mzML")
+
+
 if __name__ == "__main__":
-    target = Path(__file__).with_name(f"format-{FORMAT}")
+    target = Path(__file__).with_name(f"format-{NEWEST}")
     assert not target.with_suffix(".zip").exists(), "this version is frozen"
     with (
         tempfile.TemporaryDirectory() as scratch,
@@ -85,6 +116,7 @@ if __name__ == "__main__":
     ):
         for kind in KINDS:
             _write(Path(scratch, kind), kind)
+        _write_archive(Path(scratch, "archive"))
         _write_curated(Path(scratch, "curated"))
         for lock in list(Path(scratch).rglob("lock.mdb")):
             lock.unlink()

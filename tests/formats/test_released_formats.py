@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from dshdb.storage import features
 from tests.formats.freeze import KINDS, observed, open_kind
 from tests.spectra.test_identifying import QUERIES, STORED
 from tests.support import forced
@@ -14,9 +15,8 @@ ARCHIVES = sorted(Path(__file__).parent.glob("format-*.zip"))
 
 
 def test_the_current_format_is_frozen():
-    from dshdb.storage.folder import FORMAT
-
-    assert [archive.name for archive in ARCHIVES] == [f"format-{version}.zip" for version in range(1, FORMAT + 1)]
+    newest = max(features.VERSIONS.values())
+    assert [archive.name for archive in ARCHIVES] == [f"format-{version}.zip" for version in range(1, newest + 1)]
 
 
 @pytest.mark.parametrize(
@@ -42,7 +42,7 @@ def test_rows_and_hits_are_as_they_were_written(tmp_path, kind, version):
         ]
         assert list(db.path.glob("*/*.block"))
         check(db)
-        with forced(db, {"dense": "forest", "codes": "cells"}.get(kind, "lists")):
+        with forced(db, {"dense": "forest", "codes": "cells", "floats": "cells"}.get(kind, "lists")):
             assert observed(db, expected["queries"], 0.999)["hits"][0][0] == expected["hits"][0][0]
         db.compact(rebuild=True)
         check(db)
@@ -57,3 +57,10 @@ def test_corrections_and_a_calibration_stay(tmp_path, archive):
         assert library.ids({"name": "corrected", "lab": {"$exists": False}}) == [STORED[0].id]
         expected = json.loads((tmp_path / "curated.json").read_text())
         assert [one.probability for one in library.identify(QUERIES)] == pytest.approx(expected, abs=1e-4)
+
+
+def test_an_archive_still_knows_its_run(tmp_path):
+    zipfile.ZipFile(ARCHIVES[2]).extractall(tmp_path)
+    with open_kind(tmp_path / "archive", "spectra") as archive:
+        assert archive.add_runs(tmp_path / "run.mzML").reasons == {"already there": 60}
+        assert archive.count({"file": "run.mzML"}) == len(archive) == 60

@@ -10,6 +10,8 @@ import dshdb
 from dshdb import shards
 from dshdb.shards import placement, tasks
 from dshdb.spectra import Library, Spectrum
+from tests.spectra import studies
+from tests.spectra.test_identifying import STORED
 from tests.support import SPARSE, make_spectra, replicate
 from tools.cluster import local_cluster
 
@@ -202,3 +204,25 @@ def test_handles_stay_open_on_the_workers_until_the_collection_closes(folders, c
     assert handles() == 0
     with pytest.raises(dshdb.Error, match="closed"):
         len(db)
+
+
+@pytest.mark.dask
+@pytest.mark.filterwarnings("ignore:The probabilities")
+def test_workers_read_runs_themselves_and_answer_as_one_archive_does(folders, folder, tmp_path, cluster, monkeypatch):
+    runs = studies.write_runs(tmp_path / "runs")
+    with Library.create(folder) as one, shards.create_library(folders, client=cluster) as many:
+        one.add_runs(runs)
+        with monkeypatch.context() as patch:
+            patch.setattr("dshdb.base.textfile.open_binary", lambda *_: pytest.fail("the client read a run"))
+            assert (many.add_runs(runs).added, many.add_runs(runs).added) == (len(one), 0)
+        assert sorted(many.rows(), key=lambda row: row.id) == list(one.rows(one.ids()))
+        query = studies.PLANTED[1]
+        assert many.occurrences(query, min_score=0.5) == one.occurrences(query, min_score=0.5) != []
+        assert many.find(query.mz[0]) == one.find(query.mz[0]) != []
+        expected = dict(one.cluster()), sorted(one.pairs(0.8, rank_by="entropy"))
+        monkeypatch.setattr("dshdb.core.sorted_rows._RUN_BYTES", 60_000)
+        monkeypatch.setattr("dshdb.core.sorted_rows._SAMPLES", 16)
+        assert (dict(many.cluster()), sorted(many.pairs(0.8, rank_by="entropy"))) == expected
+        with Library.create(tmp_path / "library") as library:
+            library.add(STORED)
+            assert list(library.annotate(many)) == list(library.annotate(one))

@@ -244,7 +244,7 @@ def test_joins_in_slices_give_what_they_give_in_memory(archive, monkeypatch, win
 
     in_memory = join()
     monkeypatch.setattr("dshdb.core.sorted_rows._RUN_BYTES", 30_000)
-    monkeypatch.setattr("dshdb.core.sorted_rows._SAMPLE", 4)
+    monkeypatch.setattr("dshdb.core.sorted_rows._SAMPLES", 16)
     monkeypatch.setattr("dshdb.storage.snapshot._BATCH_BYTES", 5000)
     sliced = join()
     assert type(sliced[0]) is not type(in_memory[0]) and len(in_memory[-1]) > 700
@@ -257,7 +257,7 @@ def test_more_spectra_of_one_precursor_than_a_slice_holds_still_give_every_pair(
         library.add(replicate(COMPOUNDS[0], seed) for seed in range(200))
         expected = sorted(library.pairs(0.5, rank_by="cosine"))
         monkeypatch.setattr("dshdb.core.sorted_rows._RUN_BYTES", 20_000)
-        monkeypatch.setattr("dshdb.core.sorted_rows._SAMPLE", 4)
+        monkeypatch.setattr("dshdb.core.sorted_rows._SAMPLES", 16)
         assert sorted(library.pairs(0.5, rank_by="cosine")) == expected
         assert 1 < len(set(library.cluster().values())) < 30
 

@@ -22,9 +22,10 @@ from dshdb.index.dense.engine import DenseEngine
 from tests.support import SPARSE, contents, tiny_segments
 
 X, Y = SPARSE.sample(64, 128)
-WRITES = ("one row", "many rows", "delete", "update", "transaction", "compact")
-KINDS = (*WRITES, "backup")
-ROUND = (*WRITES[:-1] * 5, "compact", "backup")  # the last two make several times as many disk calls
+WRITES = ("one row", "many rows", "delete", "update", "table", "transaction", "compact")
+KINDS = (*WRITES, "restore", "backup")
+ROUND = (*WRITES[:-1] * 4, *KINDS[-3:])  # the last three make several times as many disk calls
+SAVED = {id: (X[id].tolist(), {"change": -1, "row": id}) for id in range(20)}
 FORK = multiprocessing.get_context("fork")
 
 
@@ -37,7 +38,7 @@ class Change:
         count = {"one row": 1, "many rows": 40, "transaction": 5}.get(kind, 0)
         self.added = {id: chance.randrange(len(X)) for id in chance.sample(range(120), count)}
         self.deleted = chance.sample(range(120), chance.choice([3, 30])) if kind in ("delete", "transaction") else []
-        self.updated = chance.sample(range(120), 30) if kind == "update" else []
+        self.updated = chance.sample(range(120), 30) if kind in ("update", "table") else []
 
     def metadata(self, row):
         return {"change": self.number, "row": row}
@@ -48,6 +49,12 @@ class Change:
         elif self.kind == "backup":
             shutil.rmtree(f"{db.path}-copy", ignore_errors=True)
             db.backup(f"{db.path}-copy")
+        elif self.kind == "restore":
+            db.restore(f"{db.path}-saved")
+        elif self.kind == "table":
+            with db.transaction(), open(table := f"{db.path}-{os.getpid()}.csv", "w") as file:
+                file.write("id,change\n" + "".join(f"{id},{self.number}\n" for id in self.updated if id in db))
+            db.update_from(table)
         elif self.kind == "update":
             db.update(self.updated, set={"change": self.number})
         else:
@@ -57,6 +64,7 @@ class Change:
                 db.delete(self.deleted)
 
     def applied_to(self, rows):
+        rows = SAVED if self.kind == "restore" else rows
         rows = rows | {id: (X[row].tolist(), self.metadata(row)) for id, row in self.added.items()}
         rows |= {id: (rows[id][0], rows[id][1] | {"change": self.number}) for id in self.updated if id in rows}
         return {id: row for id, row in rows.items() if id not in self.deleted}
@@ -69,7 +77,8 @@ def serve(folder, pipe, reads):
     while True:
         while reads and not pipe.poll(0.003):
             for hit in db.search(Y[0], 5, recall=1):
-                assert abs(hit.score - SPARSE.score(X[hit.metadata["row"]], Y[0])) < 1e-6
+                row = X[hit.metadata["row"]]
+                assert abs(hit.score - (row @ Y[0].astype(float) if db.metric else SPARSE.score(row, Y[0]))) < 1e-6
         change, calls, how = pipe.recv()
         if change is None:
             pipe.send((db.verify().problems, contents(db)))
@@ -166,12 +175,15 @@ class Crowd:
             self.members.append(Member(self.folder, self.chance.random() < 0.3))
 
 
-def run(folder, kills, sparse):
-    with dshdb.create(folder, SPARSE, 128, sparse=sparse) as db:  # loads the kernels, which the others inherit
-        db.add(range(64), X)
-        db.search(Y[0])
+def run(folder, kills, form):
+    options = {"metric": "dot"} if form == "floats" else {"model": SPARSE, "sparse": form == "sparse"}
+    with dshdb.create(folder, length=128, **options) as db:  # loads the kernels, which the others inherit
+        db.add(range(64), X, [{"change": -1, "row": id} for id in range(64)])
+        db.search(Y[0]), db.search(Y[0], recall=1)
+        db.delete(range(len(SAVED), 64))
+        db.backup(f"{folder}-saved")
         db.delete(range(64))
-        if not sparse:  # planning anew in each process would take most of the time
+        if form == "dense":  # planning anew in each process would take most of the time
             mock.patch.object(DenseEngine, "plan", return_value=db._table.codec().engine.plan(64)).start()
     crowd = Crowd(folder)
     for kind in itertools.cycle(ROUND):
@@ -191,6 +203,6 @@ def run(folder, kills, sparse):
 
 
 def main():
-    """The arguments are a folder, the least number of kills, and "dense" or "sparse"."""
+    """The arguments are a folder, the least number of kills, and "dense", "sparse" or "floats"."""
     with tiny_segments():
-        run(sys.argv[1], int(sys.argv[2]), sys.argv[3] == "sparse")
+        run(sys.argv[1], int(sys.argv[2]), sys.argv[3])

@@ -16,7 +16,16 @@ from tests.support import make_spectra, replicate, tiny_segments
 
 SPECTRA = make_spectra(143)
 RELEASE = [*SPECTRA[20:100], *map(replicate, SPECTRA[:30])]
+
+
+def apply_table(library):
+    lines = (f"{id},precursor_mz,{500 + at}\n" for at, id in enumerate(library.ids()[:40]))
+    (table := library.path.with_name("findings.csv")).write_text("id,field,proposed\n" + "".join(lines))
+    library.update_from(table)
+
+
 CHANGES = {
+    "table": apply_table,
     "sync": lambda library: library.sync(RELEASE, "public"),
     "correct": lambda library: library.update(where={"batch": 1}, set={"name": "corrected"}),
     "reclean": lambda library: library.reclean(),

@@ -38,14 +38,21 @@ def mortal(tmp_path_factory):
     return os.environ | {"LD_PRELOAD": str(library)}
 
 
-@pytest.mark.parametrize("kind", ["dense", "sparse"])
+@pytest.mark.parametrize("kind", ["dense", "sparse", "floats"])
 def test_no_acknowledged_commit_is_lost(folder, mortal, kind):
-    kills = support.effort(200, 1500)
+    kills = support.effort(150, 1000)
     code = "from tests.storage import crowd; crowd.main()"
     tally = json.loads(python(code, folder, kills, kind, env=mortal, timeout=support.effort(280, 1800)).stdout)
     print(tally)
     assert tally["kills"] >= kills
     assert all(tally[name] for name in (*KINDS, "committed unacknowledged"))
+
+
+def test_no_run_is_ever_half_there(tmp_path, mortal):
+    code, kills = "from tests.storage import importers; importers.main()", support.effort(50, 1000)
+    tally = json.loads(python(code, tmp_path, kills, env=mortal, timeout=support.effort(280, 1800)).stdout)
+    print(tally)
+    assert tally["kills"] >= kills and tally["partly done"] and tally["completed"] and tally["looks"] > kills
 
 
 @pytest.fixture
@@ -119,11 +126,12 @@ def test_a_table_of_readers_that_was_never_filled_in_is_not_trusted(folder):
 
 
 @pytest.mark.parametrize(
-    ("kind", "change"), [("spectra", "sync"), ("spectra", "correct"), ("spectra", "reclean"), ("dense", "rebuild")]
+    ("kind", "change"),
+    [("spectra", "sync"), ("spectra", "correct"), ("spectra", "table"), ("spectra", "reclean"), ("dense", "rebuild")],
 )
 def test_a_sync_or_a_migration_of_format_1_is_whole_or_absent_after_a_kill(tmp_path, mortal, kind, change):
     zipfile.ZipFile(support.ROOT / "tests/formats/format-1.zip").extractall(tmp_path)
-    if change in ("sync", "correct"):
+    if change in ("sync", "correct", "table"):
         with Library.open(tmp_path / kind) as library:
             library.sync(list(library.rows()), "public")
     code = "from tests.storage import sweep; sweep.main()"

@@ -88,9 +88,9 @@ def _add_singly(run: Run, small: Library, large: Library, files: list[Path]) -> 
     run.say(f"  adding one run: {first:.2f} s and {second:.2f} s, {second / first:.2f}×; at most {longest:.0f} s")
 
 
-def _measure_commands(run: Run, folder: Path) -> None:
+def measure_commands(run: Run, folder: Path) -> None:
     large, queries, out = folder / "large", folder / "queries.mgf", ("-o", folder / "out.tsv")
-    with Library.create(folder / "massbank") as library:
+    with Library.create(folder / "massbank", exist_ok=True) as library:
         library.add(data.massbank()[:: run.scale])
     for name, *arguments in (
         ("info", large),
@@ -121,4 +121,4 @@ def main(run: Run) -> None:
             _add_singly(run, small, large, write_runs(folder / "runs", range(10 * runs, 11 * runs), "mgf", scans))
             run.say(f"Commands on {len(large):,} scans:")
         shutil.rmtree(folder / "small")
-        _measure_commands(run, folder)
+        measure_commands(run, folder)

@@ -19,7 +19,7 @@ from dshdb.spectra.annotate.evidence import Evidence, Scans
 from dshdb.spectra.annotate.feature_table import Features
 from dshdb.spectra.annotate.join import FeatureJoin
 from dshdb.spectra.annotate.judging import Verdicts
-from dshdb.spectra.annotate.study import StudyResult, StudyRow
+from dshdb.spectra.annotate.result import StudyResult, StudyRow
 from dshdb.spectra.annotate.table import Rival
 from dshdb.spectra.identify import result as identified
 from dshdb.spectra.identify import run as identifying

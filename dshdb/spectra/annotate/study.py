@@ -4,42 +4,20 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dshdb.base import output, sheets
-from dshdb.base.arrays import Array
 from dshdb.base.output import PathLike
 from dshdb.base.sheets import Line
 from dshdb.core import results
 from dshdb.spectra import provenance as provenances
 from dshdb.spectra.annotate import changes, table
-from dshdb.spectra.annotate.samples import Samples
-from dshdb.spectra.annotate.table import Rival
-from dshdb.spectra.identify.run import IdentifyResult
-from dshdb.spectra.provenance import Provenance
+from dshdb.spectra.annotate.result import StudyResult, StudyRow
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-
-class StudyRow(NamedTuple):
-    line: Line  # without the samples
-    abundances: Array
-    rivals: list[Rival]  # its compound first
-    scans: list[int]  # the best few, as queries of `StudyResult.shown`
-
-
-class StudyResult(NamedTuple):
-    rows: list[StudyRow]
-    samples: Samples
-    measure: str
-    shown: IdentifyResult
-    provenance: Provenance
-    caveats: list[str]
-    counts: list[str]  # lines of the summary
-    columns: tuple[str, ...] = table.COLUMNS
 
 
 class Study:

@@ -15,7 +15,6 @@ from dshdb.spectra.spectrum import Spectrum
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-LEAST_SIMILARITY = 0.7
 COLUMNS = ("spectra", "best_score", "best_id", "best_scan", "best_retention_time", "highest_precursor_intensity")
 
 Groups = dict[tuple[object, ...], Line]
@@ -38,13 +37,6 @@ def check_fields(by: object) -> list[str]:
     if not fields or not all(isinstance(field, str) and field.lower() not in COLUMNS for field in fields):
         raise InputError(f'by must name a field, such as "file", or several, not {by!r}')
     return list(dict.fromkeys(str(field).lower() for field in fields))
-
-
-def with_defaults(options: dict[str, Any]) -> dict[str, Any]:
-    if options.get("min_score") is None and options.get("rank_by") == "likelihood":
-        raise InputError("counting by the likelihood needs a min_score")
-    least = LEAST_SIMILARITY if options.get("min_score") is None else options["min_score"]
-    return {"rank_by": "entropy", "recall": 1} | options | {"min_score": least}
 
 
 def _include(groups: Groups, key: tuple[object, ...], line: dict[str, Any]) -> None:

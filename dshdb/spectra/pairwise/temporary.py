@@ -12,8 +12,13 @@ from dshdb.spectra.pairwise.network import Network
 
 
 @contextlib.contextmanager
-def temporary_library(tolerance: str | None, model: SpectralModel | None = None) -> Iterator[Library]:
-    with tempfile.TemporaryDirectory(prefix="dshdb-") as folder, Library.create(folder, tolerance, model=model) as made:
+def temporary_library(
+    tolerance: str | None, model: SpectralModel | None = None, ionization: str | None = None
+) -> Iterator[Library]:
+    with (
+        tempfile.TemporaryDirectory(prefix="dshdb-") as folder,
+        Library.create(folder, tolerance, model=model, ionization=ionization) as made,
+    ):
         yield made
 
 

@@ -11,7 +11,7 @@ from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.base.metadata import Metadata
 from dshdb.spectra import provenance
 from dshdb.spectra.annotate import samples, table
-from dshdb.spectra.annotate.study import StudyResult
+from dshdb.spectra.annotate.result import StudyResult
 from dshdb.spectra.engine import encoding, peak_match
 from dshdb.spectra.engine.codec import SpectralCodec
 from dshdb.spectra.hit import query_cells

@@ -24,6 +24,9 @@ from dshdb.spectra.standards import assignment, consensus, targets
 from dshdb.spectra.standards.assignment import Assignment, Signal, Wanted
 from dshdb.spectra.standards.table import Standard, Standards
 
+Rows = Callable[..., Iterable[Spectrum]]
+Change = tuple[str, Spectrum | None]  # an id, and what takes the place of its row
+
 _TABLE = "standards_table"  # the field that marks our rows
 _SAME_PEAK = 0.005  # Da, between scans
 
@@ -137,23 +140,21 @@ def _build(table: Standards, runs: Runs, method: str) -> tuple[dict[str, Spectru
     return made, causes, files
 
 
-def _write(table: SpectrumTable, changes: list[tuple[str, Spectrum | None]]) -> None:
+def _write(table: SpectrumTable, changes: list[Change]) -> None:
     with table.change() as transaction:
         rows = RowWriter(transaction, table.codec())
         rows.write([id for id, _ in changes], {id: new for id, new in changes if new is not None})
 
 
-def add_standards(
-    backend: Backend[SpectrumTable], rows: Callable[..., Iterable[Spectrum]], table: Standards, runs: Runs, method: str
-) -> StandardsSummary:
-    """Rows are a call's own if they have the ids that it makes, or come from the same table and one of the same
-    runs."""
-    made, causes, files = _build(table, runs, method)
-    summary, names = StandardsSummary(missing=list(causes), causes=causes), {PurePath(file).name for file in files}
-    earlier = {str(one.id): one for one in rows(where=Checked({"method": method, _TABLE: table.path.name}))}
-    earlier = {id: one for id, one in earlier.items() if PurePath(str(one.metadata.get("file"))).name in names}
-    earlier |= {str(one.id): one for one in rows(list(made))}
-    changes: dict[str, tuple[str, Spectrum | None]] = {id: (id, None) for id in earlier.keys() - made.keys()}
+def _list_own(rows: Rows, ids: list[str], where: Metadata, files: Sequence[str]) -> dict[str, Spectrum]:
+    """Return the rows that have the ids that a call makes, or come from the same table and one of the same runs."""
+    names = {PurePath(file).name for file in files}
+    alike = (one for one in rows(where=Checked(where)) if PurePath(str(one.metadata.get("file"))).name in names)
+    return {str(one.id): one for one in (*alike, *rows(ids))}
+
+
+def _plan(made: dict[str, Spectrum], earlier: dict[str, Spectrum], summary: Summary) -> dict[str, Change]:
+    changes: dict[str, Change] = {id: (id, None) for id in earlier.keys() - made.keys()}
     summary.removed = len(changes)
     for id, new in made.items():
         if (old := earlier.get(id)) and _TABLE not in old.metadata:
@@ -165,5 +166,13 @@ def add_standards(
         else:
             summary.added, summary.replaced = summary.added + (old is None), summary.replaced + (old is not None)
             changes[id] = id, new
-    backend.map_by_key(changes, _write, writing=True)
+    return changes
+
+
+def add_standards(backend: Backend[SpectrumTable], table: Standards, runs: Runs, method: str) -> StandardsSummary:
+    made, causes, files = _build(table, runs, method)
+    summary = StandardsSummary(missing=list(causes), causes=causes)
+    with backend.savepoint():
+        earlier = _list_own(backend.rows, list(made), {"method": method, _TABLE: table.path.name}, files)
+        backend.map_by_key(_plan(made, earlier, summary), _write, writing=True)
     return summary

@@ -9,7 +9,7 @@ import numpy as np
 
 from dshdb.spectra.chemistry import resolution
 from dshdb.spectra.engine import subformulas
-from dshdb.spectra.standards.targets import IN_SOURCE, Sighting, Target, find_reach
+from dshdb.spectra.standards.targets import IN_SOURCE, Sighting, TargetIon, find_reach
 
 PEAK_WIDTH = 10.0  # seconds on each side of an apex
 _EXPECTED = 30.0  # seconds, by which a standard may miss the time in the table
@@ -22,7 +22,7 @@ class Signal(NamedTuple):
     """A scan that the target's formula explains."""
 
     height: float  # the intensity that it explains
-    target: Target
+    target: TargetIon
     sighting: Sighting
 
     @property
@@ -36,7 +36,7 @@ class Wanted(NamedTuple):
     time: float  # expected, in seconds; or NaN
 
 
-def rate_scans(target: Target, sightings: Sequence[Sighting]) -> list[Signal]:
+def rate_scans(target: TargetIon, sightings: Sequence[Sighting]) -> list[Signal]:
     scans = [one.scan for one in sightings]
     shares = np.nan_to_num(subformulas.measure_explained(scans, [target.ion] * len(scans)), nan=1.0).tolist()
     shares = [share if resolution.has_exact_peaks(scan) else 1.0 for share, scan in zip(shares, scans, strict=True)]
@@ -64,7 +64,7 @@ def _find_apex(signals: Sequence[Signal], wanted: Wanted, rivals: Sequence[Wante
     return f"none of its scans is a peak within {_EXPECTED:.0f} s of the expected {wanted.time:.0f} s"
 
 
-def _share_ion(one: Target, other: Target) -> bool:
+def _share_ion(one: TargetIon, other: TargetIon) -> bool:
     return abs(one.mz - other.mz) <= 2 * find_reach(one.mz) and one.ion.charge * other.ion.charge > 0
 
 

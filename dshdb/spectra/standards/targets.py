@@ -31,7 +31,7 @@ _LIGHTEST_DOUBLE = 500  # Da
 _DALTONS, _PPM = 0.01, 20  # the greater counts
 
 
-class Target(NamedTuple):
+class TargetIon(NamedTuple):
     standard: int
     formula: Formula
     adduct: str
@@ -63,7 +63,7 @@ def explain_lack_of_formula(standard: Standard) -> str:
     return "its structure cannot be read"
 
 
-def list_targets(standards: Sequence[Standard]) -> Iterator[Target]:
+def list_targets(standards: Sequence[Standard]) -> Iterator[TargetIon]:
     for number, standard in enumerate(standards):
         for formula in list_formulas(standard):
             permanent = f"[M]{str(abs(formula.charge)) * (abs(formula.charge) > 1)}{'+' if formula.charge > 0 else '-'}"
@@ -74,19 +74,19 @@ def list_targets(standards: Sequence[Standard]) -> Iterator[Target]:
                 ):
                     ion = adduct.to_ion(formula)
                     if all(count > 0 for _, count in ion.atoms):
-                        yield Target(number, formula, name, ion, formulas.compute_mz(formula, adduct))
+                        yield TargetIon(number, formula, name, ion, formulas.compute_mz(formula, adduct))
 
 
 def find_reach(mz: float) -> float:
     return max(_DALTONS, _PPM * 1e-6 * mz)
 
 
-def has_mode(scan: Spectrum, target: Target) -> bool:
+def has_mode(scan: Spectrum, target: TargetIon) -> bool:
     return scan.ion_mode in (None, "positive" if target.ion.charge > 0 else "negative")
 
 
 def collect(
-    scans: Iterator[tuple[str, Spectrum]], targets: Sequence[Target]
+    scans: Iterator[tuple[str, Spectrum]], targets: Sequence[TargetIon]
 ) -> tuple[list[list[Sighting]], dict[str, float]]:
     """Return the scans that have the m/z of each target, and the last time of each run."""
     order = sorted(range(len(targets)), key=lambda at: targets[at].mz)
