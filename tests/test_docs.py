@@ -6,6 +6,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -16,6 +17,19 @@ from tools import reference
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 WALKTHROUGH = ROOT / "docs/library-walkthrough.md"
+FILES = {
+    "massbank.mgf.gz": "massbank/library.mgf.gz",
+    "reference.mgf.gz": "massbank/queries.mgf.gz",
+    "run.mzML.gz": "runs/S30657.mzML.gz",
+    "runs": "runs/*DBGI*",
+    "features.mgf.gz": "runs/case_study_MSMS.mgf.gz",
+    "features.csv": "runs/case_study_peak_table_quant_full.csv",
+    "samples.csv": "runs/case_study_group_metadata.csv",
+    "standards.csv": "standards/standards.csv",
+    "standards": "standards/runs/*.mzML.gz",
+    "ei-library.msp.gz": "ei/library.msp.gz",
+    "ei-queries.msp.gz": "ei/queries.msp.gz",
+}
 BLOCK = re.compile(r"^```(python|console)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
 NUMBER = re.compile(r"(?<![\w.])(\d[\d,]*\d(?:\.\d+)?|\d(?:\.\d+)?)")
 
@@ -59,21 +73,29 @@ def write_next_release(spectra):
     write("massbank-next.mgf", [*renamed, *spectra[150:], *added])
 
 
+def provide_files(page, request):
+    typed = "\n".join(example[1] for example in examples(page))
+    for name, pattern in FILES.items():
+        if re.search(rf"(?<=[ \"]){re.escape(name)}(?![\w.-])", typed):
+            sources = sorted(request.getfixturevalue("data").glob(pattern))
+            if "*" in pattern:
+                Path(name).mkdir()
+            for source in sources:
+                shutil.copy(source, name)
+    if (
+        re.search(r'^dshdb [\w-]+ lib|--annotate lib|open\("lib"', typed, re.MULTILINE)
+        and "massbank.mgf.gz" not in typed
+    ):
+        shutil.copytree(request.getfixturevalue("massbank"), "lib")
+    if page == WALKTHROUGH:
+        write_next_release(list(read("massbank.mgf.gz")))
+
+
 @pytest.mark.filterwarnings("default:.*profile spectra")
 @pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.name)
 def test_the_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
-    typed = "\n".join(example[1] for example in examples(page))
-    if "reference.mgf.gz" in typed or "run.mzML.gz" in typed or re.search(r"^dshdb \w+ lib", typed, re.MULTILINE):
-        data = request.getfixturevalue("data")
-        shutil.copy(data / "massbank/queries.mgf.gz", "reference.mgf.gz")
-        shutil.copy(data / "runs/S30657.mzML.gz", "run.mzML.gz")
-        if "massbank.mgf.gz" in typed:
-            shutil.copy(data / "massbank/library.mgf.gz", "massbank.mgf.gz")
-        elif re.search(r"\blib\b", typed):
-            shutil.copytree(request.getfixturevalue("massbank"), "lib")
-    if page == WALKTHROUGH:
-        write_next_release(list(read("massbank.mgf.gz")))
+    provide_files(page, request)
     scope = {}
     for language, typed, shown in examples(page):
         printed = output_of(language, typed, scope, monkeypatch)

@@ -60,7 +60,7 @@ def test_standards_make_a_library(run):
 def test_an_audit_and_an_edited_listing_are_applied(run):
     write("source.mgf", [*test_auditing.SOUND, test_auditing.record("x", precursor_mz=190.5)])
     run("add lib source.mgf")
-    assert "error: precursor disagrees, 1 rows" in run("audit lib -o findings.csv")
+    assert "error: precursor disagrees, 1 row" in run("audit lib -o findings.csv")
     assert "a dry run" in run("update lib --from findings.csv --dry-run")
     assert table(run.out) == [{"id": "x", "field": "precursor_mz", "old": "190.5", "new": "195.08765"}]
     assert "updated 1 fields of 1 rows" in run("update lib --from findings.csv")

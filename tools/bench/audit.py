@@ -96,15 +96,16 @@ def count_found(library: Library, faults: dict[str, str]) -> Counter[str]:
 def _clean_with_matchms(spectra: Sequence[Spectrum]) -> set[str]:
     """Return the ids that its filters for libraries reject, or whose chemical fields they change."""
     import matchms
-    from matchms.filtering import SpectrumProcessor, default_pipelines
+    from matchms.filtering import default_pipelines
+    from matchms.filtering.SpectrumProcessor import SpectrumProcessor
 
     logging.getLogger("matchms").setLevel(logging.CRITICAL)
-    steps = [*default_pipelines.BASIC_FILTERS, *default_pipelines.LIBRARY_CLEANING]
+    steps = default_pipelines.LIBRARY_CLEANING
     offline = [step for step in steps if "from_compound_name" not in str(step)]  # that one asks PubChem
     processor, flagged = SpectrumProcessor(offline), set()
     for one in spectra:
         order, fields = np.argsort(one.mz), to_metadata(one)
-        fields |= {"ionmode": fields.pop("ion_mode", None), "compound_name": fields.pop("name", None)}
+        fields |= {"ionmode": fields.pop("ion_mode", None), "compound_name": fields.pop("name", None), "ms_level": "2"}
         before = matchms.Spectrum(
             one.mz[order], one.intensity[order], {k: v for k, v in fields.items() if v is not None}
         )

@@ -4,8 +4,9 @@ import itertools
 import tracemalloc
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from pathlib import Path
 
-from dshdb.spectra import Library, Spectrum
+from dshdb.spectra import Library, Spectrum, read, write
 from tools import data
 from tools.bench import generated
 from tools.bench.report import Run, disk_bytes, in_turns, timed
@@ -54,6 +55,12 @@ def _filters(run: Run, library: Library) -> None:
         run.say(f"  {mode}, k = {k}, with filters that keep 5% and 1%: {ratios} of {plain / len(queries) * 1e6:.0f} µs")
 
 
+def _sync_file(run: Run, library: Library, file: Path, release: Iterator[Spectrum]) -> None:
+    write(file, release)
+    first, again = (timed(lambda: library.sync(read(file), "a"))[0] for _ in range(2))
+    run.say(f"  a sync from a new file takes {first:.1f} s, and from an unchanged one {again:.2f} s")
+
+
 def _at_size(run: Run, sources: Sequence[Spectrum], rows: int) -> None:
     with run.folder() as folder, Library.create(folder / "lib") as library:
         run.say(
@@ -63,6 +70,7 @@ def _at_size(run: Run, sources: Sequence[Spectrum], rows: int) -> None:
         for name, renamed in (("nothing", False), ("1%", True)):
             sync = partial(library.sync, _release(sources, rows, renamed), "a")
             run.say(f"  a sync that changes {name} writes {_written(sync)}")
+        _sync_file(run, library, folder / "release.mgf", _release(sources, rows, renamed=True))
         _single_rows(run, library, sources)
         with Library.create(folder / "copy") as copy:
             listing = _allocated(lambda: sum(1 for _ in library.rows()))

@@ -1,12 +1,15 @@
-"""Reading MassBank as MGF and MSP beside pyteomics and matchms, and adding it from the command line."""
+"""Reading real runs and MassBank beside pyteomics, pyopenms and matchms, and adding MassBank from the command line."""
 
+import gzip
 import subprocess
 import sys
+import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
 from dshdb.spectra import read, write
+from dshdb.spectra.io.vocabularies import load_vocabulary
 from tools import data
 from tools.bench.report import Run, in_child, in_turns, timed
 
@@ -24,10 +27,39 @@ def _read_repeatedly(file: Path, times: int) -> int:
     return _count(read, longer)
 
 
+def _read_runs(run: Run) -> None:
+    """The peers get the unpacked file, and are told to decode only MS2 scans."""
+    import pyopenms
+    from pyteomics import mzml
+
+    vocabulary = load_vocabulary("MS")
+
+    def with_pyteomics(file: str) -> Iterable[object]:
+        scans = mzml.MzML(file, use_index=False, decode_binary=False, cv=vocabulary)
+        return ((one["m/z array"].decode(), one["intensity array"].decode()) for one in scans if one["ms level"] == 2)
+
+    def with_pyopenms(file: str) -> Iterable[object]:
+        reader, scans = pyopenms.MzMLFile(), pyopenms.MSExperiment()
+        options = reader.getOptions()
+        options.setMSLevels([2])
+        reader.setOptions(options)
+        reader.load(file, scans)
+        return (one.get_peaks() for one in scans)
+
+    with run.folder() as folder, warnings.catch_warnings(action="ignore"):
+        for source in sorted(data.path("runs").glob("*.mzML.gz")):
+            (file := folder / source.stem).write_bytes(gzip.decompress(source.read_bytes()))
+            ours, *theirs = in_turns([partial(_count, one, file) for one in (read, with_pyteomics, with_pyopenms)], 15)
+            run.say(
+                f"{file.name}: {ours * 1e3:.0f} ms, {theirs[0] / ours:.1f}× pyteomics, {theirs[1] / ours:.1f}× pyopenms"
+            )
+
+
 def main(run: Run) -> None:
     from matchms.importing import load_from_msp
     from pyteomics import mgf
 
+    _read_runs(run)
     peers: dict[str, dict[str, Callable[[str], Iterable[object]]]] = {
         "mgf": {
             "pyteomics": partial(mgf.read, use_index=False),

@@ -252,7 +252,7 @@ def _annotate(identifier: Identifier, runs: Runs, options: StudyOptions, done: _
             lines.append(StudyRow(line | {"scans": 0, "note": _explain_gap(done, at)}, cells[at], [], []))
 
     checked = identifying.check(identifier, identifying.score_queries(identifier, done.sample), done.total, done.bare)
-    said = [f"{done.total:,} spectra of {len(files):,} files, for {len(names):,} samples"]
+    said = [f"spectra: {done.total:,}; files: {len(files):,}; samples: {len(names):,}"]
     if done.join:
         said.append(f"{done.join.counts[1]:,} of them join {done.join.has_spectrum.sum():,} of the features")
     shown = shown._replace(advice=checked.advice)

@@ -58,7 +58,8 @@ class Findings:
             "SELECT severity, problem, count(*), count(proposed) FROM findings GROUP BY 1, 2 ORDER BY 1 DESC, 3 DESC"
         )
         lines = [
-            f"{severity}: {problem}, {count:,} rows" + (f", {proposed:,} with a proposed value" if proposed else "")
+            f"{severity}: {problem}, {count:,} {'row' if count == 1 else 'rows'}"
+            + (f", {proposed:,} with a proposed value" if proposed else "")
             for severity, problem, count, proposed in self._database.execute(query)
         ]
         return "\n".join(lines) or "nothing was found"
