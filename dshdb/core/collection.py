@@ -169,8 +169,10 @@ class Collection(ABC, Generic[T, R]):
     def _correct(self, path: Path, cells: dict[Id, dict[str, corrections.Cell]], dry_run: bool) -> list[Correction]:
         found: list[Correction] = []
         for row in cast("Iterator[Any]", self.rows(list(cells))):
-            own = {name.lower() if self._LOWER_CASE else name: cell for name, cell in cells.pop(row.id).items()}
-            found += corrections.compare(path, row.id, own, self._describe_row(row), self._NUMBERS)
+            own, stored = cells.pop(row.id), self._describe_row(row)
+            if self._LOWER_CASE:
+                own = corrections.respell(own, [*self._NUMBERS, *stored])
+            found += corrections.compare(path, row.id, own, stored, self._NUMBERS)
         if cells:
             raise InputError(
                 f"{path} has {len(cells):,} ids that do not exist, such as {next(iter(cells))!r}; nothing was changed"

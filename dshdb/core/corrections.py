@@ -3,7 +3,7 @@
 import contextlib
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -79,6 +79,17 @@ def read_cells(path: Path, id_type: str | None) -> dict[Id, dict[str, Cell]]:
             if other.value != value:
                 raise InputError(f"{path}, lines {other.line} and {number} give different values for {field} of {id}")
     return found
+
+
+def respell(cells: Mapping[str, Cell], fields: Sequence[str]) -> dict[str, Cell]:
+    """Put the columns' names in lower case, and take one such as "Precursor m/z" for the field that it spells."""
+    lowered = {name.lower(): cell for name, cell in cells.items()}
+    if lowered.keys() <= set(fields):
+        return lowered
+    spelled = {spreadsheet.fold(field): field for field in fields if field not in lowered}
+    return {
+        name if name in fields else spelled.get(spreadsheet.fold(name), name): cell for name, cell in lowered.items()
+    }
 
 
 def _parse(text: str, old: object, is_number: bool) -> object:

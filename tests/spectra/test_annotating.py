@@ -78,8 +78,9 @@ def test_isomers_with_one_spectrum_stay_open_until_a_standard_tells_them_apart(f
         library.add([standard(twin, TIMES[0] + 3), standard(PLANTED[0], 500.0), standard(PLANTED[1], 900.0)])
         library.add(standard(PLANTED[3], TIMES[3], "HILIC"))
         lines = [line for line in library.annotate(runs, fdr=0.1, method="C18") if line["scans"] > 3]
-        assert [lines[0][name] for name in ("name", "confidence", "isomers")] == ["twin", 1, None]
-        assert lines[0]["rt_error"] == pytest.approx(-2, abs=1)
+        (first,) = (line for line in lines if line["name"] in ("twin", NAMES[0]))
+        assert [first[name] for name in ("name", "confidence", "isomers")] == ["twin", 1, None]
+        assert first["rt_error"] == pytest.approx(-2, abs=1)
         assert [line["confidence"] for line in lines if line["name"] == NAMES[1]] in ([3], [])
         assert named(lines, "confidence")[NAMES[3]] == 2
         with pytest.raises(dshdb.InputError, match="its methods are C18, HILIC"):

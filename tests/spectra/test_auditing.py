@@ -199,6 +199,11 @@ def test_a_wrong_table_changes_nothing(apply, text, message):
     assert apply("id\n")[1].metadata["name"] == "Caffeine"
 
 
+def test_a_respelled_header_is_the_field_and_not_a_new_one(apply):
+    changes, _ = apply("id,Precursor m/z,Retention Time\na,200.5,12\n")
+    assert [(field, new) for field, _, new in changes] == [("precursor_mz", 200.5), ("retention_time", 12)]
+
+
 def test_a_table_corrects_vectors_too(folder, tmp_path):
     with dshdb.create(folder, length=2, metric="dot") as db:
         db.add([1, 2], [[1, 0], [0, 1]], [{"Price": 5, "sold": False}, {"Price": 1.5}])

@@ -97,13 +97,24 @@ def test_isomers_are_never_guessed_and_files_or_times_tell_them_apart(add, libra
 
     summary = add(listing("Notes", "", ""), mix=[peak(PARA, 150), peak(ORTHO, 200, 1e5)])
     assert summary.missing == ["p", "o"] and "cannot be told from o" in summary.causes["p"] and not len(library)
-    for header, cells in (("RT (min)", ("2,4", "3,4")), ("Expected RT", ("2,4", "3,4")), ("rt", (145, 205))):
+    for header, cells in (
+        ("RT (min)", ("2,4", "3,4")),
+        ("Expected RT", ("2,4", "3,4")),
+        ("rt", (145, 205)),
+        ("rt", ("2,4 min", "3,4min")),
+    ):
         add(listing(header, *cells), ";", mix=[peak(PARA, 150), peak(ORTHO, 200, 1e5)])
         assert times(library) == {"p/[M-H]-/20": 150, "o/[M-H]-/20": 200}
     assert add(listing("RT [s]", 150, 158), mix=[peak(PARA, 150)]).missing == ["o"]
     add(listing("Raw file", r"D:\data\A.raw", "b"), a=[peak(PARA, 90)], b=[peak(ORTHO, 91)])
     assert times(library) == {"p/[M-H]-/20": 90, "o/[M-H]-/20": 91}
     assert "not among the runs" in add(listing("File", "a", "b"), a=[peak(PARA, 90)]).causes["o"]
+
+
+def test_a_row_of_units_says_what_the_times_are(add, library):
+    rows = [["name", "formula", "rt"], ["", "", "[s]"], ["p", "C9H8O3", 3]]
+    add(rows, mix=[peak(PARA, 10, 1e5), peak(PARA, 180)])
+    assert times(library) == {"p/[M-H]-/20": 10}
 
 
 def test_a_second_call_replaces_its_own_rows_and_keeps_corrections_and_other_runs(add, library):
@@ -138,6 +149,7 @@ def test_the_run_decides_between_a_formula_and_a_structure_that_disagree(add, li
         ([["name", "formula"]], "lists no standard"),
         ([["name", "formula", "adduct"], ["a", "CH4", "plus H"]], "line 2, column 'adduct': 'plus H' is no adduct"),
         ([["name", "formula", "rt"], ["a", "CH4", "early"]], "'early' is not a number"),
+        ([["name", "formula", "rt (min)"], ["a", "CH4", "90 s"]], "both in minutes and in seconds"),
         ([["name", "formula", "rt"], ["", "CH4", 1]], "line 2: the standard has no name"),
     ],
 )

@@ -12,6 +12,7 @@ from dshdb.base.errors import InputError, warn
 _ENDINGS = re.compile(r"(?i)(\.(mzml|mzxml|mgf|msp|ms2|cdf|raw|d|wiff2?|abf|gz))+\Z")
 _BLANK = re.compile(r"(?i:(?<![a-z])(?<!non.)(?<!not.)(?<!no.)(?:process|solvent|method)?blanks?(?![a-z]))|[a-z]Blank")
 _YES = frozenset({"true", "yes", "y", "1", "x", "wahr"})
+_GROUPING = ("group", "class", "type")  # in the header of the column of groups; an earlier one wins
 _FREE_TEXT = ("comment", "note", "remark", "description")
 
 
@@ -90,7 +91,7 @@ def _read_table(path: Path, names: list[str]) -> dict[int, tuple[str, bool]]:
         kind = "lacks" if absent else "lists, beside the study's,"
         warn(f"{path} {kind} {len(absent or strangers):,} samples, such as {(absent or strangers)[0]!r}")
     varied = [at for at in columns if at != column and 1 < len({row.cells[at] for row in rows}) < max(len(rows), 3)]
-    group = min(varied, key=lambda at: not re.search("group|class|type", sheet.header[at].lower()), default=None)
+    group = min(varied, key=lambda at: [word not in sheet.header[at].lower() for word in _GROUPING], default=None)
     found: dict[int, tuple[str, bool]] = {}
     for place, row in listed:
         entry = "" if group is None else row.cells[group], _marks_a_blank(sheet, row.cells, column)

@@ -30,6 +30,8 @@ _HEADERS = {
         "time(min|s|sec)?",
     ),
 }
+_UNITS = {60.0: "m|mins?|minutes?", 1.0: "s|secs?|seconds?"}
+_UNIT = re.compile(rf"(?i)(?:^|(?<=\d))\s*[\[(]?({'|'.join(_UNITS.values())})\.?[\])]?$")
 _OURS = frozenset(
     {
         "id",
@@ -59,7 +61,7 @@ class Standard(NamedTuple):
 class Standards(NamedTuple):
     path: Path
     rows: list[Standard]
-    time_unit: float | None  # in seconds, if the header names one
+    time_unit: float | None  # in seconds, if the table names one
 
 
 def _find_columns(header: Sequence[str]) -> dict[str, int]:
@@ -111,18 +113,26 @@ def _read_row(sheet: Sheet, row: SheetRow, columns: dict[str, int]) -> Standard 
 
 
 def _read_time(sheet: Sheet, row: SheetRow, column: int | None) -> float:
-    time = spreadsheet.read_number(sheet, row, column)
+    cells = [_UNIT.sub("", cell) if at == column else cell for at, cell in enumerate(row.cells)]
+    time = spreadsheet.read_number(sheet, row._replace(cells=cells), column)
     return time if time > 0 else math.nan
+
+
+def _find_time_unit(sheet: Sheet, rows: Sequence[SheetRow], column: int) -> float | None:
+    """The unit may stand in the header, in a row of units, or after each number."""
+    named = [fold(sheet.header[column]), *(found[1] for row in rows if (found := _UNIT.search(row.cells[column])))]
+    units = {unit for name in named for unit, ending in _UNITS.items() if re.search(f"(?i)({ending})$", name)}
+    if len(units) > 1:
+        raise InputError(f"{sheet.path} has times both in minutes and in seconds")
+    return next(iter(units), None)
 
 
 def read_standards(path: Path) -> Standards:
     sheet = spreadsheet.open_sheet(path, _is_header, "a name, and a formula, SMILES or InChI")
-    columns = _find_columns(sheet.header)
-    rows = [standard for row in sheet.rows if (standard := _read_row(sheet, row, columns))]
+    columns, lines = _find_columns(sheet.header), list(sheet.rows)
+    time = columns.get("time")
+    listed = [row for row in lines if time is None or not _UNIT.fullmatch(row.cells[time])]  # not the row of units
+    rows = [standard for row in listed if (standard := _read_row(sheet, row, columns))]
     if not rows:
         raise InputError(f"{path} lists no standard")
-    header = fold(sheet.header[columns["time"]]) if "time" in columns else ""
-    unit = (
-        60.0 if re.search("(m|mins?|minutes?)$", header) else 1.0 if re.search("(s|secs?|seconds?)$", header) else None
-    )
-    return Standards(path, rows, unit)
+    return Standards(path, rows, None if time is None else _find_time_unit(sheet, lines, time))
