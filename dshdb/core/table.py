@@ -348,7 +348,11 @@ class Table(ABC, Generic[C, H, R]):
 
     def delete(self, ids: Ids | None, where: Where | None = None) -> int:
         wanted, conditions = self.select(ids, where)
-        if (ids is None) == (where is None) or (ids is None and not conditions):
+        if ids is not None and where is not None:
+            raise InputError(
+                "delete takes either ids or a filter, and not both; rows(ids, where) finds those that fit both"
+            )
+        if ids is None and not conditions:
             raise InputError("delete needs either ids or a filter that is not empty")
         with self.change() as transaction:
             return transaction.delete_where(conditions) if wanted is None else transaction.delete(wanted)

@@ -64,6 +64,7 @@ from dshdb.spectra.standards.adding import StandardsSummary
 from dshdb.spectra.standards.table import read_standards
 
 _HITS_TO_FIND_ONE = 1000  # that are searched for the one that a plot is to show
+_TIMED_STANDARDS = Checked({"method": {"$exists": True}, "retention_time": {"$exists": True}})
 _RT_TOLERANCE = 15.0  # seconds: a scan lies on the flank of its peak, and peaks drift between runs
 
 
@@ -369,11 +370,14 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         result = annotating.annotate(identifier, open_runs(runs, _open_archive), options)
         if self._describe_state()["library_state"] != identifier.provenance["library_state"]:
             warn("the library changed during annotate, so the runs were not all compared with the same spectra")
+        if method is None and (own := next(iter(self.rows(where=_TIMED_STANDARDS)), None)):
+            result.counts.append(
+                f"for confidence 1, name the method of the standards, such as {own.metadata['method']}"
+            )
         return Study(result)
 
     def _read_standards(self, method: str) -> list[Metadata]:
-        timed = Checked({"method": {"$exists": True}, "retention_time": {"$exists": True}})
-        rows = [to_metadata(row) for row in self.rows(where=timed)]
+        rows = [to_metadata(row) for row in self.rows(where=_TIMED_STANDARDS)]
         standards = [
             row | {"retention_time": to_number(row["retention_time"])} for row in rows if row["method"] == method
         ]

@@ -57,5 +57,7 @@ def as_symbols(values: object, alphabet: int, what: str, origin: int | Callable[
     else:
         where = f"row {origin + place[0]}, position {place[1]}" if len(place) == 2 else f"position {place[-1:].sum()}"
     if kind == "f" and not value.is_integer():
-        raise InputError(f"{what}, {where}: {value} is not a whole number")
+        raise InputError(
+            f"{what}, {where}: {value} is not a whole number; embeddings need a database with a metric, such as cosine"
+        )
     raise InputError(f"{what}, {where}: the symbol {int(value)} is outside the alphabet, 0 to {alphabet - 1}")

@@ -25,6 +25,8 @@ def array_of(vectors: Any, length: int, what: str) -> Array:
     try:
         return numeric(vectors, what)
     except InputError:
+        if isinstance(vectors, list) and {float, type(None)} <= set(map(type, vectors)) <= {int, float, type(None)}:
+            raise InputError(f"{what}, position {vectors.index(None)}: None is not a number") from None
         for row, vector in enumerate(vectors if isinstance(vectors, Iterable) and not isinstance(vectors, str) else ()):
             if vector is None or (isinstance(vector, Sized) and not isinstance(vector, str) and len(vector) != length):
                 found = "no vector" if vector is None else f"the length {len(vector)}"

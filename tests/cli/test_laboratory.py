@@ -47,7 +47,7 @@ def test_a_study_with_its_tables(run):
     )
     write("stored.mgf", STORED)
     run("add lib stored.mgf")
-    assert "above the blanks: c.mgf" in run("annotate lib runs --features quant.csv --samples samples.csv")
+    assert "the blanks are c.mgf" in run("annotate lib runs --features quant.csv --samples samples.csv")
     assert [line["feature_id"] for line in table(run.out)] == [*map(str, range(10, 22)), "99"]
     assert "would be overwritten" in run("annotate lib runs --features quant.csv -o quant.csv", status=2)
 

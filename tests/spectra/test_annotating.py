@@ -200,3 +200,12 @@ def test_a_study_that_matches_nothing_is_an_empty_table(library, tmp_path, scans
         study = library.annotate(scans, fdr=0)
     study.report(tmp_path / "report.html")
     assert list(study.to_pandas().columns) == study.columns and len(study) == 0
+
+
+def test_a_table_of_samples_may_be_headed_in_any_language(library, runs, tmp_path):
+    rows = [
+        ["Studie 12"],
+        ["Datei", "Gruppe"],
+        *zip(SAMPLES, ["behandelt", "blank", "Kontrolle", "Kontrolle"], strict=True),
+    ]
+    assert library.annotate(runs, samples=write_table(tmp_path / "proben.csv", rows, ";")).blanks == ["b.mgf"]

@@ -134,7 +134,8 @@ def test_marks_outlast_a_reload_and_come_with_the_download_in_which_names_stay_t
     page.focus("#scroller")
     page.keyboard.press("a")
     page.reload()
-    page.fill("#filter", "")
+    page.select_option("#show", "unmarked")
+    page.fill("#filter", "compound 3")
     lines = download(page)
     marked = {line["name"]: line["review"] for line in lines if line["review"]}
     assert marked == {f"'{HOSTILE}": "rejected", "compound 6": "accepted"}

@@ -1,3 +1,4 @@
+import dataclasses
 import math
 
 import numpy as np
@@ -176,6 +177,15 @@ def test_annotate_names_each_stereoisomer_by_its_own_time(add, library):
     assert [line["confidence"] for line in study][2:] in ([], [3])
     (line,) = library.annotate(peak(PARA, 140), method="C18", rt_tolerance=50)
     assert (line["name"], line["confidence"], line["isomers"]) == ("cis", 3, "trans")
+    assert line["probability"] <= 0.5 and "a smaller rt_tolerance" in line["note"]
+    assert "such as C18" in library.annotate(peak(PARA, 140)).summary()
+    library.add(
+        [
+            dataclasses.replace(one, id=f"copy {n}", metadata={"name": "coumarate", "inchikey": rows[1][2]})
+            for n, one in enumerate([*peak(PARA, 1)])
+        ]
+    )
+    assert [one.proposed for one in library.audit() if one.id.startswith("C18") and one.field == "name"] == [None, None]
 
 
 def test_real_standards_give_the_published_spectra_and_confidence_1(data, folder):
@@ -186,6 +196,12 @@ def test_real_standards_give_the_published_spectra_and_confidence_1(data, folder
         assert "other ion mode" in summary.causes["Ascorbic acid"]
         with pytest.warns(UserWarning, match="The probabilities"):
             study = library.annotate(data / "standards/runs", method="C18", rt_tolerance=4)
+            (merged,) = (
+                one
+                for one in library.annotate(data / "standards/runs", method="C18")
+                if one["name"] in ("Phloridzin", "Trilobatin")
+            )
+    assert (merged["confidence"], {merged["name"], merged["isomers"]}) == (3, {"Phloridzin", "Trilobatin"})
     assert {"Catechin", "Phloretin", "Phloridzin", "Trilobatin"} <= {
         one["name"] for one in study if one["confidence"] == 1
     }

@@ -309,3 +309,8 @@ def test_a_database_asks_only_for_the_features_that_it_uses(folder, tmp_path):
     file.write_text(json.dumps(document | {"features": ["floats", "holograms"], "crc": checksum}))
     with pytest.raises(dshdb.StorageError, match="needs a newer dshdb, for holograms"):
         dshdb.open(tmp_path / "backup")
+
+
+def test_a_null_from_json_is_named_by_its_position(folder):
+    with dshdb.create(folder, length=3, metric="dot") as db, pytest.raises(dshdb.InputError, match="position 1: None"):
+        db.search([0.5, None, 1])

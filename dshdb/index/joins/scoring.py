@@ -34,4 +34,4 @@ def score_pairs(
             for line in range(0, 256, 64):
                 prefetch(rows[0].records, ahead + line)
             stored = stored_at(rows[0], setup.tables.values, partners[at])
-            scores[at], matched[at] = scoring.score(setup, head, own, stored, setup.choices.measure)
+            scores[at], matched[at] = scoring.score(setup, head, own, stored, setup.choices.measure, 0)

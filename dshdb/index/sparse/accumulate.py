@@ -36,6 +36,7 @@ def activate(gathered: Gathered, first_row: int) -> tuple[int, int]:
             unread = len(listed.postings) - listed.next
             for ahead in range(0, min(unread, 64), 16):
                 prefetch(listed.postings, listed.next + ahead)
+            prefetch(listed.codes, listed.next)
             gathered.active[count] = number
             count += 1
             left += unread
@@ -50,6 +51,12 @@ def top_of(sums: F32, first: int) -> Single:
         even = larger(even, load(sums, at))
         odd = larger(odd, load(sums, at + 16))
     return largest(larger(even, odd))
+
+
+@inlined
+def _zero_chunk(sums: F32, first: int) -> None:
+    for at in range(first, first + CHUNK_ROWS, 16):
+        store(sums, at, 0)
 
 
 @inlined
@@ -73,6 +80,8 @@ def _add_list(setup: SparseContext, listed: List, high: int, read: int, enough: 
         at += 1
     for ahead in range(16, min(at - start + 32, 256) if at > start else 0, 16):
         prefetch(postings, at + ahead)
+    for ahead in range(0, min(at - start + 96, 512) if at > start and not by_table else 0, 64):
+        prefetch(codes, at + ahead)
     listed.next = at
     return read + at - start
 
@@ -94,13 +103,16 @@ def sum_block(
     for number in gathered.active[:active]:
         read = _add_list(setup, gathered.lists[number], high, read, enough, False)
     for chunk in range(-(-min(BLOCK_ROWS, rows) // CHUNK_ROWS)):
-        sums.hot[chunk] = top_of(sums.rows, chunk * CHUNK_ROWS) >= gate
-    return read, BLOCK_ROWS
+        is_hot = top_of(sums.rows, chunk * CHUNK_ROWS) >= gate
+        sums.hot[chunk] = is_hot
+        if not is_hot:  # while it is in the nearest cache
+            _zero_chunk(sums.rows, chunk * CHUNK_ROWS)
+    return read, 0
 
 
 @step
 def clear(sums: Sums, rows: int, changed: int, chunks: int) -> None:
-    """Zero the sums: those that changed if they are few, or else all."""
+    """Zero the hot chunks, and the other sums that are still changed: one by one if they are few, or else all."""
     values = sums.rows
     if changed > TOUCHED:
         for at in range(0, min(BLOCK_ROWS, rows + CHUNK_ROWS), 16):
@@ -109,8 +121,7 @@ def clear(sums: Sums, rows: int, changed: int, chunks: int) -> None:
     for row in sums.touched[:changed]:
         values[row] = 0
     for first in sums.chunks[:chunks]:
-        for at in range(first, first + CHUNK_ROWS, 16):
-            store(values, at, 0)
+        _zero_chunk(values, first)
 
 
 @step

@@ -38,6 +38,15 @@ def entropy(entry: Entry, stored: RecordView, at: int) -> int:
     return int((ours * math.log2(1 + theirs / ours) + theirs * math.log2(1 + ours / theirs)) * (SCALE / 2) + 0.5)
 
 
+@inlined
+def bound_entropy(entries: Span[Entry], stored: RecordView, pairs: Span[Pair]) -> float:
+    """Bound the sum of `entropy` without a logarithm: a pair's part is at most the geometric mean of its shares."""
+    total = 0.0
+    for pair in pairs:
+        total += math.sqrt(entries[pair.query].share * share_of(stored, pair.stored))
+    return total * (SCALE * (1 + 1e-6)) + len(pairs)  # with room for rounding
+
+
 @step
 def prepare(matcher: Matcher, entries: Span[Entry]) -> None:
     """Lay out a query's tolerance windows, and the guide: a table from a position to its first possible window."""

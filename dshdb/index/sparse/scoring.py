@@ -64,13 +64,17 @@ def by_table(setup: SparseContext, head: Head, entries: Span[Entry], stored: Rec
 
 
 @step
-def score(setup: SparseContext, head: Head, entries: Span[Entry], stored: RecordView, measure: int) -> tuple[int, int]:
-    """Return a row's score, and the number of matched pairs."""
+def score(
+    setup: SparseContext, head: Head, entries: Span[Entry], stored: RecordView, measure: int, needed: int
+) -> tuple[int, int]:
+    """Return a row's score, and the number of matched pairs. A score under `needed` may come out lower still."""
     if setup.tables.values and not len(stored.positions):  # with no values there is nothing to compare
         return IMPOSSIBLE, 0
     pairs = peak_match.match(setup.scratch.matcher, head, entries, stored, measure == BY_COSINE)
     if measure == BY_TABLE:
         return by_table(setup, head, entries, stored, pairs), len(pairs)
+    if measure == BY_ENTROPY and needed > 0 and peak_match.bound_entropy(entries, stored, pairs) < needed:
+        return IMPOSSIBLE, len(pairs)
     total = 0
     for pair in pairs:
         if measure == BY_COSINE:
@@ -124,7 +128,7 @@ def consider_candidates(
             continue
         if row < head.after or not admits(setup, rows, head, row):
             continue
-        result, pairs = score(setup, head, query.entries, stored, setup.choices.measure)
+        result, pairs = score(setup, head, query.entries, stored, setup.choices.measure, tally.threshold)
         if result < tally.threshold or pairs < setup.choices.least_pairs:
             continue
         if setup.choices.grouped:
@@ -162,6 +166,6 @@ def scan(setup: SparseContext, segment: SparseSegment, query: SparseQuery) -> No
 def describe(setup: SparseContext, query: SparseQuery, reference: int, details: Details) -> None:
     head = query.head
     stored = stored_at(query.leaders.segments[reference >> 32], setup.tables.values, reference & 0xFFFFFFFF)
-    details.entropy, details.matched = score(setup, head, query.entries, stored, BY_ENTROPY)
-    details.product, _ = score(setup, head, query.entries, stored, BY_COSINE)
+    details.entropy, details.matched = score(setup, head, query.entries, stored, BY_ENTROPY, 0)
+    details.product, _ = score(setup, head, query.entries, stored, BY_COSINE, 0)
     details.precursor = head.precursor - stored.precursor if head.precursor and stored.precursor else IMPOSSIBLE

@@ -127,7 +127,7 @@ def rate_confidence(verdicts: Verdicts, row: int, rate: float, reach: float) -> 
     if min(verdicts.match_q_value[row], verdicts.q_value[row]) > rate or not verdicts.match[row]:
         return None
     probabilities, agrees = verdicts.probabilities[first:end], np.abs(verdicts.rt_errors[first:end]) <= reach
-    if agrees[0] and not (agrees[1:] & (probabilities[1:] > _CO_ELUTING * probabilities[0])).any():
-        return 1
-    is_refuted = not agrees[0] and not math.isnan(verdicts.rt_errors[first])
+    if agrees[0]:
+        return 3 if (agrees[1:] & (probabilities[1:] > _CO_ELUTING * probabilities[0])).any() else 1
+    is_refuted = not math.isnan(verdicts.rt_errors[first])
     return 2 if verdicts.q_value[row] <= rate and not is_refuted else 3

@@ -104,7 +104,10 @@ class _Pass:
         """Cells of different units could not be compared, so all runs must give intensities for those to count."""
         lacking = [file for file, (scans, known) in self.scans.items() if 2 * known < scans]
         if lacking and len(lacking) < len(self.scans):
-            warn(f"{len(lacking):,} runs give no precursor intensities, such as {lacking[0]}, so all cells count scans")
+            warn(
+                f"{len(lacking):,} runs give no precursor intensities, such as {lacking[0]}, so all cells count scans; "
+                "leave them out, or give a feature table"
+            )
         return "number of scans" if lacking else "precursor intensity"
 
 
@@ -228,7 +231,13 @@ def _annotate(identifier: Identifier, runs: Runs, options: StudyOptions, done: _
         hit = _describe_hit(shown, scans, labels[verdicts.compounds[first]])
         line |= table.describe_compound(named if level == 3 else named[:1], hit, float(str(line["precursor_mz"])))
         line |= {"confidence": level, "rt_error": table.round_places(verdicts.rt_errors[first], 1)}
-        line["note"] = "its standard elutes at another time" if abs(verdicts.rt_errors[first]) > reach else None
+        errors = np.abs(verdicts.rt_errors[first : verdicts.bounds[row + 1]])
+        if errors[0] > reach:
+            line["note"] = "its standard elutes at another time"
+        elif own[1:] or (errors[1:] <= reach).any():
+            line["note"] = "the standard of an isomer elutes at this time too; a smaller rt_tolerance may part them"
+        if own[1:]:  # the q-value is that of all the stereoisomers together
+            line |= {"probability": round(named[0].probability, 4), "q_value": None}
         return StudyRow(line, abundances, named, scans)
 
     if features is None:
@@ -255,6 +264,10 @@ def _annotate(identifier: Identifier, runs: Runs, options: StudyOptions, done: _
     said = [f"spectra: {done.total:,}; files: {len(files):,}; samples: {len(names):,}"]
     if done.join:
         said.append(f"{done.join.counts[1]:,} of them join {done.join.has_spectrum.sum():,} of the features")
+    else:
+        said.append(f"{int(counts[accepted].sum()):,} of the spectra are in the table")
+    if options.samples and not any(described.is_blank):
+        said.append('no sample is marked as a blank, which the word "blank" in any of its cells would do')
     shown = shown._replace(advice=checked.advice)
     return StudyResult(lines, described, measure, shown, identifier.provenance, checked.caveats, said)
 

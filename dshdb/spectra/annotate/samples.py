@@ -12,7 +12,7 @@ from dshdb.base.errors import InputError, warn
 _ENDINGS = re.compile(r"(?i)(\.(mzml|mzxml|mgf|msp|ms2|cdf|raw|d|wiff2?|abf|gz))+\Z")
 _BLANK = re.compile(r"(?i:(?<![a-z])(?<!non.)(?<!not.)(?<!no.)(?:process|solvent|method)?blanks?(?![a-z]))|[a-z]Blank")
 _YES = frozenset({"true", "yes", "y", "1", "x", "wahr"})
-_GROUPING = ("group", "class", "type")  # in the header of the column of groups; an earlier one wins
+_GROUPING = ("group", "grup", "class", "type")  # in the header of the column of groups; an earlier one wins
 _FREE_TEXT = ("comment", "note", "remark", "description")
 
 
@@ -70,12 +70,19 @@ def _read_table(path: Path, names: list[str]) -> dict[int, tuple[str, bool]]:
     """Return the group of each sample that the table lists, and whether it is a blank."""
     files = FileNames(names)
 
+    def could_be_header(cells: list[str]) -> bool:
+        return sum(map(bool, cells)) > 1 and not any(files.find(cell) for cell in cells if cell)
+
     def is_header(cells: list[str]) -> bool:
-        return any(re.search("file|sample|name|run", spreadsheet.fold(cell)) for cell in cells) and (
-            sum(map(bool, cells)) > 1 and not any(files.find(cell) for cell in cells if cell)
+        return any(re.search("file|sample|name|run", spreadsheet.fold(cell)) for cell in cells) and could_be_header(
+            cells
         )
 
-    sheet = spreadsheet.open_sheet(path, is_header, "a column of files or samples, and one of groups")
+    needed = "two columns or more, such as file and group"
+    try:
+        sheet = spreadsheet.open_sheet(path, is_header, needed)
+    except InputError:  # it may be in another language
+        sheet = spreadsheet.open_sheet(path, could_be_header, needed)
     rows, columns = list(sheet.rows), range(len(sheet.header))
     column = max(columns, key=lambda at: sum(bool(row.cells[at] and files.find(row.cells[at])) for row in rows))
     rows = [row for row in rows if row.cells[column]]

@@ -111,9 +111,9 @@ def check_names(spectrum: Spectrum, labels: Labels, known: Registry) -> Iterator
             detail = f"{size:,} spectra of its compound are named {spelled[0].name}" + (
                 "" if is_same else ", with another stereochemistry or label"
             )
-            yield Finding(
-                id, "several names for a compound", DOUBT, detail, "name", spelled[0].name if is_same else None
-            )
+            is_own = "standards_table" in spectrum.metadata  # its owner chose the name
+            proposed = spelled[0].name if is_same and not is_own else None
+            yield Finding(id, "several names for a compound", DOUBT, detail, "name", proposed)
     if len(bearers := known.list_compounds(labels.name)) > 1:
         counts = _tally(bearers, "compound")
         own = counts.pop(labels.compound, 0)

@@ -41,12 +41,14 @@ function describe(row) {
   return [...about, ...certainty, data.files[scan.file], scan.id, row.note, "s", data.madeBy, ...(row.abundances ?? [])];
 }
 
+// No filter applies, or it would drop marks. The compounds and the scans of `identify` are two tables.
 function download() {
+  const rows = VIEWS[!study && $("show").value === "compounds" ? "compounds" : "all"][1]();
   const header = study?.columns ?? [
     "name", "formula", "inchikey", "precursor_mz", "retention_time", "id", "scans", "probability", "q_value", "match_probability",
-    "match_q_value", "query_file", "query_id", "note", "time_unit", "provenance", ...(state.rows[0]?.abundances ? data.files : []),
+    "match_q_value", "query_file", "query_id", "note", "time_unit", "provenance", ...(rows[0]?.abundances ? data.files : []),
   ];
-  const lines = [["review", ...header], ...state.rows.map((row) => [marks[row.key], ...describe(row)])];
+  const lines = [["review", ...header], ...rows.map((row) => [marks[row.key], ...describe(row)])];
   const text = lines.map((cells) => `${cells.map(toCell).join("\t")}\n`).join("");
   const link = document.createElement("a");
   link.href = URL.createObjectURL(new Blob(["\ufeff", text], { type: "text/tab-separated-values" }));
