@@ -5,11 +5,11 @@ import json
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from dshdb.base.errors import InputError
 
-Line = dict[str, object]  # one row of a table: its cells by column name
+Line = dict[str, Any]  # one row of a table: its cells by column name
 
 FORMATS = {".tsv": "tsv", ".txt": "tsv", ".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl"}
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")

@@ -118,7 +118,7 @@ class FloatEngine:
         """Bring vectors to a length, if the database has one of these metrics."""
         if self._space.metric not in metrics:
             return vectors.astype(np.float32)
-        lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+        lengths = np.sqrt(np.square(vectors).sum(axis=1, keepdims=True))
         return np.where(lengths > 0, vectors * (length / np.maximum(lengths, 1e-30)), length).astype(np.float32)
 
     def _find_neighbours(

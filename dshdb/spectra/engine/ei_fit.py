@@ -35,7 +35,7 @@ def _weigh(table: Array, weights: PeakWeights) -> Array:
     base = np.maximum(table[:, HIGHEST_SCAN_START:].max(1), LEAST_HIGH_BASE * table.max(1))[:, None]
     factors = mz**weights.mass_power * np.where(mz < HIGHEST_SCAN_START, weights.low_mass, 1).astype(np.float32)
     weighted = (table * (table >= EI_NOISE * base)) ** np.float32(weights.intensity_power) * factors
-    return np.asarray(weighted / np.maximum(np.linalg.norm(weighted, axis=1, keepdims=True), 1e-9))
+    return np.asarray(weighted / np.maximum(np.sqrt(np.square(weighted).sum(axis=1, keepdims=True)), 1e-9))
 
 
 @forks.guarded
