@@ -105,10 +105,9 @@ def test_a_fitted_model_is_saved_and_makes_an_ei_library_in_format_3(folder, tmp
         Library.create(tmp_path / "other", "0.5 Da", ionization="EI")
 
 
-def test_real_queries_come_first_about_as_often_as_by_the_weighted_cosine(data, folder):
-    """It is 177 against 179, and any small change of the weights moves that by two."""
+def test_real_queries_come_first_as_often_as_by_the_weighted_cosine(data, folder):
     stored, queries = (bench.data.spectra(f"ei/{name}.msp.gz") for name in ("library", "queries"))
     with Library.create(folder, ionization="EI") as library:
         library.add(stored)
         total, ours, theirs = bench.count_right(library, stored, queries)
-    assert total == 220 and theirs == 179 and ours >= 175
+    assert total == 220 and theirs == 179 and ours >= theirs

@@ -13,11 +13,10 @@ from dshdb.spectra.engine.kernels.rules import EI_NOISE, HIGHEST_SCAN_START, LEA
 from dshdb.spectra.spectrum import Spectrum
 
 _MOST_SPECTRA, _MOST_QUERIES, _HEAVIEST = 4000, 500, 1000
-_CHOICES = (np.arange(40, 81, 5) / 100, np.arange(4, 21, 2) / 10, np.arange(2, 11) / 10)
+_CHOICES = (np.arange(40, 81, 5) / 100, np.arange(0, 21, 2) / 10, np.arange(2, 11) / 10)
 PUBLISHED = PeakWeights(ei.INTENSITY_POWER, ei.MASS_POWER, 1.0)
-# The weights are drawn towards the published ones: a step of these sizes must gain half a unit of mean log likelihood
-# on fifty queries.
-_STEPS, _PRIOR = np.array([0.1, 0.5, 1.0]), 0.01
+# A normal prior around the published weights, with these standard deviations. It matters only with few queries.
+_SPREADS = np.array([0.1, 0.5, 1.0])
 _SHARPNESS = (4, 6, 9)  # powers of 1 / (1 - cosine) that stand for a candidate's odds
 
 
@@ -59,7 +58,7 @@ def fit_weights(spectra: Sequence[Spectrum], groups: Array, sources: Array, quer
         vectors = _weigh(table, weights)
         closeness = is_rival / (1.02 - (vectors[asking] @ vectors.T).astype(np.float64))
         shares = [(odds * is_right).sum(1) / odds.sum(1) for odds in (closeness**power for power in _SHARPNESS)]
-        penalty = _PRIOR * np.square((np.array(weights) - PUBLISHED) / _STEPS).sum()
+        penalty = np.square((np.array(weights) - PUBLISHED) / _SPREADS).sum() / 2 / len(queries)
         return float(min(-np.log(0.02 + share).mean() for share in shares) + penalty)
 
     best = PUBLISHED
