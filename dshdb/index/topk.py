@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from dshdb.index.engine import GROUP, HEADER, Rows, ScoreDoc, SearchStats
 from dshdb.jit.compiler import inlined, step
-from dshdb.jit.memory import as_i64, float_bits, from_float_bits, viewer
-from dshdb.jit.structs import I64, Span
+from dshdb.jit.memory import as_i64, float_bits, from_float_bits, prefetch, viewer
+from dshdb.jit.structs import I32, I64, Span
 
 _as_tallies = viewer(SearchStats)
 _as_leaders = viewer(ScoreDoc)
@@ -40,6 +40,15 @@ def allowed(rows: Rows, row: int) -> bool:
 @inlined
 def tag_of(rows: Rows, kind: int, row: int) -> float:
     return rows.tags[kind * rows.count + row]
+
+
+@inlined
+def prefetch_ids(rows: Rows, chosen: I32) -> None:
+    """Start to load the ids of rows that may tie."""
+    for row in chosen:
+        prefetch(rows.id_offsets, row)
+    for row in chosen:
+        prefetch(rows.ids, rows.id_offsets[row] if len(rows.id_offsets) else 8 * row)
 
 
 @step

@@ -266,6 +266,25 @@ def test_the_index_agrees_with_a_scan_at_the_ends_of_the_mass_range(library, mod
     assert list(found) == [hits[:3] for hits in everything]
 
 
+@pytest.mark.parametrize("rank_by", ["entropy", "cosine"])
+def test_skipping_the_lists_of_common_fragments_loses_no_hit(library, rank_by):
+    """All spectra draw on the same few fragments, so that those decide among the rows that share a rare one."""
+    random = np.random.default_rng(0)
+
+    def draw(id):
+        mz = np.append(random.choice(12, 6, replace=False) + 60.0, random.choice(150, 3, replace=False) + 100.0)
+        return Spectrum(mz, random.lognormal(0, 1, 9) * np.repeat([1, 2], [6, 3]), id, random.uniform(300, 301))
+
+    library.add(draw(str(row)) for row in range(12_000))
+    queries, found, postings = [draw(None) for _ in range(300)], {}, {}
+    for route in ("scan", "lists", "buckets"):
+        with forced(library, route):
+            found[route] = list(library.search_many(queries, 3, mode="open", rank_by=rank_by))
+            postings[route] = sum(library.explain(one, 3, mode="open", rank_by=rank_by).postings for one in queries)
+    assert found["buckets"] == found["lists"] == found["scan"]
+    assert postings["buckets"] < 0.9 * postings["lists"]
+
+
 def test_a_precursor_tolerance_bounds_the_shift_of_a_hybrid_search(library):
     library.add(SPECTRA)
     query = QUERIES[0]

@@ -7,13 +7,14 @@ threshold are then scored exactly, the most promising first.
 import math
 from typing import NamedTuple
 
+from dshdb.index import topk
 from dshdb.index.engine import BY_BUCKETS, LISTS, SearchStats
-from dshdb.index.sparse import accumulate, maxscore, scoring
+from dshdb.index.sparse import accumulate, mass_bounds, maxscore, scoring
 from dshdb.index.sparse.accumulate import NOTHING
 from dshdb.index.sparse.layout import BY_TABLE, FRAGMENTS, LOSSES
 from dshdb.index.sparse.maxscore import Slack
 from dshdb.index.sparse.scoring import SparseQuery
-from dshdb.index.sparse.state import BLOCK_ROWS, CHUNK_ROWS, SparseContext, SparseSegment, Sums
+from dshdb.index.sparse.state import BLOCK_ROWS, CHUNK_ROWS, MOST_PLANNED, SparseContext, SparseSegment, Sums
 from dshdb.jit.compiler import inlined, step
 from dshdb.jit.lanes import at_most, equal, larger, largest, load, repeat
 from dshdb.jit.memory import higher_bits, lowest_bit, single
@@ -21,9 +22,9 @@ from dshdb.theory.weights import SCALE
 
 SCORE_COST = 50  # the cost of bounding or scoring a row, in postings summed
 _WORTH_PLANNING = 3000  # postings; summing fewer is faster than planning which to skip
-_MOST_PLANNED = 2048  # groups
 _SLACK_SHARE = 0.6  # of the weight that a row needs: more reads less and scores more. Timings are flat from 0.5 to 0.8.
-_VALUE_SLACK_SHARE = 0.4  # for entropy and cosine; as flat up to 0.55
+_VALUE_SLACK_SHARE = 0.65  # for entropy and cosine
+_ANY_SHARED = 1e-10  # below the least bound on a pair's part of the entropy similarity or the cosine
 _FREE_ROWS = 4  # rows that a block may score before the slack is cut
 
 
@@ -45,7 +46,8 @@ def _need(setup: SparseContext, tally: SearchStats, slack: Slack) -> float:
         max(tally.threshold, tally.floor) if slack.by_chance and tally.count == tally.capacity else tally.threshold
     )
     rest = threshold / SCALE - setup.scratch.query_score / SCALE
-    return rest - slack.size - setup.scratch.sums.margin - 1e-6 * abs(rest)
+    need = rest - slack.size - setup.scratch.sums.margin - 1e-6 * abs(rest)
+    return need if setup.choices.measure == BY_TABLE else max(need, _ANY_SHARED)
 
 
 @step
@@ -113,7 +115,7 @@ def _sweep(setup: SparseContext, segment: SparseSegment, query: SparseQuery, blo
 def _worth_planning(setup: SparseContext, segment: SparseSegment, query: SparseQuery, length: int) -> bool:
     groups = len(query.entries) * segment.tiers
     route = setup.choices.route
-    if query.head.channels == FRAGMENTS | LOSSES or groups > _MOST_PLANNED:
+    if query.head.channels == FRAGMENTS | LOSSES or groups > MOST_PLANNED:
         return False
     if segment.narrow:
         return False
@@ -138,7 +140,7 @@ def search(setup: SparseContext, segment: SparseSegment, query: SparseQuery, len
     if planning and by_table:
         maxscore.rank_groups(setup, segment, query.head, query.entries)
     elif planning:
-        maxscore.rank_entries(setup, segment, query.entries)
+        mass_bounds.rank_entries(setup, segment, query.entries)
     scratch.sums.margin = _rounding_margin(setup, segment, len(query.entries))
     share = _SLACK_SHARE if by_table else _VALUE_SLACK_SHARE
     planned = -math.inf  # the target of the last plan
@@ -154,7 +156,7 @@ def search(setup: SparseContext, segment: SparseSegment, query: SparseQuery, len
             if by_table:
                 slack = maxscore.plan(setup, segment, query.head, query.entries, target, allowance)
             else:
-                slack = maxscore.plan_by_mass(setup, segment, query.entries, allowance)
+                slack = mass_bounds.plan(setup, segment, query.entries, allowance)
             planned = target
             active = -1
         if active < 0:
@@ -174,3 +176,6 @@ def search(setup: SparseContext, segment: SparseSegment, query: SparseQuery, len
             share *= 0.8  # the slack let through more rows than it saved postings
             planned = -math.inf
     tally.buckets += scratch.gathered.count
+    if not by_table and tally.threshold <= 0 and not setup.choices.least_pairs:
+        topk.withdraw(query.leaders, segment.rows)  # rows that share no entry score 0, and must fill up the hits
+        scoring.scan(setup, segment, query)

@@ -21,7 +21,7 @@ def first_at_least(values: I64, wanted: int) -> int:
 
 
 @inlined
-def _code_of(entry: Entry, measure: int) -> int:
+def code_of(entry: Entry, measure: int) -> int:
     if measure == BY_TABLE:
         return entry.symbol
     return level_of(entry.share if measure == BY_ENTROPY else entry.unit)
@@ -35,7 +35,7 @@ def _gather_entry(setup: SparseContext, segment: SparseSegment, head: Head, entr
     cell = setup.tables.cell
     channel = segment.channels[by - 1]
     tiers = segment.tiers
-    bounds = setup.choices.bounds[256 * _code_of(entry, measure) :]
+    bounds = setup.choices.bounds[256 * code_of(entry, measure) :]
     codes = channel.levels[max(measure - 1, 0) * len(channel.postings) :]
     own_weight = (entry.direct if by == FRAGMENTS else entry.offset) / SCALE if measure == BY_TABLE else 0.0
     place = entry.position if by == FRAGMENTS else KEY_ORIGIN + head.precursor - entry.position

@@ -6,23 +6,19 @@ bucket, hence the route's name: one rare, strong entry can be a bucket, and comm
 
 For an exact search the slack is the most that they can add. For a recall below 1, it is what they add to all but
 the allowed share of the rows that reach the threshold, under the model with its odds of a match scaled to give
-that score. Entropy similarity and cosine are bounded by the share of the query that is skipped.
+that score. `mass_bounds` does the same for entropy similarity and cosine.
 """
 
 import math
 from typing import NamedTuple
 
-from dshdb.index.sparse.layout import BY_ENTROPY, Entry, Head
+from dshdb.index.sparse.layout import Entry, Head
 from dshdb.index.sparse.prefilter import own_weight
 from dshdb.index.sparse.state import BINS, SparseContext, SparseSegment
 from dshdb.jit.compiler import inlined, step
 from dshdb.jit.lanes import load, store, total
 from dshdb.jit.structs import F32, Span
 from dshdb.theory.weights import SCALE
-
-_LEAST_GAIN = (
-    20_000  # postings for a whole spectrum's mass. Skipping shorter lists lets through more rows than it saves.
-)
 
 
 class Slack(NamedTuple):
@@ -145,51 +141,3 @@ def plan(
             slack = (at + 1) * width
             return Slack(min(slack, most), slack < most)
     return Slack(most, False)
-
-
-@inlined
-def _mass_of(setup: SparseContext, entry: Entry) -> float:
-    """Return an entry's part of its spectrum. The parts add up to 1."""
-    return entry.share if setup.choices.measure == BY_ENTROPY else entry.unit * entry.unit
-
-
-@inlined
-def _bound_by_mass(setup: SparseContext, mass: float) -> float:
-    """Return the most that query entries of this total mass can add: they match all of a row, in proportion."""
-    if setup.choices.measure == BY_ENTROPY:
-        return (mass * math.log2(1 + 1 / mass) + math.log2(1 + mass)) / 2 + 1e-5
-    return math.sqrt(mass) + 1e-5
-
-
-@step
-def rank_entries(setup: SparseContext, segment: SparseSegment, entries: Span[Entry]) -> None:
-    """Sort the entries so that those with the most postings for their mass come first."""
-    groups = setup.scratch.gathered.groups
-    gains, order = setup.scratch.planner.group_tops, setup.scratch.planner.order
-    for number in range(len(entries)):
-        length = 0
-        for group in groups[number * segment.tiers : (number + 1) * segment.tiers]:
-            length += group.length
-        gains[number] = length / (_mass_of(setup, entries[number]) + 1e-9)
-        at = number
-        while at and gains[number] > gains[order[at - 1]]:
-            order[at] = order[at - 1]
-            at -= 1
-        order[at] = number
-
-
-@step
-def plan_by_mass(setup: SparseContext, segment: SparseSegment, entries: Span[Entry], allowance: float) -> Slack:
-    """Mark groups as skipped, for entropy and cosine. The slack is a true bound."""
-    planner, groups = setup.scratch.planner, setup.scratch.gathered.groups
-    mass = slack = 0.0
-    for number in planner.order[: len(entries)]:
-        more = _mass_of(setup, entries[number]) + 1e-9
-        bound = _bound_by_mass(setup, mass + more)
-        skipped = bound <= allowance and planner.group_tops[number] > _LEAST_GAIN
-        if skipped:
-            mass += more
-            slack = bound
-        for group in groups[number * segment.tiers : (number + 1) * segment.tiers]:
-            group.skipped = skipped
-    return Slack(slack, False)

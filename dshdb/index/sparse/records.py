@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from dshdb.index.engine import Rows
+from dshdb.index.sparse.layout import BY_ENTROPY, Entry
 from dshdb.jit.compiler import inlined
 from dshdb.jit.memory import as_f32, as_u32
 from dshdb.jit.structs import F32, U8, U32
@@ -39,6 +40,12 @@ def share_of(stored: RecordView, at: int) -> float:
 @inlined
 def unit_of(stored: RecordView, at: int) -> float:
     return stored.values[len(stored.positions) + at]
+
+
+@inlined
+def mass_of(measure: int, entry: Entry) -> float:
+    """Return a query entry's part of its spectrum. The parts add up to 1."""
+    return entry.share if measure == BY_ENTROPY else entry.unit * entry.unit
 
 
 @inlined

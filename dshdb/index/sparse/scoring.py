@@ -1,5 +1,6 @@
 """Exact scores of sparse rows. Each entry matches at most one other."""
 
+import math
 from typing import NamedTuple
 
 from dshdb.index import topk
@@ -14,6 +15,8 @@ from dshdb.jit.compiler import inlined, step
 from dshdb.jit.memory import higher_bits, lowest_bit, prefetch
 from dshdb.jit.structs import Span
 from dshdb.theory.weights import SCALE
+
+_PERFECT = int(0.9999 * SCALE)  # a similarity that many spectra with one peak reach
 
 
 class SparseQuery(NamedTuple):
@@ -88,6 +91,9 @@ def score(
 def _may_reach_bar(
     setup: SparseContext, segment: SparseSegment, query: SparseQuery, stored: RecordView, row: int
 ) -> bool:
+    if setup.choices.measure != BY_TABLE:  # neither measure exceeds the root of the query's matched mass
+        mass = prefilter.most_weight(setup.scratch.sieve, query.head, stored)
+        return math.sqrt(mass) + 1e-4 >= query.leaders.tally.threshold / SCALE
     own = setup.scratch.query_score + setup.tables.precursor * near(stored, query.head, query.head.near)
     rounding = 1e-6 * segment.bias_size + 1e-3
     most = prefilter.most_weight(setup.scratch.sieve, query.head, stored) + segment.bias[row] + rounding
@@ -113,13 +119,16 @@ def consider_candidates(
     head = query.head
     tally = query.leaders.tally
     candidates = setup.scratch.candidates[:count]
-    bounded = setup.choices.measure == BY_TABLE and len(segment.bias) > 0
+    bounded = setup.choices.measure != BY_TABLE or len(segment.bias) > 0
     for row in candidates:
         prefetch(rows.offsets, row)
-        prefetch(segment.bias, row)
+        if setup.choices.measure == BY_TABLE:
+            prefetch(segment.bias, row)
     for row in candidates:
         for line in range(4):
             prefetch(rows.records, rows.offsets[row] + 64 * line)
+    if setup.choices.measure != BY_TABLE and tally.threshold > _PERFECT:
+        topk.prefetch_ids(rows, candidates)
     for row in candidates:
         stored = stored_at(rows, setup.tables.values, row)
         if not near(stored, head, head.window) if head.window >= 0 else far_only and near(stored, head, head.near):

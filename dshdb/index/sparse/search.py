@@ -80,8 +80,7 @@ def _prepare(setup: SparseContext, query: SparseQuery) -> None:
         floor += setup.choices.floor_terms[entry.symbol]
     query.leaders.tally.floor = int(floor * SCALE)
     scoring.prepare(setup, query.entries)
-    if setup.choices.measure == BY_TABLE:
-        prefilter.prepare(setup.scratch.sieve, setup.tables, query.head, query.entries)
+    prefilter.prepare(setup.scratch.sieve, setup.tables, setup.choices.measure, query.head, query.entries)
 
 
 @functools.cache

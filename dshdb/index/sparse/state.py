@@ -6,6 +6,7 @@ from dshdb.jit.structs import F32, I32, I64, U8, U32, Span, Struct, absent
 BLOCK_ROWS = 1 << 17  # their sums stay in the second-level cache
 CHUNK_ROWS = 256
 MOST_LISTS = 1 << 15  # a query that needs more is answered by a scan
+MOST_PLANNED = 2048  # groups; a query with more skips no lists
 TOUCHED = 1 << 13  # up to so many changed sums are cleared one by one
 CANDIDATES = 96
 BINS = 64
@@ -80,6 +81,7 @@ class SparseParams(Struct):
     allowed_miss: float
     doubt: float  # (1 + epsilon)², a factor on the odds of a match
     bounds: F32  # [query code, stored code]: the most that a pair weighs in this measure; codes are symbols or levels
+    least_masses: F32  # [stored level]: the least part of its spectrum that an entry has
     heaviest: float
     floor_terms: F32  # [query symbol]: its part of the match floor
     floor_constant: float
@@ -153,6 +155,7 @@ class Planner(Struct):
     order: I32  # of the groups: long, light ones first
     entry_tops: F32  # the most that each entry's skipped groups can add
     distribution: F32  # of the unread weight
+    charged: F32  # [query entry, stored level]: the bounds of a plan for entropy or cosine
 
 
 class Sums(Struct):

@@ -52,6 +52,12 @@ def _value_bounds(measure: int) -> Array:
     return np.asarray(bounds * 1.0001 + 1e-9, np.float32)
 
 
+@functools.cache
+def _least_masses(measure: int) -> Array:
+    values = (np.maximum(np.arange(256) - 1, 0) / 255) ** 2
+    return np.asarray((values if measure == BY_ENTROPY else values**2) * 0.9999, np.float32)
+
+
 def build_params(scoring: Scoring, options: Options, floor_terms: Array, floor_constant: float) -> SparseParams:
     by_table = options.measure == BY_TABLE
     return SparseParams(
@@ -60,6 +66,7 @@ def build_params(scoring: Scoring, options: Options, floor_terms: Array, floor_c
         allowed_miss=options.miss,
         doubt=(1 + options.epsilon) ** 2,
         bounds=pad(scoring.pair / SCALE).astype(np.float32) if by_table else _value_bounds(options.measure),
+        least_masses=_least_masses(options.measure),
         heaviest=np.abs(scoring.pair).max() / SCALE + _HEAVIEST_OWN_WEIGHT if by_table else 1.0,
         floor_terms=floor_terms.astype(np.float32),
         floor_constant=floor_constant,
@@ -96,6 +103,7 @@ def new_scratch() -> Scratch:
             order=np.empty(MOST_LISTS, np.int32),
             entry_tops=np.empty(MOST_LISTS, np.float32),
             distribution=aligned(4 * state.BINS, np.float32),
+            charged=np.empty(256 * state.MOST_PLANNED, np.float32),
         ),
         sums=state.Sums(
             rows=aligned(state.BLOCK_ROWS, np.float32),
