@@ -101,6 +101,24 @@ def test_the_recall_is_held_for_queries_unlike_the_rows(large, kind):
     assert measure_recall(db.search_many(queries, recall=0.9), score_all(db.metric, rows, queries), 10) >= 0.9
 
 
+@pytest.mark.parametrize("where", [None, {"even": True}])
+def test_a_query_about_equally_far_from_all_rows_is_scanned_and_its_batch_is_not(folder, where):
+    rows, queries = make_rows(7000, 64)[0], make_rows(40, 64, seed=1)[0]
+    rows[:, 48:] /= 300
+    queries[:, 48:] /= 300
+    far = np.isin(np.arange(40), [1, 4, 5, 6, 7, 14, 15, 16, 39])
+    queries[far, :48] = 0
+    with dshdb.create(folder, length=64, metric="cosine") as db:
+        for some in np.split(np.arange(7000), [2000]):
+            db.add(some, rows[some], [{"even": bool(row % 2 == 0)} for row in some])
+        found = db.search_many(queries, recall=0.8, where=where)
+        assert [hits for hits, is_far in zip(found, far, strict=True) if is_far] == list(
+            db.search_many(queries[far], recall=1, where=where)
+        )
+        assert list(found) == [db.search(query, recall=0.8, where=where) for query in queries]
+        assert ["scan" in db.explain(query, recall=0.8, where=where).route for query in queries] == far.tolist()
+
+
 def test_the_recall_is_held_under_filters_that_thin_or_empty_the_neighbourhood(large):
     db, rows, topic = large
     queries = make_rows(300, 72, seed=1)[0]

@@ -3,6 +3,9 @@
 The cells are read in rings, nearest first. A row whose estimated distance might, within its error, beat the k-th hit
 becomes a candidate. After each ring the most promising candidates are scored exactly, which tightens the k-th distance
 and with it the reach of the search. The others wait until the end, when few of them are still in the running.
+
+If all rows are nearly equally far from the query, the codes rule out few, and no calibrated reach applies. The search
+then gives up, for an exact scan.
 """
 
 import math
@@ -23,6 +26,8 @@ _ROUNDING = 2e-6  # of float32 in an estimate, as a share of the squared lengths
 _BLOCKS_AHEAD = 4
 _RUN = 32  # blocks between two checks that there is room for their candidates
 _MOST_RINGS = 64
+_TRIAL_SHARE = 32  # a search may give up once it has scored one row of the segment in this many
+_USELESS_SHARE = 4  # it does so if it scores more than one in this many of the rows whose codes it reads
 _RINGS = 12  # between the nearest centroid and the mean one, at first
 
 
@@ -209,8 +214,8 @@ def _lift(segment: FloatSegment, distances: F32) -> tuple[float, float]:
 
 
 @step
-def search(setup: FloatContext, segment: FloatSegment, query: FloatQuery, reaches: F64) -> None:
-    """Search the cells, after `centroids.measure`. `Sweep.scale` must be that of the query."""
+def search(setup: FloatContext, segment: FloatSegment, query: FloatQuery, reaches: F64) -> bool:
+    """Search the cells, after `centroids.measure`, or return False. `Sweep.scale` must be that of the query."""
     sweep, tally = setup.sweep, query.leaders.tally
     distances = get_distances(segment.centroids, setup.encoded, query.number)
     nearest, typical = _lift(segment, distances)
@@ -219,6 +224,7 @@ def search(setup: FloatContext, segment: FloatSegment, query: FloatQuery, reache
     _update_limit(setup, segment, query)
     inner, outer = -FAR, nearest
     read = allowed = 0
+    scored, trial = tally.scored, segment.rows.count // _TRIAL_SHARE + 16 * tally.capacity
     is_emptied = False
     for turns_left in range(_MOST_RINGS, -1, -1):
         count = _gather_ring(setup, segment, distances, inner, outer)
@@ -228,6 +234,8 @@ def search(setup: FloatContext, segment: FloatSegment, query: FloatQuery, reache
             allowed += segment.allowed_sizes[cell]
             if segment.allowed_sizes[cell]:
                 _scan_cell(setup, segment, query, cell, sweep.ring[min(at + 1, count - 1)])
+            if tally.scored - scored > max(trial, allowed // _USELESS_SHARE):
+                return False
         tally.buckets += count
         _rescore_promising(setup, segment, query)
         gap = reaches[int(tally.count < tally.capacity)] * math.sqrt(max(sweep.limit, 1e-300))
@@ -241,3 +249,4 @@ def search(setup: FloatContext, segment: FloatSegment, query: FloatQuery, reache
         inner, outer = outer, min(outer + width, nearest + gap) if turns_left > 1 else FAR
     tally.postings += allowed
     _rescore(setup, segment, query, FAR)
+    return True

@@ -41,9 +41,10 @@ def _choose_scale(setup: FloatContext, segment: FloatSegment, query: FloatQuery)
 
 
 @step
-def _search_cells(setup: FloatContext, segment: FloatSegment, rows: Span[Rows], k: int, found: I64, count: int) -> None:
+def _search_cells(setup: FloatContext, segment: FloatSegment, rows: Span[Rows], k: int, found: I64, count: int) -> int:
+    """Return a bit for each query that still needs a scan."""
     space, encoded = setup.space, setup.encoded
-    power = 0
+    power = unanswered = 0
     while 1 << power < k and 2 * power + 2 < len(segment.reaches):
         power += 1
     for first in range(0, count, TOGETHER):
@@ -60,19 +61,28 @@ def _search_cells(setup: FloatContext, segment: FloatSegment, rows: Span[Rows], 
             query = _get_query(setup, rows, k, found, number)
             query.leaders.tally.routes |= CELLS
             setup.sweep.scale = _choose_scale(setup, segment, query)
-            probe.search(setup, segment, query, segment.reaches[2 * power : 2 * power + 2])
+            if not probe.search(setup, segment, query, segment.reaches[2 * power : 2 * power + 2]):
+                topk.withdraw(query.leaders, segment.rows)
+                unanswered |= 1 << number
+    return unanswered
 
 
 @step
-def _scan(setup: FloatContext, segment: FloatSegment, rows: Span[Rows], k: int, found: I64, count: int) -> None:
+def _scan(setup: FloatContext, segment: FloatSegment, rows: Span[Rows], k: int, found: I64, wanted: int) -> None:
+    """Score all rows for the queries of the tile whose bits are set in `wanted`."""
     size = len(segment.chosen) if len(segment.chosen) else segment.rows.count
-    for number in range(count):
-        _get_query(setup, rows, k, found, number).leaders.tally.routes |= SCAN
+    by_fours = 0
+    for number in range(TILE):
+        if wanted >> number & 1:
+            _get_query(setup, rows, k, found, number).leaders.tally.routes |= SCAN
+        if number & 3 == 0 and wanted >> number & 15 == 15 and not len(segment.chosen):
+            by_fours |= 15 << number
     stride = 1 + _CACHED_BYTES // segment.rows.width
     for first in range(0, size, stride):
         end = min(first + stride, size)
-        by_fours = 0 if len(segment.chosen) else count & ~3
-        for number in range(0, by_fours, 4):
+        for number in range(0, TILE, 4):
+            if not by_fours >> number & 1:
+                continue
             four = (
                 _get_query(setup, rows, k, found, number).leaders,
                 _get_query(setup, rows, k, found, number + 1).leaders,
@@ -81,7 +91,9 @@ def _scan(setup: FloatContext, segment: FloatSegment, rows: Span[Rows], k: int, 
             )
             queries, squares = setup.queries[number * setup.space.stored :], setup.squares[number:]
             scoring.score_range_for_four(setup.space, queries, squares, segment.rows, first, end, four)
-        for number in range(by_fours, count):
+        for number in range(TILE):
+            if not (wanted & ~by_fours) >> number & 1:
+                continue
             vector, square, _, leaders = _get_query(setup, rows, k, found, number)
             if len(segment.chosen):
                 scoring.score_listed(setup.space, vector, square, segment.rows, segment.chosen[first:end], leaders)
@@ -112,9 +124,10 @@ def search(
         for segment in segments:
             if segment.rows.allowed_count == 0:
                 continue
+            unanswered = (1 << count) - 1
             if len(segment.reaches) and 4 * k < segment.rows.allowed_count:
-                _search_cells(setup, segment, rows, k, outputs, count)
-            else:
-                _scan(setup, segment, rows, k, outputs, count)
+                unanswered = _search_cells(setup, segment, rows, k, outputs, count)
+            if unanswered:
+                _scan(setup, segment, rows, k, outputs, unanswered)
         for number in range(count):
             topk.finish_floats(_get_query(setup, rows, k, outputs, number).leaders)
