@@ -33,3 +33,12 @@ def count_differences(group: I64, code: I64, start: int, ahead: int) -> Eight:
 def any_negative(numbers: Eight) -> bool:
     a, b, c, d, e, f, g, h = numbers
     return (a | b | c | d | e | f | g | h) < 0
+
+
+@inlined
+def mark_negative(numbers: Eight) -> int:
+    """Return a bit for each number that is negative."""
+    marks = 0
+    for lane, number in enumerate(numbers):
+        marks |= (number < 0) << lane
+    return marks

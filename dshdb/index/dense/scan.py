@@ -6,7 +6,7 @@ rows then fill a vector, and no count needs a sum across lanes. All the queries 
 
 from dshdb.index.dense import scoring
 from dshdb.index.dense.indexer import record_of, used_bits
-from dshdb.index.dense.popcount import ONE_BY_ONE, any_negative, count_differences
+from dshdb.index.dense.popcount import ONE_BY_ONE, any_negative, count_differences, mark_negative
 from dshdb.index.dense.scoring import DenseQuery, Outputs
 from dshdb.index.dense.state import DenseContext, DenseSegment
 from dshdb.index.engine import Rows
@@ -143,8 +143,7 @@ def _near(setup: DenseContext, query: DenseQuery) -> int:
     for group in range(8):
         distances = count_differences(_column(setup, group, 0), code, -most - 1, 0)
         if any_negative(distances):
-            for lane, distance in enumerate(distances):
-                near |= (distance < 0) << (8 * group + lane)
+            near |= mark_negative(distances) << 8 * group
     return near
 
 
@@ -171,10 +170,24 @@ def scan_chosen(setup: DenseContext, segment: DenseSegment, outputs: Outputs, qu
             left = higher_bits(left)
 
 
+@inlined
+def _scan_turned_by_word(setup: DenseContext, segment: DenseSegment, query: DenseQuery, code: I64) -> None:
+    rows, most = segment.rows, _most_flips(setup, query)
+    for first in range(0, rows.count, 8):
+        distances = count_differences(segment.turned[first * len(code) :], code, -most - 1, 0)
+        if any_negative(distances):
+            near = mark_negative(distances)
+            score_rows(setup, rows, query, first, near & wanted_from(rows, first & ~63) >> (first & 63))
+            most = _most_flips(setup, query)
+
+
 @step
 def scan_turned(setup: DenseContext, segment: DenseSegment, query: DenseQuery) -> None:
     """Scan the copy of a small segment, for codes whose mismatches all cost about the same."""
     rows, code = segment.rows, scoring.mask_of(setup, query, 1)[: setup.packer.words]
+    if ONE_BY_ONE:
+        _scan_turned_by_word(setup, segment, query, code)
+        return
     size, most = 8 * len(code), _most_flips(setup, query)
     for first in range(0, rows.count, 32):
         groups = segment.turned[first * len(code) :]
