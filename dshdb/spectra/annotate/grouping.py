@@ -54,7 +54,7 @@ def _absorb_rivals(seen: Array, rows: Array, reach: float) -> Array:
 def _attach(seen: Array, rows: Array, others: Array, reach: float) -> Array:
     """Return the row of each of the `others`: one that has their ion at their time, or -1."""
     ions = np.unique(np.stack([rows, np.round(seen["precursor"] / (5 * SAME_ION))]), axis=1, return_inverse=True)[1]
-    best = find_best(ions, seen["match"])
+    best = find_best(ions.ravel(), seen["match"])  # numpy 2.0.0 gives the inverse two dimensions
     spans = measure_spans(rows, seen["time"])[rows[best]]
     known = seen["precursor"][best], seen["time"][best], spans
     return np.append(rows[best], -1)[find_nearest(others["precursor"], others["time"], *known, reach)]
