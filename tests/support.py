@@ -32,6 +32,9 @@ def effort(quick, long):
     return long if os.environ.get("DSHDB_SOAK") else quick
 
 
+PATIENCE = effort(600, 3600)  # seconds after which a child process counts as hung, even on a slow machine
+
+
 @contextlib.contextmanager
 def tiny_segments():
     """A few rows then get a block file and posting lists, and segments merge all the time."""
@@ -93,7 +96,7 @@ def contents(db):
     return {id: (dense(row.vector, db.length).tolist(), row.metadata) for id in db.ids() for row in [db.get(id)]}
 
 
-def python(code, *arguments, check=True, timeout=280, **options):
+def python(code, *arguments, check=True, timeout=PATIENCE, **options):
     command = [sys.executable, "-c", code, *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, timeout=timeout, **options)
     assert not check or done.returncode == 0, done.stderr

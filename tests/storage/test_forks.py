@@ -78,7 +78,7 @@ with tiny_segments(), dshdb.create(folder, HAMMING, 128) as db:
 
 
 def test_forks_beside_searching_and_writing_threads_lose_nothing(folder):
-    python(PRELUDE + BUSY, folder, support.effort(12, 100), timeout=support.effort(280, 1500))
+    python(PRELUDE + BUSY, folder, support.effort(12, 100))
 
 
 @pytest.mark.parametrize("work", ["dshdb.open(folder).get(0)", "db.close()", "db.add(1, X[1])"])

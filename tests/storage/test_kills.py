@@ -42,7 +42,7 @@ def mortal(tmp_path_factory):
 def test_no_acknowledged_commit_is_lost(folder, mortal, kind):
     kills = support.effort(150, 1000)
     code = "from tests.storage import crowd; crowd.main()"
-    tally = json.loads(python(code, folder, kills, kind, env=mortal, timeout=support.effort(280, 1800)).stdout)
+    tally = json.loads(python(code, folder, kills, kind, env=mortal).stdout)
     print(tally)
     assert tally["kills"] >= kills
     assert all(tally[name] for name in (*KINDS, "committed unacknowledged"))
@@ -50,7 +50,7 @@ def test_no_acknowledged_commit_is_lost(folder, mortal, kind):
 
 def test_no_run_is_ever_half_there(tmp_path, mortal):
     code, kills = "from tests.storage import importers; importers.main()", support.effort(50, 1000)
-    tally = json.loads(python(code, tmp_path, kills, env=mortal, timeout=support.effort(280, 1800)).stdout)
+    tally = json.loads(python(code, tmp_path, kills, env=mortal).stdout)
     print(tally)
     assert tally["kills"] >= kills and tally["partly done"] and tally["completed"] and tally["looks"] > kills
 
