@@ -89,8 +89,14 @@ from dshdb.storage.segment import Segment
 from tests.support import SPARSE, forced, make_spectra, replicate, tiny_segments
 
 faulthandler.enable()
-folder, is_spectral, trials = sys.argv[1], sys.argv[2] == "spectral", int(sys.argv[3])
-if is_spectral:
+folder, kind, trials = sys.argv[1], sys.argv[2], int(sys.argv[3])
+if kind in ("cosine", "dot", "tanimoto"):
+    x = np.random.default_rng(0).normal(size=(5000, 64))
+    x = (x > 1).astype(np.uint8) if kind == "tanimoto" else x
+    queries, opened, ways = x[:6], dshdb.open, [{}]
+    with dshdb.create(folder, length=64, metric=kind) as db:
+        db.add(range(5000), x, [{"batch": row % 3} for row in range(5000)])
+elif kind == "spectral":
     spectra = make_spectra(300)
     queries, opened = [replicate(spectrum) for spectrum in spectra[:6]], Library.open
     ways = [{"mode": mode} for mode in ("identity", "open", "neutral-loss", "hybrid")]
@@ -143,6 +149,14 @@ def test_damaged_lists_cannot_crash_a_search(folder, kind, channels):
     for channel in channels:
         for part in ("keys", "starts", "postings"):
             assert set(outcomes[f"{channel}.{part}"]) != {"same"}, "the damage never reached a search"
+
+
+@pytest.mark.parametrize("metric", ["cosine", "dot", "tanimoto"])
+@pytest.mark.slow
+def test_damaged_codes_and_bitmaps_cannot_crash_a_search(folder, metric):
+    outcomes = json.loads(support.python(SEARCHES, folder, metric, support.effort(6, 120)).stdout)
+    assert outcomes
+    assert all(set(seen) != {"same"} for seen in outcomes.values()), "the damage never reached a search"
 
 
 def flip(path, at):
