@@ -49,6 +49,15 @@ def audit(folder):
         yield audit
 
 
+def test_a_proposed_precursor_says_whether_a_peak_confirms_it(folder):
+    mz = PEAKS["Caffeine"]
+    with Library.create(folder) as library:
+        library.add([record("seen", mz=[*mz, 195.0877], precursor_mz=196.5), record("unseen", precursor_mz=196.5)])
+        details = {one.id: one.detail for one in library.audit() if one.problem == "precursor disagrees"}
+    assert details["seen"].endswith("the spectrum has a peak at 195.0877")
+    assert details["unseen"].endswith("no peak confirms the formula")
+
+
 @pytest.mark.parametrize(
     ("changes", "expected"),
     [

@@ -119,7 +119,8 @@ def _explain_misfit(
         evidence = "a peak at the precursor" if shows_stated else "heavier peaks"
         detail = f"{said}; the spectrum has {evidence}, so the formula or the adduct is wrong"
         return Finding(id, "formula disagrees", ERROR, detail, "formula"), None
-    detail = f"{said}; the spectrum has a peak at {expected:.4f}" if shows_expected else said
+    evidence = f"the spectrum has a peak at {expected:.4f}" if shows_expected else "no peak confirms the formula"
+    detail = f"{said}; {evidence}"
     is_sure = resolution.has_exact_peaks(spectrum) or abs(stated - expected) < _ISOTOPES  # or it may be a derivative
     severity = DOUBT if abs(stated - expected) < _NEAR else ERROR
     return Finding(
