@@ -18,11 +18,14 @@ CODES = np.packbits(
 )
 
 
+def list_shards(folder):
+    return [folder / "sharded-codes" / name for name in "ab"]
+
+
 def write(folder):
-    places = [folder / "sharded-codes" / name for name in "ab"]
     for db in (
         dshdb.create(folder / "codes", length=128, packed=True),
-        dshdb.shards.create(places, length=128, packed=True),
+        dshdb.shards.create(list_shards(folder), length=128, packed=True),
     ):
         with db:
             db.add(range(len(CODES)), CODES, [{"batch": row % 3} for row in range(len(CODES))])
@@ -35,7 +38,7 @@ def write(folder):
 
 def describe(folder):
     found = []
-    for db in (dshdb.open(folder / "codes"), dshdb.shards.open(folder / "sharded-codes")):
+    for db in (dshdb.open(folder / "codes"), dshdb.shards.open(list_shards(folder))):
         with db:
             hits = db.search_many(CODES[::3000], 3, recall=1, where={"seen": True})
             pairs = sorted(db.pairs(max_distance=3, recall=1, where={"batch": 2}))
