@@ -26,6 +26,9 @@ _ADDUCT = re.compile(
 _PART = re.compile(r"([-+])([0-9]*)([A-Za-z0-9]+)")
 _COMPONENT = re.compile(r"([1-9]?)(?![0-9])(.+)")
 
+# For methods of immutable values. A library has some ten records of each compound, which mostly lie together.
+memoized = functools.lru_cache(1 << 12)
+
 
 class Formula(NamedTuple):
     atoms: tuple[tuple[str, int], ...]  # sorted. An isotope is spelled as "13C" or "2H".
@@ -43,12 +46,14 @@ class Formula(NamedTuple):
     def get(self, atom: str) -> int:
         return dict(self.atoms).get(atom, 0)
 
+    @memoized
     def without_labels(self) -> "Formula":
         counts = Counter[str]()
         for atom, count in self.atoms:
             counts[atom.lstrip("0123456789")] += count
         return Formula.of(counts, self.charge)
 
+    @memoized
     def __str__(self) -> str:
         """In Hill order."""
         first = {"C": 0, "H": 1} if self.without_labels().get("C") else {}
@@ -70,6 +75,7 @@ class Adduct(NamedTuple):
     def charge(self) -> int:
         return self.change.charge
 
+    @memoized
     def to_ion(self, formula: Formula) -> Formula:
         counts = Counter({atom: count * self.molecules for atom, count in formula.atoms})
         counts.update(dict(self.change.atoms))
@@ -127,5 +133,6 @@ def parse_adduct(text: str, sign: int = 0) -> Adduct | None:
 
 
 @functools.lru_cache(1 << 16)
+@memoized
 def compute_mz(formula: Formula, adduct: Adduct) -> float:
     return (adduct.molecules * formula.mass + adduct.change.mass - adduct.charge * ELECTRON) / abs(adduct.charge)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from dshdb.base import forks
 from dshdb.spectra.chemistry import formulas, smiles
-from dshdb.spectra.chemistry.formulas import Formula
+from dshdb.spectra.chemistry.formulas import Formula, memoized
 from dshdb.spectra.metadata import aliases, inchi
 
 _LONGEST = 2000  # characters
@@ -23,6 +23,7 @@ class Structure(NamedTuple):
     def main(self) -> Formula:
         return self.formulas[len(self.formulas) > 1]
 
+    @memoized
     def has_formula(self, formula: Formula) -> bool:
         """Labels may be left out, and the protons of a charged structure may be counted either way."""
         stated = Counter(dict(formula.without_labels().atoms))
