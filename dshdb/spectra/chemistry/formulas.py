@@ -133,6 +133,5 @@ def parse_adduct(text: str, sign: int = 0) -> Adduct | None:
 
 
 @functools.lru_cache(1 << 16)
-@memoized
 def compute_mz(formula: Formula, adduct: Adduct) -> float:
     return (adduct.molecules * formula.mass + adduct.change.mass - adduct.charge * ELECTRON) / abs(adduct.charge)
