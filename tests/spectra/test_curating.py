@@ -9,6 +9,7 @@ import pytest
 import dshdb
 from dshdb import shards
 from dshdb.spectra import Library, Spectrum, read, write
+from dshdb.spectra.ingest import keys
 from tests.support import effort, make_spectra
 
 SPECTRA = make_spectra(40)
@@ -193,6 +194,15 @@ def test_random_syncs_leave_each_origin_equal_to_its_source(library):
             for s in source
         )
         assert counts(library.sync(sources[origin], origin=origin)) == (0, 0, 0)
+
+
+def test_a_sync_plans_only_the_spectra_that_changed(folder, monkeypatch):
+    planned, list_ids = [], keys.list_ids
+    with Library.create(folder) as library:
+        library.sync(SPECTRA, "public")
+        monkeypatch.setattr(keys, "list_ids", lambda spectrum: planned.append(spectrum.id) or list_ids(spectrum))
+        summary = library.sync([changed(SPECTRA[0], name="new"), *SPECTRA[2:], SPECTRA[5]], "public")
+    assert (counts(summary), summary.skipped, planned) == ((0, 1, 1), 39, [SPECTRA[0].id, SPECTRA[5].id])
 
 
 def test_numbers_in_text_can_be_compared(library):

@@ -78,7 +78,8 @@ class RowReader:
                 own = [named[place] for place in places.tolist()]
                 some = [spectra[at] for at in own]
                 stored = snapshot.members[number].rows.gather(reader, rows)
-                described = metadata.encode([to_metadata(one) | extra for one in some]).tolist()
+                # The bytes depend on the order of the fields, and the origin comes before the precursor.
+                described = metadata.encode([one.metadata | extra | to_metadata(one) for one in some]).tolist()
                 ours = zip(described, encoding.pack_peaks(some).tolist(), strict=True)
                 theirs = zip(stored.metadata.tolist(), codecs.list_peaks(stored.records), strict=True)
                 for at, new, old in zip(own, ours, theirs, strict=True):
