@@ -47,7 +47,7 @@ def audit(at: Target, out: Out = None, where: Where = None, threads: Threads = N
     with connect_library(at, "audit") as adapter:
         found = adapter.handle.audit(filter_from(where, adapter), threads=threads)
     if out or not terminal.is_interactive():
-        output.emit((finding._asdict() for finding in found), COLUMNS, out)
+        output.emit(map(vars, found), COLUMNS, out)
     terminal.note(found.summary())
     if len(found) and not out and terminal.is_interactive():
         terminal.note("-o findings.tsv writes them, for dshdb update --from")

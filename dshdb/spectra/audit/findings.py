@@ -1,10 +1,12 @@
 """What `audit` returns."""
 
+import dataclasses
+import itertools
 import sqlite3
 import weakref
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from dshdb.base import output, sheets
 from dshdb.base.output import PathLike
@@ -16,7 +18,8 @@ if TYPE_CHECKING:
 ERROR, DOUBT = "error", "doubt"
 
 
-class Finding(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Finding:
     """One thing about the row `id`. `severity` is "error" or "doubt", and `detail` gives the evidence.
 
     If a `field` is at fault, `value` is what it holds, and `proposed` what it should hold, where that follows.
@@ -32,19 +35,21 @@ class Finding(NamedTuple):
     name: str | None = None
 
 
+_FIELDS = [field.name for field in dataclasses.fields(Finding)]
+
+
 class Findings:
     """The findings of an audit, errors first. They wait in a temporary file, and can be iterated again."""
 
     def __init__(self, found: Iterable[Finding]) -> None:
         self._database = sqlite3.connect("", check_same_thread=False)
         weakref.finalize(self, self._database.close)
-        self._database.execute(f"CREATE TABLE findings ({', '.join(Finding._fields)})")
-        self._database.executemany(f"INSERT INTO findings VALUES ({', '.join('?' * len(Finding._fields))})", found)
+        self._database.execute(f"CREATE TABLE findings ({', '.join(_FIELDS)})")
+        self._database.executemany(f"INSERT INTO findings VALUES (:{', :'.join(_FIELDS)})", map(vars, found))
 
     def __iter__(self) -> Iterator[Finding]:
-        yield from map(
-            Finding._make, self._database.execute("SELECT * FROM findings ORDER BY severity DESC, problem, id")
-        )
+        rows = self._database.execute("SELECT * FROM findings ORDER BY severity DESC, problem, id")
+        yield from itertools.starmap(Finding, rows)
 
     def __len__(self) -> int:
         return int(self._database.execute("SELECT count(*) FROM findings").fetchone()[0])
@@ -66,13 +71,13 @@ class Findings:
 
     def to_pandas(self) -> "DataFrame":
         """Return the findings as a DataFrame."""
-        return results.to_frame([finding._asdict() for finding in self], Finding._fields)
+        return results.to_frame(list(map(vars, self)), _FIELDS)
 
     def write(self, file: PathLike) -> None:
         """Write the findings as .tsv, .csv or .jsonl, which `update_from` can apply."""
         kind = sheets.format_of(Path(file))
         with output.atomic_write_text(file) as text:
-            sheets.write(text, kind, COLUMNS, (finding._asdict() for finding in self))
+            sheets.write(text, kind, COLUMNS, map(vars, self))
 
 
 COLUMNS = ("id", "name", "severity", "problem", "field", "value", "proposed", "detail")

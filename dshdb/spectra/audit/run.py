@@ -1,6 +1,7 @@
 """The two passes of `audit`: one registers every row, and the other checks each."""
 
 import contextlib
+import dataclasses
 import sqlite3
 from collections.abc import Callable, Iterator
 
@@ -34,7 +35,7 @@ def _check_chunk(spectra: list[Spectrum], known: Registry, search: Search, is_ei
 def _complete(finding: Finding, spectrum: Spectrum) -> Finding:
     value = to_metadata(spectrum).get(finding.field or "")
     plain = value if value is None or type(value) is float or finding.field == "charge" else as_text(value)
-    return finding._replace(value=plain, name=registry.read_name(spectrum.metadata))
+    return dataclasses.replace(finding, value=plain, name=registry.read_name(spectrum.metadata))
 
 
 def _list_findings(rows: Rows, total: int, search: Search, is_ei: bool) -> Iterator[Finding]:
