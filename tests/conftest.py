@@ -1,11 +1,15 @@
+import functools
 import os
 import socket
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
+import typer
 from hypothesis import HealthCheck, settings
 
+from dshdb.index.dense import planner
 from dshdb.spectra import Library, read
 from tests import processes, support
 
@@ -69,6 +73,23 @@ def _no_process_outlives_its_module():
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _remember_pure_functions():
+    """Without this, planning the same forests and building the same parser again would take minutes."""
+    plans, best_plan = {}, planner.best_plan
+
+    def plan_once(joint, *numbers):
+        if (key := (joint.shape, joint.tobytes(), numbers)) not in plans:
+            plans[key] = best_plan(joint, *numbers)
+        return plans[key]
+
+    with (
+        mock.patch.object(planner, "best_plan", plan_once),
+        mock.patch.object(typer.main, "get_command", functools.cache(typer.main.get_command)),
+    ):
+        yield
+
+
 @pytest.fixture(scope="session")
 def data():
     if not os.environ.get("DSHDB_DATA"):
@@ -80,6 +101,12 @@ def data():
 def tiny():
     with support.tiny_segments():
         yield
+
+
+@pytest.fixture
+def brief_training(monkeypatch):
+    """For tests that need some calibration, and not a good one."""
+    monkeypatch.setattr("dshdb.spectra.identify.mlp._STEPS", 100)
 
 
 @pytest.fixture

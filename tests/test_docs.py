@@ -1,5 +1,6 @@
 import contextlib
 import dataclasses
+import gzip
 import io
 import re
 import shlex
@@ -11,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from dshdb import cli
-from dshdb.spectra import Library, read, write
+from dshdb.spectra import Library, write
 from tests.support import ROOT, make_spectra, replicate
 from tools import reference
 
@@ -67,10 +68,11 @@ def agree(printed, shown):
     return words_and_numbers(printed) == (words, pytest.approx(numbers, rel=0.002, abs=0.011))
 
 
-def write_next_release(spectra):
-    renamed = [dataclasses.replace(one, metadata=one.metadata | {"name": "renamed"}) for one in spectra[100:150]]
-    added = [dataclasses.replace(one, id=f"NEW-{number}") for number, one in enumerate(spectra[-200:])]
-    write("massbank-next.mgf", [*renamed, *spectra[150:], *added])
+def write_next_release():
+    records = re.split(r"(?=BEGIN IONS)", gzip.decompress(Path("massbank.mgf.gz").read_bytes()).decode())[1:]
+    renamed = [re.sub(r"(?m)^NAME=.*", "NAME=renamed", record) for record in records[100:150]]
+    added = [re.sub(r"(?m)^(TITLE|DSHDB_ID)=", r"\1=NEW-", record) for record in records[-200:]]
+    Path("massbank-next.mgf").write_text("".join([*renamed, *records[150:], *added]), encoding="utf-8")
 
 
 def provide_files(page, request):
@@ -88,7 +90,7 @@ def provide_files(page, request):
     ):
         shutil.copytree(request.getfixturevalue("massbank"), "lib")
     if page == WALKTHROUGH:
-        write_next_release(list(read("massbank.mgf.gz")))
+        write_next_release()
 
 
 @pytest.mark.filterwarnings("default:.*profile spectra")
@@ -110,7 +112,7 @@ def test_the_walkthrough_runs_on_any_library(tmp_path, monkeypatch):
     write("massbank.mgf.gz", spectra)
     write("run.mgf.gz", map(replicate, spectra[:60]))
     shutil.move("run.mgf.gz", "run.mzML.gz")
-    write_next_release(spectra)
+    write_next_release()
     for language, typed, _ in examples(WALKTHROUGH):
         output_of(language, typed, {}, monkeypatch)
     with Library.open("lib") as library:

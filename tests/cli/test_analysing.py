@@ -1,5 +1,6 @@
 import contextlib
 import functools
+import re
 import signal
 import subprocess
 import sys
@@ -19,7 +20,7 @@ from tests.support import make_spectra
 
 @pytest.mark.parametrize("options", ["", "--shards 2"])
 @pytest.mark.slow
-def test_identifying_and_calibrating(run, tmp_path, options):
+def test_identifying_and_calibrating(run, tmp_path, options, brief_training):
     write("known.msp", STORED)
     write("run.mgf", QUERIES)
     run(f"create lib {options}")
@@ -101,27 +102,19 @@ def test_ctrl_c_during_start_up_needs_no_traceback(run):
 
 
 @pytest.mark.slow
-def test_after_compile_no_call_compiles(run, tmp_path, monkeypatch):
-    """Other processes must find whatever the commands need in a cache that only `compile` has filled."""
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(cache := tmp_path / "cache"))
+def test_after_compile_no_call_compiles(run, monkeypatch):
+    """Other tests fill the cache too, so each kernel that a command reads from it must be one that `compile` used."""
+    monkeypatch.setenv("NUMBA_DEBUG_CACHE", "1")
 
-    def anew(line):
+    def kernels_of(line):
         done = subprocess.run([*COMMAND, *line.split()], capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
-        return done.stdout + done.stderr
+        return set(re.findall(r"data (?:loaded from|saved to) '(.*)'", done.stdout)), done.stderr
 
-    assert "kernels are compiled" in anew("compile --threads 2")
-    compiled = set(cache.rglob("*.nbc"))
-    assert compiled
-    for line in (
-        "add lib lib.msp",
-        "identify lib q.mgf",
-        "cluster lib",
-        "network lib -o out.graphml",
-        "demo",
-    ):
-        assert "compiling" not in anew(line), line
-    assert set(cache.rglob("*.nbc")) == compiled
+    compiled, _ = kernels_of("compile --threads 1")  # two would mix their lines
+    for line in ("add lib lib.msp", "identify lib q.mgf", "cluster lib", "network lib -o out.graphml", "demo"):
+        needed, notes = kernels_of(line)
+        assert needed and needed <= compiled and "compiling" not in notes, line
 
 
 def test_sources_keep_their_model_and_can_be_told_apart(run, tmp_path):

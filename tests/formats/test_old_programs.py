@@ -78,7 +78,7 @@ def test_objects_that_a_release_pickled_load(tmp_path, release):
     assert (tmp_path / "old").read_text() == (tmp_path / "new").read_text()
 
 
-def test_the_results_that_release_2_brought_load_from_its_pickles(tmp_path):
+def test_the_results_that_release_2_brought_load_from_its_pickles(tmp_path, brief_training):
     old, new = pickles.load(Path(__file__).with_name("pickled-by-2.0.txt")), pickles.objects_of_release_2()
     assert {name: type(old[name]) for name in new} == {name: type(value) for name, value in new.items()}
     for name in ("clusters", "read spectrum", "corrected spectrum", "fields", "hamming hits"):

@@ -95,7 +95,7 @@ def test_the_share_of_known_compounds_is_estimated_from_the_batch(share):
 
 
 @pytest.mark.slow
-def test_labels_order_threads_and_shards_change_nothing(library, tmp_path, monkeypatch):
+def test_labels_order_threads_and_shards_change_nothing(library, tmp_path, monkeypatch, brief_training):
     monkeypatch.setattr(engine, "_CHUNK", 16)
     expected = summary(library.identify(QUERIES, threads=1))
     lying = [changed(one, id=STORED[0].id, metadata=STORED[0].metadata) for one in QUERIES]
@@ -157,7 +157,7 @@ def test_it_says_which_libraries_the_calibration_is_not_for(folder, case):
 
 
 @pytest.mark.slow
-def test_it_says_which_settings_the_calibration_is_not_for(library, tmp_path):
+def test_it_says_which_settings_the_calibration_is_not_for(library, tmp_path, brief_training):
     assert library.identify(QUERIES).warnings == []
     assert "batch is small" in library.identify(QUERIES[:5]).warnings[0]
     assert "precursor tolerance is 1 Da" in library.identify(QUERIES, precursor_tolerance="1 Da").warnings[0]

@@ -107,7 +107,7 @@ def test_the_isotopes_of_a_highly_charged_ion_are_no_profile(folder):
 
 
 @pytest.mark.slow
-def test_weights_follow_their_features_by_name_and_are_checked(library):
+def test_weights_follow_their_features_by_name_and_are_checked(library, brief_training):
     expected = probabilities(library.identify(QUERIES))
     document = model.load_default().to_document()
     match = document["match"]

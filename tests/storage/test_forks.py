@@ -119,7 +119,8 @@ assert not failures, failures
     python(PRELUDE + code, folder, pause)
 
 
-def test_a_fork_does_not_strand_a_thread_in_a_matrix_product(folder):
+def test_a_fork_does_not_strand_a_thread_in_a_matrix_product(folder, monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
     code = """
 from dshdb.index.dense import planner
 sample = np.tile(X[:192], 16)
