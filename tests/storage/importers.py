@@ -52,14 +52,18 @@ def run(root, kills):
         archive.add_runs(files[0])  # loads the kernels, which the others inherit
         reader = FORK.Process(target=watch, args=(folder, oracle, looks), daemon=True)
         reader.start()
-        while tally["kills"] < kills:
+        started = time.monotonic()
+        archive.add_runs(files[1:], threads=1)
+        seconds = time.monotonic() - started  # so that random kills spread over an import on any machine
+        archive.delete(archive.ids())
+        while tally["kills"] < kills or not tally["completed"]:
             at_random, threads = chance.random() < 0.5, 2 if chance.random() < 0.1 else 1
             child = FORK.Process(
                 target=add, args=(folder, root / "runs", 0 if at_random else chance.randrange(1, 30), threads)
             )
             child.start()
             if at_random:
-                child.join(chance.expovariate(1 / (0.05 if threads == 1 else 0.8)))
+                child.join(chance.expovariate(1 / (seconds / 2 if threads == 1 else 0.8)))
                 child.kill()
             child.join()
             assert child.exitcode in (0, -signal.SIGKILL) and archive.verify().ok and reader.is_alive()
