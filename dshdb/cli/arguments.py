@@ -25,8 +25,10 @@ Db = Annotated[
     ),
 ]
 Files = Annotated[
-    list[Path], typer.Argument(metavar="FILE", help="Spectral files or folders, or vectors as .npy, .npz, CSV or TSV.")
+    list[Path],
+    typer.Argument(metavar="FILE", help="Spectral files or folders, or vectors as .npy, .npz, Parquet, CSV or TSV."),
 ]
+SpectralFiles = Annotated[list[Path], typer.Argument(metavar="FILE", help="Spectral files or folders.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Work on shards through this Dask scheduler.")]
 Workers = Annotated[
     str | None, typer.Option(metavar="A,B", help="With --scheduler: the worker that holds each folder.")

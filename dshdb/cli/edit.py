@@ -13,7 +13,7 @@ from dshdb.base.errors import InputError
 from dshdb.base.sheets import as_json
 from dshdb.cli import arguments, output, terminal
 from dshdb.cli.adapter import Inputs
-from dshdb.cli.arguments import AsJson, Files, Out, ReadFlags, Tolerance, Where
+from dshdb.cli.arguments import AsJson, Out, ReadFlags, SpectralFiles, Tolerance, Where
 from dshdb.cli.connect import connect, connect_library, library_if_absent
 from dshdb.cli.location import Target, WriteTarget
 from dshdb.cli.where import filter_from
@@ -144,7 +144,7 @@ def _warn_of_other_origins(origins: Field | None, origin: str) -> None:
 
 def sync(
     at: WriteTarget,
-    files: Files,
+    files: SpectralFiles,
     origin: Annotated[str, typer.Option(metavar="NAME", help="The name of the source that the files are.")],
     reading: ReadFlags,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would change.")] = False,

@@ -7,7 +7,7 @@ import typer
 
 from dshdb.cli import arguments, output, terminal
 from dshdb.cli.adapter import Inputs
-from dshdb.cli.arguments import Files, Out, ReadFlags, Report, RtTolerance, Threads, Where, Window
+from dshdb.cli.arguments import Out, ReadFlags, Report, RtTolerance, SpectralFiles, Threads, Where, Window
 from dshdb.cli.connect import connect_library
 from dshdb.cli.location import Target, WriteTarget
 from dshdb.cli.where import filter_from
@@ -18,7 +18,7 @@ Level = StrEnum("Level", ["compound", "match"])
 
 def identify(
     at: Target,
-    files: Files,
+    files: SpectralFiles,
     reading: ReadFlags,
     fdr: Annotated[
         float | None,
