@@ -71,15 +71,14 @@ class RowReader:
     def find_equal(self, spectra: Sequence[Spectrum], origin: str | None) -> list[bool]:
         """Tell for each spectrum whether the row with its id has the bytes that it would be stored as."""
         named = [at for at, one in enumerate(spectra) if one.id and not history_of(one)]
-        equal, extra = [False] * len(spectra), {} if origin is None else {overrides.ORIGIN: origin}
+        equal = [False] * len(spectra)
         reader, snapshot = self._read()
         with reader:
             for number, places, rows in snapshot.locate(reader, ids.encode([spectra[at].id for at in named])):
                 own = [named[place] for place in places.tolist()]
                 some = [spectra[at] for at in own]
                 stored = snapshot.members[number].rows.gather(reader, rows)
-                # The bytes depend on the order of the fields, and the origin comes before the precursor.
-                described = metadata.encode([one.metadata | extra | to_metadata(one) for one in some]).tolist()
+                described = metadata.encode([to_metadata(overrides.with_origin(one, origin)) for one in some]).tolist()
                 ours = zip(described, encoding.pack_peaks(some).tolist(), strict=True)
                 theirs = zip(stored.metadata.tolist(), codecs.list_peaks(stored.records), strict=True)
                 for at, new, old in zip(own, ours, theirs, strict=True):
