@@ -109,12 +109,13 @@ def test_after_compile_no_call_compiles(run, monkeypatch):
     def kernels_of(line):
         done = subprocess.run([*COMMAND, *line.split()], capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
-        return set(re.findall(r"data (?:loaded from|saved to) '(.*)'", done.stdout)), done.stderr
+        return set(re.findall(r"data (?:loaded from|saved to) '(.*)'", done.stdout)), done.stdout + done.stderr
 
-    compiled, _ = kernels_of("compile --threads 1")  # two would mix their lines
+    compiled, said = kernels_of("compile --threads 1")  # two would mix their lines
+    assert "kernels are compiled" in said
     for line in ("add lib lib.msp", "identify lib q.mgf", "cluster lib", "network lib -o out.graphml", "demo"):
-        needed, notes = kernels_of(line)
-        assert needed and needed <= compiled and "compiling" not in notes, line
+        needed, said = kernels_of(line)
+        assert needed and needed <= compiled and "compiling" not in said, line
 
 
 def test_sources_keep_their_model_and_can_be_told_apart(run, tmp_path):
