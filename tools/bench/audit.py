@@ -97,7 +97,7 @@ def _clean_with_matchms(spectra: Sequence[Spectrum]) -> set[str]:
     """Return the ids that its filters for libraries reject, or whose chemical fields they change."""
     import matchms
     from matchms.filtering import default_pipelines
-    from matchms.filtering.SpectrumProcessor import SpectrumProcessor
+    from matchms.filtering.spectrum_processor import SpectrumProcessor
 
     logging.getLogger("matchms").setLevel(logging.CRITICAL)
     steps = default_pipelines.LIBRARY_CLEANING

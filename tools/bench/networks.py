@@ -39,7 +39,8 @@ def as_matchms(spectrum: Spectrum) -> Any:
 
 
 def modified_cosine(tolerance: float) -> Any:
-    return similarity.ModifiedCosineGreedy(tolerance)
+    """On all peaks, as GNPS scores them. By default matchms would drop the noise and the precursor."""
+    return similarity.ModifiedCosineGreedy(tolerance, noise_cutoff=0, remove_precursor=False)
 
 
 def _matchms(run: Run, spectra: list[Spectrum], ours: float) -> None:
@@ -47,13 +48,13 @@ def _matchms(run: Run, spectra: list[Spectrum], ours: float) -> None:
     some = converted[:: max(len(converted) // _SAMPLED, 1)]
     greedy = modified_cosine(0.01)
     greedy.pair(some[0], some[1])
-    seconds = timed(lambda: greedy.matrix(some, some, is_symmetric=True, progress_bar=False))[0]
+    seconds = timed(lambda: greedy.matrix(some, progress_bar=False))[0]
     seconds *= (len(spectra) / len(some)) ** 2
     run.say(f"  {seconds / ours:,.0f}× matchms's modified cosine ({seconds:,.0f} s, from a sample of the pairs)")
-    flash = similarity.FlashSimilarity("cosine", "hybrid", 0.01, remove_precursor=False, noise_cutoff=0)
-    flash.matrix(some[:9], some[:9], n_jobs=1)
-    seconds = timed(lambda: flash.matrix(converted, converted, is_symmetric=True, n_jobs=1))[0]
-    run.say(f"  {seconds / ours:,.0f}× its indexed FlashSimilarity ({seconds:,.1f} s), which counts no matched peaks")
+    flash = similarity.CosineFlash("hybrid", 0.01, remove_precursor=False, noise_cutoff=0)
+    flash.matrix(some[:9], progress_bar=False, n_jobs=1)
+    seconds = timed(lambda: flash.matrix(converted, progress_bar=False, n_jobs=1))[0]
+    run.say(f"  {seconds / ours:,.0f}× its indexed CosineFlash ({seconds:,.1f} s)")
 
 
 def _draw(path: Path, network: Network) -> None:
