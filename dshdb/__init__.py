@@ -23,8 +23,10 @@ from dshdb.base.errors import (
     UnknownFieldError,
 )
 from dshdb.compat import modules
+from dshdb.core import op
 from dshdb.core.evaluation import Evaluation, Explanation
 from dshdb.core.join import Pairs
+from dshdb.core.op import parse_filter
 from dshdb.core.results import Hit, Hits, Results
 from dshdb.core.verification import Verification
 from dshdb.theory.exponents import Exponents
@@ -65,7 +67,9 @@ __all__ = [
     "VectorClusters",
     "Verification",
     "create",
+    "op",
     "open",
+    "parse_filter",
     "plan",
 ]
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from tools.reference import COMMANDS, CONSTRUCTED, MODULES, format_signature, list_members
+from tools.reference import COMMANDS, CONSTRUCTED, MODULES, format_signature, list_members, list_public
 
 RELEASED = sorted(Path(__file__).parent.glob("formats/surface-*.txt"))
 
@@ -31,9 +31,9 @@ def flag(parameter):
 
 
 def surface():
-    for module in MODULES:
-        for name in sorted(module.__all__):
-            value, full = getattr(module, name), f"{module.__name__}.{name}"
+    for title, module in MODULES.items():
+        for name, value in list_public(module).items():
+            full = f"{title}.{name}"
             yield from members(full, value) if inspect.isclass(value) else [full + format_signature(value)]
     for name, command in COMMANDS.items():
         yield f"dshdb {name} {' '.join(map(flag, command.params))}"

@@ -6,6 +6,7 @@ import inspect
 import textwrap
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import typer
@@ -16,7 +17,7 @@ import dshdb.spectra
 from dshdb import cli
 
 DOCS = Path(__file__).parents[1] / "docs"
-MODULES = dshdb, dshdb.spectra, dshdb.shards
+MODULES = {"dshdb": dshdb, "dshdb.op": dshdb.op, "dshdb.spectra": dshdb.spectra, "dshdb.shards": dshdb.shards}
 COMMANDS: dict[str, Any] = vars(typer.main.get_command(cli.app))["commands"]
 CONSTRUCTED = dshdb.Model, dshdb.SparseVector, dshdb.spectra.Spectrum  # the classes that users call
 _TWINS = dshdb.shards.ShardedDatabase, dshdb.shards.ShardedLibrary  # whose methods are described once, elsewhere
@@ -65,11 +66,16 @@ def _describe_class(name: str, kind: Any) -> Iterator[str]:
     yield from (_describe(f"{name}.{member}", value) for member, value in described.items())
 
 
+def list_public(module: ModuleType) -> dict[str, Any]:
+    public = {name: getattr(module, name) for name in sorted(module.__all__)}
+    return {name: value for name, value in public.items() if not inspect.ismodule(value)}
+
+
 def render_api() -> str:
     parts = ["# API reference", f"{_NOTE.format('the docstrings')} Names that are not here are private."]
-    for module in MODULES:
-        public = {name: getattr(module, name) for name in sorted(module.__all__)}
-        parts.append(f"## {module.__name__}")
+    for title, module in MODULES.items():
+        public = list_public(module)
+        parts.append(f"## {title}")
         parts += [_describe(name, value) for name, value in public.items() if not inspect.isclass(value)]
         parts += [
             part for name, kind in public.items() if inspect.isclass(kind) for part in _describe_class(name, kind)

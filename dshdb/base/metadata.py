@@ -2,6 +2,8 @@
 
 import datetime
 import decimal
+import functools
+import math
 import uuid
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import PurePath
@@ -17,8 +19,18 @@ from dshdb.base.errors import InputError
 Metadata = dict[str, Any]
 
 SCALARS = frozenset({str, int, float, bool, bytes, type(None)})
+ABSENT = object()  # the value of a field that a row lacks
 _TEXT = frozenset({str})
 _HISTORY: Any = b"history"  # bytes, so it cannot collide with users' keys, which are text
+
+
+def to_exact_number(value: decimal.Decimal) -> int | float | None:
+    """Return the integer or the float that has all of a decimal's digits, if there is one."""
+    if not value.is_finite():
+        return math.nan if value.is_nan() else float(value)
+    if value.copy_abs() < 2**63 and value.same_quantum(1):
+        return int(value)
+    return float(value) if decimal.Decimal(repr(float(value))) == value else None
 
 
 def plain(value: Any, depth: int = 0) -> Any:
@@ -37,6 +49,11 @@ def plain(value: Any, depth: int = 0) -> Any:
         return plain(list(value) if value.ndim else value[()], depth + 1)
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        seconds = float(value / np.timedelta64(1, "s"))
+        return seconds if seconds == seconds else None
+    if isinstance(value, decimal.Decimal) and (number := to_exact_number(value)) is not None:
+        return number
     if isinstance(value, uuid.UUID | decimal.Decimal | PurePath):
         return str(value)
     if isinstance(value, Mapping):
@@ -77,6 +94,39 @@ def decode(content: bytes) -> Metadata:
     return found
 
 
+def list_roots(field: str) -> list[str]:
+    """Return the top-level fields that a dotted name may reach into: for "a.b.c", those are "a.b.c", "a.b" and "a"."""
+    roots = [field]
+    while "." in roots[-1] and len(roots) <= limits.METADATA_DEPTH:
+        roots.append(roots[-1].rpartition(".")[0])
+    return roots
+
+
+def look_up(row: object, field: str) -> Any:
+    """Return a field's value, or ABSENT. A dotted name reaches into dicts, and gives a list from a list of them. A
+    field whose own name has the dot comes first."""
+    if isinstance(row, list):
+        found = [value for item in row if (value := look_up(item, field)) is not ABSENT]
+        return [one for value in found for one in (value if isinstance(value, list) else [value])] if found else ABSENT
+    if not isinstance(row, dict):
+        return ABSENT
+    for root in (root for root in list_roots(field) if root in row):
+        value = row[root] if root == field else look_up(row[root], field[len(root) + 1 :])
+        if value is not ABSENT:
+            return value
+    return ABSENT
+
+
+def _without(row: Any, field: str) -> Any:
+    """Return a copy that lacks all that `look_up` would find."""
+    if isinstance(row, list):
+        return [_without(item, field) for item in row]
+    if not isinstance(row, dict):
+        return row
+    inner = {root: _without(row[root], field[len(root) + 1 :]) for root in list_roots(field)[1:] if root in row}
+    return {name: inner.get(name, value) for name, value in row.items() if name != field}
+
+
 def with_history(content: bytes, history: Metadata) -> bytes:
     """Add the history of a row's corrections to its metadata, under a hidden key. This needs format 2."""
     return bytes(msgpack.packb(decode(content) | {_HISTORY: history})) if history else content
@@ -106,4 +156,5 @@ class MetadataPatch(NamedTuple):
         return change
 
     def apply(self, old: Metadata) -> Metadata:
-        return {name: value for name, value in old.items() if name not in self.unset} | self.set
+        kept: Metadata = functools.reduce(_without, self.unset, old)
+        return kept | self.set

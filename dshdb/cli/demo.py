@@ -10,6 +10,7 @@ import numpy as np
 import typer
 
 import dshdb
+from dshdb import op
 from dshdb.cli.terminal import say, size
 
 _ROWS, _LENGTH, _TOPICS, _QUERIES = 50_000, 256, 500, 500
@@ -43,7 +44,7 @@ def _show_embeddings(folder: Path) -> None:
 
         say("4. Deleting the other half of the topics, and storing row 7 under a new id, in one transaction.")
         with db.transaction():
-            deleted = db.delete(where={"topic": {"$in": list(range(1 - topics[7] % 2, _TOPICS, 2))}})
+            deleted = db.delete(where={"topic": op.in_(list(range(1 - topics[7] % 2, _TOPICS, 2)))})
             db.upsert(_ROWS, rows[7])
         db.compact()
         say(f"   {deleted:,} rows went. After compacting, {len(db):,} rows take {size(db.info()['bytes']['total'])}.")

@@ -9,7 +9,9 @@ from typing import Annotated
 
 import typer
 
+from dshdb.base import metadata
 from dshdb.base.errors import InputError
+from dshdb.base.metadata import Metadata
 from dshdb.base.sheets import as_json
 from dshdb.cli import arguments, output, terminal
 from dshdb.cli.adapter import Inputs
@@ -25,6 +27,11 @@ from dshdb.vectors.files import readers
 _UNASKED_REMOVALS = 0.2  # the share of an origin's rows that a sync may remove without asking
 _ALWAYS_TEXT = ("name", "title", "formula", "comment", "origin")
 _SHOWN_VALUES = 3
+
+
+def _read_field(row: Metadata, name: str) -> object:
+    value = metadata.look_up(row, name) if "." in name else row.get(name)
+    return None if value is metadata.ABSENT else value
 
 
 def list_rows(
@@ -51,7 +58,7 @@ def list_rows(
             if len(adapter.handle):
                 with arguments.wrong_call("--fields"):
                     filters.require_known(filters.parse(dict.fromkeys(names)), known)
-        lines = ({"id": id} | {name: row.get(name) for name in names} for id, row in adapter.described(chosen))
+        lines = ({"id": id} | {name: _read_field(row, name) for name in names} for id, row in adapter.described(chosen))
         output.emit(islice(lines, limit), ["id", *names], out, plain=True)
 
 

@@ -140,7 +140,10 @@ def table(
     shown = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
     for name in widths:
         shown.add_column(
-            Text(name), justify="right" if name in numeric else "left", no_wrap=name in numeric, overflow="fold"
+            Text(on_one_line(name)),
+            justify="right" if name in numeric else "left",
+            no_wrap=name in numeric,
+            overflow="fold",
         )
     for row in cells:
         shown.add_row(*(Text(cell) for name, cell in zip(headers, row, strict=True) if name in widths))

@@ -7,9 +7,9 @@ import re
 from dshdb.base.errors import InputError
 from dshdb.cli import arguments
 from dshdb.cli.connect import Adapter
-from dshdb.core import filters
+from dshdb.core import filters, op
 
-_OPERATORS = {"!=": "$ne", ">=": "$gte", "<=": "$lte", ">": "$gt", "<": "$lt"}
+_OPERATORS = {"!=": op.ne, ">=": op.gte, "<=": op.lte, ">": op.gt, "<": op.lt}
 
 
 def _value(text: str) -> object:
@@ -21,20 +21,20 @@ def _value(text: str) -> object:
 
 def _from_json(text: str) -> filters.Where:
     try:
-        where: filters.Where = json.loads(text)
+        where = op.parse_filter(json.loads(text))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{text} is not valid JSON: {error}") from None
     filters.parse(where)
     return where
 
 
-def _test(field: str, relation: str, text: str, adapter: Adapter) -> dict[str, object]:
+def _test(field: str, relation: str, text: str, adapter: Adapter) -> op.Predicate:
     value = _value(text)
     if relation == "~":
-        return {"$contains": value if isinstance(value, str) else text}
+        return op.contains(value if isinstance(value, str) else text)
     if relation == "!=" and adapter.holds_only_text(field) and value is not None:
-        return {"$nin": [value, text]}
-    return {_OPERATORS[relation]: value} if relation in _OPERATORS else {"$in": [value, text]}
+        return op.nin([value, text])
+    return _OPERATORS[relation](value) if relation in _OPERATORS else op.in_([value, text])
 
 
 def filter_from(tests: list[str] | None, adapter: Adapter) -> filters.Where | None:

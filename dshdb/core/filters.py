@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dshdb.base import limits
+from dshdb.base import limits, metadata
 from dshdb.base.arrays import Array, Ragged
 from dshdb.base.errors import InputError, UnknownFieldError
 from dshdb.core import operators
-from dshdb.core.operators import OPERATORS, Condition
+from dshdb.core.op import Predicate
+from dshdb.core.operators import HOLDS, OPERATORS, UNCLEAR, Condition
 from dshdb.storage import ids as id_bytes
 from dshdb.storage.reader import Reader
 from dshdb.storage.snapshot import Member, Snapshot
@@ -24,7 +25,8 @@ class AnyOf(NamedTuple):
 
 
 class Not(NamedTuple):
-    condition: Condition
+    conditions: "Filter"
+    checked: bool = False
 
 
 class Among(NamedTuple):
@@ -52,17 +54,23 @@ class Checked(dict[str, object]):
 
 def unless(field: str, *values: object) -> Filter:
     """Return a filter that passes every row except those whose field has one of these values."""
-    return (Not(Condition(field, "$in", OPERATORS["$in"].operands(field, "$in", values))),)
+    return (Not((Condition(field, "$in", OPERATORS["$in"].operands(field, "$in", values)),), checked=True),)
 
 
 def _of_field(field: object, test: object, numbers_in_text: bool) -> Iterator[Condition | Not]:
-    if not isinstance(field, str) or (isinstance(test, Mapping) and not test):
+    if isinstance(test, Mapping):
+        raise InputError(
+            f"where: the value for {field!r} is a dict, which is never read as operators. Write them as in "
+            "dshdb.op.gt(3), or wrap a whole filter that you trust: where=dshdb.parse_filter({...})"
+        )
+    parts = test.parts if isinstance(test, Predicate) else (("$eq", test),)
+    if not isinstance(field, str) or not parts:
         raise InputError(f"where needs a field's name and a value or operators, not {field!r}: {test!r}")
-    for name, value in test.items() if isinstance(test, Mapping) else (("$eq", test),):
+    for name, value in parts:
         if name not in OPERATORS:
             raise InputError(f"where: {name!r} is no operator; they are {', '.join(OPERATORS)}")
         condition = Condition(field, name, OPERATORS[name].operands(field, name, value), numbers_in_text)
-        yield Not(condition) if name == "$exists" and not value else condition
+        yield Not((condition,)) if name == "$exists" and not value else condition
 
 
 def _parse(where: object, numbers_in_text: bool, depth: int) -> Filter:
@@ -72,6 +80,11 @@ def _parse(where: object, numbers_in_text: bool, depth: int) -> Filter:
         raise InputError(f"where is nested more than {limits.METADATA_DEPTH} deep")
     parts: list[Condition | AnyOf | Not | Among] = []
     for field, test in where.items():
+        if field == "$not":
+            if not isinstance(test, Mapping) or not test:
+                raise InputError(f"where: $not needs a filter that is not empty, not {test!r}")
+            parts.append(Not(_parse(test, numbers_in_text, depth + 1)))
+            continue
         if field not in ("$or", "$and"):
             parts += _of_field(field, test, numbers_in_text)
             continue
@@ -94,12 +107,18 @@ def fields_in(conditions: Filter) -> Iterator[str]:
     for part in conditions:
         if isinstance(part, AnyOf) and not part.checked:
             yield from (field for option in part.options for field in fields_in(option))
+        elif isinstance(part, Not) and not part.checked:
+            yield from fields_in(part.conditions)
         elif isinstance(part, Condition) and part.operator != "$exists":
             yield part.field
 
 
+def list_unknown(conditions: Filter, known: Collection[str]) -> list[str]:
+    return [field for field in fields_in(conditions) if not any(root in known for root in metadata.list_roots(field))]
+
+
 def require_known(conditions: Filter, known: Collection[str]) -> None:
-    if unknown := [field for field in fields_in(conditions) if field not in known]:
+    if unknown := list_unknown(conditions, known):
         raise UnknownFieldError(unknown, get_close_matches(unknown[0].lower(), known, 1))
 
 
@@ -110,7 +129,7 @@ def require_fields(reader: Reader, snapshot: Snapshot, conditions: Filter) -> No
 
 def _meets(reader: Reader, member: Member, part: Condition | AnyOf | Not | Among) -> Array:
     if isinstance(part, Not):
-        return ~_meets(reader, member, part.condition)
+        return ~_meets(reader, member, AnyOf((part.conditions,)))
     met = np.zeros(member.rows.count, bool)
     if isinstance(part, Among):
         if len(wanted := part.ids):
@@ -123,9 +142,16 @@ def _meets(reader: Reader, member: Member, part: Condition | AnyOf | Not | Among
             met |= np.logical_and.reduce([_meets(reader, member, inner) for inner in option])
         return met
     test = OPERATORS[part.operator].test(part)
+    verdicts = met.view(np.uint8)
     for first, column in member.rows.columns(reader, part.field):
-        met[first : first + len(column.codes)] = np.append(False, operators.holds(column, part, test))[column.codes]
-    return met
+        table = np.append(np.uint8(0), operators.judge(column, part, test))
+        verdicts[first : first + len(column.codes)] = table[column.codes]
+    if verdicts.max() == UNCLEAR and (verdicts[member.mask()] == UNCLEAR).any():
+        raise InputError(
+            f"where: {part.operands[0].value} cannot be compared with all times in {part.field!r}, since only one of "
+            "the two has a time zone; give both a zone, or neither"
+        )
+    return np.asarray(verdicts == HOLDS)
 
 
 def build_mask(reader: Reader, member: Member, conditions: Filter) -> Array | None:

@@ -211,9 +211,9 @@ class ShardSet(Generic[S]):
 
     def check_filter(self, where: Where | None) -> Where | None:
         conditions = filters.parse(where)
-        if not self._known_fields.issuperset(filters.fields_in(conditions)):
+        if filters.list_unknown(conditions, self._known_fields):
             self._known_fields = frozenset().union(*self.map(lambda table: table.read_field_names()))
-            if not self._known_fields.issuperset(filters.fields_in(conditions)) and any(self.map(len)):
+            if filters.list_unknown(conditions, self._known_fields) and any(self.map(len)):
                 filters.require_known(conditions, self._known_fields)
         return None if where is None else filters.Checked(where)
 

@@ -14,7 +14,7 @@ from dshdb.base import limits, output
 from dshdb.base.errors import InputError, warn
 from dshdb.base.metadata import Metadata
 from dshdb.base.output import PathLike
-from dshdb.core import filters
+from dshdb.core import filters, op
 from dshdb.core import table as tables
 from dshdb.core.collection import Collection
 from dshdb.core.evaluation import Evaluation, Explanation
@@ -64,7 +64,7 @@ from dshdb.spectra.standards.adding import StandardsSummary
 from dshdb.spectra.standards.table import read_standards
 
 _HITS_TO_FIND_ONE = 1000  # that are searched for the one that a plot is to show
-_TIMED_STANDARDS = Checked({"method": {"$exists": True}, "retention_time": {"$exists": True}})
+_TIMED_STANDARDS = Checked({"method": op.exists(True), "retention_time": op.exists(True)})
 _RT_TOLERANCE = 15.0  # seconds: a scan lies on the flank of its peak, and peaks drift between runs
 
 

@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from dshdb.base import forks, sheets
+from dshdb.core.op import Predicate
 from dshdb.spectra.spectrum import as_text
 
 Provenance = dict[str, Any]  # plain values
@@ -27,6 +28,8 @@ def find_version() -> str:
 
 def to_plain(value: object) -> Any:
     """Return a filter, which may hold sets, arrays and dates, as JSON has it."""
+    if isinstance(value, Predicate):
+        return to_plain(dict(value.parts))
     if isinstance(value, Mapping):
         return {str(name): to_plain(inner) for name, inner in value.items()}
     if isinstance(value, Collection) and not isinstance(value, str | bytes):

@@ -11,7 +11,7 @@ import numpy as np
 
 from dshdb.base import forks
 from dshdb.base.arrays import Array, Ragged, offsets_of
-from dshdb.base.metadata import SCALARS, Metadata, decode
+from dshdb.base.metadata import ABSENT, SCALARS, Metadata, decode, look_up
 from dshdb.storage import values
 
 PAGE_ROWS = 128  # a hit checksums its page once, so pages are small
@@ -19,7 +19,6 @@ STRIPE_ROWS = 128 * PAGE_ROWS  # a row group, which shares each column's diction
 _STORED_COLUMNS = 64
 _COLUMN_BYTES = 80  # per row. Longer text, such as comments, would double on disk and is rarely filtered on.
 _TEXT = frozenset({str})
-_ABSENT = object()
 _MAP = ...  # stands for any map in a column
 
 
@@ -47,17 +46,19 @@ class Column:
 
     @staticmethod
     def of(rows: Sequence[Metadata], field: str) -> "Column":
-        cells = [row.get(field, _ABSENT) for row in rows]
+        cells = [row.get(field, ABSENT) for row in rows]
         if not {str, int, float, object}.issuperset(map(type, cells)):
             # True equals 1 as a key, so booleans are wrapped to keep them apart.
-            cells = [(c,) if type(c) is bool else c if type(c) in SCALARS else _ABSENT for c in cells]
-        codes = {cell: code for code, cell in enumerate(dict.fromkeys(chain((_ABSENT,), cells)))}
+            cells = [(c,) if type(c) is bool else c if type(c) in SCALARS else ABSENT for c in cells]
+        codes = {cell: code for code, cell in enumerate(dict.fromkeys(chain((ABSENT,), cells)))}
         coded = np.fromiter(map(codes.__getitem__, cells), np.uint8 if len(codes) <= 256 else np.uint16, len(cells))
         return Column([cell[0] if type(cell) is tuple else cell for cell in codes][1:], coded)
 
     @staticmethod
     def whole(rows: Sequence[Metadata], field: str) -> "Column":
         """Build a column that also holds lists, as tuples. Such a column is never stored."""
+        if "." in field:
+            rows = [{} if (value := look_up(row, field)) is ABSENT else {field: value} for row in rows]
         column = Column.of(rows, field)
         nested = [place for place in np.flatnonzero(column.codes == 0).tolist() if field in rows[place]]
         if nested:

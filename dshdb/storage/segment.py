@@ -8,7 +8,7 @@ import numpy as np
 
 from dshdb.base.arrays import Array, Ragged
 from dshdb.base.errors import CorruptionError
-from dshdb.base.metadata import decode
+from dshdb.base.metadata import decode, list_roots
 from dshdb.storage import block, values
 from dshdb.storage.manifest import SegmentMeta
 from dshdb.storage.pages import PAGE_ROWS, Column, in_page, may_nest, whole_page
@@ -140,8 +140,10 @@ class Segment(SegmentRows):
             return Column.whole([decode(row) for row in self._described(reader, first, end).tolist()], field)
 
         def load() -> list[tuple[int, Column]]:
-            stripes = self.head(reader).stripes
-            found = [(first, stripe(first, end, slots[field])) for first, end, slots in stripes if field in slots]
+            found = []
+            for first, end, slots in self.head(reader).stripes:
+                if roots := [root for root in list_roots(field) if root in slots]:
+                    found.append((first, stripe(first, end, slots[field] if roots == [field] else -1)))
             self._cached_values[field] = sum(len(column.distinct) for _, column in found)
             return found
 

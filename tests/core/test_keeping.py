@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import dshdb
-from dshdb import shards
+from dshdb import op, shards
 from tests.support import HAMMING, SPARSE, contents
 
 X, Y = HAMMING.sample(3000, 64)
@@ -44,7 +44,7 @@ def test_rows_are_of_one_snapshot_though_the_map_moves_and_all_is_compacted(db, 
 
 
 def test_rows_by_id_come_in_that_order(db):
-    assert [row.id for row in db.rows([2999, 4, 10**6, 7, 5], {"n": {"$ne": 7}})] == [2999, 4, 5]
+    assert [row.id for row in db.rows([2999, 4, 10**6, 7, 5], {"n": op.ne(7)})] == [2999, 4, 5]
 
 
 @pytest.mark.slow
@@ -106,7 +106,7 @@ def test_values_of_other_libraries_are_converted(folder):
             {"n": 2, "ok": False},
             {"day": "2026-03-01", "n": 3},
         ]
-        assert (db.ids({"day": {"$gt": datetime.date(2026, 2, 1)}}), db.ids({"key": key})) == ([2], [0])
+        assert (db.ids({"day": op.gt(datetime.date(2026, 2, 1))}), db.ids({"key": key})) == ([2], [0])
 
 
 @pytest.mark.parametrize("sparse", [False, True])
@@ -123,7 +123,7 @@ def test_rows_move_to_shards_and_back(tmp_path, sparse, monkeypatch):
         spread.upsert(first)
         last.add(spread)
         assert contents(last) == contents(first)
-        spread.export(tmp_path / "some.npz", {"n": {"$lt": 5}})
+        spread.export(tmp_path / "some.npz", {"n": op.lt(5)})
         assert last.add_file(tmp_path / "some.npz", replace=True, origin="file") == last.count({"origin": "file"}) == 5
 
 

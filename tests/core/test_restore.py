@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import dshdb
-from dshdb import shards
+from dshdb import op, shards
 from dshdb.spectra import Library, fit
 from tests.cli.test_commands import run  # noqa: F401
 from tests.support import HAMMING, ROOT, contents, make_spectra, python, replicate
@@ -128,7 +128,7 @@ def test_a_transaction_belongs_to_its_task(db):
 def test_times_of_several_zones_compare_as_instants(db):
     times = ["2026-01-01T12:00+05:00", "2026-01-01T08:00Z", "2026-01-01T03:30-05:00"]
     db.upsert([1, 2, 3], X[:3], [{"at": datetime.datetime.fromisoformat(time)} for time in times])
-    assert db.ids({"at": {"$lt": times[1]}}) == [1] and db.ids({"at": {"$gt": times[1]}}) == [3]
+    assert db.ids({"at": op.lt(times[1])}) == [1] and db.ids({"at": op.gt(times[1])}) == [3]
     assert db.ids({"at": datetime.datetime(2026, 1, 1, 7, tzinfo=datetime.UTC)}) == [1]
 
 
@@ -141,7 +141,7 @@ def test_codes_as_integers_and_thresholds_that_cannot_be_met(folder):
             with pytest.raises(dshdb.InputError, match="max_distance"):
                 call()
         with pytest.raises(dshdb.UnknownFieldError, match="copy each row's id"):
-            db.search(np.uint64(1), where={"id": {"$in": [7]}})
+            db.search(np.uint64(1), where={"id": op.in_([7])})
 
 
 FULL_DISK = """

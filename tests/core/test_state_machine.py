@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
 
 import dshdb
+from dshdb import op
 from tests import support
 from tests.support import SPARSE, assert_hits, dense, forced, scan, scores_of
 
@@ -59,7 +60,7 @@ class Machine(RuleBasedStateMachine):
     @rule(ids=st.none() | st.lists(IDS, max_size=12), below=st.integers(0, 4), tag=st.none() | st.integers(0, 3))
     def update(self, ids, below, tag):
         ids = ids and list(map(self.name, ids))
-        where = {"$or": [{"tag": {"$lt": below}}, {"tag": {"$exists": False}}]}
+        where = {"$or": [{"tag": op.lt(below)}, {"tag": op.exists(False)}]}
         chosen = [id for id, row in self.rows.items() if (ids is None or id in ids) and row[1].get("tag", -1) < below]
         change = {"unset": ["tag"]} if tag is None else {"set": {"tag": tag}}
         before = self.db.rows()
@@ -90,7 +91,7 @@ class Machine(RuleBasedStateMachine):
 
     @rule(query=st.integers(0, 39), k=st.integers(1, 70), least=st.none() | st.integers(0, 3))
     def search(self, query, k, least):
-        where = None if least is None else {"tag": {"$gte": least}}
+        where = None if least is None else {"tag": op.gte(least)}
         rows = {id: x for id, (x, metadata) in self.rows.items() if least is None or metadata.get("tag", -1) >= least}
         for route in ("scan", "lists", "buckets") if self.sparse else ("scan",):
             with forced(self.db, route):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from dshdb import op
 from dshdb.storage import features
 from tests.formats.freeze import KINDS, observed, open_kind
 from tests.spectra.test_identifying import QUERIES, STORED
@@ -54,7 +55,7 @@ def test_corrections_and_a_calibration_stay(tmp_path, archive):
     with open_kind(tmp_path / "curated", "spectra") as library:
         summary = library.sync(STORED, "public")
         assert (summary.added, summary.replaced, summary.removed) == (0, 0, 0)
-        assert library.ids({"name": "corrected", "lab": {"$exists": False}}) == [STORED[0].id]
+        assert library.ids({"name": "corrected", "lab": op.exists(False)}) == [STORED[0].id]
         expected = json.loads((tmp_path / "curated.json").read_text())
         assert [one.probability for one in library.identify(QUERIES)] == pytest.approx(expected, abs=1e-4)
 

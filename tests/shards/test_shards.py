@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 
 import dshdb
-from dshdb import shards
+from dshdb import op, shards
 from dshdb.shards import placement, tasks
 from dshdb.spectra import Library, Spectrum
 from tests.spectra import studies
@@ -46,14 +46,14 @@ def test_shards_answer_as_one_database_does(folders, folder, client, name):
         for db in (many, one):
             db.add(ids, sparse.csr_array(X) if is_sparse else X, METADATA)
             db.upsert(ids[7], X[8])
-            assert (db.delete([*ids[10:20], name(999)]), db.delete(where={"n": {"$gte": 290}})) == (10, 10)
+            assert (db.delete([*ids[10:20], name(999)]), db.delete(where={"n": op.gte(290)})) == (10, 10)
     with shards.open(folders[::-1], client=client) as many, dshdb.open(folder) as one:
         for options in (
             {},
             {"k": 3},
             {"min_score": 0},
             {"where": {"rare": 1}},
-            {"k": 500, "where": {"n": {"$lt": 150}}},
+            {"k": 500, "where": {"n": op.lt(150)}},
         ):
             assert many.search_many(Y[:30], recall=1, **options) == one.search_many(Y[:30], recall=1, **options)
         assert (many.ids(), len(many), ids[0] in many, ids[10] in many) == (one.ids(), 280, True, False)

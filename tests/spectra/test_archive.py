@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import dshdb
-from dshdb import shards
+from dshdb import op, shards
 from dshdb.core import clusters
 from dshdb.spectra import Library, Spectrum, read, write
 from dshdb.spectra.archive import parsing
@@ -87,7 +87,7 @@ def test_adding_again_reads_only_what_is_new_and_a_moved_run_is_the_same(archive
 
 def test_deleted_scans_stay_deleted_and_a_deleted_run_can_be_added_again(archive, runs):
     archive.add_runs(runs)
-    archive.delete(where={"retention_time": {"$lt": 19}})
+    archive.delete(where={"retention_time": op.lt(19)})
     archive.delete(where={"file": str(runs / "c.mgf")})
     assert archive.add_runs(runs).added == 60
     assert by_file(archive, runs) == {"a/run.mzML": 50, "b/run.mzML": 50, "c.mgf": 60}

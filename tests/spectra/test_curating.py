@@ -7,7 +7,7 @@ import random
 import pytest
 
 import dshdb
-from dshdb import shards
+from dshdb import op, shards
 from dshdb.spectra import Library, Spectrum, read, write
 from dshdb.spectra.ingest import keys
 from tests.support import effort, make_spectra
@@ -142,7 +142,7 @@ def test_a_correction_follows_new_peaks_unless_two_spectra_could_be_meant(folder
     twin = dataclasses.replace(bare[1], intensity=bare[1].intensity + 2)
     with Library.create(folder) as library:
         library.sync(bare, "public")
-        library.update(library.ids({"batch": {"$lt": 2}}), set={"name": "right"})
+        library.update(library.ids({"batch": op.lt(2)}), set={"name": "right"})
         (doubtful,) = library.ids({"batch": 1})
         summary = library.sync([*louder, twin], "public")
         assert [one.metadata["batch"] for one in library.rows(where={"name": "right"})] == [0]
@@ -212,7 +212,7 @@ def test_numbers_in_text_can_be_compared(library):
     def found(test):
         return [row.metadata["energy"] for row in library.rows(library.ids(), {"energy": test})]
 
-    assert (found({"$gt": 30}), found(35), found("35")) == (["35", "35.0 eV", "NCE=40%", 50], ["35", "35.0 eV"], ["35"])
+    assert (found(op.gt(30)), found(35), found("35")) == (["35", "35.0 eV", "NCE=40%", 50], ["35", "35.0 eV"], ["35"])
     assert library.fields()["energy"]["types"] == {"text": 6, "integer": 1}
 
 

@@ -12,6 +12,7 @@ import pynumpress
 import pytest
 
 import dshdb
+from dshdb import op
 from dshdb.spectra import Library, Spectrum, read
 from dshdb.spectra.io.sqlite import to_uri
 from tests.spectra import samples
@@ -72,7 +73,7 @@ def test_filters_read_energies_in_any_spelling(folder):
     energies = ["[30.0]", "35HCD", "30 % (nominal)", "HCD40", "10 eV", "[20.0, 45.0]", "C30"]
     with Library.create(folder) as library:
         library.add(Spectrum([1], [1], text, metadata={"energy": text}) for text in energies)
-        assert library.ids({"energy": {"$gte": 25}}) == sorted(energies[:4])
+        assert library.ids({"energy": op.gte(25)}) == sorted(energies[:4])
 
 
 MOLFILE = "title\n\n\n  0  0  0  0  0  0  0  0  0  0999 V2000\nM  END\n"

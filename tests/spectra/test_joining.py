@@ -7,7 +7,7 @@ import pytest
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
-from dshdb import shards
+from dshdb import op, shards
 from dshdb.spectra import Library, Spectrum, read, write
 from dshdb.spectra.engine import cluster_join
 from tests.support import make_spectra, replicate
@@ -163,7 +163,7 @@ def test_a_crowded_precursor_is_clustered_in_passes(folder, monkeypatch):
 
 
 def test_shards_join_as_one_library_does(library, tmp_path):
-    options = {"mode": "hybrid", "rank_by": "cosine", "where": {"batch": {"$lt": 2}}}
+    options = {"mode": "hybrid", "rank_by": "cosine", "where": {"batch": op.lt(2)}}
     with local_cluster(2) as client:
         for name, runner in (("here", None), ("there", client)):
             with shards.create_library([tmp_path / name / shard for shard in "abc"], client=runner) as many:

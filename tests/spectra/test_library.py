@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import dshdb
+from dshdb import op
 from dshdb.spectra import Library, SpectralModel, Spectrum, fit, read, write
 from dshdb.spectra.model import parameters_of
 from dshdb.spectra.plot import matched_peaks
@@ -160,7 +161,7 @@ def test_ion_modes_and_filters(library):
 
     assert (found("positive"), found("negative")) == (["None", "positive"], ["None", "negative"])
     assert found(None) == found("positive", any_ion_mode=True) == ["None", "negative", "positive"]
-    assert found(None, where={"charge": -1, "precursor_mz": {"$gt": 400}}) == ["negative"]
+    assert found(None, where={"charge": -1, "precursor_mz": op.gt(400)}) == ["negative"]
 
 
 def test_a_query_without_a_precursor_is_searched_open_and_told(library):

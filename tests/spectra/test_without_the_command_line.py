@@ -7,7 +7,7 @@ import tomllib
 import pytest
 
 import dshdb
-from dshdb import shards, spectra
+from dshdb import op, shards, spectra
 from dshdb.spectra import Library
 from tests.support import ROOT, make_spectra, replicate
 
@@ -59,7 +59,7 @@ def test_options_show_in_the_signature_and_a_wrong_one_is_named(library):
 
 
 def test_a_filter_does_not_outlast_its_search(library):
-    where = {"precursor_mz": {"$gt": 1e4}}
+    where = {"precursor_mz": op.gt(1e4)}
     assert not library.search(STORED[0], where=where)
     assert library.search(STORED[0])
     where["precursor_mz"]["$gt"] = 0

@@ -11,6 +11,7 @@ from collections import Counter
 from pathlib import Path
 from unittest import mock
 
+from dshdb import op
 from dshdb.spectra import Library, read
 from tests.spectra.test_archive import write_run
 from tests.storage.crowd import FORK
@@ -72,7 +73,7 @@ def run(root, kills):
             if not child.exitcode:
                 assert count == len(files)
                 tally["completed"] += 1
-                archive.delete(where={"file": {"$in": chance.sample(sorted(oracle), chance.choice([3, 8]))}})
+                archive.delete(where={"file": op.in_(chance.sample(sorted(oracle), chance.choice([3, 8])))})
         archive.add_runs(root / "runs")
         assert by_file(archive) == oracle
     os.kill(reader.pid, signal.SIGKILL)

@@ -23,7 +23,7 @@ template, copy, trials = Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3])
 queries = SPARSE.sample(400, 128)[1][:8]
 
 def seen(db):
-    return contents(db), list(db.search_many(queries, 5)), list(db.search_many(queries, 5, where={"n": {"$gt": 5}}))
+    return contents(db), list(db.search_many(queries, 5)), list(db.search_many(queries, 5, where={"n": op.gt(5)}))
 
 with dshdb.open(template) as db:
     expected, _ = seen(db), db.verify()

@@ -42,7 +42,7 @@ forks, numbers = int(sys.argv[2]), itertools.count(10_000)
 acknowledged = []
 
 def search():
-    for row, hits in enumerate(db.search_many(X[:600], 1, recall=1, where={"n": {"$gte": 0}}, threads=2)):
+    for row, hits in enumerate(db.search_many(X[:600], 1, recall=1, where={"n": op.gte(0)}, threads=2)):
         assert (hits[0].id, hits[0].metadata) == (row, {"n": row})
 
 def write():
@@ -57,7 +57,7 @@ def reopen():
 
 def child(number):
     for handle in (dshdb.open(folder), db):
-        assert handle.search(X[5], 1, recall=1, where={"n": {"$gte": 1}})[0].id == 5
+        assert handle.search(X[5], 1, recall=1, where={"n": op.gte(1)})[0].id == 5
     db.add(-1 - number, X[0] ^ 1)
     reopen()
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import dshdb
-from dshdb import shards
+from dshdb import op, shards
 from dshdb.index.floats import train
 
 METRICS = ("cosine", "dot", "euclidean")
@@ -125,7 +125,7 @@ def test_the_recall_is_held_under_filters_that_thin_or_empty_the_neighbourhood(l
     scores, tenth = score_all(db.metric, rows, queries), np.arange(len(rows)) % 10
     for options, kept in (
         ({"where": {"tenth": 3}}, tenth == 3),
-        ({"where": {"topic": {"$lt": 6}}}, topic < 6),
+        ({"where": {"topic": op.lt(6)}}, topic < 6),
         ({"ids": np.flatnonzero((topic < 6) | (np.arange(len(rows)) % 200 == 0))}, None),
         ({"ids": range(-50, 90), "where": {"tenth": 3}}, (tenth == 3) & (np.arange(len(rows)) < 90)),
     ):

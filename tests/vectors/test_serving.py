@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import dshdb
+from dshdb import op
 from dshdb.core.clusters import connect
 from dshdb.core.join import Links
 from tests.support import python
@@ -65,7 +66,7 @@ def test_a_declared_field_can_be_filtered_on_before_any_row_has_it(folder):
     with dshdb.open(folder, readonly=True) as db:
         db.declare_fields("hidden")
         assert db.search([1, 1], where={"hidden": True}) == []
-        assert db.count({"$or": [{"hidden": False}, {"hidden": {"$exists": False}}]}) == 1
+        assert db.count({"$or": [{"hidden": False}, {"hidden": op.exists(False)}]}) == 1
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ import pytest
 from rdkit import DataStructs
 
 import dshdb
+from dshdb import op
 from dshdb.index.tanimoto import engine
 
 
@@ -40,7 +41,7 @@ def test_hits_are_those_of_rdkit(folder, monkeypatch, length, density, packed):
                 ({"k": 10}, numbers >= 0),
                 ({"min_score": 0.7}, scores >= 0.7),
                 ({"max_distance": 0.5}, scores >= 0.5),
-                ({"k": 300, "where": {"part": {"$lt": 30}}}, numbers % 100 < 30),
+                ({"k": 300, "where": {"part": op.lt(30)}}, numbers % 100 < 30),
                 ({"k": 5, "where": {"part": 1}}, numbers % 100 == 1),
             ):
                 best = order[(kept & (numbers % 7 > 0))[order]][: options.get("k")]

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 import dshdb
+from dshdb import op
 from dshdb.base.arrays import Array
 from tools import data
 from tools.bench import tuned_faiss
@@ -86,7 +87,7 @@ def _stress(run: Run, case: Case, db: dshdb.Database) -> None:
 
     run.say(f"  with a tenth of the queries' bits flipped: {recalls(x, flipped(y, 0.1))}")
     for step in (2, 20):
-        where: dict[str, object] = {"part": {"$in": list(range(0, 20, step))}}
+        where: dict[str, object] = {"part": op.in_(list(range(0, 20, step)))}
         run.say(f"  with a filter that keeps 1 row in {step}: {recalls(x[::step], y, where)}")
     changed = np.random.default_rng(0).permutation(len(x))[: len(x) // 10]
     x = x.copy()

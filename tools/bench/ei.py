@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dshdb import op
 from dshdb.spectra import Library, Spectrum
 from tools import data
 from tools.bench.report import Run, timed
@@ -25,7 +26,7 @@ def count_right(library: Library, stored: Sequence[Spectrum], queries: Sequence[
     keys = np.array([data.compound(one.metadata) for one in stored])
     known = [one for one in queries if (key := data.compound(one.metadata)) and key in keys]
     truth = np.array([data.compound(one.metadata) for one in known])
-    where = {"contributor": {"$in": sorted({one.metadata["contributor"] for one in stored})}}
+    where = {"contributor": op.in_(sorted({one.metadata["contributor"] for one in stored}))}
     ours = [data.compound(hits[0].metadata) for hits in library.search_many(known, 1, where=where)]
     return (
         len(known),

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import dshdb
+from dshdb import op
 from dshdb.base.arrays import Array
 from tools import embeddings
 from tools.bench import float_peers
@@ -141,9 +142,9 @@ def check_recall(run: Run, name: str, metric: str) -> None:
             report(f"k = {k}", queries, k)
         report("queries of another kind", strangers[: len(queries)])
         for kept in (0.5, 0.1, 0.02):
-            report(f"a filter that keeps {kept:.0%}", queries, where={"share": {"$lt": kept}})
+            report(f"a filter that keeps {kept:.0%}", queries, where={"share": op.lt(kept)})
         report("a filter that keeps one topic", queries, where={"topic": int(topics[-1])})
-        db.delete(where={"topic": {"$in": [0, 1]}})
+        db.delete(where={"topic": op.in_([0, 1])})
         moved = np.flatnonzero((topics == 2) | (random.random(len(rows)) < 0.3))
         for some in np.array_split(moved, 27):
             db.upsert(some, rows[some])

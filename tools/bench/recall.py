@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 import dshdb
+from dshdb import op
 from dshdb.base.arrays import Array
 from dshdb.spectra import Library, Spectrum
 from tools import data
@@ -77,7 +78,7 @@ def _spectra(run: Run, name: str, stored: Sequence[Spectrum]) -> None:
     with run.folder() as folder, Library.create(folder) as library:
         library.add(stored[:rows])
         middle = float(np.median([spectrum.precursor_mz for spectrum in stored if spectrum.precursor_mz]))
-        measure("filtered to half and by ion mode", 1, where={"precursor_mz": {"$lte": middle}})
+        measure("filtered to half and by ion mode", 1, where={"precursor_mz": op.lte(middle)})
         doomed = np.random.default_rng(3).permutation(library.ids()).tolist()
         for first in range(0, len(stored) - rows, _BATCH):
             library.add(stored[rows + first : rows + first + _BATCH])

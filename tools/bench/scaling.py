@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from dshdb import op
 from dshdb.spectra import Library, Spectrum, read, write
 from tools.bench.report import Run, in_child, timed
 
@@ -76,7 +77,7 @@ def _equality(run: Run) -> None:
         library.add(dataclasses.replace(query, id=str(row), metadata={"code": f"c{row}"}) for row in range(size))
         library.search(query, where={"code": "c0"})
         equal, _ = timed(lambda: [library.search(query, where={"code": f"c{row}"}) for row in range(1, 41)])
-        among, _ = timed(lambda: [library.search(query, where={"code": {"$in": [f"c{row}"]}}) for row in range(1, 41)])
+        among, _ = timed(lambda: [library.search(query, where={"code": op.in_([f"c{row}"])}) for row in range(1, 41)])
     run.say(f"  a search for a unique text in {size:,} rows: {equal * 25:.2f} ms by =, and {among * 25:.2f} ms by $in")
 
 

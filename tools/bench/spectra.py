@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dshdb import op
 from dshdb.base.arrays import Array
 from dshdb.spectra import Library, Spectrum
 from tools import data
@@ -82,7 +83,7 @@ def filters(run: Run, library: Library, stored: Sequence[Spectrum], asked: Seque
     """On a field that has nothing to do with the peaks."""
     keys = sorted(spectrum.metadata.get("inchikey", "") for spectrum in stored)
     few = len(keys) - min(300, len(keys) // 4)
-    wheres = [None, *({"inchikey": {"$gte": keys[first]}} for first in (len(keys) // 2, few))]
+    wheres = [None, *({"inchikey": op.gte(keys[first])} for first in (len(keys) // 2, few))]
     for mode in ("open", "identity"):
         plain, half, some = in_turns([partial(ours(library, mode=mode, where=where), asked) for where in wheres], 5)
         run.say(

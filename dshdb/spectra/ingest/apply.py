@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Protocol
 
 from dshdb.base.errors import InputError, warn
+from dshdb.core import op
 from dshdb.core.filters import Where
 from dshdb.spectra.ingest import keys, overrides, plan
 from dshdb.spectra.ingest.overrides import ORIGIN
@@ -101,7 +102,7 @@ class Import:
         is_sync = self._policy.mode is Mode.SYNC
         if titles := {None if is_sync else one.ids.plain for one in self._waiting} - self._indexed:
             self._indexed |= titles
-            having = {"$or": [{field: {"$in": list(titles)}} for field in aliases.ACCESSIONS + aliases.TITLES]}
+            having = {"$or": [{field: op.in_(list(titles))} for field in aliases.ACCESSIONS + aliases.TITLES]}
             ids = self.earlier if is_sync else self._rows.ids(having)
             self._predecessors.add(self._fetch([id for id in ids if id not in self._claims and keys.looks_hashed(id)]))
 
