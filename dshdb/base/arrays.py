@@ -8,10 +8,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dshdb.base.errors import InputError
+
 Array = NDArray[Any]
 
 # For functions in which tiny probabilities round to 0, whatever the application has told numpy to do about that.
 ignoring_underflow = np.errstate(under="ignore")
+
+
+def require_unmasked(values: object, what: str) -> None:
+    """Converting a masked array, or a list of them, would bring its hidden values back."""
+    is_rows = isinstance(values, list | tuple) and bool(values) and isinstance(values[0], np.ndarray | list | tuple)
+    rows: Any = values if is_rows else (values,)
+    if any(isinstance(row, np.ma.MaskedArray) and np.ma.is_masked(row) for row in rows):
+        raise InputError(f"{what} must not have masked values")
 
 
 def offsets_of(sizes: Array | Sequence[int]) -> Array:

@@ -5,6 +5,7 @@ import decimal
 import functools
 import math
 import uuid
+import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import PurePath
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ SCALARS = frozenset({str, int, float, bool, bytes, type(None)})
 ABSENT = object()  # the value of a field that a row lacks
 _TEXT = frozenset({str})
 _HISTORY: Any = b"history"  # bytes, so it cannot collide with users' keys, which are text
+_PACKED_HISTORY = msgpack.packb(_HISTORY)
 
 
 def to_exact_number(value: decimal.Decimal) -> int | float | None:
@@ -127,14 +129,37 @@ def _without(row: Any, field: str) -> Any:
     return {name: inner.get(name, value) for name, value in row.items() if name != field}
 
 
+def erase(field: str, source: list[Any]) -> list[Any]:
+    """Return what a history keeps of the source's value of an unset field: only enough to notice a change."""
+    if len(source) != 1:
+        return source
+    text = source[0] if isinstance(source[0], str) else str(source[0])
+    return [None, zlib.crc32(f"{field} {' '.join(text.split())}".encode())]
+
+
+def is_erased(source: list[Any]) -> bool:
+    return len(source) == 2
+
+
 def with_history(content: bytes, history: Metadata) -> bytes:
     """Add the history of a row's corrections to its metadata, under a hidden key. This needs format 2."""
     return bytes(msgpack.packb(decode(content) | {_HISTORY: history})) if history else content
 
 
 def decode_with_history(content: bytes) -> tuple[Metadata, Metadata]:
+    """Releases 2 and 3 kept the values of unset fields in the history. They are erased here."""
     found: Metadata = msgpack.unpackb(content, strict_map_key=False) if content else {}
-    return found, found.pop(_HISTORY, {})
+    history = found.pop(_HISTORY, {})
+    return found, history and {name: one if name in found else erase(name, one) for name, one in history.items()}
+
+
+def erase_unset(rows: Ragged) -> Ragged:
+    """Return the rows with no value of an unset field in their histories: the same object, if they have none."""
+    if _PACKED_HISTORY not in rows.data.tobytes():
+        return rows
+    old = rows.tolist()
+    new = [with_history(row, decode_with_history(row)[1]) if _PACKED_HISTORY in row else row for row in old]
+    return rows if new == old else Ragged.of(new)
 
 
 class MetadataPatch(NamedTuple):

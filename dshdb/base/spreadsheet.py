@@ -1,38 +1,47 @@
-"""Reading tables as spreadsheets and other programs save them: with any separator, decimal commas and stray rows."""
+"""The one reader of tables, as spreadsheets and other programs save them: with any separator, and stray rows."""
 
-import csv
+import contextlib
+import importlib.util
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from dshdb.base import limits, textfile
+from dshdb.base import limits, numerals
 from dshdb.base.errors import InputError
 
-_HEAD_LINES = 40  # among which the header is
-_MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "n.d.", "nd"})
-_TOTALS = re.compile(r"(?i)(grand |sub)?(totals?|sums?|summe|mean|average):?")
-_GROUPED = {
-    point: re.compile(rf"[-+]?[0-9]{{1,3}}([{marks} '’][0-9]{{3}})+([{point}][0-9]*)?")
-    for point, marks in ((".", ","), (",", "."))
-}
-_NUMBER = re.compile(r"[-+]?(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?")
+DELIMITERS = "\t;,|"
+HEAD_LINES = 60  # among which the header is
+TOTALS = re.compile(r"(?i)(grand |sub)?(totals?|sums?|summe|mean|average):?")
 _GUARD = re.compile(r"(\A|[;,])'(?=[ \"]*+[=+\-@])")
+_QUOTED_WORD = re.compile(r'"[^"]*"(?= |\Z)|[^ ]+')
+
+
+def _load_csv() -> Any:
+    """Return an instance of Python's parser whose limit on a cell's size is ours, and not that of the whole process."""
+    spec: Any = importlib.util.find_spec("_csv")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    module.field_size_limit(limits.LINE_CHARACTERS)  # MS-DIAL puts a spectrum in a cell
+    return module
+
+
+_csv = _load_csv()
 
 
 class SheetRow(NamedTuple):
     line: int
-    cells: list[str]  # stripped, and as many as the header has
+    cells: list[str]  # stripped
 
 
 class Sheet(NamedTuple):
     path: Path
     above: list[list[str]]  # the rows over the header
     header: list[str]
-    rows: Iterator[SheetRow]
+    rows: Iterator[SheetRow]  # each with as many cells as the header has
 
     def find_column(self, *names: str) -> int | None:
         """Return the place of the first of these columns that the table has. The names are folded."""
@@ -41,6 +50,18 @@ class Sheet(NamedTuple):
 
     def locate(self, row: SheetRow, column: int) -> str:
         return f"{self.path}, line {row.line}, column {self.header[column]!r}"
+
+
+class BrokenTable(InputError):
+    """The quotes of a table do not pair up."""
+
+    def __init__(self, path: Path, line: int, cause: str) -> None:
+        super().__init__(path, line, cause)
+        self.line = line
+        self.cause = cause
+
+    def __str__(self) -> str:
+        return "{}, line {}: {}".format(*self.args)
 
 
 def fold(name: str) -> str:
@@ -53,46 +74,60 @@ def unguard(cell: str) -> str:
     return _GUARD.sub(r"\1", cell) if "'" in cell else cell
 
 
-def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
-
-
-def parse_number(cell: str, point: str) -> float:
-    """Parse a number whose decimal mark is `point`. Return NaN for a missing one, and raise ValueError for text."""
-    if is_missing(cell):
-        return math.nan
-    text = unicodedata.normalize("NFKC", cell).replace("−", "-")
-    if _GROUPED[point].fullmatch(text):
-        text = re.sub(f"[^-+0-9{point}]", "", text)
-    text = text.replace(point, ".")
-    if not _NUMBER.fullmatch(text) or not math.isfinite(float(text)):
-        raise ValueError(f"{cell[:40]!r} is not a number")
-    return float(text)
-
-
 def read_number(sheet: Sheet, row: SheetRow, column: int | None, point: str | None = None) -> float:
     """Read a cell. Without a `point`, the number is one without groups of digits, so a comma marks decimals."""
     if column is None:
         return math.nan
     try:
-        return parse_number(row.cells[column], point or ("." if "." in row.cells[column] else ","))
+        return numerals.parse(row.cells[column], point or ("." if "." in row.cells[column] else ","))
     except ValueError as error:
         raise InputError(f"{sheet.locate(row, column)}: {error}") from None
 
 
-def _split(path: Path, lines: Iterator[str], delimiter: str) -> Iterator[SheetRow]:
-    csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_CHARACTERS))  # MS-DIAL puts a spectrum in a cell
-    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=delimiter != "\t")
+def _split_words(line: str) -> list[str]:
+    """R quotes its names. In a list of word vectors, a lone quote is a word."""
+    line = line.replace("\t", " ")
+    if '"' not in line:
+        return [word for word in line.split(" ") if word]
+    return [word[1:-1] if len(word) > 2 and word[0] == word[-1] == '"' else word for word in _QUOTED_WORD.findall(line)]
+
+
+def split(path: Path, lines: Iterable[str], delimiter: str, *, strict: bool = False) -> Iterator[SheetRow]:
+    """Yield all rows, also the empty ones. With `strict`, a stray quote is an error."""
+    if delimiter == " ":
+        yield from (SheetRow(number, _split_words(line)) for number, line in enumerate(lines, 1))
+        return
+    ended = (line + "\n" for line in lines)
+    reader = _csv.reader(ended, delimiter=delimiter, skipinitialspace=delimiter != "\t", strict=strict)
     try:
         for cells in reader:
-            yield SheetRow(reader.line_num, [cell.strip() for cell in cells])
-    except csv.Error as error:
-        raise InputError(f"{path}, line {reader.line_num}: {error}") from None
+            yield SheetRow(reader.line_num, list(map(str.strip, cells)))
+    except _csv.Error as error:
+        raise BrokenTable(path, reader.line_num, str(error)) from None
 
 
-def _read_lines(path: Path) -> Iterator[str]:
-    with textfile.open_binary(path) as stream:
-        yield from textfile.read_lines(path, textfile.blocks(path, stream))
+def choose_delimiter(
+    head: list[str], rate: Callable[[list[list[str]]], float], delimiters: str = DELIMITERS
+) -> str | None:
+    """Return the delimiter under which the first lines get the highest rating, if that is above 0."""
+    ratings = dict.fromkeys(delimiters, 0.0)
+    for delimiter in delimiters:
+        with contextlib.suppress(BrokenTable):
+            ratings[delimiter] = rate([cells for _, cells in split(Path(), head, delimiter)])
+    best = max(ratings, key=ratings.__getitem__)
+    return best if ratings[best] > 0 else None
+
+
+def find_header(head: list[str], is_header: Callable[[list[str]], bool]) -> tuple[str, int] | None:
+    """Return the delimiter that gives the widest header, and the number of rows above that."""
+
+    def rate(rows: list[list[str]]) -> int:
+        return next((len(cells) for cells in rows if any(cells) and is_header(cells)), 0)
+
+    if (delimiter := choose_delimiter(head, rate)) is None:
+        return None
+    rows = enumerate(split(Path(), head, delimiter))
+    return delimiter, next(place for place, (_, cells) in rows if any(cells) and is_header(cells))
 
 
 def _list_body(path: Path, rows: Iterator[SheetRow], header: list[str], has_totals: bool) -> Iterator[SheetRow]:
@@ -100,7 +135,7 @@ def _list_body(path: Path, rows: Iterator[SheetRow], header: list[str], has_tota
         first = next(filter(None, cells), None)
         if first is None or first.startswith("```") or cells[: len(header)] == header:
             continue
-        if has_totals and _TOTALS.fullmatch(first):
+        if has_totals and TOTALS.fullmatch(first):
             continue
         if has_totals and first.startswith("#") and sum(map(bool, cells)) < min(len(header), 3) and len(header) > 1:
             continue
@@ -109,22 +144,18 @@ def _list_body(path: Path, rows: Iterator[SheetRow], header: list[str], has_tota
         yield SheetRow(line, (cells + [""] * (len(header) - len(cells)))[: len(header)])
 
 
-def open_sheet(path: Path, is_header: Callable[[list[str]], bool], needed: str, *, has_totals: bool = True) -> Sheet:
-    """Find the separator and the header. `needed` completes the error "it has no header with ...". Without
-    `has_totals`, rows that look like totals or comments are kept."""
-    lines = _read_lines(path)
-    head = list(islice(lines, _HEAD_LINES))
-    found = []
-    for delimiter in "\t;,|":
-        rows = [cells for _, cells in _split(path, iter(head), delimiter)]
-        place = next((at for at, cells in enumerate(rows) if any(cells) and is_header(cells)), None)
-        if place is not None:
-            found.append((len(rows[place]), delimiter, rows[: place + 1]))
-    if not found:
+def open_sheet(
+    path: Path, lines: Iterator[str], is_header: Callable[[list[str]], bool], needed: str, *, has_totals: bool = True
+) -> Sheet:
+    """Read a table that has a header. `needed` completes the error "it has no header with ...". Without `has_totals`,
+    rows that look like totals or comments are kept."""
+    head = list(islice(lines, HEAD_LINES))
+    if (found := find_header(head, is_header)) is None:
         raise InputError(f"{path} has no header with {needed}" if any(map(str.strip, head)) else f"{path} is empty")
-    _, delimiter, (*above, header) = max(found, key=lambda one: one[0])
-    body = islice(_split(path, chain(head, lines), delimiter), len(above) + 1, None)
-    first = list(islice(body, 1))
+    delimiter, place = found
+    rows = split(path, chain(head, lines), delimiter)
+    *above, header = (cells for _, cells in islice(rows, place + 1))
+    first = list(islice(rows, 1))
     if header[0] and first and len(first[0].cells) == len(header) + 1 and first[0].cells[-1]:
         header = ["", *header]  # R leaves the column of row names out of its header
-    return Sheet(path, above, header, _list_body(path, chain(first, body), header, has_totals))
+    return Sheet(path, above, header, _list_body(path, chain(first, rows), header, has_totals))

@@ -4,13 +4,14 @@ import codecs
 import contextlib
 import gzip
 import io
+import json
 import os
 import re
 import zlib
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
-from typing import IO, TYPE_CHECKING
+from typing import TYPE_CHECKING
 
 from dshdb.base import limits, progress
 from dshdb.base.errors import InputError, from_os, warn
@@ -22,15 +23,9 @@ SPECTRAL_ENDINGS = (".mgf", ".msp", ".sptxt", ".mzml", ".mzxml", ".blib", ".dlib
 
 _BLOCK = 1 << 18
 _UNCHECKED_BYTES = 1 << 26  # a small file may compress as well as it likes
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-# Only the bytes that are not UTF-8 are read as Windows-1252, which leaves valid accents elsewhere intact.
-_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
-_ESCAPED = re.compile("[\udc80-\udcff]")
+# A byte that is not UTF-8 is a stray, and stands for its letter in Windows-1252. Spectra's ids are hashes of that text.
+_STRAYS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
+_STRAY = re.compile("[\udc80-\udcff]")
 _FOREIGN = {
     b"PK\x03\x04": "a zip archive or a spreadsheet",
     b"\xd0\xcf\x11\xe0": "a spreadsheet",
@@ -38,6 +33,10 @@ _FOREIGN = {
     b"\xfd7zX": "compressed with xz",
     b"\x93NUM": "a numpy array",
 }
+
+
+class NotText(InputError):
+    """A file's bytes are no text."""
 
 
 def refuse_bomb(path: Path, packed: int, unpacked: int) -> None:
@@ -86,16 +85,6 @@ def open_binary(path: Path, name: Path | None = None) -> Iterator[io.BufferedRea
         raise from_os(error, f"read {name or path}") from None
 
 
-def detect_encoding(head: bytes) -> str:
-    for mark, name in _MARKS:
-        if head.startswith(mark):
-            return name
-    for name, zeros, others in (("utf-16-le", head[1:64:2], head[:64:2]), ("utf-16-be", head[:64:2], head[1:64:2])):
-        if zeros.count(0) > 0.7 * len(zeros) and 0 not in others:
-            return name
-    return "utf-8"
-
-
 def check_encoding(name: object) -> str | None:
     if name is None:
         return None
@@ -105,32 +94,36 @@ def check_encoding(name: object) -> str | None:
     raise InputError(f'encoding must name a text encoding, such as "cp1251" or "shift_jis", not {name!r}')
 
 
-def blocks(path: Path, stream: io.BufferedReader, chosen: str | None = None) -> Iterator[str]:
-    """Yield the text in blocks, with "\\n" for every line ending. A byte-order mark overrules the `chosen` encoding."""
-    head = stream.peek(64)[:64]
-    if head[:4] in _FOREIGN:
-        raise InputError(f"{path} is {_FOREIGN[head[:4]]}, not text; unpack it, or save it as text")
-    encoding = detect_encoding(head)
-    lenient = encoding == "utf-8" and chosen is None
-    if encoding == "utf-8" and chosen and not head.startswith(codecs.BOM_UTF8):
-        encoding = chosen
-    text: IO[str] = io.TextIOWrapper(stream, encoding, "surrogateescape" if lenient else "strict")
-    guessed = False
+def read_strays(text: str) -> str:
+    return text if text.isascii() or not _STRAY.search(text) else text.translate(_STRAYS)
+
+
+def blocks(
+    path: Path, stream: io.BufferedReader, chosen: str | None = None, *, keep_strays: bool = False
+) -> Iterator[str]:
+    """Yield the text in blocks, with "\\n" for every line ending. A byte-order mark overrules the `chosen` encoding.
+
+    With `keep_strays`, the caller tells those from other letters by `read_strays`.
+    """
+    head = stream.peek(4)[:4]
+    if head in _FOREIGN:
+        raise NotText(f"{path} is {_FOREIGN[head]}, not text; unpack it, or save it as text")
+    found = json.detect_encoding(head)
+    text = io.TextIOWrapper(
+        stream, chosen if chosen and found == "utf-8" else found, None if chosen else "surrogateescape"
+    )
     try:
         while block := text.read(_BLOCK):
             if "\0" in block:
-                raise InputError(f"{path} holds zero bytes, so it is damaged or is not text")
-            if not block.isascii() and _ESCAPED.search(block):
-                if not guessed:
-                    warn(f"{path} is not all UTF-8; the rest is read as Windows-1252")
-                block = block.translate(_WINDOWS_1252)
-                guessed = True
-            if "\ufeff" in block or "\x1a" in block:  # joined files have marks in the middle too
-                block = block.replace("\ufeff", "").replace("\x1a", "")
-            if block:
-                yield block
+                raise NotText(f"{path} holds zero bytes, so it is damaged or is not text")
+            block = block.replace("\ufeff", "").replace("\x1a", "")  # joined files have such marks in the middle
+            read = block if keep_strays else read_strays(block)
+            if read is not block:
+                warn(f"{path} is not all UTF-8; the rest is read as Windows-1252, unless you name its encoding")
+            if read:
+                yield read
     except UnicodeError as error:
-        raise InputError(f"{path} is not valid {encoding.upper()}: {error}") from None
+        raise NotText(f"{path} is not valid {text.encoding.upper()}: {error}") from None
 
 
 def whole_lines(path: Path, pieces: Iterator[str]) -> Iterator[str]:
@@ -160,3 +153,8 @@ def whole_lines(path: Path, pieces: Iterator[str]) -> Iterator[str]:
 
 def read_lines(path: Path, pieces: Iterator[str]) -> Iterator[str]:
     return chain.from_iterable(text[:-1].split("\n") for text in whole_lines(path, pieces))
+
+
+def open_lines(path: Path, encoding: str | None = None, *, keep_strays: bool = False) -> Iterator[str]:
+    with open_binary(path) as stream:
+        yield from read_lines(path, blocks(path, stream, check_encoding(encoding), keep_strays=keep_strays))

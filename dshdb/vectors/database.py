@@ -92,9 +92,9 @@ class BaseDatabase(Collection[VectorTable, Row]):
         encoding: str | None = None,
         origin: str | None = None,
     ) -> int:
-        """Add the rows of exports, or of .npy, .npz, Parquet, CSV, TSV or .bin files, all or none. Returns how many.
+        """Add the rows of exports, or of other files of vectors, all or none. Returns how many.
 
-        `array` picks one of several in a .npz or Parquet file, and `encoding` is that of text. Rows without ids are
+        `array` picks one of several arrays or columns of vectors, and `encoding` is that of text. Rows without ids are
         numbered on from the largest integer id.
         """
         return self._add_files(FileImport(file, array, encoding, origin, replace))
@@ -128,7 +128,7 @@ class BaseDatabase(Collection[VectorTable, Row]):
         """
         settings, rows, links = self._join("pairs", VectorOptions.parse_for_pairs(min_score, options))
         return Pairs(
-            ("score",) if settings["model"] else ("score", "distance"), rows.size, lambda: name_links(rows, links())
+            ("score",) if settings["model"] else ("score", "distance"), rows.size, lambda: name_links(rows, links(rows))
         )
 
     @takes_options(VectorOptions, NOT_FOR_PAIRS)
@@ -136,9 +136,11 @@ class BaseDatabase(Collection[VectorTable, Row]):
         """Group the rows that `pairs` links, directly or through others. A row without a partner is a cluster of
         one."""
         settings, rows, links = self._join("cluster", VectorOptions.parse_for_pairs(min_score, options))
-        return VectorClusters(settings, rows, links())
+        return VectorClusters(settings, rows, links)
 
-    def _join(self, doing: str, chosen: VectorOptions) -> tuple[Settings, JoinInput, Callable[[], Iterator[Links]]]:
+    def _join(
+        self, doing: str, chosen: VectorOptions
+    ) -> tuple[Settings, JoinInput, Callable[[JoinInput], Iterator[Links]]]:
         settings = self._read_settings()
         metric = codecs.get_metric(settings)
         least = chosen.convert_threshold(metric)
@@ -148,7 +150,7 @@ class BaseDatabase(Collection[VectorTable, Row]):
             raise InputError("the model has fewer query symbols than stored ones, so a row cannot stand for a query")
         join = VectorJoin(settings, chosen.unfiltered.options, least)
         rows = self._load_join_input(chosen.where, Projection(with_metadata=doing == "cluster"))
-        return settings, rows, partial(self._run_join, join, rows, chosen.threads)
+        return settings, rows, partial(self._run_join, join, threads=chosen.threads)
 
     def warm_up(self) -> None:
         """Compile the kernels that this database can need, and open its index, so that no later call waits for that."""
@@ -216,7 +218,7 @@ def create(
     """Make a database in a new or empty folder, for vectors of this length.
 
     With the `metric` "cosine", "dot" or "euclidean", vectors are floats. They are stored with the `precision`
-    "float16", unless it is "float32". With "tanimoto", or with neither a metric nor a model, they are bits; the latter
+    "float32", unless it is "float16". With "tanimoto", or with neither a metric nor a model, they are bits; the latter
     ranks by Hamming distance. With `packed`, bits come and go eight to a byte, as from `np.packbits`; `length` still
     counts bits.
 
@@ -228,7 +230,10 @@ def create(
     features = codecs.build_codec(settings).required_features
     tables.initialise(path, settings, (), exist_ok=exist_ok, timeout=timeout, features=features)
     database = open(path, timeout=timeout)
-    if (found := codecs.describe_settings(database._read_settings())) != codecs.describe_settings(settings):
+    stored = database._read_settings()
+    if precision is None and "precision" in stored.keys() & settings.keys():
+        settings["precision"] = stored["precision"]
+    if (found := codecs.describe_settings(stored)) != codecs.describe_settings(settings):
         database.close()
         raise InputError(f"{path} exists and holds {found}, not {codecs.describe_settings(settings)}")
     return database

@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from dshdb.base.arrays import Array
+from dshdb.base.arrays import Array, require_unmasked
 from dshdb.base.errors import InputError
 from dshdb.theory.symbols import numeric
 
@@ -22,6 +22,7 @@ def array_of(vectors: Any, length: int, what: str) -> Array:
         )
     if hasattr(vectors, "detach"):  # a tensor of PyTorch, which may lie on a GPU or be of a type that numpy lacks
         vectors = vectors.detach().cpu().float()
+    require_unmasked(vectors, what)
     try:
         return numeric(vectors, what)
     except InputError:

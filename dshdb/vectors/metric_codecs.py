@@ -31,7 +31,7 @@ def new_settings(
         return settings | {"kind": "tanimoto", "packed": bool(packed), "index_bytes": index_bytes}
     if packed or index_bytes is not None:
         raise InputError(f"the metric {metric!r} is for floats, and packed and index_bytes are for bits and symbols")
-    if (precision := getattr(precision, "__name__", str(precision or "float16"))) not in floats.RANGES:
+    if (precision := getattr(precision, "__name__", str(precision or "float32"))) not in floats.RANGES:
         raise InputError(f'precision must be "float16" or "float32", not {precision!r}')
     return settings | {"kind": "float", "precision": precision, "signs": float_engine.draw_signs(length)}
 

@@ -58,6 +58,11 @@ def metadata_rows(metadata: MetadataRows, count: int, origin: str | None = None)
         return None
     if hasattr(metadata, "itertuples"):
         metadata = _from_frame(metadata)
+    elif to_rows := getattr(metadata, "to_pylist", None) or getattr(metadata, "to_dicts", None):  # Arrow, or polars
+        metadata = [
+            {name: cell for name, cell in row.items() if cell is not None} if isinstance(row, dict) else row
+            for row in to_rows()
+        ]
     if isinstance(metadata, Mapping) and count == 1:
         return [metadata]
     if isinstance(metadata, Mapping | str | bytes) or not isinstance(metadata, Iterable):

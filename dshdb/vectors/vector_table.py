@@ -114,7 +114,8 @@ class VectorTable(Table[VectorCodec, Hit, Row]):
         loading.load_kernels(self.codec().engine)
         reader, snapshot = self.read()
         with reader:
-            self.prepare(reader, snapshot, VectorOptions().unfiltered)
+            while self.prepare(reader, snapshot, VectorOptions().unfiltered).unchecked:
+                pass
 
     def put(self, ids: object, given: object, metadata: MetadataRows, origin: str | None, *, replace: bool) -> None:
         if (source := given_rows.as_source(ids, given, metadata, self._first_codec.form)) is None:

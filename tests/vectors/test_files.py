@@ -40,7 +40,6 @@ def load(tmp_path):
         (gzip.compress(b"sep=;\n0;1;2;0\n2;2;0;1\n", mtime=0), [0, 1]),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*taken for a title")
 def test_tables_as_people_save_them(load, content, ids):
     assert load(content) == dict(zip(ids, ROWS, strict=True))
 
@@ -107,15 +106,14 @@ def named(tmp_path):
 
 def test_columns_are_taken_by_name(named):
     assert named("d,c,id,b,a", "0,0,q,1,1") == named(",id,a,b,c,d", ",q,1,1,0,0") == [1, 1, 0, 0]
-    with pytest.warns(UserWarning, match="'remark'"):
-        assert named("id,a,remark,b,c,d", "q,1,fine,0,0,1") == [1, 0, 0, 1]
+    assert named("id,a,remark,b,c,d", "q,1,fine,0,0,1") == named("ID,D,C,B,A", "q,1,0,0,1") == [1, 0, 0, 1]
 
 
 @pytest.mark.parametrize(
     ("lines", "cause"),
     [
-        (["id,b,a,c,x", "q,1,0,0,0"], "'b' is in another place"),
-        (["id,w,x,y,z,remark", "q,1,0,0,0,fine"], "extra columns, such as 'remark'"),
+        (["id,b,a,c,x", "q,1,0,0,0"], "has the column 'd'"),
+        (["id,w,x,y,z", "q,1,0,0,0"], "has the column 'a'"),
         (["id,a,b,c,d", ",bit,bit,bit,bit", "q,1,0,0,0"], "line 2.*units"),
         (["id,a,b,c,d", "q,1,0,0,0", "Total,1,0,0,0"], "line 3.*totals"),
     ],

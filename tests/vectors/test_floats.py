@@ -24,7 +24,7 @@ def make_rows(count, length=40, seed=0, topics=60):
     return (rows * random.lognormal(0, 0.1, (count, 1))).astype(np.float32), topic
 
 
-def score_all(metric, rows, queries, precision="float16"):
+def score_all(metric, rows, queries, precision="float32"):
     rows, queries = rows.astype(precision).astype(float), np.atleast_2d(queries).astype(float)
     products, lengths, asked = queries @ rows.T, np.linalg.norm(rows, axis=1), np.linalg.norm(queries, axis=1)[:, None]
     if metric == "euclidean":
@@ -216,7 +216,7 @@ def test_rows_stay_right_through_drafts_merges_updates_compaction_and_backup(fol
         assert parts.get(1).metadata == {"n": 1}
         parts.export(tmp_path / "again.npz")
     with np.load(tmp_path / "again.npz") as saved:
-        assert saved["vectors"].tobytes() == rows[saved["ids"]].astype(np.float16).tobytes()
+        assert saved["vectors"].tobytes() == rows[saved["ids"]].astype(np.float32).tobytes()
 
 
 def test_codes_may_span_several_slabs(folder, monkeypatch):
@@ -233,7 +233,7 @@ def test_pairs_and_clusters_are_those_of_numpy(folder, metric):
     from scipy.sparse.csgraph import connected_components
 
     rows = make_rows(1200)[0]
-    scores = score_all(metric, rows, rows.astype(np.float16))
+    scores = score_all(metric, rows, rows)
     least = np.quantile(scores, 0.9975) - 1e-4
     with dshdb.create(folder, length=40, metric=metric) as db:
         db.add(range(1200), rows)
@@ -270,7 +270,7 @@ def test_pairs_and_clusters_are_those_of_numpy(folder, metric):
 @pytest.mark.parametrize("sharded", [False, True])
 def test_a_bad_row_is_named_and_nothing_is_added(folder, row, message, sharded):
     make, place = (shards.create, [folder / "a", folder / "b"]) if sharded else (dshdb.create, folder)
-    with make(place, length=3, metric="cosine") as db:
+    with make(place, length=3, metric="cosine", precision="float16") as db:
         with pytest.raises(dshdb.InputError, match=message):
             db.add(range(4), [[1, 2, 3], [1, 2, 4], row, [4, 4, 4]])
         assert len(db) == 0
@@ -278,7 +278,7 @@ def test_a_bad_row_is_named_and_nothing_is_added(folder, row, message, sharded):
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, 0, 1e30])
 def test_a_bad_query_is_refused_also_when_it_goes_straight_to_the_kernel(folder, value):
-    with dshdb.create(folder, length=3, metric="cosine") as db:
+    with dshdb.create(folder, length=3, metric="cosine", precision="float16") as db:
         db.add([1], [[1, 2, 3]])
         with pytest.raises(dshdb.InputError, match="the queries, row 0"):
             db.search(np.array([value, 0, 0], np.float32))
@@ -302,7 +302,8 @@ def test_settings_that_do_not_fit_together_are_refused(folder, options, message)
 
 
 def test_an_existing_database_must_have_the_metric_and_the_precision(folder, tmp_path):
-    with dshdb.create(folder, length=8, metric="cosine") as db:
+    with dshdb.create(folder, length=8, metric="cosine", precision="float16") as db:
+        dshdb.create(folder, length=8, metric="cosine", exist_ok=True).close()
         dshdb.create(folder, length=8, metric="cosine", precision=np.float16, exist_ok=True).close()
         for other in ({"metric": "dot"}, {"metric": "cosine", "precision": "float32"}, {}):
             with pytest.raises(dshdb.InputError, match="exists and holds float16 vectors of length 8 with the metric"):

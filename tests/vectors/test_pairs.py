@@ -103,3 +103,15 @@ def test_pairs_cross_shards(tmp_path):
     with shards.create([tmp_path / name for name in "abc"], HAMMING, 100) as db:
         db.add(range(600), x)
         assert scored(db.pairs(5, recall=1)) == pytest.approx(twin(HAMMING, x, 5), abs=1e-5)
+
+
+@pytest.mark.parametrize(("least", "sizes"), [(3.9, [50, 1, 1, 1, 1]), (1.9, [53, 1]), (4.1, [1] * 54)])
+def test_copies_are_clustered_without_their_pairs(folder, monkeypatch, least, sizes):
+    rows = np.array([[2, 0]] * 25 + [[1, 0]] * 3 + [[2, 0]] * 25 + [[0, 1]])
+    with dshdb.create(folder, length=2, metric="dot") as db:
+        db.add(range(len(rows)), rows)
+        joined, run_join = [], db._run_join
+        monkeypatch.setattr(
+            db, "_run_join", lambda join, some, threads: joined.append(some.size) or run_join(join, some, threads)
+        )
+        assert (np.bincount(list(db.cluster(least).values())).tolist(), joined) == (sizes, [5])

@@ -7,6 +7,12 @@ from dshdb.base.metadata import Metadata
 from dshdb.storage.ids import Id
 from dshdb.vectors.tables import SparseTable
 
+ID_NAMES = ("id", "ids", "query_id", "_id")
+
+
+def find_id_name(names: list[str]) -> str | None:
+    return next((name for known in ID_NAMES for name in names if name.lower() == known), None)
+
 
 class Chunk(NamedTuple):
     """Some rows of a file, from its row `first` on. `ids` is None if the file has none."""

@@ -1,7 +1,6 @@
 """Vector files, whatever their format, and the ids that their rows get."""
 
 import contextlib
-import csv
 import os
 import re
 import shutil
@@ -10,15 +9,18 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice, takewhile
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import unquote
 
-from dshdb.base import textfile
+from dshdb.base import numerals, textfile
 from dshdb.base.errors import InputError, from_os
 from dshdb.base.output import PathLike
 from dshdb.storage.ids import Id
-from dshdb.vectors.files import delimited, hexcodes, npz, parquet
+from dshdb.vectors.files import arrow, delimited, hexcodes, json_lines, npz
 from dshdb.vectors.files.chunk import Chunk, Expected
 from dshdb.vectors.tables import VectorSchema
 
+_FORMATS = ".npy, .npz, Parquet, Arrow, JSON Lines, CSV, TSV, word2vec's text, FPS, and .bin for packed codes"
+_JSON_ENDINGS = (".json", ".jsonl", ".ndjson")
 _HEAD_LINES = 20  # among which a file of hexadecimal codes has its first
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")  # "007" is text
 
@@ -39,12 +41,12 @@ def _read_start(path: Path) -> bytes:
 
 
 def is_numpy(path: Path) -> bool:
-    start = _read_start(path)
+    start = b"" if path.is_dir() else _read_start(path)
     return start == b"\x93NUMPY" or (start[:2] == b"PK" and path.suffix.lower() not in (".xlsx", ".ods", ".zip"))
 
 
-def _is_parquet(path: Path) -> bool:
-    return path.suffix.lower() == ".parquet" or _read_start(path).startswith(parquet.MAGIC + b"\x15")
+def _is_arrow(path: Path) -> bool:
+    return path.is_dir() or path.suffix.lower() in arrow.ENDINGS or _read_start(path).startswith(arrow.STARTS)
 
 
 def read_options(form: VectorSchema, array: str | None, encoding: str | None, columns: list[str] | None) -> Expected:
@@ -53,30 +55,54 @@ def read_options(form: VectorSchema, array: str | None, encoding: str | None, co
 
 
 def _read_text(path: Path, wanted: Expected) -> Iterator[Chunk]:
-    with textfile.open_binary(path) as stream:
-        lines = textfile.read_lines(path, textfile.blocks(path, stream, wanted.encoding))
+    lines = textfile.open_lines(path, wanted.encoding)
+    try:
         head = list(islice(lines, _HEAD_LINES))
-        try:
-            if wanted.packed and (delimiter := hexcodes.detect_delimiter(head, wanted.length)):
-                yield from hexcodes.read_hex(path, chain(head, lines), delimiter, wanted.length)
-            else:
-                yield from delimited.read(path, chain(head, lines), wanted)
-        except csv.Error as error:
-            raise InputError(f"{path} is not a table of vectors: {error}") from None
+    except textfile.NotText as error:
+        raise InputError(f"{error}. Vectors are read from {_FORMATS}") from None
+    first, lines = next(filter(str.strip, head), ""), chain(head, lines)
+    if first.startswith("#FPS1") or textfile.ending_of(path) == ".fps":
+        yield from hexcodes.read_fps(path, lines, wanted)
+    elif json_lines.is_start(first) or textfile.ending_of(path) in _JSON_ENDINGS:
+        yield from json_lines.read(path, lines, wanted)
+    elif wanted.packed and (delimiter := hexcodes.detect_delimiter(head, wanted.length)):
+        yield from hexcodes.read_hex(path, lines, delimiter, wanted.length)
+    else:
+        yield from delimited.read(path, lines, wanted)
+
+
+def _read_folder(path: Path, wanted: Expected) -> Iterator[Chunk]:
+    """Read the parts of one table, as Spark, Dask and DuckDB write them. A folder "year=2026" gives a field."""
+    parts = [
+        part.relative_to(path) for part in path.rglob("*") if part.suffix.lower() in arrow.ENDINGS and part.is_file()
+    ]
+    parts = [part for part in parts if not any(name.startswith((".", "_")) for name in part.parts)]
+    if not parts:
+        raise InputError(f"{path} is a folder without Parquet or Arrow files")
+    parts.sort(key=lambda part: re.sub("[0-9]+", lambda number: number[0].zfill(20), str(part)))
+    first = 0
+    for part in parts:
+        pairs = [unquote(name).split("=", 1) for name in part.parent.parts if "=" in name]
+        common = {name: numerals.type_column([text])[0] for name, text in pairs}
+        for chunk in arrow.read(path / part, wanted):
+            rows = chunk.metadata or [{}] * chunk.size
+            yield chunk._replace(first=first, metadata=[common | row for row in rows] if common else chunk.metadata)
+            first += chunk.size
+            wanted = wanted._replace(columns=wanted.columns or chunk.columns)
 
 
 def read(path: Path, wanted: Expected) -> Iterator[Chunk]:
     if textfile.ending_of(path) in textfile.SPECTRAL_ENDINGS:
         raise InputError(f"{path} holds spectra, and this is a database of vectors")
+    if path.is_dir():
+        return _read_folder(path, wanted)
     if wanted.packed and path.suffix.lower() == ".bin":
         return hexcodes.read_raw(path, wanted.length)
-    if _is_parquet(path):
-        return parquet.read(path, wanted)
-    return (
-        npz.read(path, wanted.array, wanted.length if wanted.packed else 0)
-        if is_numpy(path)
-        else _read_text(path, wanted)
-    )
+    if _is_arrow(path):
+        return arrow.read(path, wanted)
+    if is_numpy(path):
+        return npz.read(path, wanted.array, wanted.length if wanted.packed else 0)
+    return _read_text(path, wanted)
 
 
 def _is_integer(id: object) -> bool:
@@ -137,7 +163,7 @@ class VectorFiles:
     def _id_type_of(self, path: Path) -> str | None:
         """Return "int" if every id in a text table is an integer, else "str". Return None for other files, and
         pipes."""
-        if not path.is_file() or is_numpy(path) or _is_parquet(path):
+        if not path.is_file() or is_numpy(path) or _is_arrow(path) or textfile.ending_of(path) in _JSON_ENDINGS:
             return None
         with_ids = takewhile(lambda chunk: chunk.ids is not None, self._chunks(path))
         return "int" if all(_is_integer(id) for chunk in with_ids for id in chunk.ids or ()) else "str"

@@ -1,19 +1,22 @@
-"""Vectors in a Parquet file: a column of lists or of bytes, or a column for each position. Other columns are
-metadata."""
+"""Vectors in a Parquet or Arrow file: a column of lists, tensors or bytes, or a column for each position. Other columns
+are metadata."""
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from dshdb.base.arrays import Array
 from dshdb.base.errors import Error, InputError, from_os, missing_extra
 from dshdb.vectors import codes
+from dshdb.vectors.files import chunk, layout
 from dshdb.vectors.files.chunk import Chunk, Expected
 
-MAGIC = b"PAR1"
-_ID_NAMES = ("id", "ids", "query_id", "_id", "__index_level_0__")  # the last is where pandas keeps its index
+_PARQUET, _ARROW_FILE, _ARROW_STREAM = b"PAR1", b"ARROW1", b"\xff\xff\xff\xff"
+STARTS = (_PARQUET + b"\x15", _ARROW_FILE)
+ENDINGS = (".parquet", ".arrow", ".arrows", ".feather")
+_UNNAMED_INDEX = "__index_level_"  # how pandas starts the name of its column
 _CHUNK_CELLS = 1 << 22
 
 
@@ -49,14 +52,14 @@ def _choose_columns(path: Path, batch: Any, others: list[str], wanted: Expected)
     if len(candidates := fitting or lists) > 1:
         raise InputError(f"{path} has vectors in the columns {', '.join(candidates)}; choose one with --array")
     numbers = [name for name in others if _is_numeric(batch.column(name).type)]
+    if not candidates and wanted.columns and len(numbers) >= wanted.length and not all(map(str.isdigit, numbers)):
+        return [numbers[at] for at in layout.match_names(str(path), numbers, wanted.columns)]
     if not candidates and len(numbers) != wanted.length:
         raise InputError(
             f"{path} has no column of vectors, and its {len(numbers)} columns of numbers are not the database's length "
             f"{wanted.length}; choose a column with --array"
         )
-    if candidates:
-        return candidates
-    return wanted.columns if wanted.columns and sorted(wanted.columns) == sorted(numbers) else numbers
+    return candidates or numbers
 
 
 def _read_vectors(path: Path, columns: list[Any], first: int, wanted: Expected) -> Array:
@@ -79,25 +82,82 @@ def _read_vectors(path: Path, columns: list[Any], first: int, wanted: Expected) 
     return np.stack([column.to_numpy(zero_copy_only=False) for column in columns], 1)
 
 
+def _open(stream: BinaryIO, rows: int) -> tuple[Any, int | None, Iterator[Any]]:
+    """Return the schema, the number of rows if the file says it, and the batches."""
+    from pyarrow import ipc, parquet
+
+    start = stream.read(len(_ARROW_FILE))
+    stream.seek(0)
+    if start == _ARROW_FILE:
+        file = ipc.open_file(stream)
+        schema, batches = file.schema, map(file.get_batch, range(file.num_record_batches))
+    elif start.startswith(_ARROW_STREAM):
+        batches = ipc.open_stream(stream)
+        schema = batches.schema
+    else:
+        file = parquet.ParquetFile(stream)
+        return file.schema_arrow, file.metadata.num_rows, file.iter_batches(rows)
+    return schema, None, (batch.slice(at, rows) for batch in batches for at in range(0, batch.num_rows, rows))
+
+
+def _find_range(schema: Any, rows: int | None) -> tuple[str, range] | None:
+    """Return the name and the values of an index that pandas keeps in the schema alone. The default one is none."""
+    for index in (schema.pandas_metadata or {}).get("index_columns", ()):
+        if isinstance(index, dict) and index["kind"] == "range":
+            values = range(index["start"], index["stop"], index["step"])
+            is_default = index["name"] is None and (values.start, values.step) == (0, 1)
+            if not is_default and rows in (None, len(values)):  # Arrow keeps the note when it filters a table
+                name = index["name"]
+                return f"{_UNNAMED_INDEX}0__" if name is None or name in schema.names else str(name), values
+    return None
+
+
+def _find_id_name(batch: Any, indexes: list[str]) -> str | None:
+    from pyarrow import types
+
+    if named := chunk.find_id_name(batch.schema.names):
+        return named
+    if len(indexes) != 1:
+        return None
+    kind = batch.column(indexes[0]).type
+    kind = kind.value_type if types.is_dictionary(kind) else kind
+    return indexes[0] if types.is_integer(kind) or "string" in str(kind) else None
+
+
+def _to_plain(batch: Any, name: str) -> Any:
+    """Return a column, with a tensor as the list of its values."""
+    column = batch.column(name)
+    return column.storage if hasattr(column.type, "shape") else column
+
+
 def _read_batches(path: Path, wanted: Expected) -> Iterator[Chunk]:
-    from pyarrow import parquet
+    import pyarrow
 
     first, chosen = 0, None
     with open(path, "rb") as stream:  # Arrow would take some names for addresses
-        file = parquet.ParquetFile(stream)
-        names = file.schema_arrow.names
-        id_name = next((name for known in _ID_NAMES for name in names if name.lower() == known), None)
-        others = [name for name in names if name not in (id_name, _ID_NAMES[-1])]
-        for batch in file.iter_batches(max(1, min(_CHUNK_CELLS // wanted.length, 1 << 16))):
-            chosen = chosen or _choose_columns(path, batch, others, wanted)
+        schema, count, batches = _open(stream, max(1, min(_CHUNK_CELLS // wanted.length, 1 << 16)))
+        stored = (schema.pandas_metadata or {}).get("index_columns", ())
+        indexes = [name for name in stored if name in schema.names] or [
+            name for name in schema.names if name.startswith(_UNNAMED_INDEX)
+        ]
+        numbered = _find_range(schema, count)
+        for given in batches:
+            columns = {name: _to_plain(given, name) for name in schema.names}
+            if numbered:
+                indexes = [numbered[0]]
+                columns[numbered[0]] = pyarrow.array(numbered[1][first : first + given.num_rows], "int64")
+            batch = pyarrow.record_batch(columns)
+            id_name = _find_id_name(batch, indexes)
+            others = [name for name in columns if name != id_name and not name.startswith(_UNNAMED_INDEX)]
+            chosen = chosen or _choose_columns(path, batch, [name for name in others if name not in indexes], wanted)
             vectors = _read_vectors(path, [batch.column(name) for name in chosen], first, wanted)
             ids = None if id_name is None else batch.column(id_name).to_pylist()
             if ids and None in ids:
                 raise InputError(f"{path}, row {first + ids.index(None)}: the id is missing")
             rows = batch.select([name for name in others if name not in chosen]).to_pylist()
             metadata = [{name: value for name, value in row.items() if value is not None} for row in rows]
-            columns = chosen if len(chosen) > 1 else None
-            yield Chunk(first, len(vectors), ids, vectors, metadata if any(metadata) else None, columns)
+            names = chosen if len(chosen) > 1 and not all(map(str.isdigit, chosen)) else None
+            yield Chunk(first, len(vectors), ids, vectors, metadata if any(metadata) else None, names)
             first += len(vectors)
 
 
@@ -113,4 +173,4 @@ def read(path: Path, wanted: Expected) -> Iterator[Chunk]:
     except (pyarrow.ArrowException, OSError, KeyError, ValueError, OverflowError) as error:
         if isinstance(error, OSError) and error.errno:
             raise from_os(error, f"read {path}") from None
-        raise InputError(f"{path} is damaged, or is no Parquet file that dshdb reads: {error}") from None
+        raise InputError(f"{path} is damaged, or is no Parquet file or Arrow file that dshdb reads: {error}") from None
