@@ -1,13 +1,14 @@
 """The public methods that vectors and spectra share. Each is written once, for one folder and for shards."""
 
 import contextlib
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from pathlib import Path
 from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar, cast
 
-from dshdb.base import output
+from dshdb.base import numerals, output
 from dshdb.base.errors import InputError, StateError
 from dshdb.base.errors import OtherKindError as OtherKindError  # release 1 had it here
 from dshdb.base.metadata import Metadata, MetadataPatch
@@ -156,23 +157,39 @@ class Collection(ABC, Generic[T, R]):
         fields: Metadata = row.metadata
         return fields
 
-    def update_from(self, table: PathLike, *, dry_run: bool = False) -> list[Correction]:
+    def update_from(self, table: PathLike, *, dry_run: bool = False, encoding: str | None = None) -> list[Correction]:
         """Apply a table as `update` would, and return the `id`, `field`, `old` and `new` value of each change.
 
         It has a column `id`, and either one for each field, or the columns `field` and `proposed` of an audit. An empty
         cell changes nothing. All rows change or none, which for shards holds within each. `dry_run` only reads.
+        A change to text that is not UTF-8 needs the table's `encoding`.
         """
-        cells = corrections.read_cells(path := output.check_path("table", table), self.id_type)
+        cells = corrections.read_cells(path := output.check_path("table", table), self.id_type, encoding)
         with contextlib.nullcontext() if dry_run else self._backend.savepoint():
             return self._correct(path, cells, dry_run)
 
+    def _list_values(self, field: str, where: Where | None = None) -> list[Any]:
+        """Return a field's distinct values, perhaps more than once. A list comes as a tuple, and a dict as `...`."""
+        return list(chain(*self._backend.map(lambda table: table.list_values(field, where))))
+
+    def _find_type(self, columns: dict[str, list[str]], field: str) -> type:
+        """Return the type that the other rows have in a field. For a new field of vectors, its column decides."""
+        if field in self._NUMBERS:
+            return float
+        values = [value for value in self._list_values(field) if value is not None]
+        if not values and not self._LOWER_CASE:
+            values = numerals.type_column(columns.get(field, []))
+        kinds = {{int: float, tuple: list, type(...): dict}.get(type(value), type(value)) for value in values}
+        return kinds.pop() if len(kinds) == 1 else str
+
     def _correct(self, path: Path, cells: dict[Id, dict[str, corrections.Cell]], dry_run: bool) -> list[Correction]:
         found: list[Correction] = []
+        find_type = functools.cache(functools.partial(self._find_type, corrections.list_columns(cells)))
         for row in cast("Iterator[Any]", self.rows(list(cells))):
             own, stored = cells.pop(row.id), self._describe_row(row)
             if self._LOWER_CASE:
                 own = corrections.respell(own, [*self._NUMBERS, *stored])
-            found += corrections.compare(path, row.id, own, stored, self._NUMBERS)
+            found += corrections.compare(path, row.id, own, stored, find_type)
         if cells:
             raise InputError(
                 f"{path} has {len(cells):,} ids that do not exist, such as {next(iter(cells))!r}; nothing was changed"

@@ -113,6 +113,17 @@ def fields_in(conditions: Filter) -> Iterator[str]:
             yield part.field
 
 
+def list_texts(conditions: Filter, field: str) -> set[str]:
+    """Return the texts that a field is asked to equal."""
+    texts: set[str] = set()
+    for part in conditions:
+        if isinstance(part, AnyOf):
+            texts.update(*(list_texts(option, field) for option in part.options))
+        elif isinstance(part, Condition) and part.field == field and part.operator in ("$eq", "$in"):
+            texts.update(value for kind, value in part.operands if kind == "text")
+    return texts
+
+
 def list_unknown(conditions: Filter, known: Collection[str]) -> list[str]:
     return [field for field in fields_in(conditions) if not any(root in known for root in metadata.list_roots(field))]
 

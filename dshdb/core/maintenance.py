@@ -4,29 +4,32 @@ import contextlib
 import errno
 import shutil
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dshdb.base import progress
-from dshdb.base.arrays import Ragged
+from dshdb.base import limits, metadata, progress
 from dshdb.base.errors import CorruptionError, InputError, StorageError
 from dshdb.core import merge
 from dshdb.core.codec import Codec, Settings
 from dshdb.core.search import read_segment
-from dshdb.storage import files, store, values
+from dshdb.storage import features, files, ids, store, values
 from dshdb.storage.features import Format
 from dshdb.storage.folder import WITNESS, Current
 from dshdb.storage.manifest import Manifest
+from dshdb.storage.placement import MARKER, Marker
 from dshdb.storage.reader import Reader
+from dshdb.storage.rows import Batch
 from dshdb.storage.segment import Segment
 from dshdb.storage.snapshot import Snapshot
 from dshdb.storage.stage import Stage
 
 Info = dict[str, Any]  # plain values, as JSON has them
 _PART_NAMES = {"records": "vectors", "index": "postings", "ids": "ids", "metadata": "metadata", "column": "columns"}
+DECLARED = "declared"  # the note that lists the fields which were declared
 _OVERHEAD = 1 << 16  # of LMDB's own pages in a fresh generation
 
 
@@ -53,52 +56,114 @@ def _require_room(where: Path, needed: int, doing: str) -> None:
         )
 
 
-def _copy(stage: Stage, reader: Reader, snapshot: Snapshot, codec: Codec) -> Manifest:
-    store.first_values(stage, codec.settings, sorted(snapshot.fields(reader)), snapshot.notes(reader))
-    entries = []
-    for segment, entry in zip(snapshot.segments, snapshot.manifest.entries, strict=True):
-        entries.append(stage.copy(reader, segment, entry))
-        progress.report("copying segments", len(entries), len(snapshot.members))
-    return Manifest(tuple(entries), id_type=snapshot.manifest.id_type)
+def _list_holding_unset(reader: Reader, snapshot: Snapshot) -> set[Segment]:
+    """Return the segments in which an earlier release has kept the values of unset fields."""
+    return {
+        segment
+        for segment in snapshot.segments
+        if any(metadata.erase_unset(rows) is not rows for rows in segment.list_metadata(reader))
+    }
+
+
+def _erase_unset(batch: Batch) -> Batch:
+    return batch._replace(metadata=metadata.erase_unset(batch.metadata))
+
+
+def _list_fields(reader: Reader, snapshot: Snapshot, own: Iterable[str] | None) -> list[str]:
+    """Names that no row has any more stay known, so that filters on them still work, unless there are very many."""
+    fields = snapshot.fields(reader)
+    if own is None or len(fields) <= limits.FIELDS // 100:
+        return sorted(fields)
+    used = {*own, *snapshot.notes(reader).get(DECLARED, ())}
+    for member in snapshot.members:
+        for span in member.spans():
+            used.update(chain.from_iterable(map(metadata.decode, member.live_batch(reader, *span).metadata.tolist())))
+    return sorted(fields & used)
 
 
 def compact(
-    writer: store.Writer, codec: Codec, *, rebuild: bool, recode: Callable[[Ragged], Ragged] | None = None
+    writer: store.Writer,
+    codec: Codec,
+    *,
+    rebuild: bool,
+    recode: Callable[[Batch], Batch] = lambda batch: batch,
+    own_fields: Iterable[str] | None = None,
 ) -> None:
-    """Write the live rows as a new generation with `codec`'s settings."""
+    """Write the live rows as a new generation with `codec`'s settings. With `own_fields`, other unused names may go."""
     snapshot = writer.snapshot
     with writer.reader() as reader:
         needed = _live_bytes(reader, snapshot)
-        fields = sorted(snapshot.fields(reader))
+        fields = _list_fields(reader, snapshot, own_fields)
         notes = snapshot.notes(reader)
         same_settings = values.unpack(reader.get(values.SETTINGS)) == codec.settings
+        must_erase = bool(_list_holding_unset(reader, snapshot))
     _require_room(writer.environment.folder, needed, "compaction")
 
     def fill(stage: Stage) -> Manifest:
-        if not rebuild and len(snapshot.members) == 1 and not snapshot.members[0].deleted_count:
-            with writer.reader() as reader:
-                return _copy(stage, reader, snapshot, codec)
         store.first_values(stage, codec.settings, fields, notes)
-        entries = merge.write(stage, snapshot.members, codec.engine, writer.reader, recode)
+        if not (rebuild or must_erase) and len(snapshot.members) == 1 and not snapshot.members[0].deleted_count:
+            with writer.reader() as reader:
+                entries = [stage.copy(reader, snapshot.segments[0], snapshot.manifest.entries[0])]
+        else:
+            convert = (lambda batch: _erase_unset(recode(batch))) if must_erase else recode
+            entries = merge.write(stage, snapshot.members, codec.engine, writer.reader, convert)
         return Manifest(tuple(entries), id_type=snapshot.manifest.id_type)
 
-    writer.replace_generation(fill, Format().require(() if same_settings else codec.required_features))
+    required = Format().require(() if same_settings else codec.required_features)
+    writer.replace_generation(fill, required.require([features.ERASED] * must_erase))
 
 
-def _copier(reader: Reader, snapshot: Snapshot, codec: Codec, doing: str) -> store.Filler:
+def _plan_copy(reader: Reader, snapshot: Snapshot, codec: Codec, doing: str) -> tuple[store.Filler, Format]:
+    """A copy has nothing that was deleted or unset. Segments that hold no such thing are taken as they are."""
+    holding = _list_holding_unset(reader, snapshot)
+    needed = Current.read(reader.environment.folder.parent).get_format().require([features.ERASED] * bool(holding))
+
     def fill(stage: Stage) -> Manifest:
-        copied = sum(_bytes_by_part(reader, segment).total() for segment in snapshot.segments)  # deleted rows too
-        _require_room(stage.folder, _OVERHEAD + copied, doing)
-        return _copy(stage, reader, snapshot, codec)
+        _require_room(stage.folder, _live_bytes(reader, snapshot), doing)
+        store.first_values(stage, codec.settings, sorted(snapshot.fields(reader)), snapshot.notes(reader))
+        entries = []
+        for member, segment, entry in zip(snapshot.members, snapshot.segments, snapshot.manifest.entries, strict=True):
+            if member.deleted_count or segment in holding:
+                entries += merge.write(
+                    stage, [member], codec.engine, lambda: contextlib.nullcontext(reader), _erase_unset
+                )
+            else:
+                entries.append(stage.copy(reader, segment, entry))
+            progress.report("copying segments", len(entries), len(snapshot.members))
+        return Manifest(tuple(entries), id_type=snapshot.manifest.id_type)
 
-    return fill
+    return fill, needed
+
+
+def _create_copy(source: Path, target: Path, fill: store.Filler, needed: Format) -> None:
+    """`source` is a generation. The copy of a shard is that shard."""
+    store.create(target, fill, needed, like=source)
+    if (source.parent / MARKER).exists():
+        Marker.read(source.parent).write(target)
 
 
 def backup(reader: Reader, snapshot: Snapshot, codec: Codec, target: Path) -> None:
     if target.is_relative_to(reader.environment.folder.parent):
         raise InputError(f"the backup {target} must lie outside the database's folder")
-    needed = Current.read(reader.environment.folder.parent).get_format()
-    store.create(target, _copier(reader, snapshot, codec, "the backup"), needed)
+    _create_copy(reader.environment.folder, target, *_plan_copy(reader, snapshot, codec, "the backup"))
+
+
+def _require_same_shard(reader: Reader, snapshot: Snapshot, target: Path) -> None:
+    source = reader.environment.folder.parent
+    theirs = Marker.read(source) if (source / MARKER).exists() else None
+    try:
+        ours = Marker.read(target) if (target / MARKER).exists() else None
+    except CorruptionError:
+        if theirs is None:
+            raise
+        return theirs.write(target)
+    if theirs is None and ours is not None:  # before release 4, the backup of one shard did not say so
+        some = (ids.decode(member.rows.ids(reader)) for member in snapshot.members)
+        if all((ours.places_of(held) == ours.place).all() for held in some):
+            return
+    if ours != theirs:
+        kind = "no shard" if theirs is None else f"the shard {theirs.place} of the collection {theirs.collection}"
+        raise InputError(f"{source} is the backup of {kind}, and {target} is not that; rows would be lost")
 
 
 def _require_same_layout(ours: Settings, theirs: Settings, backup: Path) -> None:
@@ -115,11 +180,10 @@ def restore(reader: Reader, snapshot: Snapshot, codec: Codec, target: Path, time
     source = reader.environment.folder.parent
     if source.is_relative_to(target):
         raise InputError(f"the backup {source} must lie outside the database's folder")
-    fill = _copier(reader, snapshot, codec, "restoring")
-    needed = Current.read(source).get_format()
+    fill, needed = _plan_copy(reader, snapshot, codec, "restoring")
     if not target.exists() or (target.is_dir() and not any(target.iterdir())):
-        store.create(target, fill, needed)
-        return
+        return _create_copy(reader.environment.folder, target, fill, needed)
+    _require_same_shard(reader, snapshot, target)
     with contextlib.ExitStack() as stack:
         try:
             old = store.Store(target, readonly=False, immutable=False, timeout=timeout)
@@ -134,7 +198,7 @@ def restore(reader: Reader, snapshot: Snapshot, codec: Codec, target: Path, time
         if writer:
             writer.replace_generation(fill, needed)
         else:
-            store.replace_damaged(target, fill, needed, timeout)
+            store.replace_damaged(target, fill, needed, timeout, reader.environment.folder)
 
 
 def info(reader: Reader, snapshot: Snapshot, codec: Codec) -> Info:

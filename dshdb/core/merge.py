@@ -1,9 +1,9 @@
 """Which segments merge, and how rows stream from old segments into new ones."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 
 from dshdb.base import progress
-from dshdb.base.arrays import Ragged
 from dshdb.index.engine import SEGMENT_ROWS, AnyEngine
 from dshdb.storage.manifest import SegmentMeta
 from dshdb.storage.reader import Reader
@@ -40,8 +40,8 @@ def write(
     stage: Stage,
     members: Sequence[Member],
     engine: AnyEngine,
-    open_reader: Callable[[], Reader],
-    recode: Callable[[Ragged], Ragged] | None = None,
+    open_reader: Callable[[], AbstractContextManager[Reader]],
+    recode: Callable[[Batch], Batch] | None = None,
 ) -> list[SegmentMeta]:
     """Write the members' live rows as few segments as the limits allow."""
 
@@ -53,7 +53,7 @@ def write(
                 with open_reader() as reader:  # closed while we write, because a write may have to move the map
                     batch = member.live_batch(reader, *span)
                 if len(batch.ids):
-                    yield batch._replace(records=recode(batch.records)) if recode else batch
+                    yield recode(batch) if recode else batch
                 done += len(batch.ids)
                 progress.report("writing rows", done, total)
 

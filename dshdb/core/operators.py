@@ -39,7 +39,12 @@ class Condition(NamedTuple):
     field: str
     operator: str
     operands: tuple[Operand, ...]
-    numbers_in_text: bool = False  # a number is also compared with text such as "35 eV"
+    numbers_in_text: bool = False  # as in a library, a number is also compared with text such as "35 eV"
+
+    @property
+    def is_path(self) -> bool:
+        """A library's `file` is also found without its folders."""
+        return self.numbers_in_text and self.field == "file"
 
 
 Test = Callable[[object], int]  # of a row's value
@@ -120,7 +125,11 @@ def _among(condition: Condition) -> Test:
     is_numeric = condition.numbers_in_text and any(kind == "number" for kind, _ in wanted)
     times = set(filter(None, (_to_time(value) for _, value in wanted)))
 
+    endings = tuple(f"{mark}{value}" for kind, value in wanted if kind == "text" for mark in "/\\" if condition.is_path)
+
     def is_wanted(value: object) -> bool:
+        if endings and isinstance(value, str) and value.endswith(endings):
+            return True
         if (_KINDS.get(type(value)), value) in wanted or (times and _to_time(value) in times):
             return True
         return is_numeric and ("number", _to_number(value, _NUMBER_IN_TEXT)) in wanted
@@ -213,7 +222,7 @@ def _wants_plain_texts(condition: Condition) -> bool:
     """Return whether a stored text can equal an operand only by being the same text."""
     kinds = {kind for kind, _ in condition.operands}
     may_parse = condition.numbers_in_text and "number" in kinds
-    return not may_parse and not any(_to_time(value) for _, value in condition.operands)
+    return not (may_parse or condition.is_path) and not any(_to_time(value) for _, value in condition.operands)
 
 
 def judge(column: Column, condition: Condition, test: Test) -> Array:

@@ -65,6 +65,15 @@ def ids(reader: Reader, snapshot: Snapshot, conditions: Filter) -> Iterator[Ragg
     )
 
 
+def list_values(reader: Reader, snapshot: Snapshot, field: str, conditions: Filter) -> Iterator[object]:
+    """Yield the distinct values that the matching rows of each stripe have in a field."""
+    for member in snapshot.members:
+        mask = filters.find_matches(reader, member, conditions)
+        for first, column in member.rows.columns(reader, field):
+            codes = np.unique(column.codes[mask[first : first + len(column.codes)]])
+            yield from (column.distinct[code - 1] for code in codes.tolist() if code)
+
+
 class Field(TypedDict):
     rows: int
     types: dict[str, int]  # rows by the type of their value

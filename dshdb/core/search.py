@@ -22,6 +22,9 @@ from dshdb.core.results import H, Hits, HitTable
 from dshdb.index.engine import (
     COUNT,
     HEADER,
+    ROUTES,
+    UNCHECKED_READ,
+    WAS_READ,
     AnyEngine,
     Loaded,
     Options,
@@ -32,12 +35,14 @@ from dshdb.index.engine import (
 from dshdb.storage.ids import Id
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import SegmentRows, Stored
+from dshdb.storage.segment import Segment
 from dshdb.storage.snapshot import Member, Snapshot
 
 T = TypeVar("T")
 Encoder = Callable[[int, int], Sequence[Array]]  # the kernel's arrays for the queries from one number up to another
 
 _FIRST_K = 32  # a search by threshold starts with this much room, and tries again with more if it fills
+_CHECKED_BYTES = 1 << 25  # by each of a process's first searches, in about ten milliseconds
 _CHUNK = 256  # queries to a kernel call: enough to hide the call, few enough for Ctrl-C and for even threads
 _CHUNK_SECONDS = 0.01  # a call has more, if the last batch shows that they take no longer
 
@@ -54,9 +59,17 @@ class SearchRequest(NamedTuple):
 
 
 def read_segment(reader: Reader, rows: SegmentRows) -> SegmentData:
-    return SegmentData(
-        rows.records(reader), rows.ids(reader), rows.shape(reader), functools.partial(rows.postings, reader)
-    )
+    postings = functools.partial(rows.postings, reader)
+    return SegmentData(rows.records(reader), rows.ids(reader), rows.shape(reader), postings, rows.unchecked)
+
+
+def check_unread(reader: Reader, segments: list[Segment]) -> list[Segment]:
+    """Check some more of the segments' checksums, and return the segments that are not done."""
+    budget = _CHECKED_BYTES
+    for place, segment in enumerate(segments):
+        if (budget := segment.check_ahead(reader, budget)) <= 0:
+            return segments[place:]
+    return []
 
 
 def _target(reader: Reader, engine: AnyEngine, member: Member, conditions: Filter, measure: int) -> Loaded:
@@ -80,6 +93,8 @@ class PreparedSearch(Generic[H]):
         self, reader: Reader, snapshot: Snapshot, engine: AnyEngine, asked: SearchRequest, hit: Callable[..., H]
     ) -> None:
         filters.require_fields(reader, snapshot, asked.variants[0] + asked.needed)
+        self._stored = snapshot.segments
+        self.unchecked = self._stored  # the caller goes on with `check_unread`
         members = sorted(snapshot.members, key=lambda member: -member.live)  # good hits first: they raise the bar
         measure = asked.options.measure
         variants = [[_target(reader, engine, one, variant, measure) for one in members] for variant in asked.variants]
@@ -107,9 +122,15 @@ class PreparedSearch(Generic[H]):
         changed.threshold = self._scores.encode(min_score)
         return changed
 
+    def _check_what_was_read(self, reader: Reader) -> None:
+        for segment in self._stored:
+            segment.check_chunks(reader, np.flatnonzero(segment.unchecked == WAS_READ))
+
     def hits(self, reader: Reader, found: list[int], k: int) -> Hits[H]:
         """Return one query's hits, without the set-up that `_columns` needs."""
         reader.environment.overflow.expect(1)
+        if found[ROUTES] & UNCHECKED_READ:
+            self._check_what_was_read(reader)
         end = HEADER + 2 * found[COUNT]
         references, scores = found[HEADER + 1 : end : 2], self._scores.decode(found[HEADER:end:2])
         packed = [self._read_metadata(reader, one) for one in references] if self._has_metadata else repeat(b"")
@@ -137,6 +158,8 @@ class PreparedSearch(Generic[H]):
 
         No list or tuple is kept for a hit: those would set off Python's collector, which walks the caller's heap.
         """
+        if (table[:, ROUTES] & UNCHECKED_READ).any():
+            self._check_what_was_read(reader)
         present = np.arange(k) < table[:, COUNT, None]
         scores, references = table[:, HEADER : HEADER + 2 * k].reshape(-1, k, 2)[present].T
         segments = references >> 32

@@ -29,10 +29,10 @@ from dshdb.core.maintenance import Info
 from dshdb.core.options import SearchOptions
 from dshdb.core.results import H, Hits, HitTable
 from dshdb.core.scan import FieldStats, Selection
-from dshdb.core.search import BatchResult, PreparedSearch, SearchRequest, thread_count
+from dshdb.core.search import BatchResult, PreparedSearch, SearchRequest, check_unread, thread_count
 from dshdb.core.transaction import Transaction, current_task
 from dshdb.core.verification import Verification
-from dshdb.storage import folder, store, values
+from dshdb.storage import folder, incoming, store, values
 from dshdb.storage import ids as id_bytes
 from dshdb.storage.features import NOTES, Format
 from dshdb.storage.ids import Id
@@ -105,6 +105,7 @@ class Table(ABC, Generic[C, H, R]):
     KINDS: ClassVar[Kinds]
     OTHER_KIND: ClassVar[str]  # the end of the error for a folder of another kind
     NUMBERS_IN_TEXT: ClassVar[bool] = False  # whether filters compare numbers with text that gives one
+    OWN_FIELDS: ClassVar[tuple[str, ...]] = ()  # which a filter may name, whatever the rows have
     route = 0  # tests force a route
 
     def __init__(self, path: PathLike, *, readonly: bool, immutable: bool, timeout: float) -> None:
@@ -113,6 +114,8 @@ class Table(ABC, Generic[C, H, R]):
         self._transactions: dict[int, Transaction] = {}
         try:
             self._require_kind(self.codec().settings)
+            if not self.store.readonly:
+                self.migrate()
         except BaseException:
             self.close()
             raise
@@ -125,6 +128,12 @@ class Table(ABC, Generic[C, H, R]):
 
     @abstractmethod
     def take_queries(self, given: Any, options: Any) -> Queries[C]: ...
+
+    def migrate(self) -> None:
+        """Bring what an earlier release stored up to date, if it would give wrong results."""
+
+    def require_searchable(self, reader: Reader, snapshot: Snapshot) -> None:
+        """Raise unless the rows need no migration."""
 
     def choose_rebuild_codec(self, codec: C) -> C:
         return codec
@@ -261,6 +270,12 @@ class Table(ABC, Generic[C, H, R]):
             filters.require_fields(reader, snapshot, conditions)
             return sorted(id for some in scan.ids(reader, snapshot, conditions) for id in id_bytes.decode(some))
 
+    def list_values(self, field: str, where: Where | None = None) -> list[Any]:
+        conditions = filters.parse(where, self.NUMBERS_IN_TEXT)
+        reader, snapshot = self.read()
+        with reader:
+            return list(scan.list_values(reader, snapshot, field, conditions))
+
     def _open_stream(
         self, conditions: Filter, start: Callable[[Reader, Snapshot], Iterator[P]], unpack: Callable[[bytes], P]
     ) -> tuple[C, Stream[P]]:
@@ -342,9 +357,12 @@ class Table(ABC, Generic[C, H, R]):
             transaction.note(name, value)
 
     def declare_fields(self, names: frozenset[str]) -> None:
-        if not names <= self.read_field_names():
+        if self.store.readonly and names <= self.read_field_names():
+            return
+        if not names <= set(self.read_note(maintenance.DECLARED) or ()):
             with self.change() as transaction:
                 transaction.declare(names)
+                transaction.note(maintenance.DECLARED, sorted(names.union(self.read_note(maintenance.DECLARED) or ())))
 
     def delete(self, ids: Ids | None, where: Where | None = None) -> int:
         wanted, conditions = self.select(ids, where)
@@ -413,10 +431,14 @@ class Table(ABC, Generic[C, H, R]):
             asked = asked._replace(options=asked.options._replace(route=self.route))
 
         def prepare() -> PreparedSearch[H]:
+            self.require_searchable(reader, snapshot)
             codec = self.read_codec(reader)
             return PreparedSearch(reader, snapshot, codec.engine, asked, self.choose_hit_type(codec))
 
-        return snapshot.cache.get(reader, asked, prepare)
+        search = snapshot.cache.get(reader, asked, prepare)
+        if search.unchecked:
+            search.unchecked = check_unread(reader, search.unchecked)
+        return search
 
     def to_request(self, options: SearchOptions) -> SearchRequest:
         return options.unfiltered if options.where is None else options.to_request(self.NUMBERS_IN_TEXT)
@@ -471,7 +493,11 @@ class Table(ABC, Generic[C, H, R]):
 
     def stream_join_input(self, where: Where | None, wanted: Projection) -> Iterator[JoinInput]:
         conditions = filters.parse(where, self.NUMBERS_IN_TEXT)
-        start = partial(list_pieces, conditions=conditions, wanted=wanted)
+
+        def start(reader: Reader, snapshot: Snapshot) -> Iterator[JoinInput]:
+            self.require_searchable(reader, snapshot)
+            return list_pieces(reader, snapshot, conditions, wanted)
+
         return self._open_stream(conditions, start, JoinInput.unpack)[1]
 
     def run_join(self, join: Join, rows: JoinInput, threads: int | None) -> Iterator[JoinStep]:
@@ -498,7 +524,9 @@ class Table(ABC, Generic[C, H, R]):
 
     def compact(self, rebuild: bool = False) -> None:
         with self.maintain("compact") as (writer, codec):
-            maintenance.compact(writer, self.choose_rebuild_codec(codec) if rebuild else codec, rebuild=rebuild)
+            codec = self.choose_rebuild_codec(codec) if rebuild else codec
+            maintenance.compact(writer, codec, rebuild=rebuild, own_fields=self.OWN_FIELDS)
+            incoming.discard_abandoned(self.path)
 
     def backup(self, folder: PathLike) -> None:
         self._outside_transaction("backup")
@@ -512,6 +540,7 @@ class Table(ABC, Generic[C, H, R]):
         self._outside_transaction("restore")
         self.store.require_writable()
         restore(type(self), self.path, backup, self.store.timeout)
+        self.migrate()
 
     def verify(self) -> Verification:
         return verification.verify(self.store, self.new_codec)

@@ -34,6 +34,10 @@ ROUTE_NAMES = {
     SCAN: "scan",
 }
 
+UNCHECKED_READ = 1 << 7  # among the routes: the search has read rows whose checksum is still to be checked
+STRETCH_SHIFT = 16  # from a byte of the records to the stretch that one checksum covers
+WAS_READ = 2
+
 IMPOSSIBLE = -(1 << 63)  # the score -inf, in fixed point
 NO_THRESHOLD = IMPOSSIBLE + 1
 SEGMENT_ROWS = 1 << 24  # sparse postings have 24 bits for a row; one dense band then sorts in 300 MB
@@ -62,7 +66,7 @@ class ScoreDoc(Struct):
 
 # A search fills a row of int64s for each query: SearchStats, then k ScoreDocs, best first, then any details of hits.
 HEADER = SearchStats.dtype.itemsize // 8
-COUNT = 0  # the column of SearchStats.count
+COUNT, ROUTES = 0, 4  # the columns of SearchStats.count and SearchStats.routes
 
 
 # Per-row tags: GROUP collapses hits (compound), POINT is a range filter (retention time), KIND an equality (charge).
@@ -81,6 +85,7 @@ class Rows(Struct):
     allowed: I64 = absent()  # the filter: a bit for each row that may be returned; empty if all may
     allowed_count: int = 0
     tags: F64 = absent()  # [kind of tag, row], if a search needs them; NaN is unknown
+    unchecked: U8 = absent()  # [stretch]: 0 once its checksum is checked; a kernel sets others to WAS_READ
     number: int = 0  # the segment's number in a search, which the Searcher fills in
 
 
@@ -155,6 +160,10 @@ class SegmentData(NamedTuple):
     ids: Ragged
     shape: Shape | None
     postings: Callable[[str], Array]
+    unchecked: Array = np.empty(0, np.uint8)
+
+    def to_rows(self) -> Rows:
+        return dataclasses.replace(to_rows(self.records, self.ids), unchecked=self.unchecked)
 
 
 class Searcher:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from dshdb.index.engine import GROUP, HEADER, Rows, ScoreDoc, SearchStats
+from dshdb.index.engine import GROUP, HEADER, STRETCH_SHIFT, UNCHECKED_READ, WAS_READ, Rows, ScoreDoc, SearchStats
 from dshdb.jit.compiler import inlined, step
 from dshdb.jit.memory import as_i64, float_bits, from_float_bits, prefetch, viewer
 from dshdb.jit.structs import I32, I64, Span
@@ -124,8 +124,21 @@ def read_threshold(leaders: TopK) -> float:
 
 
 @inlined
+def note_read(leaders: TopK, rows: Rows, row: int) -> None:
+    """Have the caller check the checksum of a row's record, if nobody has yet."""
+    if len(rows.unchecked):
+        start = row * rows.width if rows.width else rows.offsets[row]
+        end = start + rows.width if rows.width else rows.offsets[row + 1]
+        for stretch in range(start >> STRETCH_SHIFT, ((end - 1) >> STRETCH_SHIFT) + 1):
+            if rows.unchecked[stretch]:
+                rows.unchecked[stretch] = WAS_READ
+                leaders.tally.routes |= UNCHECKED_READ
+
+
+@inlined
 def offer_float(leaders: TopK, score: float, rows: Rows, row: int) -> None:
     """Collect a row if its score reaches the threshold, for an engine whose scores are in floating point."""
+    note_read(leaders, rows, row)
     if score >= read_threshold(leaders):
         bits = float_bits(score + 0.0)
         offer(leaders, bits ^ (bits >> 63) & _MAGNITUDE, rows.number << 32 | row)

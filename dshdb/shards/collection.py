@@ -27,13 +27,14 @@ from dshdb.core.options import SearchOptions
 from dshdb.core.results import Hits, HitTable, Results
 from dshdb.core.search import thread_count
 from dshdb.core.verification import Verification
-from dshdb.shards import delivery, iteration, placement, runners, tasks
+from dshdb.shards import delivery, iteration, runners, tasks
 from dshdb.shards.delivery import StagedWrite
-from dshdb.shards.placement import MARKER, SLOTS, Marker, ShardId
 from dshdb.shards.runners import Client, Failure, Runner, Workers
 from dshdb.shards.tasks import S
 from dshdb.storage import ids as id_bytes
+from dshdb.storage import placement
 from dshdb.storage.ids import Id
+from dshdb.storage.placement import MARKER, SLOTS, Marker, ShardId
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -158,15 +159,13 @@ class ShardSet(Generic[S]):
         self._numbers = np.argsort([marker.place for marker in markers])  # of each place in our list of folders
 
     @staticmethod
-    def _require_one_model(fingerprints: Iterable[tasks.Fingerprint]) -> None:
-        if len({one.model for one in fingerprints}) > 1:
+    def _require_one_model(fingerprints: Iterable[int]) -> None:
+        if len(set(fingerprints)) > 1:
             raise InputError(_DIFFERENT_MODELS)
 
     def map_alike(self, task: Callable[[S], T]) -> list[T]:
         fingerprints, found = zip(*self.map(partial(tasks.run_with_fingerprint, task=task)), strict=True)
         self._require_one_model(fingerprints)
-        if len({one.cleaning for one in fingerprints}) > 1:
-            raise InputError("the shards clean peaks differently, so their scores cannot be compared; run reclean")
         return list(found)
 
     def close(self) -> None:
@@ -331,13 +330,14 @@ class ShardSet(Generic[S]):
         return Verification([f"shard {folder}: {problem}" for folder, problems in found for problem in problems])
 
     def backup(self, folder: PathLike | Folders) -> None:
+        task = partial(tasks.backup, has_own_parent=isinstance(folder, str | os.PathLike))
         if isinstance(folder, str | os.PathLike):
             folder = subfolders(folder, len(self.shards))
         targets = resolve_folders(folder, remote=self.is_remote)
         if len(targets) != len(self.shards):
             raise InputError(f"a backup needs a folder for each of the {len(self.shards)} shards")
         with _all_or_none(self._runner, targets, [shard.place for shard in self.shards]):
-            self.run({n: partial(tasks.backup, folder=target) for n, target in enumerate(targets)}, writing=True)
+            self.run({n: partial(task, folder=target) for n, target in enumerate(targets)}, writing=True)
 
     def restore(self, backup: PathLike | Folders) -> None:
         self.require_writable()

@@ -20,7 +20,7 @@ from dshdb.spectra.engine import encoding
 from dshdb.spectra.engine.table import SpectrumTable
 from dshdb.spectra.ingest import apply, keys, overrides
 from dshdb.spectra.ingest.plan import Mode
-from dshdb.spectra.io.read import DAMAGED, ReadStats, ShardStream, get_read_stats
+from dshdb.spectra.io.read import DAMAGED, ReadStats, ShardStream, get_read_stats, iter_whole_spectra
 from dshdb.spectra.library import BaseLibrary
 from dshdb.spectra.metadata.normalize import ParsedMetadata
 from dshdb.spectra.spectrum import (
@@ -30,7 +30,6 @@ from dshdb.spectra.spectrum import (
     first_reading,
     from_stored,
     history_of,
-    iter_spectra,
     to_metadata,
 )
 from dshdb.storage import ids as id_bytes
@@ -83,7 +82,7 @@ class ShardedLibrary(BaseLibrary):
         self._set = shards
 
     def _rounds(self, spectra: object, counted: list[int]) -> Iterator[dict[int, bytes]]:
-        for chunk in chunks(iter_spectra(spectra)):
+        for chunk in chunks(iter_whole_spectra(spectra)):
             counted.append(len(chunk))
             parts = self._set.split(id_bytes.decode(id_bytes.encode(map(keys.plain_id, chunk))))
             yield {number: _pack([chunk[at] for at in places]) for number, places in parts.items()}
@@ -93,6 +92,8 @@ class ShardedLibrary(BaseLibrary):
         staged_writes: Mapping[int, StagedWrite],
         call: Callable[[SpectrumTable, ShardStream], Summary],
         account: ReadStats,
+        *,
+        writing: bool = True,
     ) -> Summary:
         """Each shard learns what the stream has seen, and the counts of that are added once."""
         told = account._replace(skipped=Counter({DAMAGED: account.skipped[DAMAGED]}))
@@ -100,7 +101,7 @@ class ShardedLibrary(BaseLibrary):
         work = {
             number: partial(delivery.run_staged, staged=staged, task=task) for number, staged in staged_writes.items()
         }
-        outcomes = self._set.run(work, writing=True).values()
+        outcomes = self._set.run(work, writing=writing).values()
         for message in dict.fromkeys(message for outcome in outcomes for message in outcome.warnings):
             warn(message)
         summary = sum((outcome.summary for outcome in outcomes), Summary())
@@ -120,19 +121,16 @@ class ShardedLibrary(BaseLibrary):
                 return self._apply(self._for_all(staged_writes) if stats.withdrawn else staged_writes, put, stats)
             stats = stats._replace(elsewhere=sum(counted))
             apply.require_whole(stats, sum(counted))
-            if dry_run or max_removed < 1:
-                summary = self._apply(
-                    self._for_all(staged_writes), partial(SpectrumTable.preview_sync, origin=origin), stats
-                )
-                if dry_run:
-                    return summary
-                apply.require_few_removals(
-                    summary,
-                    origin or "",
-                    sum(self._set.map(lambda table: table.count(Checked({overrides.ORIGIN: origin})))),
-                    max_removed,
-                )
-            return self._apply(self._for_all(staged_writes), put, stats)
+            staged_writes = self._for_all(staged_writes)
+            # Every refusal must come before the first shard commits.
+            summary = self._apply(
+                staged_writes, partial(SpectrumTable.preview_sync, origin=origin), stats, writing=False
+            )
+            if dry_run:
+                return summary
+            rows = sum(self._set.map(lambda table: table.count(Checked({overrides.ORIGIN: origin}))))
+            apply.require_few_removals(summary, origin or "", rows, max_removed)
+            return self._apply(staged_writes, put, stats)
 
 
 def create_library(

@@ -189,6 +189,13 @@ def choose_runner(client: "Client | None", workers: Workers, folders: Sequence[s
         workers = [by_folder[folder] for folder in folders if folder in by_folder]
     if workers is not None and (isinstance(workers, str) or len(workers) != len(folders)):
         raise InputError(f"workers must name a worker for each of the {len(folders)} folders")
+    if workers is None:
+        hosts = {info.get("host") for info in client.scheduler_info(n_workers=-1).get("workers", {}).values()}
+        if len(hosts) > 1:
+            raise InputError(
+                f"the cluster's workers are on {len(hosts)} machines, and only one machine at a time can use a folder; "
+                "name the worker of each shard, with workers (--workers)"
+            )
     return OnWorkers(client, workers)
 
 

@@ -1,5 +1,6 @@
 """What runs beside a shard, in this process or on a worker. A task gets the shard's open table first."""
 
+import contextlib
 import weakref
 import zlib
 from collections.abc import Callable, Iterator
@@ -15,10 +16,10 @@ from dshdb.core.filters import Where
 from dshdb.core.join import PIECE, Join, JoinInput, JoinStep, run_steps
 from dshdb.core.table import AnyTable, open_backup, resolve_folder
 from dshdb.shards import vector_tasks
-from dshdb.shards.placement import MARKER, Marker, ShardId
 from dshdb.storage import files, values
 from dshdb.storage import folder as folders
 from dshdb.storage.ids import Id
+from dshdb.storage.placement import MARKER, Marker, ShardId
 
 S = TypeVar("S", bound=AnyTable)
 T = TypeVar("T")
@@ -99,13 +100,16 @@ def verify(handle: AnyTable) -> list[str]:
 
 def _copy_notes(source: Path, target: Path) -> None:
     for note in vector_tasks.list_intents(source):
-        files.replace_durably(target / note.name, note.read_bytes())
+        files.replace_durably(target / note.name, note.read_bytes(), like=note)
 
 
-def backup(handle: AnyTable, folder: str) -> None:
+def backup(handle: AnyTable, folder: str, has_own_parent: bool) -> None:
+    if has_own_parent:  # the shards may be private by the folder that holds them
+        with contextlib.suppress(OSError):
+            resolve_folder(folder).parent.mkdir(parents=True, exist_ok=True)
+        files.copy_access(resolve_folder(folder).parent, handle.path.parent, widen=False)
     handle.backup(folder)
     _copy_notes(handle.path, resolve_folder(folder))
-    Marker.read(handle.path).write(resolve_folder(folder))
 
 
 def find_backup(handle: AnyTable, folders: list[str]) -> str:
@@ -125,22 +129,17 @@ def restore(handle: AnyTable, folder: str) -> None:
     _copy_notes(resolve_folder(folder), handle.path)
 
 
-class Fingerprint(NamedTuple):
-    model: int  # a checksum
-    cleaning: int | None
+_fingerprints: "weakref.WeakKeyDictionary[Codec, int]" = weakref.WeakKeyDictionary()
 
 
-_fingerprints: "weakref.WeakKeyDictionary[Codec, Fingerprint]" = weakref.WeakKeyDictionary()
-
-
-def take_fingerprint(handle: AnyTable) -> Fingerprint:
+def take_fingerprint(handle: AnyTable) -> int:
+    """Return a checksum of the shard's model."""
     if (codec := handle.codec()) not in _fingerprints:
-        model = zlib.crc32(values.pack(codec.settings["model"]))
-        _fingerprints[codec] = Fingerprint(model, codec.settings.get("cleaning"))
+        _fingerprints[codec] = zlib.crc32(values.pack(codec.settings["model"]))
     return _fingerprints[codec]
 
 
-def run_with_fingerprint(handle: S, task: Callable[[S], T]) -> tuple[Fingerprint, T]:
+def run_with_fingerprint(handle: S, task: Callable[[S], T]) -> tuple[int, T]:
     """Return how the shard scored while it did the task, and the result."""
     while True:
         before, result = take_fingerprint(handle), task(handle)

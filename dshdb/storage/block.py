@@ -58,7 +58,7 @@ class BlockWriter:
         self._held.append(data)
         self.size += len(data)
         if self.size >= self._smallest:
-            self._file = self._file or files.create(self._path)
+            self._file = self._file or files.create(self._path, self._path.with_name("data.mdb"))
             while self._held:
                 files.write(self._file, self._held.pop(0))
 

@@ -21,7 +21,7 @@ import lmdb
 
 from dshdb.base import forks
 from dshdb.base.errors import CorruptionError, StateError, StorageError
-from dshdb.storage import files, values
+from dshdb.storage import files, machines, values
 from dshdb.storage.manifest import Manifest
 from dshdb.storage.overflow import Overflow
 from dshdb.storage.uses import Use, Uses
@@ -88,6 +88,12 @@ def translated(error: lmdb.Error, folder: Path) -> StorageError:
         return CorruptionError(f"{folder / DATA} is damaged: {error}")
     if isinstance(error, lmdb.DiskError) or _is_short_write(error, folder):
         return StorageError(errno.ENOSPC, f"cannot write {folder / DATA}: the disk is full")
+    if "mdb_txn_begin" in str(error) and os.strerror(errno.EAGAIN) in str(error):
+        return StorageError(
+            errno.EAGAIN,
+            f"a process in another container has {folder.parent} open under the same process id, by which LMDB locks; "
+            "give the containers one PID namespace, as with docker run --pid=host or --pid=container:NAME",
+        )
     return StorageError(f"cannot use {folder / DATA}: {error}")
 
 
@@ -118,6 +124,7 @@ class Environment:
         self._resize_lock = threading.Lock()
         self._next_look = 0.0
         if locked:
+            machines.claim(folder, self)
             files.reserve(folder / _LOCK, _LOCK_BYTES)
         try:
             self.lmdb = lmdb.Environment(

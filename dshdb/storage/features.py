@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 CELLS, CLEANING, HISTORY, NOTES = "cells", "cleaning", "history", "notes"
 FLOATS, TANIMOTO, EI = "floats", "tanimoto", "ei"
-# The format version that each needs. From version 3 on, CURRENT names the features, and the version rises no more.
-VERSIONS = {CELLS: 2, CLEANING: 2, HISTORY: 2, NOTES: 2, FLOATS: 3, TANIMOTO: 3, EI: 3}
+CENTROIDS, ERASED = "centroids", "erased"
+# The format version that each needs. From version 3 on, CURRENT names the features.
+VERSIONS = {CELLS: 2, CLEANING: 2, HISTORY: 2, NOTES: 2, FLOATS: 3, TANIMOTO: 3, EI: 3, CENTROIDS: 4, ERASED: 4}
 NAMING_VERSION = 3
+NEWEST_VERSION = max(VERSIONS.values())
 
 
 class Format(NamedTuple):

@@ -5,6 +5,7 @@ import errno
 import mmap
 import os
 import shutil
+import stat
 import sys
 import time
 from collections.abc import Callable
@@ -22,8 +23,40 @@ T = TypeVar("T")
 _IN_USE_SECONDS = 2.0  # for which a file that another process has open is waited for
 
 
-def create(path: Path) -> IO[bytes]:
-    return open(path, "wb")
+def copy_access(path: Path, like: Path, *, widen: bool = True) -> None:
+    """Give a new file or folder the owner, the group and the mode of another, so that it is as private, and open to the
+    same people. Its owner can always write to it."""
+    with contextlib.suppress(OSError):  # there is no such other, or the file system has no modes
+        wanted, found = like.stat(), path.stat()
+        mode = stat.S_IMODE(wanted.st_mode) | (0o700 if path.is_dir() else 0o600)
+        if widen and (wanted.st_uid, wanted.st_gid) != (found.st_uid, found.st_gid):
+            try:
+                os.chown(path, wanted.st_uid if os.geteuid() == 0 else -1, wanted.st_gid)
+            except OSError:  # another group must not get the rights of this one
+                mode &= ~0o070 | (mode & 0o007) << 3
+        if (mode := mode if widen else mode & found.st_mode) != stat.S_IMODE(found.st_mode):
+            os.chmod(path, mode)
+
+
+def _open(path: Path, flags: int, like: Path | None) -> int:
+    """A file that this creates is private until it has the access of `like`."""
+    flags |= getattr(os, "O_BINARY", 0)
+    with contextlib.suppress(FileNotFoundError):
+        return os.open(path, flags)
+    is_modelled = like is not None and like.exists()
+    descriptor = os.open(path, flags | os.O_CREAT, 0o600 if is_modelled else 0o666)
+    if like is not None:
+        copy_access(path, like)
+    return descriptor
+
+
+def open_shared(path: Path, like: Path) -> int:
+    """Open a file that several processes lock, and create it if needed."""
+    return _open(path, os.O_RDWR, like)
+
+
+def create(path: Path, like: Path | None = None) -> IO[bytes]:
+    return open(_open(path, os.O_WRONLY | os.O_TRUNC, like), "wb")
 
 
 def write(file: IO[bytes], data: bytes | Array) -> int:
@@ -66,19 +99,19 @@ def commit(transaction: lmdb.Transaction) -> None:
     transaction.commit()
 
 
-def replace_durably(path: Path, content: bytes) -> None:
-    """Swap a small file for new content, atomically."""
+def replace_durably(path: Path, content: bytes, like: Path | None = None) -> None:
+    """Swap a small file for new content, atomically. It keeps its access, or gets that of `like`."""
     partial = path.with_name(path.name + ".new")
-    with create(partial) as file:
+    with create(partial, path if path.exists() else like) as file:
         write(file, content)
         sync(file)
     rename(partial, path)
     sync_folder(path.parent)
 
 
-def overwrite(path: Path, content: bytes) -> None:
+def overwrite(path: Path, content: bytes, like: Path) -> None:
     """Write over the start of a file, without a sync."""
-    with open(os.open(path, os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o666), "wb", 0) as file:
+    with open(open_shared(path, like), "wb", 0) as file:
         file.write(content)
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from dshdb.base.errors import CorruptionError, ExistsError, NotFoundError, StorageError, from_os
 from dshdb.storage import files
 from dshdb.storage.environment import DATA, Environment
-from dshdb.storage.features import NAMING_VERSION, VERSIONS, Format
+from dshdb.storage.features import NEWEST_VERSION, VERSIONS, Format
 
 FORMAT = 2  # of new databases. Each keeps its version until it uses a feature that needs a newer one.
 CURRENT, WITNESS = "CURRENT", "COMMITTED"
@@ -40,11 +40,11 @@ class Current(NamedTuple):
     def checksum(self) -> int:
         return zlib.crc32(" ".join(map(str, (self.format, self.identity, self.generation, *self.features))).encode())
 
-    def write(self, root: Path) -> None:
+    def write(self, root: Path, like: Path | None = None) -> None:
         document = {"format": self.format, "identity": self.identity, "generation": self.generation}
         if self.features:
             document["features"] = self.features
-        files.replace_durably(root / CURRENT, json.dumps(document | {"crc": self.checksum()}).encode())
+        files.replace_durably(root / CURRENT, json.dumps(document | {"crc": self.checksum()}).encode(), like)
 
     @staticmethod
     def read(root: Path) -> "Current":
@@ -61,10 +61,10 @@ class Current(NamedTuple):
             raise from_os(error, f"open {root}") from None
         with contextlib.suppress(ValueError, KeyError, TypeError):
             document = json.loads(content)
-            if document["format"] > NAMING_VERSION:
+            if document["format"] > NEWEST_VERSION:
                 raise StorageError(
                     f"{root} has the format version {document['format']}, which is newer than this dshdb reads "
-                    f"({NAMING_VERSION}); upgrade dshdb"
+                    f"({NEWEST_VERSION}); upgrade dshdb"
                 )
             current = Current(
                 document["identity"], document["generation"], document["format"], tuple(document.get("features", ()))
@@ -108,7 +108,7 @@ def witness(root: Path, current: Current, environment: Environment) -> None:
     """Note the last commit outside LMDB. Not synced: a note that lags proves less, but never anything wrong."""
     note = struct.pack("<QQ", current.generation, environment.last_commit())
     with contextlib.suppress(OSError):
-        files.overwrite(root / WITNESS, note + struct.pack("<I", zlib.crc32(note)))
+        files.overwrite(root / WITNESS, note + struct.pack("<I", zlib.crc32(note)), root / CURRENT)
 
 
 def _witnessed(root: Path, current: Current) -> int:
@@ -139,21 +139,19 @@ def check_whole(root: Path, current: Current, environment: Environment) -> None:
     raise CorruptionError(f"{path} is cut short, at {size:,} bytes")
 
 
-def open_generation(root: Path, current: Current, *, writable: bool, immutable: bool) -> Environment:
+def open_generation(root: Path, current: Current, *, immutable: bool) -> Environment:
     folder = current.folder(root)
     try:
         if (folder / DATA).stat().st_size < 8192:  # LMDB would take an empty file for a new database
             raise CorruptionError(f"{folder / DATA} is cut short")
-        locked = not immutable
-        if locked and not all(os.access(path, os.W_OK) for path in (folder, folder / DATA)):
-            if writable or not (hasattr(os, "statvfs") and os.statvfs(folder).f_flag & os.ST_RDONLY):
-                raise StorageError(
-                    errno.EACCES,
-                    f"no permission to write to {root}, which even readers need for their locks; if nothing can "
-                    "change it meanwhile, open it with immutable=True (--immutable)",
-                )
-            locked = False
-        environment = Environment.shared(folder, current.identity, locked=locked, existing=True)
+        # A read-only mount is often a view of a folder that another process writes, so it needs locks too.
+        if not immutable and not all(os.access(path, os.W_OK) for path in (folder, folder / DATA)):
+            raise StorageError(
+                errno.EACCES,
+                f"no permission to write to {root}, which even readers need for their locks; if nothing can change it "
+                "meanwhile, also from outside a read-only mount, open it with immutable=True (--immutable)",
+            )
+        environment = Environment.shared(folder, current.identity, locked=not immutable, existing=True)
         check_whole(root, current, environment)
     except FileNotFoundError:
         raise CorruptionError(f"{folder / DATA} is missing") from None

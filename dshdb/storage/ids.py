@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dshdb.base import limits
-from dshdb.base.arrays import Array, Ragged
+from dshdb.base.arrays import Array, Ragged, require_unmasked
 from dshdb.base.errors import InputError
 
 Id = int | str
@@ -29,16 +29,20 @@ def encode(ids: object) -> Ragged:
     """Validate and encode one id or many, which must be all strings or all integers."""
     if is_single(ids):
         ids = [ids]
+    elif hasattr(ids, "to_pylist") and not hasattr(ids, "columns"):  # a column of Arrow has scalars of its own
+        ids = list(ids.to_pylist())
     elif hasattr(ids, "columns"):  # iterating over a table gives the labels of its columns
         raise InputError(f"ids must be a flat list, not a {type(ids).__name__}; give one of its columns")
     elif isinstance(ids, bytes | bytearray | Mapping) or not isinstance(ids, Iterable):
         raise InputError(f"ids must be strings or integers, not {type(ids).__name__}")
+    if isinstance(ids, np.ndarray):
+        require_unmasked(ids, "the ids")
     if isinstance(ids, range) and max(abs(ids.start), abs(ids.stop)) < 1 << 62:
         ids = np.arange(ids.start, ids.stop, ids.step)
     if isinstance(ids, np.ndarray) and ids.ndim != 1:
         raise InputError(f"ids must be a flat list, not an array of shape {ids.shape}")
     if isinstance(ids, np.ndarray) and ids.dtype.kind == "i":
-        return Ragged.of_table(ids.astype(np.int64)[:, None])
+        return Ragged.of_table(np.array(ids, np.int64)[:, None])
     items: list[Any] = ids.tolist() if isinstance(ids, np.ndarray) else list(ids)
     kinds = set(map(type, items))
     if all(issubclass(kind, int | np.integer) and kind is not bool for kind in kinds):

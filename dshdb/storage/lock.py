@@ -12,6 +12,7 @@ from pathlib import Path
 
 from dshdb.base import forks
 from dshdb.base.errors import BusyError, StateError
+from dshdb.storage import files
 
 if sys.platform == "win32":
     import msvcrt
@@ -62,7 +63,7 @@ class WriterLock:
         # The next writer waits inside a turnstile, so that a writer in a tight loop cannot starve it.
         for name in ("queue.lock", "writer.lock"):
             with forks.guard():
-                self._open.append(os.open(self._folder / name, os.O_RDWR | os.O_CREAT, 0o666))
+                self._open.append(files.open_shared(self._folder / name, like=self._folder / "CURRENT"))
                 _descriptors.add(self._open[-1])
             pause = 0.0001
             while not self._take(self._open[-1]):

@@ -102,13 +102,14 @@ class SegmentRows(ABC):
         self.count = count
         self.size = size
         self.cache = Cache()
+        self.unchecked: Array = np.empty(0, np.uint8)  # for each chunk of a block file: 0 once it has been checked
 
     @abstractmethod
     def ids(self, reader: Reader) -> Ragged: ...
 
     @abstractmethod
     def records(self, reader: Reader) -> Ragged:
-        """Return all records, for kernels. Those of a block file are not checksummed here."""
+        """Return all records, for kernels. Those of a block file are not checked here; see `unchecked`."""
 
     @abstractmethod
     def batch(self, reader: Reader, first: int, end: int) -> Batch:

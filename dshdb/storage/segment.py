@@ -1,6 +1,7 @@
 """Reading a published segment. Each part is loaded, and its checksum checked, when it is first needed."""
 
 import weakref
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch, SegmentRows, Shape, no_metadata
 
 DELETION_PAGE = 1920  # bytes of a deletion bitmap under one key, so that a delete rewrites little
+_CHECKED_AHEAD = 1 << 28  # bytes of rows. Of a larger segment, only those that searches use need to be in memory.
 # A column's distinct values are Python objects. Beyond this many in the process, large columns are not cached.
 _CACHED_VALUES, _FEW_VALUES = 3_000_000, 20_000
 _segments: "weakref.WeakValueDictionary[int, Segment]" = weakref.WeakValueDictionary()
@@ -47,6 +49,8 @@ class Segment(SegmentRows):
         _segments[id(self)] = self
         self.block_size = entry.block_size
         self.path = block.path_of(folder, entry.number)
+        self.unchecked = np.ones(-(-entry.block_size // block.CHUNK), np.uint8)
+        self._unchecked_parts: list[bytes] | None = None
         # The file is mapped at once, because a merge in another process may remove it at any time.
         self.damage: str | None = None
         try:
@@ -95,6 +99,30 @@ class Segment(SegmentRows):
         block.check(self.path, self._block, sums, records.start(first), records.start(end))
         return records.slice(first, end)
 
+    def check_chunks(self, reader: Reader, chunks: Array) -> None:
+        if self._block is not None:
+            sums = self._array(reader, "records.checksums", "<u4")
+            for chunk in chunks.tolist():
+                block.check(self.path, self._block, sums, chunk * block.CHUNK, (chunk + 1) * block.CHUNK)
+                self.unchecked[chunk] = 0
+
+    def check_ahead(self, reader: Reader, budget: int) -> int:
+        """Check about this many more bytes of the index, and then of the rows unless they are very many. Return what is
+        left of the budget, which is above 0 only if all that has been checked."""
+        if self._unchecked_parts is None:
+            self._unchecked_parts = reader.keys(values.segment_key(self.number, "index."))
+        while budget > 0 and (parts := self._unchecked_parts):
+            try:
+                budget -= len(reader.get(parts[0]))
+            except CorruptionError as error:
+                raise CorruptionError(f"{error}; `compact --rebuild` repairs posting lists") from None
+            self._unchecked_parts = parts[1:]
+        if budget > 0 and self.block_size <= _CHECKED_AHEAD:
+            chunks = np.flatnonzero(self.unchecked)[: -(-budget // block.CHUNK)]
+            self.check_chunks(reader, chunks)
+            budget -= len(chunks) * block.CHUNK
+        return budget
+
     def batch(self, reader: Reader, first: int, end: int) -> Batch:
         end = min(end, self.count)
         ids = _copy(self.ids(reader).slice(first, end))
@@ -116,6 +144,10 @@ class Segment(SegmentRows):
         pages = [read(reader, page) for page in range(first // PAGE_ROWS, -(-end // PAGE_ROWS))]
         whole = Ragged.join([whole_page(page) if page else no_metadata(PAGE_ROWS) for page in pages])
         return _copy(whole.slice(first % PAGE_ROWS, first % PAGE_ROWS + end - first))
+
+    def list_metadata(self, reader: Reader) -> Iterator[Ragged]:
+        for first, end, _ in self.head(reader).stripes:
+            yield self._described(reader, first, end)
 
     def has_metadata(self, reader: Reader) -> bool:
         return bool(self.head(reader).stripes)
@@ -157,7 +189,7 @@ class Segment(SegmentRows):
         return self.head(reader).shape
 
     def postings(self, reader: Reader, name: str) -> Array:
-        """Not checksummed, which would read them all before the first hit: kernels check every number they use."""
+        """`check_ahead` checks these, since a large index must not hold up the first hit. Kernels bear any damage."""
         return np.frombuffer(reader.unread(values.segment_key(self.number, f"index.{name}")), np.uint8)
 
     def deletions(self, reader: Reader, count: int) -> Array | None:

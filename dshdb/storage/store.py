@@ -15,7 +15,7 @@ import lmdb.verify
 
 from dshdb.base.errors import CorruptionError, StateError, StorageError, from_os
 from dshdb.storage import block, files, folder, values
-from dshdb.storage.environment import Environment
+from dshdb.storage.environment import DATA, Environment
 from dshdb.storage.features import Format
 from dshdb.storage.folder import Current
 from dshdb.storage.lock import WriterLock
@@ -33,9 +33,14 @@ _OPEN_ATTEMPTS = 4
 _WALKS = 5  # of LMDB's pages, if commits overtake them
 
 
-def _write_generation(root: Path, current: Current, fill: Filler) -> Environment:
-    """A complete and durable generation, which CURRENT does not name yet."""
-    environment = Environment.shared(current.folder(root), current.identity)
+def _write_generation(root: Path, current: Current, fill: Filler, like: Path | None) -> Environment:
+    """A complete and durable generation, which CURRENT does not name yet. It has the access of the one `like`."""
+    new = current.folder(root)
+    if like is not None:
+        files.copy_access(new, like)
+        for name in (DATA, "lock.mdb"):
+            files.create(new / name, like / DATA).close()
+    environment = Environment.shared(new, current.identity)
     stage = Stage(environment, None)
     stage.publish(fill(stage))
     files.sync_folder(environment.folder)
@@ -43,8 +48,11 @@ def _write_generation(root: Path, current: Current, fill: Filler) -> Environment
     return environment
 
 
-def create(root: Path, fill: Filler, needed: Format) -> None:
-    """Make a database in a new or empty folder. If that fails, the folder is left as it was."""
+def create(root: Path, fill: Filler, needed: Format, like: Path | None = None) -> None:
+    """Make a database in a new or empty folder. If that fails, the folder is left as it was.
+
+    `like` is the generation that it is a copy of, whose access it gets.
+    """
     current = Current(os.urandom(8).hex(), 1, *needed)
     try:
         folder.require_empty(root)
@@ -52,8 +60,10 @@ def create(root: Path, fill: Filler, needed: Format) -> None:
         root.mkdir(parents=True, exist_ok=True)
         folder.claim(root, current)
         try:
-            environment = _write_generation(root, current, fill)
-            current.write(root)
+            if like is not None:
+                files.copy_access(root, like.parent, widen=not existed)
+            environment = _write_generation(root, current, fill, like)
+            current.write(root, like and like.parent / folder.CURRENT)
             folder.witness(root, current, environment)
             files.sync_folder(root.parent)
         except BaseException:
@@ -63,7 +73,7 @@ def create(root: Path, fill: Filler, needed: Format) -> None:
         raise from_os(error, f"create {root}") from None
 
 
-def replace_damaged(root: Path, fill: Filler, needed: Format, timeout: float) -> None:
+def replace_damaged(root: Path, fill: Filler, needed: Format, timeout: float, like: Path) -> None:
     """Write a new generation of a database that cannot be read. Open handles follow if CURRENT is intact."""
     lock = WriterLock(root)
     try:
@@ -77,7 +87,9 @@ def replace_damaged(root: Path, fill: Filler, needed: Format, timeout: float) ->
         following = Current(current.identity, generation, *needed)
         following.folder(root).mkdir()
         try:
-            environment = _write_generation(root, following, fill)
+            environment = _write_generation(
+                root, following, fill, next((one for one in old if (one / DATA).exists()), like)
+            )
         except BaseException:
             Environment.abandon(following.folder(root))
             files.discard(following.folder(root))
@@ -168,9 +180,7 @@ class Store:
             if environment and environment.folder == current.folder(self.root) and environment.usable():
                 return environment
             try:
-                opened = folder.open_generation(
-                    self.root, current, writable=not self.readonly, immutable=self._immutable
-                )
+                opened = folder.open_generation(self.root, current, immutable=self._immutable)
             except StorageError:
                 if Current.read(self.root) == current:  # otherwise a compaction removed it just now
                     raise
@@ -325,7 +335,7 @@ class Writer:
             following.folder(root).mkdir()
             environment = None
             try:
-                environment = _write_generation(root, following, fill)
+                environment = _write_generation(root, following, fill, self.environment.folder)
                 manifest = self.snapshot.manifest
                 Stage(self.environment, manifest).publish(manifest._replace(retiring=True))
                 following.write(root)

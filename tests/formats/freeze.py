@@ -30,8 +30,8 @@ KINDS = {
 NEWEST = max(KINDS.values())
 
 
-def open_kind(path, kind):
-    return Library.open(path) if kind in ("spectra", "ei") else dshdb.open(path)
+def open_kind(path, kind, **options):
+    return (Library.open if kind in ("spectra", "ei") else dshdb.open)(path, **options)
 
 
 def observed(db, queries, recall=1):
@@ -69,7 +69,10 @@ def _write(folder, kind):
         queries = [[q.mz.tolist(), q.intensity.tolist()] for q in (measure(number, 2) for number in range(0, 143, 35))]
     elif kind == "floats":
         x, ids = np.random.default_rng(0).normal(size=(1203, 20)).round(2), range(1203)
-        db, metadata = dshdb.create(folder, length=20, metric="cosine"), [{"batch": row % 3} for row in ids]
+        db, metadata = (
+            dshdb.create(folder, length=20, metric="cosine", precision="float16"),
+            [{"batch": row % 3} for row in ids],
+        )
         db.add(ids[:-3], x[:-3], metadata[:-3]), db.add(ids[-3:], x[-3:], metadata[-3:])
         queries = (x[::250] + 0.1).tolist()
     elif kind in ("codes", "fingerprints"):

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
+import dshdb
 from dshdb import op
-from dshdb.storage import features
 from tests.formats.freeze import KINDS, observed, open_kind
 from tests.spectra.test_identifying import QUERIES, STORED
 from tests.support import forced
@@ -15,8 +15,8 @@ from tests.support import forced
 ARCHIVES = sorted(Path(__file__).parent.glob("format-*.zip"))
 
 
-def test_the_current_format_is_frozen():
-    newest = max(features.VERSIONS.values())
+def test_the_format_of_every_release_is_frozen():
+    newest = int(dshdb.__version__.split(".")[0])
     assert [archive.name for archive in ARCHIVES] == [f"format-{version}.zip" for version in range(1, newest + 1)]
 
 
@@ -35,13 +35,14 @@ def test_rows_and_hits_are_as_they_were_written(tmp_path, kind, version):
         assert found["scores"] == pytest.approx(expected["scores"], abs=1e-5)
         assert db.verify().ok
 
-    with open_kind(tmp_path / kind, kind) as db:
+    with open_kind(tmp_path / kind, kind, readonly=True) as db:
         segments = db.info()["segments"]
         assert [(bool(segment["index"]), bool(segment["deleted"])) for segment in segments] == [
             (True, True),
             (False, True),
         ]
         assert list(db.path.glob("*/*.block"))
+    with open_kind(tmp_path / kind, kind) as db:
         check(db)
         with forced(db, {"dense": "forest", "codes": "cells", "floats": "cells"}.get(kind, "lists")):
             assert observed(db, expected["queries"], 0.999)["hits"][0][0] == expected["hits"][0][0]

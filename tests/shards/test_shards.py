@@ -8,8 +8,9 @@ from scipy import sparse
 
 import dshdb
 from dshdb import op, shards
-from dshdb.shards import placement, tasks
+from dshdb.shards import tasks
 from dshdb.spectra import Library, Spectrum
+from dshdb.storage import placement
 from tests.spectra import studies
 from tests.spectra.test_identifying import STORED
 from tests.support import SPARSE, make_spectra, replicate

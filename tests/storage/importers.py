@@ -42,7 +42,7 @@ def watch(folder, oracle, looks):
 def add(folder, runs, calls, threads):
     with Library.open(folder) as archive:
         ctypes.CDLL(None).die_after(calls, int(signal.SIGKILL))
-        archive.add_runs(runs, threads=threads)
+        archive.add_runs(runs, threads=threads, include_removed=True)
 
 
 def run(root, kills):
@@ -74,7 +74,7 @@ def run(root, kills):
                 assert count == len(files)
                 tally["completed"] += 1
                 archive.delete(where={"file": op.in_(chance.sample(sorted(oracle), chance.choice([3, 8])))})
-        archive.add_runs(root / "runs")
+        archive.add_runs(root / "runs", include_removed=True)
         assert by_file(archive) == oracle
     os.kill(reader.pid, signal.SIGKILL)
     reader.join()

@@ -26,23 +26,23 @@ def apply_table(library):
 
 CHANGES = {
     "table": apply_table,
-    "sync": lambda library: library.sync(RELEASE, "public"),
+    "sync": lambda library: library.sync(RELEASE, "public", max_removed=1),
     "correct": lambda library: library.update(where={"batch": 1}, set={"name": "corrected"}),
-    "reclean": lambda library: library.reclean(),
+    "open": lambda library: None,
     "rebuild": lambda db: db.compact(rebuild=True),
 }
 
 
 def state_of(path, kind):
-    with open_kind(path, kind) as db:
+    with open_kind(path, kind, readonly=True) as db:
         assert db.verify().problems == []
         rows = {row.id: row if isinstance(db, Library) else (row.vector.tolist(), row.metadata) for row in db.rows()}
         return rows, db.info().get("cleaning"), db.info()["format"]
 
 
 def _change(path, kind, change, calls):
+    ctypes.CDLL(None).die_after(calls, int(signal.SIGKILL))
     with open_kind(path, kind) as db:
-        ctypes.CDLL(None).die_after(calls, int(signal.SIGKILL))
         CHANGES[change](db)
         ctypes.CDLL(None).die_after(0, 0)
 

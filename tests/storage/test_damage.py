@@ -17,6 +17,7 @@ TRIALS = """
 import collections, json, os, random, shutil, sys
 from pathlib import Path
 import dshdb
+from dshdb import op
 from tests.support import SPARSE, contents
 
 template, copy, trials = Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3])

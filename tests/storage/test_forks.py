@@ -38,6 +38,7 @@ def in_child(work):
 
 BUSY = """
 import itertools, dshdb.shards
+from dshdb import op
 forks, numbers = int(sys.argv[2]), itertools.count(10_000)
 acknowledged = []
 

@@ -127,7 +127,7 @@ def test_a_table_of_readers_that_was_never_filled_in_is_not_trusted(folder):
 
 @pytest.mark.parametrize(
     ("kind", "change"),
-    [("spectra", "sync"), ("spectra", "correct"), ("spectra", "table"), ("spectra", "reclean"), ("dense", "rebuild")],
+    [("spectra", "sync"), ("spectra", "correct"), ("spectra", "table"), ("spectra", "open"), ("dense", "rebuild")],
 )
 def test_a_sync_or_a_migration_of_format_1_is_whole_or_absent_after_a_kill(tmp_path, mortal, kind, change):
     zipfile.ZipFile(support.ROOT / "tests/formats/format-1.zip").extractall(tmp_path)

@@ -146,9 +146,7 @@ class DenseEngine:
         return shape, train.to_parts(weights, table, train.assign_cells(weights, table) if cells is None else cells)
 
     def load(self, source: SegmentData) -> OpenSegment:
-        segment = DenseSegment(
-            rows=to_rows(source.records, source.ids), hashing=_NO_HASHING, walk=_NO_WALK, cells=_NO_CELLS
-        )
+        segment = DenseSegment(rows=source.to_rows(), hashing=_NO_HASHING, walk=_NO_WALK, cells=_NO_CELLS)
         if self.packing.planes == 1 and len(source.records.data) <= _TURNED_BYTES and self._weights().flip:
             segment = dataclasses.replace(segment, turned=layout.turn(source.records))
         if (shape := source.shape) and _has_cells(shape):

@@ -164,6 +164,7 @@ def consider(setup: DenseContext, rows: Rows, query: DenseQuery, row: int) -> No
     else:
         score = _planes(setup, query, as_i64(record))
     if score >= query.leaders.tally.threshold:
+        topk.note_read(query.leaders, rows, row)
         topk.offer(query.leaders, score, rows.number << 32 | row)
 
 

@@ -138,7 +138,7 @@ class FloatEngine:
     def load(self, source: SegmentData) -> OpenFloats:
         if source.shape:
             return OpenFloats(train.load(self._space, source, source.shape), source.shape)
-        return OpenFloats(FloatSegment(rows=to_rows(source.records, source.ids), centroids=Centroids()), None)
+        return OpenFloats(FloatSegment(rows=source.to_rows(), centroids=Centroids()), None)
 
     def select(self, loaded: OpenFloats, mask: Array | None, measure: int) -> OpenFloats:
         if mask is None:

@@ -8,7 +8,7 @@ import numpy as np
 from dshdb.base import forks, progress
 from dshdb.base.arrays import Array, offsets_of
 from dshdb.base.errors import CorruptionError
-from dshdb.index.engine import Parts, Rows, SegmentData, Shape, to_rows
+from dshdb.index.engine import Parts, Rows, SegmentData, Shape
 from dshdb.index.floats.state import (
     BLOCK,
     CENTROID_GROUP,
@@ -226,7 +226,7 @@ def open_codes(space: Space, rows: Rows, shape: Shape, codes: Codes) -> FloatSeg
 
 def load(space: Space, source: SegmentData, shape: Shape) -> FloatSegment:
     """Open a stored index. It has not been checksummed, so what the kernels index by is checked here."""
-    rows, block_bytes = to_rows(source.records, source.ids), _measure_block(space)
+    rows, block_bytes = source.to_rows(), _measure_block(space)
     sizes, places = source.postings("codes.sizes").view("<i4").copy(), source.postings("codes.rows").view("<u4")
     blocks = len(places) // BLOCK
     count = -(-blocks >> _choose_slab_shift(block_bytes))

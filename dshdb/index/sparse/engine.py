@@ -126,7 +126,7 @@ class SparseEngine:
         return channel
 
     def load(self, source: SegmentData) -> SparseSegment:
-        rows = to_rows(source.records, source.ids)
+        rows = source.to_rows()
         if source.shape is None:
             return SparseSegment(rows=rows)
         if len(row_terms := _part(source, "bias", "<f4")) != rows.count:

@@ -140,6 +140,7 @@ def consider_candidates(
         result, pairs = score(setup, head, query.entries, stored, setup.choices.measure, tally.threshold)
         if result < tally.threshold or pairs < setup.choices.least_pairs:
             continue
+        topk.note_read(query.leaders, rows, row)
         if setup.choices.grouped:
             topk.offer_for_group(query.leaders, result, rows.number << 32 | row)
         else:

@@ -57,7 +57,7 @@ class TanimotoEngine:
             yield f"slices.{number:04d}", slab
 
     def load(self, source: SegmentData) -> SlicedSegment:
-        rows = to_rows(source.records, source.ids)
+        rows = source.to_rows()
         if not source.shape:
             return SlicedSegment(rows=rows)
         tiles, places = -(-rows.count // TILE_ROWS), source.postings("slices.rows").view("<u4")

@@ -57,9 +57,8 @@ class Marker(NamedTuple):
 
     def write(self, folder: Path) -> None:
         try:
-            files.replace_durably(
-                folder / MARKER, json.dumps({"version": 1, **self._asdict(), "crc": self.checksum()}).encode()
-            )
+            content = json.dumps({"version": 1, **self._asdict(), "crc": self.checksum()}).encode()
+            files.replace_durably(folder / MARKER, content, like=folder / "CURRENT")
         except OSError as error:
             raise from_os(error, f"write {folder / MARKER}") from None
 
