@@ -93,7 +93,6 @@ def provide_files(page, request):
         write_next_release()
 
 
-@pytest.mark.filterwarnings("default:.*profile spectra")
 @pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.name)
 def test_the_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)

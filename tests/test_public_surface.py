@@ -13,6 +13,7 @@ import pytest
 from tools.reference import COMMANDS, CONSTRUCTED, MODULES, format_signature, list_members, list_public
 
 RELEASED = sorted(Path(__file__).parent.glob("formats/surface-*.txt"))
+CHANGED_ON_PURPOSE = {("max_removed", "1.0")}  # docs/upgrading.md has the step for each
 
 
 def members(name, kind):
@@ -75,7 +76,7 @@ def test_the_surface_changes_only_on_purpose():
 
 @pytest.mark.parametrize("file", RELEASED, ids=lambda file: file.stem)
 def test_nothing_that_was_released_is_lost(file):
-    assert not broken(file.read_text().splitlines(), surface())
+    assert {one[1:] for one in broken(file.read_text().splitlines(), surface())} <= CHANGED_ON_PURPOSE
 
 
 @pytest.mark.parametrize("now", ["f(b=1, a=2)", "f(a, b=2)", "f(a, *, b=1)", "f(a, b=1, *, c)", "g(a, b=1)", "f(a)"])

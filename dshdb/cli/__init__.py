@@ -10,10 +10,10 @@ import warnings
 from collections.abc import Callable, Iterator
 from itertools import chain
 from signal import SIGTERM
-from typing import Any
+from typing import Any, cast
 
 import typer
-from typer.core import TyperGroup
+from typer.core import TyperCommand, TyperGroup
 
 import dshdb
 from dshdb import Error
@@ -85,6 +85,17 @@ class _Grouped(TyperGroup):
                 formatter.write_dl([(_name(command).ljust(9), _summarise(command)) for command in commands])
 
 
+class _Strict(TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Refuse a second value for a flag that takes one, since it would silently replace the first."""
+        given = cast(list[Any], self.make_parser(ctx).parse_args(list(args))[2])
+        for flag in (
+            one for one in given if given.count(one) > 1 and not (one.multiple or getattr(one, "is_flag", False))
+        ):
+            raise typer.BadParameter("it is given twice, and takes one value", ctx, flag)
+        return super().parse_args(ctx, args)
+
+
 app = typer.Typer(
     name="dshdb",
     cls=_Grouped,
@@ -96,7 +107,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command in chain(*_GROUPS.values()):
-    app.command(_name(_command))(arguments.flatten_groups(_command))
+    app.command(_name(_command), cls=_Strict)(arguments.flatten_groups(_command))
 
 
 def _print_version(wanted: bool) -> None:

@@ -105,7 +105,7 @@ def compact(
 
 
 def reclean(at: WriteTarget) -> None:
-    """Clean a library's original peaks anew, as this release does. Release 1 cannot open it afterwards.
+    """Clean a library's original peaks anew, as this release does.
 
     Example: dshdb reclean lib
     """

@@ -64,6 +64,7 @@ def annotate(
             where=filter_from(where, adapter),
             precursor_tolerance=window,
             threads=threads,
+            encoding=reading.text_encoding,
         )
     note_skipped(spectra, 1)
     study = study.changed_from(changed_from) if changed_from else study

@@ -25,6 +25,7 @@ def add_runs(
     origin: Annotated[str | None, typer.Option(metavar="NAME", help="A field of each row, such as the study.")] = None,
     tolerance: Tolerance = None,
     threads: Threads = None,
+    include_removed: Annotated[bool, typer.Option("--include-removed", help="Also add runs that you deleted.")] = False,
 ) -> None:
     """Add the MS2 scans of runs to an archive. Run it again, and it adds only what is new.
 
@@ -34,7 +35,7 @@ def add_runs(
         library_if_absent(at, Inputs(files, ReadFlags()), tolerance),
         connect_library(at, "add-runs", writing=True) as adapter,
     ):
-        terminal.say(adapter.handle.add_runs(files, origin=origin, threads=threads))
+        terminal.say(adapter.handle.add_runs(files, origin=origin, threads=threads, include_removed=include_removed))
 
 
 def occurrences(

@@ -26,7 +26,9 @@ Db = Annotated[
 ]
 Files = Annotated[
     list[Path],
-    typer.Argument(metavar="FILE", help="Spectral files or folders, or vectors as .npy, .npz, Parquet, CSV or TSV."),
+    typer.Argument(
+        metavar="FILE", help="Spectral files or folders, or vectors as .npy, .npz, Parquet, JSON Lines or CSV."
+    ),
 ]
 SpectralFiles = Annotated[list[Path], typer.Argument(metavar="FILE", help="Spectral files or folders.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Work on shards through this Dask scheduler.")]
@@ -36,7 +38,7 @@ Workers = Annotated[
 Immutable = Annotated[bool, typer.Option("--immutable", help="Read without locks. Nothing may write meanwhile.")]
 ArrayName = Annotated[
     str | None,
-    typer.Option("--array", metavar="NAME", help="Which array of a .npz file, or column of Parquet, to read."),
+    typer.Option("--array", metavar="NAME", help="Which array of a .npz file, or column of a table, to read."),
 ]
 Out = Annotated[Path | None, typer.Option("-o", "--out", metavar="OUT", help="Write .tsv, .csv or .jsonl.")]
 Report = Annotated[Path | None, typer.Option(metavar="PAGE", help="Also write an HTML report.")]
@@ -58,6 +60,7 @@ Window = Annotated[
 RtTolerance = Annotated[
     float | None, typer.Option(min=0, metavar="SECONDS", help="How far retention times may differ, where known.")
 ]
+TextEncoding = Annotated[str | None, typer.Option(metavar="NAME", help="Of text files, such as cp1251.")]
 Sparse = Annotated[bool, typer.Option("--sparse", help="Symbol 0 is the background, and takes no space.")]
 Packed = Annotated[bool, typer.Option("--packed", help="Vectors are bits, packed into bytes or written in hex.")]
 IndexBytes = Annotated[int | None, typer.Option(min=0, metavar="N", help="Disk for the index of each vector.")]
@@ -66,6 +69,7 @@ MODEL_HELP = f"A model's JSON file, or one of {named.NAMES}."
 
 
 Ionization = StrEnum("Ionization", {"EI": "EI"})
+IonMode = StrEnum("IonMode", ["positive", "negative"])
 TimeUnit = StrEnum("TimeUnit", ["s", "sec", "seconds", "min", "minutes"])
 
 
@@ -82,10 +86,11 @@ class ReadFlags(NamedTuple):
     time_unit: Annotated[
         TimeUnit | None, typer.Option(metavar="s|min", help="Of retention times that name no unit.")
     ] = None
-    text_encoding: Annotated[str | None, typer.Option(metavar="NAME", help="Of text files, such as cp1251.")] = None
+    text_encoding: TextEncoding = None
     ionization: Annotated[
         Ionization | None, typer.Option(case_sensitive=False, help="For GC-EI spectra whose file does not say so.")
     ] = None
+    ion_mode: Annotated[IonMode | None, typer.Option(case_sensitive=False, help="Of spectra that state none.")] = None
 
     @property
     def level(self) -> int | None:

@@ -64,14 +64,25 @@ def _holds_vectors(file: Path) -> bool:
     if textfile.ending_of(file) in (".csv", ".tsv") and file.is_file():
         with textfile.open_binary(file) as stream:
             return not transitions.is_table(next(textfile.blocks(file, stream, "latin-1"), ""))
-    return textfile.ending_of(file) in (".npy", ".npz", ".csv", ".tsv", ".bin", ".hex", ".parquet")
+    return textfile.ending_of(file) in (
+        ".npy",
+        ".npz",
+        ".csv",
+        ".tsv",
+        ".bin",
+        ".hex",
+        ".parquet",
+        ".arrow",
+        ".fps",
+        ".vec",
+    )
 
 
 @contextlib.contextmanager
 def library_if_absent(at: Target, inputs: Inputs, tolerance: str | None, *, keep: bool = True) -> Iterator[None]:
-    """Make a library for an import, and remove it if that fails. A copy of another library gets its model, and spectra
-    that say EI get an EI library."""
-    from dshdb.cli.spectral_inputs import says_ei
+    """Make a library for an import, and remove it if that fails. A copy of another library gets its model, and
+    otherwise the spectra decide."""
+    from dshdb.cli.spectral_inputs import choose_form
     from dshdb.spectra import Library
 
     arguments.check_tolerance(tolerance)
@@ -97,7 +108,9 @@ def library_if_absent(at: Target, inputs: Inputs, tolerance: str | None, *, keep
     if is_database(files[0]) and tolerance is None:
         with connect_library(Target(str(files[0])), "add") as source:
             model = source.handle.model
-    ionization = "EI" if model is None and tolerance is None and says_ei(inputs) else None
+    ionization = None
+    if model is None and tolerance is None:
+        ionization, tolerance = choose_form(inputs)
     Library.create(db, tolerance, model=model, ionization=ionization, exist_ok=True).close()
     try:
         yield

@@ -33,7 +33,7 @@ def add_standards(
         connect_library(at, "add-standards", writing=True) as adapter,
         read_spectra(inputs) as scans,
     ):
-        terminal.say(adapter.handle.add_standards(table, scans, method=method))
+        terminal.say(adapter.handle.add_standards(table, scans, method=method, encoding=reading.text_encoding))
 
 
 def audit(at: Target, out: Out = None, where: Where = None, threads: Threads = None) -> None:

@@ -24,7 +24,6 @@ from dshdb.core.corrections import Correction
 from dshdb.core.scan import Field
 from dshdb.vectors.files import readers
 
-_UNASKED_REMOVALS = 0.2  # the share of an origin's rows that a sync may remove without asking
 _ALWAYS_TEXT = ("name", "title", "formula", "comment", "origin")
 _SHOWN_VALUES = 3
 
@@ -102,9 +101,9 @@ def _assignment(text: str) -> tuple[str, object]:
     return name, value
 
 
-def _update_from(at: Target, table: Path, dry_run: bool) -> None:
+def _update_from(at: Target, table: Path, dry_run: bool, encoding: str | None) -> None:
     with connect(at, writing=not dry_run) as adapter:
-        changes = adapter.handle.update_from(table, dry_run=dry_run)
+        changes = adapter.handle.update_from(table, dry_run=dry_run, encoding=encoding)
     counts = f"{len(changes):,} fields of {len({change.id for change in changes}):,} rows"
     if dry_run:
         output.emit((change._asdict() for change in changes), Correction._fields, None, plain=True)
@@ -123,13 +122,14 @@ def update(
         Path | None, typer.Option("--from", metavar="TABLE", help="An audit's findings, or an edited listing.")
     ] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="With --from: only list what would change.")] = False,
+    text_encoding: arguments.TextEncoding = None,
 ) -> None:
     """Change the metadata of rows, by id, by filter or from a table. In a library, such corrections outlast a sync.
 
     Example: dshdb update lib --where name=cafeine --set name=caffeine
     """
     if table and not (ids or where or set_ or unset):
-        return _update_from(at, table, dry_run)
+        return _update_from(at, table, dry_run, text_encoding)
     if table or dry_run or not (ids or where) or not (set_ or unset):
         raise typer.BadParameter("give ids or --where, and --set or --unset; or give --from, and perhaps --dry-run")
     new = dict(map(_assignment, set_ or ()))
@@ -163,7 +163,7 @@ def sync(
     Example: dshdb sync lib MassBank-data.zip --origin massbank
     """
     from dshdb.cli.spectral_inputs import read_spectra
-    from dshdb.spectra.ingest.report import TooManyRemovals
+    from dshdb.spectra.ingest.report import MAX_REMOVED, TooManyRemovals
 
     inputs = Inputs(files, reading)
     with (
@@ -173,15 +173,13 @@ def sync(
         is_new = "origin" in adapter.handle.info()["fields"] and not adapter.handle.count({"origin": origin})
         try:
             with read_spectra(inputs) as spectra:
-                summary = adapter.handle.sync(
-                    spectra, origin, dry_run=dry_run, max_removed=1 if yes else _UNASKED_REMOVALS
-                )
+                summary = adapter.handle.sync(spectra, origin, dry_run=dry_run, max_removed=1 if yes else MAX_REMOVED)
         except TooManyRemovals as refusal:
             terminal.note(f"these files would give: {refusal.summary}")
             if not (sys.stdin.isatty() and typer.confirm(f"{refusal.problem}. Go on?", err=True)):
                 raise InputError(f"{refusal.problem}, so nothing was changed; --yes allows it") from None
             with read_spectra(inputs) as spectra:
-                summary = adapter.handle.sync(spectra, origin)
+                summary = adapter.handle.sync(spectra, origin, max_removed=1)
         terminal.say(f"a dry run, so nothing was changed: {summary}" if dry_run else summary)
         if is_new and summary.renamed:
             _warn_of_other_origins(adapter.handle.fields().get("origin"), origin)

@@ -67,7 +67,7 @@ def _open_sources(
     """Open the library `at`, if it is the only source and has the tolerance. Otherwise copy all sources into a
     temporary one, with the model of the libraries among them."""
     from dshdb.cli.spectral_adapter import SpectralAdapter
-    from dshdb.cli.spectral_inputs import read_spectra, says_ei
+    from dshdb.cli.spectral_inputs import choose_form, read_spectra
     from dshdb.spectra.io.read import get_read_stats
     from dshdb.spectra.pairwise.temporary import temporary_library
 
@@ -79,8 +79,10 @@ def _open_sources(
                 yield adapter
                 return
     model = None if tolerance else _common_model(list(filter(is_database, paths)))
-    ionization = "EI" if may_be_ei and not (tolerance or model) and says_ei(Inputs(paths, reading)) else None
-    with temporary_library(tolerance, model, ionization) as library:
+    ionization = None
+    if not (tolerance or model):
+        ionization, tolerance = choose_form(Inputs(paths, reading))
+    with temporary_library(tolerance, model, ionization if may_be_ei else None) as library:
         origins = _short_names([path for path in paths if not is_database(path)])
         for path in paths:
             with read_spectra(Inputs([path], reading)) as spectra:

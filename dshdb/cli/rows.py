@@ -29,7 +29,7 @@ def create(
     model: Annotated[str | None, typer.Option(metavar="FILE", help=arguments.MODEL_HELP)] = None,
     length: Annotated[int | None, typer.Option(min=1, metavar="N", help="The length of the vectors.")] = None,
     metric: Annotated[Metric | None, typer.Option("--metric", help="How vectors without a model rank.")] = None,
-    precision: Annotated[Precision | None, typer.Option(help="Of stored floats. Default: float16.")] = None,
+    precision: Annotated[Precision | None, typer.Option(help="Of stored floats. Default: float32.")] = None,
     sparse: Sparse = False,
     packed: Packed = False,
     index_bytes: IndexBytes = None,

@@ -11,10 +11,12 @@ from dshdb.cli import terminal
 from dshdb.cli.adapter import Inputs
 from dshdb.cli.location import Target, is_database, library_at
 from dshdb.spectra import Spectrum, read
+from dshdb.spectra.chemistry import resolution
 from dshdb.spectra.io.read import get_read_stats
 from dshdb.spectra.metadata import levels
 
-_LOOKED_AT = 20_000  # spectra of a file
+_LOOKED_AT, _PIECE = 20_000, 1000  # spectra of a file, and of those at a time
+_LOW_RESOLUTION = "0.5 Da"
 
 
 def _of_libraries(paths: list[Path], stack: contextlib.ExitStack) -> Iterator[Spectrum]:
@@ -35,6 +37,7 @@ def read_spectra(inputs: Inputs) -> Iterator[Iterator[Spectrum]]:
             time_unit=options.time_unit,
             encoding=options.text_encoding,
             ionization=options.ionization,
+            ion_mode=options.ion_mode and str(options.ion_mode),
         )
     elif all(kinds):
         with contextlib.ExitStack() as stack:
@@ -43,19 +46,32 @@ def read_spectra(inputs: Inputs) -> Iterator[Iterator[Spectrum]]:
         raise InputError("give either files or libraries, not both at once")
 
 
-def says_ei(inputs: Inputs) -> bool:
-    """Tell whether the first spectra of every file are all of electron ionisation. A pipe cannot be looked into."""
+def _list_pieces(inputs: Inputs) -> Iterator[list[Spectrum]]:
+    """Yield the first spectra of each file. A short piece is filled up with the spectra before it."""
+    piece: list[Spectrum] = []
+    for file in inputs.files:
+        with read_spectra(Inputs([file], inputs.reading)) as spectra:
+            first = islice(spectra, _LOOKED_AT)
+            while more := list(islice(first, _PIECE)):
+                yield (piece := (piece + more)[-_PIECE:])
+
+
+def choose_form(inputs: Inputs) -> tuple[str | None, str | None]:
+    """Return the ionisation and the tolerance that suit a new library. Every piece must agree, since libraries are
+    often sorted by laboratory. A pipe cannot be looked into."""
     if inputs.reading.ionization or not all(file.is_file() or file.is_dir() for file in inputs.files):
-        return bool(inputs.reading.ionization)
-
-    def check(file: Path) -> bool:
-        with contextlib.suppress(Error), read_spectra(Inputs([file], inputs.reading)) as spectra:
-            marks = (levels.is_electron_ionized(one.metadata) for one in islice(spectra, _LOOKED_AT))
-            return next(marks, False) and all(marks)
-        return False
-
-    with warnings.catch_warnings(action="ignore"):  # the import itself gives them
-        return all(map(check, inputs.files))
+        return inputs.reading.ionization and "EI", None
+    is_ei = is_low = None
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(Error):  # the import itself gives those
+        for piece in _list_pieces(inputs):
+            is_ei = is_ei is not False and all(levels.is_electron_ionized(one.metadata) for one in piece)
+            is_low = is_low is not False and resolution.are_low_resolution(piece)
+            if not (is_ei or is_low):
+                break
+    if is_ei or not is_low:
+        return "EI" if is_ei else None, None
+    terminal.note(f"the spectra are of low resolution, so the tolerance is {_LOW_RESOLUTION}; --tolerance sets another")
+    return None, _LOW_RESOLUTION
 
 
 def read_queries(inputs: Inputs) -> Iterator[Spectrum]:

@@ -16,6 +16,7 @@ from dshdb.base.metadata import Metadata
 from dshdb.base.output import PathLike
 from dshdb.core import filters, op
 from dshdb.core import table as tables
+from dshdb.core.backend import Ids
 from dshdb.core.collection import Collection
 from dshdb.core.evaluation import Evaluation, Explanation
 from dshdb.core.filters import Checked, Where
@@ -29,6 +30,7 @@ from dshdb.spectra import tolerance as tolerances
 from dshdb.spectra.annotate import run as annotating
 from dshdb.spectra.annotate.feature_table import read_features
 from dshdb.spectra.annotate.inputs import open_runs
+from dshdb.spectra.annotate.samples import shorten
 from dshdb.spectra.annotate.study import Study
 from dshdb.spectra.archive import adding
 from dshdb.spectra.archive import occurrences as counting
@@ -49,7 +51,7 @@ from dshdb.spectra.identify.model import NOTE
 from dshdb.spectra.identify.result import Identifications
 from dshdb.spectra.ingest import overrides
 from dshdb.spectra.ingest.plan import Mode
-from dshdb.spectra.ingest.report import Summary
+from dshdb.spectra.ingest.report import MAX_REMOVED, Summary
 from dshdb.spectra.io.write import write
 from dshdb.spectra.metadata.values import to_number
 from dshdb.spectra.model import SpectralModel
@@ -65,6 +67,7 @@ from dshdb.spectra.standards.table import read_standards
 
 _HITS_TO_FIND_ONE = 1000  # that are searched for the one that a plot is to show
 _TIMED_STANDARDS = Checked({"method": op.exists(True), "retention_time": op.exists(True)})
+_OUR_PATHS = Checked({"$or": [{"run": op.exists()}, {"standards_table": op.exists()}]})  # rows whose file dshdb noted
 _RT_TOLERANCE = 15.0  # seconds: a scan lies on the flank of its peak, and peaks drift between runs
 
 
@@ -111,7 +114,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         """
         return self._put(spectra, None if origin is None else overrides.check_origin(origin), Mode.UPSERT, 1, False)
 
-    def sync(self, spectra: object, origin: str, *, dry_run: bool = False, max_removed: float = 1.0) -> Summary:
+    def sync(self, spectra: object, origin: str, *, dry_run: bool = False, max_removed: float = MAX_REMOVED) -> Summary:
         """Make the rows of one origin equal to these spectra, in one commit. Corrections made by `update` stay.
 
         Rows without an origin are taken over if they are versions of the spectra. `dry_run` only reads, and says what
@@ -122,27 +125,33 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         max_removed = limits.check_float("max_removed", max_removed, 0, 1)
         return self._put(spectra, origin, Mode.SYNC, max_removed, dry_run)
 
-    def add_runs(self, paths: object, *, origin: str | None = None, threads: int | None = None) -> Summary:
+    def add_runs(
+        self, paths: object, *, origin: str | None = None, threads: int | None = None, include_removed: bool = False
+    ) -> Summary:
         """Add the MS2 scans of runs, given as files or folders. Each row gets the fields `file`, `scan` and `run`.
 
         Each run is added whole or not at all, and stays if a later one fails. One that is there already is not parsed
         again, even if it has been moved. A damaged or unfinished one gets a warning, and is listed in `left_out`.
+        One that you have deleted stays out, unless `include_removed` is set.
         """
         origin = None if origin is None else overrides.check_origin(origin)
-        return adding.add_runs(self._backend, adding.check_paths(paths), origin, threads)
+        return adding.add_runs(self._backend, adding.check_paths(paths), origin, threads, include_removed)
 
-    def add_standards(self, table: PathLike, runs: object, *, method: str) -> StandardsSummary:
+    def add_standards(
+        self, table: PathLike, runs: object, *, method: str, encoding: str | None = None
+    ) -> StandardsSummary:
         """Find the standards of a table in their runs, and store a spectrum for each adduct and collision energy.
 
         The table has a name, and a formula or structure. It may also have adducts, a file and an expected time.
         `method` names the chromatography, for `annotate`. Standards that are not found, or that cannot be told from an
         isomer, are listed in `missing`. A second call replaces the rows of the first, and keeps their corrections.
+        `encoding` is that of the table.
         """
         if not isinstance(method, str) or not method.strip():
             raise InputError(f'method must be a name, such as "C18", not {method!r}')
         if self.model.ionization:
             raise InputError("standards are found by their precursors, which an EI library has no use for")
-        listed = read_standards(output.check_path("table", table))
+        listed = read_standards(output.check_path("table", table), encoding)
         return standards.add_standards(self._backend, listed, open_runs(runs, _open_archive), method)
 
     def audit(self, where: Where | None = None, *, threads: int | None = None) -> Findings:
@@ -155,9 +164,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
             options = SpectralOptions.parse(k, given | {"rank_by": "entropy", "threads": threads})
             return Results(self._backend.search_many(queries, options))
 
-        return auditing.audit(
-            partial(self.rows, where=where), self.count(where), search, is_ei=bool(self.model.ionization)
-        )
+        return auditing.audit(partial(self.rows, where=where), self.count(where), search, self.model)
 
     def set_model(self, model: SpectralModel) -> None:
         """Replace the model, and with it the tolerance. This compacts, and builds the index from the original peaks.
@@ -167,12 +174,31 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         self._backend.map(lambda table: table.set_model(model), writing=True)
 
     def reclean(self) -> None:
-        """Clean the original peaks anew, as this release does. A library keeps its cleaning until then."""
+        """Clean the original peaks anew, as this release does. Opening a library for writing does so if needed."""
         self._backend.map(SpectrumTable.reclean, writing=True)
 
     def export(self, file: PathLike, where: Where | None = None) -> None:
         """Write all spectra, or those that match, as MGF or MSP, by the file's ending, which .gz may follow."""
-        write(file, self.rows(where=where))
+        paths = sorted({path for path in self._list_values("file", _OUR_PATHS) if isinstance(path, str)})
+        short_names = dict(zip(paths, shorten(paths), strict=True))
+
+        def without_folders(spectrum: Spectrum) -> Spectrum:
+            if isinstance(path := spectrum.metadata.get("file"), str) and path in short_names:
+                spectrum.metadata["file"] = short_names[path]
+            return spectrum
+
+        write(file, map(without_folders, self.rows(where=where)))
+
+    def delete(self, ids: Ids | None = None, *, where: Where | None = None) -> int:
+        """Delete the rows with these ids, or those that match `where`, and return how many there were.
+
+        A run's `file` may be given without its folders, if no other run has that name.
+        """
+        for name in filters.list_texts(filters.parse(where), "file"):
+            paths = sorted(set(self._list_values("file", Checked({"$and": [where, {"file": name}]}))), key=str)
+            if len(paths) > 1:
+                raise InputError(f"{name} may be {paths[0]} or {paths[1]}; give as much of the path as tells which")
+        return super().delete(ids, where=where)
 
     # Searching
 
@@ -220,8 +246,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         found = next((one for one in hits if hit in (None, one.id)), None)
         if (id := found.id if found else hit) is None:
             raise InputError(f'the query {spectrum.id!r} has no hit; try mode="open" (--mode open)')
-        mode, cleaning = options.get("mode", "identity"), self.info()["cleaning"]
-        plots.mirror(Path(file), self.model, spectrum, self.get(id), mode, found, cleaning)
+        plots.mirror(Path(file), self.model, spectrum, self.get(id), options.get("mode", "identity"), found)
 
     @takes_options(SpectralOptions, ("threads", "one_per", "recall", "epsilon"))
     def occurrences(
@@ -346,6 +371,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         where: Where | None = None,
         precursor_tolerance: str = "0.01 Da",
         threads: int | None = None,
+        encoding: str | None = None,
     ) -> Study:
         """Make a table of compounds by sample, with a confidence from 1 to 3 for each row.
 
@@ -354,15 +380,16 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         `samples` is a table that says which files are blanks. `fdr` is the share of the rows that may be wrong.
 
         `method` names the library's standards whose times apply. `rt_tolerance` is how far times may differ, from those
-        and between scans; the default is 15 seconds.
+        and between scans; the default is 15 seconds. `encoding` is that of the tables.
         """
         reach = _RT_TOLERANCE if rt_tolerance is None else limits.check_float("rt_tolerance", rt_tolerance, 0, 1e9)
         options = annotating.StudyOptions(
-            features=None if features is None else read_features(output.check_path("features", features)),
+            features=None if features is None else read_features(output.check_path("features", features), encoding),
             samples=None if samples is None else output.check_path("samples", samples),
             fdr=limits.check_float("fdr", fdr, 0, 1),
             reach=reach,
             standards=() if method is None else self._read_standards(method),
+            encoding=encoding,
         )
         identifier = self._prepare_identifier(precursor_tolerance, None, where, threads)
         identifier.provenance.update(fdr=options.fdr, method=method, rt_tolerance=reach)
@@ -520,7 +547,7 @@ class Library(BaseLibrary):
         `ionization="EI"` makes a library for GC-EI spectra, which compares nominal masses and needs no precursors.
         """
         parameters = models.choose(tolerance, model, ionization)
-        settings, features = codecs.new_settings(parameters), codecs.list_first_features(parameters)
+        settings, features = codecs.new_settings(parameters), codecs.list_features(parameters)
         tables.initialise(path, settings, OWN_FIELDS, exist_ok=exist_ok, timeout=timeout, features=features)
         library = cls.open(path, timeout=timeout)
         if tolerance is not None and (found := library.model.tolerance) != str(parameters.encoding.tolerance):

@@ -9,7 +9,7 @@ from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError, missing_extra
 from dshdb.spectra.engine import encoding, peak_match
 from dshdb.spectra.engine.codec import CHANNELS
-from dshdb.spectra.engine.kernels.rules import CLEANING, QueryParams
+from dshdb.spectra.engine.kernels.rules import QueryParams
 from dshdb.spectra.hit import SpectrumHit
 from dshdb.spectra.model import SpectralModel, parameters_of
 from dshdb.spectra.spectrum import Spectrum
@@ -19,11 +19,9 @@ _COLOURS = "#1f77b4", "#d62728"
 _LABELLED = 6  # the strongest matched peaks of each side
 
 
-def matched_peaks(
-    model: SpectralModel, query: Spectrum, stored: Spectrum, mode: str, cleaning: int = CLEANING
-) -> list[Array]:
+def matched_peaks(model: SpectralModel, query: Spectrum, stored: Spectrum, mode: str) -> list[Array]:
     """Return the places of the original peaks that match, in the query and in the stored spectrum."""
-    rules = parameters_of(model).encoding.rules(QueryParams(channels=CHANNELS[mode]), cleaning)
+    rules = parameters_of(model).encoding.rules(QueryParams(channels=CHANNELS[mode]))
     both = encoding.encode(rules, encoding.pack_peaks([query, stored]))
     matches = peak_match.matches(both.take([0]), both.take([1]))
 
@@ -43,7 +41,6 @@ def mirror(
     stored: Spectrum,
     mode: str,
     hit: SpectrumHit | None,
-    cleaning: int,
 ) -> None:
     if path.suffix.lower() not in (".png", ".svg"):
         raise InputError(f"{path} must end in .png or .svg")
@@ -53,7 +50,7 @@ def mirror(
         raise missing_extra("plotting", "plot") from None
     figure = Figure((9, 5), layout="constrained")
     axes = figure.add_subplot(xlabel="m/z", ylabel="intensity, % of the base peak", ylim=(-125, 125))
-    matched = matched_peaks(model, query, stored, mode, cleaning)
+    matched = matched_peaks(model, query, stored, mode)
     for spectrum, marked, colour, sign, role in zip(
         (query, stored), matched, _COLOURS, (1, -1), ("query", "library"), strict=True
     ):

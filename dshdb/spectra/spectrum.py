@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from dshdb.base import limits
 from dshdb.base import metadata as metadata_bytes
-from dshdb.base.arrays import Array
+from dshdb.base.arrays import Array, require_unmasked
 from dshdb.base.errors import InputError
 from dshdb.base.metadata import Metadata
 from dshdb.compat import ids_v1
@@ -215,6 +215,7 @@ def _lower_keys(metadata: Mapping[str, object] | None) -> Metadata:
 
 
 def checked_peaks(mz: ArrayLike, intensity: ArrayLike) -> tuple[Array, Array]:
+    require_unmasked((mz, intensity), "the peaks")
     try:
         peaks = np.array((mz, intensity), np.float64)
     except (ValueError, TypeError, OverflowError):
@@ -304,6 +305,11 @@ def iter_spectra(given: object) -> Iterator[Spectrum]:
     if isinstance(given, Iterable) and not isinstance(given, str | Mapping) and not hasattr(given, "peaks"):
         return map(as_spectrum, given)
     return map(as_spectrum, [given])
+
+
+def require_time_units(spectra: Iterable[Spectrum], file: str) -> None:
+    if any(normalize.UNITLESS_TIME in one.metadata for one in spectra):
+        raise normalize.describe_unitless(f"{file} has")
 
 
 def query_ids(spectra: Iterable[Spectrum]) -> list[str]:

@@ -4,16 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dshdb.base.arrays import Array
+from dshdb.base.arrays import Array, require_unmasked
 from dshdb.base.errors import InputError
 
 
 def numeric(values: object, what: str) -> Array:
     """Return `values` as an array of booleans or real numbers, without a copy where it is one already."""
-    if np.ma.is_masked(values):
-        raise InputError(f"{what} has masked values")
+    require_unmasked(values, what)
     try:
         array = np.asarray(values)
+        if array.dtype.name.startswith(("bfloat", "float8")):  # as JAX and ml_dtypes have them
+            array = array.astype(np.float32)
         if array.dtype == object:
             array = np.array(array.tolist())
     except (ValueError, TypeError):

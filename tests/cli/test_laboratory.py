@@ -61,7 +61,10 @@ def test_standards_make_a_library(run):
 
 
 def test_an_audit_and_an_edited_listing_are_applied(run):
-    write("source.mgf", [*test_auditing.SOUND, test_auditing.record("x", precursor_mz=190.5)])
+    write(
+        "source.mgf",
+        [*test_auditing.SOUND, test_auditing.record("x", mz=test_auditing.WITH_PRECURSOR, precursor_mz=190.5)],
+    )
     run("add lib source.mgf")
     assert "error: precursor disagrees, 1 row" in run("audit lib -o findings.csv")
     assert "a dry run" in run("update lib --from findings.csv --dry-run")
@@ -95,3 +98,35 @@ def test_spectra_that_say_ei_make_an_ei_library(run):
     assert "160 of 160 spectra are in 80 clusters" in run("cluster ei.msp")
     assert "no probabilities for EI" in run("identify said ei.msp", status=1)
     assert "wrote" in run("plot said ei.msp -o mirror.svg") and "ionization EI" in run("info said")
+
+
+def test_a_flag_that_takes_one_value_is_refused_twice(run):
+    run("add lib lib.msp")
+    assert "--features" in run("annotate lib q.mgf --features q.mgf --features lib.msp", status=2)
+
+
+def test_the_names_of_fields_cannot_control_the_terminal(run, monkeypatch):
+    with Library.create("lib") as library:
+        library.add({"mz": [1], "intensity": [1], "a\x1b]0;title\x07": 1})
+    monkeypatch.setattr("dshdb.cli.terminal.is_interactive", lambda: True)
+    assert "title" in (shown := run("list lib --fields", "a\x1b]0;title\x07")) and "\x1b" not in shown
+
+
+def test_spectra_that_name_an_ion_trap_get_its_tolerance(run):
+    write("trap.mgf", [test_auditing.record("x", instrument_type="LC-ESI-IT")])
+    assert "0.5 Da" in run("add trap trap.mgf") and "0.5 Da" not in run("add mixed lib.msp trap.mgf")
+    assert "tolerance 0.5 Da" in run("info trap")
+
+
+@pytest.mark.parametrize(
+    ("file", "tolerance"),
+    [
+        ("peptides/openms_bsa_3runs_all_ms2.mgf.gz", "0.5 Da"),
+        ("peptides/nist_bsa_consensus.msp.gz", "0.5 Da"),
+        ("network/spectra.mgf.gz", "0.01 Da"),
+        ("runs/S30657.mzML.gz", "0.01 Da"),
+    ],
+)
+def test_real_peaks_show_their_resolution(run, data, file, tolerance):
+    run("add lib", str(data / file))
+    assert f"tolerance {tolerance}" in run("info lib")

@@ -106,8 +106,12 @@ def test_a_feature_table_keeps_every_feature_and_its_abundances(library, runs, t
 
 def test_exported_spectra_join_by_feature_id_and_must_be_of_the_same_list(library, tmp_path):
     table = write_table(tmp_path / "quant.csv", studies.gnps_export())
+    times = [time for _, _, time, _ in studies.list_features()]
     for shift in (0, 5):
-        exported = [scan(one, at, 9999.0, feature_id=str(10 + (at + shift) % 12)) for at, one in enumerate(PLANTED)]
+        exported = [
+            scan(one, at, times[at] + 40 * (at < 3), feature_id=str(10 + (at + shift) % 12))
+            for at, one in enumerate(PLANTED)
+        ]
         write(tmp_path / f"{shift}.mgf", exported)
     assert [line["name"] for line in library.annotate(tmp_path / "0.mgf", table)] == [*NAMES, None]
     with pytest.raises(dshdb.InputError, match=r"12 of the 12 feature ids .* stand for different m/z"):

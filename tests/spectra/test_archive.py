@@ -1,4 +1,5 @@
 import gzip
+import json
 import os
 import shutil
 import warnings
@@ -12,6 +13,7 @@ from dshdb import op, shards
 from dshdb.core import clusters
 from dshdb.spectra import Library, Spectrum, read, write
 from dshdb.spectra.archive import parsing
+from dshdb.spectra.report import data as report_data
 from tests.spectra import studies
 from tests.spectra.test_identifying import COMPOUNDS, STORED, changed
 from tests.support import make_spectra, replicate
@@ -89,7 +91,8 @@ def test_deleted_scans_stay_deleted_and_a_deleted_run_can_be_added_again(archive
     archive.add_runs(runs)
     archive.delete(where={"retention_time": op.lt(19)})
     archive.delete(where={"file": str(runs / "c.mgf")})
-    assert archive.add_runs(runs).added == 60
+    assert archive.add_runs(runs).added == 0
+    assert archive.add_runs(runs, include_removed=True).added == 60
     assert by_file(archive, runs) == {"a/run.mzML": 50, "b/run.mzML": 50, "c.mgf": 60}
 
 
@@ -304,3 +307,32 @@ def test_thousands_of_copies_are_thinned_without_mixing_compounds(folder, monkey
         members = Counter((id.partition(".")[0], number) for id, number in library.cluster().items())
     assert len({number for _, number in members}) == len(members)
     assert sum(count for _, count in members.most_common(3)) > 1200
+
+
+def test_a_run_is_removed_by_its_name_and_stays_out(archive, runs):
+    archive.add_runs(runs)
+    with pytest.raises(dshdb.InputError, match="run.mzML may be"):
+        archive.delete(where={"file": "run.mzML"})
+    assert (archive.delete(where={"file": "c.mgf"}), archive.delete(where={"file": "b/run.mzML"})) == (60, 60)
+    (runs / "c.mgf").rename(runs / "moved.mgf")
+    assert archive.add_runs(runs).added == 0
+    assert by_file(archive, runs) == {"a/run.mzML": 60}
+
+
+def test_exports_and_reports_have_no_folders_and_reports_no_private_fields(archive, runs, tmp_path):
+    archive.add_runs(runs)
+    archive.update(archive.ids(), set={"patient": "Erika", "name": "known"})
+    archive.export(tmp_path / "out.mgf")
+    assert {one.metadata["file"] for one in read(tmp_path / "out.mgf")} == {"a/run.mzML", "b/run.mzML", "c.mgf"}
+    page = json.dumps(report_data.describe_study(archive.annotate(runs, fdr=1)._result, []))
+    assert "known" in page and "Erika" not in page and str(tmp_path) not in page
+
+
+@pytest.mark.slow
+def test_workers_may_print_as_python_starts(runs, tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text("print('Welcome to the cluster')")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.setattr(parsing, "_WORTH_WORKERS", 1)
+    forbid(monkeypatch, "parsing._parse_here")
+    with Library.create(tmp_path / "x") as archive:
+        assert archive.add_runs(runs, threads=2).added == 180

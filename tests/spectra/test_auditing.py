@@ -25,6 +25,7 @@ CAFFEINE = {
 NICOTINE = CAFFEINE | {"name": "Nicotine", "formula": "C10H14N2", "precursor_mz": 163.123}
 NICOTINE |= {"inchikey": "SNICXCGAKADSCV-JTQLQIEISA-N", "smiles": "CN1CCC[C@H]1c1cccnc1"}
 PEAKS = {"Caffeine": [69.0447, 83.0604, 110.0713, 138.0662], "Nicotine": [84.0808, 106.0651, 117.0573, 132.0808]}
+WITH_PRECURSOR = [*PEAKS["Caffeine"], 195.0877]
 BARE = {"inchikey": None, "smiles": None, "name": "other"}
 
 
@@ -61,8 +62,14 @@ def test_a_proposed_precursor_says_whether_a_peak_confirms_it(folder):
 @pytest.mark.parametrize(
     ("changes", "expected"),
     [
-        ({"precursor_mz": 196.5}, ("precursor disagrees", "error", "precursor_mz", 195.08765)),
-        ({"precursor_mz": 195.1107}, ("precursor disagrees", "doubt", "precursor_mz", 195.08765)),
+        ({"precursor_mz": 196.5, "mz": WITH_PRECURSOR}, ("precursor disagrees", "error", "precursor_mz", 195.08765)),
+        ({"precursor_mz": 196.5}, ("precursor disagrees", "error", "precursor_mz", None)),
+        (
+            {"precursor_mz": 150.1277, "formula": "C10H16ClN", **BARE},
+            ("precursor disagrees", "error", "precursor_mz", None),
+        ),
+        ({"precursor_mz": None, **BARE}, ("missing precursor", "doubt", "precursor_mz", None)),
+        ({"precursor_mz": 195.1107, "mz": WITH_PRECURSOR}, ("precursor disagrees", "doubt", "precursor_mz", 195.08765)),
         ({"precursor_mz": None}, ("missing precursor", "doubt", "precursor_mz", 195.08765)),
         ({"adduct": "[M+Na]+"}, ("adduct disagrees", "error", "adduct", "[M+H]+")),
         ({"adduct": None}, ("missing adduct", "doubt", "adduct", "[M+H]+")),
@@ -76,7 +83,7 @@ def test_a_proposed_precursor_says_whether_a_peak_confirms_it(folder):
         ({"smiles": "CCO"}, ("structure disagrees", "error", "smiles", None)),
         ({"smiles": "C1CC"}, ("unreadable structure", "doubt", "smiles", None)),
         ({"inchikey": None}, ("missing key", "doubt", "inchikey", CAFFEINE["inchikey"])),
-        ({"name": "Coffein"}, ("several names for a compound", "doubt", "name", "Caffeine")),
+        ({"name": "Coffein"}, ("several names for a compound", "doubt", "name", None)),
         ({"mz": [110.0713, 138.0662]}, ("few peaks", "doubt", None, None)),
         ({"mz": [70.3121, 99.5012, 120.4131, 138.0662]}, ("unexplained peaks", "doubt", None, None)),
     ],
@@ -121,7 +128,7 @@ def test_faults_that_only_other_records_show(audit, folder):
 @pytest.mark.parametrize("is_sharded", [False, True])
 @pytest.mark.parametrize("ending", ["tsv", "csv", "jsonl"])
 def test_findings_are_applied_and_outlast_a_sync(tmp_path, ending, is_sharded):
-    source = [*SOUND, record("x", precursor_mz=130.5), record("=y", name="=Coffein", adduct=None)]
+    source = [*SOUND, record("x", mz=WITH_PRECURSOR, precursor_mz=130.5), record("=y", adduct=None)]
     with (
         shards.create_library([tmp_path / "a", tmp_path / "b"])
         if is_sharded
@@ -131,7 +138,7 @@ def test_findings_are_applied_and_outlast_a_sync(tmp_path, ending, is_sharded):
         library.audit().write(table := tmp_path / f"findings.{ending}")
         planned = library.update_from(table, dry_run=True)
         assert library.get("x").precursor_mz == 130.5 and "x" not in [hit.id for hit in library.search(SOUND[0])]
-        assert library.update_from(table) == planned and ("=y", "name", "=Coffein", "Caffeine") in planned
+        assert library.update_from(table) == planned and ("=y", "adduct", None, "[M+H]+") in planned
         library.sync(source, "public")
         assert (list(library.audit()), library.update_from(table)) == ([], [])
         assert {hit.id: hit.matched_peaks for hit in library.search(SOUND[0])}["x"] == 4

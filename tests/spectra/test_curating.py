@@ -110,8 +110,8 @@ def test_a_faulty_input_removes_nothing(library, tmp_path, fault):
 def test_too_many_removals_change_nothing(library):
     library.sync(SPECTRA, origin="a")
     with pytest.raises(dshdb.InputError, match="remove 9 of the 40"):
-        library.sync(SPECTRA[9:], origin="a", max_removed=0.2)
-    assert counts(library.sync(SPECTRA[8:], origin="a", max_removed=0.2)) == (0, 0, 8)
+        library.sync(SPECTRA[9:], origin="a")
+    assert counts(library.sync(SPECTRA[8:], origin="a")) == (0, 0, 8)
 
 
 def scan(precursor, mz, **fields):
@@ -144,7 +144,7 @@ def test_a_correction_follows_new_peaks_unless_two_spectra_could_be_meant(folder
         library.sync(bare, "public")
         library.update(library.ids({"batch": op.lt(2)}), set={"name": "right"})
         (doubtful,) = library.ids({"batch": 1})
-        summary = library.sync([*louder, twin], "public")
+        summary = library.sync([*louder, twin], "public", max_removed=1)
         assert [one.metadata["batch"] for one in library.rows(where={"name": "right"})] == [0]
         assert (counts(summary), summary.lost_corrections) == ((3, 1, 2), (doubtful,))
 
@@ -182,8 +182,7 @@ def test_random_syncs_leave_each_origin_equal_to_its_source(library):
     for _ in range(effort(60, 1500)):
         origin = chance.choice(list(sources))
         sources[origin] = [drawn(number) for number in chance.sample(range(24), chance.randint(1, 20))]
-        library.sync(sources[origin], origin=origin)
-        marked[origin] &= {spectrum.mz[0] for spectrum in sources[origin]}
+        library.sync(sources[origin], origin=origin, max_removed=1)
         row = chance.choice(list(library.rows(where={"origin": origin})))
         library.update(row.id, set={"mine": True})
         marked[origin].add(row.mz[0])

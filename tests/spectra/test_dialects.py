@@ -8,7 +8,7 @@ import pytest
 
 import dshdb
 from dshdb.spectra import Library, Spectrum, read, write
-from tests.spectra.test_reading import RUNS, mzml_scan, mzxml_scan, term
+from tests.spectra.test_reading import RUNS, mzml_scan, term
 from tests.support import forced
 
 MZML, MZXML = (frame for _, frame in RUNS)
@@ -97,8 +97,8 @@ def test_times_and_indexes(file):
     assert found(msp("Name: a", "RT: 2"), time_unit="s") == 2
     assert found(mgf("RT=2"), time_unit="min") == 120
     assert found(mgf("RTINSECONDS=2"), time_unit="min") == found(mgf("RT=2 s"), time_unit="min") == 2
-    with pytest.warns(UserWarning, match="without a unit"):
-        assert found(msp("Name: a", "RETENTION_TIME: 90")) == 90
+    bare = msp("Name: a", "RETENTION_TIME: 2.5")
+    assert (found(bare), found(bare, "retention_time_unitless"), found(bare, time_unit="min")) == (None, "2.5", 150)
     assert [found(msp("Name: a", "RI: 1203.5"), field) for field in ("ri", "retention_index")] == ["1203.5", 1203.5]
     with pytest.raises(dshdb.InputError, match="time_unit"):
         found(mgf(), time_unit="days")
@@ -144,11 +144,7 @@ def test_which_precursor_of_a_scan_counts(file):
     assert found(*stages) == found(*stages[::-1]) == 400
 
 
-def test_profile_spectra_get_a_warning_and_newer_terms_none(file):
-    with pytest.warns(UserWarning, match="centroided for matching"):
-        list(read(file(run_with(terms=term(1000128, "profile spectrum")))))
-    with pytest.warns(UserWarning, match="centroided for matching"):
-        list(read(file(MZXML.format(mzxml_scan(1, 2, [5.0]).replace("<scan ", '<scan centroided="0" ')))))
+def test_newer_terms_get_no_warning(file):
     with warnings.catch_warnings(action="error"):
         assert len(list(read(file(run_with(terms=term(1098765, "tomorrow's term", 3)))))) == 1
 

@@ -89,7 +89,7 @@ def test_identify_says_that_it_has_no_probabilities(library):
             call(STORED)
 
 
-def test_a_fitted_model_is_saved_and_makes_an_ei_library_in_format_3(folder, tmp_path):
+def test_a_fitted_model_is_saved_and_makes_an_ei_library(folder, tmp_path):
     fit(STORED, across="lab", ionization="EI").save(tmp_path / "model.json")
     model = SpectralModel.load(tmp_path / "model.json")
     with Library.create(folder) as library:
@@ -97,10 +97,10 @@ def test_a_fitted_model_is_saved_and_makes_an_ei_library_in_format_3(folder, tmp
         with warnings.catch_warnings(action="ignore"):
             assert library.search(STORED[0])[0].weighted_cosine is None
         library.set_model(model)
-        assert (library.info()["format"], library.model.ionization) == (3, "EI")
+        assert (library.info()["format"], library.model.ionization) == (4, "EI")
         assert math.isclose(library.search(STORED[0])[0].weighted_cosine, 1) and library.verify().ok
     with Library.create(tmp_path / "new", ionization="EI") as library:
-        assert library.info()["format"] == 3
+        assert library.info()["format"] == 4
     with pytest.raises(dshdb.InputError, match="takes no tolerance"):
         Library.create(tmp_path / "other", "0.5 Da", ionization="EI")
 

@@ -63,9 +63,9 @@ def test_a_field_has_its_right_value(parse, head, expected):
     assert {name: fields(spectrum).get(name) for name in expected} == expected
 
 
-def test_times_that_no_run_has_in_minutes_get_a_warning(parse):
-    with pytest.warns(match="time_unit"):
-        parse(msp("RETENTIONTIME: 688.11"))
+def test_times_that_no_run_has_in_minutes_are_refused(parse):
+    with pytest.raises(dshdb.InputError, match="time_unit"):
+        parse(msp("RETENTIONTIME: 688.11"), skip_damaged=True)
     assert parse(msp("RETENTIONTIME: 688.11"), time_unit="s")[0].metadata["retention_time"] == 688.11
 
 

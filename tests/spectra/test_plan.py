@@ -55,7 +55,7 @@ def test_a_correction_does_not_move_between_ids_that_look_like_hashes(folder, id
     with Library.create(folder) as library:
         library.sync([one(ids[0], 50, kind, name="a")], "ours")
         library.update(ids[0], set={"name": "corrected"})
-        summary = library.sync([one(ids[1], 50, kind, name="a")], "ours")
+        summary = library.sync([one(ids[1], 50, kind, name="a")], "ours", max_removed=1)
         assert (summary.added, summary.replaced, summary.removed, summary.lost_corrections) == (1, 0, 1, ids[:1])
         assert library.get(ids[1]).metadata["name"] == "a"
 
@@ -89,7 +89,7 @@ def test_a_dry_run_only_reads_and_says_what_a_sync_does(folder):
         with Library.open(folder, readonly=True) as reader, library.transaction():
             planned = reader.sync(source, "ours", dry_run=True)
         assert (planned.added, planned.replaced, planned.removed, planned.skipped) == (3, 2, 1, 2)
-        assert planned == library.sync(source, "ours")
+        assert planned == library.sync(source, "ours", max_removed=1)
 
 
 @pytest.mark.parametrize("id", ["", "TITLE=t\n", "SPECTRUMID=CCMSLIB1\n"])

@@ -62,7 +62,7 @@ def test_a_filter_does_not_outlast_its_search(library):
     where = {"precursor_mz": op.gt(1e4)}
     assert not library.search(STORED[0], where=where)
     assert library.search(STORED[0])
-    where["precursor_mz"]["$gt"] = 0
+    where["precursor_mz"] = op.gt(0)
     assert library.search(STORED[0], where=where)
 
 

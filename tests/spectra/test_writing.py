@@ -70,7 +70,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 def test_real_files_survive_a_library_and_its_export(data, tmp_path, name):
     for number, path in enumerate(sorted((data / "formats").glob("*/*"))):
         with Library.create(tmp_path / str(number)) as library:
-            originals = list(read(path))
+            originals = list(read(path, skip_damaged="_head" in path.name))
             library.add(originals)
             library.export(tmp_path / name)
             assert library.add(read(tmp_path / name)).added == 0, path

@@ -87,7 +87,10 @@ def _against_peers(run: Run, name: str, metric: str) -> None:
     rows, queries, _ = getattr(embeddings, name)()
     rows, queries = rows[: run.size(len(rows), 2000)], queries[: run.size(len(queries))]
     truth = find_truth(rows, queries, metric)
-    with run.folder() as folder, dshdb.create(folder / "db", length=rows.shape[1], metric=metric) as db:
+    with (
+        run.folder() as folder,
+        dshdb.create(folder / "db", length=rows.shape[1], metric=metric, precision="float16") as db,
+    ):
         db.warm_up()
         seconds, _ = timed(lambda: db.add(range(len(rows)), rows))
         size = db.info()["bytes"]["total"] / rows.nbytes
@@ -136,7 +139,7 @@ def check_recall(run: Run, name: str, metric: str) -> None:
         run.say(f"  {case}: {', '.join(figures)}")
 
     run.say(f"{name} by {metric}, asked for {_RECALLS}:")
-    with run.folder() as folder, dshdb.create(folder, length=rows.shape[1], metric=metric) as db:
+    with run.folder() as folder, dshdb.create(folder, length=rows.shape[1], metric=metric, precision="float16") as db:
         db.add(range(len(rows)), rows, metadata)
         for k in (1, K, 100):
             report(f"k = {k}", queries, k)
@@ -162,7 +165,7 @@ def _load_and_search(folder: Path) -> tuple[float, float]:
             time.sleep(0.005)
 
     threading.Thread(target=watch, daemon=True).start()
-    with dshdb.create(folder / "db", length=384, metric="cosine") as db:
+    with dshdb.create(folder / "db", length=384, metric="cosine", precision="float16") as db:
         db.add_file(folder / "rows.npy")
         queries = np.load(folder / "queries.npy")
         seconds, _ = timed(lambda: db.search_many(queries, K, threads=1))

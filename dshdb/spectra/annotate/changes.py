@@ -32,7 +32,9 @@ def _read_lines(path: Path) -> list[Line]:
     if textfile.ending_of(path) in (".jsonl", ".ndjson"):
         return _read_json_lines(path)
     needed = (*_NUMBERS, *_TEXTS)
-    sheet = spreadsheet.open_sheet(path, set(needed).issubset, f"{', '.join(needed)}, as annotate writes them")
+    sheet = spreadsheet.open_sheet(
+        path, textfile.open_lines(path), set(needed).issubset, f"{', '.join(needed)}, as annotate writes them"
+    )
     return [
         {
             name: table.round_places(spreadsheet.read_number(sheet, row, sheet.header.index(name)), 5)

@@ -19,13 +19,14 @@ from dshdb.spectra.annotate.evidence import Evidence, Scans
 from dshdb.spectra.annotate.feature_table import Features
 from dshdb.spectra.annotate.join import FeatureJoin
 from dshdb.spectra.annotate.judging import Verdicts
+from dshdb.spectra.annotate.polarity import Polarity
 from dshdb.spectra.annotate.result import StudyResult, StudyRow
 from dshdb.spectra.annotate.table import Rival
 from dshdb.spectra.identify import result as identified
 from dshdb.spectra.identify import run as identifying
 from dshdb.spectra.identify.run import Identifier, IdentifyResult
 from dshdb.spectra.metadata import adducts, compound, implied
-from dshdb.spectra.spectrum import Spectrum, from_file
+from dshdb.spectra.spectrum import Spectrum, from_file, require_time_units
 
 # Scans that are scored at once. The library's rows are decoded once for all of them.
 _BATCH, _BATCH_PEAKS = 40_000, 1 << 22
@@ -44,6 +45,7 @@ class StudyOptions(NamedTuple):
     fdr: float
     reach: float
     standards: Sequence[Metadata]  # the library's rows of the method
+    encoding: str | None  # of the tables
 
 
 class _Pass:
@@ -58,6 +60,7 @@ class _Pass:
         weight = identifier.settings["model"]["precursor_weight"]
         self.evidence = Evidence(identifier.model, weight, options.reach, set(self.standards))
         self.join = None if options.features is None else FeatureJoin(options.features, options.reach)
+        self.polarity = Polarity(identifier.first_hits, identifier.options.precursor_tolerance)
         self.runs: dict[str, int] = {}
         self.scans: dict[str, Array] = {}  # by run: how many have a precursor, and how many its intensity
         self.sample: list[Spectrum] = []
@@ -73,13 +76,16 @@ class _Pass:
         times, heights = (evidences.read_numbers(spectra, name) for name in ("retention_time", "precursor_intensity"))
         self.bare += int(np.isnan(mz).sum())
         self.scans[file] = self.scans.get(file, 0) + np.array([np.isfinite(mz).sum(), (heights > 0).sum()])
+        if not self.join:
+            require_time_units(spectra, file)
+        self.polarity.vote(file, spectra)
         features = self.join.join(file, spectra, mz, times) if self.join else np.full(len(mz), -1)
         kept = np.flatnonzero(features >= 0 if self.join else np.isfinite(mz))
         runs = np.full(len(kept), self.runs.setdefault(file, len(self.runs)))
         return Scans([spectra[at] for at in kept.tolist()], runs, features[kept], times[kept], heights[kept])
 
     def _score(self, pieces: list[Scans]) -> None:
-        spectra = [spectrum for piece in pieces for spectrum in piece.spectra]
+        spectra = self.polarity.apply([spectrum for piece in pieces for spectrum in piece.spectra])
         scans = Scans(spectra, *(np.concatenate(part) for part in list(zip(*pieces, strict=True))[1:]))
         self.evidence.take(scans, self._identifier.find(spectra, self._identifier.options))
         progress.report("annotating", self.total)
@@ -97,6 +103,7 @@ class _Pass:
             self._score(pieces)
         if not self.total:
             raise InputError("the runs hold no MS2 spectrum")
+        self.polarity.require_one()
         if self.join:
             self.join.require_fit()
 
@@ -197,13 +204,13 @@ def _annotate(identifier: Identifier, runs: Runs, options: StudyOptions, done: _
         for label, some in done.standards.items()
         if label in numbers
     }
-    if features is None:
+    if done.join is None:
         seen, rows, verdicts = _judge_scans(
             seen, lambda some, rows: judging.judge(some, rows, None, identifier.model, times, reach), reach
         )
     else:
         judged, rows = np.unique(seen["feature"], return_inverse=True)
-        verdicts = judging.judge(seen, rows, features.times[judged], identifier.model, times, reach)
+        verdicts = judging.judge(seen, rows, done.join.times[judged], identifier.model, times, reach)
     levels = [judging.rate_confidence(verdicts, row, options.fdr, reach) for row in range(len(verdicts.match))]
     accepted = [row for row in np.lexsort((verdicts.precursors, verdicts.times)).tolist() if levels[row]]
 
@@ -240,7 +247,7 @@ def _annotate(identifier: Identifier, runs: Runs, options: StudyOptions, done: _
             line |= {"probability": round(named[0].probability, 4), "q_value": None}
         return StudyRow(line, abundances, named, scans)
 
-    if features is None:
+    if features is None or done.join is None:
         measure, places = done.choose_measure(), np.full(len(levels), -1)
         places[accepted] = np.arange(len(accepted))
         cells = _measure_cells(seen, places[rows], (len(accepted), len(files)), measure)
@@ -249,8 +256,8 @@ def _annotate(identifier: Identifier, runs: Runs, options: StudyOptions, done: _
     else:
         measure, cells, names, marked = features.measure, features.abundances, features.samples, features.blanks
         owners, ids = {feature: row for row, feature in enumerate(judged.tolist())}, features.ids
-        mz, moments = features.mz, features.times
-    described = samples.describe_samples(names, options.samples, marked)
+        mz, moments = features.mz, done.join.times
+    described, grouped_by = samples.describe_samples(names, options.samples, options.encoding, marked)
     lines = []
     for at, in_blank in enumerate(table.flag_blanks(cells, described.is_blank)):
         line: Line = {"feature_id": table.to_id(ids[at]), "precursor_mz": table.round_places(mz[at], 5)}
@@ -267,7 +274,11 @@ def _annotate(identifier: Identifier, runs: Runs, options: StudyOptions, done: _
     else:
         said.append(f"{int(counts[accepted].sum()):,} of the spectra are in the table")
     if options.samples and not any(described.is_blank):
-        said.append('no sample is marked as a blank, which the word "blank" in any of its cells would do')
+        said.append('no sample is marked as a blank, which the word "blank" as its type or group would do')
+    if grouped_by:
+        said.append(f"the samples are grouped by the column {grouped_by!r}")
+    if done.polarity.mode:
+        said.append(f"scans that state no ion mode are taken as {done.polarity.mode}, as their matches show")
     shown = shown._replace(advice=checked.advice)
     return StudyResult(lines, described, measure, shown, identifier.provenance, checked.caveats, said)
 

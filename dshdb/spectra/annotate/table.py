@@ -35,7 +35,7 @@ def list_cells(abundances: Array) -> list[float | None]:
 
 
 def to_id(text: str) -> int | str:
-    return int(text) if text.isascii() and text.isdigit() and text == str(int(text)) else text
+    return int(text) if text.isascii() and text.isdigit() and len(text) < 19 and text == str(int(text)) else text
 
 
 def round_places(value: float, places: int) -> float | None:

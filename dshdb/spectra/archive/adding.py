@@ -18,6 +18,7 @@ from dshdb.spectra.engine.table import RowReader, RowWriter, SpectrumTable
 from dshdb.spectra.ingest.report import DUPLICATE, Summary
 from dshdb.spectra.io.read import OTHER_FILES
 
+_REMOVED = "of runs that you removed, which include_removed (--include-removed) adds again"
 # Files are hashed and then parsed in rounds of this size for each table, so that the page cache still has them.
 _ROUND_BYTES = 1 << 31
 # Runs are committed together up to these limits, which saves merges. A killed import loses no more.
@@ -32,11 +33,13 @@ def _read_entries(table: SpectrumTable) -> list[CatalogEntry]:
     return [CatalogEntry(*entry) for entry in table.read_note(catalog.NOTE) or ()]
 
 
-def _list_present(table: SpectrumTable) -> list[CatalogEntry]:
-    """Return the entries but for those of runs whose rows have all been deleted."""
+def _split_entries(table: SpectrumTable) -> tuple[list[CatalogEntry], list[CatalogEntry]]:
+    """Return the entries of the runs that are there, and of those whose rows have all been deleted."""
     entries, rows = _read_entries(table), RowReader(table.read)
     firsts = rows.find([catalog.to_id(entry.run, 0) for entry in entries])
-    return [one for one in entries if not one.scans or catalog.to_id(one.run, 0) in firsts or rows.find(_list_ids(one))]
+    present = {one.run for one in entries if catalog.to_id(one.run, 0) in firsts or rows.find(_list_ids(one))}
+    removed = {one.run for one in entries if one.scans} - present
+    return [one for one in entries if one.run not in removed], [one for one in entries if one.run in removed]
 
 
 def _hash_files(
@@ -137,13 +140,19 @@ def check_paths(given: object) -> list[str]:
     return list(map(str, paths))
 
 
-def add_runs(backend: Backend[SpectrumTable], paths: list[str], origin: str | None, threads: int | None) -> Summary:
+def add_runs(
+    backend: Backend[SpectrumTable], paths: list[str], origin: str | None, threads: int | None, include_removed: bool
+) -> Summary:
     threads = backend.choose_threads(threads)
     files = backend.on_first(lambda _: catalog.list_files(paths))
-    by_table = backend.map(_list_present)
-    known = Catalog([entry for entries in by_table for entry in entries])
-    unchanged = {file: entry.scans for file in files if (entry := known.find_unchanged(file))}
-    summary, done = Summary(reasons=+Counter({DUPLICATE: sum(unchanged.values())})), len(unchanged)
+    by_table = backend.map(_split_entries)
+    removed = [] if include_removed else [entry for _, entries in by_table for entry in entries]
+    removed_runs = {entry.run for entry in removed}
+    known = Catalog([*(entry for entries, _ in by_table for entry in entries), *removed])
+    unchanged = {file: entry for file in files if (entry := known.find_unchanged(file))}
+    summary, done = Summary(), len(unchanged)
+    for entry in unchanged.values():
+        summary.reasons += Counter({_REMOVED if entry.run in removed_runs else DUPLICATE: entry.scans})
     for some in _split_rounds([file for file in files if file not in unchanged], _ROUND_BYTES * len(by_table)):
         progress.report("adding runs", done, len(files))
         asked = {file.name: (file, known.list_lengths(file)) for file in some}
@@ -152,6 +161,9 @@ def add_runs(backend: Backend[SpectrumTable], paths: list[str], origin: str | No
         for file in some:
             if isinstance(content := hashed[file], Content):
                 entry = known.plan(file, content)
+                if entry.run in removed_runs:
+                    summary.reasons[_REMOVED] += max(entry.scans, 1)
+                    continue
                 planned.setdefault(entry.run, []).append(entry)
                 if entry.name != file.name and entry.run == entry.digest and entry.scans < 0:
                     warn(f"another run was added from {file.name} before, so this one's file is {entry.name!r}")

@@ -1,6 +1,6 @@
 """Which files are which runs. A run is known by the hash of its content, so that it may be moved or gzipped.
 
-The catalog only saves work: whether a run is there is decided by its rows.
+Whether a run is there is decided by its rows. The catalog saves hashing, and keeps a run out whose rows were deleted.
 """
 
 import hashlib

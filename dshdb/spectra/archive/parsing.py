@@ -1,7 +1,7 @@
 """Parsing runs into rows, on all cores.
 
 A run's rows wait in a temporary file until all of it has been read. The workers are plain child processes, since those
-of `multiprocessing` would run the user's script again.
+of `multiprocessing` would run the user's script again, and those of loky outlive a parent that is killed.
 """
 
 import contextlib
@@ -34,6 +34,7 @@ from dshdb.spectra.spectrum import Spectrum, chunks, to_metadata
 
 _IN_MEMORY = 1 << 25  # bytes of a run's rows
 _WORTH_WORKERS = 1 << 25  # bytes of content, which take about as long to parse as a worker takes to start
+_READY = b"dshdb is ready\n"  # Python's start-up may print anything before this
 _SERVE = "import sys; sys.path[:] = sys.argv[1:]; from dshdb.spectra.archive.parsing import serve; serve()"
 
 
@@ -108,14 +109,16 @@ def _pack(value: object) -> bytes:
 def serve() -> None:
     """Be a worker, until the parent closes its end or dies."""
     with contextlib.suppress(BrokenPipeError, KeyboardInterrupt):
+        sys.stdout.flush()
+        sys.stdout.buffer.write(b"\n" + _READY)
+        sys.stdout.buffer.flush()
+        answers = sys.stdout.buffer
         for entry, origin in map(msgpack.unpackb, _read_frames(sys.stdin.buffer)):
             with warnings.catch_warnings(record=True, action="always") as caught:
-                outcome = _parse(CatalogEntry(*entry), origin, sys.stdout.buffer)
-            _write_frame(sys.stdout.buffer, b"")
-            _write_frame(
-                sys.stdout.buffer, _pack(outcome._replace(warnings=[str(one.message) for one in caught or ()]))
-            )
-            sys.stdout.buffer.flush()
+                outcome = _parse(CatalogEntry(*entry), origin, answers)
+            _write_frame(answers, b"")
+            _write_frame(answers, _pack(outcome._replace(warnings=[str(one.message) for one in caught or ()])))
+            answers.flush()
 
 
 def _new_rows() -> IO[bytes]:
@@ -166,8 +169,9 @@ def parse_runs(entries: Sequence[CatalogEntry], origin: str | None, threads: int
     with contextlib.ExitStack() as stack:
         pool, idle = ThreadPoolExecutor(count, "dshdb"), queue.SimpleQueue[Any]()
         stack.callback(pool.shutdown, cancel_futures=True)
-        for _ in range(count):
-            idle.put(stack.enter_context(_start_worker()))
+        for worker in [stack.enter_context(_start_worker()) for _ in range(count)]:
+            next((line for line in worker.stdout or () if line == _READY), None)
+            idle.put(worker)
         waiting, running = iter(entries), deque[Future[ParsedRun | None]]()
         for entry in entries:
             running += [

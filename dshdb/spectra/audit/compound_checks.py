@@ -60,7 +60,8 @@ def _check_by_others(
         f"{size:,} spectra with its key have the formula {usual}",
     )
     if theirs is None or stated is None:
-        return [Finding(id, "missing formula", DOUBT, said, "formula", usual)], theirs
+        is_sure = theirs is not None and spectrum.precursor_mz and ion_checks.fits_formula(spectrum, theirs)
+        return [Finding(id, "missing formula", DOUBT, said, "formula", usual if is_sure else None)], theirs
     fits_theirs, fits_stated = (
         bool(spectrum.precursor_mz) and ion_checks.fits_formula(spectrum, one) for one in (theirs, stated)
     )
@@ -111,9 +112,7 @@ def check_names(spectrum: Spectrum, labels: Labels, known: Registry) -> Iterator
             detail = f"{size:,} spectra of its compound are named {spelled[0].name}" + (
                 "" if is_same else ", with another stereochemistry or label"
             )
-            is_own = "standards_table" in spectrum.metadata  # its owner chose the name
-            proposed = spelled[0].name if is_same and not is_own else None
-            yield Finding(id, "several names for a compound", DOUBT, detail, "name", proposed)
+            yield Finding(id, "several names for a compound", DOUBT, detail, "name")
     if len(bearers := known.list_compounds(labels.name)) > 1:
         counts = _tally(bearers, "compound")
         own = counts.pop(labels.compound, 0)

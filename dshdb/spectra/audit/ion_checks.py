@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dshdb.spectra.audit.findings import DOUBT, ERROR, Finding
-from dshdb.spectra.chemistry import formulas, resolution
+from dshdb.spectra.chemistry import formulas, resolution, structures
 from dshdb.spectra.chemistry.formulas import Adduct, Formula, compute_mz, find_mass
 from dshdb.spectra.metadata import aliases
 from dshdb.spectra.spectrum import Spectrum
@@ -84,18 +84,20 @@ def _read_adduct(spectrum: Spectrum) -> Adduct | None:
     return formulas.parse_adduct(text, _SIGNS[spectrum.ion_mode]) if isinstance(text, str) else None
 
 
-def _check_signs(spectrum: Spectrum, adduct: Adduct, text: object) -> Iterator[Finding]:
+def _check_signs(spectrum: Spectrum, adduct: Adduct, text: object, is_proven: bool) -> Iterator[Finding]:
+    """The adduct may be the wrong field, so it overrules another only if the precursor or a peak bears it out."""
     id, mode = str(spectrum.id), "positive" if adduct.charge > 0 else "negative"
     if spectrum.ion_mode is None:
         yield Finding(id, "missing ion mode", DOUBT, f"the adduct is {text}", "ion_mode", mode)
     elif spectrum.ion_mode != mode:
-        yield Finding(id, "ion mode disagrees", ERROR, f"the adduct is {text}", "ion_mode", mode)
+        yield Finding(id, "ion mode disagrees", ERROR, f"the adduct is {text}", "ion_mode", mode if is_proven else None)
     if spectrum.charge is None:
         yield Finding(id, "missing charge", DOUBT, f"the adduct is {text}", "charge", adduct.charge)
     elif spectrum.charge != adduct.charge:
         # Many programs write a plus in both modes.
         severity = DOUBT if spectrum.charge == -adduct.charge > 0 else ERROR
-        yield Finding(id, "charge disagrees", severity, f"the adduct is {text}", "charge", adduct.charge)
+        proposed = adduct.charge if is_proven or (severity == DOUBT and spectrum.ion_mode == mode) else None
+        yield Finding(id, "charge disagrees", severity, f"the adduct is {text}", "charge", proposed)
 
 
 def _explain_misfit(
@@ -121,7 +123,8 @@ def _explain_misfit(
         return Finding(id, "formula disagrees", ERROR, detail, "formula"), None
     evidence = f"the spectrum has a peak at {expected:.4f}" if shows_expected else "no peak confirms the formula"
     detail = f"{said}; {evidence}"
-    is_sure = resolution.has_exact_peaks(spectrum) or abs(stated - expected) < _ISOTOPES  # or it may be a derivative
+    is_near = abs(stated - expected) < _ISOTOPES  # at a low resolution, a peak further off may be a derivative's
+    is_sure = shows_expected and (resolution.has_exact_peaks(spectrum) or is_near)
     severity = DOUBT if abs(stated - expected) < _NEAR else ERROR
     return Finding(
         id, "precursor disagrees", severity, detail, "precursor_mz", round(expected, 5) if is_sure else None
@@ -146,14 +149,17 @@ def check_ion(spectrum: Spectrum, formula: Formula | None) -> tuple[list[Finding
         if formula.charge and adduct.change.atoms:
             return found, None
         expected = round(compute_mz(formula, adduct), 5)
-        found.append(
-            Finding(id, "missing precursor", DOUBT, f"it follows from {text} of {formula}", "precursor_mz", expected)
-        )
+        structure = structures.read_structure(spectrum.metadata)
+        is_sure = has_peak(spectrum, expected) or (structure is not None and structure.main == formula)
+        detail = f"{text} of {formula} is {expected:.4f}" + ("" if is_sure else "; no peak confirms the formula")
+        found.append(Finding(id, "missing precursor", DOUBT, detail, "precursor_mz", expected if is_sure else None))
     elif formula and adduct and not _fits(spectrum, compute_mz(formula, adduct)):
         finding, other = _explain_misfit(spectrum, formula, adduct)
         found += [finding] if finding else []
         text, adduct = other or (text, adduct)
         is_settled = other is not None
     if adduct:
-        found += _check_signs(spectrum, adduct, text)
+        mz = compute_mz(formula, adduct) if formula else None
+        is_proven = mz is not None and (_fits(spectrum, mz) if spectrum.precursor_mz else has_peak(spectrum, mz))
+        found += _check_signs(spectrum, adduct, text, is_proven)
     return found, adduct.to_ion(formula) if formula and adduct and is_settled else None

@@ -3,14 +3,17 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from dshdb.core.results import Results
 from dshdb.spectra.audit import ion_checks, registry
 from dshdb.spectra.audit.findings import DOUBT, ERROR, Finding
 from dshdb.spectra.audit.registry import FEWEST_PEAKS, Labels, Registry, Twin
 from dshdb.spectra.chemistry import resolution
 from dshdb.spectra.chemistry.formulas import Formula
-from dshdb.spectra.engine import subformulas
+from dshdb.spectra.engine import encoding, peak_match, subformulas
 from dshdb.spectra.hit import SpectrumHit
+from dshdb.spectra.model import SpectralModel, parameters_of
 from dshdb.spectra.spectrum import Spectrum, assembled, fields_of
 
 Search = Callable[[list[Spectrum], int, dict[str, Any]], Results[SpectrumHit]]
@@ -19,6 +22,7 @@ Search = Callable[[list[Spectrum], int, dict[str, Any]], Results[SpectrumHit]]
 # the second, if that is ahead by the third.
 _UNLIKE, _LIKE, _LEAD = 0.45, 0.65, 0.35
 _HITS = 6
+_REPLICATES = 8  # on either side of a spectrum, with which it is compared first
 
 
 def check_noise(spectra: Sequence[Spectrum], ions: Sequence[Formula | None]) -> Iterator[Finding]:
@@ -75,8 +79,25 @@ def _shows_own_precursor(spectrum: Spectrum, rival: SpectrumHit) -> bool:
     return bool(ours and theirs and ours > theirs + 0.5 and ion_checks.has_peak(spectrum, ours))
 
 
+def _drop_those_like_a_replicate(
+    asked: list[tuple[Spectrum, Labels]], model: SpectralModel
+) -> list[tuple[Spectrum, Labels]]:
+    """A search would score all of a compound's spectra for each of them, and a few mostly suffice."""
+    if not asked:
+        return asked
+    numbers: dict[object, int] = {}
+    kinds = ((own.compound, one.ion_mode, round(one.precursor_mz or 0, 2)) for one, own in asked)
+    groups = np.array([numbers.setdefault(kind, len(numbers)) for kind in kinds])
+    order = np.argsort(groups, kind="stable")
+    cleaned = encoding.encode(
+        parameters_of(model).encoding.rules(), encoding.pack_peaks([asked[at][0] for at in order])
+    )
+    _, similarities = peak_match.most_similar(cleaned, groups[order], order, _REPLICATES)
+    return [asked[at] for at in sorted(order[similarities < _UNLIKE])]
+
+
 def check_neighbours(
-    spectra: Sequence[Spectrum], labels: Sequence[Labels], known: Registry, search: Search
+    spectra: Sequence[Spectrum], labels: Sequence[Labels], known: Registry, search: Search, model: SpectralModel
 ) -> Iterator[Finding]:
     def has_others(one: Spectrum, label: float) -> bool:
         return sum(size for _, mode, size in known.list_formulas(label) if one.ion_mode in (mode, None)) > 1
@@ -86,6 +107,7 @@ def check_neighbours(
         for one, own in zip(spectra, labels, strict=True)
         if own.compound is not None and len(one.mz) > 1 and has_others(one, own.compound)
     ]
+    asked = _drop_those_like_a_replicate(asked, model)
     for k in (2, 10 * _HITS):  # nearly all are cleared by their best match
         found = search([one for one, _ in asked], k, {"min_score": _UNLIKE})
         asked = [pair for pair, hits in zip(asked, found, strict=True) if not _find_best_own(*pair, hits)]

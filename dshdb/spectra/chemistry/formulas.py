@@ -14,12 +14,16 @@ ELECTRON = 0.00054858
 _LONGEST = 200  # characters
 _MOST_ATOMS = 100_000
 _ABBREVIATIONS = {
-    **dict.fromkeys(("FA", "Fa"), "CH2O2"),
-    **dict.fromkeys(("Hac", "HAc", "AcOH", "HOAc", "AA"), "C2H4O2"),
-    **dict.fromkeys(("OAc", "Ac", "AcO"), "C2H3O2"),
+    "HFA": "CH2O2",
+    **dict.fromkeys(("Hac", "HAc", "AcOH", "HOAc"), "C2H4O2"),
+    **dict.fromkeys(("OAc", "AcO"), "C2H3O2"),
     **dict.fromkeys(("ACN", "MeCN"), "C2H3N"),
-    **{"MeOH": "CH4O", "TFA": "C2HF3O2", "DMSO": "C2H6OS", "IsoProp": "C3H8O"},
+    **{"MeOH": "CH4O", "DMSO": "C2H6OS", "IsoProp": "C3H8O"},
 }
+# Each of these stands for the acid, as in [M+FA-H]-, or for its anion, as in [M+FA]-. The ion's charge tells which.
+_ACIDS = {"FA": "CH2O2", "Fa": "CH2O2", "Ac": "C2H4O2", "AA": "C2H4O2", "TFA": "C2HF3O2"}
+_ISOTOPES = frozenset({"13C", "15N", "18O", "34S", "35Cl", "37Cl", "79Br", "81Br", "39K", "41K", "23Na"})
+_MOST_PARTS = 30  # of one kind; a greater number is a mass number, or a mistake
 _ADDUCT = re.compile(
     r"[\[(]?(?P<count>[1-9]?)(?:M|Cat|An)(?P<parts>(?:[-+][0-9]{0,2}[A-Za-z][A-Za-z0-9]*+)*+)(?:[\])].*|[-+*.•]*)"
 )
@@ -123,12 +127,20 @@ def parse_adduct(text: str, sign: int = 0) -> Adduct | None:
     text = text[:_LONGEST].replace(" ", "").replace("−", "-").replace("–", "-")
     if not (match := _ADDUCT.fullmatch(text)) or not (charge := adducts.charge_of_adduct(text) or sign):
         return None
-    counts = Counter[str]()
+    counts, acids, carried = Counter[str](), 0, 0
     for operator, times, name in _PART.findall(match["parts"]):
+        if times + name in _ISOTOPES:
+            times, name = "", f"[{times}{name}]"
+        number = int(f"{operator}{times or 1}")
+        acids += number * (name in _ACIDS and number > 0)
+        carried += number * adducts.get_charge_of_part(name.strip("[]0123456789") if name[0] == "[" else name)
         if name != "e":
-            if (part := parse_formula(_ABBREVIATIONS.get(name, name))) is None:
+            if abs(number) > _MOST_PARTS and name != "H":
                 return None
-            counts.update({atom: count * int(f"{operator}{times or 1}") for atom, count in part.atoms})
+            if (part := parse_formula(_ACIDS.get(name) or _ABBREVIATIONS.get(name, name))) is None:
+                return None
+            counts.update({atom: count * number for atom, count in part.atoms})
+    counts["H"] -= min(max(carried - charge, 0), acids)
     return Adduct(int(match["count"] or 1), Formula.of(counts, charge))
 
 

@@ -6,14 +6,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from dshdb.base import metadata
-from dshdb.base.arrays import Array, Ragged
+from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.core.codec import Settings
 from dshdb.index.engine import Options
 from dshdb.index.sparse import layout
 from dshdb.index.sparse.engine import SparseEngine
 from dshdb.index.sparse.layout import BY_COSINE, BY_TABLE, FRAGMENTS, LOSSES, VALUES, Scoring, SparseSchema
 from dshdb.spectra.engine import encoding
-from dshdb.spectra.engine.kernels.rules import CLEANING, FIRST_CLEANING, PreprocessParams, QueryParams
+from dshdb.spectra.engine.kernels.rules import CLEANING, PreprocessParams, QueryParams
 from dshdb.spectra.model import Parameters, SpectralModel
 from dshdb.spectra.spectrum import Spectrum, from_stored
 from dshdb.spectra.tolerance import UNITS, Tolerance
@@ -28,15 +28,19 @@ _UNMATCHED_TRUST = 0.4  # peaks come and go together, with the collision energy.
 _EVEN_RATE = 2e-4  # per dalton, added to the fitted background: no position is as rare as a sample makes it look
 
 
-def new_settings(parameters: Parameters, cleaning: int = CLEANING) -> Settings:
+def new_settings(parameters: Parameters) -> Settings:
     cell = max(100, round(parameters.encoding.tolerance.typical * UNITS / _CELLS_TO_A_TOLERANCE))
-    settings = {"kind": "spectra", "model": parameters.document(), "cell": cell, "even_rate": _EVEN_RATE}
-    return settings if cleaning == FIRST_CLEANING else settings | {"cleaning": cleaning}
+    return {
+        "kind": "spectra",
+        "model": parameters.document(),
+        "cell": cell,
+        "even_rate": _EVEN_RATE,
+        "cleaning": CLEANING,
+    }
 
 
-def list_first_features(parameters: Parameters) -> tuple[str, ...]:
-    """Return what a new library needs beyond the format that all new folders have."""
-    return (features.EI,) if parameters.encoding.ei else ()
+def list_features(parameters: Parameters) -> tuple[str, ...]:
+    return (features.CENTROIDS, features.EI) if parameters.encoding.ei else (features.CENTROIDS,)
 
 
 def build_scoring(parameters: Parameters) -> Scoring:
@@ -67,13 +71,11 @@ class SpectralCodec:
         self.engine = SparseEngine(
             SparseSchema(VALUES, settings["cell"]), build_scoring(parameters), lambda epsilon: floor
         )
-        self.cleaning: int = settings.get("cleaning", FIRST_CLEANING)
+        self.cleaning: int = settings.get("cleaning", 1)  # of the stored rows; queries always get today's
         self.is_ei = parameters.encoding.ei is not None
-        self.required_features = (features.CLEANING,) * (self.cleaning != FIRST_CLEANING) + (features.EI,) * self.is_ei
-        self.rules = parameters.encoding.rules(cleaning=self.cleaning)
-        self.query_rules = functools.lru_cache(32)(
-            functools.partial(_query_rules, parameters, settings["even_rate"], self.cleaning)
-        )
+        self.required_features = list_features(parameters)
+        self.rules = parameters.encoding.rules()
+        self.query_rules = functools.lru_cache(32)(functools.partial(_query_rules, parameters, settings["even_rate"]))
 
     def describe(self) -> dict[str, object]:
         return {
@@ -92,9 +94,19 @@ class SpectralCodec:
     def records(self, raw: Ragged) -> Ragged:
         return self.engine.pack(encoding.encode(self.rules, raw), raw)
 
-    def recoded(self, records: Ragged) -> Ragged:
-        """Encode anew the records of another model, from the original peaks that they carry."""
-        return self.records(extract_peaks(records))
+    def recode(self, batch: Batch) -> Batch:
+        """Encode anew the rows of another model or cleaning, from the original peaks that they carry."""
+        return batch._replace(records=self.records(encoding.pack_peaks(list(decode_spectra(batch)))))
+
+    def is_cleaned(self, records: Ragged) -> bool:
+        """Tell whether today's cleaning keeps the same peaks of these rows."""
+        starts, _ = records.bounds(np.arange(len(records)))
+        heads, entries = encoding.encode(self.rules, extract_peaks(records))
+        counts = heads["count"]
+        if not np.array_equal(counts, layout.counts_at(records.data, starts)):
+            return False
+        places = np.repeat(starts // 4 + 2 - offsets_of(counts)[:-1], counts) + np.arange(counts.sum())
+        return np.array_equal(entries["position"], records.data.view("<u4")[places])
 
     def queries(self, spectra: Sequence[Spectrum], variants: Array, mode: str, window: Tolerance) -> layout.Vectors:
         return encoding.encode(self.query_rules(mode, window), encoding.pack_peaks(spectra), variants)
@@ -105,9 +117,7 @@ def is_bounded(mode: str, window: Tolerance) -> bool:
     return mode == "identity" or (mode == "hybrid" and window.typical >= LEAST_SHIFT)
 
 
-def _query_rules(
-    parameters: Parameters, even_rate: float, cleaning: int, mode: str, window: Tolerance
-) -> PreprocessParams:
+def _query_rules(parameters: Parameters, even_rate: float, mode: str, window: Tolerance) -> PreprocessParams:
     asking = QueryParams(
         channels=CHANNELS[mode],
         by_precursor=is_bounded(mode, window),
@@ -119,7 +129,7 @@ def _query_rules(
         trust=parameters.trust,
         usual_rarity=parameters.usual_rarity,
     )
-    return parameters.encoding.rules(asking, cleaning)
+    return parameters.encoding.rules(asking)
 
 
 def list_peaks(records: Ragged, rows: Array | None = None) -> list[bytes]:

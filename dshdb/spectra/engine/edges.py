@@ -20,7 +20,7 @@ from dshdb.spectra.tolerance import LARGEST_MZ, UNITS, Tolerance
 
 PROJECTION = Projection((ION_MODE,), with_metadata=True)
 
-_MOST_PEAKS = 5000  # the strongest count; a spectrum with more is not centroided
+_MOST_PEAKS = 5000  # the strongest count
 _ROWS_AT_A_TIME = 4096
 # GNPS's filters, in daltons and peaks.
 _PRECURSOR_WINDOW = 17
@@ -41,8 +41,8 @@ class EdgeJoin(NamedTuple):
     window_filter: bool
 
     def _peaks(self, raw: bytes, precursor: float) -> tuple[Array, Array]:
-        mz, intensity = encoding.unpack_peaks(raw)
-        kept = (intensity > 0) & (mz <= LARGEST_MZ)
+        mz, intensity = encoding.centroid(*encoding.unpack_peaks(raw))
+        kept = mz <= LARGEST_MZ
         if self.precursor_filter and precursor:
             kept &= np.abs(mz - precursor) > _PRECURSOR_WINDOW
         mz, intensity = mz[kept], intensity[kept]

@@ -14,7 +14,7 @@ from dshdb.base.errors import InputError
 from dshdb.index.engine import IMPOSSIBLE
 from dshdb.index.sparse import layout
 from dshdb.index.sparse.layout import Entry, Head, Vectors
-from dshdb.spectra.engine.kernels.rules import CLEANING, NOT_ISOLATED, PreprocessParams, QueryParams
+from dshdb.spectra.engine.kernels.rules import NOT_ISOLATED, PreprocessParams, QueryParams
 from dshdb.spectra.metadata import levels
 from dshdb.spectra.spectrum import Spectrum
 from dshdb.spectra.tolerance import UNITS, Tolerance
@@ -58,12 +58,11 @@ class Encoding(NamedTuple):
     def alphabet(self) -> int:
         return int(_SYMBOLS[self.symbols][-1]) + 1
 
-    def rules(self, asking: QueryParams | None = None, cleaning: int = CLEANING) -> PreprocessParams:
+    def rules(self, asking: QueryParams | None = None) -> PreprocessParams:
         return PreprocessParams(
             daltons=self.tolerance.daltons,
             ppm=self.tolerance.ppm,
             binned=self.binned,
-            cleaning=cleaning,
             steps=_SHARE_STEPS / math.log(2) if self.symbols == "share" else 0,
             symbol_of=_SYMBOLS[self.symbols].astype(np.uint8),
             asking=asking or QueryParams(),
@@ -108,6 +107,16 @@ def encode(rules: PreprocessParams, raw: Ragged, variants: Array | None = None) 
     variants = np.zeros(count, np.int64) if variants is None else variants
     used = _kernel()(rules, raw.data.view(np.float64), raw.offsets, variants, np.empty(6 * longest), heads, entries)
     return Vectors(heads, entries[:used])
+
+
+def centroid(mz: Array, intensity: Array) -> tuple[Array, Array]:
+    """Return the peaks that have an intensity, sorted. A profile gives one for each of its maxima."""
+    with forks.guard():
+        from dshdb.spectra.engine.kernels import cleaning
+
+    mz, intensity = np.array(mz, np.float64), np.array(intensity, np.float64)
+    count = cleaning.centroid(mz, intensity)
+    return mz[:count], intensity[:count]
 
 
 def original_peaks(record: bytes) -> bytes:

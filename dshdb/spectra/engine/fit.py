@@ -92,7 +92,7 @@ def label_spectra(spectra: Sequence[Spectrum], field: str, *, with_mode: bool = 
 def pairs_by_label(vectors: Vectors, groups: Array, sources: Array) -> Array:
     order = np.random.default_rng(0).permutation(np.flatnonzero(groups >= 0))
     order = order[np.argsort(groups[order], kind="stable")]
-    best = peak_match.most_similar(vectors.take(order), groups[order], sources[order], _NEIGHBOURS)
+    best, _ = peak_match.most_similar(vectors.take(order), groups[order], sources[order], _NEIGHBOURS)
     return np.stack([order[best[best >= 0]], order[best >= 0]], 1)
 
 

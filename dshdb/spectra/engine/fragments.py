@@ -16,7 +16,7 @@ from dshdb.core.filters import Where
 from dshdb.index.sparse import layout
 from dshdb.index.sparse.layout import FRAGMENTS, LOSSES, VALUES
 from dshdb.spectra.engine.codec import SpectralCodec
-from dshdb.spectra.engine.kernels.rules import CLOSEST, FIRST_CLEANING, NOISE, NOT_ISOLATED, PRECURSOR_GAP
+from dshdb.spectra.engine.kernels.rules import CLOSEST, NOISE, NOT_ISOLATED, PRECURSOR_GAP
 from dshdb.spectra.engine.table import SpectrumTable
 from dshdb.spectra.tolerance import LARGEST_MZ, UNITS, Tolerance, of_fragments
 from dshdb.storage import ids
@@ -83,9 +83,8 @@ def _check_rows(records: Ragged, rows: Array, codec: SpectralCodec, query: PeakQ
     strong = np.flatnonzero((intensity >= np.repeat(least, counts)) & (intensity > 0))
     owners, mz = np.repeat(np.arange(len(rows)), counts)[strong], numbers[places[strong]]
     precursor, charge = numbers[firsts - 2][owners], numbers[firsts - 1][owners]
-    is_first = codec.cleaning == FIRST_CLEANING
-    is_above = (mz > precursor * np.maximum(np.abs(charge), 1) - PRECURSOR_GAP) & ((charge != 0) | is_first)
-    is_isolated = (precursor > 0) & ((charge != NOT_ISOLATED) | is_first) & (not codec.is_ei)
+    is_above = (mz > precursor * np.maximum(np.abs(charge), 1) - PRECURSOR_GAP) & (charge != 0)
+    is_isolated = (precursor > 0) & (charge != NOT_ISOLATED) & (not codec.is_ei)
     is_fragment = ~(is_isolated & (is_above | (np.abs(mz - precursor) < PRECURSOR_GAP)))
     tolerance, found = query.tolerance or codec.parameters.encoding.tolerance, np.ones(len(rows), bool)
     for wanted in [*query.fragments, *(np.where(precursor > 0, precursor - loss, -np.inf) for loss in query.losses)]:
@@ -104,6 +103,8 @@ def find_rows(table: SpectrumTable, query: PeakQuery, where: Where | None) -> li
     reader, snapshot = table.read()
     with reader:
         filters.require_fields(reader, snapshot, conditions)
+        table.require_searchable(reader, snapshot)
+        search.check_unread(reader, snapshot.segments)
         codec = table.read_codec(reader)
         for member in snapshot.members:
             mask, near = (

@@ -9,6 +9,7 @@ from dshdb.base.arrays import Array, offsets_of
 from dshdb.index.engine import Rows, to_rows
 from dshdb.index.sparse import engine, tables
 from dshdb.index.sparse.layout import VALUES, Vectors
+from dshdb.theory.weights import SCALE
 
 
 class Matches(NamedTuple):
@@ -37,14 +38,14 @@ def matches(queries: Vectors, stored: Vectors) -> Matches:
     return Matches(pair, query, stored.heads["first"][pair] + partners[matched])
 
 
-def most_similar(vectors: Vectors, groups: Array, sources: Array, reach: int) -> Array:
+def most_similar(vectors: Vectors, groups: Array, sources: Array, reach: int) -> tuple[Array, Array]:
     """Find for spectra sorted by group the most similar of that group and another source, among the `reach` on
-    either side; -1 if none shares a peak."""
+    either side; -1 if none shares a peak. Return those, and the entropy similarities."""
     with forks.guard():
         from dshdb.spectra.engine.kernels import pairing
 
-    best = np.empty(len(groups), np.int64)
+    best, similarities = np.empty((2, len(groups)), np.int64)
     pairing.most_similar(
-        tables.new_matcher(), _rows(vectors), vectors.heads, vectors.entries, groups, sources, reach, best
+        tables.new_matcher(), _rows(vectors), vectors.heads, vectors.entries, groups, sources, reach, best, similarities
     )
-    return best
+    return best, similarities / SCALE

@@ -14,9 +14,10 @@ from dshdb.index.sparse.layout import BY_COSINE, BY_ENTROPY, BY_TABLE, Vectors
 from dshdb.spectra import tolerance as tolerances
 from dshdb.spectra.engine import codec as codecs
 from dshdb.spectra.engine.codec import SpectralCodec, is_bounded
+from dshdb.spectra.engine.tags import TIME
 from dshdb.spectra.metadata import compound, levels
 from dshdb.spectra.metadata.values import to_number
-from dshdb.spectra.spectrum import Spectrum
+from dshdb.spectra.spectrum import Spectrum, require_time_units
 from dshdb.spectra.tolerance import Tolerance
 
 _ISOTOPES = 5  # Da above a precursor
@@ -71,6 +72,8 @@ class SpectralRequest(NamedTuple):
         by_mode = len(self.request.variants) > 1
         variants = np.array([VARIANTS[spectrum.ion_mode] if by_mode else 0 for spectrum in spectra], np.int64)
         vectors = codec.queries(spectra, variants, self.mode, self.window)
+        if TIME in self.request.tags:
+            require_time_units(spectra, "a query")
         if self.request.tags:
             vectors.heads["point"] = [to_number(one.metadata.get(self.request.tags[POINT].field)) for one in spectra]
             vectors.heads["kind"] = [abs(to_number(spectrum.charge)) for spectrum in spectra]

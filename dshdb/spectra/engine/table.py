@@ -1,14 +1,18 @@
 """One folder of spectra."""
 
+import contextlib
 import zlib
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from functools import partial
 from itertools import chain
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from dshdb.base import metadata
 from dshdb.base.arrays import Ragged
+from dshdb.base.errors import StateError, StorageError
 from dshdb.base.metadata import MetadataPatch
-from dshdb.core import filters, maintenance, scan
+from dshdb.core import filters, maintenance, op, scan
+from dshdb.core.backend import Ids
 from dshdb.core.filters import Checked, Where
 from dshdb.core.options import SearchOptions
 from dshdb.core.results import Hits, HitTable, Results
@@ -21,21 +25,28 @@ from dshdb.spectra.engine import candidates, ei, encoding
 from dshdb.spectra.engine import codec as codecs
 from dshdb.spectra.engine.candidates import Candidates, IdentifyOptions
 from dshdb.spectra.engine.codec import SpectralCodec
+from dshdb.spectra.engine.kernels.rules import CLEANING
+from dshdb.spectra.engine.tags import TIME
 from dshdb.spectra.hit import SpectrumHit
-from dshdb.spectra.ingest import apply, overrides, unchanged
+from dshdb.spectra.ingest import apply, memory, overrides, unchanged
 from dshdb.spectra.ingest.apply import Import
+from dshdb.spectra.ingest.memory import OriginMemory
 from dshdb.spectra.ingest.plan import Mode
 from dshdb.spectra.ingest.report import Summary
 from dshdb.spectra.ingest.unchanged import SourceFiles
-from dshdb.spectra.io.read import get_read_stats
+from dshdb.spectra.io.read import get_read_stats, iter_whole_spectra
 from dshdb.spectra.metadata import aliases
+from dshdb.spectra.metadata.normalize import UNITLESS_TIME, describe_unitless
 from dshdb.spectra.model import SpectralModel
 from dshdb.spectra.options import SpectralOptions
-from dshdb.spectra.spectrum import Spectrum, chunks, history_of, iter_spectra, to_metadata
-from dshdb.storage import features, ids
+from dshdb.spectra.spectrum import OWN_FIELDS, Spectrum, chunks, history_of, to_metadata
+from dshdb.storage import features
+from dshdb.storage import ids as id_bytes
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch
-from dshdb.storage.snapshot import Snapshot
+from dshdb.storage.snapshot import Member, Snapshot
+
+_CLEANED = "cleaning"  # the note that the rows of an earlier edition have been found to be as today's
 
 
 class RowReader:
@@ -53,20 +64,22 @@ class RowReader:
         """Return those that exist."""
         reader, snapshot = self._read()
         with reader:
-            batches = scan.batches(reader, snapshot, Selection(ids.encode(list(wanted)), ()))
+            batches = scan.batches(reader, snapshot, Selection(id_bytes.encode(list(wanted)), ()))
             return {str(spectrum.id): spectrum for batch in batches for spectrum in codecs.decode_spectra(batch)}
 
     def ids(self, where: Where) -> list[str]:
         reader, snapshot = self._read()
         with reader:
             found = scan.ids(reader, snapshot, filters.parse(Checked(where)))
-            return [str(id) for some in found for id in ids.decode(some)]
+            return [str(id) for some in found for id in id_bytes.decode(some)]
 
     def find(self, wanted: Sequence[str]) -> set[str]:
         """Return those that exist."""
         reader, snapshot = self._read()
         with reader:
-            return {wanted[at] for found in snapshot.locate(reader, ids.encode(wanted)) for at in found.places.tolist()}
+            return {
+                wanted[at] for found in snapshot.locate(reader, id_bytes.encode(wanted)) for at in found.places.tolist()
+            }
 
     def find_equal(self, spectra: Sequence[Spectrum], origin: str | None) -> list[bool]:
         """Tell for each spectrum whether the row with its id has the bytes that it would be stored as."""
@@ -74,7 +87,7 @@ class RowReader:
         equal = [False] * len(spectra)
         reader, snapshot = self._read()
         with reader:
-            for number, places, rows in snapshot.locate(reader, ids.encode([spectra[at].id for at in named])):
+            for number, places, rows in snapshot.locate(reader, id_bytes.encode([spectra[at].id for at in named])):
                 own = [named[place] for place in places.tolist()]
                 some = [spectra[at] for at in own]
                 stored = snapshot.members[number].rows.gather(reader, rows)
@@ -108,6 +121,8 @@ class RowWriter(RowReader):
         super().__init__(transaction.read)
         self._transaction = transaction
         self._codec = codec
+        if codec.cleaning == 1:  # its migration has failed, and new rows get today's cleaning
+            transaction.required_features.add(features.CENTROIDS)
 
     def pack(self, names: Ragged, spectra: list[Spectrum], records: Ragged | None = None) -> tuple[Batch, set[str]]:
         """Return the spectra as they are stored, and the names of their fields."""
@@ -115,6 +130,8 @@ class RowWriter(RowReader):
         packed = metadata.encode(rows)
         if any(histories := list(map(history_of, spectra))):
             self._transaction.required_features.add(features.HISTORY)
+            if any(metadata.is_erased(source) for history in histories for source in history.values()):
+                self._transaction.required_features.add(features.ERASED)
             packed = Ragged.of(list(map(metadata.with_history, packed.tolist(), histories)))
         if records is None:
             records = self._codec.records(encoding.pack_peaks(spectra))
@@ -122,19 +139,20 @@ class RowWriter(RowReader):
 
     def write(self, removed: Collection[str], added: Mapping[str, Spectrum]) -> None:
         if removed:
-            self._transaction.delete(ids.encode(list(removed)))
+            self._transaction.delete(id_bytes.encode(list(removed)))
         if added:
-            self._transaction.append(*self.pack(ids.encode(list(added)), list(added.values())))
+            self._transaction.append(*self.pack(id_bytes.encode(list(added)), list(added.values())))
 
     def append_packed(self, names: Sequence[str], peaks: list[bytes], packed: list[bytes], fields: list[str]) -> None:
         """Add rows under ids that are known to be free."""
-        batch = Batch(ids.encode(names), self._codec.records(Ragged.of(peaks)), Ragged.of(packed))
+        batch = Batch(id_bytes.encode(names), self._codec.records(Ragged.of(peaks)), Ragged.of(packed))
         self._transaction.append(batch, fields)
 
 
 class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
     KINDS: ClassVar[Kinds] = {"spectra": SpectralCodec}
     OTHER_KIND = "holds vectors, not spectra; open it with dshdb.open"
+    OWN_FIELDS = OWN_FIELDS
     NUMBERS_IN_TEXT = True  # files give nearly all fields as text
 
     is_ei = False  # as of the settings that were read last
@@ -144,7 +162,51 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
         self.is_ei = codec.is_ei
         return codec
 
+    def _is_known_clean(self, reader: Reader, snapshot: Snapshot) -> bool:
+        codec = self.read_codec(reader)
+        return codec.cleaning == CLEANING or codec.is_ei or snapshot.notes(reader).get(_CLEANED) == CLEANING
+
+    def _is_clean(self, reader: Reader, snapshot: Snapshot) -> bool:
+        """Releases 2 and 3 cleaned differently under the same edition, so there the rows decide."""
+        codec = self.read_codec(reader)
+
+        def check(member: Member) -> bool:
+            rows = member.rows
+            return all(codec.is_cleaned(rows.batch(reader, *span).records) for span in member.spans())
+
+        if self._is_known_clean(reader, snapshot):
+            return True
+        return codec.cleaning == 2 and all(
+            one.rows.cache.get(reader, _CLEANED, partial(check, one)) for one in snapshot.members
+        )
+
+    def require_searchable(self, reader: Reader, snapshot: Snapshot) -> None:
+        if not self._is_clean(reader, snapshot):
+            raise StateError(
+                f"{self.path} has peaks as an earlier release cleaned them, which would give wrong scores; run "
+                "reclean (dshdb reclean), or open it once for writing"
+            )
+
+    def migrate(self) -> None:
+        with contextlib.suppress(StorageError):  # the rows stay readable, and a search says what to do
+            reader, snapshot = self.read()
+            with reader:
+                if self._is_known_clean(reader, snapshot):
+                    return
+                is_clean = self._is_clean(reader, snapshot)
+            if is_clean:
+                self.write_note(_CLEANED, CLEANING, lasting=False)
+            else:
+                self.reclean(only_if_old=True)
+
+    def _require_time_units(self, reader: Reader, snapshot: Snapshot) -> None:
+        unitless = filters.parse({UNITLESS_TIME: op.exists()})
+        if snapshot.cache.get(reader, UNITLESS_TIME, lambda: scan.count(reader, snapshot, unitless)):
+            raise describe_unitless("some of the library's spectra have")
+
     def prepare(self, reader: Reader, snapshot: Snapshot, asked: SearchRequest) -> PreparedSearch[SpectrumHit]:
+        if TIME in asked.tags:
+            self._require_time_units(reader, snapshot)
         codec = self.read_codec(reader)
         return super().prepare(
             reader, snapshot, asked._replace(options=codec.adapt(asked.options)) if codec.is_ei else asked
@@ -184,8 +246,10 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
             rows, notes = RowWriter(transaction, self.codec()), self.read_note(unchanged.NOTE) or {}
             if summary := source.recall(notes, origin or "", rows):
                 return summary
-            job = Import(rows, mode, origin)
-            for chunk in chunks(iter_spectra(spectra)):
+            origins = self.read_note(memory.NOTE) or {}
+            remembered = OriginMemory(origins.get(origin) if mode is Mode.SYNC else None)
+            job = Import(rows, mode, origin, remembered)
+            for chunk in chunks(iter_whole_spectra(spectra)):
                 with transaction.non_reentrant():
                     job.take(chunk)
             with transaction.non_reentrant():
@@ -193,13 +257,32 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
             summary.without_precursor *= not self.is_ei
             if mode is Mode.SYNC:
                 apply.require_few_removals(summary, origin or "", len(job.earlier), max_removed)
+                if any(remembered.note.values()) or origin in origins:
+                    self._write_origins(origins, {origin: remembered.note})
                 if note := source.describe(origin or "", rows, job.count, get_read_stats(spectra)):
                     transaction.note(unchanged.NOTE, notes | {origin: note})
             return summary
 
+    def _write_origins(self, stored: dict[str, Any], changed: dict[Any, Any]) -> None:
+        if stored | changed != stored:
+            has_corrections = any(note.get("removed") for note in changed.values())
+            self.write_note(memory.NOTE, stored | changed, lasting=has_corrections)
+
+    def delete(self, ids: Ids | None, where: Where | None = None) -> int:
+        """Deleting the id of a row that a sync has removed ends the corrections that were kept for it."""
+        if ids is None or not any(note.get("removed") for note in (self.read_note(memory.NOTE) or {}).values()):
+            return super().delete(ids, where)
+        wanted = set(id_bytes.decode(id_bytes.encode(ids)))
+        with self.savepoint():
+            origins = self.read_note(memory.NOTE)
+            self._write_origins(origins, {name: memory.without(note, wanted) for name, note in origins.items()})
+            return super().delete(wanted, where)
+
     def preview_sync(self, spectra: object, origin: str | None) -> Summary:
-        job = Import(RowReader(self.read), Mode.SYNC, origin)
-        for chunk in chunks(iter_spectra(spectra)):
+        job = Import(
+            RowReader(self.read), Mode.SYNC, origin, OriginMemory((self.read_note(memory.NOTE) or {}).get(origin))
+        )
+        for chunk in chunks(iter_whole_spectra(spectra)):
             job.take(chunk)
         return job.finish(get_read_stats(spectra))
 
@@ -220,11 +303,12 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
 
     def set_model(self, model: SpectralModel) -> None:
         parameters = models.parameters_of(model)
-        with self.maintain("set_model") as (writer, old):
-            codec = self.new_codec(codecs.new_settings(parameters, old.cleaning))
-            maintenance.compact(writer, codec, rebuild=True, recode=codec.recoded)
+        with self.maintain("set_model") as (writer, _):
+            codec = self.new_codec(codecs.new_settings(parameters))
+            maintenance.compact(writer, codec, rebuild=True, recode=codec.recode)
 
-    def reclean(self) -> None:
+    def reclean(self, *, only_if_old: bool = False) -> None:
         with self.maintain("reclean") as (writer, old):
-            codec = self.new_codec(codecs.new_settings(old.parameters))
-            maintenance.compact(writer, codec, rebuild=True, recode=codec.recoded)
+            if not (only_if_old and old.cleaning == CLEANING):  # another process may just have done it
+                codec = self.new_codec(codecs.new_settings(old.parameters))
+                maintenance.compact(writer, codec, rebuild=True, recode=codec.recode)

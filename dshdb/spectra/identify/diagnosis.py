@@ -7,6 +7,7 @@ import numpy as np
 from dshdb.base.arrays import Array
 from dshdb.core.results import Results
 from dshdb.spectra import tolerance as tolerances
+from dshdb.spectra.chemistry import resolution
 from dshdb.spectra.hit import SpectrumHit
 from dshdb.spectra.spectrum import Spectrum, assembled, fields_of
 
@@ -21,19 +22,10 @@ _PLAIN_SIMILARITY, _PLAIN_PEAKS = 0.6, 3  # a plain match, which needs no probab
 _FEWEST_MATCHES = 3
 _TRIED_PPM = (-200, -140, -100, -65, -35, 35, 65, 100, 140, 200)
 _WIDE_WINDOW = "0.7 Da"
-# Among the strong fragments of a run that have one nominal mass, an Orbitrap or a time-of-flight instrument puts half
-# or more of the pairs within 0.01 Da, and an ion trap under a tenth.
-_RESOLVED_PAIRS = 0.15
 
 
 def _round_up(daltons: float) -> str:
     return f"{next((step for step in (0.02, 0.05, 0.1, 0.2, 0.5) if step >= daltons), 1):g} Da"
-
-
-def _is_low_resolution(scans: Sequence[Spectrum]) -> bool:
-    mz = np.sort(np.concatenate([scan.mz[np.argsort(-scan.intensity)[:3]] for scan in scans]))
-    near, close = (np.sum(np.searchsorted(mz, mz + reach) - np.searchsorted(mz, mz, "right")) for reach in (0.5, 0.01))
-    return bool(near >= 100 and close < _RESOLVED_PAIRS * near)
 
 
 def _precursor_errors(search: FirstHits, scans: Sequence[Spectrum], window: str) -> tuple[Array, Array]:
@@ -87,7 +79,7 @@ def diagnose(
     if 2 * len(scans) < len(queries):
         return "Most scans have too few peaks to be identified. Check the threshold with which the run was converted."
     scans = scans[:: len(scans) // _SAMPLE + 1]
-    if tolerances.of_fragments(tolerance).typical < 0.1 and _is_low_resolution(scans):
+    if tolerances.of_fragments(tolerance).typical < 0.1 and resolution.are_scattered(scans):
         return (
             f"The fragments look like an ion trap's, and the library's tolerance is {tolerance}. Make a library "
             'with the tolerance "0.5 Da". Then give that as precursor_tolerance (--precursor-tolerance) to calibrate, '

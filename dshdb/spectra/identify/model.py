@@ -162,4 +162,5 @@ def load_model(note: Document | None) -> CalibrationModel:
 
 def checksum(settings: Settings) -> int:
     model = settings["model"]
-    return zlib.crc32(repr((model["tolerance"], model["counts"], settings.get("cleaning"))).encode())
+    cleaning = settings.get("cleaning") and min(settings["cleaning"], 2)  # the third edition changes few spectra
+    return zlib.crc32(repr((model["tolerance"], model["counts"], cleaning)).encode())

@@ -8,6 +8,7 @@ from dshdb.base.errors import InputError, warn
 from dshdb.core import op
 from dshdb.core.filters import Where
 from dshdb.spectra.ingest import keys, overrides, plan
+from dshdb.spectra.ingest.memory import OriginMemory
 from dshdb.spectra.ingest.overrides import ORIGIN
 from dshdb.spectra.ingest.plan import Action, Evidence, Incoming, Mode, Policy, Verb
 from dshdb.spectra.ingest.predecessors import Predecessors
@@ -40,8 +41,9 @@ class RowStore(Protocol):
 class Import:
     """One call of add, upsert or sync. `take` gets the spectra in chunks, and `finish` ends it."""
 
-    def __init__(self, rows: RowStore, mode: Mode, origin: str | None) -> None:
+    def __init__(self, rows: RowStore, mode: Mode, origin: str | None, memory: OriginMemory) -> None:
         self._rows = rows
+        self._memory = memory
         self._had_rows = len(rows) > 0
         self.earlier = rows.ids({ORIGIN: origin}) if mode is Mode.SYNC else []  # the rows of the origin
         self._policy = Policy(mode, origin, any(map(keys.looks_hashed, self.earlier)))
@@ -74,6 +76,12 @@ class Import:
             summary.renamed += action.id not in (one.spectrum.id, one.ids.plain)
             self._without_ids += one.ids.is_generated
 
+    def _revive(self, action: Action) -> Action:
+        if action.spectrum is None:
+            return action
+        spectrum, conflicts = self._memory.revive(action.id, action.spectrum)
+        return action if spectrum is action.spectrum else action._replace(spectrum=spectrum, conflicts=conflicts)
+
     def _run(self, incoming: Sequence[Incoming], evidence: Evidence) -> list[Incoming]:
         """Plan and write the spectra at one stage of evidence. Return those that wait for a later stage."""
         waiting = []
@@ -90,6 +98,7 @@ class Import:
             actions, claims = plan.plan(some, stored, self._claims, self._policy, evidence)
             if self._policy.mode is not Mode.ADD:  # which never replaces a row, so it need not remember its own
                 self._claims |= claims
+            actions = [self._revive(action) for action in actions]
             for one, action in zip(some, actions, strict=True):
                 self._count(one, action)
             waiting += [one for one, action in zip(some, actions, strict=True) if action.verb is Verb.WAIT]
@@ -179,7 +188,10 @@ class Import:
         self._place_waiting(is_final=True)
         gone = self._list_gone(account)
         if self._policy.mode is Mode.SYNC:
-            self._summary.lost_corrections = tuple(str(row.id) for row in self._fetch(gone) if history_of(row))
+            if gone:
+                self._memory.require_same_files(account)
+            self._summary.lost_corrections = tuple(map(self._memory.keep, filter(history_of, self._fetch(gone))))
+            self._memory.finish(account._replace(files=()) if account.skipped[DAMAGED] else account)
         self._rows.write(gone, {})
         self._summary.removed = len(gone)
         self._summary.conflicts = tuple(self._conflicts)

@@ -8,6 +8,7 @@ import numpy as np
 
 from dshdb.spectra.ingest import overrides
 from dshdb.spectra.metadata import aliases
+from dshdb.spectra.metadata.normalize import UNITLESS_TIME
 from dshdb.spectra.spectrum import Spectrum, as_first_read, as_text, fingerprint, first_reading, history_of, to_metadata
 
 SAME_MZ = 0.02  # Da; versions of one spectrum may round or recalibrate
@@ -36,6 +37,11 @@ def _hash(spectrum: Spectrum) -> str:
 
 def looks_hashed(id: str) -> bool:
     return bool(_HASHED.fullmatch(id))
+
+
+def without_hash(id: str) -> str:
+    match = _HASHED.fullmatch(id)
+    return match["title"] or "" if match else id
 
 
 def has_generated_id(stored: Spectrum, *, for_certain: bool) -> bool:
@@ -95,6 +101,8 @@ def same_peaks(one: Spectrum, other: Spectrum) -> bool:
 def _comparable(spectrum: Spectrum) -> dict[str, str]:
     """Return the fields as words, without what an import or an export changes: title, origin, and the charge's sign."""
     fields = to_metadata(spectrum)
+    if UNITLESS_TIME in fields:  # releases 2 and 3 took it for seconds
+        fields.setdefault("retention_time", fields.pop(UNITLESS_TIME))
     if spectrum.charge and spectrum.ion_mode == "negative":
         fields["charge"] = abs(spectrum.charge)
     texts = {name: " ".join(as_text(value).split()) for name, value in fields.items() if value is not None}
@@ -118,7 +126,9 @@ def is_stored_as(new: Spectrum, stored: Spectrum) -> bool:
         return True
     now = _comparable(new)
     at_first = now if first_reading(new) is None else _comparable(as_first_read(new))
-    versions = [stored, overrides.strip(stored)] if history_of(stored) and not history_of(new) else [stored]
+    versions = [stored]
+    if history_of(stored) and not history_of(new):
+        versions += [overrides.strip(stored, like) for like in (new, as_first_read(new))]
     return any(
         all(held.get(name) in (now.get(name), at_first.get(name)) for name in {*held, *now})
         for held in map(_comparable, versions)
@@ -136,7 +146,7 @@ def are_versions(new: Spectrum, stored: Spectrum) -> bool:
     """Return whether two spectra with one id are versions of one spectrum, and not two that happen to share it."""
     if same_peaks(new, stored) and len(new.mz):
         return True
-    old = overrides.strip(stored)
+    old = overrides.strip(stored, new)
     votes = [_share_most_peaks(new, old)]
     same_precursor = False
     if new.precursor_mz and old.precursor_mz:

@@ -1,6 +1,7 @@
 """Users' corrections, which outlast a new release of the source.
 
-A corrected row has a history: for each corrected field, a list with the source's value, or an empty one.
+A corrected row has a history: for each corrected field, a list with the source's value, or an empty one. Of a
+field that was unset, it has only a hash of that value.
 """
 
 from dshdb.base import metadata
@@ -44,25 +45,46 @@ def _put(stored: Metadata, name: str, entry: list[object]) -> None:
         stored.pop(name, None)
 
 
+def _remembers(source: list[object], name: str, entry: list[object]) -> bool:
+    return _same(source, metadata.erase(name, entry) if metadata.is_erased(source) else entry)
+
+
 def apply(spectrum: Spectrum, change: MetadataPatch) -> Spectrum:
     """Apply a patch, and record the source's values. Setting a field back to that value ends its correction."""
     old = to_metadata(spectrum)
     new = change.apply(old)
     history = dict(history_of(spectrum))
-    for name in (*change.set, *change.unset):
+    unset = [root for name in change.unset for root in metadata.list_roots(name)]
+    for name in (*change.set, *unset):
         source = history.setdefault(name, _entry(old, name))
-        if name in PROVENANCE or _same(source, _entry(new, name)):
+        if name in PROVENANCE or _remembers(source, name, _entry(new, name)):
             del history[name]
+        elif name in unset:
+            history[name] = metadata.erase(name, source)
     return _with(spectrum, new, history)
 
 
-def strip(spectrum: Spectrum) -> Spectrum:
+def strip(spectrum: Spectrum, like: Spectrum | None = None) -> Spectrum:
+    """Return a row as its source had it. A value that was erased comes back only if `like` has it."""
     if not (history := history_of(spectrum)):
         return spectrum
-    stored = to_metadata(spectrum)
+    stored, known = to_metadata(spectrum), to_metadata(like) if like else {}
     for name, source in history.items():
+        if metadata.is_erased(source):
+            source = _entry(known, name) if _remembers(source, name, _entry(known, name)) else []
         _put(stored, name, source)
     return _with(spectrum, stored, {})
+
+
+def keep_corrections(row: Spectrum) -> list[Metadata]:
+    """Return the corrected fields of a row, and its history, which `revive` takes."""
+    history = history_of(row)
+    return [{name: value for name, value in to_metadata(row).items() if name in history}, history]
+
+
+def revive(spectrum: Spectrum, fields: Metadata, history: Metadata) -> tuple[Spectrum, list[str]]:
+    """Do as `merge` does, for a spectrum whose corrected row was removed."""
+    return merge(_with(spectrum, fields, history), spectrum)
 
 
 def merge(old: Spectrum, new: Spectrum) -> tuple[Spectrum, list[str]]:
@@ -76,9 +98,10 @@ def merge(old: Spectrum, new: Spectrum) -> tuple[Spectrum, list[str]]:
     for name, before in history_of(old).items():
         source = _entry(stored, name)
         if not _same(source, _entry(ours, name)):
-            history[name] = source
+            is_unset = name not in ours or metadata.is_erased(before)
+            history[name] = metadata.erase(name, source) if is_unset else source
             _put(stored, name, _entry(ours, name))
-            if not _same(source, before):
+            if not _remembers(before, name, source):
                 conflicts.append(name)
     return _with(new, stored, history), conflicts
 

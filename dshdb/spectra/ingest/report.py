@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from dshdb.base.errors import InputError
 
 DUPLICATE = "already there"
+MAX_REMOVED = 0.2  # the share of an origin's rows that a sync may remove unasked
 _SHOWN = 10  # of the conflicts, and of the lost corrections
 
 
@@ -16,7 +17,8 @@ class Summary:
     `reasons` counts the skipped records by reason. Of the spectra written, `renamed` got a hash appended to an id that
     was taken, and `without_peaks` and `without_precursor` lack those. `conflicts` has the id and field of each
     correction that was kept although the source changed that field too. `lost_corrections` has the ids of the corrected
-    rows that a sync removed. `left_out` has each file that `add_runs` could not add, and the cause.
+    rows that a sync removed; their corrections apply again if they return.
+    `left_out` has each file that `add_runs` could not add, and the cause.
     """
 
     added: int = 0
@@ -53,7 +55,9 @@ class Summary:
         lines += [f"  {name} of {id}" for id, name in self.conflicts[:_SHOWN]]
         if self.lost_corrections:
             shown = ", ".join(self.lost_corrections[:_SHOWN])
-            lines.append(f"{len(self.lost_corrections):,} of the removed rows had your corrections: {shown}")
+            lines.append(
+                f"{len(self.lost_corrections):,} removed rows had your corrections, kept for their return: {shown}"
+            )
         if self.left_out:
             shown = ", ".join(file for file, _ in self.left_out[:_SHOWN])
             lines.append(f"{len(self.left_out):,} runs are damaged or unfinished, and were left out: {shown}")
@@ -69,4 +73,6 @@ class TooManyRemovals(InputError):
         self.problem = f"this would remove {summary.removed:,} of the {rows:,} rows of the origin {origin!r}"
 
     def __str__(self) -> str:
-        return f"{self.problem}, which is more than max_removed allows; nothing was changed"
+        return (
+            f"{self.problem}, which is more than max_removed allows; nothing was changed, and max_removed=1 allows it"
+        )

@@ -19,6 +19,7 @@ from dshdb.spectra.io import sqlite
 
 _ARCHIVE_ERRORS = (zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, EOFError, OSError, ValueError)
 _COMPRESSED = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ")
+_LMDB = "data.mdb"
 _PIECE = 1 << 20
 
 
@@ -35,7 +36,9 @@ def _refuse(error: OSError) -> None:
 def list_folder(path: Path) -> Iterator[InputFile]:
     seen = set()
     for folder, inner, names in os.walk(path, onerror=_refuse, followlinks=True):
-        if os.path.realpath(folder) in seen:
+        # Opening and closing the lock file of a database would drop this process's locks on it.
+        is_database = _LMDB in names or ("CURRENT" in names and any(name.startswith("gen-") for name in inner))
+        if is_database or os.path.realpath(folder) in seen:
             inner.clear()
             continue
         seen.add(os.path.realpath(folder))
@@ -131,6 +134,8 @@ def _is_gzipped_sqlite(path: Path, start: bytes) -> bool:
 
 
 def list_inputs(path: Path) -> Iterator[InputFile]:
+    if path.is_file() and path.resolve().with_name(_LMDB).exists() and path.resolve().suffix == ".mdb":
+        raise InputError(f"{path} is part of a database, and no file of spectra")
     try:
         start = _start_of(path)
         if path.is_dir():

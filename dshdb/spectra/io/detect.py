@@ -34,6 +34,7 @@ _NAMES = (
     "GNPS, MZmine or MoNA, an SQLite library or a transition table"
 )
 _sign = functools.partial(re.compile, flags=re.IGNORECASE | re.MULTILINE)
+_BLANK = _sign(r'\A\s*+(\Z|<!doctype html|<html|<\?xml[^>]*+>\s*+<Error|\{\s*+"(error|message|detail)"|[45][0-9]{2}\b)')
 
 # Formats that show at the start of a file. The first that matches counts.
 _BY_START: list[tuple[Parser, re.Pattern[str]]] = [
@@ -84,6 +85,8 @@ def _choose_parser(name: Path, head: str) -> Parser | None:
 class NoSpectra(InputError):
     """A file is in none of the formats."""
 
+    is_blank = False  # it is empty or a web page
+
 
 def find_problem(path: Path) -> str | None:
     """Return why a file is not text with spectra, or None if it starts as such."""
@@ -117,5 +120,7 @@ def parse_records(source: InputFile, choices: ReadOptions) -> Generator[Records]
                 raise
             raise NoSpectra(str(error)) from None
         if (parser := _choose_parser(name, head)) is None:
-            raise NoSpectra(_describe_unknown(name, head))
+            unknown = NoSpectra(_describe_unknown(name, head))
+            unknown.is_blank = bool(_BLANK.match(head))
+            raise unknown
         yield from parser(File(name, source.path, chain([head], blocks), choices))

@@ -16,6 +16,7 @@ def _finish(record: Record, charges: list[str]) -> Record:
 def parse(file: File) -> Iterator[Record]:
     record = None
     charges: list[str] = []
+    number = 0
     for number, line in enumerate(file.lines(), 1):
         kind, *cells = line.split() or ["H"]
         if kind == "S":
@@ -46,4 +47,5 @@ def parse(file: File) -> Iterator[Record]:
             record.grow(line, number)
             record.add_item(_KEYS.get(cells[0].lower(), cells[0]), " ".join(cells[1:]), number)
     if record is not None:
+        record.require_peaks(number)
         yield _finish(record, charges)

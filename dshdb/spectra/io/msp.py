@@ -107,7 +107,6 @@ class _Splitter:
     def __init__(self) -> None:
         self.record = Record(None, peaks.in_any_layout, time_unit=MINUTES)
         self.counted = False
-        self.counts_are_usual = False
         self.last_line = 0  # of the count or a peak
         self.gap: _Gap | None = None
 
@@ -117,7 +116,6 @@ class _Splitter:
         self.record = Record(line, peaks.in_any_layout, time_unit=MINUTES)
         if keep_from is not None:
             done.items, self.record.items = done.items[:keep_from], done.items[keep_from:]
-        self.counts_are_usual = self.counted
         self.counted = False
         self.gap = None
         return _close(done)
@@ -215,8 +213,7 @@ def _records(lines: Iterator[str]) -> Iterator[Record]:
             elif record.line is not None:
                 record.fail(f"{shown(line)} is neither a field nor a peak", number)
     if (last := splitter.record).line is not None:
-        if splitter.counts_are_usual and not (splitter.counted or last.peak_lines):
-            last.fail("the record is cut off before its peaks", number)
+        last.require_peaks(number)
         yield _close(last)
 
 

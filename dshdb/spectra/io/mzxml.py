@@ -65,10 +65,11 @@ def _interpret(use_target: bool, text: str) -> Scan:
     filtered = _FILTERED.findall(scan.get("filterLine", ""))
     target = of_last["precursor_mz"] if width >= WIDEST_ISOLATION else float(filtered[-1]) if filtered else None
     better = scan_fields.choose_precursor(of_last, target, width, use_target)
-    return Scan(first, better, scan.get("centroided", "").lower() in ("0", "false", "n"), partial(_decode_peaks, scan))
+    centre = of_last["precursor_mz"]
+    return Scan(first, better, partial(_decode_peaks, scan), scan_fields.find_window(centre, centre, width))
 
 
 def parse(file: File) -> Iterator[Record]:
     interpret = partial(_interpret, file.choices.isolation_target)
-    for text in xml_scans.cut_scans(file.blocks, "scan", lambda *_: None, nested=True):
-        yield scan_fields.to_record(text, _LEVEL.match(text), interpret, file.choices)
+    texts = xml_scans.cut_scans(file.blocks, "scan", lambda *_: None, nested=True)
+    return scan_fields.to_records(texts, _LEVEL, interpret, file.choices)

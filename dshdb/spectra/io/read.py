@@ -24,8 +24,10 @@ from dshdb.spectra.spectrum import (
     as_first_read,
     assembled,
     checked_peaks,
+    file_of,
     fingerprint,
     from_file,
+    iter_spectra,
     with_id,
 )
 
@@ -37,6 +39,24 @@ DAMAGED = "damaged"
 OTHER_FILES = "files that hold no spectra"
 _LONGEST_RUN = 300  # minutes
 HOW_TO_SKIP = "skip_damaged=True (--skip-damaged) skips"
+
+
+class _UnitInDoubt(InputError):
+    """It concerns the whole file, so no record is skipped for it."""
+
+
+class _CutFile(str):
+    """The name of a file, as its last spectrum has it if that lacks peaks."""
+
+    problem: str
+
+
+class SilentFile(NamedTuple):
+    """A file in a folder or an archive that is in none of the formats."""
+
+    name: str
+    problem: str
+    is_blank: bool  # empty or a web page, as a failed download is
 
 
 class Reading(Iterator[Spectrum]):
@@ -62,6 +82,7 @@ class _State:
         self.gives_ids = True
         self.has_started = False
         self.files: list[str] = []  # that hold spectra, if only of another MS level
+        self.silent: list[SilentFile] = []
         self.withdrawn: set[str] = set()  # the ids of deprecated records
         self._short: str | None = None  # what shows that the last record lacks peaks
         self.cut: str | None = None  # what shows that a file is empty or ends early
@@ -80,20 +101,27 @@ class _State:
         self._warnings.clear()
         name = str(source.name)
         number = 0
+        short = None  # a spectrum with too few peaks waits, since it may be the last
         try:
             with contextlib.closing(detect.parse_records(source, self._choices)) as records:
                 for given in records:
                     for spectrum in self._take(source.name, number, given):
                         number += 1
                         self._records += 1
+                        if short:
+                            yield from_file(short, name)
+                            short = None
                         if spectrum is not None:
-                            yield from_file(self._named(spectrum) if self.gives_ids else spectrum, name)
+                            spectrum = self._named(spectrum) if self.gives_ids else spectrum
+                            if self._short:
+                                short = spectrum
+                            else:
+                                yield from_file(spectrum, name)
         except detect.NoSpectra as error:
             if source.named or textfile.ending_of(source.name) in textfile.SPECTRAL_ENDINGS:
                 raise InputError(str(error)) from None
             self._skipped[OTHER_FILES] += 1
-            if str(error).endswith("is empty") and source.name.suffix == ".txt":  # MassBank's records end so
-                self.cut = self.cut or str(error)
+            self.silent.append(SilentFile(name, str(error), error.is_blank))
             return
         except Damage as damage:  # one after which the parser cannot find the next record
             self._records += 1
@@ -101,9 +129,14 @@ class _State:
             return
         self.files.append(name)
         if not number:
-            self._short = f"{source.name} holds no spectra"
-            self._warn(self._short)
-        self.cut = self.cut or self._short
+            self.cut = self.cut or f"{source.name} holds no spectra"
+            self._warn(f"{source.name} holds no spectra")
+        elif short and self._choices.skip_damaged:
+            self._damaged(str(self._short), "the record")
+        elif short:
+            self.cut = self.cut or self._short
+            (cut := _CutFile(name)).problem = str(self._short)
+            yield from_file(short, cut)
 
     def _warn(self, message: str) -> None:
         if message not in self._warnings and len(self._warnings) < _WARNINGS_A_FILE:
@@ -123,7 +156,8 @@ class _State:
         return bool(level and levels.has_other_level(found.metadata, found.precursor_mz is not None, level))
 
     def _is_wanted(self, found: ParsedMetadata) -> bool:
-        return not self._choices.is_ei and not self._has_other_level(found)
+        needs_mode = self._choices.ion_mode and found.ion_mode is None
+        return not (self._choices.is_ei or needs_mode or self._has_other_level(found))
 
     def _take(self, name: Path, before: int, given: Records) -> Iterator[Spectrum | None]:
         if isinstance(given, Record):
@@ -154,6 +188,8 @@ class _State:
                 self._skipped[f"records that are not MS{self._choices.level}"] += 1
                 return None
             mz, intensity = record.checked or checked_peaks(*record.peaks_from(record))
+        except _UnitInDoubt as error:
+            raise InputError(str(error)) from None
         except InputError as error:
             line = error.line if isinstance(error, Damage) else None
             self._damaged(f"{_place(name, number, line or record.line, record.items)}: {error}", "the record")
@@ -170,25 +206,24 @@ class _State:
         raw = RawFields.of(record.first_items or record.items, record.time_unit, record.typed, found.metadata.copy())
         return assembled(mz, intensity, found, None if _is_our_export(record.items) else raw)
 
-    def _time_unit(self, name: Path, record: Record, key: str, time: values.Time) -> float:
+    def _time_unit(self, name: Path, record: Record, key: str, time: values.Time) -> float | None:
         if self._choices.time_unit is not None:
             return self._choices.time_unit
         if record.unit_in_doubt and key == "retention_time":
-            self._warn(
-                f"{name} gives RETENTION_TIME without a unit, as matchms does. It is taken as seconds; "
-                'time_unit="min" (--time-unit min) says otherwise'
-            )
-            return 1.0
+            return 1.0 if time.value > _LONGEST_RUN else None
         if record.time_unit == MINUTES and time.value > _LONGEST_RUN:
-            self._warn(
-                f"{name} has retention times of over {_LONGEST_RUN} without a unit. They are taken as minutes, as its "
-                'format has them; if they are seconds, say time_unit="s" (--time-unit s)'
+            raise _UnitInDoubt(
+                f"{name} has the retention time {time.value:g} without a unit, which is long for the minutes of its "
+                'format; say time_unit="s" or "min" (--time-unit)'
             )
         return record.time_unit
 
     def _normalize(self, name: Path, record: Record) -> ParsedMetadata:
         _require_storable(record.items)
         found = normalize.normalize(record.items, partial(self._time_unit, name, record), record.typed)
+        if (mode := self._choices.ion_mode) and found.ion_mode is None:
+            sign = -1 if mode == "negative" else 1
+            found = found._replace(ion_mode=mode, charge=found.charge and sign * abs(found.charge))
         if not self._choices.is_ei:
             return found
         stated = {} if found.precursor_mz is None else {"stated_precursor_mz": found.precursor_mz}
@@ -236,12 +271,21 @@ class ReadStats(NamedTuple):
     cut: str | None
     elsewhere: int = 0  # spectra of the same source that went to other shards
     files: Sequence[str] = ()
+    silent: Sequence[SilentFile] = ()
 
 
 @dataclass(frozen=True)
 class ShardStream:
     rows: Callable[[], Iterator[Spectrum]]
     account: ReadStats
+
+
+def iter_whole_spectra(given: object) -> Iterator[Spectrum]:
+    """Iterate over spectra that are to be stored. The last one of a file that was cut is refused."""
+    for spectrum in iter_spectra(given):
+        if isinstance(file := file_of(spectrum), _CutFile):
+            raise InputError(f"{file.problem}, so nothing was changed; {HOW_TO_SKIP} the record")
+        yield spectrum
 
 
 def without_new_ids(spectra: T) -> T:
@@ -266,7 +310,8 @@ def get_read_stats(spectra: object) -> ReadStats:
     if isinstance(spectra, ShardStream):
         return spectra.account
     if isinstance(spectra, Reading):
-        return ReadStats(spectra.skipped, spectra._state.withdrawn, spectra._state.cut, 0, spectra._state.files)
+        state = spectra._state
+        return ReadStats(spectra.skipped, state.withdrawn, state.cut, 0, state.files, state.silent)
     return ReadStats(Counter(), set(), None)
 
 
@@ -278,6 +323,7 @@ def read(
     time_unit: str | None = None,
     encoding: str | None = None,
     ionization: str | None = None,
+    ion_mode: str | None = None,
 ) -> Reading:
     """Stream the spectra of files, folders and archives. The format is detected from the content.
 
@@ -286,12 +332,16 @@ def read(
     stream's `skipped`. `isolation_target` takes the m/z that a run isolated for the precursor, in place of the selected
     ion. `time_unit` is "s" or "min", for retention times that name no unit. `encoding` is that of text files.
     `ionization="EI"` is for GC-EI spectra whose file does not say so: they are read at any MS level, with no precursor.
+    `ion_mode` is "positive" or "negative", for spectra that state none.
     """
     if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
         raise InputError("read takes the paths of files or folders; ms_level and skip_damaged are keywords")
     if time_unit is not None and str(time_unit).lower() not in values.SECONDS_IN:
         raise InputError(f'time_unit must be "s" or "min", not {time_unit!r}')
+    if ion_mode not in (None, "positive", "negative"):
+        raise InputError(f'ion_mode must be "positive" or "negative", not {ion_mode!r}')
     choices = ReadOptions(
+        ion_mode=ion_mode,
         is_ei=levels.check_ionization(ionization),
         level=None if ms_level is None or ionization else limits.check_int("ms_level", ms_level, 1, 100),
         skip_damaged=bool(skip_damaged),

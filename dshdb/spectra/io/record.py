@@ -26,6 +26,7 @@ class ReadOptions(NamedTuple):
     time_unit: float | None = None  # in seconds
     encoding: str | None = None
     is_ei: bool = False
+    ion_mode: str | None = None  # of spectra that state none
 
 
 class File(NamedTuple):
@@ -70,6 +71,11 @@ class Record:
 
     def fail(self, message: str, line: int | None) -> None:
         self.damage = self.damage or Damage(message, line)
+
+    def require_peaks(self, line: int) -> None:
+        """For a file's last record, in a format that marks no end."""
+        if not self.peak_lines and self.declared is None:
+            self.fail("the record is cut off before its peaks", line)
 
     def grow(self, text: str, line: int) -> None:
         """Count a line towards the limit on a record's size. Exceeding it ends the reading of the whole file."""

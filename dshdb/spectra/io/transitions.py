@@ -4,18 +4,18 @@ A spectrum's rows need not be adjacent, so they are gathered in a temporary SQLi
 """
 
 import contextlib
-import csv
 import functools
 import json
 import operator
 import re
 import sqlite3
-from collections.abc import Iterable, Iterator
-from itertools import groupby, islice
+from collections.abc import Iterator
+from itertools import chain, groupby, islice
 from typing import NamedTuple
 
-from dshdb.base import limits
+from dshdb.base import limits, numerals, spreadsheet
 from dshdb.base.errors import StorageError
+from dshdb.base.spreadsheet import SheetRow
 from dshdb.spectra.io.library_entries import to_record
 from dshdb.spectra.io.record import Damage, File, Peaks, Record, shown
 from dshdb.spectra.metadata.values import parse_number
@@ -63,38 +63,32 @@ _OF_A_PEAK = ("mz", "intensity", "detecting", "decoy")
 _IDENTITY = (*_NAMING, "label", "formula", "adduct", "charge", "precursor_mz", "faims_cv")
 _UNKNOWN_AS_MINUS_ONE = ("ion_mobility", "collision_energy")
 _WITH_CHARGE = re.compile(r"(.+)/([0-9]{1,2})")
-_TOTALS = ("total", "sum", "grand total")
-_DELIMITERS = "\t,;"
-_PREAMBLE = 20  # lines that may stand above the header
 _LONGEST_HEADER = 20_000
 _TRUTH = {"1": True, "1.0": True, "true": True, "0": False, "0.0": False, "false": False, "": False, "na": False}
 
 
-class _Header(NamedTuple):
-    line: int
-    delimiter: str
-    width: int
-    columns: dict[str, int]
+def _find_columns(cells: list[str]) -> dict[str, int]:
+    names = [re.sub(r"[^a-z0-9]", "", cell.lower()) for cell in cells]
+    columns = {}
+    for name, headers in _HEADERS.items():
+        if present := [header for header in headers.split() if header in names]:
+            columns[name] = names.index(present[0])
+    for name, headers in _LATER_HEADERS.items():
+        present = [header for header in headers.split() if header in names]
+        columns |= {name + _LATER * count: names.index(header) for count, header in enumerate(present, 1)}
+    return columns
 
 
-def _header_in(lines: Iterable[str]) -> _Header | None:
-    for number, line in enumerate(islice(lines, _PREAMBLE), 1):
-        for delimiter in _DELIMITERS if len(line) < _LONGEST_HEADER else ():
-            names = [re.sub(r"[^a-z0-9]", "", cell) for cell in line.lower().split(delimiter)]
-            columns = {}
-            for name, headers in _HEADERS.items():
-                if present := [header for header in headers.split() if header in names]:
-                    columns[name] = names.index(present[0])
-            for name, headers in _LATER_HEADERS.items():
-                present = [header for header in headers.split() if header in names]
-                columns |= {name + _LATER * count: names.index(header) for count, header in enumerate(present, 1)}
-            if {"mz", "intensity", "precursor_mz"}.issubset(columns):
-                return _Header(number, delimiter, len(names), columns)
-    return None
+def _is_header(cells: list[str]) -> bool:
+    return len(cells) > 2 and {"mz", "intensity", "precursor_mz"}.issubset(_find_columns(cells))
+
+
+def _find_header(head: list[str]) -> tuple[str, int] | None:
+    return spreadsheet.find_header([line[:_LONGEST_HEADER] for line in head[: spreadsheet.HEAD_LINES]], _is_header)
 
 
 def is_table(head: str) -> bool:
-    return _header_in(head.split("\n", _PREAMBLE)) is not None
+    return _find_header(head.split("\n", spreadsheet.HEAD_LINES)) is not None
 
 
 class _Peak(NamedTuple):
@@ -110,9 +104,13 @@ def _peaks(listed: list[_Peak], _: Record) -> Peaks:
     mz = []
     intensity = []
     for peak in listed:
-        position, height = parse_number(peak.mz.strip()), parse_number(peak.intensity.strip())
-        if position is None or height is None:
-            raise Damage(f"{shown(peak.mz)} and {shown(peak.intensity)} are no m/z and intensity", peak.line)
+        point = (
+            "," if "," in peak.mz or "." not in peak.mz + peak.intensity else "."
+        )  # an m/z has decimals, and no groups of digits
+        try:
+            position, height = (float(numerals.to_digits(cell, point)) for cell in (peak.mz, peak.intensity))
+        except ValueError:
+            raise Damage(f"{shown(peak.mz)} and {shown(peak.intensity)} are no m/z and intensity", peak.line) from None
         mz.append(position)
         intensity.append(0.0 if height == -1 else height)  # OpenSWATH's mark for an intensity that it does not know
     return mz, intensity
@@ -133,7 +131,7 @@ def _record(values: dict[str, str], listed: list[_Peak], has_decoys: bool) -> Re
     marks = [_TRUTH.get(peak.decoy.strip().lower()) for peak in deciding]
     decoy = any(marks) if has_decoys else None
     record = to_record(values, functools.partial(_peaks, listed), decoy, listed[0].line, more)
-    if len(listed) == 1 and (values.get("name") or more.get("name", "")).strip().lower() in _TOTALS:
+    if len(listed) == 1 and spreadsheet.TOTALS.fullmatch(values.get("name") or more.get("name", "")):
         record.skip = "rows of totals"
     if None in marks:
         odd = deciding[marks.index(None)]
@@ -141,9 +139,10 @@ def _record(values: dict[str, str], listed: list[_Peak], has_decoys: bool) -> Re
     return record
 
 
-def _gather(lines: Iterator[str], header: _Header, store: sqlite3.Connection) -> Iterator[Record]:
+def _gather(
+    body: Iterator[SheetRow], width: int, columns: dict[str, int], store: sqlite3.Connection
+) -> Iterator[Record]:
     """Keep each run of rows of one spectrum under its identity. Yield only the rows that are damaged."""
-    columns = header.columns
     kinds = {name.rstrip(_LATER) for name in columns}
     telling = set(_IDENTITY)
     if kinds.isdisjoint(_NAMING):  # nothing else tells isomers apart
@@ -156,22 +155,20 @@ def _gather(lines: Iterator[str], header: _Header, store: sqlite3.Connection) ->
     energy = columns.get("collision_energy", columns.get("collision_energy" + _LATER, -1))
     peak_of = operator.itemgetter(*(columns.get(name, -1) for name in _OF_A_PEAK), energy)
     needed = max(columns[name] for name in (*_OF_A_PEAK, "precursor_mz") if name in columns) + 1
-    reader = csv.reader((line + "\n" for line in lines), delimiter=header.delimiter, strict=True)
     damaged: list[Record] = []
 
     def rows() -> Iterator[tuple[int, list[str]]]:
-        for cells in reader:
-            line = header.line + reader.line_num
-            if not any(map(str.strip, cells)) or (cells[0].startswith("#") and len(cells) < needed):
+        for line, cells in body:
+            if not any(cells) or (cells[0].startswith("#") and len(cells) < needed):
                 continue
-            if len(cells) < needed or any(cells[header.width :]):
-                problem = Damage(f"the row has {len(cells)} cells, and the header {header.width}", line)
+            if len(cells) < needed or any(cells[width:]):
+                problem = Damage(f"the row has {len(cells)} cells, and the header {width}", line)
                 damaged.append(Record(line, functools.partial(_peaks, []), damage=problem))
             else:
-                yield line, cells + [""] * (header.width + 1 - len(cells))
+                yield line, cells + [""] * (width + 1 - len(cells))
 
     try:
-        for key, run in groupby(rows(), lambda row: [row[1][place].strip() for place in identity]):
+        for key, run in groupby(rows(), lambda row: [row[1][place] for place in identity]):
             while some := list(islice(run, 10_000)):
                 line, first = some[0]
                 values = {name: first[place] for name, place in columns.items() if name not in _OF_A_PEAK}
@@ -179,8 +176,8 @@ def _gather(lines: Iterator[str], header: _Header, store: sqlite3.Connection) ->
                 store.execute("INSERT INTO runs VALUES (?, ?, ?)", (repr(key), line, content))
             yield from damaged
             damaged.clear()
-    except csv.Error as error:
-        raise Damage(f"the table cannot be read: {error}", header.line + reader.line_num) from None
+    except spreadsheet.BrokenTable as error:
+        raise Damage(f"the table cannot be read: {error.cause}", error.line) from None
     yield from damaged
 
 
@@ -204,12 +201,19 @@ def _spectra(store: sqlite3.Connection, has_decoys: bool) -> Iterator[Record]:
 
 def parse(file: File) -> Iterator[Record]:
     lines = file.lines()
-    header = _header_in(lines)
-    assert header is not None
+    found = _find_header(head := list(islice(lines, spreadsheet.HEAD_LINES)))
+    assert found is not None
+    delimiter, above = found
+    rows = islice(spreadsheet.split(file.name, chain(head, lines), delimiter, strict=True), above, None)
+    try:
+        _, header = next(rows)
+    except spreadsheet.BrokenTable as error:
+        raise Damage(f"the table cannot be read: {error.cause}", error.line) from None
+    columns = _find_columns(header)
     try:
         with contextlib.closing(sqlite3.connect("", check_same_thread=False)) as store:
             store.execute("CREATE TABLE runs (key TEXT, line INTEGER, content TEXT)")
-            yield from _gather(lines, header, store)
-            yield from _spectra(store, "decoy" in header.columns)
+            yield from _gather(rows, len(header), columns, store)
+            yield from _spectra(store, "decoy" in columns)
     except sqlite3.Error as error:
         raise StorageError(f"cannot sort the rows of {file.name} in a temporary file: {error}") from None

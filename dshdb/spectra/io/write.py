@@ -16,7 +16,7 @@ from dshdb.base import output, progress, textfile
 from dshdb.base.errors import InputError
 from dshdb.base.output import PathLike
 from dshdb.spectra.metadata import aliases, values
-from dshdb.spectra.metadata.normalize import Item
+from dshdb.spectra.metadata.normalize import UNITLESS_TIME, Item
 from dshdb.spectra.spectrum import OWN_FIELDS, Spectrum, as_first_read, as_text, fingerprint, iter_spectra
 
 _BREAKS = re.compile(r"\r\n|[\n\r\0\x1a]")
@@ -115,6 +115,8 @@ def _in_dialect(items: Iterator[Item], *, is_msp: bool) -> Iterator[Item]:
     for key, text in items:
         if key == "RETENTION_TIME":
             yield from _time_items(text, in_minutes=is_msp)
+        elif key == UNITLESS_TIME.upper():
+            yield "RETENTION_TIME", text
         else:
             yield "PRECURSOR_TYPE" if is_msp and key == "ADDUCT" else key, text
 

@@ -12,8 +12,8 @@ from dshdb.spectra.io.xml_scans import parse_element
 
 V = TypeVar("V")
 
-_FORM = frozenset({"name", "ref"})  # attributes whose values belong to the form
-_UNUSED = frozenset({"cvRef", "accession", "unitCvRef", "count", "index", "encodedLength", "type"})
+_FORM = frozenset({"name", "accession", "ref"})  # attributes whose values belong to the form
+_UNUSED = frozenset({"cvRef", "unitCvRef", "count", "index", "encodedLength", "type"})
 _MOST_PIECES = 2000
 _MOST_FORMS = 200
 _LONGEST_FORM = 50_000  # characters

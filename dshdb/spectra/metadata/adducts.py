@@ -8,7 +8,7 @@ _CHARGES = {
     **dict.fromkeys(("H", "D", "Li", "Na", "K", "Cs", "Ag", "NH4"), 1),
     **dict.fromkeys(("Mg", "Ca", "Zn"), 2),
     **dict.fromkeys(("e", "F", "Cl", "Br", "I", "OH", "HCOO", "HCO2", "CHO2", "COOH", "OAc", "CH3COO", "C2H3O2"), -1),
-    **dict.fromkeys(("H2O", "NH3", "CO2", "FA", "HCOOH", "CH2O2", "Hac", "HAc", "AcOH", "CH3COOH", "TFA"), 0),
+    **dict.fromkeys(("H2O", "NH3", "CO2", "FA", "HFA", "HCOOH", "CH2O2", "Hac", "HAc", "AcOH", "CH3COOH", "TFA"), 0),
     **dict.fromkeys(("ACN", "CH3CN", "MeOH", "CH3OH", "DMSO", "IsoProp"), 0),
 }
 _SIGNED = re.compile(r"[\])](?:(?P<size>\d{0,2})(?P<signs>\++|-+)|(?P<sign>[-+])(?P<after>\d{1,2}))[*.•]?\Z")
@@ -18,6 +18,10 @@ _MODIFICATION = re.compile(r"\[[^\[\]]*+\]|\([^()]*+\)|[-+][0-9.]++(?=[A-Z/])")
 _ION = re.compile(r"[n_-]*+[A-Z][A-Za-z.]++[_-]*+/(?P<charge>[-+]?[0-9]{1,2}[-+]?)(?:_.*)?")
 _MODE = re.compile(r"\b(?:(pos|neg)(?:itive|itiv|ative|ativ)?)\b|(?<![\w)\]])([-+])(?:ve\b|(?!\w))|[a-z]([-+])\Z")
 _LONGEST = 500  # characters of a text that is worth a look
+
+
+def get_charge_of_part(part: str) -> int:
+    return _CHARGES.get(part, 0)
 
 
 def _signed(signs: str, size: str = "") -> int | None:

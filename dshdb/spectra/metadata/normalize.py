@@ -8,13 +8,16 @@ import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from dshdb.base.errors import InputError
 from dshdb.spectra.metadata import adducts, aliases, implied, values
 from dshdb.spectra.metadata.values import Time
 
 Item = tuple[str, str]  # a key and its value, as a file has them
 Metadata = dict[str, Any]
-TimeUnit = Callable[[str, Time], float]  # from a key and a time that names no unit to the seconds in its unit
+# From a key and a time that names no unit to the seconds in its unit, or to None if that is in doubt.
+TimeUnit = Callable[[str, Time], float | None]
 
+UNITLESS_TIME = "retention_time_unitless"  # the field of a time whose unit is in doubt
 _NO_TIME = -1  # as MS-DIAL and others write. Other negative times can be real, on an iRT scale.
 _PEAK_COUNTS = frozenset({"num_peaks", "num peaks", "numpeaks"})  # as converters leave in MGF; the peaks say it
 _MODES = {
@@ -84,8 +87,18 @@ def _convert_time(found: Metadata, unit_for: TimeUnit) -> None:
     key, time = found["retention_time"]
     if time.value == _NO_TIME:
         del found["retention_time"]
+    elif unit := time.unit or unit_for(key, time):
+        found["retention_time"] = time.seconds(unit)
     else:
-        found["retention_time"] = time.seconds(time.unit or unit_for(key, time))
+        del found["retention_time"]
+        found[UNITLESS_TIME] = str(time.value)
+
+
+def describe_unitless(whose: str) -> InputError:
+    return InputError(
+        f"a time is needed, and {whose} RETENTION_TIME without a unit, as matchms writes it; read the file with "
+        'time_unit="s" or "min" (--time-unit)'
+    )
 
 
 def _convert_index(found: Metadata) -> None:

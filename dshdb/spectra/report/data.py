@@ -26,6 +26,11 @@ _PEAKS = 80  # the strongest of a spectrum that are drawn, beside all that match
 _CANDIDATES = 5
 _TEXT = 300  # characters of a field
 _THERMO = "controllerType=0 controllerNumber=1 "  # before the number of each of its scans
+# All that a report shows of a library's record. It is made to be sent on, and any other field may be private.
+_FIELDS = (
+    *("name", "formula", "inchikey", "smiles", "modified_sequence", "precursor_mz", "adduct", "charge", "ion_mode"),
+    *("collision_energy", "instrument_type", "retention_time", "method", "contributor", "license"),
+)
 _MOST_STRUCTURES = 4000  # each takes half a millisecond
 
 PageData = dict[str, object]
@@ -115,9 +120,8 @@ def _describe_scans(outcome: IdentifyResult, places: Array, smiles: _Pool) -> Pa
         smiles.number(_text(described[row].get("smiles")))
     records = []
     for row, number, fields, peaks in zip(stored, compounds.tolist(), described, their_peaks, strict=True):
-        listed = [
-            texts.number(_text(part)) for pair in (fields | implied.find_missing(fields)).items() for part in pair
-        ]
+        known = fields | implied.find_missing(fields)
+        listed = [texts.number(_text(part)) for name in _FIELDS if name in known for part in (name, known[name])]
         records.append([row.id.decode(), number, listed, smiles.number(_text(fields.get("smiles"))), peaks])
     names = samples.shorten(list(files.numbers))
     return {"files": names, "queries": queries, "records": records, "texts": list(texts.numbers), "causes": CAUSES}

@@ -11,7 +11,7 @@ from dshdb.base.metadata import Metadata
 from dshdb.core.backend import Backend
 from dshdb.core.filters import Checked
 from dshdb.spectra.annotate.run import Runs
-from dshdb.spectra.annotate.samples import FileNames
+from dshdb.spectra.annotate.samples import FileNames, shorten
 from dshdb.spectra.chemistry import formulas, structures
 from dshdb.spectra.chemistry.formulas import Formula
 from dshdb.spectra.engine.table import RowWriter, SpectrumTable
@@ -127,10 +127,11 @@ def _build(table: Standards, runs: Runs, method: str) -> tuple[dict[str, Spectru
         signals[target.standard] += assignment.rate_scans(target, fitting) if fitting else []
     assigned, made = Assignment(wanted, signals), dict[str, Spectrum]()
     common = {"method": method, _TABLE: table.path.name}
+    short_names = dict(zip(files, shorten(files), strict=True))
     for number, apex in sorted(assigned.apexes.items(), key=lambda item: item[1].height):  # the stronger of two wins
-        made |= {
-            str(one.id): one for one in _make_spectra(table.rows[number], apex, assigned.list_signals(number), common)
-        }
+        for one in _make_spectra(table.rows[number], apex, assigned.list_signals(number), common):
+            one.metadata["file"] = short_names[one.metadata["file"]]
+            made[str(one.id)] = one
     found = {one.metadata["name"] for one in made.values()}
     causes = {
         row.name: assigned.causes.get(number) or clues.get(number) or _explain_absence(row, wanted[number])

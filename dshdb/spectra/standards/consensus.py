@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dshdb.base.arrays import Array
+from dshdb.spectra.engine import encoding
 from dshdb.spectra.spectrum import Spectrum
 
 Peaks = tuple[Array, Array]
@@ -12,25 +13,7 @@ Peaks = tuple[Array, Array]
 _AGREEING = 0.9  # the cosine of the roots of the intensities, with the strongest scan
 _WEAKEST_SCAN = 0.3  # of the strongest; weaker ones add more noise than signal
 _NOISE, _STRONG = 0.01, 0.1  # of the base peak; and of the strongest fragment, from which any stays
-_PROFILE_STEP = 0.03  # Da
 _ISOTOPES = 3.5  # Da above the precursor, which the isolation may let through
-
-
-def _is_profile(mz: Array, intensity: Array) -> bool:
-    top = int(intensity.argmax())
-    steps = np.diff(mz[max(top - 2, 0) : top + 3])
-    return len(steps) == 4 and steps.max() < min(_PROFILE_STEP, 1.2 * steps.min())
-
-
-def _centroid(scan: Spectrum) -> Peaks:
-    order = np.argsort(scan.mz)
-    mz, intensity = scan.mz[order], scan.intensity[order]
-    if _is_profile(mz, intensity):
-        tops = np.flatnonzero((intensity[1:-1] > intensity[:-2]) & (intensity[1:-1] >= intensity[2:])) + 1
-        around = tops[:, None] + np.arange(-1, 2)
-        weights = intensity[around] * (np.abs(mz[around] - mz[tops, None]) < _PROFILE_STEP)
-        mz, intensity = (mz[around] * weights).sum(1) / weights.sum(1), intensity[tops]
-    return mz[intensity > 0], intensity[intensity > 0]
 
 
 def _align(scans: Sequence[Peaks], reach: float) -> tuple[Array, Array]:
@@ -52,7 +35,7 @@ def _align(scans: Sequence[Peaks], reach: float) -> tuple[Array, Array]:
 
 def merge_scans(scans: Sequence[Spectrum], precursor: float, charge: int, reach: float) -> tuple[Array, Array, int]:
     """Merge the scans that agree with the first. Return the peaks, and how many scans they are of."""
-    mz, table = _align(list(map(_centroid, scans)), reach)
+    mz, table = _align([encoding.centroid(scan.mz, scan.intensity) for scan in scans], reach)
     table[:, mz > precursor * abs(charge) + _ISOTOPES] = 0
     roots = np.sqrt(table / np.maximum(table.sum(1, keepdims=True), 1e-300))
     is_merged = ((roots * roots[0]).sum(1) >= _AGREEING) & (table.sum(1) >= _WEAKEST_SCAN * table[0].sum())

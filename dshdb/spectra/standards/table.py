@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from dshdb.base import spreadsheet
+from dshdb.base import numerals, spreadsheet, textfile
 from dshdb.base.errors import InputError
 from dshdb.base.spreadsheet import Sheet, SheetRow, fold
 from dshdb.spectra.chemistry import formulas
@@ -17,7 +17,8 @@ _HEADERS = {
     "name": (
         "(compound|standard|metabolite|analyte|chemical|substance|common|primary)?names?",
         "compound|standard|metabolite|analyte|substance|molecule",
-        "(?!file|sample|run|raw|data).*name",
+        "(molecule|precursor|product|iupac|trivial|systematic|preferred|full|short|target|item)name",
+        "(?!.*(file|sample|run|raw|data|list|plate|suppl|vendor|manufact|mix|batch|pool|group|class|project|user)).*name",
     ),
     "formula": ("(molecular|chemical|sum|neutral|mol|compound|summen)?form(ula|el)|mf", ".*formula.*|composition"),
     "smiles": ("(canonical|isomeric)?smiles?(code|string)?", ".*smiles.*|structure"),
@@ -27,11 +28,15 @@ _HEADERS = {
     "file": ("(raw|data|mzml|source|run)?file(name|s|path)?|runs?(name)?|mzml", ".*file.*|sample(name)?|mix(ture)?"),
     "time": (
         r"(expected|exp|known|approx)?(rt|tr|ret(ention)?time)(expected)?(in)?(m|min|mins|minutes?|s|sec|secs|seconds?)?",
+        "(?!.*(window|toler|index|start|end|delta|error|width|range|shift|diff))"
+        "(.*retentiontime.*|(explicit|ref(erence)?|measured|observed|average|mean|lib(rary)?|target|standard)rt.*)",
         "time(min|s|sec)?",
     ),
 }
 _UNITS = {60.0: "m|mins?|minutes?", 1.0: "s|secs?|seconds?"}
 _UNIT = re.compile(rf"(?i)(?:^|(?<=\d))\s*[\[(]?({'|'.join(_UNITS.values())})\.?[\])]?$")
+# At the end of a header. A single letter must stand apart, or the plural of "time" would be seconds.
+_UNIT_IN_HEADER = re.compile(r"(?i)(mins?|minutes?|secs?|seconds?|(?<![a-z])[ms])[\W_]*$")
 _OURS = frozenset(
     {
         "id",
@@ -83,7 +88,7 @@ def _split(cell: str, separators: str) -> list[str]:
 
 
 def _read_row(sheet: Sheet, row: SheetRow, columns: dict[str, int]) -> Standard | None:
-    texts = ["" if spreadsheet.is_missing(cell) else spreadsheet.unguard(cell) for cell in row.cells]
+    texts = ["" if numerals.is_missing(cell) else spreadsheet.unguard(cell) for cell in row.cells]
     cells = {field: texts[place] for field, place in columns.items() if texts[place]}
     if cells.keys() <= {"name"} and sum(map(bool, texts)) <= 1 and not (cells and len(sheet.header) <= 2):
         return None  # a heading or a note
@@ -120,19 +125,37 @@ def _read_time(sheet: Sheet, row: SheetRow, column: int | None) -> float:
 
 def _find_time_unit(sheet: Sheet, rows: Sequence[SheetRow], column: int) -> float | None:
     """The unit may stand in the header, in a row of units, or after each number."""
-    named = [fold(sheet.header[column]), *(found[1] for row in rows if (found := _UNIT.search(row.cells[column])))]
-    units = {unit for name in named for unit, ending in _UNITS.items() if re.search(f"(?i)({ending})$", name)}
+    found = [_UNIT_IN_HEADER.search(sheet.header[column]), *(_UNIT.search(row.cells[column]) for row in rows)]
+    units = {
+        unit for match in found if match for unit, names in _UNITS.items() if re.fullmatch(names, match[1].lower())
+    }
     if len(units) > 1:
         raise InputError(f"{sheet.path} has times both in minutes and in seconds")
     return next(iter(units), None)
 
 
-def read_standards(path: Path) -> Standards:
-    sheet = spreadsheet.open_sheet(path, _is_header, "a name, and a formula, SMILES or InChI")
+def _require_own_names(sheet: Sheet, column: int, rows: Sequence[Standard]) -> None:
+    """A name is part of an id, so of two compounds with one name only one would be stored."""
+    first: dict[str, Standard] = {}
+    for row in rows:
+        other = first.setdefault(row.name, row)
+        shared = [field for field in ("formula", "inchikey") if field in row.fields and field in other.fields]
+        if any(row.fields[field] != other.fields[field] for field in shared) or abs(row.time / other.time - 1) > 0.1:
+            raise InputError(
+                f"{sheet.path}, lines {other.line} and {row.line}: two compounds have the name {row.name!r} in the "
+                f'column {sheet.header[column]!r}; give each its own, in a column headed "name"'
+            )
+
+
+def read_standards(path: Path, encoding: str | None = None) -> Standards:
+    sheet = spreadsheet.open_sheet(
+        path, textfile.open_lines(path, encoding), _is_header, "a name, and a formula, SMILES or InChI"
+    )
     columns, lines = _find_columns(sheet.header), list(sheet.rows)
     time = columns.get("time")
     listed = [row for row in lines if time is None or not _UNIT.fullmatch(row.cells[time])]  # not the row of units
     rows = [standard for row in listed if (standard := _read_row(sheet, row, columns))]
     if not rows:
         raise InputError(f"{path} lists no standard")
+    _require_own_names(sheet, columns["name"], rows)
     return Standards(path, rows, None if time is None else _find_time_unit(sheet, lines, time))

@@ -10,7 +10,7 @@ from dshdb.base import progress
 from dshdb.spectra.chemistry import formulas, structures
 from dshdb.spectra.chemistry.formulas import Formula
 from dshdb.spectra.metadata.values import to_number
-from dshdb.spectra.spectrum import Spectrum
+from dshdb.spectra.spectrum import Spectrum, require_time_units
 from dshdb.spectra.standards.table import Standard
 
 # The likeliest first. The loss of water is taken only beside one of the others, since another compound may have it.
@@ -96,6 +96,7 @@ def collect(
         dict[str, float](),
     )
     for count, (file, scan) in enumerate(scans, 1):
+        require_time_units([scan], file)
         time = to_number(scan.metadata.get("retention_time"))
         ends[file] = max(ends.get(file, 0.0), 0.0 if math.isnan(time) else time)
         if (mz := scan.precursor_mz) and scan.intensity.any():

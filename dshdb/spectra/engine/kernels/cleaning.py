@@ -16,7 +16,6 @@ from dshdb.jit.structs import F64, I64, Span
 from dshdb.spectra.engine.kernels.rules import (
     CLOSEST,
     EI_NOISE,
-    FIRST_CLEANING,
     HIGHEST_SCAN_START,
     LEAST_HIGH_BASE,
     MOST_PEAKS,
@@ -64,7 +63,7 @@ def _spacing(rules: PreprocessParams, mz: float) -> float:
     if rules.binned:
         return tolerance
     spacing = max(CLOSEST, 2 * tolerance + 2 / UNITS)
-    return spacing if rules.cleaning == FIRST_CLEANING else min(spacing, max(_UNIT_MASS, tolerance))
+    return min(spacing, max(_UNIT_MASS, tolerance))
 
 
 @step
@@ -135,12 +134,12 @@ def _usable(rules: PreprocessParams, raw: F64, work: F64) -> _Peaks:
     """Drop invalid peaks and the precursor's region. `raw` is precursor m/z, charge, all m/z, all intensities."""
     size = len(raw) // 2 - 1
     charge = raw[1]
-    is_whole = rules.intensity_power > 0 or (charge == NOT_ISOLATED and rules.cleaning != FIRST_CLEANING)
+    is_whole = rules.intensity_power > 0 or charge == NOT_ISOLATED
     precursor = 0.0 if is_whole else raw[0]
     mz, intensity = _row(work, 4)[:size], _row(work, 5)[:size]
     highest = LARGEST_MZ
     # A multiply charged precursor has fragments above its own m/z.
-    if precursor > 0 and (charge != 0 or rules.cleaning == FIRST_CLEANING):
+    if precursor > 0 and charge != 0:
         highest = min(precursor * max(abs(charge), 1.0) - PRECURSOR_GAP, LARGEST_MZ)
     for at in range(size):
         mz[at] = raw[2 + at]
@@ -214,6 +213,13 @@ def _centroid(peaks: _Peaks) -> _Peaks:
     return _Peaks(mz[:count], intensity[:count])
 
 
+@kernel
+def centroid(mz: F64, intensity: F64) -> int:
+    """Sort the peaks that have an intensity, and centroid them if they are a profile, in place. Return their number."""
+    peaks = _keep(_Peaks(mz, intensity), _LEAST_INTENSITY)
+    return len((_centroid(peaks) if _is_profile(peaks) else peaks).mz)
+
+
 @step
 def _sum_nominal(peaks: _Peaks) -> _Peaks:
     mz, intensity = peaks
@@ -249,7 +255,7 @@ def _clean(rules: PreprocessParams, raw: F64, work: F64) -> _Peaks:
     if rules.intensity_power:
         peaks = _weigh_ei(rules, _sum_nominal(peaks))
     else:
-        if rules.cleaning != FIRST_CLEANING and not rules.binned and _is_profile(peaks):
+        if not rules.binned and _is_profile(peaks):
             peaks = _centroid(peaks)
         while _merge_close(rules, peaks, work):
             peaks = _keep(peaks, _LEAST_INTENSITY)
@@ -334,7 +340,7 @@ def _place(rules: PreprocessParams, mz: F64, precursor: float, head: Head, entri
         entry = entries[at]
         entry.position = int(mz[at] * UNITS + 0.5)
         entry.reach = int(_tolerance(rules, mz[at]) * UNITS + 0.5)
-        if rules.cleaning != FIRST_CLEANING and not rules.binned:
+        if not rules.binned:
             entry.reach = min(entry.reach, _room(mz, at))
         entry.direct = entry.offset = 0
         if len(asking.fragments) and head.channels & FRAGMENTS:

@@ -27,6 +27,7 @@ def most_similar(
     sources: I64,
     reach: int,
     best: I64,
+    similarities: I64,
 ) -> None:
     for query in range(len(heads)):
         own = peak_match.entries_of(heads[query], entries)
@@ -39,6 +40,7 @@ def most_similar(
                 if similarity > top:
                     top = similarity
                     best[query] = row
+        similarities[query] = top
 
 
 @kernel

@@ -3,9 +3,9 @@
 from dshdb.index.sparse.layout import FRAGMENTS
 from dshdb.jit.structs import F64, I64, U8, Struct, absent
 
-# The versions of cleaning. The second keeps peaks above a precursor of unknown charge, and those a dalton apart.
-FIRST_CLEANING = 1
-CLEANING = 2
+# The edition of cleaning. The first dropped peaks above a precursor of unknown charge. The second may not have
+# centroided profiles, and may have dropped the molecular ion of an EI spectrum.
+CLEANING = 3
 NOT_ISOLATED = 0.5  # in place of a charge: the precursor is the molecular ion of an EI spectrum, and its peak stays
 PRECURSOR_GAP = 1.6  # Da around the precursor, in which no peak is a fragment
 CLOSEST = 0.05  # Da; nearer peaks are merged
@@ -37,7 +37,6 @@ class PreprocessParams(Struct):
     daltons: float
     ppm: float
     binned: bool
-    cleaning: int
     steps: float  # intensity grades per unit of ln(share); 0 grades by rank
     symbol_of: U8  # [grade]
     asking: QueryParams
