@@ -22,7 +22,6 @@ from dshdb.base.errors import (
     StorageError,
     UnknownFieldError,
 )
-from dshdb.compat import modules
 from dshdb.core import op
 from dshdb.core.evaluation import Evaluation, Explanation
 from dshdb.core.join import Pairs
@@ -72,8 +71,6 @@ __all__ = [
     "parse_filter",
     "plan",
 ]
-
-modules.register(__name__)
 
 
 def __getattr__(name: str) -> Any:

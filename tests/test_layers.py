@@ -13,7 +13,6 @@ LAYERS = [
     ["core"],
     ["index"],
     ["storage", "theory", "jit"],
-    ["compat"],
     ["base"],
 ]
 DEPTH = {folder: depth for depth, folders in enumerate(LAYERS) for folder in folders}
@@ -82,6 +81,11 @@ def test_only_the_engine_of_spectra_knows_the_index_and_the_storage():
 
 
 def test_a_class_name_has_one_meaning():
-    bodies = [ast.parse(path.read_text()).body for module, path in MODULES.items() if "compat" not in module]
+    bodies = [ast.parse(path.read_text()).body for path in MODULES.values()]
     names = Counter(node.name for body in bodies for node in body if isinstance(node, ast.ClassDef))
     assert [name for name, count in names.items() if count > 1 and not name.startswith("_")] == []
+
+
+def test_no_group_repeats_possessively():
+    """Python before 3.11.5, as Debian 12 has it, matches those wrongly. An atomic group does the same job."""
+    assert [module for module, path in MODULES.items() if re.search(r"(?<!\\)\)[*+?]\+", path.read_text())] == []

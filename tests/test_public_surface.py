@@ -10,6 +10,8 @@ from pathlib import Path
 
 import pytest
 
+import dshdb
+from dshdb.base import errors
 from tools.reference import COMMANDS, CONSTRUCTED, MODULES, format_signature, list_members, list_public
 
 RELEASED = sorted(Path(__file__).parent.glob("formats/surface-*.txt"))
@@ -83,6 +85,10 @@ def test_nothing_that_was_released_is_lost(file):
 def test_a_break_is_seen(now):
     assert broken(["f(a, b=1)"], [now])
     assert not broken(["f(a, b=1)"], ["f(a, b=1, *, c=None)", "h(x)"])
+
+
+def test_every_error_is_public():
+    assert set(dict(inspect.getmembers(errors, inspect.isclass))) <= set(dshdb.__all__)
 
 
 if __name__ == "__main__":

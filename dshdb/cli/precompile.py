@@ -1,28 +1,33 @@
 """The command that compiles every kernel ahead of its first use."""
 
 import functools
+import importlib
 import logging
 import multiprocessing
-from collections.abc import Callable
+import pkgutil
 from concurrent.futures import ProcessPoolExecutor
 
 from dshdb.base import progress
 from dshdb.cli import terminal
 from dshdb.cli.arguments import Threads
 from dshdb.core.search import thread_count
-from dshdb.index.loading import find_loaders
+from dshdb.jit.kernels import KERNELS, Kernel
 
 _MOST_PROCESSES = 4  # each takes some hundred megabytes
 
 
 @functools.cache
-def loaders() -> dict[str, Callable[[], object]]:
-    return find_loaders("dshdb.index") | find_loaders("dshdb.spectra.engine.kernels")
+def _list_kernels() -> list[Kernel]:
+    for package in map(importlib.import_module, ("dshdb.index", "dshdb.spectra.engine")):
+        for found in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+            importlib.import_module(found.name)
+    # The searches take longest, so they go first.
+    return sorted(KERNELS, key=lambda one: (one.function.__name__ != "search", one.function.__module__))
 
 
-def _load(name: str) -> None:
+def _load(number: int) -> None:
     logging.getLogger("dshdb").setLevel(logging.ERROR)
-    loaders()[name]()
+    _list_kernels()[number].load()
 
 
 def compile(threads: Threads = None) -> None:
@@ -30,9 +35,9 @@ def compile(threads: Threads = None) -> None:
 
     Example: dshdb compile
     """
-    names = sorted(loaders(), key=lambda name: "search" not in name)  # the longest first
+    count = len(_list_kernels())
     pool = ProcessPoolExecutor(min(thread_count(threads), _MOST_PROCESSES), multiprocessing.get_context("spawn"))
     with pool:
-        for done, _ in enumerate(pool.map(_load, names), 1):
-            progress.report("compiling", done, len(names))
-    terminal.say(f"{len(names)} kernels are compiled for this processor")
+        for done, _ in enumerate(pool.map(_load, range(count)), 1):
+            progress.report("compiling", done, count)
+    terminal.say(f"{count} kernels are compiled for this processor")

@@ -10,7 +10,6 @@ from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar, cast
 
 from dshdb.base import numerals, output
 from dshdb.base.errors import InputError, StateError
-from dshdb.base.errors import OtherKindError as OtherKindError  # release 1 had it here
 from dshdb.base.metadata import Metadata, MetadataPatch
 from dshdb.base.output import PathLike
 from dshdb.core import corrections

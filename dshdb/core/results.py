@@ -116,8 +116,6 @@ class About(NamedTuple):
 class Results(Sequence[Hits[H]]):
     """The hits of each query, in the order of the queries. They become objects when they are asked for."""
 
-    _about = About()
-
     def __init__(self, columns: HitTable[H], query_ids: Sequence[Id] | None = None, about: About | None = None) -> None:
         self._about = about or About()
         self._hit, self._bounds, self._columns = columns

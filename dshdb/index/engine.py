@@ -1,7 +1,4 @@
-"""What the database asks of an index. There is an engine for dense symbols, sparse ones, floats and Tanimoto.
-
-An engine imports its kernels only when it needs one, so that commands that do not search start quickly.
-"""
+"""What the database asks of an index. There is an engine for dense symbols, sparse ones, floats and Tanimoto."""
 
 import dataclasses
 import math

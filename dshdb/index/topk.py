@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from dshdb.index.engine import GROUP, HEADER, STRETCH_SHIFT, UNCHECKED_READ, WAS_READ, Rows, ScoreDoc, SearchStats
-from dshdb.jit.compiler import inlined, step
-from dshdb.jit.memory import as_i64, float_bits, from_float_bits, prefetch, viewer
+from dshdb.jit.kernels import inlined, step
+from dshdb.jit.lanes import as_i64, float_bits, from_float_bits, prefetch, viewer
 from dshdb.jit.structs import I32, I64, Span
 
 _as_tallies = viewer(SearchStats)

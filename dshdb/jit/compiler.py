@@ -1,42 +1,36 @@
-"""How kernels are compiled and cached.
-
-A kernel or a step is compiled for the types that its annotations give, and for no others. It allocates nothing, so
-it needs no reference counts, whose atomic updates cost more than a row's score. Kernels are serial and release the
-GIL: numba's own thread pools do not survive a fork or concurrent callers. They avoid `:=`, whose target numba fails
-to type inside loops.
-"""
+"""From a kernel to an object file, whose entry is a function of Python's C interface."""
 
 import functools
-import importlib
-import logging
-import threading
-from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import Any, ParamSpec, TypeVar, cast
+from collections.abc import Sequence
+from types import FunctionType
 
-import numba
-from numba.core import codegen, compiler, registry
+import llvmlite.binding as llvm
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils, codegen, compiler, registry
 from numba.core.base import BaseContext
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import lower_builtin
 
-from dshdb.base import forks
-from dshdb.base.errors import StateError
-from dshdb.jit import digest, lowering, structs
-from dshdb.jit.lowering import Builder, Signature, Value
+from dshdb.jit import intrinsics, lowering
+from dshdb.jit.lowering import INT32, INT64, POINTER, Builder, Signature, Type, Value, call_llvm
 
-P = ParamSpec("P")
-R = TypeVar("R")
+_OPTIONS = {
+    "error_model": "numpy",
+    "nopython": True,
+    "no_cfunc_wrapper": True,
+    "no_cpython_wrapper": True,
+    "_nrt": False,
+}
+_BUFFER_WORDS = 10  # of a Py_buffer, which starts with the address, the owner and the number of bytes
+
+intrinsics.register()
 
 
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-
-
-def _parameters(function: Callable[P, R]) -> list[object]:
-    return [annotation for name, annotation in function.__annotations__.items() if name != "return"]
-
-
-def _signature(function: Callable[P, R]) -> Signature:
-    return lowering.type_of(function.__annotations__["return"])(*map(lowering.type_of, _parameters(function)))
+@functools.cache
+def _find_signature(function: FunctionType) -> Signature:
+    *parameters, result = map(lowering.type_of, function.__annotations__.values())
+    return result(*parameters)
 
 
 class _Part(codegen.JITCodeLibrary):
@@ -50,135 +44,116 @@ class _Part(codegen.JITCodeLibrary):
         self._finalized = True
 
 
-def _declare_step(function: Callable[P, R], *, inline: bool) -> None:
-    @functools.cache
-    def signature() -> Signature:
-        return _signature(function)
+class _Whole(codegen.JITCodeLibrary):
+    """A kernel with its steps, of which only the entry can be seen from outside."""
 
-    @functools.cache
-    def compiled() -> compiler.CompileResult:
-        target = registry.cpu_target
-        options = _OPTIONS | {"nopython": True, "no_cpython_wrapper": True, "forceinline": inline}
-        flags = target.options.parse_as_flags(compiler.Flags(), options)
-        flags.no_compile = True
-        return compiler.compile_extra(
-            target.typing_context,
-            target.target_context,
-            function,
-            signature().args,
-            signature().return_type,
-            flags,
-            locals={},
-            library=_Part(target.target_context.codegen(), function.__qualname__),
-        )
+    def _optimize_final_module(self) -> None:
+        for symbol in (*self._final_module.functions, *self._final_module.global_variables):
+            if not symbol.is_declaration and symbol.name != self.name:
+                symbol.linkage = llvm.Linkage.internal
+        super()._optimize_final_module()
 
-    def call(context: BaseContext, builder: Builder, types: Signature, values: Sequence[Value]) -> Value:
-        context.add_linking_libs([compiled().library])
-        return context.call_internal(builder, compiled().fndesc, types, values)
-
-    def typer(*given: lowering.Type) -> Signature | None:
-        wanted = signature().args
-        convert = registry.cpu_target.typing_context.can_convert
-        fits = len(given) == len(wanted) and all(map(convert, given, wanted))
-        return signature() if fits else None
-
-    lowering.declare(function, typer)
-    lower_builtin(function, numba.types.VarArg(numba.types.Any))(call)
-
-
-def step(function: Callable[P, R]) -> Callable[P, R]:
-    """Declare a part of a kernel. Python must not call it."""
-    _declare_step(function, inline=False)
-    return function
-
-
-def inlined(function: Callable[P, R]) -> Callable[P, R]:
-    """Declare a small step of an inner loop, which is always inlined."""
-    _declare_step(function, inline=True)
-    return function
+    def _finalize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.is_declaration and "numba" in function.name:
+                raise TypeError(f"a kernel cannot call {function.name}, which is in numba's runtime")
+        self.code: bytes = self._codegen._tm.emit_object(self._final_module)
 
 
 @functools.cache
-def _require_working_numba() -> None:
-    """Run the self-test. A cached kernel needs none: it passed before, and numba's cache is for one version."""
-    cause = "a test kernel gave a wrong result"
-    try:
-        _is_testing.set()
-        if importlib.import_module(f"{__package__}.selftest").passes():
-            return
-    except Exception as error:  # numba raises many kinds
-        cause = f"a test kernel failed with {error!r:.200}"
-    finally:
-        _is_testing.clear()
-    raise StateError(f"dshdb does not work with numba {numba.__version__}: {cause}; install dshdb again, with its own")
+def _compile_step(function: FunctionType) -> compiler.CompileResult:
+    target, signature = registry.cpu_target, _find_signature(function)
+    flags = target.options.parse_as_flags(compiler.Flags(), _OPTIONS | {"forceinline": vars(function)["is_inlined"]})
+    flags.no_compile = True
+    library = _Part(target.target_context.codegen(), function.__qualname__)
+    contexts = target.typing_context, target.target_context
+    return compiler.compile_extra(*contexts, function, signature.args, signature.return_type, flags, {}, library)
 
 
-_is_testing = threading.Event()
+@functools.cache
+def _declare_step(function: FunctionType) -> None:
+    def call(context: BaseContext, builder: Builder, signature: Signature, values: Sequence[Value]) -> Value:
+        compiled = _compile_step(function)
+        context.add_linking_libs([compiled.library])
+        return context.call_internal(builder, compiled.fndesc, signature, values)
+
+    def typer(*given: Type) -> Signature | None:
+        signature = _find_signature(function)
+        convert = registry.cpu_target.typing_context.can_convert
+        fits = len(given) == len(signature.args) and all(map(convert, given, signature.args))
+        return signature if fits else None
+
+    lowering.declare(function, typer)
+    lower_builtin(function, types.VarArg(types.Any))(call)
 
 
-class _Announcing(compiler.Compiler):
-    """Numba's compiler, which says once why the first use is slow. Loading from the cache does not come here."""
-
-    said = False
-
-    def define_pipelines(self) -> object:
-        if not _Announcing.said:
-            _Announcing.said = True
-            logging.getLogger("dshdb").warning(
-                "dshdb is compiling the kernels that this call needs, which takes some seconds. Later runs reuse them."
-            )
-        if not _is_testing.is_set():
-            _require_working_numba()
-        return super().define_pipelines()
+def _leave_if(builder: Builder, has_failed: Value) -> None:
+    with cgutils.if_unlikely(builder, has_failed):
+        builder.ret(POINTER(None))
 
 
-def _entry_point(function: Callable[P, R]) -> Callable[..., R]:
-    if numba.config.DISABLE_JIT:
-        raise StateError("dshdb's kernels cannot run as Python, so NUMBA_DISABLE_JIT must not be set")
-    options = _OPTIONS | {"nogil": True, "pipeline_class": _Announcing}
-    try:
-        dispatcher = numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder for the cache is writable, so each process compiles
-        dispatcher = numba.njit(**options)(function)
-    entry = dispatcher.compile(_signature(function))
-    _dispatchers.append(dispatcher)
-    return cast(Callable[..., R], entry)
+def _unbox(builder: Builder, kind: Type, argument: Value) -> Value:
+    if isinstance(kind, lowering.SpanType | lowering.StructType):
+        words = cgutils.alloca_once(builder, INT64, _BUFFER_WORDS)
+        buffer = builder.bitcast(words, POINTER)
+        status = call_llvm(builder, "PyObject_GetBuffer", INT32, argument, buffer, INT32(0))  # 0 asks for contiguity
+        _leave_if(builder, cgutils.is_not_null(builder, status))
+        address, size = (builder.load(builder.gep(words, [INT64(word)])) for word in (0, 2))
+        call_llvm(builder, "PyBuffer_Release", ir.VoidType(), buffer)  # the caller holds the array
+        data = builder.inttoptr(address, POINTER)
+        if isinstance(kind, lowering.StructType):
+            return data
+        return lowering.make_span(builder, data, builder.udiv(size, INT64(kind.item_size)))
+    if kind == types.boolean:
+        value = cgutils.is_not_null(builder, call_llvm(builder, "PyObject_IsTrue", INT32, argument))
+    elif kind == types.float64:
+        value = call_llvm(builder, "PyFloat_AsDouble", ir.DoubleType(), argument)
+    else:
+        value = call_llvm(builder, "PyLong_AsLongLong", INT64, argument)
+    _leave_if(builder, cgutils.is_not_null(builder, call_llvm(builder, "PyErr_Occurred", POINTER)))
+    return value
 
 
-_dispatchers: list[object] = []  # they own the machine code
-LOADERS: dict[str, Callable[[], object]] = {}  # each compiles a kernel, or reads it from the cache
+def _box(context: BaseContext, builder: Builder, kind: Type, result: Value) -> Value:
+    """A kernel returns nothing, a number, or a tuple of numbers."""
+    if isinstance(kind, types.BaseTuple):
+        parts = list(zip(kind, cgutils.unpack_tuple(builder, result), strict=True))
+    else:
+        parts = [] if kind == types.none else [(kind, result)]
+    letters = "".join("d" if part == types.float64 else "L" for part, _ in parts)
+    values = [
+        context.cast(builder, value, part, types.int64) if part == types.boolean else value for part, value in parts
+    ]
+    build = ir.Function(builder.module, ir.FunctionType(POINTER, [POINTER], var_arg=True), "Py_BuildValue")
+    return builder.call(build, [context.insert_const_string(builder.module, letters), *values])
 
 
-def specialised(function: Callable[P, R], case: int) -> Callable[P, R]:
-    """Declare a kernel, made once for each `case`. Branches on its enclosing function's booleans are resolved
-    before it is compiled, so the steps that a case never takes cost no time."""
-    function.__qualname__ += f"_{case}"
-    return kernel(function)
+def _build_entry(context: BaseContext, compiled: compiler.CompileResult, name: str) -> ir.Module:
+    module, signature = context.create_module(name), compiled.signature
+    entry = ir.Function(module, ir.FunctionType(POINTER, [POINTER, POINTER.as_pointer(), INT64]), name)
+    _, arguments, count = entry.args
+    builder = ir.IRBuilder(entry.append_basic_block())
+    _leave_if(builder, builder.icmp_signed("!=", count, INT64(len(signature.args))))  # which raises SystemError
+    values = [
+        _unbox(builder, kind, builder.load(builder.gep(arguments, [INT64(at)])))
+        for at, kind in enumerate(signature.args)
+    ]
+    thread = call_llvm(builder, "PyEval_SaveThread", POINTER)
+    status, result = context.call_internal_no_propagate(builder, compiled.fndesc, signature, values)
+    call_llvm(builder, "PyEval_RestoreThread", ir.VoidType(), thread)
+    _leave_if(builder, status.is_error)
+    builder.ret(_box(context, builder, signature.return_type, result))
+    return module
 
 
-def kernel(function: Callable[P, R]) -> Callable[P, R]:
-    """Declare an entry point. Python calls it with numbers, structs and contiguous arrays, by position."""
-    function.__qualname__ += f"_{digest.digest_sources(Path(function.__code__.co_filename)):08x}_{lowering.CHECKED:d}"
-    parameters = list(enumerate(_parameters(function)))
-    spans = [(at, structs.dtype_of(item)) for at, kind in parameters if (item := structs.item_of(kind))]
-    packed = [at for at, kind in parameters if structs.is_struct(kind)]
-    entry: Callable[..., R] | None = None
-
-    def load() -> Callable[..., R]:
-        nonlocal entry
-        with forks.guard():
-            entry = entry or _entry_point(function)
-        return entry
-
-    def call(*arguments: Any) -> R:
-        for at, item in spans:
-            array = arguments[at]
-            if array.dtype is not item or not array.flags.c_contiguous:  # spares most calls a closer look
-                structs.require_span(array, item)
-        values = list(arguments)
-        for at in packed:
-            values[at] = values[at].memory
-        return (entry or load())(*values)
-
-    LOADERS[f"{function.__module__}.{function.__qualname__}"] = load
-    return cast(Callable[P, R], call)
+def compile_kernel(function: FunctionType, steps: Sequence[FunctionType], entry: str) -> bytes:
+    with global_compiler_lock:
+        for one in steps:
+            _declare_step(one)
+        context = registry.cpu_target.target_context
+        compiled = _compile_step(function)
+        whole = _Whole(context.codegen(), entry)
+        whole.add_ir_module(_build_entry(context, compiled, entry))
+        whole.add_linking_library(compiled.library)
+        whole.finalize()
+        return whole.code

@@ -4,7 +4,6 @@ A struct is a pointer to its first byte. A span is a pointer and a length, which
 """
 
 import operator
-import os
 import typing
 from collections.abc import Callable, Sequence
 from typing import Annotated, TypeAlias
@@ -17,11 +16,10 @@ from numba.core import cgutils, imputils, registry
 from numba.core.base import BaseContext
 from numba.core.datamodel import DataModelManager
 from numba.core.typing import templates
-from numba.extending import NativeValue, lower_builtin, models, register_model, unbox
+from numba.extending import lower_builtin, models, register_model
 
+from dshdb.jit.cache import CHECKED
 from dshdb.jit.structs import Struct, dtype_of, is_struct, item_of
-
-CHECKED = bool(os.environ.get("DSHDB_CHECK_BOUNDS"))
 
 BYTE, INT32, INT64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
 POINTER = BYTE.as_pointer()
@@ -33,14 +31,8 @@ Signature: TypeAlias = templates.Signature
 Emitter = Callable[[BaseContext, Builder, Signature, Sequence[Value]], Value]
 
 
-def processor() -> str:
-    """Return LLVM's name of the processor that numba compiles for."""
-    _, name, _ = registry.cpu_target.target_context.codegen().magic_tuple()
-    return str(name)
-
-
 def has_feature(name: str) -> bool:
-    """Tell whether that processor has a feature, such as "avx2"."""
+    """Tell whether the processor that numba compiles for has a feature, such as "avx2"."""
     _, _, features = registry.cpu_target.target_context.codegen().magic_tuple()
     return f"+{name}" in features.split(",")
 
@@ -130,6 +122,12 @@ def type_of(annotation: object) -> Type:
 # Memory
 
 
+def call_llvm(builder: Builder, name: str, result: ir.Type, *arguments: Value) -> Value:
+    """Call an intrinsic of LLVM, or a function of C."""
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
 def make_span(builder: Builder, data: Value, length: Value) -> Value:
     return cgutils.make_anonymous_struct(builder, [data, length])
 
@@ -149,7 +147,12 @@ def check(context: BaseContext, builder: Builder, span: Value, first: Value, end
     if CHECKED:
         outside = builder.icmp_unsigned(">", end, length_of(builder, span))
         with cgutils.if_unlikely(builder, builder.or_(outside, builder.icmp_unsigned(">", first, end))):
-            context.call_conv.return_user_exc(builder, IndexError, (f"out of bounds in {builder.module.name}",))
+            state = call_llvm(builder, "PyGILState_Ensure", INT32)
+            context.get_python_api(builder).err_set_string(
+                "PyExc_IndexError", f"out of bounds in {builder.module.name}"
+            )
+            call_llvm(builder, "PyGILState_Release", ir.VoidType(), state)
+            context.call_conv.return_exc(builder)
 
 
 def _checked_place(context: BaseContext, builder: Builder, kind: SpanType, span: Value, at: Value) -> Value:
@@ -283,29 +286,3 @@ def _next_item(
     with builder.if_then(more):
         result.yield_(_read(context, builder, kind.stored, kind.loaded, place_in(builder, kind, span, at)))
         builder.store(builder.add(at, INT64(1)), counter)
-
-
-# From Python, both come as arrays that `kernel` has checked.
-
-_ARRAY_WORDS = 5 + 2 * 64  # numba's view of an array: two owners, items, item size, data; then its shape and strides
-
-
-def _unboxed(array: Value, caller: Value) -> tuple[Value, Value, Value]:
-    """Return an array's data and its number of items, and whether that failed."""
-    builder = caller.builder
-    words = cgutils.alloca_once(builder, INT64, _ARRAY_WORDS)
-    status = caller.pyapi.numba_array_adaptor(array, builder.bitcast(words, POINTER))
-    count, data = (builder.load(builder.gep(words, [INT64(word)])) for word in (2, 4))
-    return builder.inttoptr(data, POINTER), count, cgutils.is_not_null(builder, status)
-
-
-@unbox(SpanType)
-def _unbox_span(kind: SpanType, array: Value, caller: Value) -> NativeValue:
-    data, count, failed = _unboxed(array, caller)
-    return NativeValue(make_span(caller.builder, data, count), failed)
-
-
-@unbox(StructType)
-def _unbox_struct(kind: StructType, array: Value, caller: Value) -> NativeValue:
-    data, _, failed = _unboxed(array, caller)
-    return NativeValue(data, failed)

@@ -1,6 +1,5 @@
 """Mass spectral libraries: a layer over the sparse engine."""
 
-from dshdb.compat import modules
 from dshdb.spectra.annotate.study import Study
 from dshdb.spectra.archive.occurrences import Occurrences
 from dshdb.spectra.audit.findings import Finding, Findings
@@ -44,5 +43,3 @@ __all__ = [
     "read",
     "write",
 ]
-
-modules.register(__name__)

@@ -153,11 +153,6 @@ class SpectralModel:
     def __repr__(self) -> str:
         return f"<SpectralModel for {self.ionization or self.tolerance}, fitted on {self._parameters.pairs:,.0f} pairs>"
 
-    def __setstate__(self, state: Document) -> None:
-        """Also accept a pickle of release 1, which has each parameter as an attribute with an underscore."""
-        names = [field.name for field in dataclasses.fields(Parameters)]
-        self._parameters = state.get("_parameters") or Parameters(*(state[f"_{name}"] for name in names))
-
 
 def parameters_of(model: object) -> Parameters:
     if not isinstance(model, SpectralModel):

@@ -16,7 +16,7 @@ from dshdb.base import metadata as metadata_bytes
 from dshdb.base.arrays import Array, require_unmasked
 from dshdb.base.errors import InputError
 from dshdb.base.metadata import Metadata
-from dshdb.compat import ids_v1
+from dshdb.spectra.metadata import first_reading as ids_v1
 from dshdb.spectra.metadata import normalize
 from dshdb.spectra.metadata.normalize import Item, ParsedMetadata
 

@@ -24,8 +24,7 @@ from dshdb.vectors import codec as codecs
 from dshdb.vectors.clusters import VectorClusters
 from dshdb.vectors.codec import VectorCodec
 from dshdb.vectors.options import VectorOptions
-from dshdb.vectors.rows import FileImport, MetadataRows, RowSource
-from dshdb.vectors.rows import Row as Row  # release 1 had it here
+from dshdb.vectors.rows import FileImport, MetadataRows, Row, RowSource
 from dshdb.vectors.vector_table import VectorJoin, VectorTable
 
 

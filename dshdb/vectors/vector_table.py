@@ -18,9 +18,9 @@ from dshdb.core.options import SearchOptions
 from dshdb.core.results import EuclideanHit, HammingHit, Hit, Hits, MetricHit
 from dshdb.core.search import SearchRequest
 from dshdb.core.table import Kinds, Queries, Table
-from dshdb.index import loading
 from dshdb.index.engine import COUNT, Options
 from dshdb.index.joins.work import Links, Work
+from dshdb.jit import kernels
 from dshdb.storage import ids as id_bytes
 from dshdb.storage.rows import Batch, no_metadata
 from dshdb.theory.model import Model
@@ -111,7 +111,7 @@ class VectorTable(Table[VectorCodec, Hit, Row]):
         return super().search(query, options)
 
     def warm_up(self) -> None:
-        loading.load_kernels(self.codec().engine)
+        kernels.load_all(type(self.codec().engine).__module__.removesuffix(".engine"))
         reader, snapshot = self.read()
         with reader:
             while self.prepare(reader, snapshot, VectorOptions().unfiltered).unchecked:

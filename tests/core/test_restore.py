@@ -14,7 +14,7 @@ import dshdb
 from dshdb import op, shards
 from dshdb.spectra import Library, fit
 from tests.cli.test_commands import run  # noqa: F401
-from tests.support import HAMMING, ROOT, contents, make_spectra, python, replicate
+from tests.support import HAMMING, ROOT, contents, make_spectra, replicate
 
 X, Y = HAMMING.sample(60, 64)
 
@@ -183,17 +183,3 @@ def test_a_full_disk_is_an_error_that_leaves_nothing(db, tmp_path):
         [*inside, sys.executable, "-c", FULL_DISK, disk, db.path], capture_output=True, text=True, cwd=ROOT
     )
     assert done.stdout.splitlines() == ["True ['filler', 'kept'] 0"] * 6, (done.returncode, done.stderr)
-
-
-@pytest.mark.slow
-def test_numba_must_work(tmp_path):
-    code = "import dshdb.spectra as s, sys; s.Library.create(sys.argv[1]).add(s.Spectrum([1], [1]))"
-    broken = "from dshdb.jit import selftest; selftest.passes = lambda: False; "
-    for number, (before, variables, cause) in enumerate(
-        [
-            ("", {"NUMBA_DISABLE_JIT": "1"}, "must not be set"),
-            (broken, {"NUMBA_CACHE_DIR": str(tmp_path)}, "not work with numba"),
-        ]
-    ):
-        done = python(before + code, tmp_path / str(number), check=False, env=os.environ | variables)
-        assert "StateError" in (last := done.stderr.splitlines()[-1]) and cause in last

@@ -1,6 +1,10 @@
 """Databases that released versions wrote must open whole, for good. Never make an archive here again."""
 
+import io
 import json
+import re
+import subprocess
+import sys
 import zipfile
 from pathlib import Path
 
@@ -8,9 +12,11 @@ import pytest
 
 import dshdb
 from dshdb import op
+from dshdb.spectra import Library, read
+from tests.formats import freeze_shards
 from tests.formats.freeze import KINDS, observed, open_kind
 from tests.spectra.test_identifying import QUERIES, STORED
-from tests.support import forced
+from tests.support import ROOT, forced
 
 ARCHIVES = sorted(Path(__file__).parent.glob("format-*.zip"))
 
@@ -66,3 +72,43 @@ def test_an_archive_still_knows_its_run(tmp_path):
     with open_kind(tmp_path / "archive", "spectra") as archive:
         assert archive.add_runs(tmp_path / "run.mzML").reasons == {"already there": 60}
         assert archive.count({"file": "run.mzML"}) == len(archive) == 60
+
+
+@pytest.fixture(params=range(1, len(ARCHIVES) + 1))
+def frozen_shards(request, tmp_path):
+    zipfile.ZipFile(Path(__file__).with_name(f"shards-{request.param}.zip")).extractall(tmp_path)
+    return json.loads((tmp_path / "expected.json").read_text())
+
+
+def test_shards_open_whole_and_keep_their_routing(tmp_path, frozen_shards):
+    with dshdb.shards.open(tmp_path / "vectors") as db:
+        assert freeze_shards.describe_vectors(db) == frozen_shards["vectors"] and db.verify().ok
+    with dshdb.shards.open_library(tmp_path / "spectra") as library:
+        assert freeze_shards.describe_spectra(library) == frozen_shards["spectra"] and library.verify().ok
+        assert library.search(library.get("A1"), mode="open")[0].entropy == pytest.approx(1)
+
+
+@pytest.mark.filterwarnings("ignore:.*no precursor")
+def test_the_files_that_a_release_stored_add_nothing(tmp_path, frozen_shards):
+    with dshdb.shards.open_library(tmp_path / "spectra") as library:
+        added = {name: library.add(read(tmp_path / "files" / name)).added for name in frozen_shards["ids"]}
+    assert len(added) > 5 and {name for name, count in added.items() if count} == set()
+
+
+def test_each_file_format_gives_the_ids_that_it_gave(tmp_path):
+    zipfile.ZipFile(Path(__file__).with_name(f"shards-{len(ARCHIVES)}.zip")).extractall(tmp_path)
+    ids = {file.name: [spectrum.id for spectrum in read(file)] for file in (tmp_path / "files").iterdir()}
+    assert ids == json.loads((tmp_path / "expected.json").read_text())["ids"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("commit", ["f6e1ee38ebd9", "6fe6a7182e95", "dd4643e46bfa"])
+def test_an_earlier_release_refuses_a_new_library_and_says_why(tmp_path, commit):
+    archive = subprocess.run(["git", "archive", "--format=zip", commit, "dshdb"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        pytest.skip("git does not have that release")
+    zipfile.ZipFile(io.BytesIO(archive.stdout)).extractall(tmp_path)
+    Library.create(tmp_path / "lib").close()
+    code = "import dshdb.spectra; dshdb.spectra.Library.open('lib')"
+    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
+    assert re.search("format.* 4.*upgrade dshdb", done.stderr.splitlines()[-1])

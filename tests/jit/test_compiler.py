@@ -1,4 +1,4 @@
-"""The language of the kernels. Each case is a module of its own, since numba needs a file for its cache."""
+"""The language of the kernels. Bounds are checked in a process of its own."""
 
 import os
 
@@ -9,9 +9,9 @@ from dshdb.jit.structs import I64, Struct
 from tests.support import python
 
 KERNELS = """
-from dshdb.jit.compiler import kernel, step
+from dshdb.jit.kernels import kernel, step
 from dshdb.jit.lanes import load, word_sum
-from dshdb.jit.memory import as_u8
+from dshdb.jit.lanes import as_u8
 from dshdb.jit.structs import I64, U8, Span, Struct
 
 class Inner(Struct):

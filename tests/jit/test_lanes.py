@@ -7,10 +7,9 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from dshdb.jit import compiler, lanes, lowering
-from dshdb.jit.compiler import step
-from dshdb.jit.lanes import load, store
-from dshdb.jit.memory import single
+from dshdb.jit import kernels, lanes, lowering
+from dshdb.jit.kernels import step
+from dshdb.jit.lanes import load, single, store
 from dshdb.jit.structs import F32, I16, I32, I64, U8
 from tests.support import ROOT, python
 
@@ -49,12 +48,14 @@ SINGLES = {
 TESTED_APART = {"load", "load_rest", "store", "equal", "at_most", "fold", "word_sum", "total", "largest", "smallest"}
 TESTED_APART |= {"add_product", "add_byte_products", "fold_pair", "to_floats", "least"}
 TESTED_APART |= {"load_halves", "load_repeated", "store_bytes"}
+ON_NUMBERS = {"as_u8", "as_i16", "as_i32", "as_u32", "as_i64", "as_f32", "prefetch", "into_line", "counts_by_word"}
+ON_NUMBERS |= {"bit_count", "lowest_bit", "higher_bits", "single", "float_bits", "from_float_bits"}
 
 
 def kernel(function):
     """Declare a kernel that `dshdb compile` does not know, since its workers could not find it."""
-    with mock.patch.dict(compiler.LOADERS):
-        return compiler.kernel(function)
+    with mock.patch.object(kernels, "KERNELS", []):
+        return kernels.kernel(function)
 
 
 def signed(values):
@@ -272,7 +273,7 @@ def test_the_operations_of_the_float_index_agree_with_numpy_on_any_processor(lac
 def test_no_public_operation_is_left_out():
     functions = {name for name, value in vars(lanes).items() if isinstance(value, type(load)) and name[0] != "_"}
     operators = {name for name in vars(lanes.Lanes) if name.startswith("__") and callable(vars(operator).get(name))}
-    assert functions | operators == {*WORDS, *SHORTS, *BYTES, *SINGLES, *TESTED_APART}
+    assert functions | operators == {*WORDS, *SHORTS, *BYTES, *SINGLES, *TESTED_APART, *ON_NUMBERS}
 
 
 def test_the_page_on_kernels_names_each_function_and_its_example_runs(tmp_path):

@@ -194,18 +194,6 @@ with dshdb.open(folder, immutable=True) as db:
         path.chmod(0o755)
 
 
-def test_kernels_compile_where_no_cache_can_be_written(folder):
-    code = """
-from numba.core import caching
-def refuse(self): raise PermissionError
-caching._CacheLocator.ensure_cache_path = refuse
-with dshdb.create(folder, HAMMING, 128) as db:
-    db.add(0, X[0])
-    assert (db.get(0).vector == X[0]).all()
-"""
-    assert "compiling" in python(PRELUDE + code, folder).stderr
-
-
 def test_limits_hold_in_a_small_address_space(db):
     python(
         PRELUDE

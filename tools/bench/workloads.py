@@ -123,7 +123,8 @@ def first_call(folder: Path) -> Works:
     """From an empty cache of kernels."""
 
     def run(code: str) -> None:
-        environment = os.environ | {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=folder)}
+        # 3 is the default, but naming it gives the kernels other names than those that are cached.
+        environment = os.environ | {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=folder), "NUMBA_OPT": "3"}
         command = [sys.executable, "-c", code, tempfile.mkdtemp(dir=folder)]
         subprocess.run(command, env=environment, check=True, capture_output=True)
 

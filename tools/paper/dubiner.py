@@ -6,7 +6,7 @@ import numpy as np
 from scipy.stats import binom
 
 from dshdb.base.arrays import Array
-from dshdb.jit.memory import bit_count
+from dshdb.jit.lanes import bit_count
 from tools.paper.compiling import kernel
 from tools.paper.joining import Band, Buckets, Task, words_of
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import dshdb
 from dshdb.base.arrays import Array, offsets_of
-from dshdb.jit.memory import bit_count
+from dshdb.jit.lanes import bit_count
 from tools.paper.compiling import inlined, kernel
 
 _VETO = -1e9

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dshdb.base import forks, progress
+from dshdb.base import progress
 from dshdb.base.arrays import Array, Ragged
 from dshdb.base.errors import CorruptionError
-from dshdb.index.dense import layout, planner
+from dshdb.index.dense import indexer, layout, planner
 from dshdb.index.dense.state import Band, Hashing, Packer
 from dshdb.index.engine import SegmentData, Shape, to_rows
 from dshdb.jit.structs import pad
@@ -44,9 +44,6 @@ def drawn(plan: planner.ForestPlan, length: int, rows: int) -> Shape:
 
 
 def to_parts(packer: Packer, records: Ragged, shape: Shape) -> Iterator[tuple[str, Array]]:
-    with forks.guard():
-        from dshdb.index.dense import indexer
-
     rows = to_rows(records)
     hashing = hashing_of(shape)
     count = len(hashing.signature_words)

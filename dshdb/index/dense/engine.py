@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.base import forks
 from dshdb.base.arrays import Array, Ragged
-from dshdb.index.dense import bands, layout, planner, tables
+from dshdb.index.dense import bands, indexer, layout, planner, search, tables
 from dshdb.index.dense.ivf import early_stop, select, train
 from dshdb.index.dense.layout import Packing
 from dshdb.index.dense.state import Cells, Centres, DenseContext, DenseParams, DenseSegment, Hashing, Packer, Walk
@@ -99,9 +98,6 @@ class DenseEngine:
 
     def pack(self, vectors: Array) -> Ragged:
         """Pack validated symbols, or packed bits, into records."""
-        with forks.guard():
-            from dshdb.index.dense import indexer
-
         records = Ragged.of_table(np.zeros((len(vectors), self.packing.width), np.uint8))
         indexer.pack(self._packer, vectors, to_rows(records), np.zeros(64 * self.packing.words, np.uint8))
         return records
@@ -181,9 +177,6 @@ class DenseEngine:
         return dataclasses.replace(segment, reach=reach * (1 + options.epsilon))
 
     def searcher(self, variants: Sequence[Sequence[OpenSegment]], options: Options) -> Searcher:
-        with forks.guard():
-            from dshdb.index.dense import search
-
         choices = DenseParams(
             route=options.route,
             allowed_miss=options.miss,

@@ -9,20 +9,24 @@ from dshdb.index.dense import scan, scoring
 from dshdb.index.dense.scoring import DenseQuery, Outputs
 from dshdb.index.dense.state import DenseContext, DenseSegment
 from dshdb.index.engine import NO_THRESHOLD, Rows
-from dshdb.jit.compiler import inlined, step
+from dshdb.jit.kernels import inlined, step
 from dshdb.jit.lanes import (
     Shorts,
+    as_i64,
     as_shorts,
+    as_u8,
     at_most,
     fold,
+    higher_bits,
     load,
     look_up,
+    lowest_bit,
+    prefetch,
     repeat,
     store,
     zip_high_bytes,
     zip_low_bytes,
 )
-from dshdb.jit.memory import as_i64, as_u8, higher_bits, lowest_bit, prefetch
 from dshdb.jit.structs import U8
 
 _SQUARE = 16 * 64  # bytes: 16 rows at 64 positions

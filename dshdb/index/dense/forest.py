@@ -14,9 +14,8 @@ from dshdb.index.dense.scoring import DenseQuery
 from dshdb.index.dense.signature import PASS
 from dshdb.index.dense.state import NEVER, PRIORITY_UNIT, QUEUE, STACK, DenseContext, DenseSegment, Node, Probe
 from dshdb.index.engine import FOREST, SearchStats
-from dshdb.jit.compiler import inlined, step
-from dshdb.jit.lanes import load, repeat, store, total
-from dshdb.jit.memory import as_i64, as_u8, prefetch, single
+from dshdb.jit.kernels import inlined, step
+from dshdb.jit.lanes import as_i64, as_u8, load, prefetch, repeat, single, store, total
 from dshdb.theory.noise import LEVELS
 from dshdb.theory.weights import SCALE
 

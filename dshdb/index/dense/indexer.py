@@ -2,9 +2,8 @@
 
 from dshdb.index.dense.state import Band, Hashing, Packer
 from dshdb.index.engine import Rows
-from dshdb.jit.compiler import inlined, kernel
-from dshdb.jit.lanes import equal, load
-from dshdb.jit.memory import as_i64, prefetch
+from dshdb.jit.kernels import inlined, kernel
+from dshdb.jit.lanes import as_i64, equal, load, prefetch
 from dshdb.jit.structs import I32, I64, U8
 
 _ROWS_AHEAD = 8  # rows whose records are prefetched while others are hashed

@@ -1,12 +1,8 @@
 """Counting the bits of eight rows one word at a time, for processors on which that beats a vector."""
 
-from dshdb.jit import lowering
-from dshdb.jit.compiler import inlined
-from dshdb.jit.memory import bit_count, prefetch
+from dshdb.jit.kernels import inlined
+from dshdb.jit.lanes import bit_count, prefetch
 from dshdb.jit.structs import I64
-
-# These count four words in a cycle, and have no such instruction for vectors. On the first it takes half the time.
-ONE_BY_ONE = lowering.processor() in ("znver1", "znver2")
 
 Eight = tuple[int, int, int, int, int, int, int, int]
 

@@ -13,9 +13,8 @@ from dshdb.index.dense.planner import BUCKET_COST, POSTING_COST, SURVIVOR_COST
 from dshdb.index.dense.scoring import DenseQuery
 from dshdb.index.dense.state import NEVER, SEEN_ROWS, SURVIVORS, DenseContext, DenseSegment, Probe, Queued
 from dshdb.index.engine import Rows, SearchStats
-from dshdb.jit.compiler import inlined, step
-from dshdb.jit.lanes import at_most, load, popcount, store
-from dshdb.jit.memory import bit_count, higher_bits, into_line, lowest_bit, prefetch
+from dshdb.jit.kernels import inlined, step
+from dshdb.jit.lanes import at_most, bit_count, higher_bits, into_line, load, lowest_bit, popcount, prefetch, store
 from dshdb.jit.structs import Span
 from dshdb.theory.weights import SCALE
 

@@ -6,13 +6,28 @@ rows then fill a vector, and no count needs a sum across lanes. All the queries 
 
 from dshdb.index.dense import scoring
 from dshdb.index.dense.indexer import record_of, used_bits
-from dshdb.index.dense.popcount import ONE_BY_ONE, any_negative, count_differences, mark_negative
+from dshdb.index.dense.popcount import any_negative, count_differences, mark_negative
 from dshdb.index.dense.scoring import DenseQuery, Outputs
 from dshdb.index.dense.state import DenseContext, DenseSegment
 from dshdb.index.engine import Rows
-from dshdb.jit.compiler import inlined, step
-from dshdb.jit.lanes import Words, at_most, load, load_rest, popcount, repeat, smaller, store, zip_high, zip_low
-from dshdb.jit.memory import as_i64, higher_bits, lowest_bit, prefetch
+from dshdb.jit.kernels import inlined, step
+from dshdb.jit.lanes import (
+    Words,
+    as_i64,
+    at_most,
+    counts_by_word,
+    higher_bits,
+    load,
+    load_rest,
+    lowest_bit,
+    popcount,
+    prefetch,
+    repeat,
+    smaller,
+    store,
+    zip_high,
+    zip_low,
+)
 from dshdb.jit.structs import I64
 
 Square = tuple[Words, Words, Words, Words, Words, Words, Words, Words]
@@ -81,7 +96,7 @@ def _make_columns(setup: DenseContext, rows: Rows, first: int, wanted: int) -> N
         _turn(rows, first + 8 * group, _column(setup, group, 0))
         for at in range(0, 8 * setup.packer.words * (setup.packer.planes - 1), 8):
             store(_column(setup, group, 2), at, load(_column(setup, group, 0), at) & load(_column(setup, group, 1), at))
-        if ONE_BY_ONE and setup.weights.flip:
+        if counts_by_word() and setup.weights.flip:
             continue
         scores = repeat(0)
         for term in range(_terms(setup)):
@@ -185,7 +200,7 @@ def _scan_turned_by_word(setup: DenseContext, segment: DenseSegment, query: Dens
 def scan_turned(setup: DenseContext, segment: DenseSegment, query: DenseQuery) -> None:
     """Scan the copy of a small segment, for codes whose mismatches all cost about the same."""
     rows, code = segment.rows, scoring.mask_of(setup, query, 1)[: setup.packer.words]
-    if ONE_BY_ONE:
+    if counts_by_word():
         _scan_turned_by_word(setup, segment, query, code)
         return
     size, most = 8 * len(code), _most_flips(setup, query)
@@ -215,7 +230,7 @@ def scan(setup: DenseContext, segment: DenseSegment, outputs: Outputs, queries: 
         left = queries if wanted else 0
         while left:
             query = scoring.query_at(setup, outputs, lowest_bit(left))
-            if ONE_BY_ONE and setup.weights.flip:
+            if counts_by_word() and setup.weights.flip:
                 reaching = wanted & _near(setup, query)
             else:
                 reaching = wanted & _reaching(setup, query) if setup.packer.planes else wanted

@@ -11,9 +11,22 @@ from dshdb.index.dense.indexer import record_of, shuffle_into, used_bits
 from dshdb.index.dense.state import DenseContext, Slot
 from dshdb.index.engine import HEADER, IMPOSSIBLE, Rows
 from dshdb.index.topk import TopK
-from dshdb.jit.compiler import inlined, step
-from dshdb.jit.lanes import equal, load, load_rest, popcount, repeat, store, word_sum
-from dshdb.jit.memory import as_i64, as_u8, bit_count, into_line, prefetch, single
+from dshdb.jit.kernels import inlined, step
+from dshdb.jit.lanes import (
+    as_i64,
+    as_u8,
+    bit_count,
+    equal,
+    into_line,
+    load,
+    load_rest,
+    popcount,
+    prefetch,
+    repeat,
+    single,
+    store,
+    word_sum,
+)
 from dshdb.jit.structs import I32, I64, U8, Span
 from dshdb.theory.noise import LEVELS
 from dshdb.theory.weights import SCALE

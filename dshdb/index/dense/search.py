@@ -9,7 +9,7 @@ from dshdb.index.dense.ivf import probe
 from dshdb.index.dense.scoring import DenseQuery, Outputs
 from dshdb.index.dense.state import DenseContext, DenseSegment
 from dshdb.index.engine import CELLS, COUNT, FOREST, HEADER, SCAN, Rows
-from dshdb.jit.compiler import specialised, step
+from dshdb.jit.kernels import kernel, step
 from dshdb.jit.structs import I64, U8, Span
 
 
@@ -92,12 +92,11 @@ def select_kernel(routes: int, by_bounds: bool) -> Callable[..., None]:
             for number in range(count):
                 topk.finish(scoring.query_at(setup, outputs, number).leaders)
 
-    return specialised(search, 2 * routes + by_bounds)
+    return kernel(search)
 
 
-def declare_all() -> None:
-    """Declare each kernel that can be needed. IVF is only for bits, and the fast scan only for larger alphabets."""
-    for routes in (0, FOREST):
-        select_kernel(routes, False)
-        select_kernel(routes, True)
-        select_kernel(routes | CELLS, False)
+# Declare each kernel that can be needed. IVF is only for bits, and the fast scan only for larger alphabets.
+for _routes in (0, FOREST):
+    select_kernel(_routes, False)
+    select_kernel(_routes, True)
+    select_kernel(_routes | CELLS, False)

@@ -3,24 +3,26 @@
 from dshdb.index.engine import Rows
 from dshdb.index.floats import rotation, scoring
 from dshdb.index.floats.state import FAR, TOGETHER, Centroids, Encoded, Space
-from dshdb.jit.compiler import inlined, kernel, step
+from dshdb.jit.kernels import inlined, kernel, step
 from dshdb.jit.lanes import (
     Ints,
     add_byte_products,
+    as_i32,
     equal,
     larger,
     largest,
     least,
     load,
     load_repeated,
+    lowest_bit,
     repeat,
+    single,
     smaller,
     store,
     store_bytes,
     to_floats,
     total,
 )
-from dshdb.jit.memory import as_i32, lowest_bit, single
 from dshdb.jit.structs import F32, F64, I32
 
 _STEPS = 63  # on either side of 0. With seven bits, no pair of products overflows the 16 bits that AVX2 sums them in.

@@ -12,10 +12,11 @@ A block has the codes of 16 rows: 16 bytes for each eight dimensions, then 16 of
 
 from dshdb.index.floats import rotation, scoring
 from dshdb.index.floats.state import BLOCK, DOT, FAR, CodeSource, Sweep
-from dshdb.jit.compiler import inlined, kernel, step
+from dshdb.jit.kernels import inlined, kernel, step
 from dshdb.jit.lanes import (
     Floats,
     as_bytes,
+    as_f32,
     as_shorts,
     at_most,
     fold_pair,
@@ -23,12 +24,13 @@ from dshdb.jit.lanes import (
     largest,
     load,
     look_up,
+    prefetch,
     repeat,
+    single,
     store,
     store_bytes,
     total,
 )
-from dshdb.jit.memory import as_f32, prefetch, single
 from dshdb.jit.structs import F32, U8
 
 RESIDUAL_VARIANCE = 0.3634  # 1 - 2/π

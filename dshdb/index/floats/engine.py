@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.base import forks
 from dshdb.base.arrays import Array, Ragged
 from dshdb.index.engine import (
     FLOATING_POINT,
@@ -24,7 +23,7 @@ from dshdb.index.engine import (
     apply_mask,
     to_rows,
 )
-from dshdb.index.floats import calibration, train
+from dshdb.index.floats import calibration, search, train
 from dshdb.index.floats.calibration import Neighbours
 from dshdb.index.floats.state import (
     BLOCK,
@@ -162,9 +161,6 @@ class FloatEngine:
         return dataclasses.replace(segment, reaches=reaches * (1 + options.epsilon))
 
     def searcher(self, variants: Sequence[Sequence[OpenFloats]], options: Options) -> Searcher:
-        with forks.guard():
-            from dshdb.index.floats import search
-
         space, segments = self._space, [self._route(loaded, options) for loaded in variants[0]]
         cells = max((segment.centroids.count for segment in segments if len(segment.reaches)), default=0)
         room = CANDIDATES + BLOCK if cells else 0

@@ -16,9 +16,22 @@ from dshdb.index.floats import codes, scoring
 from dshdb.index.floats.centroids import get_centred, get_distances
 from dshdb.index.floats.state import BLOCK, CANDIDATES, COSINE, DOT, FAR, SPARSEST, FloatContext, FloatSegment, Sweep
 from dshdb.index.topk import TopK
-from dshdb.jit.compiler import inlined, step
-from dshdb.jit.lanes import at_most, least, load, repeat, smaller, store, total
-from dshdb.jit.memory import as_f32, bit_count, higher_bits, lowest_bit, prefetch, single
+from dshdb.jit.kernels import inlined, step
+from dshdb.jit.lanes import (
+    as_f32,
+    at_most,
+    bit_count,
+    higher_bits,
+    least,
+    load,
+    lowest_bit,
+    prefetch,
+    repeat,
+    single,
+    smaller,
+    store,
+    total,
+)
 from dshdb.jit.structs import F32, F64, Single
 
 _NO_LIMIT = FAR / 4

@@ -9,9 +9,8 @@ import math
 
 from dshdb.index.floats import scoring
 from dshdb.index.floats.state import COSINE, Space
-from dshdb.jit.compiler import inlined, step
-from dshdb.jit.lanes import load, repeat, store, total, zip_high, zip_low
-from dshdb.jit.memory import single
+from dshdb.jit.kernels import inlined, step
+from dshdb.jit.lanes import load, repeat, single, store, total, zip_high, zip_low
 from dshdb.jit.structs import F32, U8
 
 

@@ -6,9 +6,8 @@ from dshdb.index import topk
 from dshdb.index.engine import Rows
 from dshdb.index.floats.state import COSINE, EUCLIDEAN, Space
 from dshdb.index.topk import TopK
-from dshdb.jit.compiler import inlined, step
-from dshdb.jit.lanes import Floats, add_product, load, load_halves, repeat, total
-from dshdb.jit.memory import as_f32, as_i16, prefetch, single
+from dshdb.jit.kernels import inlined, step
+from dshdb.jit.lanes import Floats, add_product, as_f32, as_i16, load, load_halves, prefetch, repeat, single, total
 from dshdb.jit.structs import F32, F64, I32, U8
 
 _BYTES_AHEAD = 6144  # of records that are being fetched while one is scored

@@ -7,7 +7,7 @@ from dshdb.index.engine import CELLS, COUNT, HEADER, IMPOSSIBLE, SCAN, Rows
 from dshdb.index.floats import centroids, probe, rotation, scoring
 from dshdb.index.floats.probe import FloatQuery
 from dshdb.index.floats.state import COSINE, DOT, TILE, TOGETHER, FloatContext, FloatSegment
-from dshdb.jit.compiler import inlined, kernel, step
+from dshdb.jit.kernels import inlined, kernel, step
 from dshdb.jit.lanes import load, store
 from dshdb.jit.structs import F32, I64, Span
 

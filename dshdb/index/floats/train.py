@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.base import forks, progress
+from dshdb.base import progress
 from dshdb.base.arrays import Array, offsets_of
 from dshdb.base.errors import CorruptionError
 from dshdb.index.engine import Parts, Rows, SegmentData, Shape
+from dshdb.index.floats import centroids, codes
 from dshdb.index.floats.state import (
     BLOCK,
     CENTROID_GROUP,
@@ -90,18 +91,12 @@ def read_centroids(shape: Shape) -> Centroids:
 
 
 def rotate_rows(space: Space, rows: Rows, chosen: Array) -> Array:
-    with forks.guard():
-        from dshdb.index.floats import centroids
-
     vectors = np.empty((len(chosen), space.rotated), np.float32)
     centroids.rotate_rows(space, rows, chosen.astype(np.int32), np.empty(space.rotated, np.float32), vectors)
     return vectors
 
 
 def assign(space: Space, rows: Rows, shape: Shape, chosen: Array, sums: Array | None = None) -> Partition:
-    with forks.guard():
-        from dshdb.index.floats import centroids
-
     known, chosen = read_centroids(shape), chosen.astype(np.int32)
     found = Partition(np.empty(len(chosen), np.int32), np.empty(len(chosen)))
     encoded, step = new_encoded(space, known.count), _PRODUCTS // len(shape["centroids"])
@@ -116,9 +111,6 @@ def assign(space: Space, rows: Rows, shape: Shape, chosen: Array, sums: Array | 
 
 def measure_cells(space: Space, segment: FloatSegment, queries: Array) -> Array:
     """Return the squared distances [query, cell] that a search goes by, for queries that are scaled already."""
-    with forks.guard():
-        from dshdb.index.floats import centroids
-
     known = segment.centroids
     distances = np.empty((len(queries), len(known.scales)), np.float32)
     padded = np.pad(queries, ((0, 0), (0, space.rotated - space.length)))
@@ -182,9 +174,6 @@ class Codes(NamedTuple):
 
 
 def encode(space: Space, rows: Rows, shape: Shape, cells: Array) -> Codes:
-    with forks.guard():
-        from dshdb.index.floats import codes
-
     centroids = read_centroids(shape)
     sizes = np.bincount(cells, minlength=centroids.count)
     starts = offsets_of(-(-sizes // BLOCK))

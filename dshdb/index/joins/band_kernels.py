@@ -4,9 +4,8 @@ from dshdb.index.dense.indexer import record_of
 from dshdb.index.dense.state import Band
 from dshdb.index.engine import Rows
 from dshdb.index.joins.state import Banding, BitWeights, PairBuffer
-from dshdb.jit.compiler import inlined, kernel
-from dshdb.jit.lanes import at_most, load, popcount
-from dshdb.jit.memory import as_i64, bit_count, higher_bits, lowest_bit, prefetch
+from dshdb.jit.kernels import inlined, kernel
+from dshdb.jit.lanes import as_i64, at_most, bit_count, higher_bits, load, lowest_bit, popcount, prefetch
 from dshdb.jit.structs import I32, I64
 
 _MOST_TESTS = 1 << 28  # in one call, so that Ctrl-C takes effect soon

@@ -6,9 +6,10 @@ import numpy as np
 
 from dshdb.base import forks
 from dshdb.base.arrays import Array, Ragged
-from dshdb.index.dense import planner
+from dshdb.index.dense import indexer, planner
 from dshdb.index.dense.state import Band
 from dshdb.index.engine import Options, to_rows
+from dshdb.index.joins import band_kernels as kernels
 from dshdb.index.joins import band_planner
 from dshdb.index.joins.band_planner import MOST_KEY_BITS
 from dshdb.index.joins.state import Banding, BitWeights, PairBuffer
@@ -59,10 +60,6 @@ def _key_tables(mask: int) -> tuple[Array, int]:
 
 
 def _work(records: Ragged, banding: Banding, weights: BitWeights, threshold: int) -> Work:
-    with forks.guard():
-        from dshdb.index.dense import indexer
-        from dshdb.index.joins import band_kernels as kernels
-
     rows = to_rows(records)
     table = records.data.view(np.int64).reshape(rows.count, -1)[:, : max(banding.signature_words) + 1]
     columns = np.empty(table.shape[::-1], np.int64)

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dshdb.base import forks
 from dshdb.base.arrays import offsets_of
 from dshdb.base.errors import InputError
+from dshdb.index.joins import overlap_kernels as kernels
 from dshdb.index.joins.state import CELLS, LEVEL_BITS, ROW_BITS, Accumulator, Lists, Overlap, PairBuffer
 from dshdb.index.joins.work import PIECE, Links, Work, by_queries
 from dshdb.index.sparse.layout import counts_at
@@ -14,9 +14,6 @@ from dshdb.index.sparse.layout import counts_at
 
 def work(overlap: Overlap, least: float) -> Work:
     """Plan the search for pairs that may score at least `least`, which is above 0. Their links have no values."""
-    with forks.guard():
-        from dshdb.index.joins import overlap_kernels as kernels
-
     rows = overlap.rows.count
     if rows >= 1 << ROW_BITS:
         raise InputError(f"{rows:,} rows are too many to join at once; choose fewer with a filter")

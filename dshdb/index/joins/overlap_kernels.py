@@ -10,7 +10,7 @@ import math
 from dshdb.index.joins.state import CELLS, FULL_LEVEL, LEVEL_BITS, ROW_BITS, Accumulator, Lists, Overlap, PairBuffer
 from dshdb.index.sparse.layout import FRAGMENTS, LOSSES, VALUES
 from dshdb.index.sparse.records import RecordView, share_of, stored_at, unit_of
-from dshdb.jit.compiler import inlined, kernel, step
+from dshdb.jit.kernels import inlined, kernel, step
 from dshdb.jit.structs import F32, I64
 
 _UNREAD = 0.55  # the norm of the unread entries, as a share of the threshold

@@ -5,8 +5,8 @@ from dshdb.index.sparse import peak_match, scoring
 from dshdb.index.sparse.layout import Entry, Head
 from dshdb.index.sparse.records import stored_at
 from dshdb.index.sparse.state import SparseContext, SparseSegment
-from dshdb.jit.compiler import kernel
-from dshdb.jit.memory import prefetch
+from dshdb.jit.kernels import kernel
+from dshdb.jit.lanes import prefetch
 from dshdb.jit.structs import I64, Span
 
 _AHEAD = 4  # pairs whose records are prefetched

@@ -2,9 +2,8 @@
 
 from dshdb.index.sparse.layout import BY_TABLE
 from dshdb.index.sparse.state import BLOCK_ROWS, CHUNK_ROWS, TOUCHED, Gathered, List, SparseContext, SparseSegment, Sums
-from dshdb.jit.compiler import inlined, step
-from dshdb.jit.lanes import equal, larger, largest, load, store
-from dshdb.jit.memory import higher_bits, lowest_bit, prefetch, single
+from dshdb.jit.kernels import inlined, step
+from dshdb.jit.lanes import equal, higher_bits, larger, largest, load, lowest_bit, prefetch, single, store
 from dshdb.jit.structs import F32, Single
 
 NOTHING = -3e38

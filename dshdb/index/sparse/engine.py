@@ -6,11 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from dshdb.base import forks
 from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.base.errors import CorruptionError
 from dshdb.index.engine import Options, Parts, Rows, Searcher, SegmentData, Shape, apply_mask, to_rows
-from dshdb.index.sparse import filtered_postings, tables
+from dshdb.index.sparse import filtered_postings, indexer, search, tables
 from dshdb.index.sparse.layout import (
     BY_TABLE,
     DETAILS,
@@ -36,9 +35,6 @@ _WRONG_SIZE = "a posting list has the wrong size; `compact --rebuild` repairs it
 
 def pack(vectors: Vectors, values: int, payload: Ragged | None = None) -> Ragged:
     """Pack validated vectors into records. A payload's size must be a multiple of 8."""
-    with forks.guard():
-        from dshdb.index.sparse import indexer
-
     payload = payload or Ragged(np.empty(0, np.uint8), np.zeros(len(vectors.heads) + 1, np.int64))
     offsets = offsets_of(payload_offsets(vectors.heads["count"], values) + payload.sizes())
     records = Ragged(np.zeros(offsets[-1], np.uint8), offsets)
@@ -67,9 +63,6 @@ class SparseEngine:
     def build(self, records: Ragged, shape: Shape | None = None) -> tuple[Shape | None, Parts]:
         if shape is None and len(records) < _FEWEST_INDEXED:
             return None, ()
-        with forks.guard():
-            from dshdb.index.sparse import indexer
-
         rows = to_rows(records)
         counts, precursors, terms = np.empty((3, rows.count), np.int64)
         histogram = np.zeros(256, np.int64)
@@ -91,9 +84,6 @@ class SparseEngine:
     def _parts(
         self, segment: SparseSegment, counts: Array, precursors: Array, terms: Array
     ) -> Iterator[tuple[str, Array]]:
-        with forks.guard():
-            from dshdb.index.sparse import indexer
-
         values, cell = self._form
         yield "bias", np.where((counts == 0) & bool(values), -np.inf, terms / SCALE).astype("<f4")
         yield "anchors", np.sort(precursors[precursors > 0] << 24 | np.flatnonzero(precursors))
@@ -160,9 +150,6 @@ class SparseEngine:
         )
 
     def searcher(self, variants: Sequence[Sequence[SparseSegment]], options: Options) -> Searcher:
-        with forks.guard():
-            from dshdb.index.sparse import search
-
         choices = tables.build_params(self._scoring, options, *self._floor(options.epsilon))
 
         def setup() -> SparseContext:

@@ -8,9 +8,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dshdb.base import forks
 from dshdb.base.arrays import Array
 from dshdb.index.engine import Searcher
+from dshdb.index.sparse.indexer import thin
 from dshdb.index.sparse.state import CHUNK_ROWS, Channel, SparseSegment
 from dshdb.jit.structs import aligned
 
@@ -32,9 +32,6 @@ def padded_bias(terms: Array) -> Array:
 
 
 def _channel(segment: SparseSegment, whole: Channel, numbers: Array) -> Channel:
-    with forks.guard():
-        from dshdb.index.sparse.indexer import thin
-
     starts = np.empty(len(whole.starts), np.uint32)
     places = np.empty(len(whole.postings) + 1, np.uint32)  # only the pages that are needed are touched
     places = places[: thin(segment.rows, whole, starts, places)]

@@ -6,8 +6,8 @@ from dshdb.index.engine import Rows
 from dshdb.index.sparse.layout import KEY_ORIGIN, Entry, Head
 from dshdb.index.sparse.records import record_of, stored_at
 from dshdb.index.sparse.state import Channel, SparseSegment
-from dshdb.jit.compiler import inlined, kernel
-from dshdb.jit.memory import as_u32
+from dshdb.jit.kernels import inlined, kernel
+from dshdb.jit.lanes import as_u32
 from dshdb.jit.structs import I64, U8, U32, Single, Span
 
 ENTRY_BITS = 28  # a sort key is a list's key << 28 | an entry's number, so a segment has under 2^28 entries

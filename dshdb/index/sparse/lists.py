@@ -15,9 +15,8 @@ from dshdb.index.sparse.layout import BY_TABLE, FRAGMENTS, LOSSES
 from dshdb.index.sparse.maxscore import Slack
 from dshdb.index.sparse.scoring import SparseQuery
 from dshdb.index.sparse.state import BLOCK_ROWS, CHUNK_ROWS, MOST_PLANNED, SparseContext, SparseSegment, Sums
-from dshdb.jit.compiler import inlined, step
-from dshdb.jit.lanes import at_most, equal, larger, largest, load, repeat
-from dshdb.jit.memory import higher_bits, lowest_bit, single
+from dshdb.jit.kernels import inlined, step
+from dshdb.jit.lanes import at_most, equal, higher_bits, larger, largest, load, lowest_bit, repeat, single
 from dshdb.theory.weights import SCALE
 
 SCORE_COST = 50  # the cost of bounding or scoring a row, in postings summed

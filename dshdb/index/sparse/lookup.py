@@ -3,7 +3,7 @@
 from dshdb.index.sparse.layout import BY_ENTROPY, BY_TABLE, FRAGMENTS, KEY_ORIGIN, LOSSES, Entry, Head
 from dshdb.index.sparse.records import level_of
 from dshdb.index.sparse.state import MOST_LISTS, SparseContext, SparseSegment
-from dshdb.jit.compiler import inlined, step
+from dshdb.jit.kernels import inlined, step
 from dshdb.jit.structs import I64, Span
 from dshdb.theory.weights import SCALE
 

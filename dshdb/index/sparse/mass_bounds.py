@@ -14,9 +14,8 @@ from dshdb.index.sparse.lookup import code_of
 from dshdb.index.sparse.maxscore import Slack
 from dshdb.index.sparse.records import mass_of
 from dshdb.index.sparse.state import SparseContext, SparseSegment
-from dshdb.jit.compiler import inlined, step
-from dshdb.jit.lanes import larger, load, repeat, store
-from dshdb.jit.memory import single
+from dshdb.jit.kernels import inlined, step
+from dshdb.jit.lanes import larger, load, repeat, single, store
 from dshdb.jit.structs import Span
 
 # Postings for a whole spectrum's mass. Skipping shorter lists lets through more rows than it saves.

@@ -15,7 +15,7 @@ from typing import NamedTuple
 from dshdb.index.sparse.layout import Entry, Head
 from dshdb.index.sparse.prefilter import own_weight
 from dshdb.index.sparse.state import BINS, SparseContext, SparseSegment
-from dshdb.jit.compiler import inlined, step
+from dshdb.jit.kernels import inlined, step
 from dshdb.jit.lanes import load, store, total
 from dshdb.jit.structs import F32, Span
 from dshdb.theory.weights import SCALE

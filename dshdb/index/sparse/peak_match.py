@@ -8,7 +8,7 @@ import math
 from dshdb.index.sparse.layout import FRAGMENTS, LOSSES, Entry, Head
 from dshdb.index.sparse.records import RecordView, share_of, unit_of
 from dshdb.index.sparse.state import GUIDE, Matcher, Pair
-from dshdb.jit.compiler import inlined, step
+from dshdb.jit.kernels import inlined, step
 from dshdb.jit.lanes import store
 from dshdb.jit.structs import Span
 from dshdb.theory.weights import SCALE

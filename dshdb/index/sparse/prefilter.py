@@ -4,7 +4,7 @@ matched. It bounds the weight of the pairs for the likelihood, and else the part
 from dshdb.index.sparse.layout import BY_TABLE, FRAGMENTS, LOSSES, Entry, Head
 from dshdb.index.sparse.records import RecordView, mass_of
 from dshdb.index.sparse.state import SIEVE, Sieve, Tables
-from dshdb.jit.compiler import inlined, step
+from dshdb.jit.kernels import inlined, step
 from dshdb.jit.lanes import store
 from dshdb.jit.structs import Span
 from dshdb.theory.weights import SCALE

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from dshdb.index.engine import Rows
 from dshdb.index.sparse.layout import BY_ENTROPY, Entry
-from dshdb.jit.compiler import inlined
-from dshdb.jit.memory import as_f32, as_u32
+from dshdb.jit.kernels import inlined
+from dshdb.jit.lanes import as_f32, as_u32
 from dshdb.jit.structs import F32, U8, U32
 
 

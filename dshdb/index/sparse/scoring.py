@@ -11,8 +11,8 @@ from dshdb.index.sparse.peak_match import near
 from dshdb.index.sparse.records import RecordView, stored_at
 from dshdb.index.sparse.state import CANDIDATES, Pair, SparseContext, SparseSegment
 from dshdb.index.topk import TopK
-from dshdb.jit.compiler import inlined, step
-from dshdb.jit.memory import higher_bits, lowest_bit, prefetch
+from dshdb.jit.kernels import inlined, step
+from dshdb.jit.lanes import higher_bits, lowest_bit, prefetch
 from dshdb.jit.structs import Span
 from dshdb.theory.weights import SCALE
 

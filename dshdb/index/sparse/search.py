@@ -1,6 +1,5 @@
 """The kernel that searches all sparse segments for a batch of queries, and picks each segment's route."""
 
-import functools
 from collections.abc import Callable
 
 from dshdb.index import topk
@@ -9,8 +8,8 @@ from dshdb.index.sparse import lists, lookup, peak_match, prefilter, scoring
 from dshdb.index.sparse.layout import BY_TABLE, DETAILS, Details, Entry, Head
 from dshdb.index.sparse.scoring import SparseQuery
 from dshdb.index.sparse.state import SparseContext, SparseSegment
-from dshdb.jit.compiler import inlined, specialised, step
-from dshdb.jit.memory import viewer
+from dshdb.jit.kernels import inlined, kernel, step
+from dshdb.jit.lanes import viewer
 from dshdb.jit.structs import I64, Span
 from dshdb.theory.weights import SCALE
 
@@ -83,7 +82,6 @@ def _prepare(setup: SparseContext, query: SparseQuery) -> None:
     prefilter.prepare(setup.scratch.sieve, setup.tables, setup.choices.measure, query.head, query.entries)
 
 
-@functools.cache
 def _kernel(with_lists: bool) -> Callable[..., bool]:
     def search(
         setup: SparseContext,
@@ -126,19 +124,17 @@ def _kernel(with_lists: bool) -> Callable[..., bool]:
                 scoring.describe(setup, query, query.leaders.heap[hit].reference, details[hit])
         return True
 
-    return specialised(search, with_lists)
+    return kernel(search)
+
+
+_search_without_lists, _search = _kernel(False), _kernel(True)
 
 
 def _near_precursor(*arguments: object) -> None:
-    if not _kernel(False)(*arguments):
-        _kernel(True)(*arguments)
+    if not _search_without_lists(*arguments):
+        _search(*arguments)
 
 
 def select_kernel(options: Options) -> Callable[..., object]:
     """Choose the kernel. Lists are slow to compile, so a precursor search omits them until a query needs them."""
-    return _near_precursor if options.by_precursor else _kernel(True)
-
-
-def declare_all() -> None:
-    _kernel(False)
-    _kernel(True)
+    return _near_precursor if options.by_precursor else _search

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dshdb.base import forks
 from dshdb.base.arrays import Array, Ragged
 from dshdb.base.errors import CorruptionError
 from dshdb.index.engine import FLOATING_POINT, SCAN, Options, Parts, Searcher, SegmentData, Shape, apply_mask, to_rows
+from dshdb.index.tanimoto import kernels
 from dshdb.index.tanimoto.state import GROUP_ROWS, PLANES, TILE_ROWS, SlicedSegment, SliceSlab, TanimotoContext
 from dshdb.jit.structs import aligned
 
@@ -45,9 +45,6 @@ class TanimotoEngine:
         return {"counts": ranges.astype("<i4").tobytes()}, self._slice(records, places)
 
     def _slice(self, records: Ragged, places: Array) -> Parts:
-        with forks.guard():
-            from dshdb.index.tanimoto import kernels
-
         yield "slices.rows", places
         step = self._slab_tiles * TILE_ROWS
         for number, first in enumerate(range(0, len(places), step)):
@@ -79,9 +76,6 @@ class TanimotoEngine:
         return dataclasses.replace(segment, rows=rows)
 
     def searcher(self, variants: Sequence[Sequence[SlicedSegment]], options: Options) -> Searcher:
-        with forks.guard():
-            from dshdb.index.tanimoto import kernels
-
         def setup() -> TanimotoContext:
             return TanimotoContext(bits=np.empty(64 * self.words, np.int32), planes=aligned(8 * PLANES, np.int64))
 

@@ -11,9 +11,20 @@ from dshdb.index import topk
 from dshdb.index.engine import HEADER, IMPOSSIBLE, SCAN, SLICES, Rows
 from dshdb.index.tanimoto.state import GROUP_ROWS, TILE_GROUPS, TILE_ROWS, SlicedSegment, TanimotoContext
 from dshdb.index.topk import TopK
-from dshdb.jit.compiler import inlined, kernel, step
-from dshdb.jit.lanes import Words, load, load_rest, popcount, repeat, store, word_sum
-from dshdb.jit.memory import as_i64, higher_bits, lowest_bit, prefetch
+from dshdb.jit.kernels import inlined, kernel, step
+from dshdb.jit.lanes import (
+    Words,
+    as_i64,
+    higher_bits,
+    load,
+    load_rest,
+    lowest_bit,
+    popcount,
+    prefetch,
+    repeat,
+    store,
+    word_sum,
+)
 from dshdb.jit.structs import I32, I64, U32, Span
 
 _TILE_WORDS = TILE_ROWS // 64

@@ -25,7 +25,7 @@ _ACIDS = {"FA": "CH2O2", "Fa": "CH2O2", "Ac": "C2H4O2", "AA": "C2H4O2", "TFA": "
 _ISOTOPES = frozenset({"13C", "15N", "18O", "34S", "35Cl", "37Cl", "79Br", "81Br", "39K", "41K", "23Na"})
 _MOST_PARTS = 30  # of one kind; a greater number is a mass number, or a mistake
 _ADDUCT = re.compile(
-    r"[\[(]?(?P<count>[1-9]?)(?:M|Cat|An)(?P<parts>(?:[-+][0-9]{0,2}[A-Za-z][A-Za-z0-9]*+)*+)(?:[\])].*|[-+*.•]*)"
+    r"[\[(]?(?P<count>[1-9]?)(?:M|Cat|An)(?P<parts>(?>(?:[-+][0-9]{0,2}[A-Za-z][A-Za-z0-9]*+)*))(?:[\])].*|[-+*.•]*)"
 )
 _PART = re.compile(r"([-+])([0-9]*)([A-Za-z0-9]+)")
 _COMPONENT = re.compile(r"([1-9]?)(?![0-9])(.+)")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.base import forks, metadata, progress
+from dshdb.base import metadata, progress
 from dshdb.base.arrays import Array, joined
 from dshdb.base.metadata import Metadata
 from dshdb.core.docvalues import NO_TAG
@@ -15,6 +15,7 @@ from dshdb.core.search import PreparedSearch, in_order, thread_count
 from dshdb.index.sparse.layout import Vectors
 from dshdb.spectra.engine import tags
 from dshdb.spectra.engine.codec import SpectralCodec
+from dshdb.spectra.engine.kernels import evidence
 from dshdb.spectra.engine.kernels.candidates import Candidate, Shape
 from dshdb.spectra.engine.requests import SpectralRequest
 from dshdb.spectra.hit import SpectrumHit
@@ -77,9 +78,6 @@ def _keep_best(table: Array) -> Array:
 
 
 def _gather(search: PreparedSearch[SpectrumHit], queries: Vectors, holding_out: bool) -> Array:
-    with forks.guard():
-        from dshdb.spectra.engine.kernels import evidence
-
     parts = [np.zeros(0, Candidate.dtype)]
     room = _USUAL_CANDIDATES * len(queries.heads)
     first = 0
@@ -191,9 +189,6 @@ class Measurements(NamedTuple):
 
 def measure(table: Array, queries: Vectors, precursor_weight: float) -> Measurements:
     """`precursor_weight` is what the library's model adds to a score for a common precursor."""
-    with forks.guard():
-        from dshdb.spectra.engine.kernels import evidence
-
     query = np.ascontiguousarray(table["query"])
     shapes = np.zeros(len(queries.heads), Shape.dtype)
     explained_by_all = np.zeros(len(table))

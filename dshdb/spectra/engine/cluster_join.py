@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.base import forks, limits
+from dshdb.base import limits
 from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.core.clusters import connect, group_by_leader
 from dshdb.core.codec import Settings
@@ -16,6 +16,7 @@ from dshdb.index.engine import Options
 from dshdb.index.joins.work import PIECE, Links, Work
 from dshdb.spectra.engine import encoding
 from dshdb.spectra.engine.codec import SpectralCodec, extract_peaks
+from dshdb.spectra.engine.kernels.linkage import link
 from dshdb.spectra.engine.pair_join import PairJoin
 from dshdb.spectra.engine.pair_scorer import PairScorer, differ, reaches_of, to_precursors
 from dshdb.spectra.engine.tags import CHARGE, ION_MODE
@@ -68,9 +69,6 @@ class _Linker:
 
     def representatives(self, groups: list[Array]) -> Array:
         """Return for each row of the groups the member of its cluster that scores highest with the others."""
-        with forks.guard():
-            from dshdb.spectra.engine.kernels.linkage import link
-
         chosen = []
         for rows, matrix in zip(groups, self._matrices(groups), strict=True):
             stack, parents = np.empty((2, len(rows)), np.int64)

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.base import forks
 from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.core.join import JoinInput, Projection
 from dshdb.index.joins import overlap
@@ -14,6 +13,7 @@ from dshdb.index.sparse import engine, layout
 from dshdb.index.sparse.layout import FRAGMENTS, LOSSES, VALUES, Entry, Head, Vectors
 from dshdb.spectra.engine import encoding
 from dshdb.spectra.engine.codec import extract_peaks
+from dshdb.spectra.engine.kernels.alignment import Alignment, align
 from dshdb.spectra.engine.pair_scorer import build_overlap, differ, differences, to_precursors
 from dshdb.spectra.engine.tags import ION_MODE
 from dshdb.spectra.tolerance import LARGEST_MZ, UNITS, Tolerance
@@ -73,9 +73,6 @@ class EdgeJoin(NamedTuple):
         return engine.pack(Vectors(heads, entries), VALUES)
 
     def work(self, chosen_rows: JoinInput) -> Work:
-        with forks.guard():
-            from dshdb.spectra.engine.kernels.alignment import Alignment, align
-
         stored = chosen_rows.rows.records
         firsts = range(0, chosen_rows.size, _ROWS_AT_A_TIME)
         records = Ragged.join([self._records(stored.slice(first, first + _ROWS_AT_A_TIME)) for first in firsts])

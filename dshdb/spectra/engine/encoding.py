@@ -1,19 +1,18 @@
 """Spectra as sparse vectors."""
 
-import functools
 import math
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from dshdb.base import forks
 from dshdb.base.arrays import Array, Ragged
 from dshdb.base.errors import InputError
 from dshdb.index.engine import IMPOSSIBLE
 from dshdb.index.sparse import layout
 from dshdb.index.sparse.layout import Entry, Head, Vectors
+from dshdb.spectra.engine.kernels import cleaning
 from dshdb.spectra.engine.kernels.rules import NOT_ISOLATED, PreprocessParams, QueryParams
 from dshdb.spectra.metadata import levels
 from dshdb.spectra.spectrum import Spectrum
@@ -91,29 +90,23 @@ def unpack_peaks(raw: bytes) -> tuple[Array, Array]:
     return mz, intensity
 
 
-@functools.cache
-def _kernel() -> Callable[..., int]:
-    with forks.guard():
-        from dshdb.spectra.engine.kernels import cleaning
-    return cleaning.encode
-
-
 def encode(rules: PreprocessParams, raw: Ragged, variants: Array | None = None) -> Vectors:
+    assert raw.offsets is not None
     count = len(raw)
     most_peaks = len(raw.data) // 16
     longest = most_peaks if count <= 1 else int(raw.sizes().max()) // 16
     heads = np.empty(count, Head.dtype)
     entries = np.empty(most_peaks, Entry.dtype)
-    variants = np.zeros(count, np.int64) if variants is None else variants
-    used = _kernel()(rules, raw.data.view(np.float64), raw.offsets, variants, np.empty(6 * longest), heads, entries)
+    if variants is None:
+        variants = np.zeros(count, np.int64)
+    used = cleaning.encode(
+        rules, raw.data.view(np.float64), raw.offsets, variants, np.empty(6 * longest), heads, entries
+    )
     return Vectors(heads, entries[:used])
 
 
 def centroid(mz: Array, intensity: Array) -> tuple[Array, Array]:
     """Return the peaks that have an intensity, sorted. A profile gives one for each of its maxima."""
-    with forks.guard():
-        from dshdb.spectra.engine.kernels import cleaning
-
     mz, intensity = np.array(mz, np.float64), np.array(intensity, np.float64)
     count = cleaning.centroid(mz, intensity)
     return mz[:count], intensity[:count]

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dshdb.base import forks
 from dshdb.base.arrays import Array, Ragged
 from dshdb.index.engine import Options, to_rows
+from dshdb.index.joins.scoring import score_pairs
 from dshdb.index.joins.state import Overlap
 from dshdb.index.joins.work import Links
 from dshdb.index.sparse import layout
@@ -57,9 +57,6 @@ class PairScorer:
 
     def scored(self, links: Links) -> Links:
         """Add each link's score in fixed point, and its matched peaks. Links of one first row should be adjacent."""
-        with forks.guard():
-            from dshdb.index.joins.scoring import score_pairs
-
         starts = np.flatnonzero(np.diff(links.first, prepend=-1))
         scores, matched = np.empty((2, len(links.first)), np.int64)
         bounds = np.append(starts, len(links.first))

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.base import forks
 from dshdb.base.arrays import Array, offsets_of
 from dshdb.index.engine import Rows, to_rows
 from dshdb.index.sparse import engine, tables
 from dshdb.index.sparse.layout import VALUES, Vectors
+from dshdb.spectra.engine.kernels import pairing
 from dshdb.theory.weights import SCALE
 
 
@@ -26,9 +26,6 @@ def _rows(vectors: Vectors) -> Rows:
 
 def matches(queries: Vectors, stored: Vectors) -> Matches:
     """Match the peaks of each query with those of the stored spectrum at the same place."""
-    with forks.guard():
-        from dshdb.spectra.engine.kernels import pairing
-
     counts = queries.heads["count"]
     partners = np.empty(counts.sum(), np.int64)
     pairing.partners(tables.new_matcher(), _rows(stored), queries.heads, queries.entries, partners)
@@ -41,9 +38,6 @@ def matches(queries: Vectors, stored: Vectors) -> Matches:
 def most_similar(vectors: Vectors, groups: Array, sources: Array, reach: int) -> tuple[Array, Array]:
     """Find for spectra sorted by group the most similar of that group and another source, among the `reach` on
     either side; -1 if none shares a peak. Return those, and the entropy similarities."""
-    with forks.guard():
-        from dshdb.spectra.engine.kernels import pairing
-
     best, similarities = np.empty((2, len(groups)), np.int64)
     pairing.most_similar(
         tables.new_matcher(), _rows(vectors), vectors.heads, vectors.entries, groups, sources, reach, best, similarities

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dshdb.base import forks
 from dshdb.base.arrays import Array, offsets_of
 from dshdb.spectra.chemistry.formulas import ELECTRON, Formula, find_mass
+from dshdb.spectra.engine.kernels import subformulas
 from dshdb.spectra.spectrum import Spectrum
 
 _DALTONS, _PPM = 0.006, 15  # which add up: small ions on a Q-TOF are several mDa off
@@ -26,9 +26,6 @@ def _lay_out(ion: Formula) -> tuple[list[int], list[float]] | None:
 
 def measure_explained(spectra: Sequence[Spectrum], ions: Sequence[Formula]) -> Array:
     """Return the share of each spectrum's intensity, or NaN where that says nothing, as for a multiple charge."""
-    with forks.guard():
-        from dshdb.spectra.engine.kernels import subformulas
-
     layouts, shares = list(map(_lay_out, ions)), np.full(len(spectra), np.nan)
     if not (chosen := [at for at, layout in enumerate(layouts) if layout and len(spectra[at].mz)]):
         return shares

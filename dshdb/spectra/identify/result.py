@@ -69,12 +69,8 @@ class Identification:
     probability: float
     q_value: float
     alternatives: list[CompoundHit]
-    match_probability: float = 0.0
-    match_q_value: float = 1.0
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        """Also accept a pickle of release 2, with the compound's probability as a lower bound for the match's."""
-        vars(self).update({"match_probability": state["probability"], "match_q_value": state["q_value"]} | state)
+    match_probability: float
+    match_q_value: float
 
 
 class Identifications(Sequence[Identification]):
@@ -84,19 +80,6 @@ class Identifications(Sequence[Identification]):
         self._outcome = outcome
         self._places = np.arange(len(outcome.queries))
         self.warnings = outcome.caveats
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(state)
-        best = self._outcome.best  # release 2 had another name for one field
-        names = ["precursor" if name == "anchor" else name for name in best.dtype.names or ()]
-        best = best.view([(name, best.dtype[at]) for at, name in enumerate(names)])
-        old = self._outcome = self._outcome._replace(best=best)
-        if len(old.match_probability) != len(old.queries):  # as for one identification of release 2
-            firsts = np.append(old.probability, 0)[old.bounds[:-1]] * (np.diff(old.bounds) > 0)
-            self._outcome = old._replace(match_probability=firsts, match_q_value=old.q_value)
-        if len(old.causes) != len(old.queries):
-            bare, matched = [query.precursor_mz is None for query in old.queries], old.count_matched_peaks()
-            self._outcome = self._outcome._replace(causes=np.select([bare, matched < 0, matched == 0], [1, 3, 5]))
 
     @property
     def provenance(self) -> Provenance:

@@ -46,7 +46,7 @@ class Identifier(NamedTuple):
 
 
 class IdentifyResult(NamedTuple):
-    """The arrays behind `Identifications`. Users pickle them, so a new field goes at the end, with a default."""
+    """The arrays behind `Identifications`."""
 
     queries: Sequence[Spectrum]
     bounds: Array  # [query]: where its candidates start, and the end
@@ -57,13 +57,13 @@ class IdentifyResult(NamedTuple):
     settings: Settings
     prior: float
     caveats: list[str]
-    match_probability: Array = np.empty(0)  # [query]
-    match_q_value: Array = np.empty(0)  # [query]
-    group_by: str = "inchikey"
-    advice: tuple[str, ...] = ()  # if little was accepted
-    compounds: Array = np.empty(0)  # [candidate]: its label
-    causes: Array = np.empty(0, np.uint8)  # [query]: a place in CAUSES
-    provenance: Provenance | None = None
+    match_probability: Array  # [query]
+    match_q_value: Array  # [query]
+    group_by: str
+    advice: tuple[str, ...]  # if little was accepted
+    compounds: Array  # [candidate]: its label
+    causes: Array  # [query]: a place in CAUSES
+    provenance: Provenance
 
     def count_matched_peaks(self) -> Array:
         """Return how many peaks each query shares with its hit, or -1 if it has none."""

@@ -45,15 +45,15 @@ _BY_START: list[tuple[Parser, re.Pattern[str]]] = [
     (mzspeclib.parse_json, _sign(r'\A\s*+(?=\{)[\s\S]*?("format_version"|"MS:1003186")')),
     (mona.parse, _sign(r'\A[\s\[]*+(?=\{)(?=[\s\S]*?"(?-i:metaData|compound)")[\s\S]*?"spectrum"\s*+:\s*+"')),
     (gnps.parse, _sign(r'\A[\s\[]*+(?=\{)[\s\S]*?"(signals|peaks)"\s*+:\s*+"?\[')),
-    (jcamp.parse, _sign(r"\A(\s|\$\$.*+)*+##[ \t]*+TITLE[ \t]*+=")),
+    (jcamp.parse, _sign(r"\A(?>(\s|\$\$.*+)*)##[ \t]*+TITLE[ \t]*+=")),
     (sdf.parse, _sign(r"(?=(?:[^<]*+<)+?MASS SPECTRAL PEAKS>)[\s\S]*?^[ \t]*+M\s++END")),
-    (sirius.parse, _sign(r"\A(\s|#.*+|>(?!compound\s|feature\s|parentmass\s).*+)*+>")),
-    (ms2.parse, _sign(r"\A(\s|#.*+|H[ \t].*+)*+S[ \t]++[0-9]++[ \t]++[0-9]++[ \t]++[0-9]")),
+    (sirius.parse, _sign(r"\A(?>(\s|#.*+|>(?!compound\s|feature\s|parentmass\s).*+)*)>")),
+    (ms2.parse, _sign(r"\A(?>(\s|#.*+|H[ \t].*+)*)S[ \t]++[0-9]++[ \t]++[0-9]++[ \t]++[0-9]")),
 ]
 # Formats that show in some line. The earliest line counts, since a later one may be part of a field's text.
 _BY_LINE: list[tuple[Parser, re.Pattern[str]]] = [
     (mgf.parse, _sign(r"^[ \t]*+BEGIN[ \t]++IONS[ \t]*+$")),
-    (massbank.parse, _sign(r'\A(\s|#.*+\n)*+ACCESSION:[\s\S]*?^[ \t"]*+((PK|CH|AC|MS)\$\w++|DEPRECATED):')),
+    (massbank.parse, _sign(r'\A(?>(\s|#.*+\n)*)ACCESSION:[\s\S]*?^[ \t"]*+((PK|CH|AC|MS)\$\w++|DEPRECATED):')),
     (msp.parse, _sign(r"^[ \t]*+Num[ _]?Peaks[ \t]*+:")),
     (msp.parse, _sign(r'^[ \t"]*+Name[ \t]*+:.*+(\n.*+){0,200}?\n[ \t(\[]*+[0-9.,]{1,40}[ \t:,]++[0-9]')),
     (msp.parse_mzvault, _sign(r'^[ \t"]*+MS:100900[36]\|')),

@@ -17,7 +17,7 @@ _COMMENT = "#;!/"
 _GLOBAL = re.compile("charge|com|i?tolu?|mass|(it_)?mods|cle|username|useremail|instrument|search")
 _END = "END IONS\n"
 _HEAD = r"\n*+BEGIN IONS\n{}(?=[0-9]|\Z)"
-_PLAIN_HEAD = re.compile(_HEAD.format(r"(?:[A-Za-z_][^\n=]*+=(?!\t).*+\n)*+"))
+_PLAIN_HEAD = re.compile(_HEAD.format(r"(?>(?:[A-Za-z_][^\n=]*+=(?!\t).*+\n)*)"))
 _ITEM = re.compile(r"^([^=\n]*+)=(.*+)\n", re.MULTILINE)
 _LONGEST_HEAD = 50_000  # characters
 _MOST_FORMS = 50  # each takes a millisecond to compile

@@ -12,7 +12,7 @@ _CHARGES = {
     **dict.fromkeys(("ACN", "CH3CN", "MeOH", "CH3OH", "DMSO", "IsoProp"), 0),
 }
 _SIGNED = re.compile(r"[\])](?:(?P<size>\d{0,2})(?P<signs>\++|-+)|(?P<sign>[-+])(?P<after>\d{1,2}))[*.•]?\Z")
-_SUM = re.compile(r"\[?\d?M(?P<parts>(?:[-+][A-Za-z0-9]++)*+)\]?(?P<signs>\++|-+)?[*.•]?")
+_SUM = re.compile(r"\[?\d?M(?P<parts>(?>(?:[-+][A-Za-z0-9]++)*))\]?(?P<signs>\++|-+)?[*.•]?")
 _PART = re.compile(r"([-+])(\d{0,3})([A-Za-z0-9]*)")
 _MODIFICATION = re.compile(r"\[[^\[\]]*+\]|\([^()]*+\)|[-+][0-9.]++(?=[A-Z/])")
 _ION = re.compile(r"[n_-]*+[A-Z][A-Za-z.]++[_-]*+/(?P<charge>[-+]?[0-9]{1,2}[-+]?)(?:_.*)?")

@@ -15,7 +15,7 @@ from dshdb.spectra.metadata import aliases, implied, normalize
 from dshdb.spectra.metadata.normalize import ParsedMetadata
 from dshdb.spectra.metadata.values import find_unit
 
-_DECIMAL = r"[0-9]{1,15}+(?:\.[0-9]*+)?+"
+_DECIMAL = r"[0-9]{1,15}+(?>(?:\.[0-9]*+)?)"
 _PRECURSOR = rf"(?=[0.]*+[1-9]){_DECIMAL}"
 _WITH_INTENSITY = re.compile(rf"{_PRECURSOR} {_DECIMAL}(?:[eE][-+]?[0-9]++)?")
 _CHECKS: dict[str, Callable[[str], object]] = {  # of the values that need no more than copying or converting

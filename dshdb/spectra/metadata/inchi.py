@@ -12,7 +12,9 @@ from dshdb.base import forks
 BLOCK = 14
 _KEY = re.compile(r"(?<![A-Z])[A-Z]{14}-[A-Z]{10}(?:-[A-Z])?\b")
 # The formula and the layers of connections, hydrogens and charge. Protons, stereochemistry and isotopes follow.
-_MAIN_LAYERS = re.compile(r'"?(?:InChI=)*1S?/(?P<layers>(?P<formula>[0-9A-Za-z.]++)(?:/[chq][^/\s"]*+)*+)(?:[/\s"]|\Z)')
+_MAIN_LAYERS = re.compile(
+    r'"?(?:InChI=)*1S?/(?P<layers>(?P<formula>[0-9A-Za-z.]++)(?>(?:/[chq][^/\s"]*+)*))(?:[/\s"]|\Z)'
+)
 _LONGEST_SMILES = 2000  # characters; InChI itself stops at 1,024 atoms
 
 

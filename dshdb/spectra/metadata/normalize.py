@@ -1,6 +1,6 @@
 """From the keys and values of a record to the fields of a spectrum.
 
-This may improve from release to release. Ids do not depend on it, but on `compat.ids_v1`.
+This may improve from release to release. Ids do not depend on it, but on `first_reading`.
 """
 
 import functools
@@ -35,7 +35,6 @@ class ParsedMetadata(NamedTuple):
     charge: int | None
     ion_mode: str | None
     metadata: Metadata
-    pepmass_charge: int | None = None  # release 2's pickles have this
 
 
 def _parse_value(field: str, key: str, text: str) -> Metadata:

@@ -3,12 +3,12 @@
 import re
 from collections.abc import Mapping
 
-_TOKEN = re.compile(r"\[(?:[^\[\]]|\[[^\[\]]*+\])*+\]|\((?:[^()]|\([^()]*+\))*+\)|\{[^{}]*+\}|.")
+_TOKEN = re.compile(r"\[(?>(?:[^\[\]]|\[[^\[\]]*+\])*)\]|\((?>(?:[^()]|\([^()]*+\))*)\)|\{[^{}]*+\}|.")
 # "AASGTLK/2", and NIST's "AACLK/2_1(2,C,CAM)_46eV", which lists the modifications and the energy.
-_ION = re.compile(r"(?P<sequence>[n_]?[A-Z\[(](?:[A-Z]|\[[^\]]*+\]|\([^)]*+\))++_?)/[0-9]{1,2}(?:_(?P<rest>.*+))?")
+_ION = re.compile(r"(?P<sequence>[n_]?[A-Z\[(](?>(?:[A-Z]|\[[^\]]*+\]|\([^)]*+\))+)_?)/[0-9]{1,2}(?:_(?P<rest>.*+))?")
 _MODS = re.compile(r"(?<![\w-])Mods=(\S++)")
 # "/4,C,ICAT-C:13C(9)" or "(4,C,CAM)": a position from 0, the residue, and a name.
-_MODIFICATION = re.compile(r"[/(](-?[0-9]{1,5}),[A-Za-z],((?:[^/()]|\([^(),]*+\))++)")
+_MODIFICATION = re.compile(r"[/(](-?[0-9]{1,5}),[A-Za-z],((?>(?:[^/()]|\([^(),]*+\))+))")
 
 
 def split_sequence(modified: str) -> tuple[str, str]:

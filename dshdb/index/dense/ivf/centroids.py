@@ -8,9 +8,21 @@ the bits in which the two differ.
 from dshdb.index.dense.indexer import record_of
 from dshdb.index.dense.state import BLOCK, RUN, STEPS, Centres, Ruler
 from dshdb.index.engine import Rows
-from dshdb.jit.compiler import inlined, kernel, step
-from dshdb.jit.lanes import Shorts, as_shorts, equal, load, repeat, smaller, smallest, store
-from dshdb.jit.memory import as_i64, bit_count, higher_bits, lowest_bit
+from dshdb.jit.kernels import inlined, kernel, step
+from dshdb.jit.lanes import (
+    Shorts,
+    as_i64,
+    as_shorts,
+    bit_count,
+    equal,
+    higher_bits,
+    load,
+    lowest_bit,
+    repeat,
+    smaller,
+    smallest,
+    store,
+)
 from dshdb.jit.structs import I32, I64, U8
 
 Sums = tuple[Shorts, Shorts, Shorts, Shorts]  # for each quarter of a block's centroids

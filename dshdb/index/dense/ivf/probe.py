@@ -9,13 +9,23 @@ import math
 from dshdb.index import topk
 from dshdb.index.dense import scoring
 from dshdb.index.dense.ivf import centroids
-from dshdb.index.dense.popcount import ONE_BY_ONE, any_negative, count_differences
+from dshdb.index.dense.popcount import any_negative, count_differences
 from dshdb.index.dense.scoring import DenseQuery
 from dshdb.index.dense.state import RINGS, SHORTLIST, Cells, DenseContext, DenseSegment, Shortlist
 from dshdb.index.engine import CELLS, NO_THRESHOLD
-from dshdb.jit.compiler import inlined, step
-from dshdb.jit.lanes import Words, at_most, load, popcount, repeat, store
-from dshdb.jit.memory import higher_bits, lowest_bit, prefetch
+from dshdb.jit.kernels import inlined, step
+from dshdb.jit.lanes import (
+    Words,
+    at_most,
+    counts_by_word,
+    higher_bits,
+    load,
+    lowest_bit,
+    popcount,
+    prefetch,
+    repeat,
+    store,
+)
 from dshdb.jit.structs import F64, I32, I64
 
 _AHEAD = 192  # words that are fetched ahead of those being compared
@@ -92,7 +102,7 @@ def _distances(group: I64, code: I64) -> Words:
 
 @inlined
 def _any_within(group: I64, code: I64, limit: int) -> bool:
-    if ONE_BY_ONE:
+    if counts_by_word():
         return any_negative(count_differences(group, code, -limit - 1, _AHEAD))
     return at_most(_distances(group, code), limit) != 0
 

@@ -7,6 +7,7 @@ import numpy as np
 from dshdb.base import forks, progress
 from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.base.errors import CorruptionError
+from dshdb.index.dense.ivf.centroids import assign
 from dshdb.index.dense.state import BLOCK, RUN, STEPS, Cells, Centres, Ruler, Slab
 from dshdb.index.engine import SegmentData, to_rows
 from dshdb.jit.structs import aligned
@@ -62,9 +63,6 @@ def new_ruler(words: int, cells: int) -> Ruler:
 
 
 def _assign(centres: Centres, table: Array, ones: Array) -> Array:
-    with forks.guard():
-        from dshdb.index.dense.ivf.centroids import assign
-
     cells = np.empty(len(table), np.int32)
     assign(centres, to_rows(Ragged.of_table(table)), new_ruler(table.shape[1] // 8, centres.count), cells, ones)
     return cells

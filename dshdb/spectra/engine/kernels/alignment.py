@@ -4,7 +4,7 @@ the pairs with the largest products are taken first."""
 from dshdb.index.joins.state import Overlap, PairBuffer
 from dshdb.index.sparse.layout import VALUES
 from dshdb.index.sparse.records import RecordView, stored_at, unit_of
-from dshdb.jit.compiler import inlined, kernel, step
+from dshdb.jit.kernels import inlined, kernel, step
 from dshdb.jit.structs import F64, I64, U8, Struct
 from dshdb.spectra.engine.kernels.sorting import sort
 

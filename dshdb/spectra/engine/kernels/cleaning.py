@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from dshdb.index.sparse.layout import FRAGMENTS, LOSSES, Entry, Head
 from dshdb.index.sparse.lookup import first_at_least
-from dshdb.jit.compiler import inlined, kernel, step
-from dshdb.jit.memory import single
+from dshdb.jit.kernels import inlined, kernel, step
+from dshdb.jit.lanes import single
 from dshdb.jit.structs import F64, I64, Span
 from dshdb.spectra.engine.kernels.rules import (
     CLOSEST,

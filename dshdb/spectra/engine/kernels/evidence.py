@@ -8,7 +8,7 @@ from dshdb.index.sparse import lookup, peak_match, scoring
 from dshdb.index.sparse.layout import Entry, Head
 from dshdb.index.sparse.records import RecordView, share_of, stored_at
 from dshdb.index.sparse.state import Pair, SparseContext, SparseSegment
-from dshdb.jit.compiler import inlined, kernel, step
+from dshdb.jit.kernels import inlined, kernel, step
 from dshdb.jit.structs import F64, I64, Span
 from dshdb.spectra.engine.kernels.candidates import Best, Candidate, Shape
 from dshdb.theory.weights import SCALE

@@ -1,6 +1,6 @@
 """Clustering by average linkage, along chains of nearest neighbours."""
 
-from dshdb.jit.compiler import inlined, kernel
+from dshdb.jit.kernels import inlined, kernel
 from dshdb.jit.structs import F32, F64, I64
 
 

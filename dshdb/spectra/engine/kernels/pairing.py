@@ -5,7 +5,7 @@ from dshdb.index.sparse import peak_match
 from dshdb.index.sparse.layout import VALUES, Entry, Head
 from dshdb.index.sparse.records import RecordView, stored_at
 from dshdb.index.sparse.state import Matcher
-from dshdb.jit.compiler import inlined, kernel
+from dshdb.jit.kernels import inlined, kernel
 from dshdb.jit.structs import I64, Span
 
 

@@ -1,6 +1,6 @@
 """Sorting within a kernel."""
 
-from dshdb.jit.compiler import step
+from dshdb.jit.kernels import step
 from dshdb.jit.structs import F64
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from dshdb.jit.compiler import inlined, kernel, step
+from dshdb.jit.kernels import inlined, kernel, step
 from dshdb.jit.structs import F64, I64
 
 _HYDROGEN = 1.00782503207

@@ -13,6 +13,12 @@ from typing import Any, NamedTuple
 
 from dshdb.base.errors import InputError
 
+# How release 1 read the fields of a record, which this calls the first reading.
+# The ids that libraries have stored are hashes of it, so for a record that it can read, it must never change. It is
+# used for nothing but ids, and for recognising the rows that earlier releases stored. `spectra.metadata` is the
+# living reader.
+
+
 Metadata = dict[str, Any]
 Item = tuple[str, str]  # a key and its value, as a file has them
 
@@ -59,7 +65,6 @@ class FirstReading(NamedTuple):
     charge: int | None
     ion_mode: str | None
     metadata: Metadata
-    pepmass_charge: int | None = None
 
 
 class _Key(NamedTuple):
@@ -203,7 +208,7 @@ def interpret(items: Iterable[Item], time_unit: float = 1.0) -> FirstReading:
         ion_mode = "negative"
     own_id = found.pop(OUR_ID, None)
     precursor_mz = found.pop("precursor_mz", None)
-    return FirstReading(own_id or first_of(found, _IDS), precursor_mz, charge, ion_mode, found, pepmass_charge)
+    return FirstReading(own_id or first_of(found, _IDS), precursor_mz, charge, ion_mode, found)
 
 
 def is_known(text: str) -> bool:

@@ -1,1 +1,0 @@
-"""What is kept only so that the programs, pickles and ids of earlier releases go on working."""
