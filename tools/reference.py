@@ -4,6 +4,7 @@ import ast
 import dataclasses
 import inspect
 import textwrap
+import typing
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import ModuleType
@@ -15,18 +16,26 @@ import dshdb
 import dshdb.shards
 import dshdb.spectra
 from dshdb import cli
+from dshdb.spectra.options import SpectralOptions
+from dshdb.vectors.options import VectorOptions
 
 DOCS = Path(__file__).parents[1] / "docs"
 MODULES = {"dshdb": dshdb, "dshdb.op": dshdb.op, "dshdb.spectra": dshdb.spectra, "dshdb.shards": dshdb.shards}
 COMMANDS: dict[str, Any] = vars(typer.main.get_command(cli.app))["commands"]
 CONSTRUCTED = dshdb.Model, dshdb.SparseVector, dshdb.spectra.Spectrum  # the classes that users call
 _TWINS = dshdb.shards.ShardedDatabase, dshdb.shards.ShardedLibrary  # whose methods are described once, elsewhere
+_OPTIONS = {**inspect.signature(VectorOptions).parameters, **inspect.signature(SpectralOptions).parameters}
 _NOTE = "`python -m tools.reference` writes this page from {}."
 
 
 def format_signature(function: Callable[..., object]) -> str:
     found = inspect.signature(function)
     bare = [one.replace(annotation=one.empty) for name, one in found.parameters.items() if name != "self"]
+    if typing.get_origin(options := getattr(function, "__annotations__", {}).get("options")) is typing.Unpack:
+        (keywords,) = typing.get_args(options)
+        bare[-1:] = [
+            one.replace(annotation=one.empty) for one in _OPTIONS.values() if one.name in keywords.__annotations__
+        ]
     return str(found.replace(parameters=bare, return_annotation=found.empty))
 
 

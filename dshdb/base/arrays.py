@@ -1,5 +1,6 @@
 """Array types that all layers share."""
 
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -18,6 +19,8 @@ ignoring_underflow = np.errstate(under="ignore")
 
 def require_unmasked(values: object, what: str) -> None:
     """Converting a masked array, or a list of them, would bring its hidden values back."""
+    if "numpy.ma" not in sys.modules:  # so there is no masked array
+        return
     is_rows = isinstance(values, list | tuple) and bool(values) and isinstance(values[0], np.ndarray | list | tuple)
     rows: Any = values if is_rows else (values,)
     if any(isinstance(row, np.ma.MaskedArray) and np.ma.is_masked(row) for row in rows):

@@ -9,15 +9,12 @@ Threads do not wait for each other there, since each has a lock of its own.
 import functools
 import importlib
 import os
+import sys
 import threading
 import weakref
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Generic, ParamSpec, TypeVar
-
-# Others import these on first use, where we cannot block a fork.
-for _name in ("concurrent.futures.thread", "numpy.ma", "numpy.random"):
-    importlib.import_module(_name)
 
 P = ParamSpec("P")
 Owner = TypeVar("Owner")
@@ -68,6 +65,9 @@ def _release_threads() -> None:
 
 
 def _stop_threads() -> None:
+    if "dshdb.base.arrays" in sys.modules:  # numpy imports these on first use, which another thread may be amid
+        importlib.import_module("numpy.ma")
+        importlib.import_module("numpy.random")
     while not (_take(_joining) and all(map(_take, list(_locks)))):
         _release_threads()
 

@@ -96,6 +96,12 @@ def decode(content: bytes) -> Metadata:
     return found
 
 
+def list_fields(rows: Ragged) -> set[str]:
+    unpacker = msgpack.Unpacker(max_buffer_size=0, strict_map_key=False)
+    unpacker.feed(rows.data)
+    return set().union(*unpacker) - {_HISTORY}
+
+
 def list_roots(field: str) -> list[str]:
     """Return the top-level fields that a dotted name may reach into: for "a.b.c", those are "a.b.c", "a.b" and "a"."""
     roots = [field]

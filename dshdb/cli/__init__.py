@@ -17,7 +17,6 @@ from typer.core import TyperCommand, TyperGroup
 
 import dshdb
 from dshdb import Error
-from dshdb.base import early_signals
 from dshdb.cli import (
     admin,
     annotate,
@@ -136,7 +135,6 @@ def _cleaning_up_on_sigterm() -> Iterator[None]:
     if is_ours:
         signal.signal(SIGTERM, interrupt)
     try:
-        early_signals.end()
         yield
     except (SystemExit, KeyboardInterrupt) as leaving:
         if received or isinstance(leaving, KeyboardInterrupt):

@@ -8,8 +8,7 @@ from dshdb.base.errors import CorruptionError, InputError, OtherKindError
 from dshdb.base.sheets import as_json
 from dshdb.cli import terminal
 from dshdb.cli.arguments import AsJson
-from dshdb.cli.connect import connect, connect_library
-from dshdb.cli.location import Target, WriteTarget
+from dshdb.cli.connect import Target, WriteTarget, connect, connect_library
 from dshdb.core import table
 from dshdb.core.maintenance import Info
 from dshdb.core.table import TIMEOUT
@@ -30,8 +29,8 @@ def info(at: Target, json: AsJson = False) -> None:
 
     Example: dshdb info lib --json
     """
-    with connect(at) as adapter:
-        facts = adapter.handle.info()
+    with connect(at) as handle:
+        facts = handle.info()
     if json:
         return terminal.say(as_json(facts, indent=2))
     about = [
@@ -77,8 +76,8 @@ def verify(at: Target, json: AsJson = False) -> None:
     Example: dshdb verify lib
     """
     try:
-        with connect(at) as adapter:
-            problems = adapter.handle.verify().problems
+        with connect(at) as handle:
+            problems = handle.verify().problems
     except CorruptionError as error:
         problems = [str(error)]
     if json:
@@ -98,9 +97,9 @@ def compact(
 
     Example: dshdb compact lib
     """
-    with connect(at, writing=True) as adapter:
-        adapter.handle.compact(rebuild)
-        facts = adapter.handle.info()
+    with connect(at, writing=True) as handle:
+        handle.compact(rebuild)
+        facts = handle.info()
     terminal.say(f"compacted {at.db}: {facts['rows']:,} rows in {terminal.size(facts['bytes']['total'])}")
 
 
@@ -109,9 +108,9 @@ def reclean(at: WriteTarget) -> None:
 
     Example: dshdb reclean lib
     """
-    with connect_library(at, "reclean", writing=True) as adapter:
-        adapter.handle.reclean()
-        terminal.say(f"cleaned the {len(adapter.handle):,} spectra of {at.db} anew")
+    with connect_library(at, "reclean", writing=True) as library:
+        library.reclean()
+        terminal.say(f"cleaned the {len(library):,} spectra of {at.db} anew")
 
 
 def backup(at: Target, dest: Annotated[str, typer.Argument(metavar="DEST", help="A new or empty folder.")]) -> None:
@@ -119,8 +118,8 @@ def backup(at: Target, dest: Annotated[str, typer.Argument(metavar="DEST", help=
 
     Example: dshdb backup lib lib-backup
     """
-    with connect(at) as adapter:
-        adapter.handle.backup(dest)
+    with connect(at) as handle:
+        handle.backup(dest)
     terminal.say(f"copied {at.db} to {dest}")
 
 
@@ -132,8 +131,8 @@ def restore(
     Example: dshdb restore lib lib-backup
     """
     if at.shard_folders():
-        with connect(at, writing=True) as adapter:
-            adapter.handle.restore(backup)
+        with connect(at, writing=True) as handle:
+            handle.restore(backup)
     elif Target(backup).shard_folders():
         raise InputError(f"{backup} is a backup of shards, and {at.db} is none; restore each shard's folder alone")
     else:

@@ -6,10 +6,8 @@ from typing import Annotated
 import typer
 
 from dshdb.cli import arguments, output, terminal
-from dshdb.cli.adapter import Inputs
-from dshdb.cli.arguments import Out, ReadFlags, Report, Threads, Where, Window
-from dshdb.cli.connect import connect_library
-from dshdb.cli.location import Target
+from dshdb.cli.arguments import Inputs, Out, ReadFlags, Report, Threads, Where, Window
+from dshdb.cli.connect import Target, connect_library
 from dshdb.cli.where import filter_from
 
 _ON_A_TERMINAL = ("change", "feature_id", "precursor_mz", "retention_time", "name", "confidence", "in_blank", "isomers")
@@ -53,15 +51,15 @@ def annotate(
     for table in (table for table in tables if not table.exists()):
         raise typer.BadParameter(f"there is no file {table}")
     window, runs = arguments.check_window(precursor_tolerance), list({run.resolve(): run for run in runs}.values())
-    with connect_library(at, "annotate") as adapter, read_spectra(Inputs(runs, reading)) as spectra:
-        study = adapter.handle.annotate(
+    with connect_library(at, "annotate") as library, read_spectra(Inputs(runs, reading)) as spectra:
+        study = library.annotate(
             spectra,
             features,
             samples,
             fdr=fdr,
             method=method,
             rt_tolerance=rt_tolerance,
-            where=filter_from(where, adapter),
+            where=filter_from(where, library),
             precursor_tolerance=window,
             threads=threads,
             encoding=reading.text_encoding,

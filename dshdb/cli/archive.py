@@ -8,10 +8,9 @@ import typer
 
 from dshdb.base.sheets import Line
 from dshdb.cli import arguments, output, terminal
-from dshdb.cli.adapter import Inputs
-from dshdb.cli.arguments import Out, ReadFlags, Threads, Tolerance, Where, Without
-from dshdb.cli.connect import connect_library, library_if_absent
-from dshdb.cli.location import Target, WriteTarget
+from dshdb.cli.arguments import Inputs, Out, ReadFlags, Threads, Tolerance, Where, Without
+from dshdb.cli.connect import Target, WriteTarget, connect_library
+from dshdb.cli.edit import choose_fields
 from dshdb.cli.search_flags import SearchFlags
 from dshdb.cli.where import filter_from
 
@@ -31,11 +30,13 @@ def add_runs(
 
     Example: dshdb add-runs archive runs/ --origin study-12
     """
+    from dshdb.cli.spectral_inputs import library_if_absent
+
     with (
         library_if_absent(at, Inputs(files, ReadFlags()), tolerance),
-        connect_library(at, "add-runs", writing=True) as adapter,
+        connect_library(at, "add-runs", writing=True) as library,
     ):
-        terminal.say(adapter.handle.add_runs(files, origin=origin, threads=threads, include_removed=include_removed))
+        terminal.say(library.add_runs(files, origin=origin, threads=threads, include_removed=include_removed))
 
 
 def occurrences(
@@ -58,13 +59,13 @@ def occurrences(
     arguments.check_window(flags.precursor_tolerance)
     with arguments.wrong_call("--by"):
         fields = check_fields([name for part in by.split(",") if (name := part.strip())])
-    with connect_library(at, "occurrences") as adapter:
-        options = flags.to_options(filter_from(flags.where, adapter))
+    with connect_library(at, "occurrences") as library:
+        options = flags.to_options(library)
 
         def list_lines() -> Iterator[Line]:
             seen = []
             for query in read_queries(Inputs(files, reading)):
-                seen.append(bool(found := adapter.handle.occurrences(query, fields, min_score=min_score, **options)))
+                seen.append(bool(found := library.occurrences(query, fields, min_score=min_score, **options)))
                 yield from ({"query_id": query.id, "query_name": query.metadata.get("name")} | line for line in found)
             if not all(seen):
                 terminal.note(f"{seen.count(False):,} of {len(seen):,} queries match nothing")
@@ -93,11 +94,11 @@ def find(
         raise typer.BadParameter("give --fragment or --loss")
     output.check(out, [])
     arguments.check_tolerance(tolerance)
-    with connect_library(at, "find") as adapter:
-        library, chosen = adapter.handle, filter_from(where, adapter)
+    with connect_library(at, "find") as library:
+        chosen = filter_from(where, library)
         ids = library.find(fragment or (), loss or (), min_intensity=min_intensity, tolerance=tolerance, where=chosen)
         known = library.info()["fields"]
-        names = [*(_OF_A_SCAN if "run" in known else ()), *adapter.usual_fields(known)]
+        names = [*(_OF_A_SCAN if "run" in known else ()), *choose_fields(library, known)]
         rows = ((row.id, to_metadata(row)) for row in library.rows(ids))
         output.emit(
             ({"id": id} | {name: row.get(name) for name in names} for id, row in rows), ["id", *names], out, plain=True

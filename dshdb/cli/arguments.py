@@ -99,6 +99,17 @@ class ReadFlags(NamedTuple):
         return int(self.ms_level) if self.ms_level.isdecimal() else None
 
 
+class Inputs(NamedTuple):
+    """Files, and how to read them."""
+
+    files: list[Path]
+    reading: ReadFlags
+    array: str | None = None
+
+
+Options = dict[str, Any]  # the keywords of a search, with only those that were given
+
+
 class Without(NamedTuple):
     """Annotates a group of flags with those of them that a command does not have."""
 

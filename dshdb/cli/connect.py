@@ -1,125 +1,99 @@
-"""From the argument DB to an open database, library or shards of either."""
+"""From the argument DB to an open database or library, in one folder or in shards."""
 
 import contextlib
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, TypeAlias
 
 import typer
 
 import dshdb
-from dshdb.base import textfile
 from dshdb.base.errors import InputError, OtherKindError
-from dshdb.cli import arguments
-from dshdb.cli.adapter import Inputs
-from dshdb.cli.location import Target, is_database, library_at, locate, open_library
-from dshdb.cli.vector_adapter import VectorAdapter
+from dshdb.cli.arguments import Db, Immutable, Scheduler, Without, Workers
 from dshdb.storage import folder as storage
+from dshdb.storage.placement import find_shards
+from dshdb.vectors.database import BaseDatabase
 
 if TYPE_CHECKING:
-    from dshdb.cli.spectral_adapter import SpectralAdapter
     from dshdb.shards.runners import Client
+    from dshdb.spectra.library import BaseLibrary
 
 
-Adapter: TypeAlias = "VectorAdapter | SpectralAdapter"
-_CREATION_SECONDS = 5.0  # for which a library that another process is making is waited for
+Handle: TypeAlias = "BaseDatabase | BaseLibrary"
 
 
-def _vectors(at: Target, folders: list[str] | None, client: "Client | None", readonly: bool) -> VectorAdapter:
-    if folders is None:
-        return VectorAdapter(dshdb.open(at.db, readonly=readonly, immutable=at.immutable))
-    open_shards = partial(dshdb.shards.open, readonly=readonly, immutable=at.immutable)
-    return VectorAdapter(open_shards(folders, client=client, workers=at.worker_names))
+class Target(NamedTuple):
+    """The arguments that say where a database is."""
+
+    db: Db
+    scheduler: Scheduler = None
+    workers: Workers = None
+    immutable: Immutable = False
+
+    @property
+    def is_list(self) -> bool:
+        """A comma with a space after it is part of a name, as in "Smith, 2024"."""
+        return "," in self.db and ", " not in self.db
+
+    @property
+    def worker_names(self) -> list[str] | None:
+        return self.workers.split(",") if self.workers else None
+
+    def shard_folders(self) -> list[str] | None:
+        """Return the shards' folders, or None for an ordinary database, which a single shard is too."""
+        path = Path(self.db)
+        if not path.exists() and (self.is_list or self.scheduler):
+            return self.db.split(",")
+        if not (path / storage.CURRENT).exists() and (shards := find_shards(path)):
+            return shards
+        if self.scheduler:
+            raise typer.BadParameter(f"{self.db} is no collection of shards", param_hint="--scheduler")
+        return None
+
+    def client(self) -> "contextlib.AbstractContextManager[Client | None]":
+        if not self.scheduler:
+            return contextlib.nullcontext()
+        from dshdb.shards import runners
+
+        return runners.connect(self.scheduler)
 
 
-@contextlib.contextmanager
-def connect_library(at: Target, command: str, *, writing: bool = False) -> Iterator["SpectralAdapter"]:
-    from dshdb.cli.spectral_adapter import SpectralAdapter
-
-    with library_at(at, command, writing=writing) as handle:
-        yield SpectralAdapter(handle)
+WriteTarget = Annotated[Target, Without(("immutable",))]
 
 
-@contextlib.contextmanager
-def connect(at: Target, *, writing: bool = False) -> Iterator[Adapter]:
-    with locate(at) as (folders, client):
-        adapter: Adapter
-        try:
-            adapter = _vectors(at, folders, client, not writing)
-        except OtherKindError:
-            from dshdb.cli.spectral_adapter import SpectralAdapter
-
-            adapter = SpectralAdapter(open_library(at, folders, client, not writing))
-        with adapter.handle:
-            yield adapter
+def is_database(path: Path) -> bool:
+    """Tell whether this is a database, the parent folder of shards, or their folders joined by commas."""
+    if not path.exists() and Target(str(path)).is_list:
+        return all(is_database(Path(part)) for part in str(path).split(","))
+    return ((path / storage.CURRENT).is_file() and any(path.glob("gen-*"))) or bool(find_shards(path))
 
 
-def _holds_vectors(file: Path) -> bool:
-    from dshdb.spectra.io import transitions
-
-    if is_database(file):
-        with connect(Target(str(file))) as adapter:
-            return isinstance(adapter, VectorAdapter)
-    if textfile.ending_of(file) in (".csv", ".tsv") and file.is_file():
-        with textfile.open_binary(file) as stream:
-            return not transitions.is_table(next(textfile.blocks(file, stream, "latin-1"), ""))
-    return textfile.ending_of(file) in (
-        ".npy",
-        ".npz",
-        ".csv",
-        ".tsv",
-        ".bin",
-        ".hex",
-        ".parquet",
-        ".arrow",
-        ".fps",
-        ".vec",
-    )
-
-
-@contextlib.contextmanager
-def library_if_absent(at: Target, inputs: Inputs, tolerance: str | None, *, keep: bool = True) -> Iterator[None]:
-    """Make a library for an import, and remove it if that fails. A copy of another library gets its model, and
-    otherwise the spectra decide."""
-    from dshdb.cli.spectral_inputs import choose_form
-    from dshdb.spectra import Library
-
-    arguments.check_tolerance(tolerance)
-    db, files = at.db, inputs.files
-    folder = Path(db)
-    existed = folder.exists()
-    if at.shard_folders() or (existed and (folder.is_file() or any(folder.iterdir()))):
-        storage.wait_until_created(folder, _CREATION_SECONDS)
-        if tolerance is not None:
-            with connect(at) as adapter:
-                if adapter.handle.info().get("tolerance") != arguments.check_tolerance(tolerance):
-                    raise typer.BadParameter(
-                        f"{db} exists, and a tolerance is set when a library is made", param_hint="--tolerance"
-                    )
-        yield
-        return
-    if any(map(_holds_vectors, files)):
-        raise InputError(
-            f"there is no database at {db}; for vectors, run first: dshdb create {db} --length N with --metric "
-            "cosine for embeddings, --packed for binary codes, or --model FILE"
-        )
-    model = None
-    if is_database(files[0]) and tolerance is None:
-        with connect_library(Target(str(files[0])), "add") as source:
-            model = source.handle.model
-    ionization = None
-    if model is None and tolerance is None:
-        ionization, tolerance = choose_form(inputs)
-    Library.create(db, tolerance, model=model, ionization=ionization, exist_ok=True).close()
+def _open_any(at: Target, folders: list[str] | None, client: "Client | None", readonly: bool) -> Handle:
+    """The stored settings say which kind it is. Only a library needs the spectral modules."""
+    how: dict[str, Any] = {"readonly": readonly, "immutable": at.immutable}
+    if folders:
+        how |= {"client": client, "workers": at.worker_names}
     try:
-        yield
-    except BaseException:
-        keep = False
-        raise
-    finally:
-        if not keep:
-            with Library.open(db) as library:
-                untouched = library.id_type is None
-            if untouched:
-                storage.undo_create(library.path, existed)
+        return dshdb.shards.open(folders, **how) if folders else dshdb.open(at.db, **how)
+    except OtherKindError:
+        return dshdb.shards.open_library(folders, **how) if folders else dshdb.spectra.Library.open(at.db, **how)
+
+
+@contextlib.contextmanager
+def connect(at: Target, *, writing: bool = False) -> Iterator[Handle]:
+    if Path(at.db).is_file():
+        raise InputError(f"{at.db} is a file, and the first argument must be the database's folder")
+    folders = at.shard_folders()
+    with (
+        at.client() if folders else contextlib.nullcontext() as client,
+        _open_any(at, folders, client, not writing) as handle,
+    ):
+        yield handle
+
+
+@contextlib.contextmanager
+def connect_library(at: Target, command: str, *, writing: bool = False) -> Iterator["BaseLibrary"]:
+    with connect(at, writing=writing) as handle:
+        if isinstance(handle, BaseDatabase):
+            raise InputError(f"{at.db} holds vectors, and {command} is for spectra")
+        yield handle

@@ -6,10 +6,8 @@ from typing import Annotated
 import typer
 
 from dshdb.cli import output, terminal
-from dshdb.cli.adapter import Inputs
-from dshdb.cli.arguments import Out, ReadFlags, Threads, Tolerance, Where
-from dshdb.cli.connect import connect_library, library_if_absent
-from dshdb.cli.location import Target, WriteTarget
+from dshdb.cli.arguments import Inputs, Out, ReadFlags, Threads, Tolerance, Where
+from dshdb.cli.connect import Target, WriteTarget, connect_library
 from dshdb.cli.where import filter_from
 
 
@@ -25,15 +23,15 @@ def add_standards(
 
     Example: dshdb add-standards lib standards.csv runs/ --method C18
     """
-    from dshdb.cli.spectral_inputs import read_spectra
+    from dshdb.cli.spectral_inputs import library_if_absent, read_spectra
 
     inputs = Inputs(runs, reading)
     with (
         library_if_absent(at, inputs, tolerance),
-        connect_library(at, "add-standards", writing=True) as adapter,
+        connect_library(at, "add-standards", writing=True) as library,
         read_spectra(inputs) as scans,
     ):
-        terminal.say(adapter.handle.add_standards(table, scans, method=method, encoding=reading.text_encoding))
+        terminal.say(library.add_standards(table, scans, method=method, encoding=reading.text_encoding))
 
 
 def audit(at: Target, out: Out = None, where: Where = None, threads: Threads = None) -> None:
@@ -44,8 +42,8 @@ def audit(at: Target, out: Out = None, where: Where = None, threads: Threads = N
     from dshdb.spectra.audit.findings import COLUMNS
 
     output.check(out, [])
-    with connect_library(at, "audit") as adapter:
-        found = adapter.handle.audit(filter_from(where, adapter), threads=threads)
+    with connect_library(at, "audit") as library:
+        found = library.audit(filter_from(where, library), threads=threads)
     if out or not terminal.is_interactive():
         output.emit(map(vars, found), COLUMNS, out)
     terminal.note(found.summary())

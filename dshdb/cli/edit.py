@@ -5,31 +5,40 @@ import json
 import sys
 from itertools import islice
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from dshdb.base import metadata
 from dshdb.base.errors import InputError
-from dshdb.base.metadata import Metadata
 from dshdb.base.sheets import as_json
 from dshdb.cli import arguments, output, terminal
-from dshdb.cli.adapter import Inputs
-from dshdb.cli.arguments import AsJson, Out, ReadFlags, SpectralFiles, Tolerance, Where
-from dshdb.cli.connect import connect, connect_library, library_if_absent
-from dshdb.cli.location import Target, WriteTarget
+from dshdb.cli.arguments import AsJson, Inputs, Out, ReadFlags, SpectralFiles, Tolerance, Where
+from dshdb.cli.connect import Handle, Target, WriteTarget, connect, connect_library
 from dshdb.cli.where import filter_from
 from dshdb.core import filters
 from dshdb.core.corrections import Correction
 from dshdb.core.scan import Field
+from dshdb.vectors.database import BaseDatabase
 from dshdb.vectors.files import readers
 
 _ALWAYS_TEXT = ("name", "title", "formula", "comment", "origin")
 _SHOWN_VALUES = 3
+_MOST_FIELDS = 30
+_OF_A_SPECTRUM = ("name", "precursor_mz", "charge", "ion_mode", "adduct", "inchikey", "origin", "decoy")
 
 
-def _read_field(row: Metadata, name: str) -> object:
-    value = metadata.look_up(row, name) if "." in name else row.get(name)
+def choose_fields(handle: Handle, known: list[str]) -> list[str]:
+    """Return those that a listing shows by default."""
+    if isinstance(handle, BaseDatabase):
+        return [name for name in known if name != "id"][:_MOST_FIELDS]
+    return [name for name in _OF_A_SPECTRUM if name in known]
+
+
+def _read_field(row: Any, name: str) -> object:
+    if name in ("precursor_mz", "charge", "ion_mode") and hasattr(row, name):
+        return getattr(row, name)
+    value = metadata.look_up(row.metadata, name)
     return None if value is metadata.ABSENT else value
 
 
@@ -46,18 +55,18 @@ def list_rows(
     Example: dshdb list lib --where name~caffeine --fields name,adduct
     """
     output.check(out, [])
-    with connect(at) as adapter:
-        chosen = filter_from(where, adapter)
+    with connect(at) as handle:
+        chosen = filter_from(where, handle)
         if count:
-            return terminal.say(adapter.handle.count(chosen))
-        known = adapter.handle.info()["fields"]
-        names = adapter.usual_fields(known)
+            return terminal.say(handle.count(chosen))
+        known = handle.info()["fields"]
+        names = choose_fields(handle, known)
         if fields is not None:
             names = [name for part in fields.split(",") if (name := part.strip()) not in ("", "id")]
-            if len(adapter.handle):
+            if len(handle):
                 with arguments.wrong_call("--fields"):
                     filters.require_known(filters.parse(dict.fromkeys(names)), known)
-        lines = ({"id": id} | {name: _read_field(row, name) for name in names} for id, row in adapter.described(chosen))
+        lines = ({"id": row.id} | {name: _read_field(row, name) for name in names} for row in handle.rows(where=chosen))
         output.emit(islice(lines, limit), ["id", *names], out, plain=True)
 
 
@@ -66,8 +75,8 @@ def fields(at: Target, json: AsJson = False) -> None:
 
     Example: dshdb fields lib
     """
-    with connect(at) as adapter:
-        found = adapter.handle.fields()
+    with connect(at) as handle:
+        found = handle.fields()
     if json:
         return terminal.say(as_json(found, indent=2))
     lines = (
@@ -102,8 +111,8 @@ def _assignment(text: str) -> tuple[str, object]:
 
 
 def _update_from(at: Target, table: Path, dry_run: bool, encoding: str | None) -> None:
-    with connect(at, writing=not dry_run) as adapter:
-        changes = adapter.handle.update_from(table, dry_run=dry_run, encoding=encoding)
+    with connect(at, writing=not dry_run) as handle:
+        changes = handle.update_from(table, dry_run=dry_run, encoding=encoding)
     counts = f"{len(changes):,} fields of {len({change.id for change in changes}):,} rows"
     if dry_run:
         output.emit((change._asdict() for change in changes), Correction._fields, None, plain=True)
@@ -133,9 +142,9 @@ def update(
     if table or dry_run or not (ids or where) or not (set_ or unset):
         raise typer.BadParameter("give ids or --where, and --set or --unset; or give --from, and perhaps --dry-run")
     new = dict(map(_assignment, set_ or ()))
-    with connect(at, writing=True) as adapter:
-        wanted = set(readers.coerce_ids(ids, adapter.handle.id_type)) if ids else None
-        count = adapter.handle.update(wanted, filter_from(where, adapter), set=new, unset=unset)
+    with connect(at, writing=True) as handle:
+        wanted = set(readers.coerce_ids(ids, handle.id_type)) if ids else None
+        count = handle.update(wanted, filter_from(where, handle), set=new, unset=unset)
     terminal.say(f"updated {count:,}")
     if wanted and not where and count < len(wanted):
         terminal.note(f"warning: {len(wanted) - count:,} of the ids do not exist")
@@ -162,24 +171,24 @@ def sync(
 
     Example: dshdb sync lib MassBank-data.zip --origin massbank
     """
-    from dshdb.cli.spectral_inputs import read_spectra
+    from dshdb.cli.spectral_inputs import library_if_absent, read_spectra
     from dshdb.spectra.ingest.report import MAX_REMOVED, TooManyRemovals
 
     inputs = Inputs(files, reading)
     with (
         library_if_absent(at, inputs, tolerance, keep=not dry_run),
-        connect_library(at, "sync", writing=not dry_run) as adapter,
+        connect_library(at, "sync", writing=not dry_run) as library,
     ):
-        is_new = "origin" in adapter.handle.info()["fields"] and not adapter.handle.count({"origin": origin})
+        is_new = "origin" in library.info()["fields"] and not library.count({"origin": origin})
         try:
             with read_spectra(inputs) as spectra:
-                summary = adapter.handle.sync(spectra, origin, dry_run=dry_run, max_removed=1 if yes else MAX_REMOVED)
+                summary = library.sync(spectra, origin, dry_run=dry_run, max_removed=1 if yes else MAX_REMOVED)
         except TooManyRemovals as refusal:
             terminal.note(f"these files would give: {refusal.summary}")
             if not (sys.stdin.isatty() and typer.confirm(f"{refusal.problem}. Go on?", err=True)):
                 raise InputError(f"{refusal.problem}, so nothing was changed; --yes allows it") from None
             with read_spectra(inputs) as spectra:
-                summary = adapter.handle.sync(spectra, origin, max_removed=1)
+                summary = library.sync(spectra, origin, max_removed=1)
         terminal.say(f"a dry run, so nothing was changed: {summary}" if dry_run else summary)
         if is_new and summary.renamed:
-            _warn_of_other_origins(adapter.handle.fields().get("origin"), origin)
+            _warn_of_other_origins(library.fields().get("origin"), origin)

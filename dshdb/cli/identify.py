@@ -6,10 +6,8 @@ from typing import Annotated
 import typer
 
 from dshdb.cli import arguments, output, terminal
-from dshdb.cli.adapter import Inputs
-from dshdb.cli.arguments import Out, ReadFlags, Report, RtTolerance, SpectralFiles, Threads, Where, Window
-from dshdb.cli.connect import connect_library
-from dshdb.cli.location import Target, WriteTarget
+from dshdb.cli.arguments import Inputs, Out, ReadFlags, Report, RtTolerance, SpectralFiles, Threads, Where, Window
+from dshdb.cli.connect import Target, WriteTarget, connect_library
 from dshdb.cli.where import filter_from
 
 _USUAL_FDR = 0.05
@@ -44,12 +42,12 @@ def identify(
     output.check(out, files)
     output.check_report(report)
     window = arguments.check_window(precursor_tolerance)
-    with connect_library(at, "identify") as adapter:
-        found = adapter.handle.identify(
+    with connect_library(at, "identify") as library:
+        found = library.identify(
             read_queries(Inputs(files, reading)),
             precursor_tolerance=window,
             rt_tolerance=rt_tolerance,
-            where=filter_from(where, adapter),
+            where=filter_from(where, library),
             threads=threads,
         )
     rate = _USUAL_FDR if fdr is None else fdr
@@ -75,5 +73,5 @@ def calibrate(
     Example: dshdb calibrate lib --across contributor
     """
     window = arguments.check_window(precursor_tolerance)
-    with connect_library(at, "calibrate", writing=True) as adapter:
-        terminal.say(adapter.handle.calibrate(group_by, across, precursor_tolerance=window))
+    with connect_library(at, "calibrate", writing=True) as library:
+        terminal.say(library.calibrate(group_by, across, precursor_tolerance=window))

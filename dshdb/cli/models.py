@@ -3,7 +3,7 @@
 import dataclasses
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -11,10 +11,8 @@ import dshdb
 from dshdb.base.errors import InputError
 from dshdb.base.sheets import as_json
 from dshdb.cli import arguments, terminal
-from dshdb.cli.adapter import Inputs
-from dshdb.cli.arguments import AsJson, IndexBytes, Packed, ReadFlags, Sparse, Tolerance
-from dshdb.cli.connect import connect
-from dshdb.cli.location import WriteTarget
+from dshdb.cli.arguments import AsJson, IndexBytes, Inputs, Packed, ReadFlags, Sparse, Tolerance
+from dshdb.cli.connect import WriteTarget, connect
 from dshdb.vectors.files import readers
 
 Encoding = StrEnum("Encoding", ["share", "log4", "log2", "rank"])
@@ -84,8 +82,9 @@ def set_model(at: WriteTarget, model: ModelName) -> None:
 
     Example: dshdb set-model lib model.json
     """
-    with connect(at, writing=True) as adapter:
-        adapter.set_model(model)
+    with connect(at, writing=True) as handle:
+        chosen: Any = arguments.model_from(model)  # the handle checks its kind
+        handle.set_model(chosen)
     terminal.say(f"{at.db} now uses {model}")
 
 

@@ -10,20 +10,30 @@ import typer
 from dshdb.base import textfile
 from dshdb.base.errors import InputError
 from dshdb.cli import arguments, output, terminal
-from dshdb.cli.adapter import Inputs, Options
-from dshdb.cli.arguments import Immutable, Out, ReadFlags, Scheduler, Threads, Tolerance, Where, Without, Workers
-from dshdb.cli.connect import connect, connect_library
-from dshdb.cli.location import Target, is_database, library_at
-from dshdb.cli.search_flags import SearchFlags
-from dshdb.cli.vector_adapter import VectorAdapter
+from dshdb.cli.arguments import (
+    Immutable,
+    Inputs,
+    Options,
+    Out,
+    ReadFlags,
+    Scheduler,
+    Threads,
+    Tolerance,
+    Where,
+    Without,
+    Workers,
+)
+from dshdb.cli.connect import Target, connect, connect_library, is_database
+from dshdb.cli.search_flags import SearchFlags, check_options
 from dshdb.cli.where import filter_from
 from dshdb.core import clusters
 from dshdb.core.clusters import BaseClusters
 from dshdb.core.options import NOT_FOR_PAIRS
+from dshdb.vectors.database import BaseDatabase
 
 if TYPE_CHECKING:
-    from dshdb.cli.spectral_adapter import SpectralAdapter
     from dshdb.spectra import SpectralModel, Spectrum
+    from dshdb.spectra.library import BaseLibrary
 
 Sources = Annotated[list[str], typer.Argument(metavar="LIB|FILE", help="A library, or spectral files and folders.")]
 
@@ -33,7 +43,7 @@ def _common_model(libraries: list[Path]) -> "SpectralModel | None":
 
     models = {}
     for path in libraries:
-        with library_at(Target(str(path)), "this command") as library:
+        with connect_library(Target(str(path)), "this command") as library:
             models[path] = library.model
     for path, model in models.items():
         if parameters_of(model).document() != parameters_of(models[libraries[0]]).document():
@@ -63,10 +73,9 @@ def _with_origins(spectra: "Iterator[Spectrum]", path: Path, name: Path) -> "Ite
 @contextlib.contextmanager
 def _open_sources(
     sources: list[str], reading: ReadFlags, tolerance: str | None, at: Target, *, may_be_ei: bool = False
-) -> Iterator["SpectralAdapter"]:
+) -> Iterator["BaseLibrary"]:
     """Open the library `at`, if it is the only source and has the tolerance. Otherwise copy all sources into a
     temporary one, with the model of the libraries among them."""
-    from dshdb.cli.spectral_adapter import SpectralAdapter
     from dshdb.cli.spectral_inputs import choose_form, read_spectra
     from dshdb.spectra.io.read import get_read_stats
     from dshdb.spectra.pairwise.temporary import temporary_library
@@ -74,9 +83,9 @@ def _open_sources(
     wanted = arguments.check_tolerance(tolerance)
     paths = list(map(Path, sources))
     if len(sources) == 1 and (at.scheduler or is_database(paths[0])):
-        with connect_library(at, "this command") as adapter:
-            if tolerance is None or adapter.handle.info()["tolerance"] == wanted:
-                yield adapter
+        with connect_library(at, "this command") as library:
+            if tolerance is None or library.info()["tolerance"] == wanted:
+                yield library
                 return
     model = None if tolerance else _common_model(list(filter(is_database, paths)))
     ionization = None
@@ -93,7 +102,13 @@ def _open_sources(
                     summary.reasons += get_read_stats(spectra).skipped
             if summary.skipped or summary.renamed:
                 terminal.note(f"reading {path} into a temporary library: {summary}")
-        yield SpectralAdapter(library)
+        yield library
+
+
+def _require_threshold(options: Options) -> Options:
+    if not options.keys() & {"min_score", "max_distance"}:
+        raise typer.BadParameter("--min-score is needed, or --max-distance for binary codes and Euclidean distance")
+    return options
 
 
 def pairs(at: Target, flags: Annotated[SearchFlags, Without(NOT_FOR_PAIRS)], out: Out = None) -> None:
@@ -102,8 +117,8 @@ def pairs(at: Target, flags: Annotated[SearchFlags, Without(NOT_FOR_PAIRS)], out
     Example: dshdb pairs lib --mode open --rank-by cosine --min-score 0.9 -o pairs.tsv
     """
     output.check(out, [])
-    with connect(at) as adapter:
-        found = adapter.pairs(flags.to_options(filter_from(flags.where, adapter)))
+    with connect(at) as handle:
+        found = handle.pairs(**_require_threshold(flags.to_options(handle)))
         output.emit((dict(zip(found.columns, pair, strict=True)) for pair in found), found.columns, out, plain=True)
 
 
@@ -146,11 +161,19 @@ def cluster(
     output.check(out, files)
     if len(sources) == 1 and (scheduler or is_database(files[0])):
         with connect(at) as opened:
-            if isinstance(opened, VectorAdapter):
-                given = {"min_score": min_score, "max_distance": max_distance, "recall": recall, "threads": threads}
-                given |= {"tolerance": tolerance, "representatives": representatives}  # type: ignore[dict-item]
-                options: Options = {name: value for name, value in given.items() if value is not None}
-                return _report(opened.cluster(options | {"where": filter_from(where, opened)}), out)
+            if isinstance(opened, BaseDatabase):
+                given: Options = {
+                    "min_score": min_score,
+                    "max_distance": max_distance,
+                    "recall": recall,
+                    "threads": threads,
+                }
+                given |= {
+                    "tolerance": tolerance,
+                    "representatives": representatives,
+                    "where": filter_from(where, opened),
+                }
+                return _report(opened.cluster(**_require_threshold(check_options(given, opened))), out)
     if max_distance is not None or recall is not None:
         raise typer.BadParameter("--max-distance and --recall are for a database of vectors")
     from dshdb.spectra import write
@@ -161,9 +184,9 @@ def cluster(
         if textfile.ending_of(representatives) not in (".mgf", ".msp"):
             raise typer.BadParameter(f"{representatives} must end in .mgf or .msp", param_hint="--representatives")
     window = arguments.check_window(precursor_tolerance)
-    with _open_sources(sources, reading, tolerance, at, may_be_ei=True) as adapter:
-        chosen = filter_from(where, adapter)
-        found = adapter.handle.cluster(min_score, precursor_tolerance=window, where=chosen, threads=threads)
+    with _open_sources(sources, reading, tolerance, at, may_be_ei=True) as library:
+        chosen = filter_from(where, library)
+        found = library.cluster(min_score, precursor_tolerance=window, where=chosen, threads=threads)
     if representatives:
         write(representatives, stream_representatives(found))
         terminal.note(f"wrote {representatives}")
@@ -206,10 +229,10 @@ def network(
     arguments.check_tolerance(tolerance)
     at = Target(sources[0], scheduler, workers, immutable)
     with (
-        library_at(Target(annotate), "--annotate") if annotate else contextlib.nullcontext() as known,
-        _open_sources(sources, reading, tolerance if len(sources) > 1 else None, at) as adapter,
+        connect_library(Target(annotate), "--annotate") if annotate else contextlib.nullcontext() as known,
+        _open_sources(sources, reading, tolerance if len(sources) > 1 else None, at) as library,
     ):
-        found = adapter.handle.network(
+        found = library.network(
             min_score,
             min_matched_peaks=min_matched_peaks,
             neighbours=neighbours,
@@ -219,7 +242,7 @@ def network(
             precursor_filter=precursor_filter,
             window_filter=window_filter,
             annotate=known,
-            where=filter_from(where, adapter),
+            where=filter_from(where, library),
             threads=threads,
         )
     found.write(out)

@@ -11,13 +11,24 @@ import typer
 
 import dshdb
 from dshdb.base import sheets
+from dshdb.base.errors import InputError
 from dshdb.cli import arguments, terminal
-from dshdb.cli.adapter import Inputs
-from dshdb.cli.arguments import ArrayName, Files, IndexBytes, Ionization, Packed, ReadFlags, Sparse, Tolerance, Where
-from dshdb.cli.connect import connect, library_if_absent
-from dshdb.cli.location import Target, WriteTarget, is_database
+from dshdb.cli.arguments import (
+    ArrayName,
+    Files,
+    IndexBytes,
+    Inputs,
+    Ionization,
+    Packed,
+    ReadFlags,
+    Sparse,
+    Tolerance,
+    Where,
+)
+from dshdb.cli.connect import Handle, Target, WriteTarget, connect, is_database
 from dshdb.cli.where import filter_from
 from dshdb.core.collection import AnyCollection
+from dshdb.vectors.database import BaseDatabase
 from dshdb.vectors.files import readers
 
 Metric = StrEnum("Metric", ["cosine", "dot", "euclidean", "tanimoto", "hamming"])
@@ -84,6 +95,28 @@ def _make(
         terminal.say(f"created {at.db}, for {what}, as {len(folders)} shards")
 
 
+def _add_from(handle: Handle, source: "Handle | Inputs", origin: str | None, replace: bool) -> object:
+    """Return what was done."""
+    if not isinstance(handle, BaseDatabase):
+        from dshdb.cli.spectral_inputs import read_spectra
+
+        if isinstance(source, BaseDatabase):
+            raise InputError("the source holds vectors, and this is a library of spectra")
+        with read_spectra(source) if isinstance(source, Inputs) else contextlib.nullcontext(source) as spectra:
+            return (handle.upsert if replace else handle.add)(spectra, origin=origin)
+    before = len(handle)
+    if isinstance(source, Inputs):
+        encoding = source.reading.text_encoding
+        count = handle.add_file(source.files, replace=replace, array=source.array, encoding=encoding, origin=origin)
+    elif isinstance(source, BaseDatabase):
+        count = len(source)
+        (handle.upsert if replace else handle.add)(source, origin=origin)
+    else:
+        raise InputError("the source holds spectra, and this is a database of vectors")
+    added = min(max(len(handle) - before, 0), count) if replace else count
+    return f"added {added:,}, replaced {count - added:,}"
+
+
 def add(
     at: WriteTarget,
     files: Files,
@@ -97,14 +130,17 @@ def add(
 
     Example: dshdb add lib library.mgf.gz
     """
-    with library_if_absent(at, Inputs(files, reading), tolerance), connect(at, writing=True) as adapter:
+    from dshdb.cli.spectral_inputs import library_if_absent
+
+    inputs = Inputs(files, reading, array)
+    with library_if_absent(at, inputs, tolerance), connect(at, writing=True) as handle:
         if len(files) == 1 and is_database(files[0]):
             with connect(Target(str(files[0]))) as source:
-                terminal.say(adapter.copy(source, origin, replace=replace))
+                terminal.say(_add_from(handle, source, origin, replace))
         else:
-            terminal.say(adapter.add(Inputs(files, reading, array), origin, replace=replace))
+            terminal.say(_add_from(handle, inputs, origin, replace))
         with contextlib.suppress(dshdb.Error):  # the rows are in, so the command must not fail and be repeated
-            terminal.say(f"{at.db} has {len(adapter.handle):,} rows")
+            terminal.say(f"{at.db} has {len(handle):,} rows")
 
 
 def get(at: Target, id: Annotated[str, typer.Argument(metavar="ID", help="The row's id.")]) -> None:
@@ -112,9 +148,22 @@ def get(at: Target, id: Annotated[str, typer.Argument(metavar="ID", help="The ro
 
     Example: dshdb get lib MSBNK-AAFC-AC000001
     """
-    with connect(at) as adapter:
-        (wanted,) = readers.coerce_ids([id], adapter.handle.id_type)
-        terminal.say(sheets.as_json(adapter.document(wanted)))
+    with connect(at) as handle:
+        (wanted,) = readers.coerce_ids([id], handle.id_type)
+        row = handle.get(wanted)
+    if not isinstance(row, dshdb.Row):
+        names = ("id", "precursor_mz", "charge", "ion_mode", "metadata", "mz", "intensity")
+        document = {name: getattr(row, name) for name in names}
+    elif isinstance(row.vector, dshdb.SparseVector):
+        document = {
+            "id": row.id,
+            "metadata": row.metadata,
+            "positions": row.vector.positions,
+            "symbols": row.vector.symbols,
+        }
+    else:
+        document = {"id": row.id, "metadata": row.metadata, "vector": row.vector}
+    terminal.say(sheets.as_json(document))
 
 
 def delete(
@@ -128,10 +177,9 @@ def delete(
     """
     if bool(ids) == bool(where):
         raise typer.BadParameter("give either ids or --where")
-    with connect(at, writing=True) as adapter:
-        handle = adapter.handle
+    with connect(at, writing=True) as handle:
         wanted = set(readers.coerce_ids(ids or [], handle.id_type))
-        count = handle.delete(wanted) if ids else handle.delete(where=filter_from(where, adapter))
+        count = handle.delete(wanted) if ids else handle.delete(where=filter_from(where, handle))
         terminal.say(f"deleted {count:,}; {at.db} has {len(handle):,} rows")
     if count < len(wanted):
         terminal.note(f"warning: {len(wanted) - count:,} of the ids did not exist")
@@ -148,7 +196,7 @@ def export(
 
     Example: dshdb export lib all.mgf.gz
     """
-    with connect(at) as adapter:
-        chosen = filter_from(where, adapter)
-        adapter.handle.export(out, chosen)
-        terminal.say(f"exported {adapter.handle.count(chosen):,} rows to {out}")
+    with connect(at) as handle:
+        chosen = filter_from(where, handle)
+        handle.export(out, chosen)
+        terminal.say(f"exported {handle.count(chosen):,} rows to {out}")

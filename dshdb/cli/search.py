@@ -1,32 +1,77 @@
 """Commands that search."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 from dshdb.base.errors import InputError
 from dshdb.base.sheets import Line
 from dshdb.cli import arguments, output, terminal
-from dshdb.cli.adapter import Inputs, Options
-from dshdb.cli.arguments import ArrayName, Files, Out, ReadFlags, Without
-from dshdb.cli.connect import Adapter, connect, connect_library
-from dshdb.cli.location import Target
+from dshdb.cli.arguments import ArrayName, Files, Inputs, Options, Out, ReadFlags, Without
+from dshdb.cli.connect import Handle, Target, connect, connect_library
 from dshdb.cli.search_flags import SearchFlags
-from dshdb.cli.where import filter_from
+from dshdb.core.collection import get_backend
+from dshdb.core.results import FIRST_COLUMNS, Results, list_lines, scores_of
+from dshdb.storage.ids import Id
+from dshdb.vectors.database import BaseDatabase
 
+_EVALUATED = 20_000  # queries; more would not narrow the interval enough to be worth their exact search
 _NOT_FOR_PLOTS = tuple(name for name in SearchFlags._fields if name not in ("mode", "precursor_tolerance"))
 
 
-def _lines(adapter: Adapter, inputs: Inputs, asked: Options) -> Iterator[Line]:
+def _read_batches(handle: Handle, inputs: Inputs) -> Iterator[tuple[Sequence[Id], Any]]:
+    """Yield queries with their ids. Vectors without ids are numbered through all files."""
+    if not isinstance(handle, BaseDatabase):
+        from dshdb.cli.spectral_inputs import read_queries
+        from dshdb.spectra.spectrum import chunks, query_ids
+
+        yield from ((query_ids(chunk), chunk) for chunk in chunks(read_queries(inputs)))
+        return
+    from dshdb.vectors.files import readers
+
+    count = 0
+    codec, names = get_backend(handle).on_first(lambda table: (table.codec(), table.read_column_names()))
+    wanted = readers.read_options(codec, inputs.array, inputs.reading.text_encoding, names)
+    for file in inputs.files:
+        for chunk in readers.read(file, wanted._replace(alphabet=codec.symbols[1])):
+            yield chunk.ids or range(count, count + chunk.size), chunk.vectors
+            count += chunk.size
+
+
+def _list_columns(handle: Handle) -> list[str]:
+    if isinstance(handle, BaseDatabase):
+        return [*FIRST_COLUMNS, *["distance"] * (handle.model is None), "metadata"]
+    from dshdb.spectra.hit import list_columns
+
+    return list_columns(handle.model.ionization)
+
+
+def _advise_without_hit(handle: Handle, options: Options) -> str:
+    if isinstance(handle, BaseDatabase) or handle.model.ionization:
+        return ""
+    if options.get("mode", "identity") == "identity":
+        return "; --mode open also looks at other precursors"
+    return " (one reason: no peaks are left once the precursor's are dropped)"
+
+
+def _list_lines(handle: Handle, inputs: Inputs, options: Options) -> Iterator[Line]:
     queries = without_hit = 0
-    for found in adapter.search(inputs, asked):
-        queries += found.queries
-        without_hit += found.without_hit
-        yield from found.lines
+    for ids, batch in _read_batches(handle, inputs):
+        found: Results[Any] = handle.search_many(batch, **options)
+        queries += len(found)
+        without_hit += int(np.count_nonzero(found.counts == 0))
+        if isinstance(handle, BaseDatabase):
+            for query_id, hits in zip(ids, found, strict=True):
+                for rank, hit in enumerate(hits, 1):
+                    yield {"query_id": query_id, "rank": rank, **scores_of(hit), "metadata": hit.metadata or None}
+        else:
+            yield from list_lines(found)
     if without_hit:
-        terminal.note(f"{without_hit:,} of {queries:,} queries have no hit{adapter.advice_without_hit(asked)}")
+        terminal.note(f"{without_hit:,} of {queries:,} queries have no hit{_advise_without_hit(handle, options)}")
 
 
 def search(
@@ -37,9 +82,9 @@ def search(
     Example: dshdb search lib queries.mgf --mode open -k 1 -o hits.tsv
     """
     output.check(out, files)
-    with connect(at) as adapter:
-        options = flags.to_options(filter_from(flags.where, adapter))
-        output.emit(_lines(adapter, Inputs(files, reading, array), options), adapter.columns, out)
+    with connect(at) as handle:
+        options = flags.to_options(handle)
+        output.emit(_list_lines(handle, Inputs(files, reading, array), options), _list_columns(handle), out)
 
 
 def evaluate(
@@ -53,10 +98,15 @@ def evaluate(
 
     Example: dshdb evaluate db queries.npy -k 1 --recall 0.99
     """
-    with connect(at) as adapter:
-        terminal.say(
-            adapter.evaluate(Inputs(files, reading, array), flags.to_options(filter_from(flags.where, adapter)))
-        )
+    with connect(at) as handle:
+        options = flags.to_options(handle)
+        if not hasattr(handle, "evaluate"):
+            raise InputError("evaluate works on one database at a time; run it on a shard's own folder")
+        batches = (batch for _, batch in _read_batches(handle, Inputs(files, reading, array)))
+        if isinstance(handle, BaseDatabase):
+            codec = get_backend(handle).on_first(lambda table: table.codec())
+            batches = (codec.take_queries(batch).list_vectors() for batch in batches)
+        terminal.say(handle.evaluate(list(islice(chain.from_iterable(batches), _EVALUATED)), **options))
 
 
 def plot(
@@ -77,9 +127,9 @@ def plot(
     from dshdb.cli.spectral_inputs import read_queries
 
     arguments.check_window(flags.precursor_tolerance)
-    with connect_library(at, "plot") as adapter:
+    with connect_library(at, "plot") as library:
         spectra = (spectrum for spectrum in read_queries(Inputs([file], reading)) if query in (None, spectrum.id))
         if (spectrum := next(spectra, None)) is None:
             raise InputError(f"{file} has no spectrum{f' with the id {query!r}' if query else ''}")
-        adapter.handle.plot(spectrum, out, hit=hit, **flags.to_options(None) | {"recall": 1})
+        library.plot(spectrum, out, hit=hit, **flags._replace(recall=1).to_options(library))
     terminal.say(f"wrote {out}")

@@ -1,12 +1,16 @@
 """The flags of a search, which `search`, `evaluate`, `pairs` and `plot` share."""
 
 from enum import StrEnum
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import typer
 
 from dshdb.base import limits
-from dshdb.cli.arguments import RtTolerance, Threads, Where, Window
+from dshdb.cli.arguments import Options, RtTolerance, Threads, Where, Window, check_window
+from dshdb.cli.connect import Handle
+from dshdb.cli.where import filter_from
+from dshdb.vectors.database import BaseDatabase
+from dshdb.vectors.options import VectorSearch
 
 Mode = StrEnum("Mode", {"identity": "identity", "open": "open", "neutral_loss": "neutral-loss", "hybrid": "hybrid"})
 Measure = StrEnum("Measure", ["likelihood", "entropy", "cosine"])
@@ -47,7 +51,19 @@ class SearchFlags(NamedTuple):
     ] = 0.0
     threads: Threads = None
 
-    def to_options(self, where: object) -> dict[str, Any]:
-        """Return the keywords for Python, with the filter that `--where` has been parsed into."""
-        given = self._asdict() | {"where": where}
-        return {name: value for name, value in given.items() if value is not None and value is not False}
+    def to_options(self, handle: Handle) -> Options:
+        """Return the keywords for Python."""
+        given = self._asdict() | {"where": filter_from(self.where, handle)}
+        return check_options({name: value for name, value in given.items() if value is not False}, handle)
+
+
+def check_options(given: Options, handle: Handle) -> Options:
+    options = {name: value for name, value in given.items() if value is not None}
+    if isinstance(handle, BaseDatabase):
+        for name in sorted(options.keys() - {"k", *VectorSearch.__annotations__}):
+            raise typer.BadParameter(f"--{name.replace('_', '-')} is for spectra, and this database holds vectors")
+    elif "max_distance" in options:
+        raise typer.BadParameter("--max-distance is for binary codes, and this database holds spectra")
+    else:
+        check_window(options.get("precursor_tolerance"))
+    return options

@@ -6,22 +6,30 @@ from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
+import typer
+
+from dshdb.base import textfile
 from dshdb.base.errors import Error, InputError
-from dshdb.cli import terminal
-from dshdb.cli.adapter import Inputs
-from dshdb.cli.location import Target, is_database, library_at
-from dshdb.spectra import Spectrum, read
+from dshdb.cli import arguments, terminal
+from dshdb.cli.arguments import Inputs
+from dshdb.cli.connect import Target, connect, connect_library, is_database
+from dshdb.spectra import Library, Spectrum, read
 from dshdb.spectra.chemistry import resolution
+from dshdb.spectra.io import transitions
 from dshdb.spectra.io.read import get_read_stats
 from dshdb.spectra.metadata import levels
+from dshdb.storage import folder as storage
+from dshdb.vectors.database import BaseDatabase
 
 _LOOKED_AT, _PIECE = 20_000, 1000  # spectra of a file, and of those at a time
 _LOW_RESOLUTION = "0.5 Da"
+_CREATION_SECONDS = 5.0  # for which a library that another process is making is waited for
+_VECTOR_ENDINGS = (".npy", ".npz", ".csv", ".tsv", ".bin", ".hex", ".parquet", ".arrow", ".fps", ".vec")
 
 
 def _of_libraries(paths: list[Path], stack: contextlib.ExitStack) -> Iterator[Spectrum]:
     for path in paths:
-        yield from stack.enter_context(library_at(Target(str(path)), "this source")).rows()
+        yield from stack.enter_context(connect_library(Target(str(path)), "this source")).rows()
 
 
 @contextlib.contextmanager
@@ -91,3 +99,57 @@ def note_skipped(spectra: object, count: int) -> None:
         terminal.note(f"{'skipped' if count else 'warning: skipped'} {skipped.total():,} ({reasons})")
     if not count:
         terminal.note("warning: no query is left" if skipped else "warning: there is no query")
+
+
+def _holds_vectors(file: Path) -> bool:
+    if is_database(file):
+        with connect(Target(str(file))) as handle:
+            return isinstance(handle, BaseDatabase)
+    if textfile.ending_of(file) in (".csv", ".tsv") and file.is_file():
+        with textfile.open_binary(file) as stream:
+            return not transitions.is_table(next(textfile.blocks(file, stream, "latin-1"), ""))
+    return textfile.ending_of(file) in _VECTOR_ENDINGS
+
+
+@contextlib.contextmanager
+def library_if_absent(at: Target, inputs: Inputs, tolerance: str | None, *, keep: bool = True) -> Iterator[None]:
+    """Make a library for an import, and remove it if that fails. A copy of another library gets its model, and
+    otherwise the spectra decide."""
+    arguments.check_tolerance(tolerance)
+    db, files = at.db, inputs.files
+    folder = Path(db)
+    existed = folder.exists()
+    if at.shard_folders() or (existed and (folder.is_file() or any(folder.iterdir()))):
+        storage.wait_until_created(folder, _CREATION_SECONDS)
+        if tolerance is not None:
+            with connect(at) as handle:
+                if handle.info().get("tolerance") != arguments.check_tolerance(tolerance):
+                    raise typer.BadParameter(
+                        f"{db} exists, and a tolerance is set when a library is made", param_hint="--tolerance"
+                    )
+        yield
+        return
+    if any(map(_holds_vectors, files)):
+        raise InputError(
+            f"there is no database at {db}; for vectors, run first: dshdb create {db} --length N with --metric "
+            "cosine for embeddings, --packed for binary codes, or --model FILE"
+        )
+    model = None
+    if is_database(files[0]) and tolerance is None:
+        with connect_library(Target(str(files[0])), "add") as source:
+            model = source.model
+    ionization = None
+    if model is None and tolerance is None:
+        ionization, tolerance = choose_form(inputs)
+    Library.create(db, tolerance, model=model, ionization=ionization, exist_ok=True).close()
+    try:
+        yield
+    except BaseException:
+        keep = False
+        raise
+    finally:
+        if not keep:
+            with Library.open(db) as library:
+                untouched = library.id_type is None
+            if untouched:
+                storage.undo_create(library.path, existed)

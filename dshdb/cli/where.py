@@ -6,8 +6,9 @@ import re
 
 from dshdb.base.errors import InputError
 from dshdb.cli import arguments
-from dshdb.cli.connect import Adapter
+from dshdb.cli.connect import Handle
 from dshdb.core import filters, op
+from dshdb.vectors.database import BaseDatabase
 
 _OPERATORS = {"!=": op.ne, ">=": op.gte, "<=": op.lte, ">": op.gt, "<": op.lt}
 
@@ -28,16 +29,21 @@ def _from_json(text: str) -> filters.Where:
     return where
 
 
-def _test(field: str, relation: str, text: str, adapter: Adapter) -> op.Predicate:
+def _holds_only_text(handle: Handle, field: str) -> bool:
+    """Spectral files give most fields as text, whatever they look like."""
+    return not isinstance(handle, BaseDatabase) and field not in ("precursor_mz", "charge", "ion_mode")
+
+
+def _test(field: str, relation: str, text: str, handle: Handle) -> op.Predicate:
     value = _value(text)
     if relation == "~":
         return op.contains(value if isinstance(value, str) else text)
-    if relation == "!=" and adapter.holds_only_text(field) and value is not None:
+    if relation == "!=" and _holds_only_text(handle, field) and value is not None:
         return op.nin([value, text])
     return _OPERATORS[relation](value) if relation in _OPERATORS else op.in_([value, text])
 
 
-def filter_from(tests: list[str] | None, adapter: Adapter) -> filters.Where | None:
+def filter_from(tests: list[str] | None, handle: Handle) -> filters.Where | None:
     parts = []
     equated = set()
     with arguments.wrong_call("--where"):
@@ -54,5 +60,5 @@ def filter_from(tests: list[str] | None, adapter: Adapter) -> filters.Where | No
                         f'{field} has that test twice; for either value use {{"{field}": {{"$in": [...]}}}}'
                     )
                 equated.add(field)
-            parts.append({field: _test(field, relation, text, adapter)})
+            parts.append({field: _test(field, relation, text, handle)})
     return {"$and": list(filter(None, parts))} if any(parts) else None

@@ -1,22 +1,33 @@
 """What the core needs to know of vectors or spectra, which it learns from the stored settings."""
 
-from typing import Any, Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Self
 
-from dshdb.index.engine import AnyEngine
+from dshdb.index.engine import AnyEngine, Options
 
 Settings = dict[str, Any]
 
 
-class Codec(Protocol):
-    """What a stored `settings` value means. Vectors and spectra each have their own."""
+class Codec(ABC):
+    """A kind of collection. Its constructor parses the stored settings, and nothing else looks into them."""
 
-    settings: Settings
+    engine: AnyEngine
+    hit_type: Callable[..., Any]
+    required_features: tuple[str, ...] = ()  # what a release must understand to read a database with these settings
 
-    @property
-    def engine(self) -> AnyEngine: ...
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
 
-    @property
-    def required_features(self) -> tuple[str, ...]:
-        """What a release must understand to read a database with these settings."""
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (self.settings,)
 
+    @abstractmethod
     def describe(self) -> dict[str, object]: ...
+
+    def adapt(self, options: Options) -> Options:
+        return options
+
+    def for_rebuild(self) -> Self:
+        """Return the codec with which a rebuilt database gains the routes that it was made without."""
+        return self

@@ -14,7 +14,6 @@ from dshdb.base.metadata import Metadata, MetadataPatch
 from dshdb.base.output import PathLike
 from dshdb.core import corrections
 from dshdb.core.backend import Backend, Ids
-from dshdb.core.codec import Settings
 from dshdb.core.corrections import Correction
 from dshdb.core.filters import Where
 from dshdb.core.join import Join, JoinInput, Links, Projection, collect_links
@@ -95,10 +94,6 @@ class Collection(ABC, Generic[T, R]):
 
     @abstractmethod
     def export(self, file: PathLike, where: Where | None = None) -> None: ...
-
-    def _read_settings(self) -> Settings:
-        settings: Settings = self._backend.map_alike(lambda table: table.codec().settings)[0]
-        return settings
 
     def _stream_join_input(self, where: Where | None, wanted: Projection) -> Iterator[JoinInput]:
         where = self._backend.check_filter(where)

@@ -1,10 +1,9 @@
-"""The options of a search. Each is declared once, here or in the subclass of a kind of collection."""
+"""The options of a search. A TypedDict has their types for callers, and a dataclass their defaults and checks."""
 
 import functools
-import inspect
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self, TypedDict
 
 from dshdb.base import forks, limits
 from dshdb.base.errors import InputError
@@ -14,8 +13,17 @@ from dshdb.core.results import Grouper
 from dshdb.core.search import SearchRequest, thread_count
 from dshdb.index.engine import Options
 
-F = TypeVar("F", bound=Callable[..., object])
 _DEFAULT_K = 10
+
+
+class CommonKeywords(TypedDict, total=False):
+    where: Where | None
+    threads: int | None
+
+
+class RecallKeywords(CommonKeywords, total=False):
+    recall: float
+    epsilon: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +39,12 @@ class SearchOptions:
     SELECTING: ClassVar[frozenset[str]] = frozenset({"where"})  # the options that are parsed anew at each search
 
     @classmethod
-    def parse(cls, k: int | None, given: dict[str, Any]) -> Self:
+    def parse(cls, k: int | None, given: Mapping[str, Any]) -> Self:
         """Check a method's keywords. That costs as much as a small search, so the result is remembered."""
-        is_plain = cls.SELECTING.isdisjoint(given)
-        selection = None if is_plain else {name: given.pop(name) for name in cls.SELECTING.intersection(given)}
+        selection = None
+        if not cls.SELECTING.isdisjoint(given):
+            given = dict(given)
+            selection = {name: given.pop(name) for name in cls.SELECTING.intersection(given)}
         options: Self
         try:
             options = _build(cls, k, **given)  # type: ignore[arg-type]
@@ -47,10 +57,10 @@ class SearchOptions:
         return filtered
 
     @classmethod
-    def parse_for_pairs(cls, min_score: float | None, given: dict[str, Any]) -> Self:
+    def parse_for_pairs(cls, min_score: float | None, given: Mapping[str, Any]) -> Self:
         for name in given.keys() & NOT_FOR_PAIRS:
             raise TypeError(f"pairs has no option {name!r}, nor has cluster")
-        return cls.parse(None, given | {"min_score": min_score})
+        return cls.parse(None, {**given, "min_score": min_score})
 
     def to_sendable(self) -> Self:
         """Return the same options in a form that several shards can each read."""
@@ -102,17 +112,3 @@ def _build(kind: type[SearchOptions], k: int | None, /, **given: Any) -> Any:
     options = kind(k, **given)
     options.unfiltered  # noqa: B018
     return options
-
-
-def takes_options(kind: type[SearchOptions], without: tuple[str, ...] = ()) -> Callable[[F], F]:
-    """Make `help` and the API reference show the fields of `kind` in the place of a method's `**options`."""
-
-    def show(method: F) -> F:
-        signature = inspect.signature(method)
-        *own, _ = signature.parameters.values()
-        others = inspect.signature(kind).parameters.values()
-        more = [one for one in others if one.name not in (*signature.parameters, *without, "k")]
-        vars(method)["__signature__"] = signature.replace(parameters=[*own, *more])
-        return method
-
-    return show

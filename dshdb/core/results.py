@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import chain, islice, pairwise
+from itertools import chain, islice, pairwise, repeat
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar, overload
 
 import numpy as np
@@ -95,15 +95,32 @@ class Hits(list[H]):
 
     def to_pandas(self) -> "DataFrame":
         """Return a DataFrame with a row for each hit, and its metadata beside the scores."""
-        return to_frame(list(flatten_hits([self], [0])), FIRST_COLUMNS).drop(columns="query_id")
+        return to_frame(list(_flatten([self], [0], About())), FIRST_COLUMNS).drop(columns="query_id")
 
 
 class HitTable(NamedTuple, Generic[H]):
     """The hits of some queries. Making millions of objects would cost as much as the search."""
 
     hit: Callable[..., H]
-    bounds: list[int]  # where each query's hits start, and the end
-    arguments: Sequence[list[Any]]  # of `hit`: ids, scores, packed metadata, and any details
+    bounds: Sequence[int]  # where each query's hits start, and the end
+    ids: Array  # of int64, or of text as objects
+    scores: Array
+    packed: list[bytes] | None  # the metadata, if any row has some
+    details: list[list[Any]]  # further arguments of `hit`
+
+    @staticmethod
+    def join(parts: "Sequence[HitTable[H]]", bounds: Sequence[int]) -> "HitTable[H]":
+        ids, scores = np.concatenate([one.ids for one in parts]), np.concatenate([one.scores for one in parts])
+        packed = list(chain.from_iterable(one.packed or [b""] * len(one.ids) for one in parts))
+        details = [list(chain(*same)) for same in zip(*(one.details for one in parts), strict=True)]
+        return HitTable(parts[0].hit, bounds, ids, scores, packed, details)
+
+    def take(self, hits: list[int], bounds: Sequence[int]) -> "HitTable[H]":
+        packed, *details = ([column[at] for at in hits] for column in (self.packed or [], *self.details))
+        return HitTable(self.hit, bounds, self.ids[hits], self.scores[hits], packed, details)
+
+    def to_hits(self) -> Iterator[H]:
+        return map(self.hit, self.ids.tolist(), self.scores.tolist(), self.packed or repeat(b""), *self.details)
 
 
 class About(NamedTuple):
@@ -118,11 +135,32 @@ class Results(Sequence[Hits[H]]):
 
     def __init__(self, columns: HitTable[H], query_ids: Sequence[Id] | None = None, about: About | None = None) -> None:
         self._about = about or About()
-        self._hit, self._bounds, self._columns = columns
+        self._table, self._bounds = columns, columns.bounds
         self._query_ids = range(len(self)) if query_ids is None else query_ids
 
     def __len__(self) -> int:
         return len(self._bounds) - 1
+
+    @property
+    def counts(self) -> Array:
+        """The number of each query's hits."""
+        return np.diff(self._bounds)
+
+    @property
+    def ids(self) -> Array:
+        """An array [query, rank]. A query with fewer hits than others has -1 for the rest, or None among text."""
+        return self._pad(self._table.ids, None if self._table.ids.dtype == object else -1)
+
+    @property
+    def scores(self) -> Array:
+        """An array [query, rank]. A query with fewer hits than others has NaN for the rest."""
+        return self._pad(self._table.scores, np.nan)
+
+    def _pad(self, column: Array, filler: object) -> Array:
+        is_hit = np.arange(self.counts.max(initial=0)) < self.counts[:, None]
+        table = np.full(is_hit.shape, filler, column.dtype)
+        table[is_hit] = column
+        return table
 
     @overload
     def __getitem__(self, query: int) -> Hits[H]: ...
@@ -134,10 +172,10 @@ class Results(Sequence[Hits[H]]):
         if isinstance(chosen := range(len(self))[query], range):
             return [self[number] for number in chosen]
         first, end = self._bounds[chosen : chosen + 2]
-        return Hits(map(self._hit, *(column[first:end] for column in self._columns)))
+        return Hits(self._table.take(list(range(first, end)), ()).to_hits())
 
     def __iter__(self) -> Iterator[Hits[H]]:
-        hits = map(self._hit, *self._columns)
+        hits = self._table.to_hits()
         return (Hits(islice(hits, end - first)) for first, end in pairwise(self._bounds))
 
     def __eq__(self, other: object) -> bool:
@@ -149,7 +187,7 @@ class Results(Sequence[Hits[H]]):
     def to_pandas(self) -> "DataFrame":
         """Return a DataFrame with a row for each hit: query_id, rank, id, score, the metadata, and a query
         spectrum's file, name, precursor and retention time."""
-        frame = to_frame(list(flatten_hits(self, self._query_ids, self._about)), (*FIRST_COLUMNS, *self._about.columns))
+        frame = to_frame(list(list_lines(self)), (*FIRST_COLUMNS, *self._about.columns))
         return frame[[*frame.columns.difference(self._about.columns, sort=False), *self._about.columns]]
 
 
@@ -159,12 +197,12 @@ Grouper = Callable[[list[Metadata], Array], Array]  # from hits' metadata and th
 def merge_hits(parts: Sequence[HitTable[H]], k: int | None, group: Grouper | None = None) -> HitTable[H]:
     """Return the best `k` hits for each query, or all, out of searches of different rows. Of hits whose metadata gives
     the same `group`, only the best stays."""
-    columns = [list(chain(*same)) for same in zip(*(part.arguments for part in parts), strict=True)]
-    ids, scores, packed, *_ = columns
+    whole = HitTable.join(parts, ())
+    packed = whole.packed or []
     counts = np.array([np.diff(part.bounds) for part in parts], np.int64)
     query = np.concatenate([np.repeat(np.arange(len(each)), each) for each in counts])
-    by_id = np.array(sorted(range(len(query)), key=ids.__getitem__), np.int64)
-    order = by_id[np.lexsort((-np.array(scores)[by_id], query[by_id]))]
+    by_id = np.argsort(whole.ids)
+    order = by_id[np.lexsort((-whole.scores[by_id], query[by_id]))]
     if group is not None:
         groups = group([metadata.decode(packed[at]) for at in order.tolist()], query[order])
         groups = np.where(np.isnan(groups), -1.0 - np.arange(len(order)), groups)
@@ -173,7 +211,7 @@ def merge_hits(parts: Sequence[HitTable[H]], k: int | None, group: Grouper | Non
     totals = np.bincount(query[order], minlength=counts.shape[1])
     kept = np.minimum(totals, k or len(query))
     chosen = order[np.arange(len(order)) < np.repeat(offsets_of(totals)[:-1] + kept, totals)].tolist()
-    return HitTable(parts[0].hit, offsets_of(kept).tolist(), [[column[at] for at in chosen] for column in columns])
+    return whole.take(chosen, offsets_of(kept).tolist())
 
 
 def to_frame(rows: list[Line], columns_if_empty: Sequence[str]) -> "DataFrame":
@@ -184,12 +222,14 @@ def to_frame(rows: list[Line], columns_if_empty: Sequence[str]) -> "DataFrame":
     return pandas.DataFrame(rows, columns=None if rows else columns_if_empty)
 
 
-def flatten_hits(
-    results: Iterable[Iterable[Hit]], query_ids: Iterable[Id], about: About | None = None
-) -> Iterator[Line]:
+def list_lines(results: Results[Any]) -> Iterator[Line]:
+    return _flatten(results, results._query_ids, results._about)
+
+
+def _flatten(results: Iterable[Iterable[Hit]], query_ids: Iterable[Id], about: About) -> Iterator[Line]:
     """Yield a line for each hit. A field named like one of our columns gets the prefix `metadata_`."""
     for number, (query_id, hits) in enumerate(zip(query_ids, results, strict=True)):
-        last = dict(zip(about.columns, about.cells[number], strict=True)) if about and about.columns else {}
+        last = dict(zip(about.columns, about.cells[number], strict=True)) if about.columns else {}
         for rank, hit in enumerate(hits, 1):
             line = {"query_id": query_id, "rank": rank, **scores_of(hit)}
             for name, value in hit.metadata.items():

@@ -5,46 +5,65 @@ import functools
 import math
 import os
 import time
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from itertools import repeat
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from dshdb.base import limits, progress
-from dshdb.base.arrays import Array, Ragged, offsets_of
+from dshdb.base.arrays import Array, offsets_of
+from dshdb.base.errors import InputError
 from dshdb.core import docvalues, filters
+from dshdb.core.codec import Codec
 from dshdb.core.docvalues import Tag
 from dshdb.core.filters import Filter
-from dshdb.core.results import H, Hits, HitTable
+from dshdb.core.results import H, HitTable
 from dshdb.index.engine import (
-    COUNT,
+    FIRST_DETAIL,
     HEADER,
-    ROUTES,
-    UNCHECKED_READ,
+    ID,
+    REFERENCE,
+    SCORE,
     WAS_READ,
     AnyEngine,
     Loaded,
     Options,
+    RefusedQuery,
     SearchStats,
     SegmentData,
+    TopDocs,
     attach_tags,
 )
-from dshdb.storage.ids import Id
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import SegmentRows, Stored
 from dshdb.storage.segment import Segment
 from dshdb.storage.snapshot import Member, Snapshot
 
 T = TypeVar("T")
-Encoder = Callable[[int, int], Sequence[Array]]  # the kernel's arrays for the queries from one number up to another
 
 _FIRST_K = 32  # a search by threshold starts with this much room, and tries again with more if it fills
 _CHECKED_BYTES = 1 << 25  # by each of a process's first searches, in about ten milliseconds
 _CHUNK = 256  # queries to a kernel call: enough to hide the call, few enough for Ctrl-C and for even threads
 _CHUNK_SECONDS = 0.01  # a call has more, if the last batch shows that they take no longer
+
+
+class Queries(Protocol):
+    """Queries in a form of our own, so that none of the caller's code runs while they are searched."""
+
+    @property
+    def chunk(self) -> int:
+        """How many to encode at a time."""
+
+    def __len__(self) -> int: ...
+
+    def encode(self, codec: Any, first: int, end: int) -> Sequence[Array]:
+        """Return the kernel's arrays. Values that the kernel checks itself may be wrong."""
+
+    def check(self, codec: Any, first: int, end: int) -> None:
+        """Raise InputError if a value is wrong."""
 
 
 class SearchRequest(NamedTuple):
@@ -83,15 +102,14 @@ def _target(reader: Reader, engine: AnyEngine, member: Member, conditions: Filte
 
 class BatchResult(NamedTuple, Generic[H]):
     hits: HitTable[H]
-    tallies: Array  # a Tally for each query
+    tallies: Array  # the SearchStats of each query
 
 
 class PreparedSearch(Generic[H]):
     """A request made ready for one snapshot. Its methods need an open reader of that snapshot."""
 
-    def __init__(
-        self, reader: Reader, snapshot: Snapshot, engine: AnyEngine, asked: SearchRequest, hit: Callable[..., H]
-    ) -> None:
+    def __init__(self, reader: Reader, snapshot: Snapshot, codec: Codec, asked: SearchRequest) -> None:
+        self._codec, engine = codec, codec.engine
         filters.require_fields(reader, snapshot, asked.variants[0] + asked.needed)
         self._stored = snapshot.segments
         self.unchecked = self._stored  # the caller goes on with `check_unread`
@@ -107,41 +125,18 @@ class PreparedSearch(Generic[H]):
         self.by_threshold = asked.k is None
         self._scores = self.searcher.scores
         self.threshold = self._scores.encode(asked.min_score)
-        self._hit = hit
+        self._hit: Callable[..., H] = codec.hit_type
         self._chunk = _CHUNK
         self._members = members
-        self._details = self.searcher.details
         self._ids = [member.rows.ids(reader) for member in members]
-        self._read_id = _join_id_readers([_id_reader(ids) for ids in self._ids])
-        self._metadata = [member.rows.metadata if member.rows.has_metadata(reader) else None for member in members]
-        self._has_metadata = any(self._metadata)
+        self._has_text_ids = snapshot.manifest.id_type == "str"
+        self._has_metadata = any(member.rows.has_metadata(reader) for member in members)
 
     def above(self, min_score: float) -> "PreparedSearch[H]":
         """Return the same search with another least score, which may differ for every query."""
         changed = copy.copy(self)
         changed.threshold = self._scores.encode(min_score)
         return changed
-
-    def _check_what_was_read(self, reader: Reader) -> None:
-        for segment in self._stored:
-            segment.check_chunks(reader, np.flatnonzero(segment.unchecked == WAS_READ))
-
-    def hits(self, reader: Reader, found: list[int], k: int) -> Hits[H]:
-        """Return one query's hits, without the set-up that `_columns` needs."""
-        reader.environment.overflow.expect(1)
-        if found[ROUTES] & UNCHECKED_READ:
-            self._check_what_was_read(reader)
-        end = HEADER + 2 * found[COUNT]
-        references, scores = found[HEADER + 1 : end : 2], self._scores.decode(found[HEADER:end:2])
-        packed = [self._read_metadata(reader, one) for one in references] if self._has_metadata else repeat(b"")
-        if not self._details:
-            return Hits(map(self._hit, map(self._read_id, references), scores, packed))
-        details = [found[HEADER + 2 * k + at :: self._details] for at in range(self._details)]
-        return Hits(map(self._hit, map(self._read_id, references), scores, packed, *details))
-
-    def _read_metadata(self, reader: Reader, reference: int) -> bytes:
-        read = self._metadata[reference >> 32]
-        return read(reader, reference & 0xFFFFFFFF) if read else b""
 
     def stored(self, reader: Reader, references: Array) -> list[Stored]:
         """Read the rows that a kernel has named, in rising order."""
@@ -153,71 +148,73 @@ class PreparedSearch(Generic[H]):
             found += map(Stored, self._ids[segment].some(rows), records.some(rows), packed, repeat(records.width))
         return found
 
-    def _columns(self, reader: Reader, table: Array, k: int) -> list[list[object]]:
-        """Return the ids, scores, metadata and any details of all the hits in a kernel's output.
+    def _run(self, queries: Queries, first: int, end: int, k: int) -> TopDocs:
+        try:
+            return self.searcher.run(queries.encode(self._codec, first, end), k, self.threshold)
+        except RefusedQuery:
+            pass
+        queries.check(self._codec, first, end)
+        raise InputError("a query has a value outside the range that the database takes")
 
-        No list or tuple is kept for a hit: those would set off Python's collector, which walks the caller's heap.
-        """
-        if (table[:, ROUTES] & UNCHECKED_READ).any():
-            self._check_what_was_read(reader)
-        present = np.arange(k) < table[:, COUNT, None]
-        scores, references = table[:, HEADER : HEADER + 2 * k].reshape(-1, k, 2)[present].T
-        segments = references >> 32
-        rows = references & 0xFFFFFFFF
-        packed: list[object] = [b""] * len(rows)
-        if self._has_metadata:
-            packed = [self._read_metadata(reader, reference) for reference in references.tolist()]
-        if self._ids and self._ids[0].offsets is None:
-            for segment in np.flatnonzero(np.bincount(segments)).tolist():
-                references[segments == segment] = self._ids[segment].data.view("<i8")[rows[segments == segment]]
-            ids = references.tolist()
-        else:
-            ids = list(map(self._read_id, references.tolist()))
-        details = table[:, HEADER + 2 * k :].reshape(len(table), k, self._details)[present]
-        return [ids, self._scores.decode_all(scores).tolist(), packed, *details.T.tolist()]
+    def _run_with_room(self, queries: Queries, first: int, end: int, k: int) -> list[TopDocs]:
+        """In a search by threshold, queries whose hits have filled their room are searched again with more."""
+        found = self._run(queries, first, end, k)
+        if not self.by_threshold or k == self.rows or found.counts.max() < k:
+            return [found]
+        parts, done = [], 0
+        bounds = offsets_of(found.counts)
+        for full in [*np.flatnonzero(found.counts == k).tolist(), end - first]:
+            if full > done:
+                parts.append(
+                    TopDocs(found.output[done:full], found.columns[:, bounds[done] : bounds[full]], found.has_unchecked)
+                )
+            if (done := full + 1) <= end - first:
+                parts += self._run_with_room(queries, first + full, first + done, min(8 * k, self.rows))
+        return parts
 
-    def one(self, query: Sequence[Array], k: int) -> tuple[list[int], int]:
-        """Return a query's row of output, and the k that it needed."""
-        while True:
-            (found,) = self.searcher.run(query, k, self.threshold).tolist()
-            if not (self.by_threshold and found[COUNT] == k < self.rows):
-                return found, k
-            k = min(8 * k, self.rows)
+    def _decode(self, reader: Reader, found: TopDocs, bounds: Sequence[int]) -> HitTable[H]:
+        """No list or tuple is kept for a hit: those would set off Python's collector, which walks the caller's heap."""
+        if found.has_unchecked:
+            for segment in self._stored:
+                segment.check_chunks(reader, np.flatnonzero(segment.unchecked == WAS_READ))
+        columns = found.columns
+        ids, packed = columns[ID], None
+        if self._has_text_ids or self._has_metadata:
+            places = [divmod(reference, 1 << 32) for reference in columns[REFERENCE].tolist()]
+            if self._has_text_ids:
+                ids = np.array([self._ids[segment][row].decode() for segment, row in places], object)
+            if self._has_metadata:
+                packed = [self._members[segment].rows.metadata(reader, row) for segment, row in places]
+        details = columns[FIRST_DETAIL:].tolist() if self.searcher.details else []
+        return HitTable(self._hit, bounds, ids, self._scores.decode(columns[SCORE]), packed, details)
 
-    def _with_room(self, table: Array, encode: Encoder, first: int) -> Iterator[tuple[Array, int]]:
-        """Yield the output in pieces, each with its k. A query whose hits filled their room is searched again."""
-        done = 0
-        may_have_more = self.by_threshold and self.k < self.rows
-        for full in np.flatnonzero(table[:, COUNT] == self.k).tolist() if may_have_more else ():
-            found, k = self.one(encode(first + full, first + full + 1), min(8 * self.k, self.rows))
-            yield table[done:full], self.k
-            yield np.array([found]), k
-            done = full + 1
-        yield table[done:], self.k
+    def one(self, reader: Reader, query: Queries) -> HitTable[H]:
+        reader.environment.overflow.expect(1)
+        (found,) = self._run_with_room(query, 0, 1, self.k)
+        return self._decode(reader, found, (0, found.columns.shape[1]))
 
-    def many(self, reader: Reader, encode: Encoder, count: int, chunk: int, threads: int) -> BatchResult[H]:
-        reader.environment.overflow.expect(count)
-        chunk = max(1, min(chunk, self._chunk, (1 << 20) // self.k, max(8, -(-count // threads))))
+    def many(self, reader: Reader, queries: Queries, threads: int) -> BatchResult[H]:
+        reader.environment.overflow.expect(count := len(queries))
+        chunk = max(1, min(queries.chunk, self._chunk, (1 << 20) // self.k, max(8, -(-count // threads))))
         firsts = range(0, count, chunk)
         started = time.perf_counter()
         headers = [np.empty((0, HEADER), np.int64)]
-        columns: list[list[object]] = [[] for _ in range(3 + self._details)]
+        nothing = TopDocs(headers[0], np.empty((FIRST_DETAIL + self.searcher.details, 0), np.int64), False)
+        parts = [self._decode(reader, nothing, ())]
 
-        def run(first: int) -> Array:
-            return self.searcher.run(encode(first, min(first + chunk, count)), self.k, self.threshold)
+        def run(first: int) -> list[TopDocs]:
+            return self._run_with_room(queries, first, min(first + chunk, count), self.k)
 
-        with closing(in_order(reader, run, firsts, min(threads, len(firsts)))) as tables:
-            for first, table in zip(firsts, tables, strict=False):
-                for piece, k in self._with_room(table, encode, first):
-                    headers.append(piece[:, :HEADER].copy())
-                    for column, more in zip(columns, self._columns(reader, piece, k), strict=True):
-                        column += more
+        with closing(in_order(reader, run, firsts, min(threads, len(firsts)))) as results:
+            for first, pieces in zip(firsts, results, strict=False):
+                for found in pieces:
+                    headers.append(found.output[:, :HEADER].copy())
+                    parts.append(self._decode(reader, found._replace(columns=found.columns.copy()), ()))
                 progress.report("searching", min(first + chunk, count), count)
-        self._chunk = min(
-            max(int(_CHUNK_SECONDS * count / (time.perf_counter() - started + 1e-6)), _CHUNK), 16 * _CHUNK
-        )
+        affordable = int(_CHUNK_SECONDS * count / (time.perf_counter() - started + 1e-6))
+        self._chunk = min(max(affordable, _CHUNK), 16 * _CHUNK)
         tallies = np.concatenate(headers).view(SearchStats.dtype).reshape(-1)
-        return BatchResult(HitTable(self._hit, offsets_of(tallies["count"]).tolist(), columns), tallies)
+        return BatchResult(HitTable.join(parts, offsets_of(tallies["count"]).tolist()), tallies)
 
 
 def thread_count(threads: int | None) -> int:
@@ -244,16 +241,3 @@ def in_order(reader: Reader | None, run: Callable[[int], T], items: range, threa
                 interrupted = error
         if interrupted:
             raise interrupted
-
-
-def _join_id_readers(readers: list[Callable[[int], Id]]) -> Callable[[int], Id]:
-    """Return a reader that takes a kernel's reference. In the first segment, that is the row."""
-    return readers[0] if len(readers) == 1 else lambda reference: readers[reference >> 32](reference & 0xFFFFFFFF)
-
-
-def _id_reader(ids: Ragged) -> Callable[[int], Id]:
-    if ids.offsets is None:
-        return ids.data.data.cast("q").__getitem__
-    text = ids.data.data
-    start = ids.offsets.item
-    return lambda row: str(text[start(row) : start(row + 1)], "utf-8")

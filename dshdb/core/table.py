@@ -6,8 +6,7 @@ import os
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, Generic, Self, TypeVar, cast
@@ -15,7 +14,6 @@ from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 import numpy as np
 
 from dshdb.base import limits, metadata, progress
-from dshdb.base.arrays import Array
 from dshdb.base.errors import CorruptionError, ExistsError, InputError, MissingIdError, OtherKindError, StateError
 from dshdb.base.metadata import Metadata, MetadataPatch
 from dshdb.base.output import PathLike
@@ -29,7 +27,7 @@ from dshdb.core.maintenance import Info
 from dshdb.core.options import SearchOptions
 from dshdb.core.results import H, Hits, HitTable
 from dshdb.core.scan import FieldStats, Selection
-from dshdb.core.search import BatchResult, PreparedSearch, SearchRequest, check_unread, thread_count
+from dshdb.core.search import BatchResult, PreparedSearch, Queries, SearchRequest, check_unread, thread_count
 from dshdb.core.transaction import Transaction, current_task
 from dshdb.core.verification import Verification
 from dshdb.storage import folder, incoming, store, values
@@ -46,7 +44,7 @@ from dshdb.storage.stream import P, Stream
 
 C = TypeVar("C", bound=Codec)
 R = TypeVar("R")
-Kinds = dict[str, Callable[[Settings], Codec]]  # the codec of each kind of database that a table opens
+Kinds = Mapping[str, Callable[[Settings], Codec]]  # the codec of each kind of database that a table opens
 TIMEOUT = 300.0  # seconds that a writer waits for another
 _CREATION_SECONDS = 30.0  # after which a database that is still being created is taken for abandoned
 
@@ -57,42 +55,26 @@ def resolve_folder(path: PathLike) -> Path:
     return Path(os.path.realpath(os.path.expanduser(path)))
 
 
-def initialise(
-    path: PathLike,
-    settings: Settings,
-    fields: Iterable[str],
-    *,
-    exist_ok: bool,
-    timeout: float,
-    features: Iterable[str] = (),
-) -> None:
-    """Make a folder that knows these `fields` from the start, in the format that has these `features`."""
+def initialise(path: PathLike, codec: Codec, fields: Iterable[str], *, exist_ok: bool, timeout: float) -> None:
+    """Make a folder that knows these `fields` from the start."""
 
     def fill(stage: Stage) -> Manifest:
-        store.first_values(stage, settings, sorted(fields), {})
+        store.first_values(stage, codec.settings, sorted(fields), {})
         return Manifest()
 
     timeout = limits.check_float("timeout", timeout, 0)
     try:
-        store.create(resolve_folder(path), fill, Format(folder.FORMAT).require(features))
+        store.create(resolve_folder(path), fill, Format(folder.FORMAT).require(codec.required_features))
     except ExistsError:
         if not exist_ok:
             raise
         folder.wait_until_created(resolve_folder(path), min(timeout, _CREATION_SECONDS))
 
 
-@dataclass(slots=True)
-class Queries(Generic[C]):
-    """Queries in a form of our own, so that none of the caller's code runs while they are searched."""
-
-    count: int
-    chunk: int  # how many to encode at a time
-    encode: Callable[[C, int, int], Sequence[Array]]  # with the codec in force, from one number up to another
-
-    def require_one(self) -> Self:
-        if self.count != 1:
-            raise InputError(f"one query is needed, and there are {self.count}; search_many takes several")
-        return self
+def _require_one(queries: Queries) -> Queries:
+    if len(queries) != 1:
+        raise InputError(f"one query is needed, and there are {len(queries)}; search_many takes several")
+    return queries
 
 
 class Table(ABC, Generic[C, H, R]):
@@ -121,22 +103,16 @@ class Table(ABC, Generic[C, H, R]):
             raise
 
     @abstractmethod
-    def choose_hit_type(self, codec: C) -> type[H]: ...
-
-    @abstractmethod
     def decode_rows(self, codec: C, batch: Batch) -> Iterable[R]: ...
 
     @abstractmethod
-    def take_queries(self, given: Any, options: Any) -> Queries[C]: ...
+    def take_queries(self, given: Any, options: Any) -> Queries: ...
 
     def migrate(self) -> None:
         """Bring what an earlier release stored up to date, if it would give wrong results."""
 
     def require_searchable(self, reader: Reader, snapshot: Snapshot) -> None:
         """Raise unless the rows need no migration."""
-
-    def choose_rebuild_codec(self, codec: C) -> C:
-        return codec
 
     def describe_hits(self, reader: Reader, snapshot: Snapshot, queries: Any, found: HitTable[H]) -> HitTable[H]:
         """Add what the kernels do not give."""
@@ -433,7 +409,7 @@ class Table(ABC, Generic[C, H, R]):
         def prepare() -> PreparedSearch[H]:
             self.require_searchable(reader, snapshot)
             codec = self.read_codec(reader)
-            return PreparedSearch(reader, snapshot, codec.engine, asked, self.choose_hit_type(codec))
+            return PreparedSearch(reader, snapshot, codec, asked._replace(options=codec.adapt(asked.options)))
 
         search = snapshot.cache.get(reader, asked, prepare)
         if search.unchecked:
@@ -444,39 +420,31 @@ class Table(ABC, Generic[C, H, R]):
         return options.unfiltered if options.where is None else options.to_request(self.NUMBERS_IN_TEXT)
 
     def search(self, query: Any, options: SearchOptions) -> Hits[H]:
-        request, queries = self.to_request(options), self.take_queries(query, options).require_one()
+        request, taken = self.to_request(options), _require_one(self.take_queries(query, options))
         reader, snapshot = self.read()
         with reader:
-            search = self.prepare(reader, snapshot, request)
-            return search.hits(reader, *search.one(queries.encode(self.read_codec(reader), 0, 1), search.k))
+            found = self.prepare(reader, snapshot, request).one(reader, taken)
+            return Hits(self.describe_hits(reader, snapshot, query, found).to_hits())
 
     def search_many(self, queries: Any, options: SearchOptions) -> HitTable[H]:
         request, taken = self.to_request(options), self.take_queries(queries, options)
         reader, snapshot = self.read()
         with reader:
-            found = self._run(reader, snapshot, taken, request, thread_count(options.threads)).hits
-            return self.describe_hits(reader, snapshot, queries, found)
-
-    def _run(
-        self, reader: Reader, snapshot: Snapshot, queries: Queries[C], request: SearchRequest, threads: int
-    ) -> BatchResult[H]:
-        encode = partial(queries.encode, self.read_codec(reader))
-        return self.prepare(reader, snapshot, request).many(reader, encode, queries.count, queries.chunk, threads)
+            found = self.prepare(reader, snapshot, request).many(reader, taken, thread_count(options.threads))
+            return self.describe_hits(reader, snapshot, queries, found.hits)
 
     def _timed(
-        self, reader: Reader, snapshot: Snapshot, queries: Queries[C], asked: SearchRequest
+        self, reader: Reader, snapshot: Snapshot, queries: Queries, asked: SearchRequest
     ) -> tuple[BatchResult[H], float]:
         search = self.prepare(reader, snapshot, asked)
-        encode = partial(queries.encode, self.read_codec(reader))
-        if not queries.count:
+        if not len(queries):
             raise InputError("there is no query")
-        search.one(encode(0, 1), search.k)  # loads the kernel, outside the time
+        search.one(reader, queries)  # loads the kernel, outside the time
         started = time.perf_counter()
-        run = self._run(reader, snapshot, queries, asked, 1)
-        return run, time.perf_counter() - started
+        return search.many(reader, queries, 1), time.perf_counter() - started
 
     def explain(self, query: Any, options: SearchOptions) -> Explanation:
-        asked, queries = self.to_request(options), self.take_queries(query, options).require_one()
+        asked, queries = self.to_request(options), _require_one(self.take_queries(query, options))
         reader, snapshot = self.read()
         with reader:
             run, seconds = self._timed(reader, snapshot, queries, asked)
@@ -524,7 +492,7 @@ class Table(ABC, Generic[C, H, R]):
 
     def compact(self, rebuild: bool = False) -> None:
         with self.maintain("compact") as (writer, codec):
-            codec = self.choose_rebuild_codec(codec) if rebuild else codec
+            codec = codec.for_rebuild() if rebuild else codec
             maintenance.compact(writer, codec, rebuild=rebuild, own_fields=self.OWN_FIELDS)
             incoming.discard_abandoned(self.path)
 

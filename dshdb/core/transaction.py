@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from dshdb.base import limits
+from dshdb.base import limits, metadata
 from dshdb.base.arrays import Array, Ragged
 from dshdb.base.errors import InputError, StateError
 from dshdb.core import filters, merge
@@ -104,8 +104,9 @@ class Transaction:
             raise ids.taken_error(ids.decode_one(wanted, min(int(found.places.min()) for found in taken)))
         return self._remove(taken)
 
-    def append(self, batch: Batch, fields: Iterable[str]) -> None:
-        """Add rows whose ids `reserve_ids` has checked."""
+    def append(self, batch: Batch, fields: Iterable[str] | None = None) -> None:
+        """Add rows whose ids `reserve_ids` has checked. A caller that knows their new `fields` saves a look at them."""
+        fields = metadata.list_fields(batch.metadata) if fields is None else fields
         members = [*self.snapshot.members, self._draft(batch)]
         loose = [member for member in members if isinstance(member.rows, Draft) and not member.rows.spilled]
         crowded = sum(member.rows.size for member in loose) >= _DRAFT_BYTES

@@ -4,15 +4,15 @@ import dataclasses
 import math
 import struct
 import threading
-from array import array
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 
 from dshdb.base.arrays import Array, Ragged
-from dshdb.jit.structs import F64, I64, U8, Struct, absent, table_of
+from dshdb.jit.kernels import kernel
+from dshdb.jit.lanes import as_i64
+from dshdb.jit.structs import F64, I64, U8, Span, Struct, absent, table_of
 from dshdb.theory.weights import SCALE
 
 T = TypeVar("T")
@@ -37,6 +37,7 @@ WAS_READ = 2
 
 IMPOSSIBLE = -(1 << 63)  # the score -inf, in fixed point
 NO_THRESHOLD = IMPOSSIBLE + 1
+SLAB_LEAD = 48  # bytes before a large part of an index, which then starts on a cache line of LMDB's page
 SEGMENT_ROWS = 1 << 24  # sparse postings have 24 bits for a row; one dense band then sorts in 300 MB
 
 # A search may use this share of the misses that `recall` allows. The rest is a margin for errors of the estimate.
@@ -133,8 +134,7 @@ class ScoreFormat(NamedTuple):
     """How an engine's kernels write scores as integers."""
 
     encode: Callable[[float], int]  # a least score
-    decode: Callable[[list[int]], Iterable[float]]  # the scores of one query's hits
-    decode_all: Callable[[Array], Array]
+    decode: Callable[[Array], Array]
 
 
 def _encode_float(score: float) -> int:
@@ -143,11 +143,9 @@ def _encode_float(score: float) -> int:
     return int(bits ^ (bits >> 63) & ((1 << 63) - 1))
 
 
-FIXED_POINT = ScoreFormat(to_threshold, partial(map, (1 / SCALE).__mul__), lambda codes: codes / SCALE)
+FIXED_POINT = ScoreFormat(to_threshold, lambda codes: codes * (1 / SCALE))
 # For metrics, whose range is not known ahead. A finished search has the plain bits of its scores.
-FLOATING_POINT = ScoreFormat(
-    _encode_float, lambda codes: array("d", array("q", codes).tobytes()), lambda codes: codes.view(np.float64)
-)
+FLOATING_POINT = ScoreFormat(_encode_float, lambda codes: codes.view(np.float64))
 
 
 class SegmentData(NamedTuple):
@@ -159,8 +157,61 @@ class SegmentData(NamedTuple):
     postings: Callable[[str], Array]
     unchecked: Array = np.empty(0, np.uint8)
 
+    @staticmethod
+    def in_memory(records: Ragged, shape: Shape | None = None, parts: Parts = ()) -> "SegmentData":
+        """Make a segment of records that are not stored. Its ids are the numbers of its rows."""
+        postings = {name: part.view(np.uint8) for name, part in parts}
+        return SegmentData(records, Ragged.of_table(np.arange(len(records))[:, None]), shape, postings.__getitem__)
+
     def to_rows(self) -> Rows:
         return dataclasses.replace(to_rows(self.records, self.ids), unchecked=self.unchecked)
+
+
+class RefusedQuery(Exception):
+    """A kernel has found a value that no query may have. The caller looks for it, and says which."""
+
+
+class TopDocs(NamedTuple):
+    """The hits of some queries: those of the first query, best first, then those of the next."""
+
+    output: Array  # the kernel's, with a row for each query
+    columns: Array  # [SCORE, REFERENCE, ID or a detail, hit]
+    has_unchecked: bool  # whether rows were read whose checksum is still to be checked
+
+    @property
+    def counts(self) -> Array:
+        return self.output[:, COUNT]
+
+    @property
+    def queries(self) -> Array:
+        """The query of each hit."""
+        return np.repeat(np.arange(len(self.output)), self.counts)
+
+
+SCORE, REFERENCE, ID, FIRST_DETAIL = range(4)  # an ID is there only if the ids are integers
+
+
+@kernel
+def _collect(segments: Span[Rows], output: I64, k: int, details: int, columns: I64) -> tuple[int, int]:
+    """Return the number of hits, or -1 if a query was refused, and all the routes."""
+    room, width = len(columns) // (FIRST_DETAIL + details), HEADER + (2 + details) * k
+    count = routes = 0
+    for start in range(0, len(output), width):
+        if output[start + COUNT] < 0:
+            return -1, 0
+        routes |= output[start + ROUTES]
+        for rank in range(output[start + COUNT]):
+            reference = output[start + HEADER + 2 * rank + 1]
+            rows = segments[reference >> 32]
+            columns[SCORE * room + count] = output[start + HEADER + 2 * rank]
+            columns[REFERENCE * room + count] = reference
+            columns[ID * room + count] = 0 if len(rows.id_offsets) else as_i64(rows.ids)[reference & 0xFFFFFFFF]
+            for detail in range(details):
+                columns[(FIRST_DETAIL + detail) * room + count] = output[
+                    start + HEADER + 2 * k + rank * details + detail
+                ]
+            count += 1
+    return count, routes
 
 
 class Searcher:
@@ -168,7 +219,7 @@ class Searcher:
 
     def __init__(
         self,
-        kernel: Callable[..., object],
+        search: Callable[..., object],
         setup: Callable[[], Struct],
         variants: Sequence[Sequence[Struct]],
         kind: type[Struct],
@@ -178,7 +229,7 @@ class Searcher:
         """`variants` holds all the segments, as structs of this `kind`, once for each filter that a query may use."""
         self.details = details  # numbers that the kernel gives for each hit besides its score
         self.scores = scores
-        self._kernel = kernel
+        self._kernel = search
         self._setup = setup
         self._local = threading.local()
         self._patience = 0
@@ -194,16 +245,16 @@ class Searcher:
         self._patience = queries
         self._make_better = better
 
-    def call(self, kernel: Callable[..., T], *arguments: object) -> T:
+    def call(self, function: Callable[..., T], *arguments: object) -> T:
         """Call a kernel whose first arguments are this thread's context, the segments and their rows."""
         try:
             setup = self._local.setup
         except AttributeError:
             setup = self._local.setup = self._setup()
-        return kernel(setup, self._segments, self._rows, *arguments)
+        return function(setup, self._segments, self._rows, *arguments)
 
-    def run(self, queries: Sequence[Array], k: int, threshold: int) -> Array:
-        """Search, and return a row of output for each query. `queries[0]` has a row for each query too."""
+    def run(self, queries: Sequence[Array], k: int, threshold: int) -> TopDocs:
+        """`queries[0]` has a row for each query."""
         if make := self._make_better:
             self._patience -= len(queries[0])
             if self._patience <= 0:
@@ -211,9 +262,21 @@ class Searcher:
                 self._better = make()
         if self._better:
             return self._better.run(queries, k, threshold)
-        found = np.empty((len(queries[0]), HEADER + (2 + self.details) * k), np.int64)
-        self.call(self._kernel, k, threshold, found, *queries)
-        return found
+        count, details = len(queries[0]), self.details
+        output = np.empty((count, HEADER + (2 + details) * k), np.int64)
+        columns = np.empty((FIRST_DETAIL + details, count * k), np.int64)
+        self.call(self._kernel, k, threshold, output, *queries)
+        hits, routes = _collect(self._rows, output, k, details, columns)
+        if hits < 0:
+            raise RefusedQuery
+        return TopDocs(output, columns if hits == count * k else columns[:, :hits], routes & UNCHECKED_READ > 0)
+
+    def find_nearest(self, queries: Array, k: int) -> tuple[Array, Array]:
+        """Return the scores and the rows [query, rank] of one segment, which must have k rows or more."""
+        lowest = self.scores.encode(-math.inf)
+        parts = [self.run((some,), k, lowest).columns for some in np.array_split(queries, -(-len(queries) // 256))]
+        scores, rows = np.concatenate(parts, axis=1)[:ID].reshape(2, -1, k)
+        return self.scores.decode(scores), rows
 
 
 class Loaded(Protocol):

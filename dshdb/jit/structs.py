@@ -98,8 +98,12 @@ class Struct:
     dtype: ClassVar[np.dtype[np.void]]
     _layout: ClassVar[list[_Field]]
 
+    def __init__(self, **fields: object) -> None:
+        vars(self).update(fields)
+
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(cls, kw_only=True, eq=False)
+        cls.__doc__ = cls.__doc__ or cls.__name__  # generating that and the methods would slow every start down
+        dataclasses.dataclass(cls, kw_only=True, init=False, repr=False, eq=False, match_args=False)
         cls._layout = [_Field.of(name, annotation) for name, annotation in cls.__annotations__.items()]
         cls.dtype = np.dtype([(field.name, field.dtype) for field in cls._layout])
 

@@ -9,7 +9,6 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import chain
-from pathlib import Path
 from typing import Any, Generic, NoReturn, TypeVar
 
 import numpy as np
@@ -34,7 +33,7 @@ from dshdb.shards.tasks import S
 from dshdb.storage import ids as id_bytes
 from dshdb.storage import placement
 from dshdb.storage.ids import Id
-from dshdb.storage.placement import MARKER, SLOTS, Marker, ShardId
+from dshdb.storage.placement import SLOTS, Marker, ShardId
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -63,14 +62,6 @@ class ShardError(Error):
 
 def subfolders(parent: PathLike, count: int) -> list[str]:
     return [os.path.join(parent, f"shard-{number:04d}") for number in range(count)]
-
-
-def find_shards(parent: object) -> list[str]:
-    """Return the folders of the shards that lie directly in this one, if it is a folder."""
-    is_path = isinstance(parent, str | os.PathLike)
-    return (
-        [str(marker.parent.absolute()) for marker in sorted(Path(str(parent)).glob(f"*/{MARKER}"))] if is_path else []
-    )
 
 
 def resolve_folders(folders: Folders | PathLike, *, remote: bool) -> list[str]:
@@ -142,7 +133,7 @@ class ShardSet(Generic[S]):
         self._readonly = readonly
         self.send_queries: Callable[[Any], Any] = list  # gives queries a form that every task can take
         self._known_fields: frozenset[str] = frozenset()
-        self._folders = resolve_folders(find_shards(folders) or folders, remote=self.is_remote)
+        self._folders = resolve_folders(placement.find_shards(folders) or folders, remote=self.is_remote)
         self._owner = os.urandom(8).hex()
         self._runner = runners.choose_runner(client, workers, self._folders)
         self.shards = [tasks.Shard(folder, self._owner, opener) for folder in self._folders]

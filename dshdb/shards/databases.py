@@ -2,56 +2,34 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
-from dshdb.base import metadata as metadata_bytes
-from dshdb.base.arrays import Array
-from dshdb.base.errors import Error, InputError, warn
+from dshdb.base.arrays import Ragged
+from dshdb.base.errors import Error, warn
 from dshdb.base.output import PathLike
-from dshdb.core.filters import Where
 from dshdb.core.table import TIMEOUT
 from dshdb.shards import collection, delivery, vector_tasks
 from dshdb.shards.collection import Folders, ShardSet
 from dshdb.shards.runners import Client, Workers
-from dshdb.shards.vector_tasks import Digest, VectorRows
+from dshdb.shards.vector_tasks import Digest
 from dshdb.storage import ids as id_bytes
 from dshdb.storage.ids import Id
 from dshdb.storage.rows import Batch
 from dshdb.theory.model import Model
-from dshdb.vectors import codec as codecs
-from dshdb.vectors import database, tables
-from dshdb.vectors import rows as given_rows
+from dshdb.vectors import database
 from dshdb.vectors.codec import VectorCodec
 from dshdb.vectors.database import BaseDatabase
 from dshdb.vectors.files import readers
-from dshdb.vectors.rows import FileImport, MetadataRows, RowSource
-from dshdb.vectors.tables import SparseTable
+from dshdb.vectors.rows import FileImport, MetadataRows, NewRows, convert
 from dshdb.vectors.vector_table import VectorTable
 
-_PIECE_SYMBOLS = 1 << 24
-_PIECE_ROWS = 1 << 16
 
-
-def _require_distinct(ids: list[Id]) -> None:
-    encoded = id_bytes.encode(ids)
-    id_bytes.require_distinct(encoded, id_bytes.lookup_table(encoded))
-
-
-def _slice(
-    length: int, table: tables.VectorBatch, first: int, end: int, alphabet: int, what: str
-) -> Array | SparseTable:
-    """Return vectors as an array or a sparse table, checked so that a mistake reaches no shard."""
-    if isinstance(table, SparseTable):
-        return SparseTable(table.entries(first, end, alphabet), length, what)
-    return np.asarray(table.dense(first, end, alphabet))
-
-
-def _send_queries(form: tables.VectorSchema, queries: object) -> object:
-    given = form.queries(queries)
-    return _slice(form.length, given, 0, len(given), 256, "the queries")
+def _require_distinct(ids: Ragged) -> None:
+    id_bytes.require_distinct(ids, id_bytes.lookup_table(ids))
 
 
 class ShardedDatabase(BaseDatabase):
@@ -60,44 +38,29 @@ class ShardedDatabase(BaseDatabase):
     def __init__(self, shards: ShardSet[VectorTable]) -> None:
         super().__init__(shards)
         self._set = shards
-        self._form = shards.on_first(lambda table: table.codec().form)
-        shards.send_queries = partial(_send_queries, self._form)
+        shards.send_queries = self._read_codec().take_queries
 
-    def _pieces(
-        self, ids: object, given: object, metadata: MetadataRows, origin: str | None
-    ) -> Callable[[], Iterator[VectorRows]]:
-        names = self._set.check_ids(id_bytes.in_order(ids))
-        table = self._form.table(given, "the vectors")
-        if len(table) != len(names):
-            raise InputError(f"there are {len(names):,} ids and {len(table):,} vectors")
-        described = given_rows.metadata_rows(metadata, len(names), origin)
-        _require_distinct(names)
-        step = max(1, min(_PIECE_ROWS, _PIECE_SYMBOLS // table.row_size))
+    def _take(
+        self, codec: VectorCodec, ids: object, given: object, metadata: MetadataRows, origin: str | None
+    ) -> NewRows:
+        rows = NewRows(codec, ids, given, metadata, origin)
+        id_bytes.require_type(rows.ids, self.id_type)
+        _require_distinct(rows.ids)
+        return rows
 
-        def pieces() -> Iterator[VectorRows]:
-            for first in range(0, len(names), step):
-                end = min(first + step, len(names))
-                vectors = _slice(self._form.length, table, first, end, self._form.stored_symbols, "the vectors")
-                yield VectorRows(names[first:end], vectors, None if described is None else described[first:end])
+    def _require_free(self, ids: Ragged) -> None:
+        parts = self._set.split_ids(id_bytes.decode(ids))
+        self._set.run({n: partial(vector_tasks.require_free, wanted=some) for n, some in parts.items()})
 
-        return pieces
+    def _split(self, batch: Batch) -> dict[int, Batch]:
+        return {n: batch.take(np.array(places)) for n, places in self._set.split(id_bytes.decode(batch.ids)).items()}
 
-    def _require_new(self, ids: list[Id]) -> None:
-        parts = self._set.split_ids(ids)
-        for taken in self._set.run(
-            {n: partial(vector_tasks.taken_ids, ids=some) for n, some in parts.items()}
-        ).values():
-            if taken:
-                raise id_bytes.taken_error(taken[0])
-
-    def _write(self, pieces: Iterable[VectorRows], *, replace: bool) -> None:
-        rounds = ({n: rows.take(places).pack() for n, places in self._set.split(rows.ids).items()} for rows in pieces)
+    def _write(self, batches: Iterable[Batch], *, replace: bool) -> None:
+        rounds = ({n: part.pack() for n, part in self._split(batch).items()} for batch in batches)
         put = partial(vector_tasks.put, replace=replace)
         with self._set.stage(rounds) as staged_writes:
-            self._set.run(
-                {n: partial(delivery.run_staged, staged=staged_writes[n], task=put) for n in staged_writes},
-                writing=True,
-            )
+            work = {n: partial(delivery.run_staged, staged=staged, task=put) for n, staged in staged_writes.items()}
+            self._set.run(work, writing=True)
 
     @contextlib.contextmanager
     def _noted(self, digest: str, numbers: range) -> Iterator[None]:
@@ -109,37 +72,39 @@ class ShardedDatabase(BaseDatabase):
         except Error as error:  # raising would invite a repetition, which would add the rows again if the note is gone
             warn(f"all rows were added, but the next add of the same rows may be taken for a repetition: {error}")
 
-    def _copied(self, source: RowSource, origin: str | None, *, replace: bool) -> Iterator[VectorRows]:
-        for chunk in given_rows.chunks(source, self._form):
-            for rows in self._pieces(*chunk, origin)():
-                if not replace:
-                    parts = self._set.split(rows.ids)
-                    self._set.run({n: partial(vector_tasks.require_addable, rows=rows.take(parts[n])) for n in parts})
-                yield rows
+    def _copy(self, source: VectorCodec, batches: Iterable[Batch], origin: str | None, *, replace: bool) -> None:
+        codec, id_type = self._read_codec(), self.id_type
 
-    def _put(self, ids: object, given: object, metadata: MetadataRows, origin: str | None, *, replace: bool) -> None:
-        if (source := given_rows.as_source(ids, given, metadata, self._form)) is not None:
-            return self._write(self._copied(source, origin, replace=replace), replace=replace)
-        pieces = self._pieces(ids, given, metadata, origin)
+        def checked() -> Iterator[Batch]:
+            for batch in chain.from_iterable(convert(one, source, codec, origin) for one in batches):
+                id_bytes.require_type(batch.ids, id_type)
+                if not replace:
+                    parts = self._split(batch).items()
+                    self._set.run({n: partial(vector_tasks.find_new, batch=part) for n, part in parts})
+                yield batch
+
+        self._write(checked(), replace=replace)
+
+    def _put_rows(
+        self, ids: object, given: object, metadata: MetadataRows, origin: str | None, *, replace: bool
+    ) -> None:
+        codec = self._read_codec()
+        rows = self._take(codec, ids, given, metadata, origin)
         if replace:
-            return self._write(pieces(), replace=True)
+            return self._write(rows.encode(codec), replace=True)
         digest = Digest()
-        names: list[Id] = []
-        for rows in pieces():
-            digest.include(rows)
-            names += rows.ids
+        for batch in rows.encode(codec):
+            digest.include(batch)
         if str(digest) not in self._set.on_first(vector_tasks.unfinished):
-            self._require_new(names)
+            self._require_free(rows.ids)
         with self._noted(str(digest), range(0)):
-            self._write(pieces(), replace=False)
+            self._write(rows.encode(codec), replace=False)
 
     def _add_files(self, job: FileImport) -> int:
         """The files are read twice: first to check them, so that a mistake reaches no shard."""
         file, array, encoding, origin, replace = job
-        files = readers.VectorFiles(
-            file, readers.read_options(self._form, array, encoding, self._set.on_first(VectorTable.read_column_names))
-        )
-        id_type = self.id_type
+        codec, id_type, columns = self._read_codec(), self.id_type, self._set.on_first(VectorTable.read_column_names)
+        files = readers.VectorFiles(file, readers.read_options(codec, array, encoding, columns))
         unfinished = self._set.on_first(vector_tasks.unfinished)
 
         @functools.cache
@@ -147,41 +112,31 @@ class ShardedDatabase(BaseDatabase):
             reserved = [numbers.stop for numbers in unfinished.values() if numbers]
             return max([int(max(self._set.map(vector_tasks.largest_id))) + 1, *reserved])
 
-        def read(first_number: Callable[[], int]) -> Iterator[tuple[VectorRows, bool]]:
+        def read(first_number: Callable[[], int]) -> Iterator[tuple[Batch, Sequence[Id]]]:
             for part in files.parts(id_type, first_number, replace=replace):
                 with readers.naming(part):
-                    for rows in self._pieces(part.ids, part.chunk.vectors, part.chunk.metadata, origin)():
-                        yield rows, isinstance(part.ids, range)
+                    for batch in self._take(codec, part.ids, part.chunk.vectors, part.chunk.metadata, origin).encode(
+                        codec
+                    ):
+                        yield batch, part.ids
 
         with files.rereadable():
-            digest = Digest()
-            numbers = range(0)
-            ids: list[Id] = []
-            for rows, numbered in read(first_free):
-                digest.include(rows, numbered=numbered)
-                ids += rows.ids
-                if numbered:
-                    numbers = range(first_free(), int(rows.ids[-1]) + 1)
+            digest, numbers, ids = Digest(), range(0), list[Id]()
+            for batch, ids_of_part in read(first_free):
+                digest.include(batch, numbered=isinstance(ids_of_part, range))
+                ids += id_bytes.decode(batch.ids)
+                if isinstance(ids_of_part, range):
+                    numbers = range(first_free(), ids_of_part.stop)
             if str(digest) in unfinished:
                 numbers = unfinished[str(digest)]
             elif not replace:
-                _require_distinct(ids)
-                self._require_new(ids)
+                _require_distinct(encoded := id_bytes.encode(ids))
+                self._require_free(encoded)
             with contextlib.nullcontext() if replace else self._noted(str(digest), numbers):
                 if files.columns:
                     self._set.on_first(partial(VectorTable.name_columns, names=files.columns))
-                self._write((rows for rows, _ in read(lambda: numbers.start)), replace=replace)
+                self._write((batch for batch, _ in read(lambda: numbers.start)), replace=replace)
         return len(ids)
-
-    def _stream_batches(self, where: Where | None) -> tuple[VectorCodec, Iterable[Batch]]:
-        codec = codecs.build_codec(self._read_settings())
-
-        def batches() -> Iterator[Batch]:
-            for ids, vectors, described in given_rows.chunk_rows(self.rows(where=where), self.length):
-                records = codec.records(self._form.table(vectors, "the vectors"), 0, len(ids))
-                yield Batch(id_bytes.encode(ids), records, metadata_bytes.encode(described))
-
-        return codec, batches()
 
 
 def create(

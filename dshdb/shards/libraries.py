@@ -27,8 +27,8 @@ from dshdb.spectra.spectrum import (
     assembled,
     chunks,
     fields_of,
-    first_reading,
     from_stored,
+    get_first_reading,
     history_of,
     to_metadata,
 )
@@ -41,7 +41,7 @@ def _pack(spectra: list[Spectrum]) -> bytes:
     raws = encoding.pack_peaks(spectra).tolist()
     return values.pack(
         [
-            (one.id, raw, row, history_of(one), first_reading(one))
+            (one.id, raw, row, history_of(one), get_first_reading(one))
             for one, raw, row in zip(spectra, raws, rows, strict=True)
         ]
     )

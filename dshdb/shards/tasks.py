@@ -133,9 +133,9 @@ _fingerprints: "weakref.WeakKeyDictionary[Codec, int]" = weakref.WeakKeyDictiona
 
 
 def take_fingerprint(handle: AnyTable) -> int:
-    """Return a checksum of the shard's model."""
+    """Return a checksum of the shard's model, and of how its records are laid out."""
     if (codec := handle.codec()) not in _fingerprints:
-        _fingerprints[codec] = zlib.crc32(values.pack(codec.settings["model"]))
+        _fingerprints[codec] = zlib.crc32(values.pack([codec.settings["model"], codec.settings.get("shuffle")]))
     return _fingerprints[codec]
 
 

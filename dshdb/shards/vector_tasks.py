@@ -8,66 +8,32 @@ a repetition: it takes the same numbers, and each shard passes over the rows tha
 import hashlib
 import json
 import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import islice
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.base import metadata as metadata_bytes
 from dshdb.base.arrays import Array
-from dshdb.base.errors import CorruptionError, InputError, from_os
-from dshdb.storage import files, values
-from dshdb.storage.ids import Id, taken_error
-from dshdb.vectors.rows import Row
-from dshdb.vectors.tables import SparseTable, SparseVector, to_batch
+from dshdb.base.errors import CorruptionError, from_os
+from dshdb.core.scan import Selection
+from dshdb.storage import files, ids
+from dshdb.storage.ids import Id
+from dshdb.storage.rows import Batch
 from dshdb.vectors.vector_table import VectorTable
 
 _NOTE = "UNFINISHED-"
 _DIGEST_BYTES = 12
-_CHECKED_ROWS = 1 << 14
-
-
-class VectorRows(NamedTuple):
-    """Checked rows."""
-
-    ids: list[Id]
-    vectors: Array | SparseTable
-    metadata: Sequence[Mapping[str, object] | None] | None
-
-    def take(self, places: list[int]) -> "VectorRows":
-        vectors = self.vectors.take(places) if isinstance(self.vectors, SparseTable) else self.vectors[places]
-        metadata = None if self.metadata is None else [self.metadata[place] for place in places]
-        return VectorRows([self.ids[place] for place in places], vectors, metadata)
-
-    def pack(self) -> bytes:
-        table = self.vectors
-        arrays = [table.offsets, table.positions, table.symbols] if isinstance(table, SparseTable) else [table]
-        described = None if self.metadata is None else metadata_bytes.encode(self.metadata).tolist()
-        return values.pack([self.ids, [(array.dtype.str, array.shape, array.tobytes()) for array in arrays], described])
-
-    @staticmethod
-    def unpack(content: bytes, length: int) -> "VectorRows":
-        ids, packed, described = values.unpack(content)
-        first, *others = (np.frombuffer(data, dtype).reshape(shape) for dtype, shape, data in packed)
-        table = SparseTable((first, others[0], others[1]), length, "the vectors") if others else first
-        return VectorRows(ids, table, described and list(map(metadata_bytes.decode, described)))
 
 
 class Digest:
-    """Of the rows of one add. Taking in rows also checks their metadata."""
+    """Of the rows of one add."""
 
     def __init__(self) -> None:
         self._hash = hashlib.blake2b(digest_size=_DIGEST_BYTES)
 
-    def include(self, rows: VectorRows, *, numbered: bool = False) -> None:
-        table = rows.vectors
-        arrays = [table.offsets, table.positions, table.symbols] if isinstance(table, SparseTable) else [table]
-        for first in range(0, len(rows.metadata or ()), _CHECKED_ROWS):
-            arrays.append(metadata_bytes.encode((rows.metadata or ())[first : first + _CHECKED_ROWS]).data)
-        checksums = [zlib.crc32(np.ascontiguousarray(array).data) for array in arrays]
-        self._hash.update(repr((len(rows.ids) if numbered else rows.ids, checksums)).encode())
+    def include(self, batch: Batch, *, numbered: bool = False) -> None:
+        parts = (batch.records, batch.metadata) if numbered else batch
+        self._hash.update(repr([(len(part), zlib.crc32(part.data.data)) for part in parts]).encode())
 
     def __str__(self) -> str:
         return self._hash.hexdigest()
@@ -109,46 +75,29 @@ def largest_id(shard: VectorTable) -> int:
     return int(max(shard.ids(), default=-1))
 
 
-def taken_ids(shard: VectorTable, ids: list[Id]) -> list[Id]:
-    return [row.id for row in islice(shard.rows(ids), 1)]
-
-
-def _add(shard: VectorTable, rows: VectorRows) -> None:
-    """Rows that the shard has already, exactly, are passed over. So Dask may run this twice, too."""
-    try:
-        shard.put(*rows, None, replace=False)
-    except InputError:
-        taken = require_addable(shard, rows)
-        shard.put(*rows.take([place for place, id in enumerate(rows.ids) if id not in taken]), None, replace=False)
+def require_free(shard: VectorTable, wanted: list[Id]) -> None:
+    for row in shard.rows(wanted):
+        raise ids.taken_error(row.id)
 
 
 def put(shard: VectorTable, pieces: Callable[[], Iterator[bytes]], replace: bool) -> None:
+    """Without `replace`, rows that the shard has already, exactly, are passed over. So Dask may run this twice, too."""
     with shard.transaction(None):
-        for piece in pieces():
-            rows = VectorRows.unpack(piece, shard.codec().form.width)
-            if replace:
-                shard.put(*rows, None, replace=True)
-            else:
-                _add(shard, rows)
+        for batch in map(Batch.unpack, pieces()):
+            new = batch if replace else batch.keep(find_new(shard, batch))
+            if len(new.ids):
+                with shard.change() as transaction:
+                    transaction.reserve_ids(new.ids, replace=replace)
+                    transaction.append(new)
 
 
-def require_addable(shard: VectorTable, rows: VectorRows) -> set[Id]:
-    """Return the ids of the rows that the shard has already, and raise if it has another row under one."""
-    taken = {row.id: row for row in shard.rows(rows.ids)}
-    for place, id in enumerate(rows.ids):
-        if id in taken and not _is_row(taken[id], rows, place, shard.codec().form.width):
-            raise taken_error(id)
-    return set(taken)
-
-
-def _is_row(stored: Row, rows: VectorRows, place: int, length: int) -> bool:
-    packed = metadata_bytes.encode([stored.metadata, rows.metadata[place] if rows.metadata else None])
-    given = rows.vectors[place : place + 1]
-    if isinstance(given, np.ndarray) and isinstance(stored.vector, np.ndarray):
-        return np.array_equal(stored.vector, given[0]) and packed[0] == packed[1]
-    return _sparse(stored.vector, length) == _sparse(given, length) and packed[0] == packed[1]
-
-
-def _sparse(vector: Array | SparseVector | SparseTable, length: int) -> SparseVector:
-    _, positions, symbols = to_batch(vector, length, "the vectors").entries(0, 1, 256)
-    return SparseVector(positions, symbols)
+def find_new(shard: VectorTable, batch: Batch) -> Array:
+    """Tell which rows the shard lacks. Raise if it has another row under one of their ids."""
+    _, stored = shard.stream(Selection(batch.ids, ()))
+    taken = {id: content for some in stored for id, *content in zip(*(part.tolist() for part in some), strict=True)}
+    is_new = np.ones(len(batch.ids), bool)
+    for row, id in enumerate(batch.ids.tolist() if taken else ()):
+        is_new[row] = id not in taken
+        if id in taken and taken[id] != [batch.records[row], batch.metadata[row]]:
+            raise ids.taken_error(ids.decode_one(batch.ids, row))
+    return is_new

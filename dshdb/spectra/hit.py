@@ -3,13 +3,22 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar, cast
 
-from dshdb.core.results import About, Hit
+from dshdb.core.results import FIRST_COLUMNS, About, Hit
 from dshdb.spectra.engine.encoding import decode_details
 from dshdb.spectra.metadata import aliases
 from dshdb.spectra.spectrum import Spectrum, file_of
 
 EI_COLUMNS = ("weighted_cosine", "reverse_cosine", "ri_difference")
 QUERY_COLUMNS = ("query_file", "query_name", "query_precursor_mz", "query_retention_time", "query_scan")
+
+
+def list_columns(ionization: str | None) -> list[str]:
+    """Return the columns of a table of hits."""
+    if ionization:
+        own = [*EI_COLUMNS, "matched_peaks", "name", "inchikey", "smiles", "formula", "retention_index"]
+    else:
+        own = [*SpectrumHit._COLUMNS[2:], "name", "inchikey", "smiles", "precursor_mz"]
+    return [*FIRST_COLUMNS, *own, *QUERY_COLUMNS[:-1], "decoy", QUERY_COLUMNS[-1]]
 
 
 def query_cells(query: Spectrum) -> tuple[object, ...]:

@@ -4,11 +4,11 @@ import dataclasses
 import math
 import zlib
 from abc import abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from dshdb.base import limits, output
 from dshdb.base.errors import InputError, warn
@@ -21,7 +21,6 @@ from dshdb.core.collection import Collection
 from dshdb.core.evaluation import Evaluation, Explanation
 from dshdb.core.filters import Checked, Where
 from dshdb.core.join import Pairs
-from dshdb.core.options import NOT_FOR_PAIRS, takes_options
 from dshdb.core.results import Hits, Results
 from dshdb.core.table import TIMEOUT
 from dshdb.spectra import model as models
@@ -55,15 +54,26 @@ from dshdb.spectra.ingest.report import MAX_REMOVED, Summary
 from dshdb.spectra.io.write import write
 from dshdb.spectra.metadata.values import to_number
 from dshdb.spectra.model import SpectralModel
-from dshdb.spectra.options import SpectralOptions
+from dshdb.spectra.options import MatchKeywords, Measure, SpectralOptions, SpectralPairing, SpectralSearch
 from dshdb.spectra.pairwise import slices, topology
 from dshdb.spectra.pairwise.clusters import Clusters
 from dshdb.spectra.pairwise.network import Network
 from dshdb.spectra.provenance import Provenance, find_version, to_plain
-from dshdb.spectra.spectrum import OWN_FIELDS, Spectrum, as_spectrum, iter_spectra, query_ids, to_metadata
+from dshdb.spectra.spectrum import (
+    OWN_FIELDS,
+    Spectra,
+    Spectrum,
+    SpectrumLike,
+    as_spectrum,
+    iter_spectra,
+    query_ids,
+    to_metadata,
+)
 from dshdb.spectra.standards import adding as standards
 from dshdb.spectra.standards.adding import StandardsSummary
 from dshdb.spectra.standards.table import read_standards
+
+Runs = PathLike | Iterable[PathLike] | Spectra
 
 _HITS_TO_FIND_ONE = 1000  # that are searched for the one that a plot is to show
 _TIMED_STANDARDS = Checked({"method": op.exists(True), "retention_time": op.exists(True)})
@@ -90,16 +100,19 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         return to_metadata(row)
 
     @abstractmethod
-    def _put(self, spectra: object, origin: str | None, mode: Mode, max_removed: float, dry_run: bool) -> Summary: ...
+    def _put(self, spectra: Spectra, origin: str | None, mode: Mode, max_removed: float, dry_run: bool) -> Summary: ...
 
     @property
     def model(self) -> SpectralModel:
         """The model that scores the spectra, with the library's tolerance."""
         return self._backend.on_first(lambda table: table.codec().model)
 
+    def _read_codec(self) -> SpectralCodec:
+        return self._backend.map_alike(SpectrumTable.codec)[0]
+
     # Changing
 
-    def add(self, spectra: object, *, origin: str | None = None) -> Summary:
+    def add(self, spectra: Spectra, *, origin: str | None = None) -> Summary:
         """Add one spectrum, a stream of them or another library's, all or none. `origin` becomes a field of each.
 
         One that is there already with the same content is skipped. If another spectrum has its id, a title or scan
@@ -107,14 +120,16 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         """
         return self._put(spectra, None if origin is None else overrides.check_origin(origin), Mode.ADD, 1, False)
 
-    def upsert(self, spectra: object, *, origin: str | None = None) -> Summary:
+    def upsert(self, spectra: Spectra, *, origin: str | None = None) -> Summary:
         """Add spectra as `add` does, but let each replace the stored one that has its id.
 
         A deprecated record removes the stored one. An unrelated spectrum that only has the same title stays.
         """
         return self._put(spectra, None if origin is None else overrides.check_origin(origin), Mode.UPSERT, 1, False)
 
-    def sync(self, spectra: object, origin: str, *, dry_run: bool = False, max_removed: float = MAX_REMOVED) -> Summary:
+    def sync(
+        self, spectra: Spectra, origin: str, *, dry_run: bool = False, max_removed: float = MAX_REMOVED
+    ) -> Summary:
         """Make the rows of one origin equal to these spectra, in one commit. Corrections made by `update` stay.
 
         Rows without an origin are taken over if they are versions of the spectra. `dry_run` only reads, and says what
@@ -126,7 +141,12 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         return self._put(spectra, origin, Mode.SYNC, max_removed, dry_run)
 
     def add_runs(
-        self, paths: object, *, origin: str | None = None, threads: int | None = None, include_removed: bool = False
+        self,
+        paths: PathLike | Iterable[PathLike],
+        *,
+        origin: str | None = None,
+        threads: int | None = None,
+        include_removed: bool = False,
     ) -> Summary:
         """Add the MS2 scans of runs, given as files or folders. Each row gets the fields `file`, `scan` and `run`.
 
@@ -138,7 +158,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         return adding.add_runs(self._backend, adding.check_paths(paths), origin, threads, include_removed)
 
     def add_standards(
-        self, table: PathLike, runs: object, *, method: str, encoding: str | None = None
+        self, table: PathLike, runs: Runs, *, method: str, encoding: str | None = None
     ) -> StandardsSummary:
         """Find the standards of a table in their runs, and store a spectrum for each adduct and collision energy.
 
@@ -202,15 +222,16 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
 
     # Searching
 
-    def _parse(self, queries: Sequence[Spectrum], k: int | None, given: dict[str, Any]) -> SpectralOptions:
+    def _parse(self, queries: Sequence[Spectrum], k: int | None, given: Mapping[str, Any]) -> SpectralOptions:
         options = SpectralOptions.parse(k, given)
         if (messages := list_query_warnings(queries, options.mode, options.window)) and not self.model.ionization:
             for message in messages:
                 warn(message)
         return options
 
-    @takes_options(SpectralOptions)
-    def search(self, spectrum: object, k: int | None = None, **options: Any) -> Hits[SpectrumHit]:
+    def search(
+        self, spectrum: SpectrumLike, k: int | None = None, **options: Unpack[SpectralSearch]
+    ) -> Hits[SpectrumHit]:
         """Return the `k` best spectra for a query: by default 10, or all that reach `min_score`.
 
         `recall` is the share of the best matches to find, and 1 is exact. `where` filters on metadata. `epsilon`
@@ -227,36 +248,38 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         queries = [as_spectrum(spectrum)]
         return self._backend.search(queries, self._parse(queries, k, options))
 
-    @takes_options(SpectralOptions)
-    def search_many(self, spectra: object, k: int | None = None, **options: Any) -> Results[SpectrumHit]:
+    def search_many(
+        self, spectra: Spectra, k: int | None = None, **options: Unpack[SpectralSearch]
+    ) -> Results[SpectrumHit]:
         """Search for each spectrum as `search` does, on one snapshot. `threads` defaults to the number of cores."""
         queries = list(iter_spectra(spectra))
         found = self._backend.search_many(queries, self._parse(queries, k, options))
         return Results(found, query_ids(queries), about(queries))
 
-    @takes_options(SpectralOptions, ("threads",))
-    def plot(self, query: object, file: PathLike, *, hit: str | None = None, **options: Any) -> None:
+    def plot(
+        self, query: SpectrumLike, file: PathLike, *, hit: str | None = None, **options: Unpack[SpectralSearch]
+    ) -> None:
         """Draw a query above a library spectrum, as .png or .svg, with the matched peaks marked.
 
         `hit` is that spectrum's id. By default it is the best hit of a search with these options. This needs the
         extra "plot".
         """
         spectrum = as_spectrum(query)
-        hits = self.search(spectrum, _HITS_TO_FIND_ONE if hit else 1, **{"recall": 1} | options)
+        options.setdefault("recall", 1)
+        hits = self.search(spectrum, _HITS_TO_FIND_ONE if hit else 1, **options)
         found = next((one for one in hits if hit in (None, one.id)), None)
         if (id := found.id if found else hit) is None:
             raise InputError(f'the query {spectrum.id!r} has no hit; try mode="open" (--mode open)')
         plots.mirror(Path(file), self.model, spectrum, self.get(id), options.get("mode", "identity"), found)
 
-    @takes_options(SpectralOptions, ("threads", "one_per", "recall", "epsilon"))
     def occurrences(
         self,
-        spectrum: object,
+        spectrum: SpectrumLike,
         by: str | Sequence[str] = "file",
         *,
         min_score: float = 0.7,
-        rank_by: str = "entropy",
-        **options: Any,
+        rank_by: Measure = "entropy",
+        **options: Unpack[MatchKeywords],
     ) -> Occurrences:
         """Count all the rows that match a spectrum, for each value of one or more fields.
 
@@ -266,7 +289,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         chosen = self._parse(
             [query],
             None,
-            options | {"min_score": limits.check_float("min_score", min_score), "rank_by": rank_by, "recall": 1},
+            {**options, "min_score": limits.check_float("min_score", min_score), "rank_by": rank_by, "recall": 1},
         )
         known = self._backend.map(lambda table: table.read_field_names())
         if len(self):
@@ -317,7 +340,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         self, window: str, rt_tolerance: float | None, where: Where | None, threads: int | None
     ) -> run.Identifier:
         self._require_ms2()
-        note, settings = self._backend.on_first(lambda table: table.read_note(NOTE)), self._read_settings()
+        note, codec = self._backend.on_first(lambda table: table.read_note(NOTE)), self._read_codec()
         calibration = model.load_model(note)
 
         def first_hits(scans: Sequence[Spectrum], window: str) -> Results[SpectrumHit]:
@@ -331,19 +354,19 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         size = self.count(where)
         provenance = self._describe_state() | {
             "calibration": "default" if note is None else "the library's own",
-            "tolerance": settings["model"]["tolerance"],
+            "tolerance": codec.model.tolerance,
             "precursor_tolerance": window,
             "rt_tolerance": rt_tolerance,
             "where": where and to_plain(where),
         }
         options = IdentifyOptions(window, calibration.group_by, rt_tolerance, where, threads)
         return run.Identifier(
-            self._find_candidates, first_hits, find_names, options, calibration, settings, size, provenance
+            self._find_candidates, first_hits, find_names, options, calibration, codec, size, provenance
         )
 
     def identify(
         self,
-        spectra: object,
+        spectra: Spectra,
         *,
         precursor_tolerance: str = "0.01 Da",
         rt_tolerance: float | None = None,
@@ -361,7 +384,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
 
     def annotate(
         self,
-        runs: object,
+        runs: Runs,
         features: PathLike | None = None,
         samples: PathLike | None = None,
         *,
@@ -425,19 +448,18 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         if not isinstance(group_by, str) or not isinstance(across, str | None):
             raise InputError("group_by and across must be the names of fields")
         self._require_ms2()
-        settings = self._read_settings()
+        codec = self._read_codec()
         options = IdentifyOptions(precursor_tolerance, group_by.lower(), holdout_field=(across or "").lower())
-        weight = settings["model"]["precursor_weight"]
+        weight = codec.parameters.precursor_weight
         data = training_set.build_training_set(self._find_candidates, self.rows(), self.count(), options, weight)
-        result = calibrate.cross_validate(data, options, settings, model.load_default())
-        document = calibrate.train_model(data, options, settings, model.load_default()).to_document()
+        result = calibrate.cross_validate(data, options, codec, model.load_default())
+        document = calibrate.train_model(data, options, codec, model.load_default()).to_document()
         self._backend.on_first(lambda table: table.write_note(NOTE, document, lasting=True))
         return result
 
     # Comparing spectra with each other
 
-    @takes_options(SpectralOptions, NOT_FOR_PAIRS)
-    def pairs(self, min_score: float, **options: Any) -> Pairs:
+    def pairs(self, min_score: float, **options: Unpack[SpectralPairing]) -> Pairs:
         """Return each pair that scores at least `min_score`, once.
 
         A pair is `(a, b, score, matched_peaks, precursor_difference)`.
@@ -447,11 +469,11 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         fewer than a hit has.
         """
         chosen = SpectralOptions.parse_for_pairs(limits.check_float("min_score", min_score), options)
-        request, codec = chosen.unfiltered, SpectralCodec(self._read_settings())
-        mode = "open" if codec.is_ei else chosen.mode
+        request, codec = chosen.unfiltered, self._read_codec()
+        mode = chosen.mode if codec.has_precursors else "open"
         for message in list_query_warnings((), mode, chosen.window):
             warn(message)
-        join = pair_join.PairJoin(codec.settings, mode, chosen.window, codec.adapt(request.options), request.min_score)
+        join = pair_join.PairJoin(codec, mode, chosen.window, codec.adapt(request.options), request.min_score)
         pieces = self._stream_join_input(chosen.where, pair_join.choose_projection(chosen.encoder))
         return slices.list_pairs(pieces, mode, chosen.window, partial(self._run_join, join, threads=chosen.threads))
 
@@ -469,10 +491,10 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         Within a cluster, all precursors are within the tolerance, and no two ion modes or charges differ.
         An EI library needs no precursors, and its score is a cosine that defaults to 0.97.
         """
-        is_ei = bool(self.model.ionization)
-        least = cluster_join.choose_score(min_score, is_ei=is_ei)
-        join = cluster_join.ClusterJoin(self._read_settings(), tolerances.of_precursors(precursor_tolerance), least)
-        if is_ei:
+        codec = self._read_codec()
+        least = cluster_join.choose_score(min_score, codec)
+        join = cluster_join.ClusterJoin(codec, tolerances.of_precursors(precursor_tolerance), least)
+        if not codec.has_precursors:
             rows = self._load_join_input(where, cluster_join.PROJECTION)
             return Clusters(rows, self._run_join(join, rows, threads))
         pieces = self._stream_join_input(where, cluster_join.PROJECTION)
@@ -506,9 +528,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
             raise InputError(f"annotate must be an open library, not {type(annotate).__name__}")
         most_neighbours, largest = _cap("neighbours", neighbours), _cap("max_component", max_component)
         join = edges.EdgeJoin(
-            tolerance=tolerances.of_fragments(
-                self._read_settings()["model"]["tolerance"] if tolerance is None else tolerance
-            ),
+            tolerance=tolerances.of_fragments(self._read_codec().model.tolerance if tolerance is None else tolerance),
             least=float(min_score),
             least_matched=limits.check_int("min_matched_peaks", min_matched_peaks, 0, limits.PEAKS),
             max_shift=math.inf if max_shift is None else limits.check_float("max_shift", max_shift, 0),
@@ -547,8 +567,7 @@ class Library(BaseLibrary):
         `ionization="EI"` makes a library for GC-EI spectra, which compares nominal masses and needs no precursors.
         """
         parameters = models.choose(tolerance, model, ionization)
-        settings, features = codecs.new_settings(parameters), codecs.list_features(parameters)
-        tables.initialise(path, settings, OWN_FIELDS, exist_ok=exist_ok, timeout=timeout, features=features)
+        tables.initialise(path, codecs.new_codec(parameters), OWN_FIELDS, exist_ok=exist_ok, timeout=timeout)
         library = cls.open(path, timeout=timeout)
         if tolerance is not None and (found := library.model.tolerance) != str(parameters.encoding.tolerance):
             library.close()
@@ -570,18 +589,16 @@ class Library(BaseLibrary):
         """The library's folder."""
         return self._table.path
 
-    def _put(self, spectra: object, origin: str | None, mode: Mode, max_removed: float, dry_run: bool) -> Summary:
+    def _put(self, spectra: Spectra, origin: str | None, mode: Mode, max_removed: float, dry_run: bool) -> Summary:
         table = self._table
         return table.preview_sync(spectra, origin) if dry_run else table.put(spectra, origin, mode, max_removed)
 
-    @takes_options(SpectralOptions, ("threads",))
-    def explain(self, spectrum: object, k: int | None = None, **options: Any) -> Explanation:
+    def explain(self, spectrum: SpectrumLike, k: int | None = None, **options: Unpack[SpectralSearch]) -> Explanation:
         """Search with the options of `search`, and report the route taken and the work done."""
         queries = [as_spectrum(spectrum)]
         return self._table.explain(queries, self._parse(queries, k, options))
 
-    @takes_options(SpectralOptions, ("threads",))
-    def evaluate(self, spectra: object, k: int | None = None, **options: Any) -> Evaluation:
+    def evaluate(self, spectra: Spectra, k: int | None = None, **options: Unpack[SpectralSearch]) -> Evaluation:
         """Measure recall and speed against an exact search, with the options of `search`."""
         queries = list(iter_spectra(spectra))
         return self._table.evaluate(queries, self._parse(queries, k, options))

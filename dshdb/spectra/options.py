@@ -3,12 +3,13 @@
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import Literal
 
 from dshdb.base import forks, limits
 from dshdb.base.errors import InputError
 from dshdb.core import filters
 from dshdb.core.docvalues import NO_TAG, Tag
-from dshdb.core.options import SearchOptions
+from dshdb.core.options import CommonKeywords, RecallKeywords, SearchOptions
 from dshdb.core.results import Grouper
 from dshdb.core.search import SearchRequest
 from dshdb.spectra import tolerance as tolerances
@@ -16,6 +17,27 @@ from dshdb.spectra.engine import tags
 from dshdb.spectra.engine.codec import CHANNELS, is_bounded
 from dshdb.spectra.engine.requests import MEASURES, MODE_FILTERS, SpectralRequest, group_hits
 from dshdb.spectra.metadata import compound
+
+Measure = Literal["likelihood", "entropy", "cosine"]
+
+
+class MatchKeywords(CommonKeywords, total=False):
+    mode: Literal["identity", "open", "neutral-loss", "hybrid"]
+    precursor_tolerance: str
+    any_ion_mode: bool
+    rt_tolerance: float | None
+    min_matched_peaks: int | None
+    match_charge: bool
+    ri_tolerance: float | None
+
+
+class SpectralPairing(MatchKeywords, RecallKeywords, total=False):
+    rank_by: Measure
+
+
+class SpectralSearch(SpectralPairing, total=False):
+    min_score: float | None
+    one_per: str | None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

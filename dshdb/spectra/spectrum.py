@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,8 +16,7 @@ from dshdb.base import metadata as metadata_bytes
 from dshdb.base.arrays import Array, require_unmasked
 from dshdb.base.errors import InputError
 from dshdb.base.metadata import Metadata
-from dshdb.spectra.metadata import first_reading as ids_v1
-from dshdb.spectra.metadata import normalize
+from dshdb.spectra.metadata import first_reading, normalize
 from dshdb.spectra.metadata.normalize import Item, ParsedMetadata
 
 T = TypeVar("T")
@@ -95,7 +94,7 @@ class Spectrum(_Read):
         )
 
     def __reduce__(self) -> tuple[object, ...]:
-        return assembled, (self.mz, self.intensity, fields_of(self), first_reading(self), history_of(self))
+        return assembled, (self.mz, self.intensity, fields_of(self), get_first_reading(self), history_of(self))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Spectrum):
@@ -107,6 +106,20 @@ class Spectrum(_Read):
     def __repr__(self) -> str:
         return f"<Spectrum {self.id!r}: {len(self.mz)} peaks, precursor m/z {self.precursor_mz}>"
 
+
+class MatchmsSpectrum(Protocol):
+    @property
+    def peaks(self) -> Any: ...
+
+
+class SpectrumSource(Protocol):
+    """A library."""
+
+    def rows(self) -> Iterator[Spectrum]: ...
+
+
+SpectrumLike = Spectrum | Mapping[str, Any] | MatchmsSpectrum
+Spectra = SpectrumLike | Iterable[SpectrumLike] | SpectrumSource
 
 # The class is frozen. Its slots' own setters go round that, and take half the time of `object.__setattr__`.
 _set_mz, _set_intensity, _set_id, _set_precursor, _set_charge, _set_mode, _set_metadata = (
@@ -160,7 +173,7 @@ def fields_of(spectrum: Spectrum) -> ParsedMetadata:
     return ParsedMetadata(spectrum.id, spectrum.precursor_mz, spectrum.charge, spectrum.ion_mode, spectrum.metadata)
 
 
-def first_reading(spectrum: Spectrum) -> ParsedMetadata | None:
+def get_first_reading(spectrum: Spectrum) -> ParsedMetadata | None:
     """Return the fields as release 1 read them, or None for a spectrum that is not as a file gave it."""
     first: ParsedMetadata | RawFields | None = getattr(spectrum, "_first", None)
     if not isinstance(first, RawFields):
@@ -168,7 +181,7 @@ def first_reading(spectrum: Spectrum) -> ParsedMetadata | None:
     if first.as_read != spectrum.metadata:
         return None
     try:
-        found = ids_v1.interpret(list(zip(first.keys, first.texts, strict=True)), first.time_unit)
+        found = first_reading.interpret(list(zip(first.keys, first.texts, strict=True)), first.time_unit)
     except InputError:  # no earlier release can have stored it
         return None
     found.metadata.update(first.typed or ())
@@ -194,7 +207,7 @@ def history_of(spectrum: Spectrum) -> Metadata:
 
 
 def as_first_read(spectrum: Spectrum) -> Spectrum:
-    first = first_reading(spectrum)
+    first = get_first_reading(spectrum)
     return spectrum if first is None else assembled(spectrum.mz, spectrum.intensity, first)
 
 
@@ -239,7 +252,9 @@ def to_metadata(spectrum: Spectrum) -> Metadata:
 def fingerprint(spectrum: Spectrum) -> str:
     """Return a hash of the peaks and the fields. That of `as_first_read` is the spectrum's id, if it has no other."""
     texts = {name: as_text(value) for name, value in to_metadata(spectrum).items() if value is not None}
-    return ids_v1.fingerprint(spectrum.mz.astype("<f8").tobytes() + spectrum.intensity.astype("<f8").tobytes(), texts)
+    return first_reading.fingerprint(
+        spectrum.mz.astype("<f8").tobytes() + spectrum.intensity.astype("<f8").tobytes(), texts
+    )
 
 
 def as_text(value: object) -> str:

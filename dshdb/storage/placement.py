@@ -93,3 +93,11 @@ def require_whole(folders: Sequence[str], markers: Sequence[Marker]) -> None:
         seen[marker.place] = folder
     if missing := sorted(set(markers[0].owners) - seen.keys()):
         raise InputError(f"the collection has {len(set(markers[0].owners))} shards, and these are missing: {missing}")
+
+
+def find_shards(parent: object) -> list[str]:
+    """Return the folders of the shards that lie directly in this one, if it is a folder."""
+    is_path = isinstance(parent, str | os.PathLike)
+    return (
+        [str(marker.parent.absolute()) for marker in sorted(Path(str(parent)).glob(f"*/{MARKER}"))] if is_path else []
+    )

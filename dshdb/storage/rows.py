@@ -3,13 +3,14 @@
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from itertools import starmap
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from dshdb.base import metadata
-from dshdb.base.arrays import Array, Ragged
+from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.storage import files, ids, pages, values
 from dshdb.storage.pages import Column
 from dshdb.storage.reader import Reader
@@ -56,11 +57,16 @@ class Batch(NamedTuple):
         return Batch(Ragged.of(names, like.width), Ragged.of(records, widths[0]), Ragged.of(packed))
 
     def pack(self) -> bytes:
-        return values.pack([(part.tolist(), part.width) for part in self])
+        return values.pack([(part.data.data, part.width or part.sizes().tobytes()) for part in self])
 
     @staticmethod
     def unpack(content: bytes) -> "Batch":
-        return Batch(*(Ragged.of(items, width) for items, width in values.unpack(content)))
+        def read_part(data: bytes, sizes: int | bytes) -> Ragged:
+            if isinstance(sizes, int):
+                return Ragged(np.frombuffer(data, np.uint8), None, sizes)
+            return Ragged(np.frombuffer(data, np.uint8), offsets_of(np.frombuffer(sizes, np.int64)))
+
+        return Batch(*starmap(read_part, values.unpack(content)))
 
 
 def no_metadata(rows: int) -> Ragged:

@@ -7,9 +7,13 @@ import numpy as np
 from dshdb.base.arrays import Array, require_unmasked
 from dshdb.base.errors import InputError
 
+_LAST_REAL = np.dtype(np.float64).num  # numpy numbers its booleans, integers and floats first
+
 
 def numeric(values: object, what: str) -> Array:
     """Return `values` as an array of booleans or real numbers, without a copy where it is one already."""
+    if type(values) is np.ndarray and values.dtype.num <= _LAST_REAL:
+        return values
     require_unmasked(values, what)
     try:
         array = np.asarray(values)

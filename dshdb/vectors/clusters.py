@@ -9,10 +9,9 @@ from dshdb.base import metadata
 from dshdb.base.arrays import Array
 from dshdb.core import clusters
 from dshdb.core.clusters import BaseClusters
-from dshdb.core.codec import Settings
 from dshdb.core.join import JoinInput, Links
 from dshdb.storage.ids import Id
-from dshdb.vectors import codec
+from dshdb.vectors.codec import VectorCodec
 from dshdb.vectors.rows import Row
 
 RunJoin = Callable[[JoinInput], Iterable[Links]]
@@ -40,13 +39,13 @@ def _find_leaders(chosen_rows: JoinInput, run_join: RunJoin) -> Array:
 class VectorClusters(BaseClusters[Id]):
     """The number of each row's cluster, by its id. Clusters count from 0, in the order of their first ids."""
 
-    def __init__(self, settings: Settings, chosen_rows: JoinInput, run_join: RunJoin) -> None:
+    def __init__(self, codec: VectorCodec, chosen_rows: JoinInput, run_join: RunJoin) -> None:
         super().__init__(chosen_rows, _find_leaders(chosen_rows, run_join))
-        self._settings = settings
+        self._codec = codec
 
     def representatives(self) -> list[Row]:
         """Return for each cluster the member with the smallest id. It gains the fields `cluster` and `cluster_size`."""
-        vectors = codec.build_codec(self._settings).vectors(self._rows.records.take(self._chosen)) if len(self) else ()
+        vectors = self._codec.vectors(self._rows.records.take(self._chosen)) if len(self) else ()
         found = []
         for number, (row, vector) in enumerate(zip(self._chosen.tolist(), vectors, strict=True)):
             described = metadata.decode(self._rows.metadata[row])

@@ -79,6 +79,8 @@ def _from_integers(numbers: list[int], width: int, what: str) -> Array:
 
 def array_of(codes: object, width: int, what: str) -> Array:
     """Convert one code or many to a uint8 array with a row of `width` bytes for each."""
+    if type(codes) is np.ndarray and codes.shape == (width,) and codes.dtype == np.uint8:
+        return codes[None]
     if isinstance(codes, (str, *_BYTES)):
         return _joined([codes], width, what)
     if hasattr(codes, "to_numpy"):

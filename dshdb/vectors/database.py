@@ -4,27 +4,26 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 from dshdb.base.errors import InputError
 from dshdb.base.output import PathLike
 from dshdb.core import table as tables
-from dshdb.core.codec import Settings
+from dshdb.core.backend import Ids
 from dshdb.core.collection import Collection
 from dshdb.core.evaluation import Evaluation, Explanation
 from dshdb.core.filters import Where
 from dshdb.core.join import JoinInput, Links, Pairs, Projection, name_links
-from dshdb.core.options import NOT_FOR_PAIRS, takes_options
 from dshdb.core.results import Hit, Hits, Results
 from dshdb.core.table import TIMEOUT
-from dshdb.storage.ids import Id
 from dshdb.storage.rows import Batch
 from dshdb.theory.model import Model
 from dshdb.vectors import codec as codecs
 from dshdb.vectors.clusters import VectorClusters
 from dshdb.vectors.codec import VectorCodec
-from dshdb.vectors.options import VectorOptions
-from dshdb.vectors.rows import FileImport, MetadataRows, Row, RowSource
+from dshdb.vectors.options import VectorOptions, VectorPairing, VectorSearch
+from dshdb.vectors.rows import FileImport, MetadataRows, Row, convert
+from dshdb.vectors.tables import VectorLike
 from dshdb.vectors.vector_table import VectorJoin, VectorTable
 
 
@@ -32,25 +31,43 @@ class BaseDatabase(Collection[VectorTable, Row]):
     """What one folder of vectors and shards have in common. They differ in how rows reach them."""
 
     @abstractmethod
-    def _put(
+    def _put_rows(
         self, ids: object, given: object, metadata: MetadataRows, origin: str | None, *, replace: bool
     ) -> None: ...
 
     @abstractmethod
-    def _add_files(self, job: FileImport) -> int: ...
+    def _copy(self, source: VectorCodec, batches: Iterable[Batch], origin: str | None, *, replace: bool) -> None: ...
 
     @abstractmethod
-    def _stream_batches(self, where: Where | None) -> tuple[VectorCodec, Iterable[Batch]]: ...
+    def _add_files(self, job: FileImport) -> int: ...
+
+    def _read_codec(self) -> VectorCodec:
+        return self._backend.map_alike(VectorTable.codec)[0]
+
+    def _stream_batches(self, where: Where | None) -> Iterator[Batch]:
+        where = self._backend.check_filter(where)
+        return self._backend.iterate(lambda table: table.stream(table.select(None, where))[1])
+
+    def _put(self, ids: object, given: object, metadata: MetadataRows, origin: str | None, *, replace: bool) -> None:
+        if given is not None:
+            return self._put_rows(ids, given, metadata, origin, replace=replace)
+        if not isinstance(ids, BaseDatabase) or metadata is not None:
+            raise InputError("ids and their vectors are needed, or else another database of vectors alone")
+        if ids.length != self.length:
+            raise InputError(
+                f"the source has vectors of length {ids.length}, and this database of length {self.length}"
+            )
+        self._copy(ids._read_codec(), ids._stream_batches(None), origin, replace=replace)
 
     @property
     def model(self) -> Model | None:
         """The model that scores the rows, or None if they rank by a `metric`."""
-        return self._backend.map_alike(lambda table: table.codec().model)[0]
+        return self._read_codec().model
 
     @property
     def metric(self) -> str | None:
         """One of "cosine", "dot", "euclidean", "tanimoto" and "hamming", or None if a `model` scores the rows."""
-        return codecs.get_metric(self._read_settings())
+        return self._read_codec().metric
 
     @property
     def length(self) -> int:
@@ -59,8 +76,8 @@ class BaseDatabase(Collection[VectorTable, Row]):
 
     def add(
         self,
-        ids: Id | Iterable[Id] | RowSource,
-        vectors: object = None,
+        ids: "Ids | BaseDatabase",
+        vectors: VectorLike | None = None,
         metadata: MetadataRows = None,
         *,
         origin: str | None = None,
@@ -73,8 +90,8 @@ class BaseDatabase(Collection[VectorTable, Row]):
 
     def upsert(
         self,
-        ids: Id | Iterable[Id] | RowSource,
-        vectors: object = None,
+        ids: "Ids | BaseDatabase",
+        vectors: VectorLike | None = None,
         metadata: MetadataRows = None,
         *,
         origin: str | None = None,
@@ -98,8 +115,7 @@ class BaseDatabase(Collection[VectorTable, Row]):
         """
         return self._add_files(FileImport(file, array, encoding, origin, replace))
 
-    @takes_options(VectorOptions)
-    def search(self, query: object, k: int | None = None, **options: Any) -> Hits[Hit]:
+    def search(self, query: VectorLike, k: int | None = None, **options: Unpack[VectorSearch]) -> Hits[Hit]:
         """Return the `k` best rows for the query, best first and then by id.
 
         Without `k`: every row that reaches `min_score` or lies within `max_distance`, or 10 rows if neither is given.
@@ -112,44 +128,42 @@ class BaseDatabase(Collection[VectorTable, Row]):
         """
         return self._backend.search(query, VectorOptions.parse(k, options))
 
-    @takes_options(VectorOptions)
-    def search_many(self, queries: object, k: int | None = None, **options: Any) -> Results[Hit]:
+    def search_many(self, queries: VectorLike, k: int | None = None, **options: Unpack[VectorSearch]) -> Results[Hit]:
         """Search for each query as `search` does, on one snapshot. `threads` defaults to the number of cores."""
         return Results(self._backend.search_many(queries, VectorOptions.parse(k, options)))
 
-    @takes_options(VectorOptions, NOT_FOR_PAIRS)
-    def pairs(self, min_score: float | None = None, **options: Any) -> Pairs:
+    def pairs(self, min_score: float | None = None, **options: Unpack[VectorPairing]) -> Pairs:
         """Return each pair of rows that scores at least `min_score`, once, as `(a, b, score)`.
 
         Without a model, the distance follows the score. The options are those of `search`, and both rows must match
         `where`. `a` is the smaller id. The score is that of row `b` for the query `a`, which matters only if the model
         is not symmetric. The chosen rows are held in memory, and the pairs are not.
         """
-        settings, rows, links = self._join("pairs", VectorOptions.parse_for_pairs(min_score, options))
+        codec, rows, links = self._join("pairs", VectorOptions.parse_for_pairs(min_score, options))
         return Pairs(
-            ("score",) if settings["model"] else ("score", "distance"), rows.size, lambda: name_links(rows, links(rows))
+            ("score",) if codec.model else ("score", "distance"), rows.size, lambda: name_links(rows, links(rows))
         )
 
-    @takes_options(VectorOptions, NOT_FOR_PAIRS)
-    def cluster(self, min_score: float | None = None, **options: Any) -> VectorClusters:
+    def cluster(self, min_score: float | None = None, **options: Unpack[VectorPairing]) -> VectorClusters:
         """Group the rows that `pairs` links, directly or through others. A row without a partner is a cluster of
         one."""
-        settings, rows, links = self._join("cluster", VectorOptions.parse_for_pairs(min_score, options))
-        return VectorClusters(settings, rows, links)
+        codec, rows, links = self._join("cluster", VectorOptions.parse_for_pairs(min_score, options))
+        return VectorClusters(codec, rows, links)
 
     def _join(
         self, doing: str, chosen: VectorOptions
-    ) -> tuple[Settings, JoinInput, Callable[[JoinInput], Iterator[Links]]]:
-        settings = self._read_settings()
-        metric = codecs.get_metric(settings)
-        least = chosen.convert_threshold(metric)
+    ) -> tuple[VectorCodec, JoinInput, Callable[[JoinInput], Iterator[Links]]]:
+        codec = self._read_codec()
+        least = chosen.convert_threshold(codec.metric)
         if chosen.get_least_score() is None:
-            raise InputError(f"{doing} needs {'max_distance' if metric in ('hamming', 'euclidean') else 'min_score'}")
-        if settings["model"] and len(joint := settings["model"]["joint"]) > len(joint[0]):
+            raise InputError(
+                f"{doing} needs {'max_distance' if codec.metric in ('hamming', 'euclidean') else 'min_score'}"
+            )
+        if codec.symbols[0] > codec.symbols[1]:
             raise InputError("the model has fewer query symbols than stored ones, so a row cannot stand for a query")
-        join = VectorJoin(settings, chosen.unfiltered.options, least)
+        join = VectorJoin(codec, chosen.unfiltered.options, least)
         rows = self._load_join_input(chosen.where, Projection(with_metadata=doing == "cluster"))
-        return settings, rows, partial(self._run_join, join, threads=chosen.threads)
+        return codec, rows, partial(self._run_join, join, threads=chosen.threads)
 
     def warm_up(self) -> None:
         """Compile the kernels that this database can need, and open its index, so that no later call waits for that."""
@@ -166,7 +180,7 @@ class BaseDatabase(Collection[VectorTable, Row]):
         """Write all rows, or those that match, to a .npz file that `add_file` and `dshdb add` read."""
         from dshdb.vectors.files import npz
 
-        npz.write(file, *self._stream_batches(where))
+        npz.write(file, self._read_codec(), self._stream_batches(where))
 
 
 class Database(BaseDatabase):
@@ -181,22 +195,24 @@ class Database(BaseDatabase):
         """The database's folder."""
         return self._table.path
 
-    def _put(self, ids: object, given: object, metadata: MetadataRows, origin: str | None, *, replace: bool) -> None:
-        self._table.put(ids, given, metadata, origin, replace=replace)
+    def _put_rows(
+        self, ids: object, given: object, metadata: MetadataRows, origin: str | None, *, replace: bool
+    ) -> None:
+        self._table.put_rows(ids, given, metadata, origin, replace=replace)
+
+    def _copy(self, source: VectorCodec, batches: Iterable[Batch], origin: str | None, *, replace: bool) -> None:
+        with self._table.savepoint():
+            for batch in batches:
+                self._table.put(batch.ids, partial(convert, batch, source, origin=origin), replace=replace)
 
     def _add_files(self, job: FileImport) -> int:
         return self._table.add_files(job)
 
-    def _stream_batches(self, where: Where | None) -> tuple[VectorCodec, Iterable[Batch]]:
-        return self._table.stream(self._table.select(None, where))
-
-    @takes_options(VectorOptions, ("threads",))
-    def explain(self, query: object, k: int | None = None, **options: Any) -> Explanation:
+    def explain(self, query: VectorLike, k: int | None = None, **options: Unpack[VectorSearch]) -> Explanation:
         """Search, and report the route taken, the work done and the match floor."""
         return self._table.explain(query, VectorOptions.parse(k, options))
 
-    @takes_options(VectorOptions, ("threads",))
-    def evaluate(self, queries: object, k: int | None = None, **options: Any) -> Evaluation:
+    def evaluate(self, queries: VectorLike, k: int | None = None, **options: Unpack[VectorSearch]) -> Evaluation:
         """Measure recall and speed against an exact search, on one thread. No labels are needed."""
         return self._table.evaluate(queries, VectorOptions.parse(k, options))
 
@@ -225,16 +241,15 @@ def create(
     for each row: more is faster. With `exist_ok`, a database that is there, or that another process is making, is
     opened; it must hold vectors of the same form.
     """
-    settings = codecs.new_settings(model, length, sparse, index_bytes, packed, metric, precision)
-    features = codecs.build_codec(settings).required_features
-    tables.initialise(path, settings, (), exist_ok=exist_ok, timeout=timeout, features=features)
+    new = partial(codecs.new_codec, model, length, sparse, index_bytes, packed, metric)
+    tables.initialise(path, wanted := new(precision), (), exist_ok=exist_ok, timeout=timeout)
     database = open(path, timeout=timeout)
-    stored = database._read_settings()
-    if precision is None and "precision" in stored.keys() & settings.keys():
-        settings["precision"] = stored["precision"]
-    if (found := codecs.describe_settings(stored)) != codecs.describe_settings(settings):
+    stored = database._read_codec()
+    if precision is None and stored.precision and wanted.precision:
+        wanted = new(stored.precision)
+    if stored.describe_form() != wanted.describe_form():
         database.close()
-        raise InputError(f"{path} exists and holds {found}, not {codecs.describe_settings(settings)}")
+        raise InputError(f"{path} exists and holds {stored.describe_form()}, not {wanted.describe_form()}")
     return database
 
 

@@ -7,15 +7,19 @@ import numpy as np
 
 from dshdb.base.arrays import Array, require_unmasked
 from dshdb.base.errors import InputError
+from dshdb.index.floats.state import FLOAT32_RANGE
 from dshdb.theory.symbols import numeric
+from dshdb.vectors.tables import CHUNK_BYTES, require_length
 
-# The range of a vector's largest value. Below it, float16 has under eight bits left. Beyond those of float32, the
-# squares that the kernels sum would overflow or vanish.
-RANGES = {"float16": (2.0**-17, 65504.0), "float32": (1e-15, 1e15)}
+# Of a vector's largest value. Below that, float16 has under eight bits left.
+RANGES = {"float16": (2.0**-17, 65504.0), "float32": FLOAT32_RANGE}
+_SINGLE = np.dtype(np.float32)
 
 
-def array_of(vectors: Any, length: int, what: str) -> Array:
+def _to_numbers(vectors: Any, length: int, what: str) -> Array:
     """Return one vector or many as an array. Among rows that differ in length, name the first that is wrong."""
+    if type(vectors) is np.ndarray and vectors.dtype is _SINGLE:
+        return vectors
     if hasattr(vectors, "tocsr"):
         raise InputError(
             f"{what} are a sparse matrix, and this database holds dense floats; convert it with .toarray()"
@@ -38,19 +42,44 @@ def array_of(vectors: Any, length: int, what: str) -> Array:
 
 
 class FloatTable:
-    """A `VectorBatch` of floats, whose rows are checked as they are taken."""
+    """Floats, whose rows are checked as they are taken."""
 
-    def __init__(self, array: Array, what: str, precision: str, *, nonzero: bool) -> None:
-        self._array = array
+    __slots__ = ("_array", "_nonzero", "_precision", "_what")
+
+    def __init__(self, vectors: object, length: int, what: str, precision: str, nonzero: bool) -> None:
+        array = _to_numbers(vectors, length, what)
+        if array.shape not in ((length,), (0,)):
+            require_length(array.shape, length, f"{what}, row 0" if array.ndim == 2 else what, of_bits=False)
+        self._array = array.reshape(-1, length)
         self._what = what
         self._precision = precision
         self._nonzero = nonzero
-        self.row_size = 4 * array.shape[1]
 
     def __len__(self) -> int:
         return len(self._array)
 
-    def dense(self, first: int, end: int, alphabet: int) -> Array:
+    @property
+    def chunk(self) -> int:
+        return max(1, CHUNK_BYTES // (4 * self._array.shape[1]))
+
+    def encode(self, codec: object, first: int, end: int) -> tuple[Array]:
+        """Return queries for the kernel, which checks their values."""
+        given = self._array[first:end]
+        if given.dtype is _SINGLE:
+            return (np.ascontiguousarray(given),)
+        try:
+            with np.errstate(over="raise", under="raise"):
+                return (given.astype(_SINGLE, order="C"),)
+        except FloatingPointError:
+            return (self.take(first, end),)
+
+    def list_vectors(self) -> Iterable[Array]:
+        return self._array
+
+    def check(self, codec: object, first: int, end: int) -> None:
+        self.take(first, end)
+
+    def take(self, first: int, end: int) -> Array:
         """Return a contiguous array in the table's precision."""
         given = self._array[first:end]
         if given.dtype.kind != "f" or given.dtype == np.float16:

@@ -1,6 +1,7 @@
 """`plan`: what an index would cost and gain, before anything is built."""
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 from dshdb.base import limits
 from dshdb.index.dense import planner
@@ -89,7 +90,7 @@ def _sparse(scan: Plan, model: Model, sparse: codec.SparseCodec, rows: int) -> P
 def plan(model: Model, rows: int, length: int, *, sparse: bool = False, index_bytes: int | None = None) -> Plan:
     """Predict the size and speed of an index of `rows` rows. The other arguments are those of `create`."""
     rows = limits.check_int("rows", rows, 1, 1 << 40)
-    settings = codec.new_settings(require(model), length, sparse, index_bytes)
+    new = codec.new_codec(require(model), length, sparse, index_bytes)
     lam = model.exponents().lam
     scan = Plan(
         rows=rows,
@@ -106,6 +107,8 @@ def plan(model: Model, rows: int, length: int, *, sparse: bool = False, index_by
         disk_bytes=0,
         speedup=1.0,
     )
-    if sparse:
-        return _sparse(scan, model, codec.SparseCodec(settings), rows)
-    return _dense(scan, model, codec.DenseCodec(settings), rows)
+    return (
+        _sparse(scan, model, new, rows)
+        if isinstance(new, codec.SparseCodec)
+        else _dense(scan, model, cast(codec.DenseCodec, new), rows)
+    )

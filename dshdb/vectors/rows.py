@@ -2,22 +2,24 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dshdb.base import metadata as metadata_bytes
+from dshdb.base import progress
 from dshdb.base.errors import InputError
 from dshdb.base.metadata import Metadata
 from dshdb.base.output import PathLike
-from dshdb.storage.ids import Id
-from dshdb.vectors.tables import SparseVector, VectorSchema, to_batch
+from dshdb.storage import ids as id_bytes
+from dshdb.storage.rows import Batch, no_metadata
+from dshdb.vectors.codec import VectorCodec
+from dshdb.vectors.tables import CHUNK_BYTES, to_batch
 
 Described = Sequence[Mapping[str, object] | None]
 MetadataRows = Iterable[Mapping[str, object] | None] | Mapping[str, object] | None
 
-_CHUNK_ROWS = 4096
-_CHUNK_SYMBOLS = 1 << 25
+_METADATA_ROWS = 4096  # encoded at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,46 +75,45 @@ def metadata_rows(metadata: MetadataRows, count: int, origin: str | None = None)
     return rows
 
 
-@runtime_checkable
-class RowSource(Protocol):
-    """Another database, or shards."""
+class NewRows:
+    """A caller's rows, in a form that runs none of the caller's code while it is encoded."""
 
-    @property
-    def length(self) -> int: ...
+    def __init__(
+        self, codec: VectorCodec, ids: object, vectors: object, metadata: MetadataRows, origin: str | None
+    ) -> None:
+        self.ids = id_bytes.in_order(ids)
+        self._metadata = metadata_rows(metadata, len(self.ids), origin)
+        self._table = codec.take_rows(vectors)
+        if len(self._table) != len(self.ids):
+            raise InputError(f"there are {len(self.ids):,} ids and {len(self._table):,} vectors")
 
-    def rows(self) -> Iterator[Row]: ...
-
-
-def as_source(first: object, vectors: object, metadata: MetadataRows, form: VectorSchema) -> RowSource | None:
-    """Return the database that the arguments of `add` copy from, if there is one."""
-    if vectors is not None:
-        return None
-    if not isinstance(first, RowSource) or metadata is not None:
-        raise InputError("ids and their vectors are needed, or else another database of vectors alone")
-    if first.length != form.length:
-        raise InputError(f"the source has vectors of length {first.length}, and this database of length {form.length}")
-    return first
-
-
-class CopiedRows(NamedTuple):
-    ids: list[Id]
-    vectors: object
-    metadata: Described
+    def encode(self, codec: VectorCodec) -> Iterator[Batch]:
+        count = len(self.ids)
+        step = self._table.chunk if self._metadata is None else min(self._table.chunk, _METADATA_ROWS)
+        for first in range(0, count, step):
+            end = min(first + step, count)
+            packed = (
+                no_metadata(end - first) if self._metadata is None else metadata_bytes.encode(self._metadata[first:end])
+            )
+            yield Batch(self.ids.slice(first, end), codec.records(self._table, first, end), packed)
+            if count > step:
+                progress.report("packing vectors", end, count)
 
 
-def chunk_rows(rows: Iterator[Row], length: int) -> Iterator[CopiedRows]:
-    while some := list(islice(rows, max(1, min(_CHUNK_ROWS, _CHUNK_SYMBOLS // min(length, 1 << 20))))):
-        vectors = [row.vector for row in some]
-        table = vectors if isinstance(vectors[0], SparseVector) else np.array(vectors)
-        yield CopiedRows([row.id for row in some], table, [row.metadata for row in some])
-
-
-def chunks(source: RowSource, form: VectorSchema) -> Iterator[CopiedRows]:
-    """Bits are packed or unpacked, as a database of this form takes them."""
-    for chunk in chunk_rows(source.rows(), source.length):
-        if isinstance(chunk.vectors, np.ndarray) and chunk.vectors.shape[1] < form.width:
-            chunk = chunk._replace(vectors=np.unpackbits(chunk.vectors, axis=1))
-        elif form.packed and not (isinstance(chunk.vectors, np.ndarray) and chunk.vectors.shape[1] == form.width):
-            bits = to_batch(chunk.vectors, form.length, "the source").dense(0, len(chunk.ids), 2)
-            chunk = chunk._replace(vectors=np.packbits(bits, axis=1))
-        yield chunk
+def convert(batch: Batch, source: VectorCodec, target: VectorCodec, origin: str | None) -> Iterator[Batch]:
+    """Yield another database's rows as this one stores them. Bits are packed or unpacked as needed."""
+    if origin is not None:
+        described = metadata_rows(map(metadata_bytes.decode, batch.metadata.tolist()), len(batch.ids), origin)
+        batch = batch._replace(metadata=metadata_bytes.encode(described or ()))
+    if source.settings == target.settings:
+        yield batch
+        return
+    step = max(1, CHUNK_BYTES // min(source.length, 1 << 20))
+    for first in range(0, len(batch.ids), step):
+        ids, records, packed = (part.slice(first, first + step) for part in batch)
+        vectors = source.unpack(records)
+        if source.packed and not target.packed:
+            vectors = np.unpackbits(np.asarray(vectors), axis=1)
+        elif target.packed and not source.packed:
+            vectors = np.packbits(to_batch(vectors, target.length, "the source").dense(0, len(ids), 2), axis=1)
+        yield Batch(ids, target.records(target.take_rows(vectors), 0, len(ids)), packed)

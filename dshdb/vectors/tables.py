@@ -1,6 +1,6 @@
 """Vectors as callers give them, dense or sparse, and the checks that they pass before any kernel sees them."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -10,7 +10,10 @@ from dshdb.base import limits
 from dshdb.base.arrays import Array, offsets_of
 from dshdb.base.errors import InputError
 from dshdb.theory.symbols import as_symbols, numeric
-from dshdb.vectors import codes, floats
+from dshdb.vectors import codes
+
+ANY_BYTE = 256  # as an alphabet
+CHUNK_BYTES = 1 << 25  # of vectors that are converted at a time
 
 
 class Entries(NamedTuple):
@@ -52,6 +55,14 @@ class SparseVector:
         return f"SparseVector({self.positions.tolist()}, {self.symbols.tolist()})"
 
 
+class SparseMatrix(Protocol):
+    def tocsr(self) -> Any: ...
+
+
+# One vector or many. Bytes, text and integers are packed codes.
+VectorLike = ArrayLike | SparseVector | SparseMatrix | Sequence[ArrayLike | SparseVector]
+
+
 class VectorBatch(Protocol):
     """Vectors of the right length. Symbols are checked as rows are taken, so that a mapped file can stream."""
 
@@ -76,6 +87,8 @@ class _DenseTable:
         return len(self.array)
 
     def dense(self, first: int, end: int, alphabet: int) -> Array:
+        if alphabet == ANY_BYTE and self.array.dtype == np.uint8:
+            return np.ascontiguousarray(self.array[first:end])
         return as_symbols(self.array[first:end], alphabet, self._what, first)
 
     def entries(self, first: int, end: int, alphabet: int) -> Entries:
@@ -108,14 +121,6 @@ class SparseTable:
         offsets = self.offsets[rows.start : rows.stop + 1]
         span = slice(offsets[0], offsets[-1])
         return SparseTable((offsets - offsets[0], self.positions[span], self.symbols[span]), self.length, self._what)
-
-    def take(self, rows: list[int]) -> "SparseTable":
-        """Return a table of these rows, which must be in ascending order."""
-        counts = np.diff(self.offsets)
-        kept = np.repeat(np.isin(np.arange(len(self)), rows), counts)
-        return SparseTable(
-            (offsets_of(counts[rows]), self.positions[kept], self.symbols[kept]), self.length, self._what
-        )
 
     def _rows(self, first: int, end: int, alphabet: int) -> tuple[int, Array, Array, Array]:
         offsets = self.offsets[first : end + 1].astype(np.int64)
@@ -151,6 +156,8 @@ class SparseTable:
 
 def to_batch(vectors: Any, length: int, what: str) -> VectorBatch:
     """Wrap one vector or many, in any form that the public interface accepts."""
+    if type(vectors) is np.ndarray and vectors.shape == (length,):
+        return _DenseTable(numeric(vectors, what)[None], what)
     if isinstance(vectors, SparseVector):
         vectors = [vectors]
     if isinstance(vectors, list | tuple) and any(isinstance(vector, SparseVector) for vector in vectors):
@@ -160,65 +167,24 @@ def to_batch(vectors: Any, length: int, what: str) -> VectorBatch:
         positions, symbols = (np.concatenate([getattr(v, name) for v in vectors]) for name in SparseVector.__slots__)
         return SparseTable((offsets, positions, symbols), length, what)
     if isinstance(vectors, SparseTable):
-        _require_length((len(vectors), vectors.length), length, what)
+        require_length((len(vectors), vectors.length), length, what)
         return vectors
     if hasattr(vectors, "tocsr"):
-        _require_length(vectors.shape, length, what)
+        require_length(vectors.shape, length, what)
         matrix = vectors.reshape(-1, length).tocsr()
         return SparseTable((matrix.indptr, matrix.indices, matrix.data), length, what)
     array = numeric(vectors, what)
     if array.shape != (0,):
-        _require_length(array.shape, length, what)
+        require_length(array.shape, length, what)
     return _DenseTable(array.reshape(-1, length), what)
 
 
-class VectorSchema(NamedTuple):
-    """How callers hold a database's vectors. Packed bits count as symbols of a byte."""
-
-    length: int
-    packed: bool
-    stored_symbols: int
-    query_symbols: int
-    precision: str | None = None  # of floats, which have no symbols
-    nonzero: bool = False  # whether a vector of zeros is refused
-
-    @property
-    def width(self) -> int:
-        return self.length // 8 if self.packed else self.length
-
-    def table(self, vectors: object, what: str) -> VectorBatch:
-        if self.packed:
-            return _DenseTable(codes.array_of(vectors, self.width, what), what)
-        return self._floats(vectors, what, self.precision) if self.precision else to_batch(vectors, self.length, what)
-
-    def queries(self, vectors: object) -> VectorBatch:
-        return self._floats(vectors, "the queries", "float32") if self.precision else self.table(vectors, "the queries")
-
-    def _floats(self, vectors: object, what: str, precision: str) -> VectorBatch:
-        if (array := floats.array_of(vectors, self.length, what)).shape != (0,):
-            _require_length(array.shape, self.length, f"{what}, row 0" if array.ndim == 2 else what, of_bits=False)
-        return floats.FloatTable(array.reshape(-1, self.length), what, precision, nonzero=self.nonzero)
+def to_packed_batch(vectors: object, width: int, what: str) -> VectorBatch:
+    """Packed bits count as symbols of a byte."""
+    return _DenseTable(codes.array_of(vectors, width, what), what)
 
 
-def first_rows(batches: Iterable[object], count: int, form: VectorSchema) -> Array | SparseTable:
-    """Return the first `count` queries of several batches as one table, which is dense if the first batch is."""
-    length, alphabet = form.width, form.query_symbols
-    taken: list[tuple[VectorBatch, int]] = []
-    for batch in batches:
-        table = form.queries(batch)
-        taken.append((table, min(len(table), count)))
-        count -= len(table)
-        if count <= 0:
-            break
-    if not any(isinstance(table, SparseTable) for table, _ in taken[:1]):
-        parts = [table.dense(0, end, alphabet) for table, end in taken]
-        return np.concatenate([np.empty((0, length), np.uint8), *parts])
-    offsets, positions, symbols = zip(*(table.entries(0, end, alphabet) for table, end in taken), strict=True)
-    sizes = np.concatenate([np.diff(some) for some in offsets])
-    return SparseTable((offsets_of(sizes), np.concatenate(positions), np.concatenate(symbols)), length, "the queries")
-
-
-def _require_length(shape: tuple[int, ...], length: int, what: str, *, of_bits: bool = True) -> None:
+def require_length(shape: tuple[int, ...], length: int, what: str, *, of_bits: bool = True) -> None:
     if len(shape) not in (1, 2):
         raise InputError(f"{what} must be one vector or a table with a vector in each row, not of shape {shape}")
     if shape[-1] != length:

@@ -2,64 +2,55 @@
 
 import functools
 import math
-from collections.abc import Iterable
-from itertools import chain
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 
-from dshdb.base import forks, progress
+from dshdb.base import forks
 from dshdb.base import metadata as metadata_bytes
-from dshdb.base.errors import InputError
+from dshdb.base.arrays import Ragged
 from dshdb.core import maintenance
-from dshdb.core.codec import Settings
 from dshdb.core.join import JoinInput
 from dshdb.core.options import SearchOptions
-from dshdb.core.results import EuclideanHit, HammingHit, Hit, Hits, MetricHit
-from dshdb.core.search import SearchRequest
-from dshdb.core.table import Kinds, Queries, Table
-from dshdb.index.engine import COUNT, Options
+from dshdb.core.results import Hit
+from dshdb.core.search import Queries, SearchRequest
+from dshdb.core.table import Kinds, Table
+from dshdb.index.engine import Options
 from dshdb.index.joins.work import Links, Work
 from dshdb.jit import kernels
 from dshdb.storage import ids as id_bytes
-from dshdb.storage.rows import Batch, no_metadata
+from dshdb.storage.rows import Batch
 from dshdb.theory.model import Model
-from dshdb.vectors import codec as codecs
-from dshdb.vectors import rows as given_rows
-from dshdb.vectors.codec import VectorCodec
+from dshdb.vectors.codec import CODECS, METRICS, SymbolTable, VectorCodec
+from dshdb.vectors.floats import FloatTable
 from dshdb.vectors.options import VectorOptions
-from dshdb.vectors.rows import FileImport, MetadataRows, Row
+from dshdb.vectors.rows import FileImport, MetadataRows, NewRows, Row
 
 _COLUMNS = "columns"  # the name of a note
-_METADATA_ROWS = 4096  # encoded at a time
-_PLAIN_TYPES: dict[str, np.dtype[Any]] = {
-    "dense": np.dtype(np.uint8),
-    "float": np.dtype(np.float32),
-}  # of queries that a kernel takes as they are
-
-
-_HIT_TYPES: dict[str | None, type[Hit]] = {None: Hit, "hamming": HammingHit, "euclidean": EuclideanHit}
 
 
 class VectorJoin(NamedTuple):
-    settings: Settings
+    codec: VectorCodec
     options: Options
     min_score: float
 
+    def _add_distances(self, links: Links) -> Links:
+        scores = self.codec.scores.decode(links.values[0])
+        if self.codec.metric is None:
+            return links._replace(values=(scores,))
+        distances = METRICS[self.codec.metric].score_at_zero - scores
+        return links._replace(
+            values=(scores, distances.astype(np.int64) if self.codec.metric == "hamming" else distances)
+        )
+
     def work(self, chosen_rows: JoinInput) -> Work:
-        codec, metric = codecs.build_codec(self.settings), codecs.get_metric(self.settings)
-
-        def report(links: Links) -> Links:
-            scores = codec.scores.decode_all(links.values[0])
-            if metric == "hamming":
-                return links._replace(values=(scores, -scores.astype(np.int64)))
-            return links._replace(values=(scores, (metric != "euclidean") - scores) if metric else (scores,))
-
-        return codec.join(chosen_rows.rows.records, self.options, codec.scores.encode(self.min_score)).then(report)
+        threshold = self.codec.scores.encode(self.min_score)
+        return self.codec.join(chosen_rows.rows.records, self.options, threshold).then(self._add_distances)
 
 
 class VectorTable(Table[VectorCodec, Hit, Row]):
-    KINDS: ClassVar[Kinds] = codecs.CODECS
+    KINDS: ClassVar[Kinds] = CODECS
     OTHER_KIND = "is a spectral library; open it with dshdb.spectra.Library.open"
 
     @forks.cached_property
@@ -67,24 +58,9 @@ class VectorTable(Table[VectorCodec, Hit, Row]):
         """The codec at opening. No change of model alters its length, or whether it is sparse or packed."""
         return self.codec()
 
-    def choose_hit_type(self, codec: VectorCodec) -> type[Hit]:
-        return _HIT_TYPES.get(codecs.get_metric(codec.settings), MetricHit)
-
-    def choose_rebuild_codec(self, codec: VectorCodec) -> VectorCodec:
-        return self.new_codec(codecs.for_rebuild(codec))
-
-    def take_queries(self, given: Any, options: VectorOptions) -> Queries[VectorCodec]:
-        table = self._first_codec.form.queries(given)
-        chunk = self._first_codec.chunk_rows(table)
-        return Queries(len(table), chunk, lambda codec, first, end: codec.queries(table, first, end))
-
-    @forks.cached_property
-    def _plain_shape(self) -> tuple[int]:
-        return (self._first_codec.form.width,)
-
-    @forks.cached_property
-    def _plain_type(self) -> np.dtype[Any] | None:
-        return _PLAIN_TYPES.get(self._first_codec.settings["kind"])
+    def take_queries(self, given: Any, options: VectorOptions) -> Queries:
+        """Shards get queries that their caller has taken."""
+        return given if isinstance(given, (FloatTable, SymbolTable)) else self._first_codec.take_queries(given)
 
     def decode_rows(self, codec: VectorCodec, batch: Batch) -> Iterable[Row]:
         described = map(metadata_bytes.decode, batch.metadata.tolist())
@@ -95,55 +71,27 @@ class VectorTable(Table[VectorCodec, Hit, Row]):
         request = asked.unfiltered if asked.where is None and asked.ids is None else asked.to_request(False)
         if request.min_score == -math.inf:
             return request
-        metric = codecs.get_metric(self.codec().settings)
-        return request._replace(min_score=asked.convert_threshold(metric))
-
-    def search(self, query: Any, options: SearchOptions) -> Hits[Hit]:
-        # The kernel checks the values itself, so a plain array can skip checks that cost as much as the search.
-        if type(query) is np.ndarray and query.dtype is self._plain_type and query.shape == self._plain_shape:
-            asked = self.to_request(options)
-            reader, snapshot = self.read()
-            with reader:
-                search = self.prepare(reader, snapshot, asked)
-                found, needed = search.one((np.ascontiguousarray(query)[None],), search.k)
-                if found[COUNT] >= 0:
-                    return search.hits(reader, found, needed)
-        return super().search(query, options)
+        return request._replace(min_score=asked.convert_threshold(self.codec().metric))
 
     def warm_up(self) -> None:
         kernels.load_all(type(self.codec().engine).__module__.removesuffix(".engine"))
+        kernels.load_all("dshdb.index.engine")
         reader, snapshot = self.read()
         with reader:
             while self.prepare(reader, snapshot, VectorOptions().unfiltered).unchecked:
                 pass
 
-    def put(self, ids: object, given: object, metadata: MetadataRows, origin: str | None, *, replace: bool) -> None:
-        if (source := given_rows.as_source(ids, given, metadata, self._first_codec.form)) is None:
-            return self._put_rows(ids, given, metadata, origin, replace=replace)
-        with self.savepoint():
-            for some in given_rows.chunks(source, self._first_codec.form):
-                self._put_rows(*some, origin, replace=replace)
-
-    def _put_rows(
-        self, ids: object, given: object, metadata: MetadataRows, origin: str | None, *, replace: bool
-    ) -> None:
-        names = id_bytes.in_order(ids)
-        described = given_rows.metadata_rows(metadata, len(names), origin)
-        table = self._first_codec.form.table(given, "the vectors")
-        if len(table) != len(names):
-            raise InputError(f"there are {len(names):,} ids and {len(table):,} vectors")
+    def put(self, ids: Ragged, encode: Callable[[VectorCodec], Iterable[Batch]], *, replace: bool) -> None:
         with self.change() as transaction:
-            codec = self.codec()
-            transaction.reserve_ids(names, replace=replace)
-            step = codec.chunk_rows(table) if described is None else min(codec.chunk_rows(table), _METADATA_ROWS)
-            for first in range(0, len(names), step):
-                end = min(first + step, len(names))
-                rows = () if described is None else described[first:end]
-                packed = metadata_bytes.encode(rows) if rows else no_metadata(end - first)
-                batch = Batch(names.slice(first, end), codec.records(table, first, end), packed)
-                transaction.append(batch, set(chain.from_iterable(filter(None, rows))))
-                if len(names) > step:
-                    progress.report("packing vectors", end, len(names))
+            transaction.reserve_ids(ids, replace=replace)
+            for batch in encode(self.codec()):
+                transaction.append(batch)
+
+    def put_rows(
+        self, ids: object, vectors: object, metadata: MetadataRows, origin: str | None, *, replace: bool
+    ) -> None:
+        rows = NewRows(self._first_codec, ids, vectors, metadata, origin)
+        self.put(rows.ids, rows.encode, replace=replace)
 
     def add_files(self, job: FileImport) -> int:
         from dshdb.vectors.files import readers
@@ -153,11 +101,11 @@ class VectorTable(Table[VectorCodec, Hit, Row]):
         count = 0
         with self.savepoint():
             files = readers.VectorFiles(
-                file, readers.read_options(self._first_codec.form, array, encoding, self.read_column_names())
+                file, readers.read_options(self._first_codec, array, encoding, self.read_column_names())
             )
             for part in files.parts(self.read_id_type(), first_free, replace=replace):
                 with readers.naming(part):
-                    self._put_rows(part.ids, part.chunk.vectors, part.chunk.metadata, origin, replace=replace)
+                    self.put_rows(part.ids, part.chunk.vectors, part.chunk.metadata, origin, replace=replace)
                 count += part.chunk.size
             self.name_columns(files.columns)
         return count
@@ -172,4 +120,4 @@ class VectorTable(Table[VectorCodec, Hit, Row]):
 
     def set_model(self, model: Model) -> None:
         with self.maintain("set_model") as (writer, codec):
-            maintenance.compact(writer, self.new_codec(codecs.with_model(codec.settings, model)), rebuild=True)
+            maintenance.compact(writer, codec.with_model(model), rebuild=True)

@@ -111,7 +111,7 @@ def test_values_of_other_libraries_are_converted(folder):
 
 @pytest.mark.parametrize("sparse", [False, True])
 def test_rows_move_to_shards_and_back(tmp_path, sparse, monkeypatch):
-    monkeypatch.setattr("dshdb.vectors.rows._CHUNK_ROWS", 16)
+    monkeypatch.setattr("dshdb.vectors.rows.CHUNK_BYTES", 1000)
     x, _ = SPARSE.sample(100, 50)
     first, last = (dshdb.create(tmp_path / name, SPARSE, 50, sparse=sparse) for name in "ab")
     with first, last, shards.create([tmp_path / name for name in "xyz"], SPARSE, 50, sparse=sparse) as spread:

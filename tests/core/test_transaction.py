@@ -45,7 +45,7 @@ def test_an_exception_undoes_everything_and_passes_unchanged(db, raised):
 
 
 def test_a_failed_call_inside_a_transaction_changes_nothing(db, monkeypatch):
-    monkeypatch.setattr("dshdb.vectors.codec._CHUNK_BYTES", 256)
+    monkeypatch.setattr("dshdb.vectors.codec.CHUNK_BYTES", 256)
     bad = X[100:110].copy()
     bad[-1, 0] = 2
     with db.transaction():

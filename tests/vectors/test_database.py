@@ -56,7 +56,7 @@ def test_every_form_of_vectors_goes_into_either_kind(db, form):
 
 
 def test_a_mapped_array_streams_in_chunks(db, tmp_path, monkeypatch):
-    monkeypatch.setattr("dshdb.vectors.codec._CHUNK_BYTES", 1000)
+    monkeypatch.setattr("dshdb.vectors.codec.CHUNK_BYTES", 1000)
     np.save(tmp_path / "x.npy", X)
     db.add(range(100, 160), np.load(tmp_path / "x.npy", mmap_mode="r"))
     assert [dense(db.get(100 + row).vector, 120).tolist() for row in range(60)] == X.tolist()

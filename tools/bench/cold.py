@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -30,12 +31,12 @@ def _measure(run: Run, name: str, folder: Path, answer: Callable[[], object]) ->
     run.say(f"{name}: {(disk_bytes('read') - before) / 1e6:.1f} MB of {size_of(folder) / 1e6:,.0f} in {seconds:.2f} s")
 
 
-def _of_vectors(folder: Path, query: object, k: int = 1, recall: float = 0.99) -> None:
+def _of_vectors(folder: Path, query: Any, k: int = 1, recall: float = 0.99) -> None:
     with dshdb.open(folder) as db:
         db.search(query, k, recall=recall)
 
 
-def _of_spectra(folder: Path, mode: str) -> None:
+def _of_spectra(folder: Path, mode: Any) -> None:
     with Library.open(folder) as library:
         library.search(data.massbank_queries()[100], 1, mode=mode)
 

@@ -5,6 +5,7 @@ import tracemalloc
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from dshdb import op
 from dshdb.spectra import Library, Spectrum, read, write
@@ -48,6 +49,7 @@ def _single_rows(run: Run, library: Library, sources: Sequence[Spectrum]) -> Non
 def _filters(run: Run, library: Library) -> None:
     queries = [query for query in data.massbank_queries()[:: 4 * run.scale] if query.precursor_mz]
     wheres = [None, {"part": op.lt(5)}, {"part": 0}]
+    mode: Any
     for mode, k in itertools.product(("identity", "open"), (1, 10)):
         plain, *filtered = in_turns(
             [partial(library.search_many, queries, k, mode=mode, where=where, threads=1) for where in wheres], 5

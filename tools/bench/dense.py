@@ -14,13 +14,13 @@ from tools.bench.report import Run, in_turns, share, timed
 RECALLS = (0.9, 0.99, 0.999)
 
 
-def first_ids(db: dshdb.Database, y: Array, recall: float = 0.99, threads: int = 1, **options: object) -> list[object]:
+def first_ids(db: dshdb.Database, y: Array, recall: float = 0.99, threads: int = 1, **options: Any) -> list[object]:
     results = db.search_many(y, 1, recall=recall, threads=threads, **options)
     return [hits[0].id if hits else None for hits in results]
 
 
 def measure(
-    db: dshdb.Database, y: Array, truth: Sequence[object], recall: float, **options: object
+    db: dshdb.Database, y: Array, truth: Sequence[object], recall: float, **options: Any
 ) -> tuple[float, int]:
     """Seconds a query, and how many first hits are right."""
     seconds, found = timed(lambda: first_ids(db, y, recall, 1, **options), 3)

@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -43,7 +44,7 @@ def outcomes(found: Identifications, truth: Sequence[str]) -> tuple[Array, Array
     return probability, q_value, right.astype(bool)
 
 
-def _by_score(library: Library, asked: Sequence[Spectrum], truth: Sequence[str], measure: str) -> tuple[Array, Array]:
+def _by_score(library: Library, asked: Sequence[Spectrum], truth: Sequence[str], measure: Any) -> tuple[Array, Array]:
     results = library.search_many(asked, 1, rank_by=measure, recall=1)
     firsts = [(hits[0], compound) for hits, compound in zip(results, truth, strict=True) if hits]
     right = [data.compound(hit.metadata) == compound for hit, compound in firsts]

@@ -17,8 +17,6 @@ from dshdb.index.dense.state import Cells, Centres, DenseContext, DenseParams, D
 from dshdb.index.engine import (
     CELLS,
     FOREST,
-    HEADER,
-    NO_THRESHOLD,
     SCAN,
     Options,
     Parts,
@@ -32,7 +30,6 @@ from dshdb.index.engine import (
 from dshdb.jit.structs import pad
 from dshdb.theory import alphabets
 from dshdb.theory.metric import Metric
-from dshdb.theory.weights import SCALE
 
 _FEWEST_INDEXED = 1024  # rows; no forest beats a scan of fewer
 _SAMPLE_ROWS = 192  # rows that are sampled to measure how much a segment clusters
@@ -238,10 +235,6 @@ def _of_records(width: int) -> DenseEngine:
 
 def _nearest(table: Array, queries: Array, k: int) -> tuple[Array, Array]:
     engine = _of_records(table.shape[1])
-    ids = Ragged.of_table(np.arange(len(table))[:, None])
-    loaded = engine.load(SegmentData(Ragged.of_table(table), ids, None, lambda name: np.empty(0)))
-    searcher = engine.searcher([[loaded]], Options())
-    found = np.concatenate(
-        [searcher.run((some,), k, NO_THRESHOLD) for some in np.array_split(queries, -(-len(queries) // 256))]
-    )
-    return -found[:, HEADER::2] / SCALE, found[:, HEADER + 1 :: 2]
+    loaded = engine.load(SegmentData.in_memory(Ragged.of_table(table)))
+    scores, rows = engine.searcher([[loaded]], Options()).find_nearest(queries, k)
+    return -scores, rows

@@ -12,7 +12,6 @@ import numpy as np
 from dshdb.base.arrays import Array, Ragged
 from dshdb.index.engine import (
     FLOATING_POINT,
-    HEADER,
     SCAN,
     Options,
     Parts,
@@ -126,9 +125,7 @@ class FloatEngine:
         space, segment = self._space, loaded.segment
         queries = self._scale(queries, segment.usual, (COSINE, DOT))
         searcher = self.searcher([[self.select(loaded, mask, 0)]], Options(_PROBING_RECALL))
-        lowest = FLOATING_POINT.encode(-math.inf)
-        found = np.concatenate([searcher.run((some,), k, lowest) for some in np.array_split(queries, 8)])
-        scores, rows = FLOATING_POINT.decode_all(found[:, HEADER::2]), found[:, HEADER + 1 :: 2]
+        scores, rows = searcher.find_nearest(queries, k)
         lifted = segment.usual**2 + segment.greatest - 2 * scores
         distances = -scores if space.metric == EUCLIDEAN else np.sqrt(np.maximum(lifted, 0))
         keys = train.measure_cells(space, segment, queries)
@@ -158,7 +155,7 @@ class FloatEngine:
             return segment
         kept = max(segment.rows.allowed_count, 1) / segment.rows.count
         reaches = calibration.choose_reaches(shape, options.recall, kept * max(kept, SPARSEST))
-        return dataclasses.replace(segment, reaches=reaches * (1 + options.epsilon))
+        return dataclasses.replace(segment, reaches=reaches)
 
     def searcher(self, variants: Sequence[Sequence[OpenFloats]], options: Options) -> Searcher:
         space, segments = self._space, [self._route(loaded, options) for loaded in variants[0]]

@@ -6,13 +6,14 @@ from dshdb.index import topk
 from dshdb.index.engine import CELLS, COUNT, HEADER, IMPOSSIBLE, SCAN, Rows
 from dshdb.index.floats import centroids, probe, rotation, scoring
 from dshdb.index.floats.probe import FloatQuery
-from dshdb.index.floats.state import COSINE, DOT, TILE, TOGETHER, FloatContext, FloatSegment
+from dshdb.index.floats.state import COSINE, DOT, FLOAT32_RANGE, TILE, TOGETHER, FloatContext, FloatSegment
 from dshdb.jit.kernels import inlined, kernel, step
-from dshdb.jit.lanes import load, store
+from dshdb.jit.lanes import larger, largest, load, repeat, single, store
 from dshdb.jit.structs import F32, I64, Span
 
 _CACHED_BYTES = 1 << 17  # of rows that all the queries of a tile score before the next are read
-_LEAST_SQUARE, _MOST_SQUARE = 1e-31, 1e35  # of a query; the codec's own limits lie within these
+_LEAST_SQUARE = 1e-31
+_LEAST_VALUE, _MOST_VALUE = FLOAT32_RANGE
 
 
 @inlined
@@ -28,9 +29,12 @@ def _take_query(setup: FloatContext, number: int, given: F32) -> bool:
     vector = setup.queries[number * setup.space.stored : (number + 1) * setup.space.stored]
     for at in range(setup.space.length):
         vector[at] = given[at]
-    square = scoring.measure_square(vector)
-    setup.squares[number] = square
-    return _LEAST_SQUARE <= square <= _MOST_SQUARE or (setup.space.metric != COSINE and square < _LEAST_SQUARE)
+    sizes = zeros = repeat(single(0))
+    for at in range(0, len(vector), 16):
+        sizes = larger(sizes, larger(load(vector, at), zeros - load(vector, at)))
+    setup.squares[number] = scoring.measure_square(vector)
+    fits = _LEAST_VALUE <= largest(sizes) <= _MOST_VALUE or (largest(sizes) == 0 and setup.space.metric != COSINE)
+    return fits and not math.isnan(setup.squares[number])
 
 
 @inlined

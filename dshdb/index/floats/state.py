@@ -1,9 +1,13 @@
 """What the float kernels work with: the space, a segment's index, and scratch space."""
 
+import numpy as np
+
 from dshdb.index.engine import Rows
 from dshdb.jit.structs import F32, F64, I16, I32, I64, U8, U32, Span, Struct, absent
 
 COSINE, DOT, EUCLIDEAN = range(3)
+# Of a vector's largest value. Beyond it, the squares that the kernels sum would overflow or vanish.
+FLOAT32_RANGE = float(np.float32(1e-15)), float(np.float32(1e15))
 BLOCK = 16  # rows whose codes are scanned together, one to a float lane
 CENTROID_GROUP = 64  # the centroids are padded to a multiple of this
 TOGETHER = 4  # vectors that share a pass over the centroids

@@ -8,7 +8,7 @@ import numpy as np
 from dshdb.base import progress
 from dshdb.base.arrays import Array, offsets_of
 from dshdb.base.errors import CorruptionError
-from dshdb.index.engine import Parts, Rows, SegmentData, Shape
+from dshdb.index.engine import SLAB_LEAD, Parts, Rows, SegmentData, Shape
 from dshdb.index.floats import centroids, codes
 from dshdb.index.floats.state import (
     BLOCK,
@@ -32,7 +32,6 @@ _CENTROID_BYTES = 1 << 24
 _TRAINED_IN_CELL = (16, 16, 32, 32, 64)  # rows for each round of k-means
 _PRODUCTS = 1 << 34  # of bytes in one call of a kernel, after which Ctrl-C gets its turn
 _SLAB_BYTES = 1 << 25
-_LEAD = 48  # bytes before a slab's blocks, which then start on a cache line of LMDB's page
 _PADDING = (1 << 32) - 1
 
 
@@ -170,7 +169,7 @@ class Codes(NamedTuple):
     def to_parts(self) -> Parts:
         yield from (("codes.sizes", self.sizes), ("codes.rows", self.places))
         for number, slab in enumerate(self.slabs):
-            yield f"codes.{number:04d}", np.concatenate([np.zeros(_LEAD, np.uint8), slab])
+            yield f"codes.{number:04d}", np.concatenate([np.zeros(SLAB_LEAD, np.uint8), slab])
 
 
 def encode(space: Space, rows: Rows, shape: Shape, cells: Array) -> Codes:
@@ -219,7 +218,7 @@ def load(space: Space, source: SegmentData, shape: Shape) -> FloatSegment:
     sizes, places = source.postings("codes.sizes").view("<i4").copy(), source.postings("codes.rows").view("<u4")
     blocks = len(places) // BLOCK
     count = -(-blocks >> _choose_slab_shift(block_bytes))
-    slabs = [source.postings(f"codes.{number:04d}")[_LEAD:] for number in range(count)]
+    slabs = [source.postings(f"codes.{number:04d}")[SLAB_LEAD:] for number in range(count)]
     whole = len(shape["scales"]) == sizes.nbytes and sum(map(len, slabs)) == blocks * block_bytes
     if not whole or sizes.min() < 0 or sizes.sum() != rows.count or (-(-sizes // BLOCK)).sum() != blocks:
         raise CorruptionError("the index of a segment is damaged; `compact --rebuild` repairs it")

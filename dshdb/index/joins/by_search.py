@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dshdb.base.arrays import Array, Ragged
-from dshdb.index.engine import COUNT, HEADER, SEGMENT_ROWS, AnyEngine, Options, Searcher, SegmentData
+from dshdb.index.engine import REFERENCE, SCORE, SEGMENT_ROWS, AnyEngine, Options, Searcher, SegmentData
 from dshdb.index.joins.work import PIECE, Links, Work, by_queries
 
 # Makes the kernel's query arrays of some rows. An engine may skip the block's rows before each of the given numbers.
@@ -27,22 +27,17 @@ def _blocks(engine: AnyEngine, records: Ragged, options: Options, *, indexed: bo
         segment = engine.select(engine.load(source), None, options.measure)
         return _Block(first, end, engine.searcher([[segment]], options))
 
-    def source(first: int, end: int) -> SegmentData:
-        ids = Ragged.of_table(np.arange(end - first)[:, None])
-        return SegmentData(records.slice(first, end), ids, None, lambda name: np.empty(0))
-
     count = max(-(-len(records.data) // engine.largest_segment), -(-len(records) // SEGMENT_ROWS))
     step = -(-len(records) // count)
     for first in range(0, len(records), step):
         end = min(first + step, len(records))
         shape, parts = engine.build(records.slice(first, end)) if indexed else (None, ())
         if shape is not None:
-            postings = {name: part.view(np.uint8) for name, part in parts}
-            yield block(first, end, source(first, end)._replace(shape=shape, postings=postings.__getitem__))
+            yield block(first, end, SegmentData.in_memory(records.slice(first, end), shape, parts))
             continue
         for start in range(first, end, _SCANNED_ROWS):
             stop = min(start + _SCANNED_ROWS, end)
-            yield block(start, stop, source(start, stop))
+            yield block(start, stop, SegmentData.in_memory(records.slice(start, stop)))
 
 
 def _partners(block: _Block, ask: Asker, queries: Array, threshold: int, k: int) -> Iterator[Links]:
@@ -52,10 +47,10 @@ def _partners(block: _Block, ask: Asker, queries: Array, threshold: int, k: int)
     for start in range(0, len(queries), step):
         some = queries[start : start + step]
         found = block.searcher.run(ask(some, np.maximum(some + 1 - block.first, 0)), k, threshold)
-        full = found[:, COUNT] == (k if k < block.end - block.first else -1)
-        scores, rows = found[:, HEADER : HEADER + 2 * k].reshape(-1, k, 2).transpose(2, 0, 1)
-        wanted = (np.arange(k) < found[:, COUNT, None]) & (rows > some[:, None] - block.first) & ~full[:, None]
-        yield Links(np.repeat(some, wanted.sum(1)), rows[wanted] + block.first, (scores[wanted],))
+        full = found.counts == (k if k < block.end - block.first else -1)
+        first, second = some[found.queries], found.columns[REFERENCE] + block.first
+        wanted = (second > first) & ~full[found.queries]
+        yield Links(first[wanted], second[wanted], (found.columns[SCORE, wanted],))
         if full.any():
             yield from _partners(block, ask, some[full], threshold, 16 * k)
 

@@ -7,13 +7,23 @@ import numpy as np
 
 from dshdb.base.arrays import Array, Ragged
 from dshdb.base.errors import CorruptionError
-from dshdb.index.engine import FLOATING_POINT, SCAN, Options, Parts, Searcher, SegmentData, Shape, apply_mask, to_rows
+from dshdb.index.engine import (
+    FLOATING_POINT,
+    SCAN,
+    SLAB_LEAD,
+    Options,
+    Parts,
+    Searcher,
+    SegmentData,
+    Shape,
+    apply_mask,
+    to_rows,
+)
 from dshdb.index.tanimoto import kernels
 from dshdb.index.tanimoto.state import GROUP_ROWS, PLANES, TILE_ROWS, SlicedSegment, SliceSlab, TanimotoContext
 from dshdb.jit.structs import aligned
 
 _SLAB_BYTES = 1 << 25
-_LEAD = 48  # bytes before a slab's tiles, which then start on a cache line of LMDB's page
 _COUNTED_ROWS = 1 << 16
 _LISTED_SHARE = 64  # a filter that keeps under one row in this many has them all scored
 
@@ -49,8 +59,8 @@ class TanimotoEngine:
         step = self._slab_tiles * TILE_ROWS
         for number, first in enumerate(range(0, len(places), step)):
             some = places[first : first + step]
-            slab = np.zeros(_LEAD + -(-len(some) // TILE_ROWS) * self._tile_bytes, np.uint8)
-            kernels.fill_slices(to_rows(records), some, slab[_LEAD:].view(np.int64))
+            slab = np.zeros(SLAB_LEAD + -(-len(some) // TILE_ROWS) * self._tile_bytes, np.uint8)
+            kernels.fill_slices(to_rows(records), some, slab[SLAB_LEAD:].view(np.int64))
             yield f"slices.{number:04d}", slab
 
     def load(self, source: SegmentData) -> SlicedSegment:
@@ -58,7 +68,7 @@ class TanimotoEngine:
         if not source.shape:
             return SlicedSegment(rows=rows)
         tiles, places = -(-rows.count // TILE_ROWS), source.postings("slices.rows").view("<u4")
-        slabs = [source.postings(f"slices.{number:04d}")[_LEAD:] for number in range(-(-tiles // self._slab_tiles))]
+        slabs = [source.postings(f"slices.{number:04d}")[SLAB_LEAD:] for number in range(-(-tiles // self._slab_tiles))]
         if len(places) != rows.count or sum(map(len, slabs)) != tiles * self._tile_bytes:
             raise CorruptionError("the index of a segment is damaged; `compact --rebuild` repairs it")
         return SlicedSegment(

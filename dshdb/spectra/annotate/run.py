@@ -57,7 +57,7 @@ class _Pass:
         self.standards: dict[float, list[Metadata]] = {}
         for label, standard in zip(labels, options.standards, strict=True):
             self.standards.setdefault(label, []).append(standard)
-        weight = identifier.settings["model"]["precursor_weight"]
+        weight = identifier.codec.parameters.precursor_weight
         self.evidence = Evidence(identifier.model, weight, options.reach, set(self.standards))
         self.join = None if options.features is None else FeatureJoin(options.features, options.reach)
         self.polarity = Polarity(identifier.first_hits, identifier.options.precursor_tolerance)

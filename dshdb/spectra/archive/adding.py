@@ -7,6 +7,8 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
+import numpy as np
+
 from dshdb.base import progress
 from dshdb.base.errors import Error, InputError, warn
 from dshdb.core.backend import Backend
@@ -14,9 +16,11 @@ from dshdb.core.search import in_order, thread_count
 from dshdb.spectra.archive import catalog, parsing
 from dshdb.spectra.archive.catalog import Catalog, CatalogEntry, Content, RunFile
 from dshdb.spectra.archive.parsing import ParsedRun
+from dshdb.spectra.engine import encoding
 from dshdb.spectra.engine.table import RowReader, RowWriter, SpectrumTable
 from dshdb.spectra.ingest.report import DUPLICATE, Summary
 from dshdb.spectra.io.read import OTHER_FILES
+from dshdb.storage.rows import Batch
 
 _REMOVED = "of runs that you removed, which include_removed (--include-removed) adds again"
 # Files are hashed and then parsed in rounds of this size for each table, so that the page cache still has them.
@@ -60,17 +64,13 @@ def _append(rows: RowWriter, parsed: ParsedRun, known: Sequence[CatalogEntry]) -
     had = 0
     if rows.find(ids):
         had = max((entry.scans for entry in known if entry.run == parsed.entry.run), default=len(ids))
-    first = 0
-    for chunk in parsed.list_chunks():
-        start, end = max(had - first, 0), len(chunk.peaks)
-        if start < end:
-            rows.append_packed(
-                ids[first + start : first + end], chunk.peaks[start:], chunk.metadata[start:], chunk.fields
-            )
-        summary.added += len(peaks := chunk.peaks[start:])
-        summary.without_peaks += sum(len(packed) == 16 for packed in peaks)
-        summary.without_precursor += sum(packed.startswith(bytes(8)) for packed in peaks)
-        first += end
+    for batch in parsed.list_batches():
+        if had < len(batch.ids):
+            rows.append(new := Batch(*(part.slice(had, len(part)) for part in batch)))
+            summary.added += len(new.ids)
+            summary.without_peaks += int(np.count_nonzero(encoding.count_peaks(new.records) == 0))
+            summary.without_precursor += int(np.count_nonzero(encoding.read_precursors(new.records) == 0))
+        had = max(had - len(batch.ids), 0)
     summary.reasons += Counter({DUPLICATE: len(ids) - summary.added})
     return summary
 

@@ -15,7 +15,7 @@ import warnings
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from itertools import chain, islice
+from itertools import islice
 from typing import IO, Any, NamedTuple
 
 import msgpack
@@ -31,17 +31,13 @@ from dshdb.spectra.io.read import HOW_TO_SKIP, get_read_stats, read, without_new
 from dshdb.spectra.metadata import aliases
 from dshdb.spectra.metadata.values import to_number
 from dshdb.spectra.spectrum import Spectrum, chunks, to_metadata
+from dshdb.storage import ids as id_bytes
+from dshdb.storage.rows import Batch
 
 _IN_MEMORY = 1 << 25  # bytes of a run's rows
 _WORTH_WORKERS = 1 << 25  # bytes of content, which take about as long to parse as a worker takes to start
 _READY = b"dshdb is ready\n"  # Python's start-up may print anything before this
 _SERVE = "import sys; sys.path[:] = sys.argv[1:]; from dshdb.spectra.archive.parsing import serve; serve()"
-
-
-class ScanChunk(NamedTuple):
-    peaks: list[bytes]  # as `encoding.pack_peaks` packs them
-    metadata: list[bytes]
-    fields: list[str]
 
 
 class RunOutcome(NamedTuple):
@@ -56,9 +52,10 @@ class ParsedRun(NamedTuple):
     outcome: RunOutcome
     rows: IO[bytes]
 
-    def list_chunks(self) -> Iterator[ScanChunk]:
+    def list_batches(self) -> Iterator[Batch]:
+        """Their records are the original peaks, which a library has yet to clean."""
         self.rows.seek(0)
-        return (ScanChunk(*msgpack.unpackb(content)) for content in _read_frames(self.rows))
+        return map(Batch.unpack, _read_frames(self.rows))
 
 
 def _write_frame(stream: IO[bytes], content: bytes) -> None:
@@ -91,8 +88,8 @@ def _parse(entry: CatalogEntry, origin: str | None, rows: IO[bytes]) -> RunOutco
     try:
         for chunk in chunks(scans := without_new_ids(read(file.location))):
             described = [_describe_scan(scan, number, common) for number, scan in enumerate(chunk, count)]
-            packed = encoding.pack_peaks(chunk).tolist(), metadata.encode(described).tolist()
-            _write_frame(rows, msgpack.packb([*packed, list(set(chain.from_iterable(described)))]))
+            ids = id_bytes.encode([catalog.to_id(entry.run, count + number) for number in range(len(chunk))])
+            _write_frame(rows, Batch(ids, encoding.pack_peaks(chunk), metadata.encode(described)).pack())
             count += len(chunk)
         problem = get_read_stats(scans).cut
     except Error as error:

@@ -10,7 +10,6 @@ import numpy as np
 from dshdb.base import limits
 from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.core.clusters import connect, group_by_leader
-from dshdb.core.codec import Settings
 from dshdb.core.join import JoinInput, Projection
 from dshdb.index.engine import Options
 from dshdb.index.joins.work import PIECE, Links, Work
@@ -31,10 +30,10 @@ _HUGE_GROUP, _SMALL_SLICE = 8192, 64  # a pass in such slices takes a tenth of t
 _LITTLE_GAIN = 0.95  # of the clusters that are left after a pass over a larger group
 
 
-def choose_score(given: float | None, *, is_ei: bool) -> float:
+def choose_score(given: float | None, codec: SpectralCodec) -> float:
     if given is None:
-        return _DEFAULT_EI_SCORE if is_ei else DEFAULT_SCORE
-    return limits.check_float("min_score", given, *((0.01, 1) if is_ei else (-1e6, math.inf)))
+        return DEFAULT_SCORE if codec.has_precursors else _DEFAULT_EI_SCORE
+    return limits.check_float("min_score", given, *((-1e6, math.inf) if codec.has_precursors else (0.01, 1)))
 
 
 def _base_peaks(records: Ragged, rows: Array) -> Array:
@@ -44,7 +43,7 @@ def _base_peaks(records: Ragged, rows: Array) -> Array:
 
 class _Linker:
     def __init__(self, join: "ClusterJoin", chosen_rows: JoinInput) -> None:
-        codec = SpectralCodec(join.settings)
+        codec = join.codec
         self._least = join.least
         self._party = chosen_rows
         self._comparer = PairScorer(
@@ -138,23 +137,23 @@ def _units(groups: list[Array]) -> list[list[Array]]:
 class ClusterJoin(NamedTuple):
     """Its links lead from a row to its representative, which may have one in turn."""
 
-    settings: Settings
+    codec: SpectralCodec
     window: Tolerance
     least: float
 
     def _group_by_pairs(self, chosen_rows: JoinInput, codec: SpectralCodec) -> Array:
         """Without precursors, rows can share a cluster only if pairs that reach the score link them."""
-        join = PairJoin(self.settings, "open", self.window, codec.adapt(Options()), self.least)
+        join = PairJoin(self.codec, "open", self.window, codec.adapt(Options()), self.least)
         work = join.work(chosen_rows._replace(tags=np.full((3, chosen_rows.size), np.nan)))
         leaders = connect(chosen_rows.size, chain.from_iterable(map(work.run, range(work.units))))
         return group_by_leader(leaders)[2]
 
     def work(self, chosen_rows: JoinInput) -> Work:
-        linker, codec = _Linker(self, chosen_rows), SpectralCodec(self.settings)
-        keys = self._group_by_pairs(chosen_rows, codec) if codec.is_ei else linker.precursors
+        linker, codec = _Linker(self, chosen_rows), self.codec
+        keys = linker.precursors if codec.has_precursors else self._group_by_pairs(chosen_rows, codec)
         order = np.argsort(keys, kind="stable")
         gaps = np.diff(keys[order])
-        apart = gaps > (0 if codec.is_ei else linker.reaches[order][:-1] * (keys[order][:-1] > 0))
+        apart = gaps > (linker.reaches[order][:-1] * (keys[order][:-1] > 0) if codec.has_precursors else 0)
         bounds = [0, *(np.flatnonzero(apart) + 1).tolist(), chosen_rows.size]
         units = _units([order[first:end] for first, end in pairwise(bounds) if end - first > 1])
 

@@ -1,20 +1,22 @@
 """Between spectra and the sparse engine's records."""
 
 import functools
+import zlib
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from dshdb.base import metadata
 from dshdb.base.arrays import Array, Ragged, offsets_of
-from dshdb.core.codec import Settings
+from dshdb.core.codec import Codec, Settings
 from dshdb.index.engine import Options
 from dshdb.index.sparse import layout
 from dshdb.index.sparse.engine import SparseEngine
 from dshdb.index.sparse.layout import BY_COSINE, BY_TABLE, FRAGMENTS, LOSSES, VALUES, Scoring, SparseSchema
 from dshdb.spectra.engine import encoding
 from dshdb.spectra.engine.kernels.rules import CLEANING, PreprocessParams, QueryParams
-from dshdb.spectra.model import Parameters, SpectralModel
+from dshdb.spectra.hit import SpectrumHit
+from dshdb.spectra.model import EI_KIND, Parameters, SpectralModel
 from dshdb.spectra.spectrum import Spectrum, from_stored
 from dshdb.spectra.tolerance import UNITS, Tolerance
 from dshdb.storage import features, ids
@@ -26,21 +28,6 @@ LEAST_SHIFT = 0.5  # Da; a narrower precursor tolerance cannot be meant to bound
 _CELLS_TO_A_TOLERANCE = 2  # finer cells read fewer postings outside the window, in more lists
 _UNMATCHED_TRUST = 0.4  # peaks come and go together, with the collision energy. Chosen as the trust in symbols was.
 _EVEN_RATE = 2e-4  # per dalton, added to the fitted background: no position is as rare as a sample makes it look
-
-
-def new_settings(parameters: Parameters) -> Settings:
-    cell = max(100, round(parameters.encoding.tolerance.typical * UNITS / _CELLS_TO_A_TOLERANCE))
-    return {
-        "kind": "spectra",
-        "model": parameters.document(),
-        "cell": cell,
-        "even_rate": _EVEN_RATE,
-        "cleaning": CLEANING,
-    }
-
-
-def list_features(parameters: Parameters) -> tuple[str, ...]:
-    return (features.CENTROIDS, features.EI) if parameters.encoding.ei else (features.CENTROIDS,)
 
 
 def build_scoring(parameters: Parameters) -> Scoring:
@@ -62,9 +49,14 @@ def build_scoring(parameters: Parameters) -> Scoring:
     )
 
 
-class SpectralCodec:
+class SpectralCodec(Codec):
+    engine: SparseEngine
+    hit_type = SpectrumHit
+    required_features: tuple[str, ...] = (features.CENTROIDS,)
+    has_precursors = True
+
     def __init__(self, settings: Settings) -> None:
-        self.settings = settings
+        super().__init__(settings)
         self.parameters = parameters = Parameters.from_document(settings["model"])
         self.model = SpectralModel(parameters)
         floor = np.zeros(parameters.encoding.alphabet), parameters.floor
@@ -72,8 +64,6 @@ class SpectralCodec:
             SparseSchema(VALUES, settings["cell"]), build_scoring(parameters), lambda epsilon: floor
         )
         self.cleaning: int = settings.get("cleaning", 1)  # of the stored rows; queries always get today's
-        self.is_ei = parameters.encoding.ei is not None
-        self.required_features = list_features(parameters)
         self.rules = parameters.encoding.rules()
         self.query_rules = functools.lru_cache(32)(functools.partial(_query_rules, parameters, settings["even_rate"]))
 
@@ -82,14 +72,12 @@ class SpectralCodec:
             "tolerance": self.model.tolerance,
             "encoding": self.parameters.encoding.symbols,
             "cleaning": self.cleaning,
-        } | ({"ionization": "EI"} if self.is_ei else {})
+        }
 
-    def adapt(self, options: Options) -> Options:
-        """An EI library's own score is the cosine of its weighted peaks, and it has no precursors."""
-        if not self.is_ei:
-            return options
-        measure = BY_COSINE if options.measure == BY_TABLE else options.measure
-        return options._replace(measure=measure, recall=1.0, by_precursor=False)
+    def checksum(self) -> int:
+        """Return a number that changes with the scores. The third cleaning changes few, and counts as the second."""
+        cleaning = None if self.cleaning == 1 else 2
+        return zlib.crc32(repr((self.model.tolerance, self.parameters.counts.tolist(), cleaning)).encode())
 
     def records(self, raw: Ragged) -> Ragged:
         return self.engine.pack(encoding.encode(self.rules, raw), raw)
@@ -110,6 +98,30 @@ class SpectralCodec:
 
     def queries(self, spectra: Sequence[Spectrum], variants: Array, mode: str, window: Tolerance) -> layout.Vectors:
         return encoding.encode(self.query_rules(mode, window), encoding.pack_peaks(spectra), variants)
+
+
+class EiCodec(SpectralCodec):
+    """An EI library's own score is the cosine of its weighted peaks."""
+
+    required_features = (features.CENTROIDS, features.EI)
+    has_precursors = False
+
+    def describe(self) -> dict[str, object]:
+        return super().describe() | {"ionization": "EI"}
+
+    def adapt(self, options: Options) -> Options:
+        measure = BY_COSINE if options.measure == BY_TABLE else options.measure
+        return options._replace(measure=measure, recall=1.0, by_precursor=False)
+
+
+def build_codec(settings: Settings) -> SpectralCodec:
+    return (EiCodec if settings["model"]["kind"] == EI_KIND else SpectralCodec)(settings)
+
+
+def new_codec(parameters: Parameters) -> SpectralCodec:
+    cell = max(100, round(parameters.encoding.tolerance.typical * UNITS / _CELLS_TO_A_TOLERANCE))
+    model = parameters.document()
+    return build_codec({"kind": "spectra", "model": model, "cell": cell, "even_rate": _EVEN_RATE, "cleaning": CLEANING})
 
 
 def is_bounded(mode: str, window: Tolerance) -> bool:

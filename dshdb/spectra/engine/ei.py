@@ -53,7 +53,7 @@ def _read_index(fields: Mapping[str, object]) -> float:
 def extend_hits(
     reader: Reader, snapshot: Snapshot, queries: Sequence[Spectrum], found: HitTable[SpectrumHit]
 ) -> HitTable[SpectrumHit]:
-    names, _, packed, *_ = found.arguments
+    names, packed = found.ids.tolist(), found.packed or [b""] * len(found.ids)
     peaks: dict[object, bytes] = {}
     for batch in scan.batches(reader, snapshot, Selection(ids.encode(list(set(names))), ())):
         peaks.update(zip(ids.decode(batch.ids), codecs.list_peaks(batch.records), strict=True))
@@ -64,4 +64,4 @@ def extend_hits(
             difference = index - _read_index(metadata.decode(packed[at]))
             cosines = _compare(weights, _weigh(*encoding.unpack_peaks(peaks[names[at]])))
             more.append((*cosines, None if math.isnan(difference) else round(difference, 6)))
-    return HitTable(EIHit, found.bounds, [*found.arguments, more])
+    return found._replace(hit=EIHit, details=[*found.details, more])

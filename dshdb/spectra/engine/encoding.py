@@ -85,6 +85,15 @@ def pack_peaks(spectra: Sequence[Spectrum]) -> Ragged:
     return Ragged(np.frombuffer(b"".join(cast("list[bytes]", parts)), np.uint8), np.array(bounds))
 
 
+def count_peaks(raw: Ragged) -> Array:
+    return np.asarray((raw.sizes() - _HEADER.size) // 16)
+
+
+def read_precursors(raw: Ragged) -> Array:
+    starts, _ = raw.bounds(np.arange(len(raw)))
+    return np.asarray(raw.data.view("<f8")[starts // 8])
+
+
 def unpack_peaks(raw: bytes) -> tuple[Array, Array]:
     mz, intensity = np.frombuffer(raw, "<f8", offset=16).reshape(2, -1)
     return mz, intensity

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from dshdb.base.arrays import Array, Ragged
+from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError
-from dshdb.index.engine import COUNT, HEADER, Options, SegmentData, to_threshold
+from dshdb.index.engine import REFERENCE, SCORE, Options, SegmentData, to_threshold
 from dshdb.index.sparse.layout import BY_ENTROPY, Vectors
 from dshdb.spectra import model as models
 from dshdb.spectra import tolerance as tolerances
@@ -100,25 +100,19 @@ def _pairs_by_search(scheme: Encoding, spectra: Sequence[Spectrum], across: str 
     """Pair each spectrum with its best match by entropy similarity among those of the same precursor."""
     if not spectra:
         return np.empty((0, 2), np.int64)
-    searching = codec.SpectralCodec(codec.new_settings(models.default(scheme.tolerance)))
+    searching = codec.new_codec(models.default(scheme.tolerance))
     engine = searching.engine
     records = searching.records(encoding.pack_peaks(spectra))
     k = 16
-    shape, parts = engine.build(records)
-    lists = {name: part.view(np.uint8) for name, part in parts}
-    segment = engine.load(
-        SegmentData(records, Ragged.of_table(np.arange(len(spectra))[:, None]), shape, lists.__getitem__)
-    )
+    segment = engine.load(SegmentData.in_memory(records, *engine.build(records)))
     searcher = engine.searcher([[engine.select(segment, None, BY_ENTROPY)]], Options(measure=BY_ENTROPY))
     queries = searching.queries(spectra, np.zeros(len(spectra), np.int64), "identity", scheme.tolerance)
     found = searcher.run(queries, k, to_threshold(_SIMILAR[0]))
     sources = label_spectra(spectra, across.lower()) if across else np.arange(len(spectra))
-    pairs = []
-    for query, row in enumerate(found):
-        hits = row[HEADER : HEADER + 2 * row[COUNT]].reshape(-1, 2)
-        others = hits[(hits[:, 0] < _SIMILAR[1] * SCALE) & (sources[hits[:, 1]] != sources[query]), 1]
-        pairs += [(stored, query) for stored in others[:1]]
-    return np.array(pairs, np.int64).reshape(-1, 2)
+    stored, asking = found.columns[REFERENCE], found.queries
+    is_partner = (found.columns[SCORE] < _SIMILAR[1] * SCALE) & (sources[stored] != sources[asking])
+    _, best = np.unique(asking[is_partner], return_index=True)
+    return np.stack([stored[is_partner][best], asking[is_partner][best]], axis=1)
 
 
 def _quantiles(positions: Array, weights: Array, count: int) -> Array:

@@ -84,7 +84,7 @@ def _check_rows(records: Ragged, rows: Array, codec: SpectralCodec, query: PeakQ
     owners, mz = np.repeat(np.arange(len(rows)), counts)[strong], numbers[places[strong]]
     precursor, charge = numbers[firsts - 2][owners], numbers[firsts - 1][owners]
     is_above = (mz > precursor * np.maximum(np.abs(charge), 1) - PRECURSOR_GAP) & (charge != 0)
-    is_isolated = (precursor > 0) & (charge != NOT_ISOLATED) & (not codec.is_ei)
+    is_isolated = (precursor > 0) & (charge != NOT_ISOLATED) & codec.has_precursors
     is_fragment = ~(is_isolated & (is_above | (np.abs(mz - precursor) < PRECURSOR_GAP)))
     tolerance, found = query.tolerance or codec.parameters.encoding.tolerance, np.ones(len(rows), bool)
     for wanted in [*query.fragments, *(np.where(precursor > 0, precursor - loss, -np.inf) for loss in query.losses)]:

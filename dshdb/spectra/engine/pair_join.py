@@ -4,7 +4,6 @@ import dataclasses
 from typing import NamedTuple
 
 from dshdb.base.arrays import Array
-from dshdb.core.codec import Settings
 from dshdb.core.docvalues import NO_TAG
 from dshdb.core.join import JoinInput, Projection
 from dshdb.index.engine import POINT, Options, to_threshold
@@ -44,7 +43,7 @@ def choose_projection(asked: SpectralRequest) -> Projection:
 
 
 class PairJoin(NamedTuple):
-    settings: Settings
+    codec: SpectralCodec
     mode: str
     window: Tolerance
     options: Options
@@ -73,7 +72,7 @@ class PairJoin(NamedTuple):
         )
 
     def work(self, chosen_rows: JoinInput) -> Work:
-        codec = SpectralCodec(self.settings)
+        codec = self.codec
         rules = codec.query_rules(self.mode, self.window)
         if self.options.measure != BY_TABLE:  # the others do not weigh how rare a peak is
             rules = dataclasses.replace(rules, asking=QueryParams(channels=CHANNELS[self.mode]))

@@ -78,3 +78,20 @@ class SpectralRequest(NamedTuple):
             vectors.heads["point"] = [to_number(one.metadata.get(self.request.tags[POINT].field)) for one in spectra]
             vectors.heads["kind"] = [abs(to_number(spectrum.charge)) for spectrum in spectra]
         return vectors
+
+
+class SpectralQueries:
+    chunk = 1 << 20
+
+    def __init__(self, spectra: Sequence[Spectrum], request: SpectralRequest) -> None:
+        self._spectra = spectra
+        self._request = request
+
+    def __len__(self) -> int:
+        return len(self._spectra)
+
+    def encode(self, codec: SpectralCodec, first: int, end: int) -> Vectors:
+        return self._request.encode(codec, self._spectra[first:end])
+
+    def check(self, codec: SpectralCodec, first: int, end: int) -> None:
+        """A Spectrum has been checked."""

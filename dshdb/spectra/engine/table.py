@@ -14,18 +14,18 @@ from dshdb.base.metadata import MetadataPatch
 from dshdb.core import filters, maintenance, op, scan
 from dshdb.core.backend import Ids
 from dshdb.core.filters import Checked, Where
-from dshdb.core.options import SearchOptions
-from dshdb.core.results import Hits, HitTable, Results
+from dshdb.core.results import HitTable
 from dshdb.core.scan import Selection
 from dshdb.core.search import PreparedSearch, SearchRequest
-from dshdb.core.table import Kinds, Queries, Table
+from dshdb.core.table import Kinds, Table
 from dshdb.core.transaction import Transaction
 from dshdb.spectra import model as models
 from dshdb.spectra.engine import candidates, ei, encoding
 from dshdb.spectra.engine import codec as codecs
 from dshdb.spectra.engine.candidates import Candidates, IdentifyOptions
-from dshdb.spectra.engine.codec import SpectralCodec
+from dshdb.spectra.engine.codec import EiCodec, SpectralCodec
 from dshdb.spectra.engine.kernels.rules import CLEANING
+from dshdb.spectra.engine.requests import SpectralQueries
 from dshdb.spectra.engine.tags import TIME
 from dshdb.spectra.hit import SpectrumHit
 from dshdb.spectra.ingest import apply, memory, overrides, unchanged
@@ -143,28 +143,22 @@ class RowWriter(RowReader):
         if added:
             self._transaction.append(*self.pack(id_bytes.encode(list(added)), list(added.values())))
 
-    def append_packed(self, names: Sequence[str], peaks: list[bytes], packed: list[bytes], fields: list[str]) -> None:
-        """Add rows under ids that are known to be free."""
-        batch = Batch(id_bytes.encode(names), self._codec.records(Ragged.of(peaks)), Ragged.of(packed))
-        self._transaction.append(batch, fields)
+    def append(self, batch: Batch) -> None:
+        """Add rows under ids that are known to be free. Their records are the original peaks."""
+        self._transaction.append(batch._replace(records=self._codec.records(batch.records)))
 
 
 class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
-    KINDS: ClassVar[Kinds] = {"spectra": SpectralCodec}
+    KINDS: ClassVar[Kinds] = {"spectra": codecs.build_codec}
     OTHER_KIND = "holds vectors, not spectra; open it with dshdb.open"
     OWN_FIELDS = OWN_FIELDS
     NUMBERS_IN_TEXT = True  # files give nearly all fields as text
 
-    is_ei = False  # as of the settings that were read last
-
-    def read_codec(self, reader: Reader) -> SpectralCodec:
-        codec = super().read_codec(reader)
-        self.is_ei = codec.is_ei
-        return codec
-
     def _is_known_clean(self, reader: Reader, snapshot: Snapshot) -> bool:
         codec = self.read_codec(reader)
-        return codec.cleaning == CLEANING or codec.is_ei or snapshot.notes(reader).get(_CLEANED) == CLEANING
+        return (
+            codec.cleaning == CLEANING or isinstance(codec, EiCodec) or snapshot.notes(reader).get(_CLEANED) == CLEANING
+        )
 
     def _is_clean(self, reader: Reader, snapshot: Snapshot) -> bool:
         """Releases 2 and 3 cleaned differently under the same edition, so there the rows decide."""
@@ -207,21 +201,14 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
     def prepare(self, reader: Reader, snapshot: Snapshot, asked: SearchRequest) -> PreparedSearch[SpectrumHit]:
         if TIME in asked.tags:
             self._require_time_units(reader, snapshot)
-        codec = self.read_codec(reader)
-        return super().prepare(
-            reader, snapshot, asked._replace(options=codec.adapt(asked.options)) if codec.is_ei else asked
-        )
-
-    def search(self, query: Sequence[Spectrum], options: SearchOptions) -> Hits[SpectrumHit]:
-        return Results(self.search_many(query, options))[0] if self.is_ei else super().search(query, options)
+        return super().prepare(reader, snapshot, asked)
 
     def describe_hits(
         self, reader: Reader, snapshot: Snapshot, queries: Sequence[Spectrum], found: HitTable[SpectrumHit]
     ) -> HitTable[SpectrumHit]:
-        return ei.extend_hits(reader, snapshot, queries, found) if self.read_codec(reader).is_ei else found
-
-    def choose_hit_type(self, codec: SpectralCodec) -> type[SpectrumHit]:
-        return SpectrumHit
+        return (
+            ei.extend_hits(reader, snapshot, queries, found) if isinstance(self.read_codec(reader), EiCodec) else found
+        )
 
     def decode_rows(self, codec: SpectralCodec, batch: Batch) -> Iterable[Spectrum]:
         return codecs.decode_spectra(batch)
@@ -236,9 +223,8 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
         revised, _ = RowWriter(transaction, codec).pack(batch.ids, spectra, batch.records if same_peaks else None)
         return revised
 
-    def take_queries(self, given: Sequence[Spectrum], options: SpectralOptions) -> Queries[SpectralCodec]:
-        request = options.encoder
-        return Queries(len(given), len(given), lambda codec, first, end: request.encode(codec, given[first:end]))
+    def take_queries(self, given: Sequence[Spectrum], options: SpectralOptions) -> SpectralQueries:
+        return SpectralQueries(given, options.encoder)
 
     def put(self, spectra: object, origin: str | None, mode: Mode, max_removed: float = 1.0) -> Summary:
         source = SourceFiles(spectra if mode is Mode.SYNC else None)
@@ -254,7 +240,7 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
                     job.take(chunk)
             with transaction.non_reentrant():
                 summary = job.finish(get_read_stats(spectra))
-            summary.without_precursor *= not self.is_ei
+            summary.without_precursor *= self.codec().has_precursors
             if mode is Mode.SYNC:
                 apply.require_few_removals(summary, origin or "", len(job.earlier), max_removed)
                 if any(remembered.note.values()) or origin in origins:
@@ -304,11 +290,11 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
     def set_model(self, model: SpectralModel) -> None:
         parameters = models.parameters_of(model)
         with self.maintain("set_model") as (writer, _):
-            codec = self.new_codec(codecs.new_settings(parameters))
+            codec = codecs.new_codec(parameters)
             maintenance.compact(writer, codec, rebuild=True, recode=codec.recode)
 
     def reclean(self, *, only_if_old: bool = False) -> None:
         with self.maintain("reclean") as (writer, old):
             if not (only_if_old and old.cleaning == CLEANING):  # another process may just have done it
-                codec = self.new_codec(codecs.new_settings(old.parameters))
+                codec = codecs.new_codec(old.parameters)
                 maintenance.compact(writer, codec, rebuild=True, recode=codec.recode)

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 from dshdb.base.metadata import Metadata
-from dshdb.core.codec import Settings
 from dshdb.spectra import tolerance as tolerances
-from dshdb.spectra.identify.model import CalibrationModel, checksum
+from dshdb.spectra.engine.codec import SpectralCodec
+from dshdb.spectra.identify.model import CalibrationModel
 from dshdb.spectra.metadata import adducts, aliases, compound, inchi, levels
 from dshdb.spectra.spectrum import Spectrum
 
@@ -24,7 +24,7 @@ _ADVICE = "calibrate learns from this library, if it has replicates"
 
 
 class RunContext(NamedTuple):
-    settings: Settings
+    codec: SpectralCodec
     library_size: int
     precursor_tolerance: str
     queries: Sequence[Spectrum]
@@ -67,10 +67,10 @@ def _of_the_shipped(context: RunContext) -> Iterator[str]:
 
 
 def _reasons(model: CalibrationModel, context: RunContext) -> Iterator[str]:
-    tolerance = context.settings["model"]["tolerance"]
+    tolerance = context.codec.model.tolerance
     if model.scoring is None:
         yield from _of_the_shipped(context)
-    elif model.scoring != checksum(context.settings):
+    elif model.scoring != context.codec.checksum():
         yield "the library's model or cleaning has changed since it was calibrated; calibrate it again"
     elif not model.has_own_match:
         yield "release 2 calibrated the library, and learned no match probability; calibrate it again"

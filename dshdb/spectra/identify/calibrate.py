@@ -7,9 +7,9 @@ import numpy as np
 
 from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError
-from dshdb.core.codec import Settings
 from dshdb.spectra import tolerance as tolerances
 from dshdb.spectra.engine.candidates import IdentifyOptions
+from dshdb.spectra.engine.codec import SpectralCodec
 from dshdb.spectra.identify import fdr, model, training_set
 from dshdb.spectra.identify.features import RELEASE_2_FEATURES
 from dshdb.spectra.identify.mlp import MLP, Examples, Recipe, train_mlp
@@ -122,7 +122,7 @@ def _train_compound(data: TrainingSet, start: MLP | None) -> MLP:
 
 
 def train_model(
-    data: TrainingSet, options: IdentifyOptions, settings: Settings, start: CalibrationModel | None
+    data: TrainingSet, options: IdentifyOptions, codec: SpectralCodec, start: CalibrationModel | None
 ) -> CalibrationModel:
     match, match_probability = _train_match(data, start.match if start else None)
     weight = data.weight * _is_whole(data)
@@ -133,9 +133,9 @@ def train_model(
         compound=_train_compound(data, start.compound if start else None),
         prior=round(1 / (1 + math.exp(-usual)), 4),
         group_by=options.group_by,
-        tolerance=settings["model"]["tolerance"],
+        tolerance=codec.model.tolerance,
         precursor_tolerance=str(tolerances.of_precursors(options.precursor_tolerance)),
-        scoring=model.checksum(settings),
+        scoring=codec.checksum(),
     )
 
 
@@ -166,7 +166,7 @@ def _require_replicates(data: TrainingSet, options: IdentifyOptions) -> None:
 
 
 def cross_validate(
-    data: TrainingSet, options: IdentifyOptions, settings: Settings, start: CalibrationModel | None
+    data: TrainingSet, options: IdentifyOptions, codec: SpectralCodec, start: CalibrationModel | None
 ) -> Calibration:
     """Train on all folds but one in turn, and test on that one. Raise InputError if there are too few replicates."""
     _require_replicates(data, options)
@@ -176,7 +176,7 @@ def cross_validate(
     for fold in range(_FOLDS):
         if (left_out := _is_whole(data) & (folds == fold)).any() and (replicated & (folds != fold)).any():
             test = data.take(left_out)
-            found = train_model(data.take(folds != fold), options, settings, start).predict(
+            found = train_model(data.take(folds != fold), options, codec, start).predict(
                 test.features, test.features.spread(test.compound)
             )
             probability = found.compound[test.features.starts]

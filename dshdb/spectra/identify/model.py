@@ -9,7 +9,6 @@ drive it to zero.
 import functools
 import json
 import math
-import zlib
 from importlib import resources
 from typing import NamedTuple
 
@@ -19,7 +18,6 @@ from dshdb.base import documents
 from dshdb.base.arrays import Array, ignoring_underflow
 from dshdb.base.documents import Document
 from dshdb.base.errors import InputError
-from dshdb.core.codec import Settings
 from dshdb.spectra.identify import fdr
 from dshdb.spectra.identify.features import FeatureTable
 from dshdb.spectra.identify.mlp import MLP
@@ -158,9 +156,3 @@ def load_default() -> CalibrationModel:
 
 def load_model(note: Document | None) -> CalibrationModel:
     return load_default() if note is None else CalibrationModel.from_document(note)
-
-
-def checksum(settings: Settings) -> int:
-    model = settings["model"]
-    cleaning = settings.get("cleaning") and min(settings["cleaning"], 2)  # the third edition changes few spectra
-    return zlib.crc32(repr((model["tolerance"], model["counts"], cleaning)).encode())

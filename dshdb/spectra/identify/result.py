@@ -100,7 +100,7 @@ class Identifications(Sequence[Identification]):
         place = self._places[number]
         hits = [build_hit(outcome, candidate) for candidate in range(*outcome.bounds[place : place + 2])]
         if not hits:
-            return Identification(outcome.queries[place], None, 0.0, 1.0, [])
+            return Identification(outcome.queries[place], None, 0.0, 1.0, [], 0.0, 1.0)
         return Identification(
             query=outcome.queries[place],
             hit=hits[0],

@@ -9,9 +9,9 @@ from dshdb.base import metadata
 from dshdb.base.arrays import Array
 from dshdb.base.errors import warn
 from dshdb.base.metadata import Metadata
-from dshdb.core.codec import Settings
 from dshdb.spectra.engine import candidates as engine
 from dshdb.spectra.engine.candidates import CandidateSource, IdentifyOptions, Stored
+from dshdb.spectra.engine.codec import SpectralCodec
 from dshdb.spectra.identify import applicability, diagnosis, fdr
 from dshdb.spectra.identify.features import compute_features
 from dshdb.spectra.identify.model import CalibrationModel
@@ -40,7 +40,7 @@ class Identifier(NamedTuple):
     find_names: Callable[[Sequence[float]], dict[float, Metadata]]  # for each label, a row with its commonest name
     options: IdentifyOptions
     model: CalibrationModel
-    settings: Settings
+    codec: SpectralCodec
     size: int  # of the part that the filter leaves
     provenance: Provenance
 
@@ -54,7 +54,7 @@ class IdentifyResult(NamedTuple):
     probability: Array  # [candidate]
     q_value: Array  # [query]
     rows: list[Stored]
-    settings: Settings
+    codec: SpectralCodec
     prior: float
     caveats: list[str]
     match_probability: Array  # [query]
@@ -82,8 +82,8 @@ def _find_causes(identifier: Identifier, queries: Sequence[Spectrum], peaks: Arr
 
 
 def score_queries(identifier: Identifier, queries: Sequence[Spectrum]) -> IdentifyResult:
-    found, settings = identifier.find(queries, identifier.options), identifier.settings
-    features = compute_features(engine.measure(found.table, found.queries, settings["model"]["precursor_weight"]))
+    found, codec = identifier.find(queries, identifier.options), identifier.codec
+    features = compute_features(engine.measure(found.table, found.queries, codec.parameters.precursor_weight))
     predicted = identifier.model.predict(features, found.table["group"])
     with_hits = found.table["query"][features.starts]
     match_probability = np.zeros(len(queries))
@@ -97,9 +97,11 @@ def score_queries(identifier: Identifier, queries: Sequence[Spectrum]) -> Identi
         probability=predicted.compound,
         q_value=q_value,
         rows=found.rows,
-        settings=settings,
+        codec=codec,
         prior=predicted.prior,
         caveats=[],
+        advice=(),
+        causes=np.empty(0, np.uint8),
         match_probability=match_probability,
         match_q_value=fdr.compute_q_values(match_probability),
         group_by=identifier.options.group_by,
@@ -117,12 +119,12 @@ def check(identifier: Identifier, result: IdentifyResult, total: int, bare: int)
     sample = result.best["reference"][firsts[:: len(firsts) // applicability.SAMPLE + 1]]
     hits = [metadata.decode(result.rows[row].metadata) for row in sample.tolist()]
     with_candidates = len(firsts) * total // max(len(result.queries), 1)
-    context = applicability.RunContext(result.settings, identifier.size, window, result.queries, with_candidates, hits)
+    context = applicability.RunContext(result.codec, identifier.size, window, result.queries, with_candidates, hits)
     caveats = applicability.list_caveats(identifier.model, context, total, bare)
     for caveat in caveats:
         warn(caveat)
     accepted = int(np.count_nonzero(result.match_q_value <= USUAL_FDR))
-    tolerance = result.settings["model"]["tolerance"]
+    tolerance = result.codec.model.tolerance
     advice = diagnosis.diagnose(identifier.first_hits, result.queries, accepted, len(firsts), tolerance, window)
     return result._replace(caveats=caveats, advice=(advice,) if advice else ())
 

@@ -9,7 +9,15 @@ import numpy as np
 from dshdb.spectra.ingest import overrides
 from dshdb.spectra.metadata import aliases
 from dshdb.spectra.metadata.normalize import UNITLESS_TIME
-from dshdb.spectra.spectrum import Spectrum, as_first_read, as_text, fingerprint, first_reading, history_of, to_metadata
+from dshdb.spectra.spectrum import (
+    Spectrum,
+    as_first_read,
+    as_text,
+    fingerprint,
+    get_first_reading,
+    history_of,
+    to_metadata,
+)
 
 SAME_MZ = 0.02  # Da; versions of one spectrum may round or recalibrate
 _HASHED = re.compile(r"(?:(?P<title>.+)#)?(?P<hash>[0-9a-f]{16})", re.DOTALL)
@@ -125,7 +133,7 @@ def is_stored_as(new: Spectrum, stored: Spectrum) -> bool:
     if to_metadata(new) == to_metadata(stored):
         return True
     now = _comparable(new)
-    at_first = now if first_reading(new) is None else _comparable(as_first_read(new))
+    at_first = now if get_first_reading(new) is None else _comparable(as_first_read(new))
     versions = [stored]
     if history_of(stored) and not history_of(new):
         versions += [overrides.strip(stored, like) for like in (new, as_first_read(new))]

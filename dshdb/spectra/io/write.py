@@ -17,7 +17,7 @@ from dshdb.base.errors import InputError
 from dshdb.base.output import PathLike
 from dshdb.spectra.metadata import aliases, values
 from dshdb.spectra.metadata.normalize import UNITLESS_TIME, Item
-from dshdb.spectra.spectrum import OWN_FIELDS, Spectrum, as_first_read, as_text, fingerprint, iter_spectra
+from dshdb.spectra.spectrum import OWN_FIELDS, Spectra, Spectrum, as_first_read, as_text, fingerprint, iter_spectra
 
 _BREAKS = re.compile(r"\r\n|[\n\r\0\x1a]")
 # A key must not end early, start a comment or a peak, or pass for the count of peaks.
@@ -135,7 +135,7 @@ def _msp(spectrum: Spectrum, titles: _Titles) -> list[str]:
     return [*map(": ".join, items), *precursor, f"Num Peaks: {len(spectrum.mz)}", *_peak_lines(spectrum, "\t")]
 
 
-def write(path: PathLike, spectra: object) -> int:
+def write(path: PathLike, spectra: Spectra) -> int:
     """Write spectra to a file that ends in .mgf or .msp, perhaps followed by .gz, and return their number.
 
     `spectra` is a library, or one or many spectra: ours, matchms's, or dicts. The file appears whole or not at all.

@@ -9,6 +9,7 @@ from dshdb.spectra.library import Library
 from dshdb.spectra.model import SpectralModel
 from dshdb.spectra.pairwise.clusters import Clusters
 from dshdb.spectra.pairwise.network import Network
+from dshdb.spectra.spectrum import Spectra
 
 
 @contextlib.contextmanager
@@ -23,7 +24,7 @@ def temporary_library(
 
 
 def cluster(
-    spectra: object, min_score: float | None = None, *, tolerance: str | None = None, **options: Any
+    spectra: Spectra, min_score: float | None = None, *, tolerance: str | None = None, **options: Any
 ) -> Clusters:
     """Cluster spectra that are in no library. `tolerance` is for fragments, and the rest is as for `Library.cluster`.
 
@@ -34,7 +35,7 @@ def cluster(
         return library.cluster(min_score, **options)
 
 
-def network(spectra: object, min_score: float = 0.7, **options: Any) -> Network:
+def network(spectra: Spectra, min_score: float = 0.7, **options: Any) -> Network:
     """Make a molecular network of spectra that are in no library. The options are those of `Library.network`."""
     with temporary_library(None) as library:
         library.add(spectra)

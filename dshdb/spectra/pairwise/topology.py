@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from dshdb.base.arrays import Array
+from dshdb.core import clusters
 from dshdb.core.join import PIECE, Links
 
 _PRUNING_STEP = 0.02  # of the cosine
@@ -52,12 +53,8 @@ def mutual_best(pieces: Iterable[Links], nodes: int, neighbours: int) -> Links:
 
 def components(links: Links, nodes: int) -> Array:
     """Return the first node of each node's component."""
-    roots = np.arange(nodes)
-    while ((first := roots[links.first]) != (second := roots[links.second])).any():
-        np.minimum.at(roots, np.maximum(first, second), np.minimum(first, second))
-        while (roots != roots[roots]).any():
-            roots = roots[roots]
-    return roots
+    firsts, _, numbers, _ = clusters.group_by_leader(clusters.connect(nodes, [links]))
+    return np.asarray(firsts[numbers])
 
 
 def prune(links: Links, nodes: int, largest: int) -> Links:

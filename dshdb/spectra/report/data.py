@@ -13,7 +13,6 @@ from dshdb.spectra import provenance
 from dshdb.spectra.annotate import samples, table
 from dshdb.spectra.annotate.result import StudyResult
 from dshdb.spectra.engine import encoding, peak_match
-from dshdb.spectra.engine.codec import SpectralCodec
 from dshdb.spectra.hit import query_cells
 from dshdb.spectra.identify.run import CAUSES, IdentifyResult
 from dshdb.spectra.metadata import compound, implied
@@ -85,7 +84,7 @@ def _describe_scans(outcome: IdentifyResult, places: Array, smiles: _Pool) -> Pa
     best, asking = outcome.best[shown], np.repeat(np.arange(len(places)), counts)
     references, rows = np.unique(best["reference"], return_inverse=True)
     stored = [outcome.rows[reference] for reference in references.tolist()]
-    rules = SpectralCodec(outcome.settings).rules
+    rules = outcome.codec.rules
     ours = encoding.encode(rules, encoding.pack_peaks([outcome.queries[place] for place in places]))
     theirs = encoding.encode(rules, Ragged.of([encoding.original_peaks(row.record) for row in stored]))
     pairs = peak_match.matches(ours.take(asking), theirs.take(rows))
@@ -133,7 +132,7 @@ def describe_identifications(outcome: IdentifyResult, places: Array, fdr: float,
         "fdr": fdr,
         "level": level,
         "caveats": [*outcome.caveats, *outcome.advice],
-        "provenance": outcome.provenance or {"tolerance": outcome.settings["model"]["tolerance"]},
+        "provenance": outcome.provenance,
         "madeBy": provenance.describe(outcome.provenance or {}),
         "structures": smiles.lay_out(),
     }

@@ -29,7 +29,7 @@ from dshdb.storage import ids as id_bytes
 from dshdb.storage.ids import Id
 from dshdb.storage.rows import Batch
 from dshdb.vectors import codes
-from dshdb.vectors.codec import VectorCodec
+from dshdb.vectors.codec import SparseCodec, VectorCodec
 from dshdb.vectors.files.chunk import Chunk
 from dshdb.vectors.tables import SparseTable
 
@@ -59,11 +59,12 @@ def write(path: PathLike, codec: VectorCodec, batches: Iterable[Batch]) -> None:
         counts = [np.empty(0, np.int64)]
         for batch in (batch for batch in batches if len(batch.ids)):
             ids += id_bytes.decode(batch.ids)
-            for name, array in codec.arrays(batch.records).items():
-                if name == "counts":
-                    counts.append(array)
-                else:
-                    spools[name].write(array.tobytes())
+            if isinstance(table := codec.unpack(batch.records), SparseTable):
+                counts.append(np.diff(table.offsets))
+                spools["indices"].write(table.positions.tobytes())
+                spools["data"].write(table.symbols.tobytes())
+            else:
+                spools["vectors"].write(table.tobytes())
             spools[_METADATA].writelines(row or _EMPTY_MAP for row in batch.metadata.tolist())
             progress.report("exporting", len(ids))
         archive = zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1)
@@ -81,10 +82,8 @@ def _assemble(
     with _member(archive, "ids", id_type, (len(ids),)) as member:
         for first in range(0, len(ids), _CHUNK_ROWS):
             member.write(np.array(ids[first : first + _CHUNK_ROWS], id_type).tobytes())
-    large: dict[str, tuple[str, tuple[int, ...]]] = {
-        "vectors": (codec.form.precision or "u1", (len(ids), codec.form.width))
-    }
-    if codec.settings["kind"] == "sparse":
+    large: dict[str, tuple[str, tuple[int, ...]]] = {"vectors": (codec.precision or "u1", (len(ids), codec.width))}
+    if isinstance(codec, SparseCodec):
         large = {"indices": ("<i4", (int(offsets[-1]),)), "data": ("u1", (int(offsets[-1]),))}
         for name, array in (
             ("indptr", offsets),

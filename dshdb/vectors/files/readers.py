@@ -15,9 +15,9 @@ from dshdb.base import numerals, textfile
 from dshdb.base.errors import InputError, from_os
 from dshdb.base.output import PathLike
 from dshdb.storage.ids import Id
+from dshdb.vectors.codec import VectorCodec
 from dshdb.vectors.files import arrow, delimited, hexcodes, json_lines, npz
 from dshdb.vectors.files.chunk import Chunk, Expected
-from dshdb.vectors.tables import VectorSchema
 
 _FORMATS = ".npy, .npz, Parquet, Arrow, JSON Lines, CSV, TSV, word2vec's text, FPS, and .bin for packed codes"
 _JSON_ENDINGS = (".json", ".jsonl", ".ndjson")
@@ -49,9 +49,9 @@ def _is_arrow(path: Path) -> bool:
     return path.is_dir() or path.suffix.lower() in arrow.ENDINGS or _read_start(path).startswith(arrow.STARTS)
 
 
-def read_options(form: VectorSchema, array: str | None, encoding: str | None, columns: list[str] | None) -> Expected:
+def read_options(codec: VectorCodec, array: str | None, encoding: str | None, columns: list[str] | None) -> Expected:
     encoding = textfile.check_encoding(encoding)
-    return Expected(form.width, form.stored_symbols, array, encoding, columns, form.packed, bool(form.precision))
+    return Expected(codec.width, codec.symbols[0], array, encoding, columns, codec.packed, bool(codec.precision))
 
 
 def _read_text(path: Path, wanted: Expected) -> Iterator[Chunk]:

@@ -9,7 +9,7 @@ from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.base.errors import CorruptionError
 from dshdb.index.dense.ivf.centroids import assign
 from dshdb.index.dense.state import BLOCK, RUN, STEPS, Cells, Centres, Ruler, Slab
-from dshdb.index.engine import SegmentData, to_rows
+from dshdb.index.engine import SLAB_LEAD, SegmentData, to_rows
 from dshdb.jit.structs import aligned
 
 LONGEST = 4096  # bits in a code, so that distances fit into 15 bits
@@ -23,7 +23,6 @@ _CELLS_TO_A_PIVOT = 16
 _MOST_PIVOTS = 96
 _SLAB_BYTES = 1 << 26
 _ROWS_AT_A_TIME = 1 << 16
-_MARGIN = 48  # bytes before a slab's words, which then start on a cache line in LMDB's pages
 _WRONG_SIZE = "a part of the cells has the wrong size; `compact --rebuild` repairs it"
 
 
@@ -114,7 +113,7 @@ def to_parts(weights: Array, table: Array, cells: Array) -> Iterator[tuple[str, 
         groups = (
             table.take(np.pad(rows, (0, -len(rows) % 8), "edge"), 0).view("<i8").reshape(-1, 8, table.shape[1] // 8)
         )
-        yield f"cells.{number:04d}", np.append(np.zeros(_MARGIN // 8, "<i8"), groups.transpose(0, 2, 1))
+        yield f"cells.{number:04d}", np.append(np.zeros(SLAB_LEAD // 8, "<i8"), groups.transpose(0, 2, 1))
 
 
 def load(source: SegmentData, weights: Array, familiar: int) -> Cells:
@@ -127,7 +126,7 @@ def load(source: SegmentData, weights: Array, familiar: int) -> Cells:
     groups = -(-count // 8)
     step = 1 << _slab_shift(width)
     slabs = [
-        Slab(words=part(f"{number:04d}", _MARGIN // 8 + min(step, groups - first) * width, "<i8")[_MARGIN // 8 :])
+        Slab(words=part(f"{number:04d}", SLAB_LEAD // 8 + min(step, groups - first) * width, "<i8")[SLAB_LEAD // 8 :])
         for number, first in enumerate(range(0, groups, step))
     ]
     return Cells(

@@ -1,0 +1,65 @@
+"""The public names of the package `dshdb`."""
+
+from dshdb.base.errors import (
+    BusyError,
+    CorruptionError,
+    Error,
+    ExistsError,
+    InputError,
+    MissingExtraError,
+    MissingIdError,
+    NotFoundError,
+    OtherKindError,
+    StateError,
+    StorageError,
+    UnknownFieldError,
+)
+from dshdb.core import op
+from dshdb.core.evaluation import Evaluation, Explanation
+from dshdb.core.join import Pairs
+from dshdb.core.op import parse_filter
+from dshdb.core.results import Hit, Hits, Results
+from dshdb.core.verification import Verification
+from dshdb.theory.exponents import Exponents
+from dshdb.theory.model import Model
+from dshdb.theory.tree import Tree
+from dshdb.vectors.clusters import VectorClusters
+from dshdb.vectors.database import Database, create, open
+from dshdb.vectors.planning import Plan, plan
+from dshdb.vectors.rows import Row
+from dshdb.vectors.tables import SparseVector
+
+__all__ = [
+    "BusyError",
+    "CorruptionError",
+    "Database",
+    "Error",
+    "Evaluation",
+    "ExistsError",
+    "Explanation",
+    "Exponents",
+    "Hit",
+    "Hits",
+    "InputError",
+    "MissingExtraError",
+    "MissingIdError",
+    "Model",
+    "NotFoundError",
+    "OtherKindError",
+    "Pairs",
+    "Plan",
+    "Results",
+    "Row",
+    "SparseVector",
+    "StateError",
+    "StorageError",
+    "Tree",
+    "UnknownFieldError",
+    "VectorClusters",
+    "Verification",
+    "create",
+    "op",
+    "open",
+    "parse_filter",
+    "plan",
+]
