@@ -17,17 +17,16 @@ from dshdb.base.errors import (
 from dshdb.core import op
 from dshdb.core.evaluation import Evaluation, Explanation
 from dshdb.core.join import Pairs
+from dshdb.core.maintenance import Verification
 from dshdb.core.op import parse_filter
 from dshdb.core.results import Hit, Hits, Results
-from dshdb.core.verification import Verification
 from dshdb.theory.exponents import Exponents
 from dshdb.theory.model import Model
 from dshdb.theory.tree import Tree
-from dshdb.vectors.clusters import VectorClusters
-from dshdb.vectors.database import Database, create, open
+from dshdb.vectors.database import Database, VectorClusters, create, open
+from dshdb.vectors.inputs import SparseVector
 from dshdb.vectors.planning import Plan, plan
 from dshdb.vectors.rows import Row
-from dshdb.vectors.tables import SparseVector
 
 __all__ = [
     "BusyError",

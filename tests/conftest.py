@@ -34,8 +34,6 @@ sys.addaudithook(_stay_on_this_machine)
 # Most tests of these start processes, compile, or repeat at random. Elsewhere a slow test carries its own marker.
 _SLOW_MODULES = {
     "core/test_state_machine.py",
-    "formats/test_beside_old_releases.py",
-    "formats/test_old_programs.py",
     "jit/test_compiler.py",
     "shards/test_retries.py",
     "storage/test_faults.py",
@@ -45,6 +43,11 @@ _SLOW_MODULES = {
     "test_as_a_guest.py",
     "tools/test_paper.py",
 }
+
+
+def pytest_collection_modifyitems(items):
+    if not support.effort(False, True):
+        items[:] = [item for item in items if not item.get_closest_marker("soak")]
 
 
 def pytest_itemcollected(item):

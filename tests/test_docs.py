@@ -33,6 +33,14 @@ FILES = {
 }
 BLOCK = re.compile(r"^```(python|console)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
 NUMBER = re.compile(r"(?<![\w.])(\d[\d,]*\d(?:\.\d+)?|\d(?:\.\d+)?)")
+MISTAKES = """import dshdb.spectra
+db, lib = dshdb.open("db"), dshdb.spectra.Library.open("lib")
+db.search([1.0], recal=0.9)
+db.search_many([[1.0]], threads="two")
+db.pairs(0.5, ids=[1])
+lib.add(3.5)
+lib.search({"mz": [1]}, mode="opne")
+"""
 
 
 def examples(page):
@@ -59,13 +67,14 @@ def output_of(language, typed, scope, monkeypatch):
 
 def words_and_numbers(output):
     parts = NUMBER.split(" ".join(output.split()))
-    return parts[::2], [float(number.replace(",", "")) for number in parts[1::2]]
+    return parts[::2], [(float if "." in number else int)(number.replace(",", "")) for number in parts[1::2]]
 
 
 def agree(printed, shown):
-    """Numbers may differ a little between processors."""
+    """Fractions may differ a little between processors, and counts may not."""
     words, numbers = words_and_numbers(shown)
-    return words_and_numbers(printed) == (words, pytest.approx(numbers, rel=0.002, abs=0.011))
+    near = [pytest.approx(number, rel=0.002, abs=0.011) if isinstance(number, float) else number for number in numbers]
+    return words_and_numbers(printed) == (words, near)
 
 
 def write_next_release():
@@ -144,10 +153,12 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
 
 
 @pytest.mark.slow
-def test_the_examples_pass_mypy_as_a_user_would_run_it(tmp_path):
+def test_mypy_as_a_user_would_run_it_passes_the_examples_and_finds_mistakes(tmp_path):
     for page in PAGES:
         code = "\n".join(typed for language, typed, _ in examples(page) if language == "python")
         (tmp_path / f"page_{page.stem.replace('-', '_')}.py").write_text(code)
+    (tmp_path / "mistakes.py").write_text(MISTAKES)
     command = [sys.executable, "-m", "mypy", "--cache-dir", ROOT / ".mypy_cache", *tmp_path.glob("*.py")]
     checked = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
-    assert checked.returncode == 0, checked.stdout
+    wrong = {line.split(":")[1] for line in checked.stdout.splitlines() if "mistakes.py" in line and "error" in line}
+    assert "page_" not in checked.stdout and wrong == {"3", "4", "5", "6", "7"}, checked.stdout

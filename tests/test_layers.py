@@ -8,6 +8,7 @@ from tests.support import ROOT
 # From the top down. Folders on one line do not import each other.
 LAYERS = [
     ["cli"],
+    ["api"],
     ["shards"],
     ["spectra", "vectors"],
     ["core"],
@@ -15,9 +16,21 @@ LAYERS = [
     ["storage", "theory", "jit"],
     ["base"],
 ]
+SPECTRAL_LAYERS = [
+    ["temporary"],
+    ["library"],
+    ["standards", "archive", "audit", "pairwise", "plot"],
+    ["annotate"],
+    ["identify"],
+    ["engine", "report"],
+    ["ingest"],
+    ["io", "chemistry", "provenance"],
+    ["spectrum"],
+    ["metadata", "tolerance"],
+]
 DEPTH = {folder: depth for depth, folders in enumerate(LAYERS) for folder in folders}
 NAMED_TUPLE = {"_replace", "_asdict", "_fields", "_make"}
-FOREIGN = {"_use_vendored_unimod_xml"}  # psims has no public way to its bundled copy
+FOREIGN = {"_use_vendored_unimod_xml", "_tm"}  # psims and numba have no public way to these
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "dshdb").rglob("*.py")
@@ -39,7 +52,7 @@ def imported(module):
 
 
 def test_only_the_entry_points_are_loose_and_each_folder_says_what_it_is_for():
-    assert sorted(path.name for path in (ROOT / "dshdb").glob("*.py")) == ["__init__.py", "__main__.py"]
+    assert sorted(path.name for path in (ROOT / "dshdb").glob("*.py")) == ["__init__.py", "__main__.py", "api.py"]
     assert all(ast.get_docstring(ast.parse(path.read_text())) for path in MODULES.values())
 
 
@@ -53,6 +66,14 @@ def test_imports_point_down_and_never_in_a_circle():
                 assert DEPTH[layer(other)] > DEPTH[layer(module)], (module, other)
                 assert (layer(module), layer(other)) != ("index", "storage"), (module, other)
     graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_imports_point_down_within_spectra_too():
+    depths = {part: depth for depth, parts in enumerate(SPECTRAL_LAYERS) for part in parts}
+    for module in (module for module in MODULES if module.startswith("dshdb.spectra.")):
+        for other in (other for other in imported(module) if other.startswith("dshdb.spectra.")):
+            ours, theirs = module.split(".")[2], other.split(".")[2]
+            assert ours == theirs or depths[theirs] > depths[ours], (module, other)
 
 
 def test_no_module_reaches_into_another_ones_private_names():
@@ -75,9 +96,8 @@ def test_only_storage_knows_lmdb_and_nothing_imports_tools_or_pickle():
 def test_only_the_engine_of_spectra_knows_the_index_and_the_storage():
     for module in MODULES:
         if module.startswith("dshdb.spectra") and not module.startswith("dshdb.spectra.engine"):
-            assert not {layer(other) for other in imported(module) if other in MODULES} & {"index", "storage", "jit"}, (
-                module
-            )
+            others = (set(imported(module)) & MODULES.keys()) - {"dshdb.storage.rows", "dshdb.storage.ids"}  # for Batch
+            assert not set(map(layer, others)) & {"index", "storage", "jit"}, module
 
 
 def test_a_class_name_has_one_meaning():

@@ -12,6 +12,8 @@ import pytest
 
 import dshdb
 from dshdb.base import errors
+from dshdb.spectra.engine.options import SpectralOptions, SpectralSearch
+from dshdb.vectors.table import VectorOptions, VectorSearch
 from tools.reference import COMMANDS, CONSTRUCTED, MODULES, format_signature, list_members, list_public
 
 RELEASED = sorted(Path(__file__).parent.glob("formats/surface-*.txt"))
@@ -85,6 +87,11 @@ def test_nothing_that_was_released_is_lost(file):
 def test_a_break_is_seen(now):
     assert broken(["f(a, b=1)"], [now])
     assert not broken(["f(a, b=1)"], ["f(a, b=1, *, c=None)", "h(x)"])
+
+
+@pytest.mark.parametrize(("keywords", "options"), [(VectorSearch, VectorOptions), (SpectralSearch, SpectralOptions)])
+def test_every_option_has_a_type_for_callers(keywords, options):
+    assert {"k", *keywords.__annotations__} == set(inspect.signature(options).parameters)
 
 
 def test_every_error_is_public():

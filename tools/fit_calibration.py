@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from dshdb.base import documents
+from dshdb.base import output
 from dshdb.core.collection import get_backend
 from dshdb.spectra import Library, Spectrum
 from dshdb.spectra.engine.candidates import Candidates, IdentifyOptions, merge_by_compound
@@ -38,7 +38,7 @@ def build() -> tuple[TrainingSet, SpectralCodec]:
 def main() -> None:
     examples, codec = build()
     model = calibrate.train_model(examples, OPTIONS, codec, None)._replace(scoring=None)
-    documents.save(Path(calibrate.__file__).with_name("default.json"), model.to_document())
+    output.save(Path(calibrate.__file__).with_name("default.json"), model.to_document())
     print(calibrate.cross_validate(examples, OPTIONS, codec, None))
 
 

@@ -16,8 +16,8 @@ import dshdb
 import dshdb.shards
 import dshdb.spectra
 from dshdb import cli
-from dshdb.spectra.options import SpectralOptions
-from dshdb.vectors.options import VectorOptions
+from dshdb.spectra.engine.options import SpectralOptions
+from dshdb.vectors.table import VectorOptions
 
 DOCS = Path(__file__).parents[1] / "docs"
 MODULES = {"dshdb": dshdb, "dshdb.op": dshdb.op, "dshdb.spectra": dshdb.spectra, "dshdb.shards": dshdb.shards}

@@ -1,13 +1,14 @@
-"""Atomic writing of output files: each appears whole or not at all."""
+"""Output files, which appear whole or not at all, and the small JSON files of models."""
 
 import contextlib
 import io
+import json
 import os
 import shutil
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO, TextIO
+from typing import Any, BinaryIO, TextIO
 
 from dshdb.base.errors import InputError, StorageError, from_os
 
@@ -65,3 +66,38 @@ def atomic_write_text(path: PathLike) -> Iterator[TextIO]:
         text = io.TextIOWrapper(file, "utf-8", newline="")
         yield text
         text.detach()
+
+
+Document = dict[str, Any]
+
+_LARGEST = 1 << 26
+
+
+def save(path: PathLike, document: Document) -> None:
+    with atomic_write(path) as file:
+        file.write(json.dumps(document, separators=(",", ":")).encode() + b"\n")
+
+
+def load(path: PathLike) -> Any:
+    """Parse a JSON file in any Unicode encoding."""
+    try:
+        with open(path, "rb") as file:
+            content = file.read(_LARGEST + 1)
+    except OSError as error:
+        raise from_os(error, f"read {path}") from None
+    if len(content) > _LARGEST:
+        raise InputError(f"{path} is larger than {_LARGEST >> 20} MB, so it is no model")
+    try:
+        return json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON: {error}") from None
+
+
+def expect(document: Any, kind: str, source: object) -> Document:
+    """Return `document`, or raise InputError unless it is of this kind and of a version that we read."""
+    found = document.get("kind") if isinstance(document, dict) else None
+    if found != kind:
+        raise InputError(f"{source} holds {f'a {found}' if isinstance(found, str) else 'other JSON'}, not a {kind}")
+    if document.get("version") != 1:
+        raise InputError(f"{source} is a {kind} of version {document.get('version')!r}; a newer dshdb may read it")
+    return dict(document)

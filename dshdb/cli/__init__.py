@@ -17,22 +17,7 @@ from typer.core import TyperCommand, TyperGroup
 
 import dshdb
 from dshdb import Error
-from dshdb.cli import (
-    admin,
-    annotate,
-    archive,
-    arguments,
-    curate,
-    demo,
-    edit,
-    identify,
-    models,
-    pairwise,
-    precompile,
-    rows,
-    search,
-    terminal,
-)
+from dshdb.cli import admin, arguments, demo, edit, identify, laboratory, models, pairwise, rows, search, terminal
 
 _GROUPS: dict[str, list[Any]] = {
     "For vectors and spectra": [
@@ -50,22 +35,22 @@ _GROUPS: dict[str, list[Any]] = {
         rows.export,
     ],
     "For mass spectra": [
-        annotate.annotate,
+        identify.annotate,
         identify.identify,
         identify.calibrate,
-        archive.add_runs,
-        archive.occurrences,
-        archive.find,
+        laboratory.add_runs,
+        laboratory.occurrences,
+        laboratory.find,
         pairwise.network,
         search.plot,
-        curate.add_standards,
-        curate.audit,
+        laboratory.add_standards,
+        laboratory.audit,
         edit.sync,
         admin.reclean,
     ],
     "For vectors and binary codes": [models.plan],
     "Models and recall": [models.fit, models.set_model, search.evaluate],
-    "Maintenance": [admin.info, admin.verify, admin.compact, admin.backup, admin.restore, precompile.compile],
+    "Maintenance": [admin.info, admin.verify, admin.compact, admin.backup, admin.restore, admin.compile],
 }
 
 

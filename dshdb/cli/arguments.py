@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, get_args
 import typer
 
 import dshdb
-from dshdb.base import documents
+from dshdb.base import output
 from dshdb.base.errors import InputError
-from dshdb.theory import named
+from dshdb.theory.model import NAMES
 
 if TYPE_CHECKING:
     from dshdb.spectra import SpectralModel
@@ -65,7 +65,7 @@ Sparse = Annotated[bool, typer.Option("--sparse", help="Symbol 0 is the backgrou
 Packed = Annotated[bool, typer.Option("--packed", help="Vectors are bits, packed into bytes or written in hex.")]
 IndexBytes = Annotated[int | None, typer.Option(min=0, metavar="N", help="Disk for the index of each vector.")]
 
-MODEL_HELP = f"A model's JSON file, or one of {named.NAMES}."
+MODEL_HELP = f"A model's JSON file, or one of {NAMES}."
 
 
 Ionization = StrEnum("Ionization", {"EI": "EI"})
@@ -175,8 +175,8 @@ def model_from(text: str) -> "dshdb.Model | SpectralModel":
     if not Path(text).exists() and not text.lower().endswith(".json"):
         with wrong_call("the model, which is no file either"):
             return dshdb.Model.named(text)
-    from dshdb.spectra import model
+    from dshdb.spectra.engine import model
 
-    document = documents.load(text)
+    document = output.load(text)
     spectral = isinstance(document, dict) and document.get("kind") in (model.KIND, model.EI_KIND)
     return (model.SpectralModel if spectral else dshdb.Model).load(text)

@@ -15,7 +15,7 @@ from dshdb.base.sheets import as_json
 from dshdb.cli import arguments, output, terminal
 from dshdb.cli.arguments import AsJson, Inputs, Out, ReadFlags, SpectralFiles, Tolerance, Where
 from dshdb.cli.connect import Handle, Target, WriteTarget, connect, connect_library
-from dshdb.cli.where import filter_from
+from dshdb.cli.search_flags import filter_from
 from dshdb.core import filters
 from dshdb.core.corrections import Correction
 from dshdb.core.scan import Field

@@ -24,10 +24,9 @@ from dshdb.cli.arguments import (
     Workers,
 )
 from dshdb.cli.connect import Target, connect, connect_library, is_database
-from dshdb.cli.search_flags import SearchFlags, check_options
-from dshdb.cli.where import filter_from
-from dshdb.core import clusters
-from dshdb.core.clusters import BaseClusters
+from dshdb.cli.search_flags import SearchFlags, check_options, filter_from
+from dshdb.core import join
+from dshdb.core.join import BaseClusters
 from dshdb.core.options import NOT_FOR_PAIRS
 from dshdb.vectors.database import BaseDatabase
 
@@ -39,7 +38,7 @@ Sources = Annotated[list[str], typer.Argument(metavar="LIB|FILE", help="A librar
 
 
 def _common_model(libraries: list[Path]) -> "SpectralModel | None":
-    from dshdb.spectra.model import parameters_of
+    from dshdb.spectra.engine.model import parameters_of
 
     models = {}
     for path in libraries:
@@ -78,7 +77,7 @@ def _open_sources(
     temporary one, with the model of the libraries among them."""
     from dshdb.cli.spectral_inputs import choose_form, read_spectra
     from dshdb.spectra.io.read import get_read_stats
-    from dshdb.spectra.pairwise.temporary import temporary_library
+    from dshdb.spectra.temporary import temporary_library
 
     wanted = arguments.check_tolerance(tolerance)
     paths = list(map(Path, sources))
@@ -124,8 +123,8 @@ def pairs(at: Target, flags: Annotated[SearchFlags, Without(NOT_FOR_PAIRS)], out
 
 def _report(found: BaseClusters[Any], out: Path | None, *, listed: bool = True) -> None:
     if listed:
-        output.emit(clusters.to_lines(found), clusters.list_columns(found), out, plain=True)
-    terminal.note(clusters.summarise(found))
+        output.emit(join.to_lines(found), join.list_columns(found), out, plain=True)
+    terminal.note(join.summarise(found))
 
 
 def cluster(

@@ -26,7 +26,7 @@ from dshdb.cli.arguments import (
     Where,
 )
 from dshdb.cli.connect import Handle, Target, WriteTarget, connect, is_database
-from dshdb.cli.where import filter_from
+from dshdb.cli.search_flags import filter_from
 from dshdb.core.collection import AnyCollection
 from dshdb.vectors.database import BaseDatabase
 from dshdb.vectors.files import readers

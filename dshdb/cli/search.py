@@ -45,7 +45,7 @@ def _read_batches(handle: Handle, inputs: Inputs) -> Iterator[tuple[Sequence[Id]
 def _list_columns(handle: Handle) -> list[str]:
     if isinstance(handle, BaseDatabase):
         return [*FIRST_COLUMNS, *["distance"] * (handle.model is None), "metadata"]
-    from dshdb.spectra.hit import list_columns
+    from dshdb.spectra.engine.hit import list_columns
 
     return list_columns(handle.model.ionization)
 

@@ -7,10 +7,9 @@ from typing import Any, Protocol, TypeVar
 from dshdb.base.output import PathLike
 from dshdb.core.filters import Where
 from dshdb.core.join import Join, JoinInput, JoinStep
-from dshdb.core.maintenance import Info
+from dshdb.core.maintenance import Info, Verification
 from dshdb.core.options import SearchOptions
 from dshdb.core.results import Hits, HitTable
-from dshdb.core.verification import Verification
 from dshdb.storage.ids import Id
 
 T_co = TypeVar("T_co", covariant=True)

@@ -17,10 +17,9 @@ from dshdb.core.backend import Backend, Ids
 from dshdb.core.corrections import Correction
 from dshdb.core.filters import Where
 from dshdb.core.join import Join, JoinInput, Links, Projection, collect_links
-from dshdb.core.maintenance import Info
+from dshdb.core.maintenance import Info, Verification
 from dshdb.core.scan import Field, FieldStats
 from dshdb.core.table import AnyTable, R
-from dshdb.core.verification import Verification
 from dshdb.storage.ids import Id
 
 T = TypeVar("T", bound=AnyTable)

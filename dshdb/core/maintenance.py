@@ -4,7 +4,8 @@ import contextlib
 import errno
 import shutil
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -16,16 +17,18 @@ from dshdb.base.errors import CorruptionError, InputError, StorageError
 from dshdb.core import merge
 from dshdb.core.codec import Codec, Settings
 from dshdb.core.search import read_segment
+from dshdb.index.engine import AnyEngine
 from dshdb.storage import features, files, ids, store, values
 from dshdb.storage.features import Format
 from dshdb.storage.folder import WITNESS, Current
-from dshdb.storage.manifest import Manifest
 from dshdb.storage.placement import MARKER, Marker
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch
 from dshdb.storage.segment import Segment
-from dshdb.storage.snapshot import Snapshot
+from dshdb.storage.snapshot import Member, Snapshot
 from dshdb.storage.stage import Stage
+from dshdb.storage.store import Store
+from dshdb.storage.values import Manifest
 
 Info = dict[str, Any]  # plain values, as JSON has them
 _PART_NAMES = {"records": "vectors", "index": "postings", "ids": "ids", "metadata": "metadata", "column": "columns"}
@@ -229,3 +232,80 @@ def info(reader: Reader, snapshot: Snapshot, codec: Codec) -> Info:
         "bytes": sizes | {"other": max(total - parts.total(), 0), "total": total},
         "reclaimable_bytes": max(total - _live_bytes(reader, snapshot), 0),
     }
+
+
+@dataclass(frozen=True)
+class Verification:
+    problems: list[str]
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+
+@contextlib.contextmanager
+def _noting(problems: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except CorruptionError as error:
+        problems.append(str(error))
+
+
+def _check_rows(reader: Reader, snapshot: Snapshot, member: Member, segment: Segment) -> None:
+    name = f"segment {segment.number}"
+    held = segment.ids(reader)
+    if not len(held) == len(segment.records(reader)) == segment.count:
+        raise CorruptionError(f"{name}: the manifest, the ids and the vectors disagree on the number of rows")
+    if not np.array_equal(ids.lookup_table(held), segment.lookup(reader)):
+        raise CorruptionError(f"{name}: the lookup table disagrees with the ids")
+    for span in member.spans():
+        live = member.live_batch(reader, *span).ids
+        places = [found.places for found in snapshot.locate(reader, live)]
+        if places and (counts := np.bincount(np.concatenate(places))).max() > 1:
+            raise CorruptionError(f"{name}: two live rows have the id {ids.decode_one(live, int(counts.argmax()))!r}")
+    for _, _, slots in segment.head(reader).stripes:
+        for slot in slots.values():
+            if slot >= 0:
+                reader.get(values.segment_key(segment.number, f"column.{slot:06d}"))
+
+
+def _check_postings(reader: Reader, segment: Segment, engine: AnyEngine) -> None:
+    if shape := segment.shape(reader):
+        _, parts = engine.build(segment.records(reader), shape)
+        for name, part in parts:
+            if not np.array_equal(part.view(np.uint8), segment.postings(reader, name)):
+                raise CorruptionError(f"segment {segment.number}: the posting lists {name!r} disagree with the vectors")
+
+
+def _check_segment(
+    reader: Reader, snapshot: Snapshot, member: Member, segment: Segment, engine: AnyEngine
+) -> list[str]:
+    of_rows: list[str] = []
+    of_postings: list[str] = []
+    for key in reader.keys(values.segment_key(segment.number)):
+        with _noting(of_postings if key[9:].startswith(b"index.") else of_rows):
+            reader.get(key)
+    with _noting(of_rows):
+        _check_rows(reader, snapshot, member, segment)
+    if not of_rows and not of_postings:
+        with _noting(of_postings):
+            _check_postings(reader, segment, engine)
+    return of_rows + [f"{problem}; `compact --rebuild` repairs posting lists" for problem in of_postings]
+
+
+def verify(store: Store, codec_of: Callable[[Settings], Codec]) -> Verification:
+    problems: list[str] = []
+    with _noting(problems):
+        if unsound := store.check_structure():
+            return Verification(unsound)
+        reader, snapshot = store.read(afresh=True)
+        with reader:
+            engine = codec_of(values.unpack(reader.get(values.SETTINGS))).engine
+            with _noting(problems):
+                snapshot.fields(reader)
+            done = 0
+            for member, segment in zip(snapshot.members, snapshot.segments, strict=True):
+                problems += _check_segment(reader, snapshot, member, segment, engine)
+                done += member.live
+                progress.report("verifying", done, len(snapshot))
+    return Verification(list(dict.fromkeys(problems)))

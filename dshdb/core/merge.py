@@ -5,11 +5,11 @@ from contextlib import AbstractContextManager
 
 from dshdb.base import progress
 from dshdb.index.engine import SEGMENT_ROWS, AnyEngine
-from dshdb.storage.manifest import SegmentMeta
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch
 from dshdb.storage.snapshot import Member
 from dshdb.storage.stage import Stage
+from dshdb.storage.values import SegmentMeta
 
 # Segments below this many rows are the tail. They are cheap to search, so they wait until there are several.
 _TAIL_ROWS = 1024

@@ -17,30 +17,28 @@ from dshdb.base import limits, metadata, progress
 from dshdb.base.errors import CorruptionError, ExistsError, InputError, MissingIdError, OtherKindError, StateError
 from dshdb.base.metadata import Metadata, MetadataPatch
 from dshdb.base.output import PathLike
-from dshdb.core import evaluation, filters, maintenance, scan, verification
+from dshdb.core import evaluation, filters, maintenance, scan
 from dshdb.core.backend import Ids, U, V
 from dshdb.core.codec import Codec, Settings
 from dshdb.core.evaluation import Evaluation, Explanation
 from dshdb.core.filters import Filter, Where
 from dshdb.core.join import Join, JoinInput, JoinStep, Projection, list_pieces, run_steps
-from dshdb.core.maintenance import Info
+from dshdb.core.maintenance import Info, Verification
 from dshdb.core.options import SearchOptions
 from dshdb.core.results import H, Hits, HitTable
 from dshdb.core.scan import FieldStats, Selection
 from dshdb.core.search import BatchResult, PreparedSearch, Queries, SearchRequest, check_unread, thread_count
 from dshdb.core.transaction import Transaction, current_task
-from dshdb.core.verification import Verification
-from dshdb.storage import folder, incoming, store, values
+from dshdb.storage import folder, placement, store, values
 from dshdb.storage import ids as id_bytes
 from dshdb.storage.features import NOTES, Format
 from dshdb.storage.ids import Id
-from dshdb.storage.manifest import Manifest
-from dshdb.storage.reader import Reader
+from dshdb.storage.reader import P, Reader, Stream
 from dshdb.storage.rows import Batch
 from dshdb.storage.snapshot import Snapshot
 from dshdb.storage.stage import Stage
 from dshdb.storage.store import Store, Writer
-from dshdb.storage.stream import P, Stream
+from dshdb.storage.values import Manifest
 
 C = TypeVar("C", bound=Codec)
 R = TypeVar("R")
@@ -494,7 +492,7 @@ class Table(ABC, Generic[C, H, R]):
         with self.maintain("compact") as (writer, codec):
             codec = codec.for_rebuild() if rebuild else codec
             maintenance.compact(writer, codec, rebuild=rebuild, own_fields=self.OWN_FIELDS)
-            incoming.discard_abandoned(self.path)
+            placement.discard_abandoned(self.path)
 
     def backup(self, folder: PathLike) -> None:
         self._outside_transaction("backup")
@@ -511,7 +509,7 @@ class Table(ABC, Generic[C, H, R]):
         self.migrate()
 
     def verify(self) -> Verification:
-        return verification.verify(self.store, self.new_codec)
+        return maintenance.verify(self.store, self.new_codec)
 
 
 AnyTable = Table[Any, Any, Any]

@@ -13,13 +13,13 @@ from dshdb.core import filters, merge
 from dshdb.index.engine import AnyEngine
 from dshdb.storage import ids, values
 from dshdb.storage.features import Format
-from dshdb.storage.manifest import SegmentMeta
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch, Draft, Spill
 from dshdb.storage.segment import Segment
 from dshdb.storage.snapshot import Located, Member, Snapshot
 from dshdb.storage.stage import Stage
 from dshdb.storage.store import Writer
+from dshdb.storage.values import SegmentMeta
 
 _DRAFT_BYTES = 1 << 25  # a larger draft goes to the spill file
 

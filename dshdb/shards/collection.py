@@ -21,15 +21,13 @@ from dshdb.core.backend import Ids
 from dshdb.core.collection import AnyCollection
 from dshdb.core.filters import Where
 from dshdb.core.join import Join, JoinInput, JoinStep, run_steps
-from dshdb.core.maintenance import Info
+from dshdb.core.maintenance import Info, Verification
 from dshdb.core.options import SearchOptions
 from dshdb.core.results import Hits, HitTable, Results
 from dshdb.core.search import thread_count
-from dshdb.core.verification import Verification
-from dshdb.shards import delivery, iteration, runners, tasks
-from dshdb.shards.delivery import StagedWrite
+from dshdb.shards import runners, tasks
 from dshdb.shards.runners import Client, Failure, Runner, Workers
-from dshdb.shards.tasks import S
+from dshdb.shards.tasks import S, StagedWrite
 from dshdb.storage import ids as id_bytes
 from dshdb.storage import placement
 from dshdb.storage.ids import Id
@@ -190,14 +188,14 @@ class ShardSet(Generic[S]):
     def _iterate(self, work: Mapping[int, Callable[[S], Iterator[T]]]) -> Iterator[T]:
         token, busy = os.urandom(8).hex(), list(work)
         try:
-            self.run({number: partial(iteration.begin, token=token, task=task) for number, task in work.items()})
+            self.run({number: partial(tasks.begin, token=token, task=task) for number, task in work.items()})
             for turn in itertools.count():
-                answers = self.run(dict.fromkeys(busy, partial(iteration.more, token=token, turn=turn)))
+                answers = self.run(dict.fromkeys(busy, partial(tasks.more, token=token, turn=turn)))
                 if not (busy := [number for number, answer in answers.items() if answer]):
                     return
                 yield from chain(*answers.values())
         finally:
-            self._runner.everywhere(partial(iteration.end, token))
+            self._runner.everywhere(partial(tasks.end, token))
 
     def check_filter(self, where: Where | None) -> Where | None:
         conditions = filters.parse(where)
@@ -217,14 +215,14 @@ class ShardSet(Generic[S]):
         held: Mapping[int, bytes] = {}
         try:
             for contents in rounds:
-                work = {n: partial(delivery.receive, token=token, number=sent[n], content=held[n]) for n in held}
+                work = {n: partial(tasks.receive, token=token, number=sent[n], content=held[n]) for n in held}
                 sent.update(held.keys())
                 self.run(work)
                 held = contents
             yield {number: StagedWrite(token, sent[number], held.get(number)) for number in sorted({*sent, *held})}
         finally:
             with contextlib.suppress(Error):
-                self.run(dict.fromkeys(sent, partial(delivery.discard, token=token)))
+                self.run(dict.fromkeys(sent, partial(tasks.discard, token=token)))
 
     def split(self, ids: Sequence[Id]) -> dict[int, list[int]]:
         """Return the places in `ids` that each shard gets."""

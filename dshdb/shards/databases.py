@@ -12,7 +12,7 @@ from dshdb.base.arrays import Ragged
 from dshdb.base.errors import Error, warn
 from dshdb.base.output import PathLike
 from dshdb.core.table import TIMEOUT
-from dshdb.shards import collection, delivery, vector_tasks
+from dshdb.shards import collection, tasks, vector_tasks
 from dshdb.shards.collection import Folders, ShardSet
 from dshdb.shards.runners import Client, Workers
 from dshdb.shards.vector_tasks import Digest
@@ -25,7 +25,7 @@ from dshdb.vectors.codec import VectorCodec
 from dshdb.vectors.database import BaseDatabase
 from dshdb.vectors.files import readers
 from dshdb.vectors.rows import FileImport, MetadataRows, NewRows, convert
-from dshdb.vectors.vector_table import VectorTable
+from dshdb.vectors.table import VectorTable
 
 
 def _require_distinct(ids: Ragged) -> None:
@@ -59,7 +59,7 @@ class ShardedDatabase(BaseDatabase):
         rounds = ({n: part.pack() for n, part in self._split(batch).items()} for batch in batches)
         put = partial(vector_tasks.put, replace=replace)
         with self._set.stage(rounds) as staged_writes:
-            work = {n: partial(delivery.run_staged, staged=staged, task=put) for n, staged in staged_writes.items()}
+            work = {n: partial(tasks.run_staged, staged=staged, task=put) for n, staged in staged_writes.items()}
             self._set.run(work, writing=True)
 
     @contextlib.contextmanager

@@ -11,10 +11,10 @@ from dshdb.base.errors import warn
 from dshdb.base.output import PathLike
 from dshdb.core.filters import Checked
 from dshdb.core.table import TIMEOUT
-from dshdb.shards import collection, delivery
+from dshdb.shards import collection, tasks
 from dshdb.shards.collection import Folders, ShardSet
-from dshdb.shards.delivery import Pieces, StagedWrite
 from dshdb.shards.runners import Client, Workers
+from dshdb.shards.tasks import Pieces, StagedWrite
 from dshdb.spectra import Library, SpectralModel, Spectrum, Summary
 from dshdb.spectra.engine import encoding
 from dshdb.spectra.engine.table import SpectrumTable
@@ -98,9 +98,7 @@ class ShardedLibrary(BaseLibrary):
         """Each shard learns what the stream has seen, and the counts of that are added once."""
         told = account._replace(skipped=Counter({DAMAGED: account.skipped[DAMAGED]}))
         task = partial(_put_on_shard, call=call, account=told, remote=self._set.is_remote)
-        work = {
-            number: partial(delivery.run_staged, staged=staged, task=task) for number, staged in staged_writes.items()
-        }
+        work = {number: partial(tasks.run_staged, staged=staged, task=task) for number, staged in staged_writes.items()}
         outcomes = self._set.run(work, writing=writing).values()
         for message in dict.fromkeys(message for outcome in outcomes for message in outcome.warnings):
             warn(message)

@@ -4,19 +4,20 @@ import contextlib
 import weakref
 import zlib
 from collections.abc import Callable, Iterator
+from itertools import islice
 from pathlib import Path
-from typing import Generic, NamedTuple, TypeVar, cast
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from dshdb.base.errors import InputError
+from dshdb.base.errors import InputError, StorageError
 from dshdb.core.codec import Codec
 from dshdb.core.collection import AnyCollection
 from dshdb.core.filters import Where
 from dshdb.core.join import PIECE, Join, JoinInput, JoinStep, run_steps
 from dshdb.core.table import AnyTable, open_backup, resolve_folder
 from dshdb.shards import vector_tasks
-from dshdb.storage import files, values
+from dshdb.storage import files, placement, values
 from dshdb.storage import folder as folders
 from dshdb.storage.ids import Id
 from dshdb.storage.placement import MARKER, Marker, ShardId
@@ -145,3 +146,70 @@ def run_with_fingerprint(handle: S, task: Callable[[S], T]) -> tuple[int, T]:
         before, result = take_fingerprint(handle), task(handle)
         if take_fingerprint(handle) == before:
             return before, result
+
+
+# Staged writes: a write of any size that is atomic in each shard, and takes little memory.
+# Its rows go to each shard in pieces, which wait as files in the shard's folder. When all have arrived, each shard
+# adds its pieces in one transaction. These tasks run on the shard, and treat a piece as opaque bytes.
+
+
+Pieces = Callable[[], Iterator[bytes]]
+
+
+class StagedWrite(NamedTuple):
+    """One shard's part of a write. `sent` pieces wait as files; `last` comes inline, so a small write needs no file."""
+
+    token: str
+    sent: int = 0
+    last: bytes | None = None
+
+
+def receive(shard: AnyTable, token: str, number: int, content: bytes) -> None:
+    placement.receive(shard.path, token, number, content)
+
+
+def _pieces(shard: AnyTable, staged: StagedWrite) -> Iterator[bytes]:
+    yield from (placement.read(shard.path, staged.token, number) for number in range(staged.sent))
+    if staged.last is not None:
+        yield staged.last
+
+
+def run_staged(shard: S, staged: StagedWrite, task: Callable[[S, Pieces], T]) -> T:
+    return task(shard, lambda: _pieces(shard, staged))
+
+
+def discard(shard: AnyTable, token: str) -> None:
+    placement.discard(shard.path, token)
+
+
+class _Cursor:
+    def __init__(self, items: Iterator[Any]) -> None:
+        self._items = items
+        self._turn = -1
+        self._answer: list[Any] = []
+
+    def answer(self, turn: int) -> list[Any]:
+        """Return the next item, or the same one again if Dask repeats a task."""
+        if turn != self._turn:
+            self._turn, self._answer = turn, list(islice(self._items, 1))
+        return self._answer
+
+
+_cursors: dict[str, _Cursor] = {}
+
+
+def begin(shard: S, token: str, task: Callable[[S], Iterator[Any]]) -> None:
+    _cursors[f"{token} {shard.path}"] = _Cursor(task(shard))
+
+
+def more(shard: AnyTable, token: str, turn: int) -> list[Any]:
+    """Return a list with the next item, or an empty one at the end."""
+    if (cursor := _cursors.get(f"{token} {shard.path}")) is None:
+        raise StorageError("its worker was lost during the work, which must be repeated")
+    return cursor.answer(turn)
+
+
+def end(token: str) -> None:
+    for key in list(_cursors):
+        if key.startswith(token):
+            _cursors.pop(key, None)

@@ -19,7 +19,7 @@ from dshdb.core.scan import Selection
 from dshdb.storage import files, ids
 from dshdb.storage.ids import Id
 from dshdb.storage.rows import Batch
-from dshdb.vectors.vector_table import VectorTable
+from dshdb.vectors.table import VectorTable
 
 _NOTE = "UNFINISHED-"
 _DIGEST_BYTES = 12

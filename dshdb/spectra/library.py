@@ -23,27 +23,33 @@ from dshdb.core.filters import Checked, Where
 from dshdb.core.join import Pairs
 from dshdb.core.results import Hits, Results
 from dshdb.core.table import TIMEOUT
-from dshdb.spectra import model as models
 from dshdb.spectra import plot as plots
 from dshdb.spectra import tolerance as tolerances
 from dshdb.spectra.annotate import run as annotating
 from dshdb.spectra.annotate.feature_table import read_features
 from dshdb.spectra.annotate.inputs import open_runs
-from dshdb.spectra.annotate.samples import shorten
 from dshdb.spectra.annotate.study import Study
 from dshdb.spectra.archive import adding
 from dshdb.spectra.archive import occurrences as counting
 from dshdb.spectra.archive.occurrences import Occurrences
 from dshdb.spectra.audit import run as auditing
 from dshdb.spectra.audit.findings import Findings
-from dshdb.spectra.engine import cluster_join, edges, names, pair_join
+from dshdb.spectra.engine import candidates, cluster_join, edges, pair_join
 from dshdb.spectra.engine import codec as codecs
 from dshdb.spectra.engine import fragments as peak_search
 from dshdb.spectra.engine.candidates import Candidates, IdentifyOptions, merge_by_compound
 from dshdb.spectra.engine.codec import SpectralCodec, decode_spectra
-from dshdb.spectra.engine.requests import list_query_warnings
+from dshdb.spectra.engine.hit import SpectrumHit, about
+from dshdb.spectra.engine.model import SpectralModel, choose
+from dshdb.spectra.engine.options import (
+    MatchKeywords,
+    Measure,
+    SpectralOptions,
+    SpectralPairing,
+    SpectralSearch,
+    list_query_warnings,
+)
 from dshdb.spectra.engine.table import SpectrumTable
-from dshdb.spectra.hit import SpectrumHit, about
 from dshdb.spectra.identify import calibrate, model, run, training_set
 from dshdb.spectra.identify.calibrate import Calibration
 from dshdb.spectra.identify.model import NOTE
@@ -53,12 +59,10 @@ from dshdb.spectra.ingest.plan import Mode
 from dshdb.spectra.ingest.report import MAX_REMOVED, Summary
 from dshdb.spectra.io.write import write
 from dshdb.spectra.metadata.values import to_number
-from dshdb.spectra.model import SpectralModel
-from dshdb.spectra.options import MatchKeywords, Measure, SpectralOptions, SpectralPairing, SpectralSearch
-from dshdb.spectra.pairwise import slices, topology
+from dshdb.spectra.pairwise import network, slices
 from dshdb.spectra.pairwise.clusters import Clusters
 from dshdb.spectra.pairwise.network import Network
-from dshdb.spectra.provenance import Provenance, find_version, to_plain
+from dshdb.spectra.provenance import Provenance, find_version, shorten, to_plain
 from dshdb.spectra.spectrum import (
     OWN_FIELDS,
     Spectra,
@@ -73,7 +77,7 @@ from dshdb.spectra.standards import adding as standards
 from dshdb.spectra.standards.adding import StandardsSummary
 from dshdb.spectra.standards.table import read_standards
 
-Runs = PathLike | Iterable[PathLike] | Spectra
+RunsLike = PathLike | Iterable[PathLike] | Spectra
 
 _HITS_TO_FIND_ONE = 1000  # that are searched for the one that a plot is to show
 _TIMED_STANDARDS = Checked({"method": op.exists(True), "retention_time": op.exists(True)})
@@ -158,7 +162,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         return adding.add_runs(self._backend, adding.check_paths(paths), origin, threads, include_removed)
 
     def add_standards(
-        self, table: PathLike, runs: Runs, *, method: str, encoding: str | None = None
+        self, table: PathLike, runs: RunsLike, *, method: str, encoding: str | None = None
     ) -> StandardsSummary:
         """Find the standards of a table in their runs, and store a spectrum for each adduct and collision energy.
 
@@ -349,7 +353,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
             )
 
         def find_names(labels: Sequence[float]) -> dict[float, Metadata]:
-            return names.choose_commonest(self._backend.map(partial(names.count_names, labels=labels)))
+            return candidates.choose_commonest(self._backend.map(partial(candidates.count_names, labels=labels)))
 
         size = self.count(where)
         provenance = self._describe_state() | {
@@ -384,7 +388,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
 
     def annotate(
         self,
-        runs: Runs,
+        runs: RunsLike,
         features: PathLike | None = None,
         samples: PathLike | None = None,
         *,
@@ -536,9 +540,9 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
             window_filter=bool(window_filter),
         )
         rows = self._load_join_input(where, edges.PROJECTION)
-        links = topology.mutual_best(self._run_join(join, rows, threads), rows.size, most_neighbours)
+        links = network.mutual_best(self._run_join(join, rows, threads), rows.size, most_neighbours)
         found = None if annotate is None else annotate.identify(decode_spectra(rows.rows), threads=threads)
-        return Network(rows, topology.prune(links, rows.size, largest), found)
+        return Network(rows, network.prune(links, rows.size, largest), found)
 
 
 class Library(BaseLibrary):
@@ -566,7 +570,7 @@ class Library(BaseLibrary):
         that another process is making, is opened; it must have the tolerance, if one is given.
         `ionization="EI"` makes a library for GC-EI spectra, which compares nominal masses and needs no precursors.
         """
-        parameters = models.choose(tolerance, model, ionization)
+        parameters = choose(tolerance, model, ionization)
         tables.initialise(path, codecs.new_codec(parameters), OWN_FIELDS, exist_ok=exist_ok, timeout=timeout)
         library = cls.open(path, timeout=timeout)
         if tolerance is not None and (found := library.model.tolerance) != str(parameters.encoding.tolerance):

@@ -8,10 +8,10 @@ from dshdb.base import output
 from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError, missing_extra
 from dshdb.spectra.engine import encoding, peak_match
+from dshdb.spectra.engine.cleaning import QueryParams
 from dshdb.spectra.engine.codec import CHANNELS
-from dshdb.spectra.engine.kernels.rules import QueryParams
-from dshdb.spectra.hit import SpectrumHit
-from dshdb.spectra.model import SpectralModel, parameters_of
+from dshdb.spectra.engine.hit import SpectrumHit
+from dshdb.spectra.engine.model import SpectralModel, parameters_of
 from dshdb.spectra.spectrum import Spectrum
 from dshdb.spectra.tolerance import UNITS
 

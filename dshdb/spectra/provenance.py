@@ -2,7 +2,9 @@
 
 import functools
 import math
-from collections.abc import Collection, Mapping
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import PurePath
 from typing import Any
 
 from dshdb.base import forks, sheets
@@ -36,3 +38,17 @@ def to_plain(value: object) -> Any:
         return [to_plain(inner) for inner in value]
     is_plain = value is None or type(value) in (str, int, bool) or (type(value) is float and math.isfinite(value))
     return value if is_plain else as_text(value)
+
+
+def shorten(paths: Sequence[str]) -> list[str]:
+    """Name each file by as few of its folders as tell it from the others."""
+    parts = [PurePath(path).parts or ("spectra",) for path in paths]
+    depths = [1] * len(paths)
+    while True:
+        names = ["/".join(some[-depth:]) for some, depth in zip(parts, depths, strict=True)]
+        counts = Counter(names)
+        shared = [at for at, name in enumerate(names) if counts[name] > 1 and depths[at] < len(parts[at])]
+        if not shared:
+            return names
+        for at in shared:
+            depths[at] += 1

@@ -21,10 +21,9 @@ import lmdb
 
 from dshdb.base import forks
 from dshdb.base.errors import CorruptionError, StateError, StorageError
-from dshdb.storage import files, machines, values
-from dshdb.storage.manifest import Manifest
-from dshdb.storage.overflow import Overflow
-from dshdb.storage.uses import Use, Uses
+from dshdb.storage import files, lock, values
+from dshdb.storage.mapping import Overflow, Use, Uses
+from dshdb.storage.values import Manifest
 
 T = TypeVar("T")
 KeyRange = tuple[bytes, bytes]  # the first key, and the one after the last
@@ -124,7 +123,7 @@ class Environment:
         self._resize_lock = threading.Lock()
         self._next_look = 0.0
         if locked:
-            machines.claim(folder, self)
+            lock.claim(folder, self)
             files.reserve(folder / _LOCK, _LOCK_BYTES)
         try:
             self.lmdb = lmdb.Environment(

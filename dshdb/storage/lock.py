@@ -1,18 +1,23 @@
-"""One writer to a folder, across threads, processes and generations.
+"""One writer to a folder, and one machine."""
 
-LMDB's own lock covers one environment, so a writer that waited on it during a compaction would commit into the
-retired generation. The system releases our lock when its holder dies.
-"""
-
+import contextlib
+import functools
 import os
+import platform
 import sys
 import threading
 import time
+import weakref
 from pathlib import Path
 
 from dshdb.base import forks
 from dshdb.base.errors import BusyError, StateError
 from dshdb.storage import files
+
+# One writer to a folder, across threads, processes and generations.
+# LMDB's own lock covers one environment, so a writer that waited on it during a compaction would commit into the
+# retired generation. The system releases our lock when its holder dies.
+
 
 if sys.platform == "win32":
     import msvcrt
@@ -104,3 +109,44 @@ class WriterLock:
                 _unlock(descriptor)
             finally:
                 os.close(descriptor)
+
+
+NAME = "machine.lock"
+
+
+@functools.cache
+def _identify() -> bytes:
+    """Return a line that is the same for all containers on one kernel, and a line with the machine's name."""
+    name = platform.node()
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    except OSError:
+        boot = name
+    return f"{boot}\n{name}\n".encode()
+
+
+def claim(folder: Path, holder: object) -> None:
+    """Keep other machines out of a generation while `holder` lives, or raise BusyError if one has it open.
+
+    Every process shares a lock on a file, in which the first of them has named its machine.
+    """
+    if sys.platform == "win32":  # which has no shared locks of this kind
+        return
+    import fcntl
+
+    descriptor = files.open_shared(folder / NAME, like=folder / "data.mdb")
+    release = weakref.finalize(holder, os.close, descriptor)
+    with contextlib.suppress(OSError):  # others have it open, or the disk is full
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        if os.pread(descriptor, 1024, 0) != _identify():
+            os.ftruncate(descriptor, 0)
+            os.pwrite(descriptor, _identify(), 0)
+    fcntl.flock(descriptor, fcntl.LOCK_SH)
+    boot, _, name = os.pread(descriptor, 1024, 0).partition(b"\n")
+    if name and boot != _identify().partition(b"\n")[0]:
+        release()
+        raise BusyError(
+            f"{folder.parent} is open on another machine, {name.decode(errors='replace').strip()}, and only one "
+            "machine at a time can use it safely; close it there, or if nothing changes it meanwhile, open it with "
+            "immutable=True (--immutable)"
+        )

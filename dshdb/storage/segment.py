@@ -11,10 +11,10 @@ from dshdb.base.arrays import Array, Ragged
 from dshdb.base.errors import CorruptionError
 from dshdb.base.metadata import decode, list_roots
 from dshdb.storage import block, values
-from dshdb.storage.manifest import SegmentMeta
 from dshdb.storage.pages import PAGE_ROWS, Column, in_page, may_nest, whole_page
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch, SegmentRows, Shape, no_metadata
+from dshdb.storage.values import SegmentMeta
 
 DELETION_PAGE = 1920  # bytes of a deletion bitmap under one key, so that a delete rewrites little
 _CHECKED_AHEAD = 1 << 28  # bytes of rows. Of a larger segment, only those that searches use need to be in memory.

@@ -7,11 +7,11 @@ import numpy as np
 
 from dshdb.base.arrays import Array, Ragged
 from dshdb.storage import ids, values
-from dshdb.storage.manifest import Manifest
 from dshdb.storage.pages import PAGE_ROWS, STRIPE_ROWS
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch, Cache, SegmentRows
 from dshdb.storage.segment import Segment
+from dshdb.storage.values import Manifest
 
 Notes = dict[str, Any]
 

@@ -9,11 +9,11 @@ import numpy as np
 from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.storage import block, ids, pages, values
 from dshdb.storage.environment import Environment
-from dshdb.storage.manifest import Manifest, SegmentMeta
 from dshdb.storage.pages import PAGE_ROWS, STRIPE_ROWS
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch, Shape
 from dshdb.storage.segment import DELETION_PAGE, Segment, SegmentInfo, Stripe
+from dshdb.storage.values import Manifest, SegmentMeta
 
 # Records in; the shape of the posting lists and their named parts out.
 Indexer = Callable[[Ragged], tuple[Shape | None, Iterable[tuple[str, Array]]]]

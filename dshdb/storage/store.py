@@ -19,10 +19,10 @@ from dshdb.storage.environment import DATA, Environment
 from dshdb.storage.features import Format
 from dshdb.storage.folder import Current
 from dshdb.storage.lock import WriterLock
-from dshdb.storage.manifest import Manifest
 from dshdb.storage.reader import Reader
 from dshdb.storage.snapshot import Notes, Snapshot
 from dshdb.storage.stage import Stage
+from dshdb.storage.values import Manifest
 
 # Fills a stage for a new generation, and returns the manifest to publish there.
 Filler = Callable[[Stage], Manifest]

@@ -1,7 +1,7 @@
 """Keys and values in LMDB. Every value ends with a CRC-32 of its key and content."""
 
 import zlib
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import msgpack
 
@@ -42,3 +42,26 @@ def pack(value: object) -> bytes:
 
 def unpack(content: bytes | memoryview) -> Any:
     return msgpack.unpackb(content, strict_map_key=False)
+
+
+class SegmentMeta(NamedTuple):
+    number: int
+    rows: int
+    deleted: int
+    size: int  # bytes of records, ids and metadata, which is what a merge must read
+    block_size: int  # bytes of its block file; 0 if its records are in LMDB
+
+
+class Manifest(NamedTuple):
+    entries: tuple[SegmentMeta, ...] = ()
+    next_segment: int = 1
+    id_type: str | None = None  # "int" or "str", from the first row on
+    retiring: bool = False  # a compaction may have switched generations, so readers must look at CURRENT
+
+    def pack(self) -> bytes:
+        return pack(self)
+
+    @staticmethod
+    def unpack(content: memoryview) -> "Manifest":
+        entries, *rest = unpack(content)
+        return Manifest(tuple(SegmentMeta(*entry) for entry in entries), *rest)

@@ -1,17 +1,59 @@
 """The joint distribution of a stored symbol and a query symbol."""
 
+import re
 from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dshdb.base import documents, limits
+from dshdb.base import limits, output
 from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError, warn
 from dshdb.base.output import PathLike
-from dshdb.theory import exponents, named, noise
+from dshdb.theory import exponents, noise
 from dshdb.theory.symbols import as_bytes, as_symbols, numeric
 from dshdb.theory.weights import SCALE, Weights
+
+NAMES = "P1, P2, P(0.25), hamming(0.8), example1, 4x4, 8x8"
+
+# The paper lists the background ("no peak") last. Sparse databases want it first, so the spectral matrices are
+# rotated by one row and one column.
+_LOG4_RANK = [
+    [0.000125, 5.008081e-5, 9.689274e-8, 0.000404],
+    [5.008082e-5, 0.000209, 6.205379e-6, 0.001921],
+    [9.689274e-8, 6.205379e-6, 2.688879e-5, 0.000355],
+    [0.000404, 0.001921, 0.000355, 0.994165],
+]
+_LOG2_RANK = [
+    [3.458e-5, 1.442e-5, 5.434e-6, 1.723e-6, 2.920e-7, 7.496e-8, 6.718e-8, 5.023e-5],
+    [1.442e-5, 3.708e-5, 2.550e-5, 8.706e-6, 1.561e-6, 4.809e-7, 2.680e-7, 1.575e-4],
+    [5.434e-6, 2.550e-5, 3.907e-5, 2.948e-5, 6.442e-6, 2.008e-6, 1.251e-6, 3.672e-4],
+    [1.723e-6, 8.706e-6, 2.948e-5, 4.867e-5, 1.813e-5, 6.098e-6, 4.532e-6, 5.539e-4],
+    [2.921e-7, 1.561e-6, 6.442e-6, 1.813e-5, 2.887e-5, 6.892e-6, 5.309e-6, 4.138e-4],
+    [7.496e-8, 4.809e-7, 2.008e-6, 6.098e-6, 6.892e-6, 2.123e-5, 5.826e-6, 3.246e-4],
+    [6.718e-8, 2.680e-7, 1.251e-6, 4.531e-6, 5.309e-6, 5.826e-6, 6.411e-5, 8.364e-4],
+    [5.023e-5, 1.574e-4, 3.671e-4, 5.539e-4, 4.138e-4, 3.246e-4, 8.364e-4, 0.994],
+]
+_FIXED: dict[str, Array] = {
+    "example1": np.array([[0.4, 0.3], [0.1, 0.2]]),
+    "p1": np.array([[0.345, 0], [0.31, 0.345]]),
+    "p2": np.array([[0.019625, 0], [0.036875, 0.9435]]),
+    "4x4": np.roll(_LOG4_RANK, 1, (0, 1)),
+    "8x8": np.roll(_LOG2_RANK, 1, (0, 1)),
+}
+
+
+def matrix(name: str) -> Array:
+    key = str(name).lower().replace(" ", "").replace("×", "x")
+    if key in _FIXED:
+        return _FIXED[key]
+    family = re.fullmatch(r"(p|hamming)\((\d*\.?\d+)\)", key)
+    if family and (value := float(family[2])) <= 1:
+        if family[1] == "p":
+            return np.asarray(_FIXED["p1"] * (1 - value) + _FIXED["p2"] * value)
+        return np.array([[value, 1 - value], [1 - value, value]])
+    raise InputError(f"no model is named {name!r}; the names are {NAMES}, with any number from 0 to 1 in brackets")
+
 
 KIND = "dshdb model"
 _CHUNK = 1 << 22  # symbols handled at a time
@@ -38,7 +80,7 @@ class Model:
     @classmethod
     def named(cls, name: str) -> Self:
         """Return a model of the paper: "P1", "P2", "P(0.25)", "hamming(0.8)", "example1", "4x4" or "8x8"."""
-        return cls(named.matrix(name))
+        return cls(matrix(name))
 
     @classmethod
     def fit(
@@ -124,15 +166,13 @@ class Model:
 
     def save(self, path: PathLike) -> None:
         """Write the model as JSON."""
-        documents.save(path, document_of(self))
+        output.save(path, document_of(self))
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
         """Read what `save` wrote, or a bare JSON table."""
-        document = documents.load(path)
-        return (
-            cls(document) if isinstance(document, list) else from_document(documents.expect(document, KIND, path), cls)
-        )
+        document = output.load(path)
+        return cls(document) if isinstance(document, list) else from_document(output.expect(document, KIND, path), cls)
 
     def _vector(self, values: ArrayLike, side: int, what: str) -> Array:
         vector = as_symbols(values, self._joint.shape[side], what)
@@ -158,7 +198,7 @@ def tilts_of(model: Model) -> Array | None:
     return model._tilts
 
 
-def document_of(model: Model) -> documents.Document:
+def document_of(model: Model) -> output.Document:
     tilts = tilts_of(model)
     return {
         "kind": KIND,
@@ -168,7 +208,7 @@ def document_of(model: Model) -> documents.Document:
     }
 
 
-def from_document(document: documents.Document, kind: type[M]) -> M:
+def from_document(document: output.Document, kind: type[M]) -> M:
     model = kind(document.get("joint", ()))
     if document.get("tilts") is not None:
         tilts = numeric(document["tilts"], "the model's tilts").astype(np.float64).ravel()

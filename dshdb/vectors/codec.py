@@ -17,16 +17,15 @@ from dshdb.index.engine import FIXED_POINT, FLOATING_POINT, Options
 from dshdb.index.floats.engine import FloatEngine, draw_signs
 from dshdb.index.joins import bands, by_search
 from dshdb.index.joins.work import Work
-from dshdb.index.sparse import layout, plain
-from dshdb.index.sparse.engine import SparseEngine
-from dshdb.index.tanimoto.engine import TanimotoEngine
+from dshdb.index.sparse import layout
+from dshdb.index.sparse.engine import SparseEngine, build_engine, to_vectors
+from dshdb.index.tanimoto import TanimotoEngine
 from dshdb.storage import features
-from dshdb.theory.metric import Metric
 from dshdb.theory.model import Model, document_of, from_document, require, tilts_of
+from dshdb.theory.noise import Metric
 from dshdb.theory.weights import Weights
-from dshdb.vectors import tables
-from dshdb.vectors.floats import RANGES, FloatTable
-from dshdb.vectors.tables import ANY_BYTE, CHUNK_BYTES, SparseTable, SparseVector, VectorBatch
+from dshdb.vectors import inputs
+from dshdb.vectors.inputs import ANY_BYTE, CHUNK_BYTES, RANGES, FloatTable, SparseTable, SparseVector, VectorBatch
 
 _UNPACKED_BYTES = 1 << 20
 
@@ -175,7 +174,7 @@ class SymbolCodec(VectorCodec):
         return f"{kind} vectors of length {self.length} with {self.stored_symbols} symbols"
 
     def _take(self, vectors: object, what: str) -> SymbolTable:
-        to_batch = tables.to_packed_batch if self.packed else tables.to_batch
+        to_batch = inputs.to_packed_batch if self.packed else inputs.to_batch
         return SymbolTable(to_batch(vectors, self.width, what), self.width)
 
     def take_rows(self, vectors: object) -> SymbolTable:
@@ -247,7 +246,7 @@ class SparseCodec(SymbolCodec):
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
         model = require(self.model)
-        self.engine = plain.build_engine(model.joint, tilts_of(model), self.length, self.index_bytes)
+        self.engine = build_engine(model.joint, tilts_of(model), self.length, self.index_bytes)
 
     @staticmethod
     def new(model: Model, length: int, index_bytes: int | None) -> "SparseCodec":
@@ -264,7 +263,7 @@ class SparseCodec(SymbolCodec):
         return self.new(model, self.length, self.index_bytes)
 
     def _take(self, vectors: object, what: str) -> SymbolTable:
-        batch = tables.to_batch(vectors, self.length, what)
+        batch = inputs.to_batch(vectors, self.length, what)
         return SymbolTable(batch, 64 * batch.row_size)
 
     def _convert(self, batch: VectorBatch, first: int, end: int, alphabet: int) -> layout.Vectors:
@@ -274,7 +273,7 @@ class SparseCodec(SymbolCodec):
                 f"row {first + counts.argmax()} has {counts.max():,} symbols that are not 0; "
                 f"a sparse database takes {limits.SPARSE_ENTRIES:,}"
             )
-        return plain.to_vectors(*entries)
+        return to_vectors(*entries)
 
     def records(self, table: SymbolTable, first: int, end: int) -> Ragged:
         return self.engine.pack(self._convert(table.batch, first, end, self.stored_symbols))
@@ -293,7 +292,7 @@ class SparseCodec(SymbolCodec):
     def join(self, records: Ragged, options: Options, threshold: int) -> Work:
         def ask(rows: Array, after: Array) -> Sequence[Array]:
             table = self.unpack(records.take(rows))
-            queries = plain.to_vectors(table.offsets, table.positions, table.symbols)
+            queries = to_vectors(table.offsets, table.positions, table.symbols)
             queries.heads["after"] = after
             return queries
 

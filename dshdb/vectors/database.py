@@ -1,30 +1,75 @@
 """The public methods of a database of vectors."""
 
+import hashlib
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Unpack
 
+import numpy as np
+
+from dshdb.base import metadata
+from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError
 from dshdb.base.output import PathLike
+from dshdb.core import join
 from dshdb.core import table as tables
 from dshdb.core.backend import Ids
 from dshdb.core.collection import Collection
 from dshdb.core.evaluation import Evaluation, Explanation
 from dshdb.core.filters import Where
-from dshdb.core.join import JoinInput, Links, Pairs, Projection, name_links
+from dshdb.core.join import BaseClusters, JoinInput, Links, Pairs, Projection, name_links
 from dshdb.core.results import Hit, Hits, Results
 from dshdb.core.table import TIMEOUT
+from dshdb.storage.ids import Id
 from dshdb.storage.rows import Batch
 from dshdb.theory.model import Model
 from dshdb.vectors import codec as codecs
-from dshdb.vectors.clusters import VectorClusters
 from dshdb.vectors.codec import VectorCodec
-from dshdb.vectors.options import VectorOptions, VectorPairing, VectorSearch
+from dshdb.vectors.inputs import VectorLike
 from dshdb.vectors.rows import FileImport, MetadataRows, Row, convert
-from dshdb.vectors.tables import VectorLike
-from dshdb.vectors.vector_table import VectorJoin, VectorTable
+from dshdb.vectors.table import VectorJoin, VectorOptions, VectorPairing, VectorSearch, VectorTable
+
+RunJoin = Callable[[JoinInput], Iterable[Links]]
+
+
+def _find_leaders(chosen_rows: JoinInput, run_join: RunJoin) -> Array:
+    """Only the first and the last copy of a vector are joined, since the pairs among all would grow as their square.
+    The copies between them go where both go."""
+    seen: dict[bytes, int] = {}
+    rows = np.arange(chosen_rows.size)
+    digests = (hashlib.blake2b(chosen_rows.rows.records[row], digest_size=16).digest() for row in rows.tolist())
+    firsts = np.fromiter(map(seen.setdefault, digests, rows.tolist()), np.int64, len(rows))
+    lasts = np.zeros(len(rows), np.int64)
+    lasts[firsts] = rows
+    joined = np.flatnonzero((firsts == rows) | (lasts[firsts] == rows))
+    if len(joined) == len(rows):
+        return join.connect(len(rows), run_join(chosen_rows))
+    leaders = rows.copy()
+    some = JoinInput(chosen_rows.rows.take(joined), chosen_rows.tags[:, joined])
+    representatives, _, numbers, _ = join.group_by_leader(join.connect(len(joined), run_join(some)))
+    leaders[joined] = joined[representatives[numbers]]
+    return np.where(leaders[firsts] == leaders[lasts[firsts]], leaders[firsts], leaders)
+
+
+class VectorClusters(BaseClusters[Id]):
+    """The number of each row's cluster, by its id. Clusters count from 0, in the order of their first ids."""
+
+    def __init__(self, codec: VectorCodec, chosen_rows: JoinInput, run_join: RunJoin) -> None:
+        super().__init__(chosen_rows, _find_leaders(chosen_rows, run_join))
+        self._codec = codec
+
+    def representatives(self) -> list[Row]:
+        """Return for each cluster the member with the smallest id. It gains the fields `cluster` and `cluster_size`."""
+        vectors = self._codec.vectors(self._rows.records.take(self._chosen)) if len(self) else ()
+        found = []
+        for number, (row, vector) in enumerate(zip(self._chosen.tolist(), vectors, strict=True)):
+            described = metadata.decode(self._rows.metadata[row])
+            found.append(
+                Row(self._ids[row], vector, described | {"cluster": number, "cluster_size": self._sizes[number]})
+            )
+        return found
 
 
 class BaseDatabase(Collection[VectorTable, Row]):

@@ -14,7 +14,7 @@ from dshdb.base.output import PathLike
 from dshdb.storage import ids as id_bytes
 from dshdb.storage.rows import Batch, no_metadata
 from dshdb.vectors.codec import VectorCodec
-from dshdb.vectors.tables import CHUNK_BYTES, to_batch
+from dshdb.vectors.inputs import CHUNK_BYTES, to_batch
 
 Described = Sequence[Mapping[str, object] | None]
 MetadataRows = Iterable[Mapping[str, object] | None] | Mapping[str, object] | None

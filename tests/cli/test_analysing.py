@@ -11,7 +11,7 @@ import pandas
 import pytest
 
 import dshdb
-from dshdb.cli import precompile
+from dshdb.cli import admin
 from dshdb.jit.kernels import KERNELS
 from dshdb.spectra import Spectrum, read, write
 from tests.cli.test_commands import COMMAND, run, table  # noqa: F401
@@ -107,7 +107,7 @@ def test_compile_knows_every_kernel_that_a_command_declares(run):
     said = subprocess.run([*COMMAND, "compile"], capture_output=True, text=True, check=True)
     for line in ("add lib lib.msp", "identify lib q.mgf", "cluster lib", "network lib -o out.graphml", "demo"):
         run(line)
-    precompile._list_kernels()
+    admin._list_kernels()
     assert f"{len(KERNELS)} kernels are compiled" in said.stdout + said.stderr
 
 

@@ -94,8 +94,8 @@ def test_cells_that_are_all_read_give_the_exact_hits_of_a_model(folder, joint, m
     x[::2] = x[0]  # more ties than a shortlist holds
     y[0] = x[0]
     rows = dict(enumerate(np.unpackbits(x, axis=1)))
-    monkeypatch.setattr("dshdb.index.dense.ivf.select._BEATS_FOREST", 1)
-    monkeypatch.setattr("dshdb.index.dense.ivf.select._BEATS_SCAN", 1)
+    monkeypatch.setattr("dshdb.index.dense.ivf.train._BEATS_FOREST", 1)
+    monkeypatch.setattr("dshdb.index.dense.ivf.train._BEATS_SCAN", 1)
     monkeypatch.setattr("dshdb.index.dense.ivf.early_stop.choose_radii", lambda *_: np.full(60, 1e4))
     with filled(folder, x, Model(joint)) as db, forced(db, "cells"):
         for query in y:

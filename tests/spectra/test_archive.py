@@ -10,10 +10,9 @@ import pytest
 
 import dshdb
 from dshdb import op, shards
-from dshdb.core import clusters
 from dshdb.spectra import Library, Spectrum, read, write
 from dshdb.spectra.archive import parsing
-from dshdb.spectra.report import data as report_data
+from dshdb.spectra.identify import report_data
 from tests.spectra import studies
 from tests.spectra.test_identifying import COMPOUNDS, STORED, changed
 from tests.support import make_spectra, replicate
@@ -243,7 +242,7 @@ def test_joins_in_slices_give_what_they_give_in_memory(archive, monkeypatch, win
     def join():
         found = archive.cluster()
         pairs = archive.pairs(0.1, rank_by="entropy", precursor_tolerance=window)
-        return found, list(clusters.to_lines(found)), found.representatives(), clusters.summarise(found), sorted(pairs)
+        return found, list(join.to_lines(found)), found.representatives(), join.summarise(found), sorted(pairs)
 
     in_memory = join()
     monkeypatch.setattr("dshdb.core.sorted_rows._RUN_BYTES", 30_000)

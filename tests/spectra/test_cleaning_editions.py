@@ -20,7 +20,7 @@ def profile(id, centres, precursor=400.0):
 
 def write_as_release_2(folder, spectra, *, centroids):
     """Release 2 had no detection of profiles. Uneven steps hide them from today's."""
-    settings, encode = codec.new_settings, encoding.encode
+    encode = encoding.encode
 
     def without_centroiding(rules, raw):
         jittered = [
@@ -29,8 +29,8 @@ def write_as_release_2(folder, spectra, *, centroids):
         return encode(rules, raw if centroids else encoding.pack_peaks(jittered))
 
     with (
-        mock.patch.object(codec, "new_settings", lambda model: settings(model) | {"cleaning": 2}),
-        mock.patch.object(codec, "list_features", lambda model: ()),
+        mock.patch.object(codec, "CLEANING", 2),
+        mock.patch.object(codec.SpectralCodec, "required_features", ()),
         mock.patch.object(encoding, "encode", without_centroiding),
         mock.patch("dshdb.spectra.engine.table.SpectrumTable.migrate"),
         Library.create(folder) as library,

@@ -7,7 +7,7 @@ import pytest
 import dshdb
 from dshdb import shards
 from dshdb.spectra import Library, SpectralModel, Spectrum, fit
-from dshdb.spectra.model import parameters_of
+from dshdb.spectra.engine.model import parameters_of
 from tools.bench import ei as bench
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -8,7 +8,7 @@ import dshdb
 from dshdb import shards
 from dshdb.spectra import Library, Spectrum, read
 from dshdb.spectra.engine import candidates as engine
-from dshdb.spectra.identify import fdr, features
+from dshdb.spectra.identify import features, model
 from dshdb.theory.weights import SCALE
 from tests.support import make_spectra, replicate
 from tools.bench import identify as bench
@@ -88,10 +88,10 @@ def test_the_share_of_known_compounds_is_estimated_from_the_batch(share):
     known = random.random(20_000) < share
     log_odds = 3 * random.normal(3 * known, 1) - 4.5  # the exact ratio of the two densities
     table = features.FeatureTable(log_odds[:, None], np.arange(20_000))
-    estimate = fdr.estimate_prior(log_odds, table, 0.0, np.ones(20_000))
-    probability = fdr.normalize_odds(log_odds + estimate, table)
+    estimate = model.estimate_prior(log_odds, table, 0.0, np.ones(20_000))
+    probability = model.normalize_odds(log_odds + estimate, table)
     assert 1 / (1 + math.exp(-estimate)) == pytest.approx(share, abs=0.01)
-    assert 1 - known[fdr.compute_q_values(probability) <= 0.05].mean() == pytest.approx(0.05, abs=0.02)
+    assert 1 - known[model.compute_q_values(probability) <= 0.05].mean() == pytest.approx(0.05, abs=0.02)
 
 
 @pytest.mark.slow

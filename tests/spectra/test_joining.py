@@ -112,7 +112,7 @@ def test_many_copies_of_a_spectrum_do_not_fill_the_memory(folder):
 
 
 def test_linkage_agrees_with_scipy():
-    from dshdb.spectra.engine.kernels.linkage import link
+    from dshdb.spectra.engine.cluster_join import link
 
     distances = np.random.default_rng(0).random(60 * 59 // 2).astype(np.float32)
     for limit in (0.1, 0.35, 0.48):

@@ -6,7 +6,7 @@ import pytest
 import dshdb
 from dshdb import op
 from dshdb.spectra import Library, SpectralModel, Spectrum, fit, read, write
-from dshdb.spectra.model import parameters_of
+from dshdb.spectra.engine.model import parameters_of
 from dshdb.spectra.plot import matched_peaks
 from tests.support import forced, make_spectra, replicate
 

@@ -6,7 +6,7 @@ import pytest
 
 from dshdb.index.joins.work import Links
 from dshdb.spectra import Library, Spectrum, read
-from dshdb.spectra.pairwise import topology
+from dshdb.spectra.pairwise import network
 from tests.spectra.test_identifying import QUERIES, STORED
 from tools.bench.networks import as_matchms, gnps_edges, modified_cosine, scan_edges
 
@@ -52,16 +52,16 @@ def test_the_filters_drop_peaks_as_gnps_does(folder):
 
 
 def test_neighbours_are_mutual_and_components_capped(monkeypatch):
-    monkeypatch.setattr(topology, "PIECE", 10)
+    monkeypatch.setattr(network, "PIECE", 10)
     random = np.random.default_rng(0)
     first, second = random.permutation(np.argwhere(np.triu(random.random((200, 200)) < 0.2, 1))).T
     cosines = random.integers(70, 100, len(first)) / 100
     links = Links(first, second, (cosines, first, cosines))
     graph = nx.Graph([(a, b, {"cosine": cosine}) for a, b, cosine in zip(first, second, cosines, strict=True)])
     best = {a: sorted(graph[a], key=lambda b: (-graph[a][b]["cosine"], b))[:4] for a in graph}
-    kept = topology.mutual_best(map(links.take, np.array_split(np.arange(len(first)), 50)), 200, 4)
+    kept = network.mutual_best(map(links.take, np.array_split(np.arange(len(first)), 50)), 200, 4)
     assert list(zip(*kept[:2], strict=True)) == sorted((a, b) for a in best for b in best[a] if a < b and a in best[b])
-    for some, sizes in ((kept, range(150, 201)), (topology.prune(kept, 200, 20), range(2, 21))):
+    for some, sizes in ((kept, range(150, 201)), (network.prune(kept, 200, 20), range(2, 21))):
         assert max(map(len, nx.connected_components(nx.Graph(zip(*some[:2], strict=True))))) in sizes
 
 

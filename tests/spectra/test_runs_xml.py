@@ -14,7 +14,7 @@ from pyteomics import mzml, mzxml
 
 import dshdb
 from dshdb.spectra import read
-from dshdb.spectra.io import numpress, vocabularies
+from dshdb.spectra.io import binary_arrays, mzspeclib
 from tests.spectra.test_dialects import precursor
 from tests.spectra.test_reading import RUNS, mzml_scan, mzxml_scan, term
 
@@ -64,7 +64,7 @@ def test_every_sample_run_is_read_as_pyteomics_reads_it(data):
                 theirs, describe = list(mzxml.MzXML(file, use_index=False)), describe_mzxml
             else:
                 theirs, describe = (
-                    list(mzml.MzML(file, use_index=False, cv=vocabularies.load_vocabulary("MS"))),
+                    list(mzml.MzML(file, use_index=False, cv=mzspeclib.load_vocabulary("MS"))),
                     describe_mzml,
                 )
         for ours, scan in zip(read(path, ms_level=None), theirs, strict=True):
@@ -172,16 +172,16 @@ def test_a_run_that_is_cut_anywhere_is_an_error(parse, text):
 def test_numpress_is_decoded_as_by_its_authors_library(values):
     values = np.array(values)
     packed = pynumpress.encode_linear(np.sort(values), 300.0)
-    assert numpress.decode_linear(packed.tobytes()).tolist() == pynumpress.decode_linear(packed).tolist()
+    assert binary_arrays.decode_linear(packed.tobytes()).tolist() == pynumpress.decode_linear(packed).tolist()
     packed = pynumpress.encode_pic(values)
-    assert numpress.decode_counts(packed.tobytes()).tolist() == pynumpress.decode_pic(packed).tolist()
+    assert binary_arrays.decode_counts(packed.tobytes()).tolist() == pynumpress.decode_pic(packed).tolist()
     packed = pynumpress.encode_slof(values, 4000.0)
-    assert numpress.decode_logarithms(packed.tobytes()) == pytest.approx(pynumpress.decode_slof(packed))
+    assert binary_arrays.decode_logarithms(packed.tobytes()) == pytest.approx(pynumpress.decode_slof(packed))
 
 
 @given(
     st.binary(max_size=40),
-    st.sampled_from([numpress.decode_linear, numpress.decode_counts, numpress.decode_logarithms]),
+    st.sampled_from([binary_arrays.decode_linear, binary_arrays.decode_counts, binary_arrays.decode_logarithms]),
 )
 def test_random_bytes_are_numbers_or_an_error(content, decode):
     try:

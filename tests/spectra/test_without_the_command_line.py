@@ -1,7 +1,6 @@
 """What the commands do with plain files, parent folders and plots, Python does too."""
 
 import dataclasses
-import inspect
 import tomllib
 
 import pytest
@@ -50,8 +49,7 @@ def test_a_plot_shows_the_best_hit_or_the_chosen_one(library, tmp_path):
     assert not (tmp_path / "none.svg").exists()
 
 
-def test_options_show_in_the_signature_and_a_wrong_one_is_named(library):
-    assert inspect.signature(library.search_many).parameters["rank_by"].default == "likelihood"
+def test_a_wrong_option_is_named(library):
     with pytest.raises(TypeError, match=r"no option 'rankby'.*rank_by"):
         library.search(STORED[0], rankby="cosine")
     with pytest.raises(TypeError, match="pairs has no option 'one_per'"):

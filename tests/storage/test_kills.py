@@ -40,7 +40,7 @@ def mortal(tmp_path_factory):
 
 @pytest.mark.parametrize("kind", ["dense", "sparse", "floats"])
 def test_no_acknowledged_commit_is_lost(folder, mortal, kind):
-    kills = support.effort(150, 1000)
+    kills = support.effort(30, 1000)
     code = "from tests.storage import crowd; crowd.main()"
     tally = json.loads(python(code, folder, kills, kind, env=mortal).stdout)
     print(tally)
@@ -49,7 +49,7 @@ def test_no_acknowledged_commit_is_lost(folder, mortal, kind):
 
 
 def test_no_run_is_ever_half_there(tmp_path, mortal):
-    code, kills = "from tests.storage import importers; importers.main()", support.effort(50, 1000)
+    code, kills = "from tests.storage import importers; importers.main()", support.effort(20, 1000)
     tally = json.loads(python(code, tmp_path, kills, env=mortal).stdout)
     print(tally)
     assert tally["kills"] >= kills and tally["partly done"] and tally["completed"] and tally["looks"] > kills

@@ -6,7 +6,8 @@ from scipy import sparse
 
 import dshdb
 from dshdb import Model
-from dshdb.theory import alphabets, noise
+from dshdb.index.dense import planner
+from dshdb.theory import noise
 from dshdb.theory.model import document_of
 from tests.support import scores_of
 
@@ -84,6 +85,6 @@ def test_the_doubted_matrix_stays_within_epsilon_and_scores_lower():
 
 def test_symbols_that_act_alike_share_a_class():
     joint = np.repeat(np.eye(4) + 0.05, 3, axis=0)
-    classes = alphabets.classes_of(joint / joint.sum(), 4).reshape(4, 3)
+    classes = planner.classes_of(joint / joint.sum(), 4).reshape(4, 3)
     assert (classes == classes[:, :1]).all()
     assert len(set(classes[:, 0])) == 4

@@ -5,7 +5,7 @@ import pytest
 
 import dshdb
 from dshdb import Model, Tree
-from dshdb.theory import capped, tree
+from dshdb.theory import tree
 
 
 @pytest.mark.parametrize(
@@ -80,7 +80,7 @@ def test_a_cap_limits_the_depth_and_a_tree_without_buckets_says_so():
 
 def test_a_capped_trees_profile_agrees_with_listing_its_buckets():
     joint = Model.named("hamming(0.8)").joint
-    *_, profile = capped.profiles(joint, 1.0, 6, 0.98)
+    *_, profile = tree.profiles(joint, 1.0, 6, 0.98)
     flips = np.array([sum(bits) for bits in itertools.product((0, 1), repeat=6)])
     for most in (0, 1, 2):
         kept = flips[flips <= most]

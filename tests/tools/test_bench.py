@@ -31,13 +31,13 @@ def figures_of(folder, *parts):
 
 
 def assert_recalls(pattern, figures, least_count):
-    """The samples are small, so the bound is wide."""
+    """The samples are small, so twice the misses that were asked for pass, and three in a thousand more."""
     found = re.findall(pattern, figures)
     assert len(found) >= least_count
-    assert all(float(asked) - 0.1 <= float(measured) <= 1 for asked, measured in found), found
+    assert all(0 <= 1 - float(measured) <= 2 * (1 - float(asked)) + 0.003 for asked, measured in found), found
 
 
-@pytest.mark.slow
+@pytest.mark.soak
 def test_the_dense_part_measures_recall_beside_a_peer_and_plots_it(tmp_path):
     figures = figures_of(tmp_path, "dense")
     assert_recalls(r"recall=([\d.]+): .* measured (\S+)", figures, 6 * 3)
@@ -45,14 +45,14 @@ def test_the_dense_part_measures_recall_beside_a_peer_and_plots_it(tmp_path):
     assert (tmp_path / "recall-speed.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.slow
+@pytest.mark.soak
 def test_the_storage_part_measures_commits_and_compaction(tmp_path):
     figures = figures_of(tmp_path, "storage")
     assert re.findall(r"(?m)^(.*): [\d.]+ ms in 5,000 rows", figures) == ["open", "one-row commit", "delete"]
     assert 0 < int(re.search(r"compact takes .* leaves (\d+)%", figures)[1]) < 100
 
 
-@pytest.mark.slow
+@pytest.mark.soak
 def test_the_recall_part_measures_each_case(tmp_path):
     figures = figures_of(tmp_path, "recall")
     assert_recalls(r"(0\.9+): (\S+) \(", figures, 3 * 3 * 3)
@@ -60,12 +60,13 @@ def test_the_recall_part_measures_each_case(tmp_path):
         assert f"P1, {case}: " in figures
 
 
-@pytest.mark.slow
+@pytest.mark.soak
 def test_a_part_that_lacks_its_data_says_so(tmp_path, monkeypatch):
     monkeypatch.delenv("DSHDB_DATA", raising=False)
     assert figures_of(tmp_path, "pairs") == "pairs: skipped, since DSHDB_DATA is not set\n"
 
 
+@pytest.mark.soak
 def test_the_parts_on_real_spectra_agree_with_exact_searches(data, tmp_path):
     figures = figures_of(tmp_path, "spectra", "pairs")
     modes = re.findall(r"MassBank, (\S+), exact: .*× ms_entropy", figures)

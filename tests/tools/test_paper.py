@@ -62,6 +62,7 @@ def test_the_uncapped_index_has_the_trees_figures():
     assert (last.recall, last.pairs) == pytest.approx((1 - (1 - tree.alpha) ** 20, 20 * 2000**2 * tree.beta), rel=0.1)
 
 
+@pytest.mark.soak
 def test_the_experiments_run(tmp_path):
     python("import runpy; runpy.run_module('tools.paper', run_name='__main__')", "--out", tmp_path, "--quick")
     assert {path.name[0] for path in tmp_path.glob("*.tsv")} >= set("012345")

@@ -7,8 +7,7 @@ import pytest
 
 import dshdb
 from dshdb import op
-from dshdb.core.clusters import connect
-from dshdb.core.join import Links
+from dshdb.core.join import Links, connect
 from tests.support import python
 
 HASHES = [0xD1C4A3B2E0F19687, 0x0000000000000005, 0x7FFFFFFFFFFFFFFF, 0xD1C4A3B2E0F19686]

@@ -6,7 +6,7 @@ from rdkit import DataStructs
 
 import dshdb
 from dshdb import op
-from dshdb.index.tanimoto import engine
+from dshdb.index import tanimoto
 
 
 def make_bits(count, length, density, seed=0):
@@ -26,7 +26,7 @@ def to_rdkit(bits):
     ("length", "density", "packed"), [(1024, 0.04, True), (167, 0.3, False), (8, 0.5, True), (512, 0.8, True)]
 )
 def test_hits_are_those_of_rdkit(folder, monkeypatch, length, density, packed):
-    monkeypatch.setattr(engine, "_SLAB_BYTES", 1 << 18)
+    monkeypatch.setattr(tanimoto, "_SLAB_BYTES", 1 << 18)
     bits, asked = make_bits(5000, length, density), make_bits(25, length, density, seed=1)
     rows, queries = (np.packbits(some, axis=1) if packed else some for some in (bits, asked))
     known, numbers = to_rdkit(bits), np.arange(5000)

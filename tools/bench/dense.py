@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +20,7 @@ def first_ids(db: dshdb.Database, y: Array, recall: float = 0.99, threads: int =
     return [hits[0].id if hits else None for hits in results]
 
 
-def measure(
-    db: dshdb.Database, y: Array, truth: Sequence[object], recall: float, **options: Any
-) -> tuple[float, int]:
+def measure(db: dshdb.Database, y: Array, truth: Sequence[object], recall: float, **options: Any) -> tuple[float, int]:
     """Seconds a query, and how many first hits are right."""
     seconds, found = timed(lambda: first_ids(db, y, recall, 1, **options), 3)
     return seconds / len(y), sum(mine == right for mine, right in zip(found, truth, strict=True))

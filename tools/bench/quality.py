@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dshdb.spectra import Library, SpectralModel, Spectrum, fit
-from dshdb.spectra.model import parameters_of
+from dshdb.spectra.engine.model import parameters_of
 from tools import data
 from tools.bench import flash
 from tools.bench.report import Run

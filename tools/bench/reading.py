@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from dshdb.spectra import read, write
-from dshdb.spectra.io.vocabularies import load_vocabulary
+from dshdb.spectra.io.mzspeclib import load_vocabulary
 from tools import data
 from tools.bench.report import Run, in_child, in_turns, timed
 

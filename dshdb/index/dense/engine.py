@@ -10,10 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from dshdb.base.arrays import Array, Ragged
-from dshdb.index.dense import bands, indexer, layout, planner, search, tables
-from dshdb.index.dense.ivf import early_stop, select, train
-from dshdb.index.dense.layout import Packing
-from dshdb.index.dense.state import Cells, Centres, DenseContext, DenseParams, DenseSegment, Hashing, Packer, Walk
+from dshdb.index.dense import indexer, layout, planner, search, tables
+from dshdb.index.dense.ivf import early_stop, train
+from dshdb.index.dense.layout import (
+    Cells,
+    Centres,
+    DenseContext,
+    DenseParams,
+    DenseSegment,
+    Hashing,
+    Packer,
+    Packing,
+    Walk,
+)
 from dshdb.index.engine import (
     CELLS,
     FOREST,
@@ -28,8 +37,7 @@ from dshdb.index.engine import (
     to_rows,
 )
 from dshdb.jit.structs import pad
-from dshdb.theory import alphabets
-from dshdb.theory.metric import Metric
+from dshdb.theory.noise import Metric
 
 _FEWEST_INDEXED = 1024  # rows; no forest beats a scan of fewer
 _SAMPLE_ROWS = 192  # rows that are sampled to measure how much a segment clusters
@@ -55,7 +63,7 @@ class DenseSettings(NamedTuple):
             .permutation(length // 8 if packed else length)
             .astype("<i4")
             .tobytes(),
-            sides=alphabets.classes_of(joint, 2).tobytes(),
+            sides=planner.classes_of(joint, 2).tobytes(),
             index_bytes=planner.default_budget(width) if index_bytes is None else index_bytes,
             cells=joint.shape == (2, 2),
             packed=packed,
@@ -127,15 +135,15 @@ class DenseEngine:
         cells = None
         if shape is None and len(records) >= _FEWEST_INDEXED:
             plan = self.plan(len(records), self._crowding(records))
-            if self._with_cells and (choice := select.try_ivf(table, _nearest, has_forest=plan is not None)):
+            if self._with_cells and (choice := train.try_ivf(table, _nearest, has_forest=plan is not None)):
                 shape, cells = choice
             elif plan and self._forest_pays(plan, len(records)):
-                shape = bands.drawn(plan, self._length, len(records))
+                shape = indexer.drawn(plan, self._length, len(records))
         if shape is None:
             return None, ()
         if not _has_cells(shape):
-            return shape, bands.to_parts(self._packer, records, shape)
-        weights = select.read_centroids(shape, records.width)
+            return shape, indexer.to_parts(self._packer, records, shape)
+        weights = train.read_centroids(shape, records.width)
         return shape, train.to_parts(weights, table, train.assign_cells(weights, table) if cells is None else cells)
 
     def load(self, source: SegmentData) -> OpenSegment:
@@ -143,11 +151,14 @@ class DenseEngine:
         if self.packing.planes == 1 and len(source.records.data) <= _TURNED_BYTES and self._weights().flip:
             segment = dataclasses.replace(segment, turned=layout.turn(source.records))
         if (shape := source.shape) and _has_cells(shape):
-            cells = train.load(source, select.read_centroids(shape, source.records.width), shape["familiar"])
+            cells = train.load_cells(source, train.read_centroids(shape, source.records.width), shape["familiar"])
             segment = dataclasses.replace(segment, cells=cells)
         elif shape:
             segment = dataclasses.replace(
-                segment, hashing=bands.hashing_of(shape), bands=bands.load(source, shape), forest_cost=shape["cost"]
+                segment,
+                hashing=indexer.hashing_of(shape),
+                bands=indexer.load_bands(source, shape),
+                forest_cost=shape["cost"],
             )
         return OpenSegment(segment, shape)
 

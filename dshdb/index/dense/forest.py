@@ -9,10 +9,10 @@ a model there is no floor, and a search that finds no close hit gives up.
 import math
 
 from dshdb.index.dense import postings, scoring
+from dshdb.index.dense.layout import NEVER, PRIORITY_UNIT, QUEUE, STACK, DenseContext, DenseSegment, Node, Probe
 from dshdb.index.dense.planner import BUCKET_COST, POSTING_COST
 from dshdb.index.dense.scoring import DenseQuery
 from dshdb.index.dense.signature import PASS
-from dshdb.index.dense.state import NEVER, PRIORITY_UNIT, QUEUE, STACK, DenseContext, DenseSegment, Node, Probe
 from dshdb.index.engine import FOREST, SearchStats
 from dshdb.jit.kernels import inlined, step
 from dshdb.jit.lanes import as_i64, as_u8, load, prefetch, repeat, single, store, total

@@ -11,7 +11,56 @@ from dshdb.base.arrays import Array, ignoring_underflow
 from dshdb.index.dense.layout import BOUNDED_SYMBOLS, planes_for, width_for
 from dshdb.index.dense.signature import PASS
 from dshdb.index.engine import Options
-from dshdb.theory import alphabets, capped
+from dshdb.theory import tree
+
+
+@forks.guarded
+def merge_symbols(joint: Array, classes: Array) -> Array:
+    """Sum the stored side of a table, which is its last axis but one, within each class."""
+    return np.asarray((np.arange(int(classes.max()) + 1)[:, None] == classes) @ joint)
+
+
+def _information(rows: Array, marginal: Array) -> Array:
+    """Return what each row of joint probabilities adds to the mutual information."""
+    expected = rows.sum(-1, keepdims=True) * marginal
+    ratio = np.divide(rows, expected, out=np.ones_like(rows), where=(rows > 0) & (expected > 0))
+    return np.asarray((rows * np.log(ratio)).sum(-1))
+
+
+@forks.guarded
+def _halve(joint: Array, members: Array) -> tuple[float, Array]:
+    """Return the information gained by splitting a class in two, and the symbols that leave it.
+
+    Symbols are ordered along the first axis of a correspondence analysis, and the best cut in that order wins.
+    """
+    rows = joint[members] + 1e-30
+    weight = rows.sum(1, keepdims=True)
+    centre = rows.sum(0) / rows.sum()
+    profiles = (rows / weight - centre) / np.sqrt(centre)
+    axis = np.linalg.svd(profiles * np.sqrt(weight), full_matrices=False)[2][0]
+    order = members[np.argsort(profiles @ axis, kind="stable")]
+    heads = np.cumsum(joint[order], 0)[:-1]
+    whole = joint[order].sum(0)
+    marginal = joint.sum(0)
+    gains = _information(heads, marginal) + _information(np.maximum(whole - heads, 0), marginal)
+    cut = int(gains.argmax())
+    return float(gains[cut] - _information(whole, marginal)), order[cut + 1 :]
+
+
+def classes_of(joint: Array, count: int) -> Array:
+    """Assign the stored symbols to `count` classes that keep as much information as greedy splits can."""
+    if count >= len(joint):
+        return np.arange(len(joint), dtype=np.uint8)
+    classes = np.zeros(len(joint), np.uint8)
+    splits = {0: _halve(joint, np.arange(len(joint)))}
+    for new in range(1, count):
+        old = max(splits, key=lambda name: splits[name][0])
+        classes[splits.pop(old)[1]] = new
+        for name in (old, new):
+            if new + 1 < count and len(members := np.flatnonzero(classes == name)) > 1:
+                splits[name] = _halve(joint, members)
+    return classes
+
 
 # Nanoseconds, from timings of the kernels on a Zen 5 core. Only their ratios matter.
 BAND_COST = 40.0
@@ -82,23 +131,23 @@ def measure_crowding(sample: Array, joint: Array) -> float:
 
     Real vectors cluster, and then need a deeper tree. `sample` holds a few hundred of them.
     """
-    sides = alphabets.classes_of(joint, 2)
+    sides = classes_of(joint, 2)
     signs = np.where(sides[sample], np.float32(1), np.float32(-1))
     agreement = (1 + (signs @ signs.T)[np.triu_indices(len(sample), 1)].astype(np.float64) / sample.shape[1]) / 2
-    expected = (alphabets.merge_symbols(joint, sides).sum(1) ** 2).sum()
+    expected = (merge_symbols(joint, sides).sum(1) ** 2).sum()
     return max(float(np.mean(agreement**_TYPICAL_DEPTH) ** (1 / _TYPICAL_DEPTH) / expected), 1.0)
 
 
 def _plans(
     joint: Array, classes: Array, rows: int, budget: int, survivor_cost: float, crowded: float
 ) -> Iterator[ForestPlan]:
-    table = alphabets.merge_symbols(joint, classes)
+    table = merge_symbols(joint, classes)
     stored = table.sum(1)[table.sum(1) > 0]
     entropy = max(float(-(stored * np.log2(stored)).sum()), 1e-3)
     deepest = min(_DEEPEST, math.ceil((math.log2(rows) + 6) / entropy))
     needed = -math.log(Options(_DESIGN_RECALL).miss) * 1.1  # the levels are rounded down
     for kappa in (1.0,) if np.ptp(stored) < 0.01 else (0.0, 0.5, 1.0):
-        for profile in capped.profiles(table, kappa, deepest, PASS):
+        for profile in tree.profiles(table, kappa, deepest, PASS):
             sequences = len(table) ** profile.depth
             buckets = sequences if sequences <= max(rows // 2, 4) else 1 << max(rows.bit_length() - 3, 1)
             most = min(int(budget / (12 + 4 * buckets / rows)), _MOST_BANDS)
@@ -123,7 +172,7 @@ def best_plan(
     """Return the cheapest bands within `budget` bytes a row, or None if it allows none."""
     counts = [count for count in (2, 4, 8, 16) if count < len(joint)] + [len(joint)]
     survivor_cost = random_pass * score_cost(joint, length)
-    choices = (alphabets.classes_of(joint, count) for count in counts)
+    choices = (classes_of(joint, count) for count in counts)
     plans = (plan for classes in choices for plan in _plans(joint, classes, rows, budget, survivor_cost, crowded))
     return min(plans, key=lambda plan: plan.cost, default=None)
 

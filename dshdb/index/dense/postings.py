@@ -9,9 +9,9 @@ others wait to be tested again.
 
 from dshdb.index import topk
 from dshdb.index.dense import scoring
+from dshdb.index.dense.layout import NEVER, SEEN_ROWS, SURVIVORS, DenseContext, DenseSegment, Probe, Queued
 from dshdb.index.dense.planner import BUCKET_COST, POSTING_COST, SURVIVOR_COST
 from dshdb.index.dense.scoring import DenseQuery
-from dshdb.index.dense.state import NEVER, SEEN_ROWS, SURVIVORS, DenseContext, DenseSegment, Probe, Queued
 from dshdb.index.engine import Rows, SearchStats
 from dshdb.jit.kernels import inlined, step
 from dshdb.jit.lanes import at_most, bit_count, higher_bits, into_line, load, lowest_bit, popcount, prefetch, store

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from dshdb.index import topk
 from dshdb.index.dense.indexer import record_of, shuffle_into, used_bits
-from dshdb.index.dense.state import DenseContext, Slot
+from dshdb.index.dense.layout import DenseContext, Slot
 from dshdb.index.engine import HEADER, IMPOSSIBLE, Rows
 from dshdb.index.topk import TopK
 from dshdb.jit.kernels import inlined, step

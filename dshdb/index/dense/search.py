@@ -4,10 +4,10 @@ import functools
 from collections.abc import Callable
 
 from dshdb.index import topk
-from dshdb.index.dense import fast_scan, forest, scan, scoring
+from dshdb.index.dense import forest, scan, scoring
 from dshdb.index.dense.ivf import probe
+from dshdb.index.dense.layout import DenseContext, DenseSegment
 from dshdb.index.dense.scoring import DenseQuery, Outputs
-from dshdb.index.dense.state import DenseContext, DenseSegment
 from dshdb.index.engine import CELLS, COUNT, FOREST, HEADER, SCAN, Rows
 from dshdb.jit.kernels import kernel, step
 from dshdb.jit.structs import I64, U8, Span
@@ -76,7 +76,7 @@ def select_kernel(routes: int, by_bounds: bool) -> Callable[..., None]:
                     query.leaders.tally.routes |= SCAN
                     query.leaders.tally.scored += segment.rows.allowed_count
                     if by_bounds:
-                        fast_scan.prepare(setup, query)
+                        scan.prepare_bounds(setup, query)
                     elif len(segment.turned) and not len(segment.chosen):
                         scan.scan_turned(setup, segment, query)
                         continue
@@ -86,7 +86,7 @@ def select_kernel(routes: int, by_bounds: bool) -> Callable[..., None]:
                 if len(segment.chosen):
                     scan.scan_chosen(setup, segment, outputs, scanning)
                 elif by_bounds:
-                    fast_scan.scan_bytes(setup, segment, outputs, scanning)
+                    scan.scan_bytes(setup, segment, outputs, scanning)
                 else:
                     scan.scan(setup, segment, outputs, scanning)
             for number in range(count):

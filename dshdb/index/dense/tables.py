@@ -6,15 +6,24 @@ from collections.abc import Sequence
 import numpy as np
 
 from dshdb.base.arrays import Array, ignoring_underflow
-from dshdb.index.dense import signature, state
+from dshdb.index.dense import layout, planner, signature
 from dshdb.index.dense.ivf import train
-from dshdb.index.dense.layout import BOUNDED_SYMBOLS
-from dshdb.index.dense.state import NEVER, PRIORITY_UNIT, BitColumns, DenseSegment, Hashing, Packer, Probe, Tile, Walk
+from dshdb.index.dense.layout import (
+    BOUNDED_SYMBOLS,
+    NEVER,
+    PRIORITY_UNIT,
+    BitColumns,
+    DenseSegment,
+    Hashing,
+    Packer,
+    Probe,
+    Tile,
+    Walk,
+)
 from dshdb.index.engine import IMPOSSIBLE
 from dshdb.jit.structs import aligned, pad
-from dshdb.theory import alphabets, capped
-from dshdb.theory.metric import Metric
-from dshdb.theory.noise import LEVELS
+from dshdb.theory import tree
+from dshdb.theory.noise import LEVELS, Metric
 from dshdb.theory.weights import Weights
 
 _TILE_BYTES = 1 << 18  # of the queries that share a scan, which should stay in the second-level cache
@@ -34,7 +43,7 @@ def _plane_terms(table: Array) -> Array:
     return terms
 
 
-def _with_losses(plain: state.DenseWeights, weights: Weights) -> state.DenseWeights:
+def _with_losses(plain: layout.DenseWeights, weights: Weights) -> layout.DenseWeights:
     fixed = np.where(weights.veto, weights.fixed.min(), weights.fixed).T
     best = fixed.max(1)
     unit = int((best[:, None] - fixed).max()) // _MOST_LOSS + 1
@@ -43,17 +52,17 @@ def _with_losses(plain: state.DenseWeights, weights: Weights) -> state.DenseWeig
     return dataclasses.replace(plain, best=best, losses=losses, unit=unit)
 
 
-def build_weights(metric: Metric, packer: Packer) -> state.DenseWeights:
+def build_weights(metric: Metric, packer: Packer) -> layout.DenseWeights:
     weights = metric.weights
     stored, symbols = weights.fixed.shape
     constant = weights.constant(packer.length)
     if not packer.planes:
         table = pad(np.where(weights.veto, IMPOSSIBLE, weights.fixed).T)
-        plain = state.DenseWeights(symbols=symbols, constant=constant, weights=table)
+        plain = layout.DenseWeights(symbols=symbols, constant=constant, weights=table)
         return _with_losses(plain, weights) if stored <= BOUNDED_SYMBOLS else plain
     # A veto outranks any weight. A low one lets a scan pass over most vetoed rows without counting vetoes.
     fixed = np.where(weights.veto, weights.fixed.min() - (8 << 32), weights.fixed)
-    return state.DenseWeights(
+    return layout.DenseWeights(
         symbols=symbols,
         constant=constant,
         weights=_plane_terms(fixed),
@@ -75,7 +84,7 @@ class NoiseTables:
         self.random_pass = test.random_pass
         # Rounding must not lift a level above a row that has exactly its score.
         expected = self._ladder.expected.T - 1e-5 * np.abs(self._ladder.expected.T)
-        self.noise = state.Noise(
+        self.noise = layout.Noise(
             expected=np.ascontiguousarray(expected, np.float32),
             prior=self._ladder.prior.astype(np.float32),
             preferred=test.preferred,
@@ -93,11 +102,11 @@ class NoiseTables:
 
     @ignoring_underflow
     def _new_walk(self, classes: Array, kappa: float) -> Walk:
-        priority = capped.priorities(alphabets.merge_symbols(self._joint, classes), kappa).T * PRIORITY_UNIT
+        priority = tree.priorities(planner.merge_symbols(self._joint, classes), kappa).T * PRIORITY_UNIT
         priority[np.isinf(priority).all(1), 0] = 0  # a query symbol that never occurs
         order = np.argsort(-priority, 1, kind="stable")
         ranked = np.maximum(np.rint(np.take_along_axis(priority, order, 1)), -NEVER).astype(np.int64)
-        chance = np.take_along_axis(alphabets.merge_symbols(self._ladder.channel, classes).T, order[..., None], 1)
+        chance = np.take_along_axis(planner.merge_symbols(self._ladder.channel, classes).T, order[..., None], 1)
         stay = np.maximum(chance[:, 0], 1e-12)
         penalty = np.roll(ranked[:, :1] - ranked, -1, 1)
         penalty[:, -1] = NEVER
@@ -111,12 +120,12 @@ class NoiseTables:
         )
 
 
-def new_tile(packer: Packer, weights: state.DenseWeights) -> Tile:
+def new_tile(packer: Packer, weights: layout.DenseWeights) -> Tile:
     mask_size = -(-packer.words * weights.symbols // 8) * 8 + 8
     table_size = 64 * packer.words * BOUNDED_SYMBOLS if weights.unit else 0
     count = min(max(_TILE_BYTES // (64 * packer.words + 8 * mask_size + table_size // 2 + 64), 1), _TILE_QUERIES)
     return Tile(
-        slots=np.zeros(count, state.Slot.dtype),
+        slots=np.zeros(count, layout.Slot.dtype),
         symbols=aligned(count * 64 * packer.words, np.uint8),
         masks=aligned(count * mask_size, np.int64),
         mask_size=mask_size,
@@ -137,33 +146,33 @@ def new_probe(packer: Packer, segments: Sequence[DenseSegment]) -> Probe:
         taken=np.empty(bands, np.int64),
         untaken=np.empty(bands, np.int64),
         open=np.empty(depth, np.int64),
-        stack=np.empty(state.STACK, state.Node.dtype),
-        stack_mass=aligned(LEVELS * state.STACK, np.float32),
-        queue=np.empty(state.QUEUE, state.Queued.dtype),
-        survivors=np.empty(state.SURVIVORS, state.Survivor.dtype),
+        stack=np.empty(layout.STACK, layout.Node.dtype),
+        stack_mass=aligned(LEVELS * layout.STACK, np.float32),
+        queue=np.empty(layout.QUEUE, layout.Queued.dtype),
+        survivors=np.empty(layout.SURVIVORS, layout.Survivor.dtype),
         costs=aligned(8, np.int64),
-        candidates=np.empty(state.SURVIVORS, np.int32),
+        candidates=np.empty(layout.SURVIVORS, np.int32),
         seen=np.zeros(rows // 8 + 1, np.uint8),
-        seen_rows=np.empty(state.SEEN_ROWS, np.int32),
+        seen_rows=np.empty(layout.SEEN_ROWS, np.int32),
     )
 
 
-def new_shortlist(packer: Packer, segments: Sequence[DenseSegment]) -> state.Shortlist:
+def new_shortlist(packer: Packer, segments: Sequence[DenseSegment]) -> layout.Shortlist:
     cells = max((segment.cells.centres.count for segment in segments), default=0)
     length = packer.length if cells else 0
-    return state.Shortlist(
+    return layout.Shortlist(
         ruler=train.new_ruler(packer.words if cells else 0, cells),
         near=np.empty(cells, np.int32),
         ordered=np.empty(cells, np.int32),
-        rings=np.empty(state.RINGS + 16, np.int32),
+        rings=np.empty(layout.RINGS + 16, np.int32),
         counts=np.zeros(train.MOST_SKEW * length + 32, np.int32),
-        found=np.empty(state.SHORTLIST, np.int64),
+        found=np.empty(layout.SHORTLIST, np.int64),
         losses=aligned(8, np.int64),
-        candidates=np.empty(state.SHORTLIST, np.int32),
+        candidates=np.empty(layout.SHORTLIST, np.int32),
     )
 
 
-def new_columns(packer: Packer, weights: state.DenseWeights) -> BitColumns:
+def new_columns(packer: Packer, weights: layout.DenseWeights) -> BitColumns:
     """Allocate the columns of a scan, with room for a last, partial square."""
     group_size = 8 * (packer.words * (8 if weights.unit else packer.planes * 3 // 2) + 9)
     return BitColumns(words=aligned(8 * group_size, np.int64), group_size=group_size, scores=aligned(128, np.int64))

@@ -1,8 +1,10 @@
 """Distances to all the centroids, from products of bytes, and the passes of k-means over the rows."""
 
+import math
+
 from dshdb.index.engine import Rows
-from dshdb.index.floats import rotation, scoring
-from dshdb.index.floats.state import FAR, TOGETHER, Centroids, Encoded, Space
+from dshdb.index.floats import scoring
+from dshdb.index.floats.state import COSINE, FAR, TOGETHER, Centroids, Encoded, Space
 from dshdb.jit.kernels import inlined, kernel, step
 from dshdb.jit.lanes import (
     Ints,
@@ -22,8 +24,56 @@ from dshdb.jit.lanes import (
     store_bytes,
     to_floats,
     total,
+    zip_high,
+    zip_low,
 )
-from dshdb.jit.structs import F32, F64, I32
+from dshdb.jit.structs import F32, F64, I32, U8
+
+# A fixed pseudo-random rotation, in time d log d and for any length that is a multiple of 32.
+# Each stage flips fixed signs, replaces the two halves by their sum and their difference, and interleaves those. That
+# is a stage of the Walsh-Hadamard transform in Pease's form. Twice log2(d) stages spread any vector evenly over the
+# dimensions, which is all that the error bound of the codes needs.
+
+
+@inlined
+def _mix(signs: F32, source: F32, target: F32) -> None:
+    half = len(signs) >> 1
+    for at in range(0, half, 16):
+        low = load(source, at) * load(signs, at)
+        high = load(source, half + at) * load(signs, half + at)
+        store(target, 2 * at, zip_low(low + high, low - high))
+        store(target, 2 * at + 16, zip_high(low + high, low - high))
+
+
+@step
+def rotate(space: Space, vector: F32, spare: F32) -> None:
+    """Rotate a vector in place, after filling it with zeros from the length of a record on."""
+    for at in range(space.stored, space.rotated, 16):
+        store(vector, at, 0)
+    for _ in range(0, space.stages, 2):
+        _mix(space.signs, vector, spare)
+        _mix(space.signs, spare, vector)
+
+
+@step
+def rotate_record(space: Space, record: U8, vector: F32, spare: F32) -> float:
+    """Rotate a row as the index sees it, which for the cosine is at unit length. Return its squared length.
+
+    No product here is fused with a sum, so that every processor builds the same index.
+    """
+    squares = repeat(single(0))
+    for at in range(0, space.stored, 16):
+        values = scoring.read(space, record, at)
+        store(vector, at, values)
+        squares = squares + values * values
+    square = float(total(squares))
+    if space.metric == COSINE:
+        for at in range(0, space.stored, 16):
+            store(vector, at, load(vector, at) * (1 / math.sqrt(square)))
+        square = 1.0
+    rotate(space, vector, spare)
+    return square
+
 
 _STEPS = 63  # on either side of 0. With seven bits, no pair of products overflows the 16 bits that AVX2 sums them in.
 
@@ -124,7 +174,7 @@ def _find_nearest(distances: F32) -> int:
 @kernel
 def rotate_rows(space: Space, rows: Rows, chosen: I32, spare: F32, vectors: F32) -> None:
     for at, row in enumerate(chosen):
-        rotation.rotate_record(space, scoring.get_record(rows, row), vectors[at * space.rotated :], spare)
+        rotate_record(space, scoring.get_record(rows, row), vectors[at * space.rotated :], spare)
 
 
 @kernel
@@ -137,7 +187,7 @@ def assign(
         for at in range(first, first + count):
             scoring.fetch(rows, chosen[min(at + TOGETHER, len(chosen) - 1)])
             vector = get_centred(space, encoded, at - first)
-            squares[at] = rotation.rotate_record(space, scoring.get_record(rows, chosen[at]), vector, encoded.spare)
+            squares[at] = rotate_record(space, scoring.get_record(rows, chosen[at]), vector, encoded.spare)
             centre(space, centroids, encoded, at - first)
         _measure_four(space, centroids, encoded)
         for number in range(count):
@@ -155,7 +205,7 @@ def measure_all(space: Space, centroids: Centroids, encoded: Encoded, vectors: F
     for number in range(len(vectors) // space.rotated):
         for at in range(0, space.rotated, 16):
             store(encoded.centred, at, load(vectors, number * space.rotated + at))
-        rotation.rotate(space, encoded.centred, encoded.spare)
+        rotate(space, encoded.centred, encoded.spare)
         centre(space, centroids, encoded, 0)
         _measure_one(space, centroids, encoded)
         for at in range(0, count, 16):

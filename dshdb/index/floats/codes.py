@@ -10,7 +10,7 @@ product is summed from one set of tables, for four signs at a time, as in faiss'
 A block has the codes of 16 rows: 16 bytes for each eight dimensions, then 16 offsets and 16 scales as float32.
 """
 
-from dshdb.index.floats import rotation, scoring
+from dshdb.index.floats import centroids, scoring
 from dshdb.index.floats.state import BLOCK, DOT, FAR, CodeSource, Sweep
 from dshdb.jit.kernels import inlined, kernel, step
 from dshdb.jit.lanes import (
@@ -75,7 +75,7 @@ def encode(source: CodeSource, first: int, end: int, scratch: F32, blocks: U8) -
                 as_f32(block[2 * length :])[place % BLOCK] = FAR
                 continue
             scoring.fetch(rows, min(source.places[min(place + 2, len(source.places) - 1)], rows.count - 1))
-            square = rotation.rotate_record(space, scoring.get_record(rows, row), vector, spare)
+            square = centroids.rotate_record(space, scoring.get_record(rows, row), vector, spare)
             for at in range(0, length, 16):
                 store(vector, at, load(vector, at) - load(source.centroids.mean, at))
             _encode_row(vector, centroid, block, place % BLOCK, source.greatest - square if space.metric == DOT else 0)

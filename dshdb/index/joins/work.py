@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.base.arrays import Array
+from dshdb.base.arrays import Array, offsets_of
+from dshdb.index.engine import Rows
+from dshdb.jit.structs import F32, I32, I64, Struct
 
 PIECE = 1 << 16  # links after which a unit hands over what it has; one row's may come on top
 QUERIES = 256  # rows whose later partners are one unit
@@ -44,3 +46,77 @@ NO_WORK = Work(0, lambda unit: iter(()))
 def by_queries(rows: int, run: Callable[[int, int], Iterator[Links]]) -> Work:
     """Split a join into units of queries. `run(first, end)` finds the partners of that range of rows."""
     return Work(-(-rows // QUERIES), lambda unit: run(unit * QUERIES, min((unit + 1) * QUERIES, rows)))
+
+
+# A posting of an overlap is a cell, a row and a level, from the highest bits down.
+LEVEL_BITS = 16
+ROW_BITS = 27
+CELLS = 1 << 20  # positions wrap around after so many
+FULL_LEVEL = 1 << 15
+
+
+class PairBuffer(Struct):
+    """An output buffer for pairs of rows."""
+
+    first: I64
+    second: I64
+
+
+class Overlap(Struct):
+    """Rows whose weights have the norm 1, and how their entries may match."""
+
+    rows: Rows
+    by_share: bool  # whether a weight is the root of an entry's `share`, and not its `unit`
+    channels: int
+    cell: int
+    reach: float  # the tolerance, in positions
+    relative_reach: float
+
+
+class Lists(Struct):
+    postings: I64  # sorted, after a first of -1
+    ends: I64  # [cell + 1]: the place of its last posting
+
+
+class Accumulator(Struct):
+    sums: I32  # [row]
+    costs: F32  # [entry]: the postings that it would read, over its squared weight
+
+
+class Banding(Struct):
+    """LSH bands. A pair collides in a band if it agrees under the band's mask, and differs little in its signature."""
+
+    words: I32  # [band]: the word to which its mask applies
+    masks: I64
+    signature_words: I32
+    most_differences: int
+
+
+class BitWeights(Struct):
+    """A score is the constant, plus a weight for each bit that is set in the row, in the query, and in both."""
+
+    constant: int
+    stored: int
+    query: int
+    both: int
+
+
+def work(precursors: Array, reaches: Array) -> Work:
+    """Pair each row with every later one within its precursor tolerance (0: no precursor). Links have no values."""
+    order = np.argsort(precursors, kind="stable")
+    order = order[precursors[order] > 0]
+    ordered = precursors[order]
+
+    def run(first: int, end: int) -> Iterator[Links]:
+        while first < end:
+            queries = order[first:end]
+            starts = np.searchsorted(ordered, precursors[queries] - reaches[queries])
+            sizes = np.searchsorted(ordered, precursors[queries] + reaches[queries], "right") - starts
+            offsets = offsets_of(sizes)
+            count = min(int(np.searchsorted(offsets, PIECE)), len(queries))
+            places = np.arange(offsets[count]) + np.repeat((starts - offsets[:-1])[:count], sizes[:count])
+            links = Links(np.repeat(queries[:count], sizes[:count]), order[places])
+            yield links.take(links.first < links.second)
+            first += count
+
+    return by_queries(len(order), run)

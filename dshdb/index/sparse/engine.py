@@ -9,12 +9,15 @@ import numpy as np
 from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.base.errors import CorruptionError
 from dshdb.index.engine import Options, Parts, Rows, Searcher, SegmentData, Shape, apply_mask, to_rows
-from dshdb.index.sparse import filtered_postings, indexer, search, tables
+from dshdb.index.sparse import indexer, search, state
 from dshdb.index.sparse.layout import (
     BY_TABLE,
     DETAILS,
+    FRAGMENTS,
     KEY_ORIGIN,
     LOSSES,
+    Entry,
+    Head,
     Scoring,
     SparseSchema,
     Vectors,
@@ -22,7 +25,8 @@ from dshdb.index.sparse.layout import (
 )
 from dshdb.index.sparse.state import Channel, SparseContext, SparseSegment
 from dshdb.jit.structs import pad
-from dshdb.theory.weights import SCALE
+from dshdb.theory import noise
+from dshdb.theory.weights import SCALE, Weights, conditional
 
 # Given epsilon, returns each query symbol's part of the match floor, and the part that all queries share.
 Floor = Callable[[float], tuple[Array, float]]
@@ -49,7 +53,7 @@ class SparseEngine:
         self._floor = functools.lru_cache(8)(floor)
         self._budget = index_bytes
         self._channels = ("direct", "offset") if form.values else ("direct",)
-        self._tables = functools.cache(functools.partial(tables.build_tables, form, scoring))
+        self._tables = functools.cache(functools.partial(state.build_tables, form, scoring))
         # Either way a segment has some 50 million entries at most, which sort in about a gigabyte.
         self.largest_segment = 5 << 28 if form.values else 1 << 28
 
@@ -137,30 +141,30 @@ class SparseEngine:
         own = terms[counted] if measure == BY_TABLE and counted.any() else np.zeros(1, np.float32)
         bias = np.full(len(terms), -np.inf, np.float32)
         bias[counted] = own
-        bias = filtered_postings.padded_bias(bias)
+        bias = indexer.padded_bias(bias)
         return dataclasses.replace(
             segment,
             rows=rows,
             bias=bias,
             top_bias=own.max(),
             bias_size=np.abs(own).max(),
-            narrow=filtered_postings.is_narrow(rows.allowed_count, rows.count),
+            narrow=indexer.is_narrow(rows.allowed_count, rows.count),
             listed=rows.count,
             listed_bias=bias,
         )
 
     def searcher(self, variants: Sequence[Sequence[SparseSegment]], options: Options) -> Searcher:
-        choices = tables.build_params(self._scoring, options, *self._floor(options.epsilon))
+        choices = state.build_params(self._scoring, options, *self._floor(options.epsilon))
 
         def setup() -> SparseContext:
-            return SparseContext(tables=self._tables(), choices=choices, scratch=tables.new_scratch())
+            return SparseContext(tables=self._tables(), choices=choices, scratch=state.new_scratch())
 
-        def make(variants: filtered_postings.Variants) -> Searcher:
+        def make(variants: indexer.Variants) -> Searcher:
             return Searcher(
                 search.select_kernel(options), setup, variants, SparseSegment, DETAILS if self._form.values else 0
             )
 
-        return make(variants) if options.by_precursor else filtered_postings.build_searcher(variants, make)
+        return make(variants) if options.by_precursor else indexer.build_searcher(variants, make)
 
     def mark_rows(self, segment: SparseSegment, channel: int, low: int, high: int) -> Array:
         """Return a mask of the rows in the lists that cover these positions, or these distances from the precursor."""
@@ -186,3 +190,38 @@ def _part(source: SegmentData, name: str, dtype: str) -> Array:
     if len(content) % np.dtype(dtype).itemsize:
         raise CorruptionError(_WRONG_SIZE)
     return content.view(dtype)
+
+
+_VETO_WEIGHT = 20  # below the lightest real one. Any weight is a valid bound of -inf; a low one spares rescoring.
+
+
+def _split(table: Array) -> tuple[Array, Array, Array]:
+    """A table with 0 in its corner as row terms, query terms, and what a shared position adds to both."""
+    row = table[:, 0]
+    query = table[0]
+    return row, query, (table - row[:, None] - query).T
+
+
+def build_engine(joint: Array, tilts: Array | None, length: int, index_bytes: int | None) -> SparseEngine:
+    weights = Weights.of(joint)
+    fixed = np.where(weights.veto, weights.fixed.min() - int(_VETO_WEIGHT * SCALE), weights.fixed)
+    vetoes = _split(weights.veto) if weights.veto.any() else None
+    scoring = Scoring(weights.constant(length), *_split(fixed), conditional(joint).T, vetoes)
+
+    def floor(epsilon: float) -> tuple[Array, float]:
+        expected = noise.ladder(joint, length, tilts, epsilon).expected[0]
+        return expected - expected[0], float(length * expected[0] - 1e-3)
+
+    return SparseEngine(SparseSchema(), scoring, floor, index_bytes)
+
+
+def to_vectors(offsets: Array, positions: Array, symbols: Array) -> Vectors:
+    heads = np.zeros(len(offsets) - 1, Head.dtype)
+    heads["first"] = offsets[:-1]
+    heads["count"] = np.diff(offsets)
+    heads["window"] = -1
+    heads["channels"] = FRAGMENTS
+    entries = np.zeros(len(positions), Entry.dtype)
+    entries["position"] = positions
+    entries["symbol"] = symbols
+    return Vectors(heads, entries)

@@ -9,13 +9,17 @@ A record is: uint32 count, uint32 precursor (0: none), the uint32 positions, the
 symbols, padding to 8 bytes, and the payload.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dshdb.base.arrays import Array, joined, offsets_of
-from dshdb.jit.structs import Struct
+from dshdb.index.engine import Rows
+from dshdb.jit.kernels import inlined
+from dshdb.jit.lanes import as_f32, as_u32
+from dshdb.jit.structs import F32, U8, U32, Struct
 
 # Channels, as bits.
 FRAGMENTS, LOSSES = 1, 2
@@ -60,7 +64,7 @@ class Details(Struct):
     precursor: int  # the query's less the row's; IMPOSSIBLE if either has none
 
 
-ENTROPY, COSINE, MATCHED, PRECURSOR, DETAILS = range(5)  # the places of those fields, and their number
+DETAILS = Details.dtype.itemsize // 8
 
 
 class Vectors(NamedTuple):
@@ -125,3 +129,47 @@ def payload_offsets(counts: Array, values: int) -> Array:
 
 def payload_of(record: bytes, values: int) -> bytes:
     return record[(8 + int.from_bytes(record[:4], "little") * (5 + 4 * values) + 7) & -8 :]
+
+
+class RecordView(NamedTuple):
+    precursor: int
+    positions: U32
+    values: F32  # [kind, entry]
+    symbols: U8
+
+
+@inlined
+def record_of(rows: Rows, row: int) -> U8:
+    return rows.records[rows.offsets[row] : rows.offsets[row + 1]]
+
+
+@inlined
+def stored_at(rows: Rows, values: int, row: int) -> RecordView:
+    """Return a view of a row. Damage cannot make its entries reach past its record."""
+    record = record_of(rows, row)
+    words = as_u32(record)
+    count = words[0] if 8 + words[0] * (5 + 4 * values) <= len(record) else 0
+    end = 2 + count * (1 + values)
+    return RecordView(words[1], words[2 : 2 + count], as_f32(words[2 + count : end]), record[4 * end : 4 * end + count])
+
+
+@inlined
+def share_of(stored: RecordView, at: int) -> float:
+    return stored.values[at]
+
+
+@inlined
+def unit_of(stored: RecordView, at: int) -> float:
+    return stored.values[len(stored.positions) + at]
+
+
+@inlined
+def mass_of(measure: int, entry: Entry) -> float:
+    """Return a query entry's part of its spectrum. The parts add up to 1."""
+    return entry.share if measure == BY_ENTROPY else entry.unit * entry.unit
+
+
+@inlined
+def level_of(value: float) -> int:
+    """Quantise a value from 0 to 1, rounding up to a byte on a square-root scale."""
+    return min(int(255 * math.sqrt(value)) + 1, 255) if 0 <= value <= 1 else 255

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from dshdb.index import topk
 from dshdb.index.engine import BY_BUCKETS, LISTS, SearchStats
-from dshdb.index.sparse import accumulate, mass_bounds, maxscore, scoring
+from dshdb.index.sparse import accumulate, maxscore, scoring
 from dshdb.index.sparse.accumulate import NOTHING
 from dshdb.index.sparse.layout import BY_TABLE, FRAGMENTS, LOSSES
 from dshdb.index.sparse.maxscore import Slack
@@ -139,7 +139,7 @@ def search(setup: SparseContext, segment: SparseSegment, query: SparseQuery, len
     if planning and by_table:
         maxscore.rank_groups(setup, segment, query.head, query.entries)
     elif planning:
-        mass_bounds.rank_entries(setup, segment, query.entries)
+        maxscore.rank_entries(setup, segment, query.entries)
     scratch.sums.margin = _rounding_margin(setup, segment, len(query.entries))
     share = _SLACK_SHARE if by_table else _VALUE_SLACK_SHARE
     planned = -math.inf  # the target of the last plan
@@ -155,7 +155,7 @@ def search(setup: SparseContext, segment: SparseSegment, query: SparseQuery, len
             if by_table:
                 slack = maxscore.plan(setup, segment, query.head, query.entries, target, allowance)
             else:
-                slack = mass_bounds.plan(setup, segment, query.entries, allowance)
+                slack = maxscore.plan_by_mass(setup, segment, query.entries, allowance)
             planned = target
             active = -1
         if active < 0:

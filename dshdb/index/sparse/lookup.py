@@ -1,7 +1,6 @@
 """Finding the posting lists that lie within the tolerance of a query's entries."""
 
-from dshdb.index.sparse.layout import BY_ENTROPY, BY_TABLE, FRAGMENTS, KEY_ORIGIN, LOSSES, Entry, Head
-from dshdb.index.sparse.records import level_of
+from dshdb.index.sparse.layout import BY_ENTROPY, BY_TABLE, FRAGMENTS, KEY_ORIGIN, LOSSES, Entry, Head, level_of
 from dshdb.index.sparse.state import MOST_LISTS, SparseContext, SparseSegment
 from dshdb.jit.kernels import inlined, step
 from dshdb.jit.structs import I64, Span

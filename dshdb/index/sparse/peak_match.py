@@ -5,8 +5,7 @@ The query's windows are laid out so that a row is matched without a merge, whose
 
 import math
 
-from dshdb.index.sparse.layout import FRAGMENTS, LOSSES, Entry, Head
-from dshdb.index.sparse.records import RecordView, share_of, unit_of
+from dshdb.index.sparse.layout import FRAGMENTS, LOSSES, Entry, Head, RecordView, share_of, unit_of
 from dshdb.index.sparse.state import GUIDE, Matcher, Pair
 from dshdb.jit.kernels import inlined, step
 from dshdb.jit.lanes import store

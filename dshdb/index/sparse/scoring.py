@@ -5,16 +5,83 @@ from typing import NamedTuple
 
 from dshdb.index import topk
 from dshdb.index.engine import IMPOSSIBLE, KIND, POINT, Rows
-from dshdb.index.sparse import peak_match, prefilter
-from dshdb.index.sparse.layout import BY_COSINE, BY_ENTROPY, BY_TABLE, FRAGMENTS, Details, Entry, Head
+from dshdb.index.sparse import peak_match
+from dshdb.index.sparse.layout import (
+    BY_COSINE,
+    BY_ENTROPY,
+    BY_TABLE,
+    FRAGMENTS,
+    LOSSES,
+    Details,
+    Entry,
+    Head,
+    RecordView,
+    mass_of,
+    stored_at,
+)
 from dshdb.index.sparse.peak_match import near
-from dshdb.index.sparse.records import RecordView, stored_at
-from dshdb.index.sparse.state import CANDIDATES, Pair, SparseContext, SparseSegment
+from dshdb.index.sparse.state import CANDIDATES, SIEVE, Pair, Sieve, SparseContext, SparseSegment, Tables
 from dshdb.index.topk import TopK
 from dshdb.jit.kernels import inlined, step
-from dshdb.jit.lanes import higher_bits, lowest_bit, prefetch
+from dshdb.jit.lanes import higher_bits, lowest_bit, prefetch, store
 from dshdb.jit.structs import Span
 from dshdb.theory.weights import SCALE
+
+
+@inlined
+def own_weight(head: Head, entry: Entry) -> int:
+    """Return a query entry's weight in the channel that is searched, or the larger if both are."""
+    if head.channels == FRAGMENTS | LOSSES:
+        return max(entry.direct, entry.offset)
+    return entry.direct if head.channels == FRAGMENTS else entry.offset
+
+
+@inlined
+def _top(tables: Tables, measure: int, head: Head, entry: Entry) -> int:
+    """Return the most that a pair with this query entry can weigh."""
+    if measure != BY_TABLE:
+        return int(mass_of(measure, entry) * SCALE) + 1
+    return max(tables.best_pair[entry.symbol] + own_weight(head, entry), 0)
+
+
+@step
+def prepare_prefilter(sieve: Sieve, tables: Tables, measure: int, head: Head, entries: Span[Entry]) -> None:
+    slots = sieve.slots
+    for at in range(0, SIEVE, 64):
+        store(slots, at, 0)
+    shift = 0
+    unit = 1
+    for entry in entries:
+        unit = max(unit, _top(tables, measure, head, entry) // 255 + 1)
+        while entry.reach >> shift > 1:
+            shift += 1
+    for entry in entries:
+        level = (_top(tables, measure, head, entry) + unit - 1) // unit
+        for stretch in range((entry.position - entry.reach) >> shift, ((entry.position + entry.reach) >> shift) + 1):
+            slots[stretch & (SIEVE - 1)] = max(slots[stretch & (SIEVE - 1)], level)
+    sieve.shift = shift
+    sieve.unit = unit
+
+
+@inlined
+def _level(sieve: Sieve, position: int) -> int:
+    return sieve.slots[(position >> sieve.shift) & (SIEVE - 1)]
+
+
+@inlined
+def most_weight(sieve: Sieve, head: Head, stored: RecordView) -> float:
+    """Return an upper bound on the total weight of a row's pairs."""
+    levels = 0
+    if head.channels == FRAGMENTS:
+        for position in stored.positions:
+            levels += _level(sieve, position)
+    else:
+        shift = stored.precursor - head.precursor
+        first = 0 if head.channels & FRAGMENTS else shift
+        for position in stored.positions:
+            levels += max(_level(sieve, position - first), _level(sieve, position - shift))
+    return levels * (sieve.unit / SCALE)
+
 
 _PERFECT = int(0.9999 * SCALE)  # a similarity that many spectra with one peak reach
 
@@ -92,11 +159,11 @@ def _may_reach_bar(
     setup: SparseContext, segment: SparseSegment, query: SparseQuery, stored: RecordView, row: int
 ) -> bool:
     if setup.choices.measure != BY_TABLE:  # neither measure exceeds the root of the query's matched mass
-        mass = prefilter.most_weight(setup.scratch.sieve, query.head, stored)
+        mass = most_weight(setup.scratch.sieve, query.head, stored)
         return math.sqrt(mass) + 1e-4 >= query.leaders.tally.threshold / SCALE
     own = setup.scratch.query_score + setup.tables.precursor * near(stored, query.head, query.head.near)
     rounding = 1e-6 * segment.bias_size + 1e-3
-    most = prefilter.most_weight(setup.scratch.sieve, query.head, stored) + segment.bias[row] + rounding
+    most = most_weight(setup.scratch.sieve, query.head, stored) + segment.bias[row] + rounding
     return not most < query.leaders.tally.threshold / SCALE - own / SCALE
 
 

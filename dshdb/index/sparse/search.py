@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from dshdb.index import topk
 from dshdb.index.engine import BY_PRECURSOR, HEADER, SCAN, Options, Rows
-from dshdb.index.sparse import lists, lookup, peak_match, prefilter, scoring
+from dshdb.index.sparse import lists, lookup, peak_match, scoring
 from dshdb.index.sparse.layout import BY_TABLE, DETAILS, Details, Entry, Head
 from dshdb.index.sparse.scoring import SparseQuery
 from dshdb.index.sparse.state import SparseContext, SparseSegment
@@ -79,7 +79,7 @@ def _prepare(setup: SparseContext, query: SparseQuery) -> None:
         floor += setup.choices.floor_terms[entry.symbol]
     query.leaders.tally.floor = int(floor * SCALE)
     scoring.prepare(setup, query.entries)
-    prefilter.prepare(setup.scratch.sieve, setup.tables, setup.choices.measure, query.head, query.entries)
+    scoring.prepare_prefilter(setup.scratch.sieve, setup.tables, setup.choices.measure, query.head, query.entries)
 
 
 def _kernel(with_lists: bool) -> Callable[..., bool]:

@@ -1,7 +1,15 @@
-"""What the sparse kernels work with: segments, the model's tables, the options, and scratch space."""
+"""What the sparse kernels work with: tables made from a scoring, segments, and scratch space."""
 
-from dshdb.index.engine import Rows
-from dshdb.jit.structs import F32, I32, I64, U8, U32, Span, Struct, absent
+import functools
+
+import numpy as np
+
+from dshdb.base import limits
+from dshdb.base.arrays import Array
+from dshdb.index.engine import Options, Rows
+from dshdb.index.sparse.layout import BY_ENTROPY, BY_TABLE, Scoring, SparseSchema
+from dshdb.jit.structs import F32, I32, I64, U8, U32, Span, Struct, absent, aligned, pad
+from dshdb.theory.weights import SCALE
 
 BLOCK_ROWS = 1 << 17  # their sums stay in the second-level cache
 CHUNK_ROWS = 256
@@ -186,3 +194,106 @@ class SparseContext(Struct):
     tables: Tables
     choices: SparseParams
     scratch: Scratch
+
+
+_HEAVIEST_OWN_WEIGHT = 30  # entries' own weights are logarithms of rates
+
+
+def _terms(row: Array, query: Array, pair: Array) -> Terms:
+    return Terms(row=pad(row), query=pad(query), pair=pad(pair))
+
+
+def build_tables(form: SparseSchema, scoring: Scoring) -> Tables:
+    matched = scoring.partner[:, 1:]
+    chance = np.clip(matched.sum(1), 1e-9, 1 - 1e-6)
+    return Tables(
+        values=form.values,
+        cell=form.cell,
+        symbols=len(scoring.row),
+        constant=scoring.constant,
+        weights=_terms(scoring.row, scoring.query, scoring.pair),
+        vetoes=_terms(*scoring.vetoes) if scoring.vetoes else Terms(),
+        precursor=scoring.precursor,
+        optional=scoring.optional,
+        best_pair=pad(scoring.pair[:, 1:].max(1)),
+        partner=pad(scoring.partner).astype(np.float32),
+        odds=(chance / (1 - chance)).astype(np.float32),
+        gains=((matched * (scoring.pair + scoring.row)[:, 1:]).sum(1) / chance / SCALE).astype(np.float32),
+        stray=min((matched * scoring.row[1:]).sum() / max(matched.sum(), 1e-300) / SCALE, 0),
+    )
+
+
+@functools.cache
+def _value_bounds(measure: int) -> Array:
+    """Return bounds [query level, stored level]. Both measures rise with both values, so a level's top bounds it."""
+    stored = (np.maximum(np.arange(256), 1) / 255) ** 2
+    query = stored[:, None]
+    if measure == BY_ENTROPY:
+        bounds = (query * np.log2(1 + stored / query) + stored * np.log2(1 + query / stored)) / 2
+    else:
+        bounds = query * stored
+    return np.asarray(bounds * 1.0001 + 1e-9, np.float32)
+
+
+@functools.cache
+def _least_masses(measure: int) -> Array:
+    values = (np.maximum(np.arange(256) - 1, 0) / 255) ** 2
+    return np.asarray((values if measure == BY_ENTROPY else values**2) * 0.9999, np.float32)
+
+
+def build_params(scoring: Scoring, options: Options, floor_terms: Array, floor_constant: float) -> SparseParams:
+    by_table = options.measure == BY_TABLE
+    return SparseParams(
+        measure=options.measure,
+        route=options.route,
+        allowed_miss=options.miss,
+        doubt=(1 + options.epsilon) ** 2,
+        bounds=pad(scoring.pair / SCALE).astype(np.float32) if by_table else _value_bounds(options.measure),
+        least_masses=_least_masses(options.measure),
+        heaviest=np.abs(scoring.pair).max() / SCALE + _HEAVIEST_OWN_WEIGHT if by_table else 1.0,
+        floor_terms=floor_terms.astype(np.float32),
+        floor_constant=floor_constant,
+        grouped=options.grouped,
+        reach=options.reach,
+        same_kind=options.same_kind,
+        least_pairs=options.least_pairs,
+    )
+
+
+def new_matcher() -> Matcher:
+    """Allocate a matcher for the largest query. Only the pages that a query uses are ever touched."""
+    return Matcher(
+        windows=np.empty(limits.SPARSE_ENTRIES + 1, Window.dtype),
+        guide=np.empty(GUIDE + 16, np.int32),
+        pairs=np.empty(limits.SPARSE_ENTRIES + 1, Pair.dtype),
+        weights=np.empty(1 << 16, np.int64),
+        used=np.zeros(1 << 16, np.uint8),
+    )
+
+
+def new_scratch() -> Scratch:
+    chunks = BLOCK_ROWS // CHUNK_ROWS
+    return Scratch(
+        matcher=new_matcher(),
+        sieve=Sieve(slots=np.empty(SIEVE, np.uint8)),
+        gathered=Gathered(
+            lists=np.empty(MOST_LISTS, List.dtype),
+            groups=np.empty(MOST_LISTS, Group.dtype),
+            active=np.empty(MOST_LISTS, np.int32),
+        ),
+        planner=Planner(
+            group_tops=np.empty(MOST_LISTS, np.float32),
+            order=np.empty(MOST_LISTS, np.int32),
+            entry_tops=np.empty(MOST_LISTS, np.float32),
+            distribution=aligned(4 * BINS, np.float32),
+            charged=np.empty(256 * MOST_PLANNED, np.float32),
+        ),
+        sums=Sums(
+            rows=aligned(BLOCK_ROWS, np.float32),
+            touched=np.empty(TOUCHED, np.int32),
+            hot=np.zeros(chunks, np.uint8),
+            chunks=np.empty(chunks, np.int32),
+            tops=np.empty(chunks + 16, np.float32),
+        ),
+        candidates=np.empty(CANDIDATES, np.int32),
+    )

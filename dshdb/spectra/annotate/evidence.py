@@ -15,9 +15,8 @@ from dshdb.base import metadata
 from dshdb.base.arrays import Array, joined
 from dshdb.spectra.engine import candidates as engine
 from dshdb.spectra.engine.candidates import Candidates
-from dshdb.spectra.identify import fdr
 from dshdb.spectra.identify.features import compute_features
-from dshdb.spectra.identify.model import CalibrationModel
+from dshdb.spectra.identify.model import CalibrationModel, rank_candidates
 from dshdb.spectra.metadata import compound
 from dshdb.spectra.metadata.values import to_number
 from dshdb.spectra.spectrum import Spectrum, from_stored, to_metadata
@@ -130,7 +129,7 @@ class Evidence:
         urgency = log_odds + 100 * np.isin(labels, self._preferred) - 1000 * ~shares_a_peak
         urgency[order[features.starts]] = math.inf
         ranks = np.arange(RIVALS)
-        rivals = fdr.rank_candidates(urgency, features).take(features.starts[:, None] + ranks, mode="clip")
+        rivals = rank_candidates(urgency, features).take(features.starts[:, None] + ranks, mode="clip")
         present = (ranks < features.counts[:, None]) & shares_a_peak[rivals]
         seen = np.empty(len(asked), OBSERVATION)
         seen["run"], seen["feature"], seen["time"] = scans.runs[asked], scans.features[asked], scans.times[asked]

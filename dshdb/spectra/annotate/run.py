@@ -14,29 +14,24 @@ from dshdb.base.errors import InputError, warn
 from dshdb.base.metadata import Metadata
 from dshdb.base.sheets import Line
 from dshdb.spectra.annotate import evidence as evidences
-from dshdb.spectra.annotate import grouping, judging, samples, table
+from dshdb.spectra.annotate import judging, samples, table
 from dshdb.spectra.annotate.evidence import Evidence, Scans
 from dshdb.spectra.annotate.feature_table import Features
+from dshdb.spectra.annotate.inputs import Polarity, Runs
 from dshdb.spectra.annotate.join import FeatureJoin
 from dshdb.spectra.annotate.judging import Verdicts
-from dshdb.spectra.annotate.polarity import Polarity
-from dshdb.spectra.annotate.result import StudyResult, StudyRow
-from dshdb.spectra.annotate.table import Rival
+from dshdb.spectra.annotate.table import Rival, StudyResult, StudyRow
 from dshdb.spectra.identify import result as identified
 from dshdb.spectra.identify import run as identifying
 from dshdb.spectra.identify.run import Identifier, IdentifyResult
-from dshdb.spectra.metadata import adducts, compound, implied
+from dshdb.spectra.metadata import compound, implied, values
+from dshdb.spectra.provenance import shorten
 from dshdb.spectra.spectrum import Spectrum, from_file, require_time_units
 
 # Scans that are scored at once. The library's rows are decoded once for all of them.
 _BATCH, _BATCH_PEAKS = 40_000, 1 << 22
 _SAMPLE = 2000  # scans that show whether the calibration applies, and why little was accepted
 _SHOWN_SCANS, _MOST_SHOWN = 3, 5000  # for a row, and for all rows if that leaves each at least one
-
-
-class Runs(NamedTuple):
-    scans: Iterator[tuple[str, Spectrum]]  # each with its file
-    list_files: Callable[[], Sequence[str]]  # afterwards: all that were read, also those without a scan
 
 
 class StudyOptions(NamedTuple):
@@ -120,11 +115,11 @@ class _Pass:
 
 def _judge_scans(seen: Array, judge: Callable[[Array, Array], Verdicts], reach: float) -> tuple[Array, Array, Verdicts]:
     """Rows that were founded by different isomers may turn out as one compound, and are then judged again as one."""
-    rows = grouping.group(seen, reach)
+    rows = judging.group(seen, reach)
     seen, rows = seen[rows >= 0], rows[rows >= 0]
     while True:
         verdicts = judge(seen, rows)
-        merged = grouping.chain(verdicts.compounds[verdicts.bounds[:-1]], verdicts.times, reach)
+        merged = judging.chain(verdicts.compounds[verdicts.bounds[:-1]], verdicts.times, reach)
         if merged.max(initial=-1) == rows.max(initial=-1):
             return seen, rows, verdicts
         rows = merged[rows]
@@ -164,7 +159,7 @@ def _name_compounds(identifier: Identifier, done: _Pass, numbers: set[int]) -> d
         met = done.evidence.records[number]
         record = next(iter(done.standards.get(labels[number], ())), None) or commonest.get(labels[number])
         record = record or metadata.decode(met.metadata)
-        name = adducts.split_name(str(record.get("name", "")))[0] or met.id.decode()
+        name = values.split_name(str(record.get("name", "")))[0] or met.id.decode()
         records[number] = record | implied.find_missing(record) | {"name": name}
     return records
 
@@ -215,7 +210,7 @@ def _annotate(identifier: Identifier, runs: Runs, options: StudyOptions, done: _
     accepted = [row for row in np.lexsort((verdicts.precursors, verdicts.times)).tolist() if levels[row]]
 
     files = list(dict.fromkeys([*done.runs, *runs.list_files()]))
-    names = samples.shorten(files)
+    names = shorten(files)
     chosen = _choose_shown(seen, rows, verdicts, accepted if features is None else range(len(levels)))
     queries = {at: query for query, at in enumerate(at for some in chosen.values() for at in some)}
     spectra = [from_file(evidence.scan_file.fetch(seen["place"][at]), names[seen["run"][at]]) for at in queries]

@@ -1,7 +1,6 @@
 """The samples of a study: their names, their groups, and which are blanks."""
 
 import re
-from collections import Counter
 from collections.abc import Collection, Sequence
 from itertools import chain
 from pathlib import Path, PurePath
@@ -28,20 +27,6 @@ class Samples(NamedTuple):
     names: list[str]
     groups: list[str]  # "" if unknown
     is_blank: list[bool]
-
-
-def shorten(paths: Sequence[str]) -> list[str]:
-    """Name each file by as few of its folders as tell it from the others."""
-    parts = [PurePath(path).parts or ("spectra",) for path in paths]
-    depths = [1] * len(paths)
-    while True:
-        names = ["/".join(some[-depth:]) for some, depth in zip(parts, depths, strict=True)]
-        counts = Counter(names)
-        shared = [at for at, name in enumerate(names) if counts[name] > 1 and depths[at] < len(parts[at])]
-        if not shared:
-            return names
-        for at in shared:
-            depths[at] += 1
 
 
 def _fold(name: str) -> str:

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,12 +12,36 @@ from dshdb.base import output, sheets
 from dshdb.base.output import PathLike
 from dshdb.base.sheets import Line
 from dshdb.core import results
+from dshdb.spectra import provenance
 from dshdb.spectra import provenance as provenances
-from dshdb.spectra.annotate import changes, table
-from dshdb.spectra.annotate.result import StudyResult, StudyRow
+from dshdb.spectra.annotate import table
+from dshdb.spectra.annotate.table import StudyResult, StudyRow
+from dshdb.spectra.identify.report_data import PageData, Pool, describe_scans, to_text
+from dshdb.spectra.report import page
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+
+def _describe_for_report(result: StudyResult, columns: Sequence[str]) -> PageData:
+    smiles = Pool()
+    rows = [
+        [
+            [row.line.get(name) for name in result.columns],
+            [0 if cell is None else cell or "0" for cell in table.list_cells(row.abundances)],
+            [[to_text(r["name"]), round(p, 4), smiles.number(to_text(r.get("smiles")))] for r, p in row.rivals],
+            row.scans,
+        ]
+        for row in result.rows
+    ]
+    study = {"columns": columns, "rows": rows, "measure": result.measure, "samples": result.samples._asdict()}
+    return describe_scans(result.shown, np.arange(len(result.shown.queries)), smiles) | {
+        "study": study,
+        "caveats": [*result.caveats, *result.shown.advice],
+        "provenance": result.provenance,
+        "madeBy": provenance.describe(result.provenance),
+        "structures": smiles.lay_out(),
+    }
 
 
 class Study:
@@ -81,9 +105,7 @@ class Study:
 
     def report(self, path: PathLike) -> None:
         """Write a self-contained HTML page, in which the rows can be reviewed."""
-        from dshdb.spectra.report import data, page
-
-        page.write(path, data.describe_study(self._result, self.columns))
+        page.write(path, _describe_for_report(self._result, self.columns))
 
     def changed_from(self, file: PathLike) -> "Study":
         """Return the rows that differ from those of an earlier table, and its annotations that are gone.
@@ -92,10 +114,10 @@ class Study:
         """
         result = self._result
         reach = result.provenance["rt_tolerance"]
-        changed, gone = changes.compare([row.line for row in result.rows], Path(file), reach)
+        changed, gone = table.compare([row.line for row in result.rows], Path(file), reach)
         rows = [result.rows[at]._replace(line=line) for at, line in changed.items()]
         rows += [StudyRow(line, np.full(len(self.samples), math.nan), [], []) for line in gone]
         kinds = Counter(str(row.line["change"]) for row in rows)
         said = f"since {Path(file).name}: " + (", ".join(f"{n:,} {kind}" for kind, n in kinds.items()) or "no change")
-        columns = (*changes.COLUMNS, *table.COLUMNS)
+        columns = (*table.CHANGE_COLUMNS, *table.COLUMNS)
         return Study(result._replace(rows=rows, columns=columns, counts=[*result.counts, said]))

@@ -7,9 +7,9 @@ from dshdb.base import sheets
 from dshdb.base.errors import InputError
 from dshdb.base.sheets import Line
 from dshdb.core import results
+from dshdb.spectra.engine.options import SpectralOptions
 from dshdb.spectra.engine.table import SpectrumTable
 from dshdb.spectra.metadata.values import to_number
-from dshdb.spectra.options import SpectralOptions
 from dshdb.spectra.spectrum import Spectrum
 
 if TYPE_CHECKING:

@@ -12,8 +12,8 @@ from dshdb.spectra.audit.registry import FEWEST_PEAKS, Labels, Registry, Twin
 from dshdb.spectra.chemistry import resolution
 from dshdb.spectra.chemistry.formulas import Formula
 from dshdb.spectra.engine import encoding, peak_match, subformulas
-from dshdb.spectra.hit import SpectrumHit
-from dshdb.spectra.model import SpectralModel, parameters_of
+from dshdb.spectra.engine.hit import SpectrumHit
+from dshdb.spectra.engine.model import SpectralModel, parameters_of
 from dshdb.spectra.spectrum import Spectrum, assembled, fields_of
 
 Search = Callable[[list[Spectrum], int, dict[str, Any]], Results[SpectrumHit]]

@@ -11,7 +11,8 @@ import numpy as np
 
 from dshdb.base.metadata import Metadata
 from dshdb.spectra.chemistry import formulas
-from dshdb.spectra.metadata import adducts, compound, inchi
+from dshdb.spectra.metadata import compound, inchi
+from dshdb.spectra.metadata.values import split_name
 from dshdb.spectra.spectrum import Spectrum
 
 FEWEST_PEAKS = 3  # fewer can be the same by chance
@@ -64,7 +65,7 @@ def read_labels(fields: Metadata) -> Labels:
 
 
 def read_name(fields: Metadata) -> str | None:
-    return adducts.split_name(str(fields["name"]))[0] if fields.get("name") else None
+    return split_name(str(fields["name"]))[0] if fields.get("name") else None
 
 
 def digest_peaks(spectrum: Spectrum) -> bytes | None:

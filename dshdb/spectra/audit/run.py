@@ -12,8 +12,8 @@ from dshdb.spectra.audit.findings import Finding, Findings
 from dshdb.spectra.audit.peak_checks import Search
 from dshdb.spectra.audit.registry import Registry
 from dshdb.spectra.chemistry.formulas import Formula
+from dshdb.spectra.engine.model import SpectralModel
 from dshdb.spectra.metadata import compound, levels
-from dshdb.spectra.model import SpectralModel
 from dshdb.spectra.spectrum import Spectrum, as_text, chunks, to_metadata
 
 Rows = Callable[[], Iterator[Spectrum]]

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from dshdb.base import forks
-from dshdb.spectra.metadata import adducts
+from dshdb.spectra.metadata import values
 
 ELECTRON = 0.00054858
 _LONGEST = 200  # characters
@@ -125,7 +125,7 @@ def read_formula(value: object) -> Formula | None:
 def parse_adduct(text: str, sign: int = 0) -> Adduct | None:
     """Parse an adduct such as "[2M+Na-2H]-" or "M+H". `sign` is that of the ion mode, for one that shows no charge."""
     text = text[:_LONGEST].replace(" ", "").replace("−", "-").replace("–", "-")
-    if not (match := _ADDUCT.fullmatch(text)) or not (charge := adducts.charge_of_adduct(text) or sign):
+    if not (match := _ADDUCT.fullmatch(text)) or not (charge := values.charge_of_adduct(text) or sign):
         return None
     counts, acids, carried = Counter[str](), 0, 0
     for operator, times, name in _PART.findall(match["parts"]):
@@ -133,7 +133,7 @@ def parse_adduct(text: str, sign: int = 0) -> Adduct | None:
             times, name = "", f"[{times}{name}]"
         number = int(f"{operator}{times or 1}")
         acids += number * (name in _ACIDS and number > 0)
-        carried += number * adducts.get_charge_of_part(name.strip("[]0123456789") if name[0] == "[" else name)
+        carried += number * values.get_charge_of_part(name.strip("[]0123456789") if name[0] == "[" else name)
         if name != "e":
             if abs(number) > _MOST_PARTS and name != "H":
                 return None

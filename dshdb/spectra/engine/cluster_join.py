@@ -9,18 +9,69 @@ import numpy as np
 
 from dshdb.base import limits
 from dshdb.base.arrays import Array, Ragged, offsets_of
-from dshdb.core.clusters import connect, group_by_leader
-from dshdb.core.join import JoinInput, Projection
+from dshdb.core.join import JoinInput, Projection, connect, group_by_leader
 from dshdb.index.engine import Options
 from dshdb.index.joins.work import PIECE, Links, Work
+from dshdb.jit.kernels import inlined, kernel
+from dshdb.jit.structs import F32, F64, I64
 from dshdb.spectra.engine import encoding
 from dshdb.spectra.engine.codec import SpectralCodec, extract_peaks
-from dshdb.spectra.engine.kernels.linkage import link
-from dshdb.spectra.engine.pair_join import PairJoin
-from dshdb.spectra.engine.pair_scorer import PairScorer, differ, reaches_of, to_precursors
+from dshdb.spectra.engine.pair_join import PairJoin, PairScorer, differ, reaches_of, to_precursors
 from dshdb.spectra.engine.tags import CHARGE, ION_MODE
 from dshdb.spectra.tolerance import Tolerance
 from dshdb.theory.weights import SCALE
+
+
+@inlined
+def _nearest(scores: F32, sizes: F64, cluster: int, preferred: int) -> int:
+    """Return the nearest open cluster, or -1 if there is none. `preferred` wins a tie, which makes a chain end."""
+    row = scores[cluster * len(sizes) :]
+    best = preferred
+    for other in range(len(sizes)):
+        if sizes[other] > 0 and other != cluster and (best < 0 or row[other] > row[best]):
+            best = other
+    return best
+
+
+@inlined
+def _merge(scores: F32, sizes: F64, kept: int, gone: int) -> None:
+    count = len(sizes)
+    share = sizes[gone] / (sizes[kept] + sizes[gone])
+    for other in range(count):
+        mean = (1 - share) * scores[kept * count + other] + share * scores[gone * count + other]
+        scores[kept * count + other] = scores[other * count + kept] = mean
+    sizes[kept] += sizes[gone]
+    sizes[gone] = 0
+
+
+@kernel
+def link(scores: F32, sizes: F64, least: float, chain: I64, parents: I64) -> None:
+    """Merge clusters while the mean score between two reaches `least`. `scores` is a symmetric matrix; it and `sizes`
+    are overwritten. Each item's parent becomes the first of its cluster."""
+    for item in range(len(sizes)):
+        parents[item] = item
+    for start in range(len(sizes)):
+        length = 0
+        while length or sizes[start] > 0:
+            if length == 0:
+                chain[0] = start
+                length = 1
+            last = chain[length - 1]
+            before = chain[length - 2] if length > 1 else -1
+            nearest = _nearest(scores, sizes, last, before)
+            if nearest < 0 or not scores[last * len(sizes) + nearest] >= least:
+                sizes[last] = 0  # no later merge can raise a mean above the best of its parts
+                length -= 1
+            elif nearest == before:
+                _merge(scores, sizes, min(last, before), max(last, before))
+                parents[max(last, before)] = min(last, before)
+                length -= 2
+            else:
+                chain[length] = nearest
+                length += 1
+    for item in range(len(sizes)):
+        parents[item] = parents[parents[item]]
+
 
 PROJECTION = Projection((ION_MODE, CHARGE), with_metadata=True)
 DEFAULT_SCORE, _DEFAULT_EI_SCORE = 21.0, 0.97

@@ -14,9 +14,9 @@ from dshdb.index.sparse import layout
 from dshdb.index.sparse.engine import SparseEngine
 from dshdb.index.sparse.layout import BY_COSINE, BY_TABLE, FRAGMENTS, LOSSES, VALUES, Scoring, SparseSchema
 from dshdb.spectra.engine import encoding
-from dshdb.spectra.engine.kernels.rules import CLEANING, PreprocessParams, QueryParams
-from dshdb.spectra.hit import SpectrumHit
-from dshdb.spectra.model import EI_KIND, Parameters, SpectralModel
+from dshdb.spectra.engine.cleaning import CLEANING, PreprocessParams, QueryParams
+from dshdb.spectra.engine.hit import SpectrumHit
+from dshdb.spectra.engine.model import EI_KIND, Parameters, SpectralModel
 from dshdb.spectra.spectrum import Spectrum, from_stored
 from dshdb.spectra.tolerance import UNITS, Tolerance
 from dshdb.storage import features, ids

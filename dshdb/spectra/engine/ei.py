@@ -12,8 +12,8 @@ from dshdb.core.results import HitTable
 from dshdb.core.scan import Selection
 from dshdb.spectra.engine import codec as codecs
 from dshdb.spectra.engine import encoding
-from dshdb.spectra.engine.kernels.rules import NOMINAL_OFFSET
-from dshdb.spectra.hit import EIHit, SpectrumHit
+from dshdb.spectra.engine.cleaning import NOMINAL_OFFSET
+from dshdb.spectra.engine.hit import EIHit, SpectrumHit
 from dshdb.spectra.metadata.values import to_number
 from dshdb.spectra.spectrum import Spectrum
 from dshdb.spectra.tolerance import LARGEST_MZ

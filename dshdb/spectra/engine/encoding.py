@@ -12,8 +12,8 @@ from dshdb.base.errors import InputError
 from dshdb.index.engine import IMPOSSIBLE
 from dshdb.index.sparse import layout
 from dshdb.index.sparse.layout import Entry, Head, Vectors
-from dshdb.spectra.engine.kernels import cleaning
-from dshdb.spectra.engine.kernels.rules import NOT_ISOLATED, PreprocessParams, QueryParams
+from dshdb.spectra.engine import cleaning
+from dshdb.spectra.engine.cleaning import NOT_ISOLATED, PreprocessParams, QueryParams
 from dshdb.spectra.metadata import levels
 from dshdb.spectra.spectrum import Spectrum
 from dshdb.spectra.tolerance import UNITS, Tolerance

@@ -1,21 +1,79 @@
 """Learning a spectral model from replicates."""
 
+import functools
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from dshdb.base.arrays import Array
+from dshdb.base import forks
+from dshdb.base.arrays import Array, ignoring_underflow
 from dshdb.base.errors import InputError
 from dshdb.index.engine import REFERENCE, SCORE, Options, SegmentData, to_threshold
 from dshdb.index.sparse.layout import BY_ENTROPY, Vectors
-from dshdb.spectra import model as models
 from dshdb.spectra import tolerance as tolerances
-from dshdb.spectra.engine import codec, ei_fit, encoding, peak_match
-from dshdb.spectra.engine.encoding import Encoding
+from dshdb.spectra.engine import codec, ei, encoding, model, peak_match
+from dshdb.spectra.engine.cleaning import EI_NOISE, HIGHEST_SCAN_START, LEAST_HIGH_BASE
+from dshdb.spectra.engine.encoding import Encoding, PeakWeights
+from dshdb.spectra.engine.model import Parameters, SpectralModel
 from dshdb.spectra.metadata import compound, levels
-from dshdb.spectra.model import Parameters, SpectralModel
 from dshdb.spectra.spectrum import Spectrum, as_spectrum, to_metadata
 from dshdb.theory.weights import SCALE
+
+_MOST_SPECTRA, _MOST_QUERIES, _HEAVIEST = 4000, 500, 1000
+_CHOICES = (np.arange(40, 81, 5) / 100, np.arange(0, 21, 2) / 10, np.arange(2, 11) / 10)
+PUBLISHED = PeakWeights(ei.INTENSITY_POWER, ei.MASS_POWER, 1.0)
+# A normal prior around the published weights, with these standard deviations. It matters only with few queries.
+_SPREADS = np.array([0.1, 0.5, 1.0])
+_SHARPNESS = (4, 6, 9)  # powers of 1 / (1 - cosine) that stand for a candidate's odds
+
+
+def _lay_out(spectra: Sequence[Spectrum]) -> Array:
+    table = np.zeros((len(spectra), _HEAVIEST), np.float32)
+    for line, one in zip(table, spectra, strict=True):
+        sums = ei.sum_by_nominal_mass(one.mz, one.intensity)[:_HEAVIEST]
+        line[: len(sums)] = sums
+    return table
+
+
+def _weigh(table: Array, weights: PeakWeights) -> Array:
+    """As the cleaning kernel does."""
+    mz = np.arange(_HEAVIEST, dtype=np.float32)
+    base = np.maximum(table[:, HIGHEST_SCAN_START:].max(1), LEAST_HIGH_BASE * table.max(1))[:, None]
+    factors = mz**weights.mass_power * np.where(mz < HIGHEST_SCAN_START, weights.low_mass, 1).astype(np.float32)
+    weighted = (table * (table >= EI_NOISE * base)) ** np.float32(weights.intensity_power) * factors
+    return np.asarray(weighted / np.maximum(np.sqrt(np.square(weighted).sum(axis=1, keepdims=True)), 1e-9))
+
+
+@forks.guarded
+@ignoring_underflow
+def fit_weights(spectra: Sequence[Spectrum], groups: Array, sources: Array, queries: Array) -> PeakWeights:
+    """`queries` have a replicate from another source. Half of all spectra lose their low masses, as a scan that starts
+    later would."""
+    random = np.random.default_rng(0)
+    queries = random.permutation(queries)[:_MOST_QUERIES]
+    urgency = random.random(len(groups)) + np.isin(groups, groups[queries])
+    urgency[queries] = 2
+    kept = np.argsort(-urgency)[:_MOST_SPECTRA]
+    table, groups, sources = _lay_out([spectra[at] for at in kept]), groups[kept], sources[kept]
+    starts = random.choice([0, 0, 60, HIGHEST_SCAN_START - 1], len(table))
+    table *= (np.arange(_HEAVIEST) >= starts[:, None]) | ~table[:, HIGHEST_SCAN_START:].any(1, keepdims=True)
+    asking = slice(len(queries))
+    is_rival, is_right = sources[asking, None] != sources, groups[asking, None] == groups
+
+    @functools.cache
+    def measure_loss(weights: PeakWeights) -> float:
+        vectors = _weigh(table, weights)
+        closeness = is_rival / (1.02 - (vectors[asking] @ vectors.T).astype(np.float64))
+        shares = [(odds * is_right).sum(1) / odds.sum(1) for odds in (closeness**power for power in _SHARPNESS)]
+        penalty = np.square((np.array(weights) - PUBLISHED) / _SPREADS).sum() / 2 / len(queries)
+        return float(min(-np.log(0.02 + share).mean() for share in shares) + penalty)
+
+    best = PUBLISHED
+    for _ in range(2):
+        for name, choices in zip(PeakWeights._fields, _CHOICES, strict=True):
+            best = min([best, *(best._replace(**{name: choice}) for choice in choices.tolist())], key=measure_loss)
+    return best
+
 
 _FEWEST_PAIRS = 10
 _NEIGHBOURS = 300  # of a spectrum within its group, on each side: keeps a huge group from costing its square
@@ -50,7 +108,7 @@ def fit(
     if is_ei := levels.check_ionization(ionization):
         if group_by is None:
             raise InputError("an EI model is learned from labels, so group_by must name a field")
-        scheme = models.for_ei(ei_fit.PUBLISHED, 0).encoding
+        scheme = model.for_ei(PUBLISHED, 0).encoding
     vectors = encode_spectra(scheme, training)
     sources = label_spectra(training, across.lower()) if across else np.arange(len(training))
     if group_by is None:
@@ -66,7 +124,7 @@ def fit(
             f"fitting needs {_FEWEST_PAIRS} at least, and hundreds to fit well"
         )
     if is_ei:
-        return SpectralModel(models.for_ei(ei_fit.fit_weights(training, groups, sources, pairs[:, 1]), len(pairs)))
+        return SpectralModel(model.for_ei(fit_weights(training, groups, sources, pairs[:, 1]), len(pairs)))
     return _estimate(scheme, vectors, pairs, groups)
 
 
@@ -100,7 +158,7 @@ def _pairs_by_search(scheme: Encoding, spectra: Sequence[Spectrum], across: str 
     """Pair each spectrum with its best match by entropy similarity among those of the same precursor."""
     if not spectra:
         return np.empty((0, 2), np.int64)
-    searching = codec.new_codec(models.default(scheme.tolerance))
+    searching = codec.new_codec(model.default(scheme.tolerance))
     engine = searching.engine
     records = searching.records(encoding.pack_peaks(spectra))
     k = 16

@@ -15,8 +15,8 @@ from dshdb.core import filters, search
 from dshdb.core.filters import Where
 from dshdb.index.sparse import layout
 from dshdb.index.sparse.layout import FRAGMENTS, LOSSES, VALUES
+from dshdb.spectra.engine.cleaning import CLOSEST, NOISE, NOT_ISOLATED, PRECURSOR_GAP
 from dshdb.spectra.engine.codec import SpectralCodec
-from dshdb.spectra.engine.kernels.rules import CLOSEST, NOISE, NOT_ISOLATED, PRECURSOR_GAP
 from dshdb.spectra.engine.table import SpectrumTable
 from dshdb.spectra.tolerance import LARGEST_MZ, UNITS, Tolerance, of_fragments
 from dshdb.storage import ids

@@ -3,27 +3,103 @@
 import dataclasses
 from typing import NamedTuple
 
-from dshdb.base.arrays import Array
+import numpy as np
+
+from dshdb.base.arrays import Array, Ragged
 from dshdb.core.docvalues import NO_TAG
 from dshdb.core.join import JoinInput, Projection
-from dshdb.index.engine import POINT, Options, to_threshold
-from dshdb.index.joins import by_search, overlap, windows
-from dshdb.index.joins.work import Links, Work
-from dshdb.index.sparse.layout import BY_ENTROPY, BY_TABLE, Vectors
-from dshdb.spectra.engine.codec import CHANNELS, SpectralCodec, is_bounded
-from dshdb.spectra.engine.kernels.rules import QueryParams
-from dshdb.spectra.engine.pair_scorer import (
-    PairScorer,
-    build_overlap,
-    differ,
-    differences,
-    reaches_of,
-    to_precursors,
-)
-from dshdb.spectra.engine.requests import SpectralRequest
+from dshdb.index.engine import POINT, Options, Rows, to_rows, to_threshold
+from dshdb.index.joins import by_search, overlap, work
+from dshdb.index.joins.work import Links, Overlap, Work
+from dshdb.index.sparse import layout, peak_match, scoring
+from dshdb.index.sparse.layout import BY_ENTROPY, BY_TABLE, Entry, Head, Vectors, stored_at
+from dshdb.index.sparse.state import SparseContext, SparseSegment
+from dshdb.jit.kernels import kernel
+from dshdb.jit.lanes import prefetch
+from dshdb.jit.structs import I64, Span
+from dshdb.spectra.engine import encoding
+from dshdb.spectra.engine.cleaning import PreprocessParams, QueryParams
+from dshdb.spectra.engine.codec import CHANNELS, SpectralCodec, extract_peaks, is_bounded
+from dshdb.spectra.engine.options import SpectralRequest
 from dshdb.spectra.engine.tags import CHARGE, ION_MODE
-from dshdb.spectra.tolerance import Tolerance
+from dshdb.spectra.tolerance import UNITS, Tolerance
 from dshdb.theory.weights import SCALE
+
+_AHEAD = 4  # pairs whose records are prefetched
+
+
+@kernel
+def score_pairs(
+    setup: SparseContext,
+    segments: Span[SparseSegment],
+    rows: Span[Rows],
+    heads: Span[Head],
+    entries: Span[Entry],
+    bounds: I64,
+    partners: I64,
+    scores: I64,
+    matched: I64,
+) -> None:
+    """Score query i against `partners[bounds[i] : bounds[i + 1]]`, which are rows of the first segment."""
+    for number in range(len(heads)):
+        head = heads[number]
+        own = peak_match.entries_of(head, entries)
+        scoring.prepare(setup, own)
+        for at in range(bounds[number], bounds[number + 1]):
+            ahead = rows[0].offsets[partners[min(at + _AHEAD, len(partners) - 1)]]
+            for line in range(0, 256, 64):
+                prefetch(rows[0].records, ahead + line)
+            stored = stored_at(rows[0], setup.tables.values, partners[at])
+            scores[at], matched[at] = scoring.score(setup, head, own, stored, setup.choices.measure, 0)
+
+
+def differ(tag: Array, links: Links, by: float = 0.0) -> Array:
+    """Tell whether both rows of each link have the tag, with values further apart than this."""
+    return np.asarray(np.abs(tag[links.first] - tag[links.second]) > by)
+
+
+def to_precursors(records: Ragged) -> Array:
+    return layout.precursors_at(records.data, np.asarray(records.offsets)[:-1])
+
+
+def reaches_of(precursors: Array, window: Tolerance) -> Array:
+    return (window.daltons * UNITS + window.ppm * 1e-6 * precursors + 0.5).astype(np.int64)
+
+
+def differences(precursors: Array, links: Links) -> Array:
+    """The first precursor m/z less the second; NaN if either has none."""
+    first, second = precursors[links.first], precursors[links.second]
+    return np.where((first > 0) & (second > 0), (first - second) / UNITS, np.nan)
+
+
+def build_overlap(records: Ragged, tolerance: Tolerance, channels: int, *, by_share: bool = False) -> Overlap:
+    return Overlap(
+        rows=to_rows(records),
+        by_share=by_share,
+        channels=channels,
+        cell=max(round(tolerance.typical * UNITS), 100),
+        reach=tolerance.daltons * UNITS,
+        relative_reach=tolerance.ppm * 1e-6,
+    )
+
+
+class PairScorer:
+    def __init__(self, codec: SpectralCodec, records: Ragged, rules: PreprocessParams, options: Options) -> None:
+        self._records = records
+        self._rules = rules
+        self._searcher = codec.engine.searcher([[SparseSegment(rows=to_rows(records))]], options)
+
+    def queries(self, rows: Array) -> Vectors:
+        return encoding.encode(self._rules, extract_peaks(self._records, rows))
+
+    def scored(self, links: Links) -> Links:
+        """Add each link's score in fixed point, and its matched peaks. Links of one first row should be adjacent."""
+        starts = np.flatnonzero(np.diff(links.first, prepend=-1))
+        scores, matched = np.empty((2, len(links.first)), np.int64)
+        bounds = np.append(starts, len(links.first))
+        self._searcher.call(score_pairs, *self.queries(links.first[starts]), bounds, links.second, scores, matched)
+        return links._replace(values=(scores, matched))
+
 
 COLUMNS = ("score", "matched_peaks", "precursor_difference")
 BY_PRECURSOR = ("identity", "neutral-loss")
@@ -61,7 +137,7 @@ class PairJoin(NamedTuple):
 
         records = chosen_rows.rows.records
         if is_bounded(self.mode, self.window):
-            return windows.work(to_precursors(records), reaches_of(to_precursors(records), self.window))
+            return work.work(to_precursors(records), reaches_of(to_precursors(records), self.window))
         if self.options.measure == BY_TABLE or self.threshold < _LEAST_OVERLAP * SCALE:
             return by_search.work(codec.engine, records, ask, self.options, self.threshold)
         # A pair of peaks adds no more to the entropy similarity than the root of the product of their shares.

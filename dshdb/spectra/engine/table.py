@@ -19,26 +19,23 @@ from dshdb.core.scan import Selection
 from dshdb.core.search import PreparedSearch, SearchRequest
 from dshdb.core.table import Kinds, Table
 from dshdb.core.transaction import Transaction
-from dshdb.spectra import model as models
 from dshdb.spectra.engine import candidates, ei, encoding
 from dshdb.spectra.engine import codec as codecs
 from dshdb.spectra.engine.candidates import Candidates, IdentifyOptions
+from dshdb.spectra.engine.cleaning import CLEANING
 from dshdb.spectra.engine.codec import EiCodec, SpectralCodec
-from dshdb.spectra.engine.kernels.rules import CLEANING
-from dshdb.spectra.engine.requests import SpectralQueries
+from dshdb.spectra.engine.hit import SpectrumHit
+from dshdb.spectra.engine.model import SpectralModel, parameters_of
+from dshdb.spectra.engine.options import SpectralOptions, SpectralQueries
 from dshdb.spectra.engine.tags import TIME
-from dshdb.spectra.hit import SpectrumHit
-from dshdb.spectra.ingest import apply, memory, overrides, unchanged
-from dshdb.spectra.ingest.apply import Import
+from dshdb.spectra.ingest import apply, memory, overrides
+from dshdb.spectra.ingest.apply import Import, SourceFiles
 from dshdb.spectra.ingest.memory import OriginMemory
 from dshdb.spectra.ingest.plan import Mode
 from dshdb.spectra.ingest.report import Summary
-from dshdb.spectra.ingest.unchanged import SourceFiles
 from dshdb.spectra.io.read import get_read_stats, iter_whole_spectra
 from dshdb.spectra.metadata import aliases
 from dshdb.spectra.metadata.normalize import UNITLESS_TIME, describe_unitless
-from dshdb.spectra.model import SpectralModel
-from dshdb.spectra.options import SpectralOptions
 from dshdb.spectra.spectrum import OWN_FIELDS, Spectrum, chunks, history_of, to_metadata
 from dshdb.storage import features
 from dshdb.storage import ids as id_bytes
@@ -229,7 +226,7 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
     def put(self, spectra: object, origin: str | None, mode: Mode, max_removed: float = 1.0) -> Summary:
         source = SourceFiles(spectra if mode is Mode.SYNC else None)
         with self.savepoint() as transaction:
-            rows, notes = RowWriter(transaction, self.codec()), self.read_note(unchanged.NOTE) or {}
+            rows, notes = RowWriter(transaction, self.codec()), self.read_note(apply.NOTE) or {}
             if summary := source.recall(notes, origin or "", rows):
                 return summary
             origins = self.read_note(memory.NOTE) or {}
@@ -246,7 +243,7 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
                 if any(remembered.note.values()) or origin in origins:
                     self._write_origins(origins, {origin: remembered.note})
                 if note := source.describe(origin or "", rows, job.count, get_read_stats(spectra)):
-                    transaction.note(unchanged.NOTE, notes | {origin: note})
+                    transaction.note(apply.NOTE, notes | {origin: note})
             return summary
 
     def _write_origins(self, stored: dict[str, Any], changed: dict[Any, Any]) -> None:
@@ -288,7 +285,7 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
             return self.path.name, len(snapshot), (current.identity, current.generation, snapshot.commit)
 
     def set_model(self, model: SpectralModel) -> None:
-        parameters = models.parameters_of(model)
+        parameters = parameters_of(model)
         with self.maintain("set_model") as (writer, _):
             codec = codecs.new_codec(parameters)
             maintenance.compact(writer, codec, rebuild=True, recode=codec.recode)

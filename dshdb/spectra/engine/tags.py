@@ -6,7 +6,7 @@ import numpy as np
 
 from dshdb.base.arrays import Array
 from dshdb.core.docvalues import FieldValues, Tag
-from dshdb.spectra.metadata import compound, peptides
+from dshdb.spectra.metadata import compound, implied
 from dshdb.spectra.metadata.values import to_number
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # any large odd number combines labels into one
@@ -29,7 +29,7 @@ def _read_labels(values: FieldValues, field: str) -> Array:
 
 
 def _mark_peptide(name: object) -> float:
-    return 1.0 if peptides.sequence_from_name({"name": name}) else math.nan
+    return 1.0 if implied.sequence_from_name({"name": name}) else math.nan
 
 
 def _read_spellings(values: FieldValues, group_by: str) -> Array:

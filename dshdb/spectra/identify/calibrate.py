@@ -10,7 +10,7 @@ from dshdb.base.errors import InputError
 from dshdb.spectra import tolerance as tolerances
 from dshdb.spectra.engine.candidates import IdentifyOptions
 from dshdb.spectra.engine.codec import SpectralCodec
-from dshdb.spectra.identify import fdr, model, training_set
+from dshdb.spectra.identify import model, training_set
 from dshdb.spectra.identify.features import RELEASE_2_FEATURES
 from dshdb.spectra.identify.mlp import MLP, Examples, Recipe, train_mlp
 from dshdb.spectra.identify.model import CalibrationModel
@@ -181,7 +181,7 @@ def cross_validate(
             )
             probability = found.compound[test.features.starts]
             right = test.same_compound[found.order[test.features.starts]]
-            outcomes.append((probability, right, fdr.compute_q_values(probability) <= _CHECKED_FDR))
+            outcomes.append((probability, right, model.compute_q_values(probability) <= _CHECKED_FDR))
     if not outcomes:
         raise InputError(
             f"all replicates are of one source, so none can be left out; try another field than "

@@ -7,9 +7,9 @@ import numpy as np
 
 from dshdb.base import forks, progress
 from dshdb.base.arrays import Array, ignoring_underflow
-from dshdb.base.documents import Document
 from dshdb.base.errors import InputError
-from dshdb.spectra.identify import fdr
+from dshdb.base.output import Document
+from dshdb.spectra.identify import model
 from dshdb.spectra.identify.features import FEATURES, RELEASE_2_FEATURES, FeatureTable
 
 _WIDEST = 4.0  # standard deviations, at which features are clipped
@@ -95,7 +95,7 @@ def _differentiate(network: MLP, batch: Examples) -> list[Array]:
     """Return the gradient of the mean negative log-likelihood, by each trained part."""
     inputs = batch.features.table
     units, log_odds = network.forward(inputs)
-    probability = fdr.normalize_odds(log_odds + batch.features.spread(batch.shift), batch.features)
+    probability = model.normalize_odds(log_odds + batch.features.spread(batch.shift), batch.features)
     error = ((probability - batch.right) / len(batch.weight)).astype(np.float32)
     hidden = np.outer(error, network.w2) * (1 - units**2)
     return [error @ inputs, inputs.T @ hidden, hidden.sum(0), error @ units, error.sum(keepdims=True)]

@@ -14,13 +14,66 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.base import documents
+from dshdb.base import output
 from dshdb.base.arrays import Array, ignoring_underflow
-from dshdb.base.documents import Document
 from dshdb.base.errors import InputError
-from dshdb.spectra.identify import fdr
+from dshdb.base.output import Document
 from dshdb.spectra.identify.features import FeatureTable
 from dshdb.spectra.identify.mlp import MLP
+
+_MOST_LOG_ODDS = 30.0
+_PRIOR_QUERIES = 10  # the prior of the training set counts as so many queries of a batch
+
+
+def _to_odds(log_odds: Array) -> Array:
+    return np.asarray(np.exp(np.clip(log_odds, -_MOST_LOG_ODDS, _MOST_LOG_ODDS)))
+
+
+def normalize_odds(log_odds: Array, features: FeatureTable) -> Array:
+    """Return the probability of each candidate, from its odds against "none of this query's candidates"."""
+    odds = _to_odds(log_odds)
+    return np.asarray(odds / features.spread(1 + np.add.reduceat(odds, features.starts)))
+
+
+def logit(probability: float) -> float:
+    return math.log(probability / (1 - probability))
+
+
+def estimate_prior(
+    log_odds: Array, features: FeatureTable, usual: float, weights: Array, inertia: float = 0.0
+) -> float:
+    """Return the likeliest log odds that a query's compound is among its candidates. The likelihood is concave.
+
+    The candidates' odds are those for a prior of one half, and `weights` says how much each query counts. The `usual`
+    log odds count as a few queries, and besides as the share `inertia` of the batch.
+    """
+    ratio = np.add.reduceat(_to_odds(log_odds), features.starts)
+    pseudocount = _PRIOR_QUERIES + inertia * weights.sum()
+    low, high = 0.0, 1.0
+    for _ in range(30):
+        share = (low + high) / 2
+        known = (weights * share * ratio / (share * ratio + 1 - share)).sum() + pseudocount / (1 + math.exp(-usual))
+        if known > share * (weights.sum() + pseudocount):
+            low = share
+        else:
+            high = share
+    return logit((low + high) / 2)
+
+
+def rank_candidates(values: Array, features: FeatureTable) -> Array:
+    """Return the candidates of each query in turn, the highest value first."""
+    return np.lexsort((-values, features.spread(features.starts)))
+
+
+def compute_q_values(probability: Array) -> Array:
+    """Return, for each identification, the expected share of wrong ones among it and all that are at least as sure.
+
+    One with the probability 0 gets 1, so that no error rate accepts it along with surer ones.
+    """
+    errors = np.sort(1 - probability)
+    means = np.cumsum(errors) / np.arange(1, len(errors) + 1)
+    return np.where(probability > 0, means[np.searchsorted(errors, 1 - probability, "right") - 1], 1.0)
+
 
 NOTE = "calibration"
 _KIND = "dshdb calibration"
@@ -71,7 +124,7 @@ class CalibrationModel(NamedTuple):
 
     @staticmethod
     def from_document(document: Document) -> "CalibrationModel":
-        document = documents.expect(document, _KIND, "the library")
+        document = output.expect(document, _KIND, "the library")
         has_own_match = "match" in document
         try:
             return CalibrationModel(
@@ -112,24 +165,24 @@ class CalibrationModel(NamedTuple):
         """Turn odds into probabilities, with a prior for the whole batch. `doubt` is taken off its log odds."""
         firsts = order[features.starts]
         # Scans that match nothing can only lower the estimate among all queries, so that is a floor.
-        usual = fdr.logit(self.prior)
-        floor = fdr.estimate_prior(log_odds, features, usual, np.ones(len(match)))
+        usual = logit(self.prior)
+        floor = estimate_prior(log_odds, features, usual, np.ones(len(match)))
         weights = _limit_repeats(weigh_matches(match), compounds[firsts])
         gain = self.match_gain
-        among_matches = fdr.estimate_prior(log_odds - gain, features, usual + gain, weights, _INERTIA) - gain
+        among_matches = estimate_prior(log_odds - gain, features, usual + gain, weights, _INERTIA) - gain
         prior, floor = max(floor, among_matches + _ALLOWANCE) - doubt, floor - doubt
 
-        compound = fdr.normalize_odds(log_odds + prior, features)
+        compound = normalize_odds(log_odds + prior, features)
         compound *= features.spread(np.minimum(match / np.maximum(compound[firsts], 1e-300), 1))
         if not self.has_own_match:  # the shipped match model may not suit this library, so it can only add
-            compound = np.maximum(compound, fdr.normalize_odds(log_odds + floor, features))
+            compound = np.maximum(compound, normalize_odds(log_odds + floor, features))
         return Probabilities(order, compound[order], match, 1 / (1 + math.exp(-prior)))
 
 
 def predict_matches(network: MLP, features: FeatureTable, candidates: Array) -> Array:
     """Return the match probability of some candidates. It is 0 for one that shares no peak with its query."""
     hits = features.pick(candidates)
-    return np.where(hits.select(["no_matched_peak"])[:, 0], 0.0, fdr.normalize_odds(network.predict(hits), hits))
+    return np.where(hits.select(["no_matched_peak"])[:, 0], 0.0, normalize_odds(network.predict(hits), hits))
 
 
 def weigh_matches(match: Array) -> Array:
@@ -146,7 +199,7 @@ def _limit_repeats(weights: Array, compounds: Array) -> Array:
 def rank_by_odds(log_odds: Array, features: FeatureTable) -> tuple[Array, Array]:
     """Return the candidates of each query in turn, and which share a peak with it. Those that do not come last."""
     shares_a_peak = features.select(["no_matched_peak"])[:, 0] == 0
-    return fdr.rank_candidates(np.where(shares_a_peak, log_odds, log_odds - 1e6), features), shares_a_peak
+    return rank_candidates(np.where(shares_a_peak, log_odds, log_odds - 1e6), features), shares_a_peak
 
 
 @functools.cache

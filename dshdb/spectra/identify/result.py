@@ -14,10 +14,12 @@ from dshdb.base.output import PathLike
 from dshdb.base.sheets import Line
 from dshdb.core import results
 from dshdb.spectra import provenance as provenances
-from dshdb.spectra.hit import QUERY_COLUMNS, SpectrumHit, query_cells
+from dshdb.spectra.engine.hit import QUERY_COLUMNS, SpectrumHit, query_cells
+from dshdb.spectra.identify import report_data
 from dshdb.spectra.identify.run import CAUSES, USUAL_FDR, IdentifyResult
 from dshdb.spectra.metadata import compound, implied
 from dshdb.spectra.provenance import Provenance
+from dshdb.spectra.report import page
 from dshdb.spectra.spectrum import Spectrum
 from dshdb.theory.weights import SCALE
 
@@ -159,10 +161,8 @@ class Identifications(Sequence[Identification]):
 
     def report(self, path: PathLike, fdr: float = USUAL_FDR, *, level: str = "compound") -> None:
         """Write a self-contained HTML report. It opens on the queries that `accepted(fdr, level=level)` returns."""
-        from dshdb.spectra.report import data, page
-
         fdr = limits.check_float("fdr", fdr, 0, 1)
-        page.write(path, data.describe_identifications(self._outcome, self._places, fdr, _check_level(level)))
+        page.write(path, report_data.describe_identifications(self._outcome, self._places, fdr, _check_level(level)))
 
 
 def _check_level(level: str) -> str:

@@ -12,9 +12,9 @@ from dshdb.base.metadata import Metadata
 from dshdb.spectra.engine import candidates as engine
 from dshdb.spectra.engine.candidates import CandidateSource, IdentifyOptions, Stored
 from dshdb.spectra.engine.codec import SpectralCodec
-from dshdb.spectra.identify import applicability, diagnosis, fdr
+from dshdb.spectra.identify import diagnosis
 from dshdb.spectra.identify.features import compute_features
-from dshdb.spectra.identify.model import CalibrationModel
+from dshdb.spectra.identify.model import CalibrationModel, compute_q_values
 from dshdb.spectra.provenance import Provenance
 from dshdb.spectra.spectrum import Spectrum
 
@@ -89,7 +89,7 @@ def score_queries(identifier: Identifier, queries: Sequence[Spectrum]) -> Identi
     match_probability = np.zeros(len(queries))
     match_probability[with_hits] = predicted.match
     q_value = np.ones(len(queries))
-    q_value[with_hits] = fdr.compute_q_values(predicted.compound[features.starts])
+    q_value[with_hits] = compute_q_values(predicted.compound[features.starts])
     result = IdentifyResult(
         queries=queries,
         bounds=np.searchsorted(found.table["query"], np.arange(len(queries) + 1)),
@@ -103,7 +103,7 @@ def score_queries(identifier: Identifier, queries: Sequence[Spectrum]) -> Identi
         advice=(),
         causes=np.empty(0, np.uint8),
         match_probability=match_probability,
-        match_q_value=fdr.compute_q_values(match_probability),
+        match_q_value=compute_q_values(match_probability),
         group_by=identifier.options.group_by,
         compounds=found.table["group"].take(predicted.order),
         provenance=identifier.provenance,
@@ -116,11 +116,11 @@ def check(identifier: Identifier, result: IdentifyResult, total: int, bare: int)
     """Add the caveats, which are also warnings, and any advice. The result may be for a sample of `total` queries, of
     which `bare` have no precursor."""
     firsts, window = result.bounds[:-1][np.diff(result.bounds) > 0], identifier.options.precursor_tolerance
-    sample = result.best["reference"][firsts[:: len(firsts) // applicability.SAMPLE + 1]]
+    sample = result.best["reference"][firsts[:: len(firsts) // diagnosis.SAMPLE + 1]]
     hits = [metadata.decode(result.rows[row].metadata) for row in sample.tolist()]
     with_candidates = len(firsts) * total // max(len(result.queries), 1)
-    context = applicability.RunContext(result.codec, identifier.size, window, result.queries, with_candidates, hits)
-    caveats = applicability.list_caveats(identifier.model, context, total, bare)
+    context = diagnosis.RunContext(result.codec, identifier.size, window, result.queries, with_candidates, hits)
+    caveats = diagnosis.list_caveats(identifier.model, context, total, bare)
     for caveat in caveats:
         warn(caveat)
     accepted = int(np.count_nonzero(result.match_q_value <= USUAL_FDR))

@@ -9,11 +9,10 @@ from pathlib import Path
 from dshdb.base import textfile
 from dshdb.base.errors import InputError
 from dshdb.spectra.io import (
-    gnps,
     jcamp,
+    json_formats,
     massbank,
     mgf,
-    mona,
     ms2,
     msp,
     mzml,
@@ -41,10 +40,13 @@ _BY_START: list[tuple[Parser, re.Pattern[str]]] = [
     (mzspeclib.parse_text, _sign(r"\A\s*+<mzSpecLib")),
     (mzml.parse, _sign(r"\A\s*+(?=<)[\s\S]*?<(\w++:)?(indexed)?mzML[\s>]")),
     (mzxml.parse, _sign(r"\A\s*+(?=<)[\s\S]*?<(\w++:)?(mzXML|msRun)[\s>]")),
-    (gnps.parse, _sign(r'\A\s*+(?=[\[{])([\s\S]*?"peaks_json"|\[\s*+\]\s*+\Z)')),
+    (json_formats.parse_gnps, _sign(r'\A\s*+(?=[\[{])([\s\S]*?"peaks_json"|\[\s*+\]\s*+\Z)')),
     (mzspeclib.parse_json, _sign(r'\A\s*+(?=\{)[\s\S]*?("format_version"|"MS:1003186")')),
-    (mona.parse, _sign(r'\A[\s\[]*+(?=\{)(?=[\s\S]*?"(?-i:metaData|compound)")[\s\S]*?"spectrum"\s*+:\s*+"')),
-    (gnps.parse, _sign(r'\A[\s\[]*+(?=\{)[\s\S]*?"(signals|peaks)"\s*+:\s*+"?\[')),
+    (
+        json_formats.parse_mona,
+        _sign(r'\A[\s\[]*+(?=\{)(?=[\s\S]*?"(?-i:metaData|compound)")[\s\S]*?"spectrum"\s*+:\s*+"'),
+    ),
+    (json_formats.parse_gnps, _sign(r'\A[\s\[]*+(?=\{)[\s\S]*?"(signals|peaks)"\s*+:\s*+"?\[')),
     (jcamp.parse, _sign(r"\A(?>(\s|\$\$.*+)*)##[ \t]*+TITLE[ \t]*+=")),
     (sdf.parse, _sign(r"(?=(?:[^<]*+<)+?MASS SPECTRAL PEAKS>)[\s\S]*?^[ \t]*+M\s++END")),
     (sirius.parse, _sign(r"\A(?>(\s|#.*+|>(?!compound\s|feature\s|parentmass\s).*+)*)>")),

@@ -19,7 +19,7 @@ from dshdb.spectra.io.record import (
     unquote,
     without_quotes,
 )
-from dshdb.spectra.metadata import adducts, aliases, values
+from dshdb.spectra.metadata import aliases, values
 from dshdb.spectra.metadata.normalize import Item
 
 _COUNT = re.compile(r"num(ber)?[ _]*(of[ _]*)?peaks")
@@ -51,7 +51,7 @@ def _implied(items: list[Item]) -> Iterator[Item]:
         own, name = aliases.resolve(key)
         if own in ("comment", "comments") and "=" in value:
             yield from _from_comment(value)
-        elif name == "name" and (charge := adducts.charge_in_name(value) or "").isdigit():
+        elif name == "name" and (charge := values.charge_in_name(value) or "").isdigit():
             yield "charge", charge
 
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from dshdb.base import limits
 from dshdb.base.arrays import Array
-from dshdb.spectra.io import binary_arrays, numpress, scan_fields, xml_scans
+from dshdb.spectra.io import binary_arrays, scan_fields, xml_scans
 from dshdb.spectra.io.record import Damage, File, Peaks, Record
 from dshdb.spectra.io.scan_fields import Fields, Scan, to_number
-from dshdb.spectra.io.xml_templates import TemplateParser
+from dshdb.spectra.io.xml_scans import TemplateParser
 from dshdb.spectra.metadata.values import SECONDS_IN
 
 Terms = dict[str, dict[str, str]]  # the attributes of an element's parameters, by their names
@@ -37,9 +37,9 @@ _MOBILITY = {
 }
 _TYPES = {"32-bit float": "<f4", "64-bit float": "<f8", "32-bit integer": "<i4", "64-bit integer": "<i8"}
 _NUMPRESS = {
-    "MS-Numpress linear prediction compression": numpress.decode_linear,
-    "MS-Numpress positive integer compression": numpress.decode_counts,
-    "MS-Numpress short logged float compression": numpress.decode_logarithms,
+    "MS-Numpress linear prediction compression": binary_arrays.decode_linear,
+    "MS-Numpress positive integer compression": binary_arrays.decode_counts,
+    "MS-Numpress short logged float compression": binary_arrays.decode_logarithms,
 }
 _NO_FRAGMENTS = {
     **dict.fromkeys(

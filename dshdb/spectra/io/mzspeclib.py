@@ -14,10 +14,24 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dshdb.base.documents import Document
 from dshdb.base.errors import InputError, missing_extra
-from dshdb.spectra.io import vocabularies
+from dshdb.base.output import Document
 from dshdb.spectra.io.record import Damage, File, Peaks, Record
+
+_ADDRESSES = {
+    "MS": "http://purl.obolibrary.org/obo/ms/psi-ms.obo",
+    "UO": "http://purl.obolibrary.org/obo/uo.obo",
+}
+
+
+@functools.cache
+def load_vocabulary(name: str) -> Any:
+    from psims.controlled_vocabulary import OBOCache, unimod, vendor
+
+    if name == "UNIMOD":
+        return unimod.Unimod(None, vendor._use_vendored_unimod_xml())
+    return OBOCache(enabled=False, use_remote=False).load(_ADDRESSES[name])
+
 
 _BATCH = 100
 _OPENS_AN_ENTRY = re.compile(r"<(Spectrum|Cluster)(=|>)")
@@ -95,7 +109,7 @@ def _backend(file: File, name: str) -> Any:
         from mzspeclib import backends
     except ImportError:
         raise missing_extra(f"reading {file.name.name}", "mzspeclib") from None
-    return type("Offline", (getattr(backends, name),), {"load_cv": staticmethod(vocabularies.load_vocabulary)})
+    return type("Offline", (getattr(backends, name),), {"load_cv": staticmethod(load_vocabulary)})
 
 
 def _parse(library_of: Callable[[list[_Entry]], Any], batch: list[_Entry]) -> list[Record]:

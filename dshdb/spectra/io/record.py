@@ -1,7 +1,7 @@
 """What the parsers of all formats hand over."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from dshdb.base import limits, textfile
 from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError
 from dshdb.base.metadata import Metadata
+from dshdb.spectra.metadata.implied import split_sequence
 from dshdb.spectra.metadata.normalize import Item
 
 Peaks = tuple[ArrayLike, ArrayLike]  # m/z and intensities
@@ -147,3 +148,35 @@ def without_quotes(items: list[Item]) -> list[Item] | None:
 
 def shown(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def _to_items(values: Mapping[str, object]) -> dict[str, str]:
+    found = {key: str(value).strip() for key, value in values.items() if not isinstance(value, bytes | None)}
+    found = {key: text for key, text in found.items() if text and (text != "NA" or key == "sequence")}
+    if modified := found.get("modified_sequence", found.get("sequence", "")).strip("_"):
+        sequence, modifications = split_sequence(modified)
+        found["modified_sequence"] = modified
+        found.setdefault("sequence", sequence)
+        found.setdefault("modifications", modifications)
+        found.setdefault("name", f"{modified}/{found['charge']}" if "charge" in found else modified)
+        found.setdefault("title", found["name"])
+    return found
+
+
+def to_record(
+    values: Mapping[str, object],
+    peaks_from: Callable[[Record], Peaks],
+    decoy: bool | None = None,
+    line: int | None = None,
+    more: Mapping[str, object] | None = None,
+) -> Record:
+    """Make an entry from its values under our names. A peptide is named by its modified sequence and its charge.
+
+    `values` are those that release 2 read, and give the id. `more` adds to them, or corrects them.
+    """
+    first = _to_items(values)
+    record = Record(line, peaks_from, list(first.items()), typed=None if decoy is None else {"decoy": decoy})
+    if more:
+        better = _to_items({**values, **more}) | {"title": first.get("title", "")}
+        record.mend(list(better.items()))
+    return record

@@ -13,8 +13,7 @@ from dshdb.base import limits, progress
 from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError
 from dshdb.spectra.io import binary_arrays
-from dshdb.spectra.io.library_entries import to_record
-from dshdb.spectra.io.record import MINUTES, Damage, File, Peaks, Record
+from dshdb.spectra.io.record import MINUTES, Damage, File, Peaks, Record, to_record
 
 MAGIC = b"SQLite format 3\0"
 Row = dict[str, object]  # by column, in lower case

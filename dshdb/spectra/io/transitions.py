@@ -16,8 +16,7 @@ from typing import NamedTuple
 from dshdb.base import limits, numerals, spreadsheet
 from dshdb.base.errors import StorageError
 from dshdb.base.spreadsheet import SheetRow
-from dshdb.spectra.io.library_entries import to_record
-from dshdb.spectra.io.record import Damage, File, Peaks, Record, shown
+from dshdb.spectra.io.record import Damage, File, Peaks, Record, shown, to_record
 from dshdb.spectra.metadata.values import parse_number
 
 # The headers of each column, best first, in lower case and without punctuation.

@@ -13,7 +13,7 @@ import numpy as np
 
 from dshdb.base.arrays import Array
 from dshdb.core.docvalues import hash_value
-from dshdb.spectra.metadata import adducts, aliases, implied, inchi, peptides
+from dshdb.spectra.metadata import aliases, implied, inchi, values
 
 DEFAULT_FIELD = "inchikey"
 _SEQUENCES = ("modified_sequence", "seq", "sequence")
@@ -56,7 +56,7 @@ def label_key(value: object) -> float:
 def label_name(value: object) -> float:
     """Return the label of a name, without its case, its adduct and its collision energy."""
     if isinstance(value, str):
-        value = _DECORATION.sub("", " ".join(adducts.split_name(value)[0].casefold().split()))
+        value = _DECORATION.sub("", " ".join(values.split_name(value)[0].casefold().split()))
     return label(value)
 
 
@@ -76,7 +76,7 @@ def _label_structure(metadata: Mapping[str, object]) -> float:
     if structure := _inchi(metadata):
         return label(inchi.block_from_inchi(structure))
     sequences = [metadata.get(field) for field in _SEQUENCES]
-    sequences.insert(1, peptides.sequence_from_name(metadata))
+    sequences.insert(1, implied.sequence_from_name(metadata))
     return next((found for found in map(label, sequences) if not math.isnan(found)), math.nan)
 
 

@@ -6,7 +6,48 @@
 import re
 from collections.abc import Callable, Mapping
 
-from dshdb.spectra.metadata import adducts, aliases, inchi, peptides, values
+from dshdb.spectra.metadata import aliases, inchi, values
+
+_TOKEN = re.compile(r"\[(?>(?:[^\[\]]|\[[^\[\]]*+\])*)\]|\((?>(?:[^()]|\([^()]*+\))*)\)|\{[^{}]*+\}|.")
+# "AASGTLK/2", and NIST's "AACLK/2_1(2,C,CAM)_46eV", which lists the modifications and the energy.
+_ION = re.compile(r"(?P<sequence>[n_]?[A-Z\[(](?>(?:[A-Z]|\[[^\]]*+\]|\([^)]*+\))+)_?)/[0-9]{1,2}(?:_(?P<rest>.*+))?")
+_MODS = re.compile(r"(?<![\w-])Mods=(\S++)")
+# "/4,C,ICAT-C:13C(9)" or "(4,C,CAM)": a position from 0, the residue, and a name.
+_MODIFICATION = re.compile(r"[/(](-?[0-9]{1,5}),[A-Za-z],((?>(?:[^/()]|\([^(),]*+\))+))")
+
+
+def split_sequence(modified: str) -> tuple[str, str]:
+    """Return the bare sequence, and its modifications as "position:text", where 0 is the N-terminus."""
+    residues: list[str] = []
+    modifications = []
+    for token in _TOKEN.findall(modified):
+        if len(token) > 1:
+            modifications.append(f"{len(residues)}:{token[1:-1]}")
+        elif token.isupper():
+            residues.append(token)
+    return "".join(residues), ";".join(modifications)
+
+
+def sequence_from_name(metadata: Mapping[str, object]) -> str | None:
+    """Return the modified sequence of an entry of NIST or SpectraST, such as "AAS[Phospho]GTLK"."""
+    name = metadata.get("name")
+    if not isinstance(name, str) or "/" not in name or not (ion := _ION.fullmatch(name.strip())):
+        return None
+    stated = _MODS.search(str(metadata.get("comment") or metadata.get("comments") or ""))
+    listed = _MODIFICATION.findall(stated[1] if stated else str(metadata.get("mods") or ion["rest"] or ""))
+    if not listed:
+        return ion["sequence"].strip("_")
+    residues = list(split_sequence(ion["sequence"])[0])
+    before = after = ""
+    for place, modification in sorted((int(place), modification) for place, modification in listed):
+        if place == -1:  # SpectraST's N-terminus. Its C-terminus is -2.
+            before += f"[{modification}]-"
+        elif 0 <= place < len(residues):
+            residues[place] += f"[{modification}]"
+        else:
+            after += f"-[{modification}]"
+    return before + "".join(residues) + after
+
 
 KEY_FIELDS = ("inchiaux", "inchi_aux", "inchikey_smiles", "inchikey_inchi", "synon")
 _DECOY_MARKS = {
@@ -50,9 +91,9 @@ def find_formula(metadata: Mapping[str, object]) -> str | None:
 
 
 def find_adduct(metadata: Mapping[str, object]) -> str | None:
-    if (stated := aliases.find_value(metadata, "adduct")) and adducts.charge_of_adduct(stated):
+    if (stated := aliases.find_value(metadata, "adduct")) and values.charge_of_adduct(stated):
         return stated
-    return _find_tagged(metadata, "adduct") or adducts.split_name(str(metadata.get("name", "")))[1]
+    return _find_tagged(metadata, "adduct") or values.split_name(str(metadata.get("name", "")))[1]
 
 
 def is_marked_as_decoy(metadata: Mapping[str, object]) -> bool:
@@ -61,14 +102,14 @@ def is_marked_as_decoy(metadata: Mapping[str, object]) -> bool:
 
 def is_plain_name(name: str) -> bool:
     """Return whether no other field follows from a name: no sequence, charge, decoy or adduct."""
-    return "/" not in name and name[:5].casefold() != "decoy" and adducts.split_name(name)[1] is None
+    return "/" not in name and name[:5].casefold() != "decoy" and values.split_name(name)[1] is None
 
 
 _FINDERS: dict[str, Callable[[Mapping[str, object]], object]] = {
     "inchikey": find_inchikey,
     "formula": find_formula,
     "adduct": find_adduct,
-    "modified_sequence": peptides.sequence_from_name,
+    "modified_sequence": sequence_from_name,
     "decoy": is_marked_as_decoy,
 }
 

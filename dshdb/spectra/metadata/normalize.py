@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from dshdb.base.errors import InputError
-from dshdb.spectra.metadata import adducts, aliases, implied, values
+from dshdb.spectra.metadata import aliases, implied, values
 from dshdb.spectra.metadata.values import Time
 
 Item = tuple[str, str]  # a key and its value, as a file has them
@@ -113,18 +113,18 @@ def _convert_index(found: Metadata) -> None:
 def _infer_charge(found: Metadata) -> int | None:
     if "charge_text" in found:  # several charges
         return None
-    if "adduct" in found and (charge := adducts.charge_of_adduct(found["adduct"])):
+    if "adduct" in found and (charge := values.charge_of_adduct(found["adduct"])):
         return charge
-    in_name = adducts.charge_in_name(found.get("name", ""))
+    in_name = values.charge_in_name(found.get("name", ""))
     return values.parse_charge(in_name) if in_name else None
 
 
 def _infer_mode(found: Metadata, items: Sequence[Item], charge: int | None) -> str | None:
     """Infer the ion mode from other fields. A "+" on a charge proves nothing: many programs write it in both modes."""
-    stated = (adducts.mode_of(str(found[key])) for key in aliases.find_keys(found).get("ion_mode", ()))
+    stated = (values.mode_of(str(found[key])) for key in aliases.find_keys(found).get("ion_mode", ()))
     if mode := next(filter(None, stated), None) or implied.find_tagged_mode(found):
         return mode
-    if "adduct" in found and (sign := adducts.charge_of_adduct(found["adduct"])):
+    if "adduct" in found and (sign := values.charge_of_adduct(found["adduct"])):
         return "positive" if sign > 0 else "negative"
     if charge is not None:
         return "negative" if charge < 0 else None

@@ -6,8 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from dshdb.base.arrays import Array
-from dshdb.core.clusters import BaseClusters
-from dshdb.core.join import JoinInput, Links
+from dshdb.core.join import BaseClusters, JoinInput, Links
 from dshdb.spectra.engine.codec import decode_spectra
 from dshdb.spectra.spectrum import Spectrum, assembled, fields_of
 

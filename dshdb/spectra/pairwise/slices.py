@@ -11,12 +11,11 @@ import numpy as np
 from dshdb.base import metadata, progress
 from dshdb.base.arrays import Array
 from dshdb.base.errors import StorageError, warn
-from dshdb.core import clusters, join
+from dshdb.core import join
 from dshdb.core.join import JoinInput, Links, Pairs
 from dshdb.core.sorted_rows import Slice, SortedRows
 from dshdb.spectra.engine.codec import decode_spectra, is_bounded
-from dshdb.spectra.engine.pair_join import BY_PRECURSOR, COLUMNS
-from dshdb.spectra.engine.pair_scorer import reaches_of, to_precursors
+from dshdb.spectra.engine.pair_join import BY_PRECURSOR, COLUMNS, reaches_of, to_precursors
 from dshdb.spectra.pairwise.clusters import Clusters, follow_links
 from dshdb.spectra.spectrum import Spectrum
 from dshdb.spectra.tolerance import Tolerance
@@ -99,7 +98,7 @@ class SpilledClusters(Clusters):
             raise StorageError(f"cannot keep the clusters in a temporary file: {error}") from None
 
     def _insert(self, chosen: JoinInput, places: Array, run_join: RunJoin) -> None:
-        leaders, firsts, numbers, sizes = clusters.group_by_leader(follow_links(chosen.size, run_join(chosen)))
+        leaders, firsts, numbers, sizes = join.group_by_leader(follow_links(chosen.size, run_join(chosen)))
         ids = np.array(chosen.decode_ids(), object)
         members, found = (
             (ids, places, places[firsts][numbers]),

@@ -6,23 +6,66 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import PurePath
 
+import numpy as np
+
+from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError, warn
 from dshdb.base.metadata import Metadata
 from dshdb.core.backend import Backend
 from dshdb.core.filters import Checked
-from dshdb.spectra.annotate.run import Runs
-from dshdb.spectra.annotate.samples import FileNames, shorten
+from dshdb.spectra.annotate.inputs import Runs
+from dshdb.spectra.annotate.samples import FileNames
 from dshdb.spectra.chemistry import formulas, structures
 from dshdb.spectra.chemistry.formulas import Formula
+from dshdb.spectra.engine import encoding
 from dshdb.spectra.engine.table import RowWriter, SpectrumTable
 from dshdb.spectra.ingest import overrides
 from dshdb.spectra.ingest.report import DUPLICATE, Summary
-from dshdb.spectra.metadata import inchi
+from dshdb.spectra.metadata.inchi import BLOCK
 from dshdb.spectra.metadata.values import to_number
+from dshdb.spectra.provenance import shorten
 from dshdb.spectra.spectrum import Spectrum
-from dshdb.spectra.standards import assignment, consensus, targets
+from dshdb.spectra.standards import assignment
 from dshdb.spectra.standards.assignment import Assignment, Signal, Wanted
 from dshdb.spectra.standards.table import Standard, Standards
+
+Peaks = tuple[Array, Array]
+
+_AGREEING = 0.9  # the cosine of the roots of the intensities, with the strongest scan
+_WEAKEST_SCAN = 0.3  # of the strongest; weaker ones add more noise than signal
+_NOISE, _STRONG = 0.01, 0.1  # of the base peak; and of the strongest fragment, from which any stays
+_ISOTOPES = 3.5  # Da above the precursor, which the isolation may let through
+
+
+def _align(scans: Sequence[Peaks], reach: float) -> tuple[Array, Array]:
+    """Return the mean m/z of each group of peaks, and a table [scan, group] of intensities. Strong peaks found
+    groups."""
+    mz, intensity = (np.concatenate(parts) for parts in zip(*scans, strict=True))
+    owners, order = np.repeat(np.arange(len(scans)), [len(part) for part, _ in scans]), np.argsort(mz)
+    mz, intensity, owners, groups = mz[order], intensity[order], owners[order], np.full(len(mz), -1)
+    firsts, ends = (np.searchsorted(mz, mz + sign * reach).tolist() for sign in (-1, 1))
+    for at in np.argsort(-intensity).tolist():
+        if groups[at] < 0:
+            near = groups[firsts[at] : ends[at]]
+            near[near < 0] = at
+    groups = np.unique(groups, return_inverse=True)[1]
+    table = np.zeros((len(scans), groups.max() + 1))
+    np.add.at(table, (owners, groups), intensity)
+    return np.bincount(groups, mz * intensity) / table.sum(0), table
+
+
+def merge_scans(scans: Sequence[Spectrum], precursor: float, charge: int, reach: float) -> tuple[Array, Array, int]:
+    """Merge the scans that agree with the first. Return the peaks, and how many scans they are of."""
+    mz, table = _align([encoding.centroid(scan.mz, scan.intensity) for scan in scans], reach)
+    table[:, mz > precursor * abs(charge) + _ISOTOPES] = 0
+    roots = np.sqrt(table / np.maximum(table.sum(1, keepdims=True), 1e-300))
+    is_merged = ((roots * roots[0]).sum(1) >= _AGREEING) & (table.sum(1) >= _WEAKEST_SCAN * table[0].sum())
+    table = table[is_merged | (np.arange(len(table)) == 0)]
+    heights = table.mean(0)
+    strongest = heights[np.abs(mz - precursor) > _ISOTOPES].max(initial=0) or heights.max()
+    kept = (heights >= min(_NOISE * heights.max(), _STRONG * strongest)) & (2 * np.count_nonzero(table, 0) > len(table))
+    return mz[kept].round(5), heights[kept].round(2), len(table)
+
 
 Rows = Callable[..., Iterable[Spectrum]]
 Change = tuple[str, Spectrum | None]  # an id, and what takes the place of its row
@@ -66,7 +109,7 @@ def _describe_compound(standard: Standard, formula: Formula) -> Metadata:
     if structure and not structure.has_formula(formula):
         warn(f"{standard.name} was found as {formula}, so its structure ({structure.main}) and key are left out")
         fields = {name: value for name, value in fields.items() if name not in ("smiles", "inchi", "inchikey")}
-    elif structure and len(structure.key or "") > inchi.BLOCK:
+    elif structure and len(structure.key or "") > BLOCK:
         fields.setdefault("inchikey", structure.key)
     if stated and stated != formula:
         warn(f"{standard.name} was found as {formula}, and not as {stated}")
@@ -85,7 +128,7 @@ def _make_spectra(standard: Standard, apex: Signal, signals: Sequence[Signal], c
     compound = _describe_compound(standard, apex.target.formula)
     for (adduct, energy), some in groups.items():
         target, charge = some[0].target, some[0].target.ion.charge
-        mz, intensity, count = consensus.merge_scans([one.sighting.scan for one in some], target.mz, charge, _SAME_PEAK)
+        mz, intensity, count = merge_scans([one.sighting.scan for one in some], target.mz, charge, _SAME_PEAK)
         time = None if math.isnan(apex.time) else round(apex.time, 2)
         own = {
             "adduct": adduct,
@@ -100,18 +143,18 @@ def _make_spectra(standard: Standard, apex: Signal, signals: Sequence[Signal], c
 
 
 def _explain_absence(standard: Standard, wanted: Wanted) -> str:
-    if not targets.list_formulas(standard):
-        return targets.explain_lack_of_formula(standard)
+    if not assignment.list_formulas(standard):
+        return assignment.explain_lack_of_formula(standard)
     if wanted.files is not None and not wanted.files:
         return f"its file {standard.files[0]} is not among the runs"
     adducts = " or ".join(standard.adducts) or "a usual adduct"
-    return f"no scan has the m/z of {adducts} of {targets.list_formulas(standard)[0]}"
+    return f"no scan has the m/z of {adducts} of {assignment.list_formulas(standard)[0]}"
 
 
 def _build(table: Standards, runs: Runs, method: str) -> tuple[dict[str, Spectrum], dict[str, str], list[str]]:
     """Return the spectra by id, the cause for each missing standard, and the runs' files."""
-    sought = list(targets.list_targets(table.rows))
-    sightings, ends = targets.collect(runs.scans, sought)
+    sought = list(assignment.list_targets(table.rows))
+    sightings, ends = assignment.collect(runs.scans, sought)
     if not ends:
         raise InputError("the runs hold no MS2 spectrum")
     wanted = _plan_searches(table, ends, files := list(dict.fromkeys([*ends, *runs.list_files()])))
@@ -119,7 +162,7 @@ def _build(table: Standards, runs: Runs, method: str) -> tuple[dict[str, Spectru
     for target, some in zip(sought, sightings, strict=True):
         own = wanted[target.standard].files
         some = [one for one in some if own is None or one.file in own]
-        fitting = [one for one in some if targets.has_mode(one.scan, target)]
+        fitting = [one for one in some if assignment.has_mode(one.scan, target)]
         if fitting:
             clues[target.standard] = f"{len(fitting):,} scans have the m/z of {target.adduct}, but not its fragments"
         elif some:

@@ -9,9 +9,9 @@ import numpy as np
 
 from dshdb.base.arrays import Array
 from dshdb.base.errors import Error, InputError, from_os, missing_extra
-from dshdb.vectors import codes
-from dshdb.vectors.files import chunk, layout
-from dshdb.vectors.files.chunk import Chunk, Expected
+from dshdb.vectors import inputs
+from dshdb.vectors.files import layout
+from dshdb.vectors.files.layout import Chunk, Expected
 
 _PARQUET, _ARROW_FILE, _ARROW_STREAM = b"PAR1", b"ARROW1", b"\xff\xff\xff\xff"
 STARTS = (_PARQUET + b"\x15", _ARROW_FILE)
@@ -37,7 +37,7 @@ def _holds_vectors(column: Any, wanted: Expected) -> bool:
     if isinstance(first, int):
         return wanted.packed and str(column.type) == f"uint{8 * wanted.length}"
     if isinstance(first, str):
-        return wanted.packed and codes.from_hex(first, wanted.length) is not None
+        return wanted.packed and inputs.from_hex(first, wanted.length) is not None
     return wanted.packed and isinstance(first, bytes) and len(first) == wanted.length
 
 
@@ -78,7 +78,7 @@ def _read_vectors(path: Path, columns: list[Any], first: int, wanted: Expected) 
         refuse(values.is_null().to_numpy(zero_copy_only=False).reshape(len(column), -1).any(1), "a value is missing")
         return np.asarray(values.to_numpy(zero_copy_only=False).reshape(len(column), -1))
     if len(columns) == 1 and wanted.packed:
-        return codes.array_of(column.to_pylist(), wanted.length, f"{path} (counting from its row {first})")
+        return inputs.array_of(column.to_pylist(), wanted.length, f"{path} (counting from its row {first})")
     return np.stack([column.to_numpy(zero_copy_only=False) for column in columns], 1)
 
 
@@ -115,7 +115,7 @@ def _find_range(schema: Any, rows: int | None) -> tuple[str, range] | None:
 def _find_id_name(batch: Any, indexes: list[str]) -> str | None:
     from pyarrow import types
 
-    if named := chunk.find_id_name(batch.schema.names):
+    if named := layout.find_id_name(batch.schema.names):
         return named
     if len(indexes) != 1:
         return None

@@ -17,8 +17,7 @@ from dshdb.base.metadata import Metadata
 from dshdb.base.spreadsheet import HEAD_LINES, SheetRow
 from dshdb.storage.ids import Id
 from dshdb.vectors.files import layout as layouts
-from dshdb.vectors.files.chunk import Chunk, Expected
-from dshdb.vectors.files.layout import TRUTHS, Layout, is_name, is_value
+from dshdb.vectors.files.layout import TRUTHS, Chunk, Expected, Layout, is_name, is_value
 
 DELIMITERS = spreadsheet.DELIMITERS + " "
 _CHUNK_CELLS = 1 << 18

@@ -10,9 +10,9 @@ from dshdb.base import spreadsheet
 from dshdb.base.errors import InputError, from_os
 from dshdb.base.spreadsheet import SheetRow
 from dshdb.storage.ids import Id
-from dshdb.vectors import codes
+from dshdb.vectors import inputs
 from dshdb.vectors.files import delimited
-from dshdb.vectors.files.chunk import ID_NAMES, Chunk, Expected
+from dshdb.vectors.files.layout import ID_NAMES, Chunk, Expected
 
 _CHUNK_ROWS = 1 << 16
 _FPS_BITS = 1 << 24  # that are unpacked at a time
@@ -35,7 +35,7 @@ def read_raw(path: Path, width: int) -> Iterator[Chunk]:
 
 
 def _code_columns(cells: list[str], width: int) -> list[int]:
-    return [at for at, cell in enumerate(cells) if codes.from_hex(cell, width)]
+    return [at for at, cell in enumerate(cells) if inputs.from_hex(cell, width)]
 
 
 def detect_delimiter(head: list[str], width: int) -> str | None:
@@ -54,7 +54,7 @@ def _layout(path: Path, head: list[SheetRow], width: int) -> tuple[int, int | No
     del head[:start]
     for line, cells in above:
         if any(
-            len(cell) > width and codes.from_hex(cell.strip().ljust(2 * width, "0")[: 2 * width], width)
+            len(cell) > width and inputs.from_hex(cell.strip().ljust(2 * width, "0")[: 2 * width], width)
             for cell in cells
         ):
             raise InputError(f"{path}, line {line}: this code does not have {2 * width} hexadecimal digits")
@@ -79,7 +79,7 @@ def read_hex(path: Path, lines: Iterator[str], delimiter: str, width: int) -> It
         ids: list[Id] = []
         for line, cells in some:
             cells += [""] * (max(code_column, id_column or 0) + 1 - len(cells))
-            if (code := codes.from_hex(cells[code_column], width)) is None:
+            if (code := inputs.from_hex(cells[code_column], width)) is None:
                 raise InputError(
                     f"{path}, line {line}: {cells[code_column][:40]!r} is not {2 * width} hexadecimal digits"
                 )
@@ -115,7 +115,7 @@ def _list_fingerprints(path: Path, lines: Iterator[str], bits: int) -> Iterator[
     for number, line in enumerate(lines, 1):
         if line.strip() and not line.startswith("#"):
             text, id, *_ = *(line.split("\t") if "\t" in line else line.split(None, 1)), ""
-            if (code := codes.from_hex(text, width)) is None or not id.strip():
+            if (code := inputs.from_hex(text, width)) is None or not id.strip():
                 raise InputError(
                     f"{path}, line {number}: for the database's {bits} bits, FPS has {2 * width} hexadecimal digits, a "
                     "tab and an id"

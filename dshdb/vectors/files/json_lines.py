@@ -9,8 +9,8 @@ from typing import Any
 from dshdb.base.errors import InputError
 from dshdb.base.metadata import Metadata
 from dshdb.theory.symbols import numeric
-from dshdb.vectors.files import chunk
-from dshdb.vectors.files.chunk import Chunk, Expected
+from dshdb.vectors.files import layout
+from dshdb.vectors.files.layout import Chunk, Expected
 
 _CHUNK_CELLS = 1 << 18
 
@@ -61,7 +61,7 @@ def read(path: Path, lines: Iterator[str], wanted: Expected) -> Iterator[Chunk]:
     key = id_key = None
     while some := list(islice(rows, max(1, _CHUNK_CELLS // wanted.length))):
         if key is None:
-            key, id_key = _choose_key(*some[0], wanted), chunk.find_id_name(list(some[0][1]))
+            key, id_key = _choose_key(*some[0], wanted), layout.find_id_name(list(some[0][1]))
         vectors: list[Any] = []
         ids = []
         for place, row in some:

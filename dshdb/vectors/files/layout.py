@@ -1,4 +1,4 @@
-"""Which columns of a table hold the ids, the vectors and the fields."""
+"""What the readers of vector files yield, and which columns of a table hold the ids, the vectors and the fields."""
 
 import re
 from collections import defaultdict
@@ -6,8 +6,41 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from dshdb.base import numerals
+from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError
-from dshdb.vectors.files.chunk import ID_NAMES, Expected
+from dshdb.base.metadata import Metadata
+from dshdb.storage.ids import Id
+from dshdb.vectors.inputs import SparseTable
+
+ID_NAMES = ("id", "ids", "query_id", "_id")
+
+
+def find_id_name(names: list[str]) -> str | None:
+    return next((name for known in ID_NAMES for name in names if name.lower() == known), None)
+
+
+class Chunk(NamedTuple):
+    """Some rows of a file, from its row `first` on. `ids` is None if the file has none."""
+
+    first: int
+    size: int
+    ids: list[Id] | None
+    vectors: Array | SparseTable
+    metadata: list[Metadata] | None = None
+    columns: list[str] | None = None  # their names, if a header gives them
+
+
+class Expected(NamedTuple):
+    """What the database needs of a file, and how to read it."""
+
+    length: int
+    alphabet: int
+    array: str | None = None
+    encoding: str | None = None
+    columns: list[str] | None = None
+    packed: bool = False  # `length` then counts bytes
+    floats: bool = False  # there is then no alphabet
+
 
 TRUTHS = {"true": 1, "false": 0}
 LIST = re.compile(

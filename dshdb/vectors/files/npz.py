@@ -28,10 +28,10 @@ from dshdb.base.output import PathLike
 from dshdb.storage import ids as id_bytes
 from dshdb.storage.ids import Id
 from dshdb.storage.rows import Batch
-from dshdb.vectors import codes
+from dshdb.vectors import inputs
 from dshdb.vectors.codec import SparseCodec, VectorCodec
-from dshdb.vectors.files.chunk import Chunk
-from dshdb.vectors.tables import SparseTable
+from dshdb.vectors.files.layout import Chunk
+from dshdb.vectors.inputs import SparseTable
 
 _METADATA = "metadata.msgpack"
 _EMPTY_MAP = b"\x80"
@@ -172,7 +172,7 @@ def _chunks(
     if isinstance(vectors, np.ndarray):
         if vectors.ndim not in (1, 2):
             raise InputError(f"{path} holds an array of shape {vectors.shape}, not a table with a vector in each row")
-        are_hashes = vectors.dtype.kind in "iu" and vectors.itemsize == code_bytes > 1 and codes.are_hashes(vectors)
+        are_hashes = vectors.dtype.kind in "iu" and vectors.itemsize == code_bytes > 1 and inputs.are_hashes(vectors)
         if not (are_hashes or (code_bytes and vectors.dtype.kind in "SUV")):  # each such item is a code
             vectors = np.atleast_2d(vectors)
     if ids is not None and ids.shape != (len(vectors),):

@@ -17,7 +17,7 @@ from dshdb.base.output import PathLike
 from dshdb.storage.ids import Id
 from dshdb.vectors.codec import VectorCodec
 from dshdb.vectors.files import arrow, delimited, hexcodes, json_lines, npz
-from dshdb.vectors.files.chunk import Chunk, Expected
+from dshdb.vectors.files.layout import Chunk, Expected
 
 _FORMATS = ".npy, .npz, Parquet, Arrow, JSON Lines, CSV, TSV, word2vec's text, FPS, and .bin for packed codes"
 _JSON_ENDINGS = (".json", ".jsonl", ".ndjson")

@@ -8,10 +8,10 @@ import math
 
 from dshdb.index import topk
 from dshdb.index.dense import scoring
-from dshdb.index.dense.ivf import centroids
-from dshdb.index.dense.popcount import any_negative, count_differences
+from dshdb.index.dense.ivf import train
+from dshdb.index.dense.layout import RINGS, SHORTLIST, Cells, DenseContext, DenseSegment, Shortlist
+from dshdb.index.dense.scan import any_negative, count_differences
 from dshdb.index.dense.scoring import DenseQuery
-from dshdb.index.dense.state import RINGS, SHORTLIST, Cells, DenseContext, DenseSegment, Shortlist
 from dshdb.index.engine import CELLS, NO_THRESHOLD
 from dshdb.jit.kernels import inlined, step
 from dshdb.jit.lanes import (
@@ -226,7 +226,7 @@ def _visit(setup: DenseContext, segment: DenseSegment, query: DenseQuery, code: 
     row_cost = choices.score_cost if len(segment.chosen) else choices.batch_cost
     budget = segment.rows.allowed_count * row_cost / choices.cell_cost if choices.route != CELLS else math.inf
     trial = tally.postings + _TRIAL * budget
-    nearest = centroids.measure(segment.cells.centres, code, shortlist.ruler)
+    nearest = train.measure(segment.cells.centres, code, shortlist.ruler)
     least = distances[nearest]
     scale = 1 / math.sqrt((max(least, 0) + 7) * (1 + shortlist.extra / 65536))
     _fetch(segment, len(code), nearest)

@@ -1,16 +1,126 @@
-"""Training a segment's centroids by k-means, and laying its rows out by cell."""
+"""Building a segment's IVF index: the centroids, k-means, and whether the rows suit cells at all."""
 
 from collections.abc import Iterator
+from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
 from dshdb.base import forks, progress
 from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.base.errors import CorruptionError
-from dshdb.index.dense.ivf.centroids import assign
-from dshdb.index.dense.state import BLOCK, RUN, STEPS, Cells, Centres, Ruler, Slab
-from dshdb.index.engine import SLAB_LEAD, SegmentData, to_rows
-from dshdb.jit.structs import aligned
+from dshdb.index.dense.indexer import record_of
+from dshdb.index.dense.ivf import early_stop
+from dshdb.index.dense.ivf.early_stop import Nearest
+from dshdb.index.dense.layout import BLOCK, RUN, STEPS, Cells, Centres, Ruler, Slab
+from dshdb.index.engine import SLAB_LEAD, Rows, SegmentData, Shape, to_rows
+from dshdb.jit.kernels import inlined, kernel, step
+from dshdb.jit.lanes import (
+    Shorts,
+    as_i64,
+    as_shorts,
+    bit_count,
+    equal,
+    higher_bits,
+    load,
+    lowest_bit,
+    repeat,
+    smaller,
+    smallest,
+    store,
+)
+from dshdb.jit.structs import I32, I64, U8, aligned
+
+# The coarse quantiser: the distances from a code to all centroids.
+# A centroid has a weight from 0 to 14 for each bit: the share of its rows that have it set. A distance is the squared
+# Euclidean one, times 7. It is known for some pivots, and a code's follows from the nearest pivot's and the weights
+# of the bits in which the two differ.
+
+
+Sums = tuple[Shorts, Shorts, Shorts, Shorts]  # for each quarter of a block's centroids
+
+
+@inlined
+def _nearest_pivot(pivots: I64, code: I64) -> int:
+    best = 1 << 62
+    for pivot in range(len(pivots) // len(code)):
+        distance = 0
+        for word in range(len(code)):
+            distance += bit_count(pivots[pivot * len(code) + word] ^ code[word])
+        best = min(best, distance << 32 | pivot)
+    return best & 0xFFFFFFFF
+
+
+@inlined
+def _list_bits(code: I64, other: I64, places: I32) -> tuple[I32, int]:
+    """Return the offsets of the weights of the bits that `code` has and `other` lacks, and how many bits those are. The
+    offsets are padded to whole runs with that of a row of zeros."""
+    count = 0
+    for word in range(len(code)):
+        bits = code[word] & ~other[word]
+        while bits:
+            places[count] = (64 * word + lowest_bit(bits)) * BLOCK
+            count += 1
+            bits = higher_bits(bits)
+    store(places, count, 64 * len(code) * BLOCK)
+    return places[: (count + RUN - 1) & -RUN], count
+
+
+@inlined
+def _sums(weights: U8, places: I32) -> Sums:
+    """Sum the weights at these offsets. Bytes are added up for a run, and then split into the even and odd ones."""
+    first_both = first_odd = second_both = second_odd = as_shorts(repeat(0))
+    for run in range(0, len(places), RUN):
+        first, second = load(weights, places[run]), load(weights, places[run] + 64)
+        for at in range(1, RUN):
+            first = first + load(weights, places[run + at])
+            second = second + load(weights, places[run + at] + 64)
+        first_both = first_both + as_shorts(first)
+        first_odd = first_odd + (as_shorts(first) >> 8)
+        second_both = second_both + as_shorts(second)
+        second_odd = second_odd + (as_shorts(second) >> 8)
+    return first_both - (first_odd << 8), first_odd, second_both - (second_odd << 8), second_odd
+
+
+@step
+def measure(centres: Centres, code: I64, ruler: Ruler) -> int:
+    """Fill in the ruler's distances, and return the nearest centroid."""
+    number = _nearest_pivot(centres.pivots, code)
+    pivot = centres.pivots[number * len(code) :][: len(code)]
+    bases = centres.bases[number * centres.count :]
+    gained, gained_count = _list_bits(code, pivot, ruler.places)
+    lost, lost_count = _list_bits(pivot, code, ruler.places[len(gained) :])
+    shift = STEPS // 2 * (gained_count - lost_count)
+    distances = ruler.distances
+    least = as_shorts(repeat(0)) + 0x7FFF
+    for block in range(0, centres.count, BLOCK):
+        weights = centres.weights[block * (64 * len(code) + 1) :]
+        for quarter, sums in enumerate(_sums(weights, gained)):
+            store(distances, block + 32 * quarter, load(bases, block + 32 * quarter) - sums + shift)
+        for quarter, sums in enumerate(_sums(weights, lost)):
+            whole = load(distances, block + 32 * quarter) + sums
+            store(distances, block + 32 * quarter, whole)
+            least = smaller(least, whole)
+    nearest = smallest(least)
+    first = 0
+    while not equal(load(distances, first), nearest):
+        first += 32
+    return first + lowest_bit(equal(load(distances, first), nearest))
+
+
+@kernel
+def assign(centres: Centres, rows: Rows, ruler: Ruler, cells: I32, ones: I32) -> None:
+    """Give each row its nearest cell. Unless `ones` is empty, count there how often each cell has each bit set."""
+    for row in range(rows.count):
+        code = as_i64(record_of(rows, row))
+        cell = measure(centres, code, ruler)
+        cells[row] = cell
+        for word in range(len(code) if len(ones) else 0):
+            bits = code[word]
+            while bits:
+                ones[64 * (cell * len(code) + word) + lowest_bit(bits)] += 1
+                bits = higher_bits(bits)
+
 
 LONGEST = 4096  # bits in a code, so that distances fit into 15 bits
 MOST_SKEW = 8
@@ -116,7 +226,7 @@ def to_parts(weights: Array, table: Array, cells: Array) -> Iterator[tuple[str, 
         yield f"cells.{number:04d}", np.append(np.zeros(SLAB_LEAD // 8, "<i8"), groups.transpose(0, 2, 1))
 
 
-def load(source: SegmentData, weights: Array, familiar: int) -> Cells:
+def load_cells(source: SegmentData, weights: Array, familiar: int) -> Cells:
     def part(name: str, size: int, dtype: str) -> Array:
         if len(content := source.postings(f"cells.{name}")) != size * np.dtype(dtype).itemsize:
             raise CorruptionError(_WRONG_SIZE)
@@ -137,3 +247,48 @@ def load(source: SegmentData, weights: Array, familiar: int) -> Cells:
         slab_shift=_slab_shift(width),
         familiar=familiar,
     )
+
+
+_FEWEST = 4096  # rows; fewer are scanned about as fast
+_MOST_PROBES = 2048
+_ROWS_TO_A_PROBE = 8
+_GLANCES = 48  # rows whose neighbours show whether cells are worth a try
+_GLANCED_RANK = 4
+_CLOSER = 1.25  # how much further below the mean their distances must be than with independent bits
+# The most of the rows that a search may read at a recall of 0.9, for cells to be chosen over a forest, and over a scan.
+_BEATS_FOREST = 0.2
+_BEATS_SCAN = 0.5
+
+
+class CellChoice(NamedTuple):
+    shape: Shape
+    cells: Array  # [row]
+
+
+def _has_structure(table: Array, rows: Array, nearest: Nearest) -> bool:
+    ones = unpack_bits(table[rows[:1024]]).mean(0)
+    glanced = unpack_bits(table[rows[:_GLANCES]])
+    means = np.abs(glanced - ones).sum(1)
+    expected = -NormalDist().inv_cdf(_GLANCED_RANK / len(table)) * np.sqrt((ones * (1 - ones)).sum())
+    distances, _ = nearest(table, table[rows[:_GLANCES]], _GLANCED_RANK + 1)
+    return bool((means - distances[:, -1]).mean() > _CLOSER * expected)
+
+
+def try_ivf(table: Array, nearest: Nearest, *, has_forest: bool) -> CellChoice | None:
+    """Train cells for a table of records. Return None if a scan, or the forest if one is planned, would do as well."""
+    if len(table) < _FEWEST or 8 * table.shape[1] > LONGEST:
+        return None
+    rows = np.random.default_rng(len(table)).permutation(len(table))
+    if not _has_structure(table, rows, nearest):
+        return None
+    probes = min(_MOST_PROBES, len(table) // _ROWS_TO_A_PROBE)
+    weights = train_centroids(table, rows[probes:])
+    cells = assign_cells(weights, table)
+    shape = early_stop.calibrate_radius(weights, table, cells, rows[:probes], nearest)
+    if early_stop.share_read(shape, 0.9) > (_BEATS_FOREST if has_forest else _BEATS_SCAN):
+        return None
+    return CellChoice({"centres": weights.tobytes(), **shape}, cells)
+
+
+def read_centroids(shape: Shape, width: int) -> Array:
+    return np.frombuffer(shape["centres"], np.uint8).reshape(-1, 8 * width)

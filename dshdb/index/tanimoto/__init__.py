@@ -1,1 +1,0 @@
-"""Fingerprints under the Tanimoto coefficient: an exact search of bit slices."""

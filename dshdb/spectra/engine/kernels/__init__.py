@@ -1,1 +1,0 @@
-"""The kernels that are specific to spectra, and their parameters."""

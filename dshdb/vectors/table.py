@@ -1,0 +1,187 @@
+"""One folder of vectors, and the options of its searches."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self, cast
+
+import numpy as np
+
+from dshdb.base import forks, limits
+from dshdb.base import metadata as metadata_bytes
+from dshdb.base.arrays import Ragged
+from dshdb.base.errors import InputError
+from dshdb.core import maintenance
+from dshdb.core.backend import Ids
+from dshdb.core.filters import Among
+from dshdb.core.join import JoinInput
+from dshdb.core.options import RecallKeywords, SearchOptions
+from dshdb.core.results import Hit
+from dshdb.core.search import Queries, SearchRequest
+from dshdb.core.table import Kinds, Table
+from dshdb.index.engine import Options
+from dshdb.index.joins.work import Links, Work
+from dshdb.jit import kernels
+from dshdb.storage import ids as id_bytes
+from dshdb.storage.rows import Batch
+from dshdb.theory.model import Model
+from dshdb.vectors.codec import CODECS, METRICS, SymbolTable, VectorCodec
+from dshdb.vectors.inputs import FloatTable
+from dshdb.vectors.rows import FileImport, MetadataRows, NewRows, Row
+
+_NOT_FOR_DISTANCES = "max_distance is for a database without a model, and takes the place of min_score"
+
+
+class VectorPairing(RecallKeywords, total=False):
+    max_distance: float | None
+
+
+class VectorSearch(VectorPairing, total=False):
+    min_score: float | None
+    ids: Ids | None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class VectorOptions(SearchOptions):
+    max_distance: float | None = None  # the threshold of a database without a model
+    ids: Ids | None = None  # search only among these; those that do not exist are passed over
+
+    SELECTING: ClassVar[frozenset[str]] = frozenset({"where", "ids"})
+
+    def to_sendable(self) -> Self:
+        return self if self.ids is None else replace(self, ids=id_bytes.decode(id_bytes.encode(self.ids)))
+
+    def get_least_score(self) -> float | None:
+        if self.max_distance is None:
+            return self.min_score
+        if self.min_score is not None:
+            raise InputError(_NOT_FOR_DISTANCES)
+        return -limits.check_float("max_distance", self.max_distance)
+
+    def convert_threshold(self, metric: str | None) -> float:
+        """Return the least score that these options ask for under a metric, or with a model if that is None."""
+        least = self.unfiltered.min_score
+        if metric is None:
+            if self.max_distance is not None:
+                raise InputError(_NOT_FOR_DISTANCES)
+            return least
+        _, best_score, score_at_zero, title = METRICS[metric]
+        if self.max_distance is None:
+            if least > best_score == 0:
+                raise InputError(
+                    f"no row can score {least:g}, since a score here is minus the {title} distance; give "
+                    "max_distance (--max-distance)"
+                )
+            if least > best_score:
+                raise InputError(f"no row can score {least:g}, since a {title} score is at most {best_score}")
+            return least
+        if metric == "hamming":
+            limits.check_int("max_distance", int(-least) if least.is_integer() else -least, 0, limits.DENSE_LENGTH)
+        elif score_at_zero + least > best_score:
+            raise InputError(f"max_distance must be at least 0, not {self.max_distance!r}")
+        # A hit's own distance must pass as a threshold, though 1 - (1 - score) may round to more than the score.
+        margin = math.ulp(least) / 2 if score_at_zero and math.isfinite(least) else 0
+        return score_at_zero + least - margin
+
+    def to_request(self, numbers_in_text: bool) -> SearchRequest:
+        request = super().to_request(numbers_in_text)
+        if self.ids is None:
+            return request
+        return request._replace(variants=((*request.variants[0], Among.of(id_bytes.encode(self.ids))),))
+
+
+_COLUMNS = "columns"  # the name of a note
+
+
+class VectorJoin(NamedTuple):
+    codec: VectorCodec
+    options: Options
+    min_score: float
+
+    def _add_distances(self, links: Links) -> Links:
+        scores = self.codec.scores.decode(links.values[0])
+        if self.codec.metric is None:
+            return links._replace(values=(scores,))
+        distances = METRICS[self.codec.metric].score_at_zero - scores
+        return links._replace(
+            values=(scores, distances.astype(np.int64) if self.codec.metric == "hamming" else distances)
+        )
+
+    def work(self, chosen_rows: JoinInput) -> Work:
+        threshold = self.codec.scores.encode(self.min_score)
+        return self.codec.join(chosen_rows.rows.records, self.options, threshold).then(self._add_distances)
+
+
+class VectorTable(Table[VectorCodec, Hit, Row]):
+    KINDS: ClassVar[Kinds] = CODECS
+    OTHER_KIND = "is a spectral library; open it with dshdb.spectra.Library.open"
+
+    @forks.cached_property
+    def _first_codec(self) -> VectorCodec:
+        """The codec at opening. No change of model alters its length, or whether it is sparse or packed."""
+        return self.codec()
+
+    def take_queries(self, given: Any, options: VectorOptions) -> Queries:
+        """Shards get queries that their caller has taken."""
+        return given if isinstance(given, (FloatTable, SymbolTable)) else self._first_codec.take_queries(given)
+
+    def decode_rows(self, codec: VectorCodec, batch: Batch) -> Iterable[Row]:
+        described = map(metadata_bytes.decode, batch.metadata.tolist())
+        return map(Row, id_bytes.decode(batch.ids), codec.vectors(batch.records), described)
+
+    def to_request(self, options: SearchOptions) -> SearchRequest:
+        asked = cast(VectorOptions, options)
+        request = asked.unfiltered if asked.where is None and asked.ids is None else asked.to_request(False)
+        if request.min_score == -math.inf:
+            return request
+        return request._replace(min_score=asked.convert_threshold(self.codec().metric))
+
+    def warm_up(self) -> None:
+        kernels.load_all(type(self.codec().engine).__module__.removesuffix(".engine"))
+        kernels.load_all("dshdb.index.engine")
+        reader, snapshot = self.read()
+        with reader:
+            while self.prepare(reader, snapshot, VectorOptions().unfiltered).unchecked:
+                pass
+
+    def put(self, ids: Ragged, encode: Callable[[VectorCodec], Iterable[Batch]], *, replace: bool) -> None:
+        with self.change() as transaction:
+            transaction.reserve_ids(ids, replace=replace)
+            for batch in encode(self.codec()):
+                transaction.append(batch)
+
+    def put_rows(
+        self, ids: object, vectors: object, metadata: MetadataRows, origin: str | None, *, replace: bool
+    ) -> None:
+        rows = NewRows(self._first_codec, ids, vectors, metadata, origin)
+        self.put(rows.ids, rows.encode, replace=replace)
+
+    def add_files(self, job: FileImport) -> int:
+        from dshdb.vectors.files import readers
+
+        file, array, encoding, origin, replace = job
+        first_free = functools.cache(lambda: int(max(self.ids(), default=-1)) + 1)
+        count = 0
+        with self.savepoint():
+            files = readers.VectorFiles(
+                file, readers.read_options(self._first_codec, array, encoding, self.read_column_names())
+            )
+            for part in files.parts(self.read_id_type(), first_free, replace=replace):
+                with readers.naming(part):
+                    self.put_rows(part.ids, part.chunk.vectors, part.chunk.metadata, origin, replace=replace)
+                count += part.chunk.size
+            self.name_columns(files.columns)
+        return count
+
+    def read_column_names(self) -> list[str] | None:
+        """Return the header of the first table with one that was added."""
+        return cast("list[str] | None", self.read_note(_COLUMNS))
+
+    def name_columns(self, names: list[str] | None) -> None:
+        if names and not self.read_column_names():
+            self.write_note(_COLUMNS, names, lasting=False)
+
+    def set_model(self, model: Model) -> None:
+        with self.maintain("set_model") as (writer, codec):
+            maintenance.compact(writer, codec.with_model(model), rebuild=True)
