@@ -109,7 +109,7 @@ def tiny():
 @pytest.fixture
 def brief_training(monkeypatch):
     """For tests that need some calibration, and not a good one."""
-    monkeypatch.setattr("dshdb.spectra.identify.mlp._STEPS", 100)
+    monkeypatch.setattr("dshdb.spectra.identify.model._STEPS", 100)
 
 
 @pytest.fixture

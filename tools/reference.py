@@ -16,6 +16,7 @@ import dshdb
 import dshdb.shards
 import dshdb.spectra
 from dshdb import cli
+from dshdb.core.collection import Collection
 from dshdb.spectra.engine.options import SpectralOptions
 from dshdb.vectors.table import VectorOptions
 
@@ -25,7 +26,7 @@ COMMANDS: dict[str, Any] = vars(typer.main.get_command(cli.app))["commands"]
 CONSTRUCTED = dshdb.Model, dshdb.SparseVector, dshdb.spectra.Spectrum  # the classes that users call
 _TWINS = dshdb.shards.ShardedDatabase, dshdb.shards.ShardedLibrary  # whose methods are described once, elsewhere
 _OPTIONS = {**inspect.signature(VectorOptions).parameters, **inspect.signature(SpectralOptions).parameters}
-_NOTE = "`python -m tools.reference` writes this page from {}."
+_NOTE = "`python -m tools.reference` writes this page from the docstrings. Names that are not here are private."
 
 
 def format_signature(function: Callable[..., object]) -> str:
@@ -70,6 +71,11 @@ def _describe_class(name: str, kind: Any) -> Iterator[str]:
         for member, value in members.items()
         if inspect.isroutine(value) or (isinstance(value, property) and value.__doc__)
     }
+    if kind is dshdb.spectra.Library:  # what it inherits is described once, for Database
+        described = {name: value for name, value in described.items() if value is not vars(Collection).get(name)}
+        shared = ", ".join(f"`{name}`" for name in members if name in vars(Collection) and name not in described)
+        members = {name: value for name, value in members.items() if name not in vars(Collection)}
+        yield textwrap.fill(f"These are as for `Database`: {shared}.", 120)
     if attributes := [f"`{member}`" for member in members if member not in described]:
         yield textwrap.fill(f"Attributes: {', '.join(attributes)}.", 120)
     yield from (_describe(f"{name}.{member}", value) for member, value in described.items())
@@ -81,7 +87,7 @@ def list_public(module: ModuleType) -> dict[str, Any]:
 
 
 def render_api() -> str:
-    parts = ["# API reference", f"{_NOTE.format('the docstrings')} Names that are not here are private."]
+    parts = ["# API reference", _NOTE]
     for title, module in MODULES.items():
         public = list_public(module)
         parts.append(f"## {title}")
@@ -93,10 +99,11 @@ def render_api() -> str:
 
 
 def render_commands() -> str:
-    parts = ["# Command reference", f"{_NOTE.format('`--help`')} [Command line](cli.md) has what the commands share."]
+    written_by_hand = (DOCS / "commands.md").read_text().partition("## Commands\n")[0]
+    parts = [f"{written_by_hand}## Commands", "`python -m tools.reference` writes the rest of this page from `--help`."]
     for name, command in COMMANDS.items():
         context = command.context_class(command, info_name=f"dshdb {name}", terminal_width=118, max_content_width=118)
-        parts += [f"## {name}", f"```text\n{command.get_help(context)}\n```"]
+        parts += [f"### {name}", f"```text\n{command.get_help(context)}\n```"]
     return "\n\n".join(parts) + "\n"
 
 

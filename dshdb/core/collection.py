@@ -207,8 +207,7 @@ class Collection(ABC, Generic[T, R]):
     def compact(self, rebuild: bool = False) -> None:
         """Merge all segments, drop deleted rows and give the space back. Readers go on; writers wait.
 
-        `rebuild` makes all posting lists anew from the vectors, which repairs damage to them. A database of bits from
-        release 1 then gains cells, and that release can no longer open it.
+        `rebuild` makes all posting lists anew from the vectors, which repairs damage to them.
         """
         self._backend.map(lambda table: table.compact(rebuild), writing=True)
 

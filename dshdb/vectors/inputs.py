@@ -156,7 +156,7 @@ class SparseMatrix(Protocol):
 
 
 # One vector or many. Bytes, text and integers are packed codes.
-VectorLike = ArrayLike | SparseVector | SparseMatrix | Sequence[ArrayLike | SparseVector]
+VectorLike = ArrayLike | SparseVector | SparseMatrix | Sequence[Any]
 
 
 class VectorBatch(Protocol):

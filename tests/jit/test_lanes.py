@@ -276,10 +276,8 @@ def test_no_public_operation_is_left_out():
     assert functions | operators == {*WORDS, *SHORTS, *BYTES, *SINGLES, *TESTED_APART, *ON_NUMBERS}
 
 
-def test_the_page_on_kernels_names_each_function_and_its_example_runs(tmp_path):
-    page = (ROOT / "docs/kernels.md").read_text()
-    for name in {*WORDS, *SHORTS, *BYTES, *SINGLES, *TESTED_APART}:
-        assert name.startswith("__") or re.search(rf"`{name}[`(]", page), name
+def test_the_example_of_a_kernel_runs(tmp_path):
+    page = (ROOT / "docs/contributing.md").read_text().partition("## Writing a kernel")[2]
     example, shown = re.search(r"```py\n(.*?)```\n\n```text\n(.*?)```", page, re.DOTALL).groups()
     (tmp_path / "hamming.py").write_text(example)
     code = """

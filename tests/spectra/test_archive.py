@@ -10,9 +10,10 @@ import pytest
 
 import dshdb
 from dshdb import op, shards
+from dshdb.core.join import summarise, to_lines
 from dshdb.spectra import Library, Spectrum, read, write
+from dshdb.spectra.annotate import study
 from dshdb.spectra.archive import parsing
-from dshdb.spectra.identify import report_data
 from tests.spectra import studies
 from tests.spectra.test_identifying import COMPOUNDS, STORED, changed
 from tests.support import make_spectra, replicate
@@ -239,16 +240,16 @@ def test_joins_in_slices_give_what_they_give_in_memory(archive, monkeypatch, win
     spectra = [replicate(one, seed) for seed in range(3) for one in COMPOUNDS[:240]]
     archive.add([*spectra, *(changed(one, id=f"bare {one.id}", precursor_mz=None) for one in spectra[:9])])
 
-    def join():
+    def run_joins():
         found = archive.cluster()
         pairs = archive.pairs(0.1, rank_by="entropy", precursor_tolerance=window)
-        return found, list(join.to_lines(found)), found.representatives(), join.summarise(found), sorted(pairs)
+        return found, list(to_lines(found)), found.representatives(), summarise(found), sorted(pairs)
 
-    in_memory = join()
+    in_memory = run_joins()
     monkeypatch.setattr("dshdb.core.sorted_rows._RUN_BYTES", 30_000)
     monkeypatch.setattr("dshdb.core.sorted_rows._SAMPLES", 16)
     monkeypatch.setattr("dshdb.storage.snapshot._BATCH_BYTES", 5000)
-    sliced = join()
+    sliced = run_joins()
     assert type(sliced[0]) is not type(in_memory[0]) and len(in_memory[-1]) > 700
     assert sliced == in_memory
     assert "nothing" not in sliced[0] and 5 not in sliced[0]
@@ -323,7 +324,7 @@ def test_exports_and_reports_have_no_folders_and_reports_no_private_fields(archi
     archive.update(archive.ids(), set={"patient": "Erika", "name": "known"})
     archive.export(tmp_path / "out.mgf")
     assert {one.metadata["file"] for one in read(tmp_path / "out.mgf")} == {"a/run.mzML", "b/run.mzML", "c.mgf"}
-    page = json.dumps(report_data.describe_study(archive.annotate(runs, fdr=1)._result, []))
+    page = json.dumps(study._describe_for_report(archive.annotate(runs, fdr=1)._result, []))
     assert "known" in page and "Erika" not in page and str(tmp_path) not in page
 
 

@@ -9,7 +9,7 @@ from rdkit import Chem, rdBase
 import dshdb
 from dshdb import shards
 from dshdb.spectra import Library, Spectrum, fit, read
-from dshdb.spectra.metadata import compound, inchi
+from dshdb.spectra.metadata import inchi
 from tests.support import make_spectra, replicate
 
 pytestmark = pytest.mark.filterwarnings("ignore:The probabilities")
@@ -64,7 +64,7 @@ def test_rows_of_one_compound_find_each_other_across_shards(tmp_path):
 
 
 def test_without_rdkit_the_text_decides_and_a_warning_says_so(folder, monkeypatch):
-    monkeypatch.setattr(compound, "has_rdkit", lambda: False)
+    monkeypatch.setattr(inchi, "has_rdkit", lambda: False)
     spellings = [
         {"smiles": "Cc1ccccc1O", "name": "a"},
         {"smiles": "Cc1ccccc1O", "name": "b"},

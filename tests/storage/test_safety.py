@@ -61,7 +61,7 @@ def test_two_containers_with_one_process_id_are_told_the_cause(folder):
 @pytest.mark.slow
 def test_a_second_machine_is_refused_while_the_first_has_the_folder_open(folder):
     code = (
-        "import dshdb, sys; from dshdb.storage import machines; machines._identify = lambda: b'other\\nbox\\n';"
+        "import dshdb, sys; from dshdb.storage import lock as machines; machines._identify = lambda: b'other\\nbox\\n';"
         "print(len(dshdb.open(sys.argv[1], immutable=len(sys.argv) > 2)))"
     )
     with create(folder):

@@ -75,13 +75,13 @@ def test_after_warming_up_no_call_loads_a_kernel(folder, metric):
 import sys, numpy as np, dshdb
 db = dshdb.create(sys.argv[1], length=128, metric=sys.argv[2])
 db.warm_up()
-from dshdb.jit import compiler
-loaded = len(compiler._dispatchers)
+from dshdb.jit.kernels import KERNELS
+loaded = [one for one in KERNELS if one.entry]
 random = np.random.default_rng(0)
 rows = (random.random((50, 128)) < 0.5)[random.integers(50, size=9000)] ^ (random.random((9000, 128)) < 0.1)
 db.add(range(9000), rows)
 db.search(rows[0]), db.search_many(rows[:9], recall=1), db.search(rows[0], ids=[1, 2])
-assert len(compiler._dispatchers) == loaded > 0
+assert [one for one in KERNELS if one.entry] == loaded != []
 """
     python(code, folder, metric)
 
@@ -103,3 +103,13 @@ def test_a_long_chain_is_one_group_in_whatever_order_its_links_come():
     for _ in range(17):
         leaders = leaders[leaders]
     assert leaders.tolist() == [0] * 50_001 + [50_001]
+
+
+@pytest.mark.parametrize(("ids", "filler"), [([5, 6, 7], -1), (["a", "b", "c"], None)])
+def test_a_batch_has_arrays_of_ids_and_scores(folder, ids, filler):
+    with dshdb.create(folder, length=1, metric="euclidean") as db:
+        db.add(ids, [[0], [1], [9]])
+        found = db.search_many([[0.75], [5], [9]], max_distance=1)
+    assert found.ids.tolist() == [[ids[1], ids[0]], [filler, filler], [ids[2], filler]]
+    np.testing.assert_equal(found.scores, [[-0.25, -0.75], [np.nan, np.nan], [0, np.nan]])
+    assert found.counts.tolist() == [2, 0, 1]

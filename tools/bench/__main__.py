@@ -24,6 +24,7 @@ NEED_DATA = (
     "reading",
     "curating",
     "cold",
+    "startup",
     "million",
     "quality",
 )

@@ -1,8 +1,6 @@
 """What the Hamming million costs besides query time."""
 
 import ctypes
-import subprocess
-import sys
 import threading
 from collections.abc import Callable
 from functools import partial
@@ -18,8 +16,6 @@ from tools.bench.dense import first_ids, measure
 from tools.bench.generated import HAMMING, LENGTH
 from tools.bench.recall import churn
 from tools.bench.report import Run, in_turns, timed
-
-_FIRST_HIT = "import sys, numpy, dshdb; dshdb.open(sys.argv[1]).search(numpy.load(sys.argv[2]), 1)[0]"
 
 
 def _private_memory() -> int:
@@ -104,17 +100,6 @@ def _calls(run: Run, db: dshdb.Database, y: Array) -> None:
     )
 
 
-def _start_up(run: Run, folder: Path, query: Array) -> None:
-    np.save(folder / "query.npy", query)
-
-    def seconds(*arguments: str) -> float:
-        return timed(lambda: subprocess.run([sys.executable, "-c", *arguments], check=True), 7)[0]
-
-    first = seconds(_FIRST_HIT, str(folder / "db"), str(folder / "query.npy"))
-    numba = seconds("import numba")
-    run.say(f"first hit of a new process: {first:.2f} s, {first / numba:.1f}× importing numba")
-
-
 def _churn(run: Run, db: dshdb.Database, untouched: Path, y: Array) -> None:
     db.backup(untouched)
     rows = len(db)
@@ -141,7 +126,6 @@ def main(run: Run) -> None:
     y = generated.noisy(HAMMING.joint, x[: run.size(20_000)])
     with run.folder() as folder:
         _building(run, folder, x, y)
-        _start_up(run, folder, y[0])
         with dshdb.open(folder / "db") as db:
             _calls(run, db, y)
             _churn(run, db, folder / "untouched", y)

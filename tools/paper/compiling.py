@@ -5,6 +5,10 @@ from typing import TypeVar, cast
 
 import numba
 
+from dshdb.jit import intrinsics
+
+intrinsics.register()  # so that they can count bits
+
 F = TypeVar("F", bound=Callable[..., object])
 
 

@@ -135,7 +135,7 @@ class DenseEngine:
         cells = None
         if shape is None and len(records) >= _FEWEST_INDEXED:
             plan = self.plan(len(records), self._crowding(records))
-            if self._with_cells and (choice := train.try_ivf(table, _nearest, has_forest=plan is not None)):
+            if self._with_cells and (choice := early_stop.try_ivf(table, _nearest, has_forest=plan is not None)):
                 shape, cells = choice
             elif plan and self._forest_pays(plan, len(records)):
                 shape = indexer.drawn(plan, self._length, len(records))
@@ -143,7 +143,7 @@ class DenseEngine:
             return None, ()
         if not _has_cells(shape):
             return shape, indexer.to_parts(self._packer, records, shape)
-        weights = train.read_centroids(shape, records.width)
+        weights = early_stop.read_centroids(shape, records.width)
         return shape, train.to_parts(weights, table, train.assign_cells(weights, table) if cells is None else cells)
 
     def load(self, source: SegmentData) -> OpenSegment:
@@ -151,7 +151,7 @@ class DenseEngine:
         if self.packing.planes == 1 and len(source.records.data) <= _TURNED_BYTES and self._weights().flip:
             segment = dataclasses.replace(segment, turned=layout.turn(source.records))
         if (shape := source.shape) and _has_cells(shape):
-            cells = train.load_cells(source, train.read_centroids(shape, source.records.width), shape["familiar"])
+            cells = train.load_cells(source, early_stop.read_centroids(shape, source.records.width), shape["familiar"])
             segment = dataclasses.replace(segment, cells=cells)
         elif shape:
             segment = dataclasses.replace(

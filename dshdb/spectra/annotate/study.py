@@ -76,14 +76,14 @@ class Study:
         """Return a text that counts the samples, the rows at each confidence, and what is in the blanks."""
         lines = [row.line for row in self._result.rows]
         levels = Counter(line.get("confidence") for line in lines)
-        by_level = ", ".join(f"{levels[level]:,} at {level}" for level in (1, 2, 3))
+        by_level = ", ".join(f"level {level}: {levels[level]:,}" for level in (1, 2, 3))
         flagged = sum(bool(line.get("confidence") and line.get("in_blank")) for line in lines)
         blanks = ", ".join(self.blanks[:5]) + (" and others" if self.blanks[5:] else "")
         share = f"{len(lines) - levels[None]:,}" + (f" of {len(lines):,}" if levels[None] else "")
         return "\n".join(
             [
                 *self._result.counts,
-                f"{share} rows are annotated, by confidence: {by_level}",
+                f"{share} rows are annotated ({by_level})",
                 *([f"{flagged:,} of them are flagged in_blank; the blanks are {blanks}"] if self.blanks else []),
                 f"the cell of a sample is its {self._result.measure}, and times are in seconds",
                 *self._result.shown.advice,

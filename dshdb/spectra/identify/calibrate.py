@@ -12,8 +12,7 @@ from dshdb.spectra.engine.candidates import IdentifyOptions
 from dshdb.spectra.engine.codec import SpectralCodec
 from dshdb.spectra.identify import model, training_set
 from dshdb.spectra.identify.features import RELEASE_2_FEATURES
-from dshdb.spectra.identify.mlp import MLP, Examples, Recipe, train_mlp
-from dshdb.spectra.identify.model import CalibrationModel
+from dshdb.spectra.identify.model import MLP, CalibrationModel, Examples, Recipe, train_mlp
 from dshdb.spectra.identify.training_set import REFERENCE, SCAN, TrainingSet
 
 _FOLDS = 3
