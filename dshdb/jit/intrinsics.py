@@ -210,6 +210,16 @@ def _comparison(relation: str) -> _Operation:
     return compare
 
 
+def _select(_: object, bits: Type, lanes: LanesType, other: Type) -> tuple[Signature, Emitter]:
+    def emit(context: BaseContext, builder: Builder, signature: Signature, values: Sequence[Value]) -> Value:
+        mask = builder.bitcast(
+            builder.trunc(values[0], ir.IntType(lanes.count)), ir.VectorType(ir.IntType(1), lanes.count)
+        )
+        return builder.select(mask, values[1], _as_lanes(context, builder, values[2], other, lanes))
+
+    return lanes(types.int64, lanes, other), emit
+
+
 def _larger(builder: Builder, lanes: LanesType, left: Value, right: Value) -> Value:
     return builder.select(builder.fcmp_ordered(">", left, right), left, right)
 
@@ -364,6 +374,7 @@ _TYPERS: dict[str, _Typer] = {
     "larger": _of_two(_larger),
     "zip_low": _of_two(_zipped(0)),
     "zip_high": _of_two(_zipped(1)),
+    "select": _select,
     "smaller": _of_two(_smaller),
     "zip_low_bytes": _of_two(_zipped_bytes(0)),
     "zip_high_bytes": _of_two(_zipped_bytes(8)),

@@ -90,6 +90,8 @@ popcount: Callable[[Lanes], Lanes] = Intrinsic("popcount")
 equal: Callable[[Lanes, Lanes | float], int] = Intrinsic("equal")
 at_most: Callable[[Lanes, Lanes | float], int] = Intrinsic("at_most")
 larger: Callable[[Lanes, Lanes], Lanes] = Intrinsic("larger")  # of floats
+# The lanes whose bits are set in the first number, and else the last number.
+select: Callable[[int, Lanes, float], Lanes] = Intrinsic("select")
 smaller: Callable[[Lanes, Lanes], Lanes] = Intrinsic("smaller")
 # sums + left * right. Whether the product is rounded first depends on the processor.
 add_product: Callable[[Floats, Floats, Floats], Floats] = Intrinsic("add_product")

@@ -5,9 +5,13 @@ from typing import NamedTuple
 
 CELLS, CLEANING, HISTORY, NOTES = "cells", "cleaning", "history", "notes"
 FLOATS, TANIMOTO, EI = "floats", "tanimoto", "ei"
-CENTROIDS, ERASED = "centroids", "erased"
+CENTROIDS, ERASED, SECOND_CELLS = "centroids", "erased", "second-cells"
 # The format version that each needs. From version 3 on, CURRENT names the features.
-VERSIONS = {CELLS: 2, CLEANING: 2, HISTORY: 2, NOTES: 2, FLOATS: 3, TANIMOTO: 3, EI: 3, CENTROIDS: 4, ERASED: 4}
+VERSIONS = {
+    **dict.fromkeys((CELLS, CLEANING, HISTORY, NOTES), 2),
+    **dict.fromkeys((FLOATS, TANIMOTO, EI), 3),
+    **dict.fromkeys((CENTROIDS, ERASED, SECOND_CELLS), 4),
+}
 NAMING_VERSION = 3
 NEWEST_VERSION = max(VERSIONS.values())
 

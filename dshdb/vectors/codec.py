@@ -99,12 +99,16 @@ class FloatCodec(VectorCodec):
     engine: FloatEngine
     precision: str
     scores = FLOATING_POINT
-    required_features = (features.FLOATS,)
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
         self.precision = settings["precision"]
-        self.engine = FloatEngine(settings["metric"], self.length, self.precision, settings["signs"])
+        twice = "second_cells" in settings
+        self.required_features = (features.FLOATS, *[features.SECOND_CELLS] * twice)
+        self.engine = FloatEngine(settings["metric"], self.length, self.precision, settings["signs"], twice=twice)
+
+    def for_rebuild(self) -> Self:
+        return type(self)(self.settings | {"second_cells": True})
 
     def describe(self) -> dict[str, object]:
         return {"length": self.length, "precision": self.precision, "ranking": self.metric}
@@ -369,7 +373,8 @@ def new_codec(
             )
         if (precision := getattr(precision, "__name__", str(precision or "float32"))) not in RANGES:
             raise InputError(f'precision must be "float16" or "float32", not {precision!r}')
-        return FloatCodec(settings | {"kind": "float", "precision": precision, "signs": draw_signs(length)})
+        own = {"kind": "float", "precision": precision, "signs": draw_signs(length), "second_cells": True}
+        return FloatCodec(settings | own)
     if precision is not None:
         raise InputError('precision is for floats, which need a metric such as "cosine"')
     if sparse:

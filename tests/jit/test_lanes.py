@@ -48,7 +48,18 @@ SINGLES = {
 TESTED_APART = {"load", "load_rest", "store", "equal", "at_most", "fold", "word_sum", "total", "largest", "smallest"}
 TESTED_APART |= {"add_product", "add_byte_products", "fold_pair", "to_floats", "least"}
 TESTED_APART |= {"load_halves", "load_repeated", "store_bytes"}
-ON_NUMBERS = {"as_u8", "as_i16", "as_i32", "as_u32", "as_i64", "as_f32", "prefetch", "into_line", "counts_by_word"}
+ON_NUMBERS = {
+    "select",
+    "as_u8",
+    "as_i16",
+    "as_i32",
+    "as_u32",
+    "as_i64",
+    "as_f32",
+    "prefetch",
+    "into_line",
+    "counts_by_word",
+}
 ON_NUMBERS |= {"bit_count", "lowest_bit", "higher_bits", "single", "float_bits", "from_float_bits"}
 
 

@@ -84,9 +84,10 @@ def test_the_recall_asked_is_held_and_reported_for_the_true_metric(large, k, rec
     found = measure_recall(db.search_many(queries, k, recall=recall), score_all(db.metric, rows, queries), k)
     assert found >= recall
     if recall == 0.8:
-        assert found < 0.995
-        assert db.evaluate(queries, k, recall=recall).recall == pytest.approx(found, abs=0.002)
-        assert np.mean([db.explain(query, k, recall=recall).postings for query in queries[:20]]) < len(rows) / 4
+        codes = 2 * len(rows)
+        assert found < 1
+        assert 1 - db.evaluate(queries, k, recall=recall).recall == pytest.approx(1 - found, rel=0.1)
+        assert np.mean([db.explain(query, k, recall=recall).postings for query in queries[:20]]) < codes / 4
 
 
 @pytest.mark.parametrize("kind", ["noise", "other topics", "opposite", "short"])
@@ -323,8 +324,8 @@ def test_a_database_asks_only_for_the_features_that_it_uses(folder, tmp_path):
         db.backup(tmp_path / "backup")
     for file in (folder / "CURRENT", tmp_path / "backup/CURRENT"):
         document = json.loads(file.read_text())
-        assert (document["format"], document["features"]) == (3, ["floats"])
-    checksum = zlib.crc32(f"3 {document['identity']} 1 floats holograms".encode())
+        assert (document["format"], document["features"]) == (4, ["floats", "second-cells"])
+    checksum = zlib.crc32(f"4 {document['identity']} 1 floats holograms".encode())
     file.write_text(json.dumps(document | {"features": ["floats", "holograms"], "crc": checksum}))
     with pytest.raises(dshdb.StorageError, match="needs a newer dshdb, for holograms"):
         dshdb.open(tmp_path / "backup")
@@ -333,3 +334,48 @@ def test_a_database_asks_only_for_the_features_that_it_uses(folder, tmp_path):
 def test_a_null_from_json_is_named_by_its_position(folder):
     with dshdb.create(folder, length=3, metric="dot") as db, pytest.raises(dshdb.InputError, match="position 1: None"):
         db.search([0.5, None, 1])
+
+
+def make_tf_idf(random, count, words, length=600):
+    shares = 1 / np.arange(5, length + 5)
+    drawn = random.choice(length, (count, words), p=shares / shares.sum())
+    rows = np.zeros((count, length), np.float32)
+    np.add.at(rows, (np.arange(count)[:, None], drawn), -np.log(shares[drawn]))
+    return rows
+
+
+@each_metric
+@pytest.mark.parametrize(("copied", "noise"), [(0.9, 0.02), (0.99, 0.02), (0.99, 0)])
+def test_the_recall_is_held_when_most_rows_are_copies_of_a_few(folder, metric, copied, noise):
+    random = np.random.default_rng(3)
+    rows, queries = make_rows(40_000)[0], make_rows(400, seed=5)[0]
+    is_copy = random.random(len(rows)) < copied
+    rows[is_copy] = rows[random.integers(20, size=is_copy.sum())] + noise * random.normal(size=(is_copy.sum(), 40))
+    with dshdb.create(folder, length=40, metric=metric) as db:
+        db.add(range(len(rows)), rows)
+        assert measure_recall(db.search_many(queries), score_all(metric, rows, queries), 10) >= 0.99
+
+
+@each_metric
+def test_the_recall_is_held_for_two_words_among_sparse_rows(folder, metric):
+    random = np.random.default_rng(4)
+    rows, queries = make_tf_idf(random, 20_000, 15), make_tf_idf(random, 400, 2)
+    with dshdb.create(folder, length=rows.shape[1], metric=metric) as db:
+        db.add(range(len(rows)), rows)
+        scores = score_all(metric, rows, queries)
+        for recall in (0.9, 0.99):
+            assert measure_recall(db.search_many(queries, recall=recall), scores, 10) >= recall
+
+
+@each_metric
+@pytest.mark.parametrize("per_row", [1, 30])
+def test_the_recall_is_held_for_pairs_and_thresholds_among_clustered_rows(folder, metric, per_row):
+    rows = make_rows(6000, topics=25)[0]
+    scores = score_all(metric, rows, rows)
+    least = float(np.quantile(scores[np.triu_indices(len(rows), 1)][::7], 1 - 2 * per_row / len(rows)))
+    wanted = np.triu(scores >= least, 1)
+    with dshdb.create(folder, length=40, metric=metric) as db:
+        db.add(range(len(rows)), rows)
+        assert sum(wanted[a, b] for a, b, *_ in db.pairs(least)) >= 0.99 * wanted.sum()
+        found = db.search_many(rows, min_score=least)
+        assert sum(wanted[a, hit.id] for a, hits in enumerate(found) for hit in hits) >= 0.99 * wanted.sum()

@@ -18,25 +18,21 @@ from tools.bench import float_peers
 from tools.bench.float_peers import K, Peer
 from tools.bench.report import Run, in_child, in_turns, one_by_one, timed
 
-_SETS = {"sentences": "cosine", "fashion": "euclidean"}
+_SETS = {"sentences": "cosine", "fashion": "euclidean", "tokens": "cosine"}
 _RECALLS = (0.9, 0.99)
 
 
-def find_truth(rows: Array, queries: Array, metric: str) -> Array:
+def find_truth(rows: Array, queries: Array, metric: str, k: int = K) -> Array:
     """Return the true neighbours among the float32 rows, by numpy."""
     lengths = np.linalg.norm(rows, axis=1)
     rows = rows / lengths[:, None] if metric == "cosine" else rows
     own = lengths**2 / 2 if metric == "euclidean" else 0
     parts = np.array_split(queries, -(-len(queries) // 200))
-    return np.concatenate([np.argpartition(own - some @ rows.T, K, axis=1)[:, :K] for some in parts])
+    return np.concatenate([np.argpartition(own - some @ rows.T, k, axis=1)[:, :k] for some in parts])
 
 
 def measure_recall(found: Array, truth: Array) -> float:
     return float((found[:, None, :] == truth[:, :, None]).any(2).mean())
-
-
-def _ids(results: dshdb.Results[dshdb.Hit]) -> Array:
-    return np.array([[hit.id for hit in hits] for hits in results])
 
 
 def _tune(search: Callable[[int, Array], Array], most: int, queries: Array, truth: Array, recall: float) -> int | None:
@@ -52,73 +48,64 @@ def _tune(search: Callable[[int, Array], Array], most: int, queries: Array, trut
     return high
 
 
-def _compare(run: Run, db: dshdb.Database, peers: list[Peer], queries: Array, truth: Array, recall: float) -> None:
-    """Efforts are tuned on the first half of the queries, and the second is reported."""
+def _compare(
+    run: Run, db: dshdb.Database, peers: list[Peer], queries: Array, truth: Array, recall: float, **given: int
+) -> None:
+    """A peer gets the least effort that reaches dshdb's recall on the first half of the queries. The second half is
+    reported. `given` has another k, or more threads."""
     (tuning, reported), (tuning_truth, reported_truth) = np.array_split(queries, 2), np.array_split(truth, 2)
+    k, threads = given.get("k", K), given.get("threads", 1)
+
+    def ask(some: Array) -> Array:
+        return db.search_many(some, k, recall=recall, threads=threads).ids
+
+    reached = measure_recall(ask(tuning), tuning_truth)
     best: dict[str, tuple[float, str, Callable[[Array], Array]]] = {}
     for peer in peers:
-        if effort := _tune(peer.search, peer.most_effort, tuning, tuning_truth, recall):
-            search, family = partial(peer.search, effort), peer.name.split(" (")[0]
+        if effort := _tune(partial(peer.search, **given), peer.most_effort, tuning, tuning_truth, reached):
+            search, family = partial(peer.search, effort, **given), peer.name.split(" (")[0]
             seconds = min(timed(partial(search, tuning))[0] for _ in range(2))
             if seconds < best.get(family, (math.inf,))[0]:
                 best[family] = seconds, f"{peer.name}, effort {effort}", search
-
-    def ask(effort: int, some: Array) -> Array:
-        return _ids(db.search_many(some, K, recall=1 - 1 / (1 + effort / 8), threads=1))
-
-    effort = _tune(ask, 1 << 14, tuning, tuning_truth, recall) or 1 << 14
-    names, batches, singles, recalls = [], [], [], []
-    for asked in (recall, 1 - 1 / (1 + effort / 8)):
-        names.append(f"dshdb asked for {asked:.3f}")
-        batches.append(partial(db.search_many, reported, K, recall=asked, threads=1))
-        singles.append(partial(one_by_one, partial(db.search, recall=asked), reported[:500]))
-        recalls.append(measure_recall(_ids(batches[-1]()), reported_truth))
-    for _, name, searching in best.values():
-        names.append(name)
-        batches.append(partial(searching, reported))  # type: ignore[arg-type]
-        singles.append(partial(one_by_one, searching, reported[:500, None]))
-        recalls.append(measure_recall(searching(reported), reported_truth))
-    for name, reached, many, one in zip(names, recalls, in_turns(batches, 5), in_turns(singles, 5), strict=True):
+    names = ["dshdb", *(name for _, name, _ in best.values())]
+    searches = [ask, *(search for *_, search in best.values())]
+    singles = [partial(one_by_one, partial(db.search, k=k, recall=recall), reported[:500])]
+    singles += [partial(one_by_one, search, reported[:500, None]) for search in searches[1:]]
+    batches = in_turns([partial(search, reported) for search in searches], 3)
+    for name, searching, many, one in zip(names, searches, batches, in_turns(singles, 5), strict=True):
         each = f"{many / len(reported) * 1e6:,.1f} µs in a batch, {one / len(reported[:500]) * 1e6:,.1f} µs alone"
-        run.say(f"  {recall}: {name}: recall {reached:.4f}, {each}")
+        found = measure_recall(searching(reported), reported_truth)
+        run.say(f"  {recall} {given or ''}: {name}: recall {found:.4f}, {each}")
 
 
 def _against_peers(run: Run, name: str, metric: str) -> None:
     rows, queries, _ = getattr(embeddings, name)()
     rows, queries = rows[: run.size(len(rows), 2000)], queries[: run.size(len(queries))]
+    if metric == "cosine":
+        rows, queries = (some / np.linalg.norm(some, axis=1, keepdims=True) for some in (rows, queries))
     truth = find_truth(rows, queries, metric)
-    with (
-        run.folder() as folder,
-        dshdb.create(folder / "db", length=rows.shape[1], metric=metric, precision="float16") as db,
-    ):
+    with run.folder() as folder, dshdb.create(folder / "db", length=rows.shape[1], metric=metric) as db:
         db.warm_up()
         seconds, _ = timed(lambda: db.add(range(len(rows)), rows))
         size = db.info()["bytes"]["total"] / rows.nbytes
         run.say(f"{name}, {len(rows):,} × {rows.shape[1]}: built in {seconds:.1f} s; {size:.3f} of the float32 rows")
+        db.warm_up()
         seconds, found = timed(lambda: db.search_many(queries[:400], K, recall=1, threads=1))
-        run.say(f"  exact: recall {measure_recall(_ids(found), truth[:400]):.4f}, {seconds / len(found) * 1e6:,.0f} µs")
-        peers = list(float_peers.indexes(rows, metric))
-        run.say(
-            "  builds: "
-            + ", ".join(
-                {f"{peer.name.split(',')[0].replace('(', 'with ')} {peer.build_seconds:.1f} s": 0 for peer in peers}
-            )
-        )
+        run.say(f"  exact: recall {measure_recall(found.ids, truth[:400]):.4f}, {seconds / len(found) * 1e6:,.0f} µs")
+        peers = float_peers.build_indexes(rows, metric)
+        run.say(f"  builds: { {peer.name.split(' (')[0]: round(peer.build_seconds, 1) for peer in peers} }")
         for recall in _RECALLS:
             _compare(run, db, peers, queries, truth, recall)
-        for peer in float_peers.databases(rows, metric, folder):
-            few = 200 if peer.most_effort > 1 else 20
-            for recall in _RECALLS[peer.most_effort == 1 :]:
-                effort = _tune(peer.search, peer.most_effort, queries[:few], truth[:few], recall) or peer.most_effort
-                seconds, hits = timed(partial(peer.search, effort, queries[-few:]))
-                run.say(
-                    f"  {recall}: {peer.name}, effort {effort}: recall {measure_recall(hits, truth[-few:]):.4f}, "
-                    f"{seconds / len(hits) * 1e6:,.0f} µs alone; built in {peer.build_seconds:.1f} s"
-                )
+        _compare(run, db, peers[:1], queries, truth, 0.99, threads=2)
+        _compare(run, db, peers[:1], queries[:1000], find_truth(rows, queries[:1000], metric, 100), 0.99, k=100)
+        with dshdb.create(folder / "grown", length=rows.shape[1], metric=metric) as grown:
+            for some in np.array_split(np.arange(len(rows)), -(-len(rows) // 1000)):
+                grown.add(some, rows[some])
+            run.say(f"  grown by commits of 1,000 rows, to {len(grown.info()['segments'])} segments:")
+            _compare(run, grown, peers[:1], queries, truth, 0.99)
 
 
 def check_recall(run: Run, name: str, metric: str) -> None:
-    """Compare with exact searches of what is stored, so that float16 takes no part."""
     rows, queries, strangers = getattr(embeddings, name)()
     rows, queries = rows[: run.size(len(rows), 2000)], queries[-run.size(1000) :]
     random = np.random.default_rng(0)
@@ -139,7 +126,7 @@ def check_recall(run: Run, name: str, metric: str) -> None:
         run.say(f"  {case}: {', '.join(figures)}")
 
     run.say(f"{name} by {metric}, asked for {_RECALLS}:")
-    with run.folder() as folder, dshdb.create(folder, length=rows.shape[1], metric=metric, precision="float16") as db:
+    with run.folder() as folder, dshdb.create(folder, length=rows.shape[1], metric=metric) as db:
         db.add(range(len(rows)), rows, metadata)
         for k in (1, K, 100):
             report(f"k = {k}", queries, k)
@@ -165,7 +152,7 @@ def _load_and_search(folder: Path) -> tuple[float, float]:
             time.sleep(0.005)
 
     threading.Thread(target=watch, daemon=True).start()
-    with dshdb.create(folder / "db", length=384, metric="cosine", precision="float16") as db:
+    with dshdb.create(folder / "db", length=384, metric="cosine") as db:
         db.add_file(folder / "rows.npy")
         queries = np.load(folder / "queries.npy")
         seconds, _ = timed(lambda: db.search_many(queries, K, threads=1))
@@ -190,6 +177,6 @@ def _million(run: Run) -> None:
 def main(run: Run) -> None:
     for name, metric in _SETS.items():
         _against_peers(run, name, metric)
-    for name, metric in (*_SETS.items(), ("tokens", "cosine"), ("tokens", "dot")):
+    for name, metric in (*_SETS.items(), ("tokens", "dot")):
         check_recall(run, name, metric)
     _million(run)

@@ -5,9 +5,11 @@ A cell is read if its centroid's squared distance exceeds the nearest centroid's
     reach × the k-th distance so far
 
 Of the forms tried, this one reads the fewest rows, and needs much the same reach for any kind of query. A segment finds
-the reach for each recall from the true neighbours of probes: rows that took no part in k-means, and two kinds of
+the reach for each recall from the true neighbours of probes: rows that took no part in k-means, and kinds of
 query that have no near copy among the rows. The kind that needs the most decides. It does the same among subsamples of
 the rows, which stand for filters and for a larger k.
+
+A query whose hits are further away than a row's neighbours usually are is unlike the probes, and reads further still.
 """
 
 import math
@@ -18,8 +20,11 @@ import numpy as np
 
 from dshdb.base.arrays import Array
 from dshdb.index.engine import Shape
+from dshdb.index.floats.state import REACH_TERMS
 
-PROBES = 768  # rows that are held out of k-means
+HELD_OUT_SHARE = 8  # one row in this many takes no part in k-means
+_PROBES = 256  # of each kind
+_SPARSE_SHARE = 0.25  # of the values, which are not zero
 FEWEST_ROWS = 4096  # the codes of fewer are all read in about the time that it takes to choose among them
 
 _MISSES = np.array([0.5, 0.3, 0.2, 0.1, 0.05, 0.025, 0.01, 0.005, 0.0025])  # the stored reaches are for these
@@ -43,11 +48,31 @@ class Neighbours(NamedTuple):
 Searching = Callable[[Array, int, Array | None], Neighbours]
 
 
-def _make_strangers(vectors: Array, random: np.random.Generator) -> list[Array]:
-    """Make queries that lie between two rows, and queries that are half noise."""
-    first, second, third = vectors[: len(vectors) // 3 * 3].reshape(3, -1, vectors.shape[1])
-    noise = random.normal(size=third.shape) * vectors.std(0)
-    return [(first + second) / 2, (third + vectors.mean(0) + noise) / 2]
+class Probes(NamedTuple):
+    """Queries of one kind."""
+
+    vectors: Array
+    rows: Array | None = None  # that they are
+
+
+def draw_probes(held_out: Array, residuals: Array, read_rows: Callable[[Array], Array]) -> list[Probes]:
+    """Return any rows; distinct rows; queries between two of those; queries that are half noise; and, if the rows are
+    sparse as counts of words are, queries of two words.
+
+    Copies of a row lie near their centroid, and however many they are, they say nothing of other queries. So rows count
+    as distinct by their squared residual.
+    """
+    random = np.random.default_rng(0)
+    weights = np.maximum(residuals[held_out], 0).astype(np.float64) + 1e-300
+    distinct = random.choice(held_out, (4, _PROBES), p=weights / weights.sum())
+    own, first, second, third = map(read_rows, distinct)
+    noise = random.normal(size=third.shape) * third.std(0)
+    strangers = [(first + second) / 2, (third + third.mean(0) + noise) / 2]
+    if np.count_nonzero(own) < _SPARSE_SHARE * own.size:
+        draws = random.random(own.shape) * (own != 0)
+        strangers.append(own * (draws >= np.sort(draws, 1)[:, -2:-1]))
+    some = held_out[:_PROBES]
+    return [Probes(read_rows(some), some), Probes(own, distinct[0]), *map(Probes, strangers)]
 
 
 def _find_quantiles(found: Neighbours, own_rows: Array | None = None) -> Array:
@@ -60,27 +85,30 @@ def _find_quantiles(found: Neighbours, own_rows: Array | None = None) -> Array:
     return np.array([np.quantile(needed if len(needed) else 0, 1 - _MISSES) for needed in (few, many)])
 
 
-def calibrate(rows: int, probes: Array, vectors: Array, search: Searching) -> Shape:
-    """Measure the reaches [subsample, few or many hits, miss], for `probes` whose `vectors` these are."""
-    random = np.random.default_rng(0)
-    strangers = _make_strangers(vectors, random)
-    draws = random.random(rows, np.float32)
-    reaches = []
+def calibrate(rows: int, probes: list[Probes], search: Searching) -> Shape:
+    """Measure the reaches [subsample, few or many hits, miss]."""
+    draws = np.random.default_rng(0).random(rows, np.float32)
+    reaches, spacings = [], []
     for level in range(_LEVELS):
         mask = draws < _THINNING**-level if level else None
         if mask is not None and np.count_nonzero(mask) < 8 * _NEIGHBOURS:
             break
         part = slice(None, None, 2 if level else 1)
-        kinds = [_find_quantiles(search(vectors[part], _NEIGHBOURS + 1, mask), probes[part])]
-        kinds += [_find_quantiles(search(queries[part], _NEIGHBOURS, mask)) for queries in strangers]
+        kinds, spacing = [], 0.0
+        for vectors, own in probes:
+            found = search(vectors[part], _NEIGHBOURS + (own is not None), mask)
+            kinds.append(_find_quantiles(found, None if own is None else own[part]))
+            if own is not None:
+                spacing = max(spacing, float(np.median(found.distances[:, -1])))
         reaches.append(np.max(kinds, 0))
-    return {"reaches": np.maximum.accumulate(reaches).tolist()}
+        spacings.append(spacing)
+    return {"reaches": np.maximum.accumulate(reaches).tolist(), "spacings": spacings}
 
 
 def choose_reaches(shape: Shape, recall: float, kept: float) -> Array:
     """Return `FloatSegment.reaches`, for a filter that has `kept` this share of the rows around a query."""
     if "reaches" not in shape:
-        return np.full(2, math.inf)
+        return np.full(REACH_TERMS, math.inf)
     steps, table = -np.log(_MISSES), np.array(shape["reaches"])
     share = np.interp(-math.log(1 - recall), -np.log(list(_CELL_SHARES)), list(_CELL_SHARES.values()))
     wanted = -math.log(share * (1 - recall))
@@ -92,4 +120,5 @@ def choose_reaches(shape: Shape, recall: float, kept: float) -> Array:
     few, many = (np.interp(levels, np.arange(len(table)), way) for way in reaches.T)
     few = np.maximum(few, many)
     by_k = few + (many - few) * np.clip(np.log(k) / math.log(_NEIGHBOURS), 0, 1)
-    return np.where(levels[:, None] > len(table) - 0.75, math.inf, np.stack([by_k, few], 1)).reshape(-1)
+    spacings = np.interp(levels, np.arange(len(table)), shape.get("spacings", [1e30] * len(table)))
+    return np.where(levels[:, None] > len(table) - 0.75, math.inf, np.stack([by_k, few, spacings], 1)).reshape(-1)

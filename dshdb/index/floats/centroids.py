@@ -27,7 +27,7 @@ from dshdb.jit.lanes import (
     zip_high,
     zip_low,
 )
-from dshdb.jit.structs import F32, F64, I32, U8
+from dshdb.jit.structs import F32, F64, I32, U8, Struct, absent
 
 # A fixed pseudo-random rotation, in time d log d and for any length that is a multiple of 32.
 # Each stage flips fixed signs, replaces the two halves by their sum and their difference, and interleaves those. That
@@ -75,12 +75,18 @@ def rotate_record(space: Space, record: U8, vector: F32, spare: F32) -> float:
     return square
 
 
+_SOAR_WEIGHT = 1.5
 _STEPS = 63  # on either side of 0. With seven bits, no pair of products overflows the 16 bits that AVX2 sums them in.
 
 
 @inlined
 def get_centred(space: Space, encoded: Encoded, number: int) -> F32:
     return encoded.centred[number * space.rotated : (number + 1) * space.rotated]
+
+
+@inlined
+def get_rounded(space: Space, encoded: Encoded, number: int) -> U8:
+    return encoded.rounded[number * space.rotated : (number + 1) * space.rotated]
 
 
 @inlined
@@ -102,7 +108,7 @@ def centre(space: Space, centroids: Centroids, encoded: Encoded, number: int) ->
     encoded.steps[number] = size
     encoded.squares[number] = total(squares)
     for at in range(0, space.rotated, 16):
-        store_bytes(encoded.rounded, number * space.rotated + at, load(vector, at) * (1 / size) + (_STEPS + 1.5))
+        store_bytes(get_rounded(space, encoded, number), at, load(vector, at) * (1 / size) + (_STEPS + 1.5))
 
 
 @inlined
@@ -113,8 +119,8 @@ def _put(centroids: Centroids, encoded: Encoded, number: int, first: int, produc
 
 
 @step
-def _measure_one(space: Space, centroids: Centroids, encoded: Encoded) -> None:
-    size, vector = 16 * space.rotated, as_i32(encoded.rounded)
+def _measure_one(space: Space, centroids: Centroids, encoded: Encoded, number: int) -> None:
+    size, vector = 16 * space.rotated, as_i32(get_rounded(space, encoded, number))
     for first in range(0, len(centroids.scales), 64):
         values = centroids.values[first * space.rotated :]
         a, b = load(centroids.biases, first), load(centroids.biases, first + 16)
@@ -126,12 +132,13 @@ def _measure_one(space: Space, centroids: Centroids, encoded: Encoded) -> None:
             c = add_byte_products(c, four, load(values, 64 * at + 2 * size))
             d = add_byte_products(d, four, load(values, 64 * at + 3 * size))
         for part, products in enumerate((a, b, c, d)):
-            _put(centroids, encoded, 0, first + 16 * part, products)
+            _put(centroids, encoded, number, first + 16 * part, products)
 
 
 @step
-def _measure_four(space: Space, centroids: Centroids, encoded: Encoded) -> None:
-    size, quads, vectors = 16 * space.rotated, space.rotated >> 2, as_i32(encoded.rounded)
+def _measure_four(space: Space, centroids: Centroids, encoded: Encoded, number: int) -> None:
+    size, quads = 16 * space.rotated, space.rotated >> 2
+    vectors = as_i32(encoded.rounded)[number * quads :]
     for first in range(0, len(centroids.scales), 32):
         values = centroids.values[first * space.rotated :]
         a = b = c = d = load(centroids.biases, first)
@@ -147,16 +154,17 @@ def _measure_four(space: Space, centroids: Centroids, encoded: Encoded) -> None:
             four = load_repeated(vectors, at + 3 * quads)
             d, h = add_byte_products(d, four, low), add_byte_products(h, four, high)
         for part, products in enumerate((a, b, c, d, e, f, g, h)):
-            _put(centroids, encoded, part & 3, first + 16 * (part >> 2), products)
+            _put(centroids, encoded, number + (part & 3), first + 16 * (part >> 2), products)
 
 
 @step
 def measure(space: Space, centroids: Centroids, encoded: Encoded, count: int) -> None:
     """Fill in the distances of the first `count` vectors, which have been centred."""
-    if count == 1:
-        _measure_one(space, centroids, encoded)
-    else:
-        _measure_four(space, centroids, encoded)
+    for number in range(0, count, TOGETHER):
+        if number + 1 == count:
+            _measure_one(space, centroids, encoded, number)
+        else:
+            _measure_four(space, centroids, encoded, number)
 
 
 @inlined
@@ -177,36 +185,63 @@ def rotate_rows(space: Space, rows: Rows, chosen: I32, spare: F32, vectors: F32)
         rotate_record(space, scoring.get_record(rows, row), vectors[at * space.rotated :], spare)
 
 
+class Assignment(Struct):
+    """For each of the chosen rows."""
+
+    cells: I32
+    squares: F64  # its squared length
+    residuals: F32  # its squared distance from its centroid
+    seconds: I32 = absent()  # its second cell, which needs `between`
+    between: F32 = absent()  # [cell, padded cell]: the centroids' squared distances
+    sums: F32 = absent()  # [cell, dimension]: each row is added to its cell's
+
+
+@inlined
+def _choose_second(distances: F32, between: F32, first: int) -> int:
+    """SOAR (Sun et al., 2023): a cell that is near, and whose residual r' has little in common with the first one's r.
+    That is the least |r'|² + 1.5 (r'·r)² / |r|²."""
+    own = max(distances[first], 1e-30)
+    for at in range(0, len(distances), 16):
+        along = (load(distances, at) + own - load(between, at)) * (0.5 / math.sqrt(own))
+        store(distances, at, load(distances, at) + along * along * _SOAR_WEIGHT)
+    distances[first] = FAR
+    return _find_nearest(distances)
+
+
 @kernel
-def assign(
-    space: Space, rows: Rows, centroids: Centroids, encoded: Encoded, chosen: I32, cells: I32, squares: F64, sums: F32
-) -> None:
-    """Give the cell and the squared length of each chosen row. Add it to its cell's sum, unless `sums` is empty."""
+def assign(space: Space, rows: Rows, centroids: Centroids, encoded: Encoded, chosen: I32, found: Assignment) -> None:
     for first in range(0, len(chosen), TOGETHER):
         count = min(TOGETHER, len(chosen) - first)
         for at in range(first, first + count):
             scoring.fetch(rows, chosen[min(at + TOGETHER, len(chosen) - 1)])
             vector = get_centred(space, encoded, at - first)
-            squares[at] = rotate_record(space, scoring.get_record(rows, chosen[at]), vector, encoded.spare)
+            found.squares[at] = rotate_record(space, scoring.get_record(rows, chosen[at]), vector, encoded.spare)
             centre(space, centroids, encoded, at - first)
-        _measure_four(space, centroids, encoded)
+        _measure_four(space, centroids, encoded, 0)
         for number in range(count):
-            cell = min(_find_nearest(get_distances(centroids, encoded, number)), centroids.count - 1)
-            cells[first + number] = cell
-            for at in range(0, space.rotated if len(sums) else 0, 16):
+            distances = get_distances(centroids, encoded, number)
+            cell = min(_find_nearest(distances), centroids.count - 1)
+            found.cells[first + number] = cell
+            found.residuals[first + number] = distances[cell]
+            for at in range(0, space.rotated if len(found.sums) else 0, 16):
                 place = cell * space.rotated + at
-                store(sums, place, load(sums, place) + load(get_centred(space, encoded, number), at))
+                store(found.sums, place, load(found.sums, place) + load(get_centred(space, encoded, number), at))
+            if len(found.seconds):
+                second = _choose_second(distances, found.between[cell * len(distances) :], cell)
+                found.seconds[first + number] = min(second, centroids.count - 1)
 
 
 @kernel
-def measure_all(space: Space, centroids: Centroids, encoded: Encoded, vectors: F32, distances: F32) -> None:
-    """Give the distances of vectors that are not yet rotated."""
+def measure_all(
+    space: Space, centroids: Centroids, encoded: Encoded, vectors: F32, are_rotated: bool, distances: F32
+) -> None:
     count = len(centroids.scales)
     for number in range(len(vectors) // space.rotated):
         for at in range(0, space.rotated, 16):
             store(encoded.centred, at, load(vectors, number * space.rotated + at))
-        rotate(space, encoded.centred, encoded.spare)
+        if not are_rotated:
+            rotate(space, encoded.centred, encoded.spare)
         centre(space, centroids, encoded, 0)
-        _measure_one(space, centroids, encoded)
+        _measure_one(space, centroids, encoded, 0)
         for at in range(0, count, 16):
             store(distances, number * count + at, load(encoded.distances, at))

@@ -1,9 +1,9 @@
 """The float index: building a segment's cells, and making segments ready for the kernel."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
+from functools import partial
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -25,26 +25,28 @@ from dshdb.index.engine import (
 from dshdb.index.floats import calibration, search, train
 from dshdb.index.floats.calibration import Neighbours
 from dshdb.index.floats.state import (
+    BATCH,
     BLOCK,
-    CANDIDATES,
     COSINE,
     DOT,
     EUCLIDEAN,
     SPARSEST,
     TILE,
+    WAITING_BLOCKS,
     Centroids,
     FloatContext,
     FloatSegment,
     Space,
     Sweep,
+    WaitingCodes,
 )
+from dshdb.index.floats.train import Partition
 from dshdb.jit.structs import aligned
 
 METRICS = {"cosine": COSINE, "dot": DOT, "euclidean": EUCLIDEAN}
 _FEWEST_INDEXED = 256  # rows; fewer are scored as fast as a query is prepared for their codes
-_LISTED_SHARE = (
-    128  # a filter that keeps under one row in this many has them all scored, at what their codes would cost
-)
+# A filter that keeps under one row in this many has them all scored, at what their codes would cost.
+_LISTED_SHARE = 128
 _ESTIMATE_SHARE = 0.4  # of the misses that `recall` allows: the chance that the k-th row's estimate rules it out
 _PROBING_RECALL = 0.999
 
@@ -66,7 +68,8 @@ class OpenFloats(NamedTuple):
 class FloatEngine:
     largest_segment = 1 << 33
 
-    def __init__(self, metric: str, length: int, precision: str, signs: bytes) -> None:
+    def __init__(self, metric: str, length: int, precision: str, signs: bytes, *, twice: bool) -> None:
+        self._twice = twice  # whether a large segment has each row's code in a second cell too
         self.dtype = np.dtype(precision)
         flips = np.unpackbits(np.frombuffer(signs, np.uint8))
         factors = aligned(len(flips), np.float32)
@@ -94,23 +97,27 @@ class FloatEngine:
     def build(self, records: Ragged, shape: Shape | None = None) -> tuple[Shape | None, Parts]:
         space, rows, everything = self._space, to_rows(records), np.arange(len(records))
         if shape is not None:
-            cells, _ = train.assign(space, rows, shape, everything)
-            return shape, train.encode(space, rows, shape, cells).to_parts()
+            partition = train.assign(space, rows, shape, everything, twice="copies" in shape)
+            return shape, train.encode(space, rows, shape, partition).to_parts()
         if len(records) < _FEWEST_INDEXED:
             return None, ()
-        held_out = calibration.PROBES if len(records) >= calibration.FEWEST_ROWS else 0
-        probes, others = np.split(np.random.default_rng(len(records)).permutation(len(records)), [held_out])
-        shape = train.train_centroids(space, rows, others)
-        partition = train.assign(space, rows, shape, everything)
+        is_large = len(records) >= calibration.FEWEST_ROWS
+        shuffled = np.random.default_rng(len(records)).permutation(len(records))
+        held_out, trained = np.split(shuffled, [len(records) // calibration.HELD_OUT_SHARE * is_large])
+        shape = train.train_centroids(space, rows, trained)
+        partition = train.assign(space, rows, shape, everything, twice=is_large and self._twice)
         shape |= train.describe_lengths(space, shape, partition)
-        codes = train.encode(space, rows, shape, partition.cells)
-        if held_out:
-            numbered = to_rows(records, Ragged.of_table(everything[:, None]))
-            loaded = OpenFloats(train.open_codes(space, numbered, shape, codes), shape)
-            vectors = self.unpack(records)[probes].astype(np.float32)
-            search = functools.partial(self._find_neighbours, loaded, partition.cells)
-            shape |= calibration.calibrate(len(records), probes, self._scale(vectors, 1.0, (COSINE,)), search)
+        codes = train.encode(space, rows, shape, partition)
+        if len(partition.seconds):
+            shape["copies"] = int(codes.sizes.sum()) - len(records)
+        if is_large:
+            loaded = OpenFloats(train.open_codes(space, SegmentData.in_memory(records).to_rows(), shape, codes), shape)
+            probes = calibration.draw_probes(held_out, partition.residuals, partial(self._read_queries, records))
+            shape |= calibration.calibrate(len(records), probes, partial(self._find_neighbours, loaded, partition))
         return shape, codes.to_parts()
+
+    def _read_queries(self, records: Ragged, rows: Array) -> Array:
+        return self._scale(self.unpack(records)[rows], 1.0, (COSINE,))
 
     def _scale(self, vectors: Array, length: float, metrics: tuple[int, ...]) -> Array:
         """Bring vectors to a length, if the database has one of these metrics."""
@@ -120,7 +127,7 @@ class FloatEngine:
         return np.where(lengths > 0, vectors * (length / np.maximum(lengths, 1e-30)), length).astype(np.float32)
 
     def _find_neighbours(
-        self, loaded: OpenFloats, cells: Array, queries: Array, k: int, mask: Array | None
+        self, loaded: OpenFloats, partition: Partition, queries: Array, k: int, mask: Array | None
     ) -> Neighbours:
         space, segment = self._space, loaded.segment
         queries = self._scale(queries, segment.usual, (COSINE, DOT))
@@ -129,7 +136,8 @@ class FloatEngine:
         lifted = segment.usual**2 + segment.greatest - 2 * scores
         distances = -scores if space.metric == EUCLIDEAN else np.sqrt(np.maximum(lifted, 0))
         keys = train.measure_cells(space, segment, queries)
-        return Neighbours(rows, distances, np.take_along_axis(keys, cells[rows], 1) - keys.min(1, keepdims=True))
+        own = [np.take_along_axis(keys, cells[rows], 1) for cells in (partition.cells, partition.seconds) if len(cells)]
+        return Neighbours(rows, distances, np.min(own, 0) - keys.min(1, keepdims=True))
 
     def load(self, source: SegmentData) -> OpenFloats:
         if source.shape:
@@ -160,17 +168,19 @@ class FloatEngine:
     def searcher(self, variants: Sequence[Sequence[OpenFloats]], options: Options) -> Searcher:
         space, segments = self._space, [self._route(loaded, options) for loaded in variants[0]]
         cells = max((segment.centroids.count for segment in segments if len(segment.reaches)), default=0)
-        room = CANDIDATES + BLOCK if cells else 0
+        rows = max((segment.rows.count for segment in segments if len(segment.reaches)), default=0)
 
         def setup() -> FloatContext:
             sweep = Sweep(
                 tables=aligned(4 * space.rotated, np.uint8),
                 ring=np.empty(cells + 1, np.int32),
-                estimates=np.empty(room, np.float32),
-                bounds=np.empty(room, np.float32),
-                candidates=np.empty(room, np.int32),
-                batch=np.empty(room, np.int32),
-                lanes=np.empty(2 * BLOCK, np.float32),
+                seen=np.empty(rows // 64 + 9, np.int64),
+                batch=np.empty(BATCH, np.int32),
+                candidates=WaitingCodes(
+                    estimates=aligned(BLOCK * WAITING_BLOCKS, np.float32),
+                    bounds=aligned(BLOCK * WAITING_BLOCKS, np.float32),
+                    blocks=np.empty(WAITING_BLOCKS, np.int32),
+                ),
             )
             return FloatContext(
                 space=space,

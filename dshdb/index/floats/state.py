@@ -12,11 +12,13 @@ BLOCK = 16  # rows whose codes are scanned together, one to a float lane
 CENTROID_GROUP = 64  # the centroids are padded to a multiple of this
 TOGETHER = 4  # vectors that share a pass over the centroids
 TILE = 16  # queries that share a pass over the rows of an exact search
-CANDIDATES = 4096  # rows that can wait to be rescored
+WAITING_BLOCKS = 512  # whose candidates can wait to be scored
+BATCH = 1024  # rows that are scored together, at most
 FAR = 1e38  # the squared distance of padding
 # If the cells around a query have under this part of the share of rows that a filter keeps overall, the filter has
 # emptied the neighbourhood. The calibration says nothing about that, so all cells are read.
 SPARSEST = 0.5
+REACH_TERMS = 3  # the reach when the k-th hit is the limit; when a threshold is; and the usual distance of a k-th hit
 
 
 class Space(Struct):
@@ -42,33 +44,32 @@ class Centroids(Struct):
     squares: F32 = absent()  # [centroid]: its squared length
 
 
-class CodeSlab(Struct):
-    blocks: U8  # see `codes`
+class FloatSlab(Struct):
+    content: U8
 
 
 class FloatSegment(Struct):
     rows: Rows
     centroids: Centroids
-    slabs: Span[CodeSlab] = absent()
+    slabs: Span[FloatSlab] = absent()  # of blocks: see `codes`
     slab_shift: int = 0  # from a block to its slab
     starts: U32 = absent()  # [cell]: its first block, and the end
     places: U32 = absent()  # [block, lane]: a row, or 2^32 - 1 for padding
-    sizes: I32 = absent()  # [cell]: its rows
+    sizes: I32 = absent()  # [cell]: its codes
+    code_count: int = 0
     # For the dot product, every row counts as having the greatest length, by one more dimension in which queries are 0.
     lifts: F32 = absent()  # [cell]: the mean square of that dimension
     greatest: float = 0.0  # squared length of a row
     usual: float = 0.0  # length of a row, to which a query is scaled
     # The rest depends on the filter and the options.
+    reaches: F64 = absent()  # [⌈log2 k⌉, REACH_TERMS]: see `calibration`; empty for an exact search
     allowed: I16 = absent()  # [block]: a bit for each allowed row; empty if all are
     allowed_sizes: I32 = absent()  # [cell]
     chosen: I32 = absent()  # the allowed rows, if they are few enough to score them all
-    reaches: F64 = (
-        absent()
-    )  # [⌈log2 k⌉, whether a threshold is the limit]: see `calibration`; empty for an exact search
 
 
 class Encoded(Struct):
-    """Up to TOGETHER vectors on their way to the centroids."""
+    """Up to TILE vectors on their way to the centroids."""
 
     spare: F32  # for the rotation
     centred: F32  # [vector, dimension]: rotated, and less the mean
@@ -78,17 +79,23 @@ class Encoded(Struct):
     distances: F32  # [vector, centroid]: squared
 
 
+class WaitingCodes(Struct):
+    """Blocks with codes that may beat the k-th hit."""
+
+    estimates: F32  # [block, lane]; FAR if it is no candidate
+    bounds: F32  # [block, lane]: the distance is hardly below this
+    blocks: I32
+    size: int = 0
+
+
 class Sweep(Struct):
     """The state of one query's search of one segment. Distances are squared."""
 
     tables: U8  # [32 dimensions, low or high half of a byte, byte, 4 signs]: their product with the query, in steps
     ring: I32  # the cells to read next
-    estimates: F32  # [candidate]
-    bounds: F32  # [candidate]: its distance is hardly below this
-    candidates: I32  # [candidate]: its place
-    batch: I32  # rows that are being rescored
-    lanes: F32  # a block's estimates, and its bounds
-    size: int = 0  # candidates
+    seen: I64  # a bit for each row that has been scored, since it may lie in two cells
+    batch: I32  # rows that are being scored
+    candidates: WaitingCodes
     step: float = 0.0  # of the tables
     centre: float = 0.0  # the sum of the tables' entries that stands for a product of 0
     scale: float = 0.0  # of the query, for the dot product

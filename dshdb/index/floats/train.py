@@ -10,44 +10,51 @@ from dshdb.base.arrays import Array, offsets_of
 from dshdb.base.errors import CorruptionError
 from dshdb.index.engine import SLAB_LEAD, Parts, Rows, SegmentData, Shape
 from dshdb.index.floats import centroids, codes
+from dshdb.index.floats.centroids import Assignment
 from dshdb.index.floats.state import (
     BLOCK,
     CENTROID_GROUP,
     DOT,
     FAR,
-    TOGETHER,
+    TILE,
     Centroids,
-    CodeSlab,
     CodeSource,
     Encoded,
     FloatSegment,
+    FloatSlab,
     Space,
 )
 from dshdb.jit.structs import aligned
 
 # From searches of sentence embeddings and of Fashion-MNIST: more cells cost more to measure than they save in rows.
-_CELLS_BY_ROOT = 2.5  # times the square root of the rows
+_CELLS_BY_ROOT = 5  # times the square root of the rows
 _FEWEST_IN_CELL = 64
 _CENTROID_BYTES = 1 << 24
+_MOST_CELLS = 4096  # second cells are chosen with a table of all pairs
 _TRAINED_IN_CELL = (16, 16, 32, 32, 64)  # rows for each round of k-means
 _PRODUCTS = 1 << 34  # of bytes in one call of a kernel, after which Ctrl-C gets its turn
 _SLAB_BYTES = 1 << 25
+_NO_FLOATS = np.empty(0, np.float32)
 _PADDING = (1 << 32) - 1
 
 
 class Partition(NamedTuple):
-    cells: Array  # [row]
-    squares: Array  # [row]: its squared length
+    """By row."""
+
+    cells: Array
+    squares: Array  # its squared length
+    residuals: Array  # its squared distance from its centroid
+    seconds: Array  # its second cell, if the rows have those
 
 
 def new_encoded(space: Space, cells: int) -> Encoded:
     return Encoded(
         spare=aligned(space.rotated, np.float32),
-        centred=aligned(TOGETHER * space.rotated, np.float32),
-        rounded=aligned(TOGETHER * space.rotated, np.uint8),
-        steps=np.zeros(TOGETHER, np.float32),
-        squares=np.zeros(TOGETHER, np.float32),
-        distances=aligned(TOGETHER * _pad(cells), np.float32),
+        centred=aligned(TILE * space.rotated, np.float32),
+        rounded=aligned(TILE * space.rotated, np.uint8),
+        steps=np.zeros(TILE, np.float32),
+        squares=np.zeros(TILE, np.float32),
+        distances=aligned(TILE * _pad(cells), np.float32),
     )
 
 
@@ -95,39 +102,52 @@ def rotate_rows(space: Space, rows: Rows, chosen: Array) -> Array:
     return vectors
 
 
-def assign(space: Space, rows: Rows, shape: Shape, chosen: Array, sums: Array | None = None) -> Partition:
-    known, chosen = read_centroids(shape), chosen.astype(np.int32)
-    found = Partition(np.empty(len(chosen), np.int32), np.empty(len(chosen)))
+def _measure_all(space: Space, known: Centroids, vectors: Array, *, are_rotated: bool) -> Array:
+    distances = np.empty((len(vectors), len(known.scales)), np.float32)
+    centroids.measure_all(space, known, new_encoded(space, known.count), vectors, are_rotated, distances)
+    return distances
+
+
+def assign(
+    space: Space, rows: Rows, shape: Shape, chosen: Array, *, twice: bool = False, sums: Array = _NO_FLOATS
+) -> Partition:
+    known, chosen, count = read_centroids(shape), chosen.astype(np.int32), len(chosen)
+    found = Partition(
+        np.empty(count, np.int32), np.empty(count), np.empty(count, np.float32), np.empty(count * twice, np.int32)
+    )
+    between = _NO_FLOATS
+    if twice:
+        values = np.frombuffer(shape["centroids"], np.int8).reshape(known.count, -1)
+        vectors = values * np.frombuffer(shape["scales"], "<f4")[:, None] + np.asarray(known.mean)
+        between = _measure_all(space, known, vectors, are_rotated=True)
     encoded, step = new_encoded(space, known.count), _PRODUCTS // len(shape["centroids"])
-    for first in range(0, len(chosen), step):
-        some, cells, squares = (part[first : first + step] for part in (chosen, *found))
-        centroids.assign(
-            space, rows, known, encoded, some, cells, squares, np.empty(0, np.float32) if sums is None else sums
+    for first in range(0, count, step):
+        some, cells, squares, residuals, seconds = (part[first : first + step] for part in (chosen, *found))
+        part = Assignment(
+            cells=cells, squares=squares, residuals=residuals, seconds=seconds, between=between, sums=sums
         )
-        progress.report("indexing", min(first + step, len(chosen)), len(chosen))
+        centroids.assign(space, rows, known, encoded, some, part)
+        progress.report("indexing", first + len(some), count)
     return found
 
 
 def measure_cells(space: Space, segment: FloatSegment, queries: Array) -> Array:
     """Return the squared distances [query, cell] that a search goes by, for queries that are scaled already."""
-    known = segment.centroids
-    distances = np.empty((len(queries), len(known.scales)), np.float32)
     padded = np.pad(queries, ((0, 0), (0, space.rotated - space.length)))
-    centroids.measure_all(space, known, new_encoded(space, known.count), padded, distances)
-    return np.asarray(distances + np.asarray(segment.lifts))
+    return np.asarray(_measure_all(space, segment.centroids, padded, are_rotated=False) + np.asarray(segment.lifts))
 
 
 def train_centroids(space: Space, rows: Rows, chosen: Array) -> Shape:
     """Run k-means on samples of the `chosen` rows, which are in random order."""
     count = min(int(_CELLS_BY_ROOT * math.sqrt(rows.count)), rows.count // _FEWEST_IN_CELL)
-    count = max(min(count, _CENTROID_BYTES // space.rotated), 1)
+    count = max(min(count, _CENTROID_BYTES // space.rotated, _MOST_CELLS), 1)
     mean = rotate_rows(space, rows, chosen[-1024:]).mean(0, dtype=np.float64).astype(np.float32)
     centres = rotate_rows(space, rows, chosen[:count]) - mean
     random = np.random.default_rng(0)
     for number, size in enumerate(_TRAINED_IN_CELL):
         sample = np.sort(random.choice(chosen, min(size * count, len(chosen)), replace=False))
         sums = np.zeros_like(centres)
-        cells, _ = assign(space, rows, _round(mean, centres), sample, sums)
+        cells = assign(space, rows, _round(mean, centres), sample, sums=sums).cells
         sizes = np.bincount(cells, minlength=count)
         centres = np.where(sizes[:, None], sums / np.maximum(sizes, 1, dtype=np.float32)[:, None], centres)
         if number < len(_TRAINED_IN_CELL) - 1:
@@ -160,10 +180,10 @@ def _measure_block(space: Space) -> int:
 
 
 class Codes(NamedTuple):
-    """A segment's index in memory."""
+    """A segment's index."""
 
-    sizes: Array
-    places: Array
+    sizes: Array  # [cell]: its codes
+    places: Array  # [block, lane]: a row
     slabs: list[Array]
 
     def to_parts(self) -> Parts:
@@ -172,40 +192,42 @@ class Codes(NamedTuple):
             yield f"codes.{number:04d}", np.concatenate([np.zeros(SLAB_LEAD, np.uint8), slab])
 
 
-def encode(space: Space, rows: Rows, shape: Shape, cells: Array) -> Codes:
-    centroids = read_centroids(shape)
-    sizes = np.bincount(cells, minlength=centroids.count)
+def encode(space: Space, rows: Rows, shape: Shape, partition: Partition) -> Codes:
+    known = read_centroids(shape)
+    copied = np.flatnonzero(partition.seconds != partition.cells[: len(partition.seconds)])
+    cells = np.concatenate([partition.cells, partition.seconds[copied]])
+    sizes = np.bincount(cells, minlength=known.count)
     starts = offsets_of(-(-sizes // BLOCK))
     places = np.full(BLOCK * starts[-1], _PADDING, np.uint32)
     shifts = np.repeat(BLOCK * starts[:-1] - offsets_of(sizes)[:-1], sizes)
-    places[np.arange(rows.count) + shifts] = np.argsort(cells, kind="stable")
-    plain = np.frombuffer(shape["centroids"], np.uint8) ^ np.uint8(128)
+    places[np.arange(len(cells)) + shifts] = np.append(np.arange(rows.count), copied)[np.argsort(cells, kind="stable")]
     source = CodeSource(
         space=space,
         rows=rows,
-        centroids=centroids,
-        plain=plain,
+        centroids=known,
+        plain=np.frombuffer(shape["centroids"], np.uint8) ^ np.uint8(128),
         starts=starts,
         places=places,
         greatest=shape["greatest"],
     )
     blocks, scratch = aligned(starts[-1] * _measure_block(space), np.uint8), np.empty(3 * space.rotated, np.float32)
-    for first in range(0, centroids.count, 64):
-        codes.encode(source, first, min(first + 64, centroids.count), scratch, blocks)
+    for first in range(0, known.count, 64):
+        codes.encode(source, first, min(first + 64, known.count), scratch, blocks)
     step = _measure_block(space) << _choose_slab_shift(_measure_block(space))
     return Codes(sizes.astype("<i4"), places, [blocks[start : start + step] for start in range(0, len(blocks), step)])
 
 
-def open_codes(space: Space, rows: Rows, shape: Shape, codes: Codes) -> FloatSegment:
+def open_codes(space: Space, rows: Rows, shape: Shape, index: Codes) -> FloatSegment:
     return FloatSegment(
         rows=rows,
         centroids=read_centroids(shape),
-        slabs=[CodeSlab(blocks=slab) for slab in codes.slabs],
+        slabs=[FloatSlab(content=slab) for slab in index.slabs],
         slab_shift=_choose_slab_shift(_measure_block(space)),
-        starts=offsets_of(-(-codes.sizes // BLOCK)).astype(np.uint32),
-        places=codes.places,
-        sizes=codes.sizes,
-        allowed_sizes=codes.sizes,
+        starts=offsets_of(-(-index.sizes // BLOCK)).astype(np.uint32),
+        places=index.places,
+        sizes=index.sizes,
+        code_count=int(index.sizes.sum()),
+        allowed_sizes=index.sizes,
         lifts=_padded(np.frombuffer(shape["lifts"], "<f4")),
         greatest=shape["greatest"],
         usual=shape["usual"],
@@ -219,7 +241,8 @@ def load(space: Space, source: SegmentData, shape: Shape) -> FloatSegment:
     blocks = len(places) // BLOCK
     count = -(-blocks >> _choose_slab_shift(block_bytes))
     slabs = [source.postings(f"codes.{number:04d}")[SLAB_LEAD:] for number in range(count)]
-    whole = len(shape["scales"]) == sizes.nbytes and sum(map(len, slabs)) == blocks * block_bytes
-    if not whole or sizes.min() < 0 or sizes.sum() != rows.count or (-(-sizes // BLOCK)).sum() != blocks:
+    is_whole = len(shape["scales"]) == sizes.nbytes and sum(map(len, slabs)) == blocks * block_bytes
+    has_all = sizes.min() >= 0 and sizes.sum() == rows.count + shape.get("copies", 0)
+    if not (is_whole and has_all and (-(-sizes // BLOCK)).sum() == blocks):
         raise CorruptionError("the index of a segment is damaged; `compact --rebuild` repairs it")
     return open_codes(space, rows, shape, Codes(sizes, places, slabs))
