@@ -2,13 +2,14 @@
 
 import contextlib
 import functools
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar, cast
 
-from dshdb.base import numerals, output
+from dshdb.base import limits, numerals, output
 from dshdb.base.errors import InputError, StateError
 from dshdb.base.metadata import Metadata, MetadataPatch
 from dshdb.base.output import PathLike
@@ -79,13 +80,17 @@ class Collection(ABC, Generic[T, R]):
         row: R = self._backend.on_owner(id, lambda table: table.get(id))
         return row
 
-    def rows(self, ids: Ids | None = None, where: Where | None = None) -> Iterator[R]:
+    def rows(self, ids: Ids | None = None, where: Where | None = None, *, limit: int | None = None) -> Iterator[R]:
         """Stream the rows as they are at this call, whatever changes meanwhile.
 
-        With `ids`, those that exist come in that order. With `where`, only rows that match it come. Shards fetch
-        rows in batches if `ids` are given, and later batches then show later changes.
+        With `ids`, those that exist come in that order. With `where`, only rows that match it come, and with
+        `limit` at most so many. Shards fetch rows in batches if `ids` are given, and later batches then show later
+        changes.
         """
-        return self._backend.rows(ids, where)
+        if limit is None:
+            return self._backend.rows(ids, where)
+        most = limits.check_int("limit", limit, 0, sys.maxsize)
+        return islice(self._backend.rows(ids, where), most)
 
     def fields(self) -> dict[str, Field]:
         """Describe each field of the metadata: how many `rows` have it, its `types`, and its ten `commonest` values."""

@@ -2,6 +2,8 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from difflib import get_close_matches
+from functools import reduce
+from operator import iand, ior
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +13,8 @@ from dshdb.base.arrays import Array, Ragged
 from dshdb.base.errors import InputError, UnknownFieldError
 from dshdb.core import operators
 from dshdb.core.op import Predicate
-from dshdb.core.operators import HOLDS, OPERATORS, UNCLEAR, Condition
+from dshdb.core.operators import OPERATORS, Condition
+from dshdb.core.terms import FieldIndex
 from dshdb.storage import ids as id_bytes
 from dshdb.storage.reader import Reader
 from dshdb.storage.snapshot import Member, Snapshot
@@ -139,30 +142,30 @@ def require_fields(reader: Reader, snapshot: Snapshot, conditions: Filter) -> No
 
 
 def _meets(reader: Reader, member: Member, part: Condition | AnyOf | Not | Among) -> Array:
+    """Return a new mask, in which deleted rows may be set."""
+    if isinstance(part, Condition):
+        columns = member.rows.columns(reader, part.field)
+        index = columns.inverted = columns.inverted or FieldIndex(columns, member.rows.count)
+        if len(unclear := operators.list_unclear(index, part)) and member.mask()[unclear].any():
+            raise InputError(
+                f"where: {part.operands[0].value} cannot be compared with all times in {part.field!r}, since only one "
+                "of the two has a time zone; give both a zone, or neither"
+            )
+        return OPERATORS[part.operator].mark(index, part)
     if isinstance(part, Not):
-        return ~_meets(reader, member, AnyOf((part.conditions,)))
-    met = np.zeros(member.rows.count, bool)
-    if isinstance(part, Among):
-        if len(wanted := part.ids):
-            held = member.rows.ids(reader)
-            id_bytes.require_type(wanted, id_bytes.type_of(held))
-            met[id_bytes.matches(wanted, id_bytes.lookup_table(wanted), held, member.rows.lookup(reader))[1]] = True
-        return met
+        return ~_meets_all(reader, member, part.conditions)
     if isinstance(part, AnyOf):
-        for option in part.options:
-            met |= np.logical_and.reduce([_meets(reader, member, inner) for inner in option])
-        return met
-    test = OPERATORS[part.operator].test(part)
-    verdicts = met.view(np.uint8)
-    for first, column in member.rows.columns(reader, part.field):
-        table = np.append(np.uint8(0), operators.judge(column, part, test))
-        verdicts[first : first + len(column.codes)] = table[column.codes]
-    if verdicts.max() == UNCLEAR and (verdicts[member.mask()] == UNCLEAR).any():
-        raise InputError(
-            f"where: {part.operands[0].value} cannot be compared with all times in {part.field!r}, since only one of "
-            "the two has a time zone; give both a zone, or neither"
-        )
-    return np.asarray(verdicts == HOLDS)
+        return reduce(ior, (_meets_all(reader, member, option) for option in part.options))
+    met = np.zeros(member.rows.count, bool)
+    if len(wanted := part.ids):
+        held = member.rows.ids(reader)
+        id_bytes.require_type(wanted, id_bytes.type_of(held))
+        met[id_bytes.matches(wanted, id_bytes.lookup_table(wanted), held, member.rows.lookup(reader))[1]] = True
+    return met
+
+
+def _meets_all(reader: Reader, member: Member, conditions: Filter) -> Array:
+    return reduce(iand, (_meets(reader, member, part) for part in conditions))
 
 
 def build_mask(reader: Reader, member: Member, conditions: Filter) -> Array | None:
@@ -173,7 +176,7 @@ def build_mask(reader: Reader, member: Member, conditions: Filter) -> Array | No
 
 
 def find_matches(reader: Reader, member: Member, conditions: Filter) -> Array:
-    mask = member.mask()
-    for part in conditions:
-        mask &= _meets(reader, member, part)
-    return mask
+    if not conditions:
+        return member.mask()
+    mask = _meets_all(reader, member, conditions)
+    return mask if member.deleted is None else np.asarray(mask & member.mask())

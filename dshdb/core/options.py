@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any, ClassVar, Self, TypedDict
+from typing import Any, ClassVar, Self, TypedDict, cast
 
 from dshdb.base import forks, limits
 from dshdb.base.errors import InputError
@@ -50,10 +50,12 @@ class SearchOptions:
             options = _build(cls, k, **given)  # type: ignore[arg-type]
         except TypeError:  # an unknown or unhashable option, which gets its own error
             options = _build.__wrapped__(cls, k, **given)
-        if not selection:
-            return options
-        filtered = object.__new__(cls)
-        vars(filtered).update(vars(options), **selection)
+        return cast(Self, options.select(**selection) if selection else options)
+
+    def select(self, **selection: object) -> Self:
+        """Return the same options for other rows, without checking the rest again."""
+        filtered = object.__new__(type(self))
+        vars(filtered).update(vars(self), **selection)
         return filtered
 
     @classmethod
@@ -101,7 +103,7 @@ class SearchOptions:
         return request._replace(variants=tuple(conditions + extra for extra in request.variants), needed=needed)
 
 
-NOT_FOR_PAIRS = ("k", "one_per", "ids")
+NOT_FOR_PAIRS = ("k", "one_per", "ids", "offset", "vectors")
 
 
 @functools.lru_cache(256, typed=True)

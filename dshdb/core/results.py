@@ -23,7 +23,8 @@ FIRST_COLUMNS = ("query_id", "rank", "id", "score")
 class Hit:
     """A stored row and its exact score. It stays valid whatever happens to the database."""
 
-    __slots__ = ("_metadata", "id", "score")
+    __slots__ = ("_metadata", "_vector", "id", "score")
+    _vector: Any
     _COLUMNS: ClassVar[tuple[str, ...]] = ("id", "score")
 
     def __init__(self, id: Id, score: float, packed: bytes) -> None:
@@ -36,6 +37,13 @@ class Hit:
         if isinstance(self._metadata, bytes):
             self._metadata = metadata.decode(self._metadata)
         return self._metadata
+
+    @property
+    def vector(self) -> Any:
+        """The stored vector, as `get` gives it, after a search of vectors with `vectors=True`."""
+        if not hasattr(self, "_vector"):
+            raise AttributeError("a hit has a vector only after a search with vectors=True")
+        return self._vector
 
     @property
     def distance(self) -> float:

@@ -112,7 +112,9 @@ class PreparedSearch(Generic[H]):
         self._codec, engine = codec, codec.engine
         filters.require_fields(reader, snapshot, asked.variants[0] + asked.needed)
         self._stored = snapshot.segments
-        self.unchecked = self._stored  # the caller goes on with `check_unread`
+        self.unchecked = [
+            segment for segment in self._stored if not segment.is_checked
+        ]  # the caller goes on with `check_unread`
         members = sorted(snapshot.members, key=lambda member: -member.live)  # good hits first: they raise the bar
         measure = asked.options.measure
         variants = [[_target(reader, engine, one, variant, measure) for one in members] for variant in asked.variants]
@@ -188,9 +190,9 @@ class PreparedSearch(Generic[H]):
         details = columns[FIRST_DETAIL:].tolist() if self.searcher.details else []
         return HitTable(self._hit, bounds, ids, self._scores.decode(columns[SCORE]), packed, details)
 
-    def one(self, reader: Reader, query: Queries) -> HitTable[H]:
+    def one(self, reader: Reader, queries: Queries, number: int = 0) -> HitTable[H]:
         reader.environment.overflow.expect(1)
-        (found,) = self._run_with_room(query, 0, 1, self.k)
+        (found,) = self._run_with_room(queries, number, number + 1, self.k)
         return self._decode(reader, found, (0, found.columns.shape[1]))
 
     def many(self, reader: Reader, queries: Queries, threads: int) -> BatchResult[H]:

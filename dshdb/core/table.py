@@ -284,9 +284,11 @@ class Table(ABC, Generic[C, H, R]):
             raise MissingIdError(id) from None
         reader, snapshot = self.read()
         with reader:
-            for number, _, (row,) in snapshot.locate(reader, wanted):
-                batch = snapshot.members[number].rows.batch(reader, int(row), int(row) + 1)
-                return next(iter(self.decode_rows(self.read_codec(reader), batch)))
+            for member in snapshot.members if id_bytes.type_of(wanted) == snapshot.manifest.id_type else ():
+                if (row := member.find(reader, wanted)) is not None:
+                    return next(
+                        iter(self.decode_rows(self.read_codec(reader), member.rows.batch(reader, row, row + 1)))
+                    )
         raise MissingIdError(id)
 
     # Writing
@@ -424,12 +426,15 @@ class Table(ABC, Generic[C, H, R]):
             found = self.prepare(reader, snapshot, request).one(reader, taken)
             return Hits(self.describe_hits(reader, snapshot, query, found).to_hits())
 
+    def find_hits(self, reader: Reader, snapshot: Snapshot, queries: Queries, options: SearchOptions) -> HitTable[H]:
+        search = self.prepare(reader, snapshot, self.to_request(options))
+        return search.many(reader, queries, thread_count(options.threads)).hits
+
     def search_many(self, queries: Any, options: SearchOptions) -> HitTable[H]:
-        request, taken = self.to_request(options), self.take_queries(queries, options)
+        taken = self.take_queries(queries, options)
         reader, snapshot = self.read()
         with reader:
-            found = self.prepare(reader, snapshot, request).many(reader, taken, thread_count(options.threads))
-            return self.describe_hits(reader, snapshot, queries, found.hits)
+            return self.describe_hits(reader, snapshot, queries, self.find_hits(reader, snapshot, taken, options))
 
     def _timed(
         self, reader: Reader, snapshot: Snapshot, queries: Queries, asked: SearchRequest

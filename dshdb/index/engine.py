@@ -103,9 +103,10 @@ def to_rows(records: Ragged, ids: Ragged | None = None) -> Rows:
 def apply_mask(rows: Rows, mask: Array | None) -> Rows:
     if mask is None:
         return rows
-    bits = np.zeros(-(-len(mask) // 64) * 8, np.uint8)
-    bits[: -(-len(mask) // 8)] = np.packbits(mask, bitorder="little")
-    return dataclasses.replace(rows, allowed=bits.view(np.int64), allowed_count=int(np.count_nonzero(mask)))
+    packed = np.packbits(mask, bitorder="little")
+    bits = np.zeros(-(-len(mask) // 64), np.int64)
+    bits.view(np.uint8)[: len(packed)] = packed
+    return rows.replace(allowed=bits, allowed_count=np.count_nonzero(mask))
 
 
 class Options(NamedTuple):
@@ -214,14 +215,22 @@ def _collect(segments: Span[Rows], output: I64, k: int, details: int, columns: I
     return count, routes
 
 
+class Contexts(threading.local):
+    """A kernel's scratch space, one for each thread. Searchers that need the same can share it."""
+
+    def __init__(self, make: Callable[[], Struct]) -> None:
+        self.make = make
+        self.own: Struct | None = None
+
+
 class Searcher:
     """Segments, options and tables, ready for a kernel. Threads can share it: each gets its own scratch space."""
 
     def __init__(
         self,
         search: Callable[..., object],
-        setup: Callable[[], Struct],
-        variants: Sequence[Sequence[Struct]],
+        contexts: Contexts,
+        variants: Sequence[Sequence[Any]],
         kind: type[Struct],
         details: int = 0,
         scores: ScoreFormat = FIXED_POINT,
@@ -230,15 +239,17 @@ class Searcher:
         self.details = details  # numbers that the kernel gives for each hit besides its score
         self.scores = scores
         self._kernel = search
-        self._setup = setup
-        self._local = threading.local()
+        self._contexts = contexts
         self._patience = 0
         self._make_better: Callable[[], Searcher] | None = None
         self._better: Searcher | None = None
         self._targets = [segment for variant in variants for segment in variant]
         self._segments = table_of(self._targets, kind.dtype)
-        self._segments["rows"]["number"] = np.tile(np.arange(len(variants[0])), len(variants))
-        self._rows = self._segments["rows"][: len(variants[0])].copy()
+        rows, count = self._segments["rows"], len(variants[0])
+        if count > 1:
+            rows["number"] = np.arange(len(rows)) % count
+        self._rows = table_of([segment.rows for segment in variants[0]], Rows.dtype)
+        self._rows["number"] = range(count)
 
     def replace_after(self, queries: int, better: Callable[[], "Searcher"]) -> None:
         """After this many queries, hand all searches to `better()`, a faster searcher with the same results."""
@@ -247,10 +258,8 @@ class Searcher:
 
     def call(self, function: Callable[..., T], *arguments: object) -> T:
         """Call a kernel whose first arguments are this thread's context, the segments and their rows."""
-        try:
-            setup = self._local.setup
-        except AttributeError:
-            setup = self._local.setup = self._setup()
+        if (setup := self._contexts.own) is None:
+            setup = self._contexts.own = self._contexts.make()
         return function(setup, self._segments, self._rows, *arguments)
 
     def run(self, queries: Sequence[Array], k: int, threshold: int) -> TopDocs:
@@ -290,7 +299,7 @@ L = TypeVar("L", bound=Loaded)
 
 
 def attach_tags(segment: L, tags: Array) -> L:
-    changed: L = dataclasses.replace(cast(Any, segment), rows=dataclasses.replace(segment.rows, tags=tags))
+    changed: L = cast(Any, segment).replace(rows=segment.rows.replace(tags=tags))
     return changed
 
 

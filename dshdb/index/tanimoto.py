@@ -1,11 +1,11 @@
 """The Tanimoto index: a transposed copy of the bits, in slices."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from dshdb.base import forks
 from dshdb.base.arrays import Array, Ragged
 from dshdb.base.errors import CorruptionError
 from dshdb.index import topk
@@ -16,6 +16,7 @@ from dshdb.index.engine import (
     SCAN,
     SLAB_LEAD,
     SLICES,
+    Contexts,
     Options,
     Parts,
     Rows,
@@ -304,14 +305,16 @@ class TanimotoEngine:
         rows = apply_mask(segment.rows, mask)
         if mask is not None and rows.allowed_count * _LISTED_SHARE < len(mask):
             return SlicedSegment(rows=rows, chosen=np.flatnonzero(mask).astype(np.int32))
-        return dataclasses.replace(segment, rows=rows)
+        return segment.replace(rows=rows)
+
+    @forks.cached_property
+    def _contexts(self) -> Contexts:
+        size = 64 * self.words
+        return Contexts(lambda: TanimotoContext(bits=np.empty(size, np.int32), planes=aligned(8 * PLANES, np.int64)))
 
     def searcher(self, variants: Sequence[Sequence[SlicedSegment]], options: Options) -> Searcher:
-        def setup() -> TanimotoContext:
-            return TanimotoContext(bits=np.empty(64 * self.words, np.int32), planes=aligned(8 * PLANES, np.int64))
-
-        segments = [dataclasses.replace(one, slabs=[]) if options.route == SCAN else one for one in variants[0]]
-        return Searcher(search, setup, [segments], SlicedSegment, scores=FLOATING_POINT)
+        segments = [one.replace(slabs=[]) if options.route == SCAN else one for one in variants[0]]
+        return Searcher(search, self._contexts, [segments], SlicedSegment, scores=FLOATING_POINT)
 
     def describe(self, source: SegmentData) -> tuple[dict[str, object], Array]:
         return {"slices": 64 * self.words}, np.empty(0)

@@ -5,10 +5,11 @@ of structs, and a struct is a dataclass. In a kernel both are pointers, so a cal
 """
 
 import dataclasses
+import itertools
 import struct
 import typing
 from collections.abc import Iterator, Sequence
-from typing import Annotated, Any, ClassVar, NamedTuple, Protocol, TypeVar, dataclass_transform, overload
+from typing import Annotated, Any, ClassVar, NamedTuple, Protocol, Self, TypeVar, dataclass_transform, overload
 
 import numpy as np
 
@@ -81,6 +82,17 @@ class _Field(NamedTuple):
             return _Field(name, annotation.dtype, None)
         return _Field(name, np.dtype({int: "i8", bool: "i8", float: "f8"}[typing.cast(type, annotation)]), None)
 
+    def pack(self, value: Any, tables: list[Array]) -> bytes:
+        """Add to `tables` what the bytes point into."""
+        if self.item is None:
+            content: bytes = value.packed.content if self.dtype.names else _PACK_NUMBER[self.dtype.kind](value)
+            return content
+        if not len(value):
+            return _PACK_SPAN(0, 0)
+        if isinstance(value, list):
+            tables.append(value := table_of(value, self.item))
+        return _PACK_SPAN(address(value, self.item), value.size)
+
 
 class _Packed(NamedTuple):
     content: bytes
@@ -97,6 +109,7 @@ class Struct:
 
     dtype: ClassVar[np.dtype[np.void]]
     _layout: ClassVar[list[_Field]]
+    _places: ClassVar[dict[str, tuple[int, _Field]]]  # with each field's offset
 
     def __init__(self, **fields: object) -> None:
         vars(self).update(fields)
@@ -106,21 +119,24 @@ class Struct:
         dataclasses.dataclass(cls, kw_only=True, init=False, repr=False, eq=False, match_args=False)
         cls._layout = [_Field.of(name, annotation) for name, annotation in cls.__annotations__.items()]
         cls.dtype = np.dtype([(field.name, field.dtype) for field in cls._layout])
+        offsets = itertools.accumulate((field.dtype.itemsize for field in cls._layout), initial=0)
+        cls._places = {field.name: (offset, field) for field, offset in zip(cls._layout, offsets, strict=False)}
 
     @forks.cached_property
     def packed(self) -> _Packed:
-        parts = []
-        tables = []
-        for name, dtype, item in self._layout:
-            value = getattr(self, name)
-            if item is not None:
-                if isinstance(value, list):
-                    tables.append(table_of(value, item))
-                    value = tables[-1]
-                parts.append(_PACK_SPAN(address(value, item) if len(value) else 0, np.size(value)))
-            else:
-                parts.append(value.packed.content if dtype.names else _PACK_NUMBER[dtype.kind](value))
-        return _Packed(b"".join(parts), tables)
+        tables: list[Array] = []
+        return _Packed(b"".join([field.pack(getattr(self, field.name), tables) for field in self._layout]), tables)
+
+    def replace(self, **changes: object) -> Self:
+        """Return a copy with other values in some fields. Only those are packed again."""
+        content, tables = bytearray(self.packed.content), self.packed.tables.copy()
+        for name, value in changes.items():
+            offset, field = self._places[name]
+            content[offset : offset + field.dtype.itemsize] = field.pack(value, tables)
+        changed = object.__new__(type(self))
+        vars(changed).update(vars(self), **changes, packed=_Packed(bytes(content), tables))
+        vars(changed).pop("memory", None)
+        return changed
 
     @forks.cached_property
     def memory(self) -> Array:

@@ -263,10 +263,14 @@ class ShardSet(Generic[S]):
         return found[0]
 
     def search_many(self, queries: Any, options: SearchOptions) -> HitTable[Any]:
-        where = self.check_filter(options.where)
-        if required := options.get_required_fields():
+        required = options.get_required_fields()
+
+        def check(given: Where | None) -> Any:
+            return filters.Checked(self.check_filter(given) or {}) if required else self.check_filter(given)
+
+        if required:
             self.check_filter(dict.fromkeys(required))
-            where = filters.Checked(where or {})
+        where: Any = list(map(check, options.where)) if isinstance(options.where, list) else check(options.where)
         own = dataclasses.replace(options, where=where, threads=self.choose_threads(options.threads))
         own = own.to_sendable()
         sent = self.send_queries(queries)

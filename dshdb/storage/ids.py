@@ -6,7 +6,7 @@ rewrites no key outside itself, and an id can be longer than an LMDB key.
 
 import uuid
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,8 @@ def is_single(ids: object) -> bool:
 
 def encode(ids: object) -> Ragged:
     """Validate and encode one id or many, which must be all strings or all integers."""
+    if type(ids) is int and abs(ids) < 1 << 63:
+        return Ragged(np.frombuffer(ids.to_bytes(8, "little", signed=True), np.uint8), None, 8)
     if is_single(ids):
         ids = [ids]
     elif hasattr(ids, "to_pylist") and not hasattr(ids, "columns"):  # a column of Arrow has scalars of its own
@@ -116,6 +118,19 @@ def matches(wanted: Ragged, wanted_table: Array, held: Ragged, held_table: Array
         places.append(place[same])
         rows.append(row[same])
         slots += 1
+
+
+def list_rows(id: Ragged, held: Ragged, held_table: Array) -> Iterator[int]:
+    """Do as `matches` does for one id, without the cost of arrays."""
+    content = id[0]
+    hashed = (
+        zlib.crc32(content) if id.width == 0 else int.from_bytes(content, "little") * int(_GOLDEN) >> 32 & 0xFFFFFFFF
+    )
+    for slot in range(held_table.searchsorted(np.uint64(hashed << 32)), len(held_table)):
+        if (entry := held_table.item(slot)) >> 32 != hashed:
+            return
+        if held[entry & 0xFFFFFFFF] == content:
+            yield entry & 0xFFFFFFFF
 
 
 def require_distinct(ids: Ragged, table: Array) -> None:

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dshdb.base import forks
 from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.base.metadata import ABSENT, SCALARS, Metadata, decode, look_up
 from dshdb.storage import values
@@ -18,7 +17,6 @@ PAGE_ROWS = 128  # a hit checksums its page once, so pages are small
 STRIPE_ROWS = 128 * PAGE_ROWS  # a row group, which shares each column's dictionary; codes fit 16 bits
 _STORED_COLUMNS = 64
 _COLUMN_BYTES = 80  # per row. Longer text, such as comments, would double on disk and is rarely filtered on.
-_TEXT = frozenset({str})
 _MAP = ...  # stands for any map in a column
 
 
@@ -81,19 +79,11 @@ class Column:
         distinct, width, codes = values.unpack(content)
         return Column(distinct, np.frombuffer(codes, f"<u{width}"))
 
-    @forks.cached_property
-    def numbers(self) -> Array | None:
-        """Return `distinct` as floats, or None unless all are numbers that a float holds exactly."""
-        if not {int, float}.issuperset(map(type, self.distinct)):
-            return None
-        numbers = np.array(self.distinct, np.float64)
-        return numbers if (np.abs(numbers) < 2**53).all() else None
 
-    @forks.cached_property
-    def places_of_texts(self) -> dict[str, int] | None:
-        """Return the index of each value in `distinct`, or None unless all are text."""
-        is_text = _TEXT.issuperset(map(type, self.distinct))
-        return {text: place for place, text in enumerate(self.distinct)} if is_text else None
+class Columns(list[tuple[int, Column]]):
+    """The first row and the column of each stripe that has a field."""
+
+    inverted: Any = None  # what filters have derived from them, which is kept as long as they are
 
 
 def may_nest(packed: Ragged, field: str) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from dshdb.base import metadata
 from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.storage import files, ids, pages, values
-from dshdb.storage.pages import Column
+from dshdb.storage.pages import Column, Columns
 from dshdb.storage.reader import Reader
 
 T = TypeVar("T")
@@ -125,8 +125,7 @@ class SegmentRows(ABC):
     def metadata(self, reader: Reader, row: int) -> bytes: ...
 
     @abstractmethod
-    def columns(self, reader: Reader, field: str) -> list[tuple[int, Column]]:
-        """Return the first row and the column of each stripe that has the field."""
+    def columns(self, reader: Reader, field: str) -> Columns: ...
 
     def some(self, reader: Reader, rows: Array) -> list[Stored]:
         """Read rows in any order, as `batch` does. Neighbours are read together."""
@@ -209,10 +208,10 @@ class Draft(SegmentRows):
     def metadata(self, reader: Reader, row: int) -> bytes:
         return self._metadata()[row]
 
-    def columns(self, reader: Reader, field: str) -> list[tuple[int, Column]]:
+    def columns(self, reader: Reader, field: str) -> Columns:
         def stripe(first: int) -> tuple[int, Column]:
             packed = self._metadata().slice(first, first + pages.STRIPE_ROWS).tolist()
             return first, Column.whole([metadata.decode(row) for row in packed], field)
 
         firsts = range(0, self.count, pages.STRIPE_ROWS)
-        return self.cache.get(reader, ("columns", field), lambda: [stripe(first) for first in firsts])
+        return self.cache.get(reader, ("columns", field), lambda: Columns(map(stripe, firsts)))

@@ -11,7 +11,7 @@ from dshdb.base.arrays import Array, Ragged
 from dshdb.base.errors import CorruptionError
 from dshdb.base.metadata import decode, list_roots
 from dshdb.storage import block, values
-from dshdb.storage.pages import PAGE_ROWS, Column, in_page, may_nest, whole_page
+from dshdb.storage.pages import PAGE_ROWS, Column, Columns, in_page, may_nest, whole_page
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch, SegmentRows, Shape, no_metadata
 from dshdb.storage.values import SegmentMeta
@@ -50,6 +50,7 @@ class Segment(SegmentRows):
         self.block_size = entry.block_size
         self.path = block.path_of(folder, entry.number)
         self.unchecked = np.ones(-(-entry.block_size // block.CHUNK), np.uint8)
+        self.is_checked = False  # whether `check_ahead` is done
         self._unchecked_parts: list[bytes] | None = None
         # The file is mapped at once, because a merge in another process may remove it at any time.
         self.damage: str | None = None
@@ -109,6 +110,8 @@ class Segment(SegmentRows):
     def check_ahead(self, reader: Reader, budget: int) -> int:
         """Check about this many more bytes of the index, and then of the rows unless they are very many. Return what is
         left of the budget, which is above 0 only if all that has been checked."""
+        if self.is_checked:
+            return budget
         if self._unchecked_parts is None:
             self._unchecked_parts = reader.keys(values.segment_key(self.number, "index."))
         while budget > 0 and (parts := self._unchecked_parts):
@@ -121,6 +124,7 @@ class Segment(SegmentRows):
             chunks = np.flatnonzero(self.unchecked)[: -(-budget // block.CHUNK)]
             self.check_chunks(reader, chunks)
             budget -= len(chunks) * block.CHUNK
+        self.is_checked = budget > 0
         return budget
 
     def batch(self, reader: Reader, first: int, end: int) -> Batch:
@@ -138,6 +142,8 @@ class Segment(SegmentRows):
         return self.cache.get(reader, page, lambda: self._read_page(reader, page))
 
     def _described(self, reader: Reader, first: int, end: int) -> Ragged:
+        if end - first == 1:
+            return Ragged.of([self.metadata(reader, first)])
         if not self.has_metadata(reader):
             return no_metadata(end - first)
         read = self._page if end - first < PAGE_ROWS else self._read_page  # a pass over all rows must not keep them
@@ -163,7 +169,7 @@ class Segment(SegmentRows):
             return may_nest(self._described(reader, first, end), field)
         return field in values.unpack(noted)
 
-    def columns(self, reader: Reader, field: str) -> list[tuple[int, Column]]:
+    def columns(self, reader: Reader, field: str) -> Columns:
         def stripe(first: int, end: int, slot: int) -> Column:
             if slot >= 0:
                 stored = Column.unpack(reader.get(values.segment_key(self.number, f"column.{slot:06d}")))
@@ -171,16 +177,18 @@ class Segment(SegmentRows):
                     return stored
             return Column.whole([decode(row) for row in self._described(reader, first, end).tolist()], field)
 
-        def load() -> list[tuple[int, Column]]:
-            found = []
+        def load() -> Columns:
+            found = Columns()
             for first, end, slots in self.head(reader).stripes:
                 if roots := [root for root in list_roots(field) if root in slots]:
                     found.append((first, stripe(first, end, slots[field] if roots == [field] else -1)))
             self._cached_values[field] = sum(len(column.distinct) for _, column in found)
+            is_crowded.append(self._cached_values[field] > _FEW_VALUES and _count_cached_values() > _CACHED_VALUES)
             return found
 
+        is_crowded: list[bool] = []
         columns = self.cache.get(reader, ("columns", field), load)
-        if self._cached_values.get(field, 0) > _FEW_VALUES and _count_cached_values() > _CACHED_VALUES:
+        if any(is_crowded):
             self.cache.forget(("columns", field))
             self._cached_values.pop(field, None)
         return columns

@@ -49,6 +49,13 @@ class Member:
         np.bitwise_or.at(deleted, rows >> 3, (1 << (rows & 7)).astype(np.uint8))
         return Member(self.rows, deleted, self.deleted_count + len(rows))
 
+    def find(self, reader: Reader, id: Ragged) -> int | None:
+        """Return the live row with this one id."""
+        for row in ids.list_rows(id, self.rows.ids(reader), self.rows.lookup(reader)):
+            if self.deleted is None or not self.deleted.item(row >> 3) >> (row & 7) & 1:
+                return row
+        return None
+
     def spans(self) -> Iterator[tuple[int, int]]:
         """Ranges of rows that are small enough to hold in memory."""
         pages = _BATCH_BYTES * self.rows.count // (max(self.rows.size, 1) * PAGE_ROWS)

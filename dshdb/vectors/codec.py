@@ -206,7 +206,7 @@ class DenseCodec(SymbolCodec):
         self._metric = Metric.hamming() if model is None else Metric.of_model(model.joint, tilts_of(model))
         self._own = DenseSettings(**{name: settings[name] for name in DenseSettings._fields if name in settings})
         self.engine = DenseEngine(self._metric, self._own)
-        self.required_features = (features.CELLS,) if self._own.cells else ()
+        self.required_features = (features.CELLS,) * self._own.cells + (features.SECOND_CELLS,) * self._own.second_cells
 
     @staticmethod
     def new(model: Model | None, length: int, index_bytes: int | None, packed: bool) -> "DenseCodec":
@@ -222,7 +222,11 @@ class DenseCodec(SymbolCodec):
         return DenseCodec(changed.settings | {"shuffle": self._own.shuffle})
 
     def for_rebuild(self) -> Self:
-        return type(self)(self.settings | {"cells": True}) if self._metric.joint.shape == (2, 2) else self
+        return (
+            type(self)(self.settings | {"cells": True, "second_cells": True})
+            if self._metric.joint.shape == (2, 2)
+            else self
+        )
 
     def records(self, table: SymbolTable, first: int, end: int) -> Ragged:
         return self.engine.pack(table.batch.dense(first, end, self.symbols[0]))

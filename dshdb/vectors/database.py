@@ -1,5 +1,6 @@
 """The public methods of a database of vectors."""
 
+import dataclasses
 import hashlib
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
@@ -20,12 +21,13 @@ from dshdb.core.collection import Collection
 from dshdb.core.evaluation import Evaluation, Explanation
 from dshdb.core.filters import Where
 from dshdb.core.join import BaseClusters, JoinInput, Links, Pairs, Projection, name_links
-from dshdb.core.results import Hit, Hits, Results
+from dshdb.core.results import Hit, Hits, HitTable, Results
 from dshdb.core.table import TIMEOUT
 from dshdb.storage.ids import Id
 from dshdb.storage.rows import Batch
 from dshdb.theory.model import Model
 from dshdb.vectors import codec as codecs
+from dshdb.vectors import refining
 from dshdb.vectors.codec import VectorCodec
 from dshdb.vectors.inputs import VectorLike
 from dshdb.vectors.rows import FileImport, MetadataRows, Row, convert
@@ -167,15 +169,32 @@ class BaseDatabase(Collection[VectorTable, Row]):
         Scores are exact. The share `recall` of the true best rows is found, and 1 is an exact search. `where` filters
         on metadata, and `ids` on ids, before the best are chosen.
 
+        `offset` skips the hits of earlier pages; pages of one `k` never repeat a hit while the rows stay the same.
+        `one_per` keeps the best hit for each value of a field. With `vectors`, each hit has its `vector`.
+
         A score is the cosine, the dot product or the Tanimoto coefficient, or minus the Euclidean or Hamming distance.
         With a model it is a log-likelihood ratio, and `recall` counts only rows that reach the match floor. `epsilon`
         allows for data whose probabilities differ from the model's by up to a factor 1 + epsilon.
         """
-        return self._backend.search(query, VectorOptions.parse(k, options))
+        if (asked := VectorOptions.parse(k, options)).is_plain:
+            return self._backend.search(query, asked)
+        if len(found := self.search_many(query, k, **options)) != 1:
+            raise InputError(f"one query is needed, and there are {len(found)}; search_many takes several")
+        return found[0]
 
     def search_many(self, queries: VectorLike, k: int | None = None, **options: Unpack[VectorSearch]) -> Results[Hit]:
-        """Search for each query as `search` does, on one snapshot. `threads` defaults to the number of cores."""
-        return Results(self._backend.search_many(queries, VectorOptions.parse(k, options)))
+        """Search for each query as `search` does, on one snapshot. `threads` defaults to the number of cores.
+
+        `where` is one filter, or a list with one for each query.
+        """
+        if not (asked := VectorOptions.parse(k, options)).offset:
+            return Results(self._backend.search_many(queries, asked))
+        first = dataclasses.replace(asked.to_sendable(), offset=0)
+
+        def search(room: int) -> HitTable[Hit]:
+            return self._backend.search_many(queries, dataclasses.replace(first, k=room))
+
+        return Results(refining.find_page(search, asked.unfiltered.k or 1, asked.offset, asked.get_grouper()))
 
     def pairs(self, min_score: float | None = None, **options: Unpack[VectorPairing]) -> Pairs:
         """Return each pair of rows that scores at least `min_score`, once, as `(a, b, score)`.
@@ -222,10 +241,19 @@ class BaseDatabase(Collection[VectorTable, Row]):
         self._backend.map(lambda table: table.set_model(model), writing=True)
 
     def export(self, file: PathLike, where: Where | None = None) -> None:
-        """Write all rows, or those that match, to a .npz file that `add_file` and `dshdb add` read."""
-        from dshdb.vectors.files import npz
+        """Write all rows, or those that match, to a .npz or .parquet file that `add_file` and `dshdb add` read."""
+        from dshdb.vectors.files import npz, parquet
 
-        npz.write(file, self._read_codec(), self._stream_batches(where))
+        write = {".npz": npz.write, ".parquet": parquet.write}.get((path := Path(file)).suffix.lower())
+        if write is None:
+            raise InputError(f"{path} must end in .npz or .parquet, which are the formats of an export of vectors")
+        write(path, self._read_codec(), self._stream_batches(where))
+
+
+def _parse_plain(doing: str, k: int | None, options: VectorSearch) -> VectorOptions:
+    if not (asked := VectorOptions.parse(k, options)).is_plain:
+        raise InputError(f"{doing} takes one filter, and neither offset, one_per nor vectors")
+    return asked
 
 
 class Database(BaseDatabase):
@@ -255,11 +283,11 @@ class Database(BaseDatabase):
 
     def explain(self, query: VectorLike, k: int | None = None, **options: Unpack[VectorSearch]) -> Explanation:
         """Search, and report the route taken, the work done and the match floor."""
-        return self._table.explain(query, VectorOptions.parse(k, options))
+        return self._table.explain(query, _parse_plain("explain", k, options))
 
     def evaluate(self, queries: VectorLike, k: int | None = None, **options: Unpack[VectorSearch]) -> Evaluation:
         """Measure recall and speed against an exact search, on one thread. No labels are needed."""
-        return self._table.evaluate(queries, VectorOptions.parse(k, options))
+        return self._table.evaluate(queries, _parse_plain("evaluate", k, options))
 
 
 def create(

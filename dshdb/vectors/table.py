@@ -4,28 +4,33 @@ import functools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self, cast
+from itertools import chain
+from typing import Any, ClassVar, NamedTuple, Self, TypedDict, cast
 
 import numpy as np
 
 from dshdb.base import forks, limits
 from dshdb.base import metadata as metadata_bytes
-from dshdb.base.arrays import Ragged
+from dshdb.base.arrays import Ragged, offsets_of
 from dshdb.base.errors import InputError
-from dshdb.core import maintenance
+from dshdb.core import filters, maintenance, scan
 from dshdb.core.backend import Ids
-from dshdb.core.filters import Among
+from dshdb.core.filters import Among, Where
 from dshdb.core.join import JoinInput
 from dshdb.core.options import RecallKeywords, SearchOptions
-from dshdb.core.results import Hit
+from dshdb.core.results import Grouper, Hit, HitTable, merge_hits
+from dshdb.core.scan import Selection
 from dshdb.core.search import Queries, SearchRequest
 from dshdb.core.table import Kinds, Table
 from dshdb.index.engine import Options
 from dshdb.index.joins.work import Links, Work
 from dshdb.jit import kernels
 from dshdb.storage import ids as id_bytes
+from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch
+from dshdb.storage.snapshot import Snapshot
 from dshdb.theory.model import Model
+from dshdb.vectors import refining
 from dshdb.vectors.codec import CODECS, METRICS, SymbolTable, VectorCodec
 from dshdb.vectors.inputs import FloatTable
 from dshdb.vectors.rows import FileImport, MetadataRows, NewRows, Row
@@ -37,20 +42,50 @@ class VectorPairing(RecallKeywords, total=False):
     max_distance: float | None
 
 
-class VectorSearch(VectorPairing, total=False):
+class VectorSearch(TypedDict, total=False):
     min_score: float | None
+    max_distance: float | None
+    where: Where | list[Where | None] | None
     ids: Ids | None
+    offset: int
+    one_per: str | None
+    vectors: bool
+    recall: float
+    epsilon: float
+    threads: int | None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class VectorOptions(SearchOptions):
     max_distance: float | None = None  # the threshold of a database without a model
     ids: Ids | None = None  # search only among these; those that do not exist are passed over
+    offset: int = 0  # hits that earlier pages had
+    one_per: str | None = None  # a field; only the best hit with each of its values is given
+    vectors: bool = False  # whether hits bring theirs
 
     SELECTING: ClassVar[frozenset[str]] = frozenset({"where", "ids"})
 
     def to_sendable(self) -> Self:
         return self if self.ids is None else replace(self, ids=id_bytes.decode(id_bytes.encode(self.ids)))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the kernel's hits are all that is asked for, with one filter for all queries."""
+        return not (self.offset or self.vectors) and self.one_per is None and not isinstance(self.where, list)
+
+    def get_required_fields(self) -> list[str]:
+        return [] if self.one_per is None else [self.one_per]
+
+    def get_grouper(self) -> Grouper | None:
+        return None if self.one_per is None else functools.partial(refining.label_hits, self.one_per)
+
+    def build_request(self) -> SearchRequest:
+        request = super().build_request()
+        if limits.check_int("offset", self.offset, 0, limits.K - (request.k or 0)) and request.k is None:
+            raise InputError("offset needs k, the size of a page, beside a threshold")
+        if not isinstance(self.one_per, str | None):
+            raise InputError(f"one_per must name a field, not {self.one_per!r}")
+        return request._replace(needed=filters.parse(dict.fromkeys(self.get_required_fields())))
 
     def get_least_score(self) -> float | None:
         if self.max_distance is None:
@@ -136,6 +171,38 @@ class VectorTable(Table[VectorCodec, Hit, Row]):
         if request.min_score == -math.inf:
             return request
         return request._replace(min_score=asked.convert_threshold(self.codec().metric))
+
+    def _search_one(
+        self, reader: Reader, snapshot: Snapshot, queries: Queries, number: int, options: VectorOptions
+    ) -> HitTable[Hit]:
+        request = self.to_request(options)
+
+        def search(k: int | None) -> HitTable[Hit]:
+            return self.prepare(reader, snapshot, request._replace(k=k)).one(reader, queries, number)
+
+        if grouper := options.get_grouper():
+            if request.k:
+                return refining.find_groups(search, request.k, grouper)
+            return merge_hits([search(None)], None, grouper)
+        return search(request.k)
+
+    def find_hits(self, reader: Reader, snapshot: Snapshot, queries: Queries, options: SearchOptions) -> HitTable[Hit]:
+        asked = cast(VectorOptions, options)
+        if not isinstance(wheres := asked.where, list) and (asked.one_per is None or not len(queries)):
+            found = super().find_hits(reader, snapshot, queries, asked)
+        elif isinstance(wheres, list) and len(wheres) != len(queries):
+            raise InputError(f"where has {len(wheres):,} filters for {len(queries):,} queries")
+        else:
+            asked = asked.to_sendable()
+            each = [asked.select(where=one) for one in wheres] if isinstance(wheres, list) else [asked] * len(queries)
+            parts = [self._search_one(reader, snapshot, queries, number, own) for number, own in enumerate(each)]
+            parts = parts or [super().find_hits(reader, snapshot, queries, asked.select(where=None))]
+            found = HitTable.join(parts, offsets_of([len(part.ids) for part in parts[: len(each)]]).tolist())
+        if not asked.vectors:
+            return found
+        codec, wanted = self.read_codec(reader), Selection(id_bytes.encode(found.ids), ())
+        rows = (codec.vectors(batch.records) for batch in scan.batches(reader, snapshot, wanted))
+        return refining.attach_vectors(found, list(chain.from_iterable(rows)))
 
     def warm_up(self) -> None:
         kernels.load_all(type(self.codec().engine).__module__.removesuffix(".engine"))

@@ -44,7 +44,7 @@ def test_each_row_goes_to_its_nearest_centre(length):
     table = np.pad(embeddings(500, length), ((0, 0), (0, -length % 64 // 8)))
     weights = random.integers(train.STEPS + 1, size=(256, 8 * table.shape[1]), dtype=np.uint8)
     squares = ((train.unpack_bits(table)[:, None] - weights / train.STEPS) ** 2).sum(2)
-    chosen = squares[np.arange(500), train.assign_cells(weights, table)]
+    chosen = squares[np.arange(500), train.assign_cells(weights, table)[0]]
     assert (chosen <= squares.min(1) + 1 / 7).all()
 
 
@@ -94,8 +94,8 @@ def test_cells_that_are_all_read_give_the_exact_hits_of_a_model(folder, joint, m
     x[::2] = x[0]  # more ties than a shortlist holds
     y[0] = x[0]
     rows = dict(enumerate(np.unpackbits(x, axis=1)))
-    monkeypatch.setattr("dshdb.index.dense.ivf.train._BEATS_FOREST", 1)
-    monkeypatch.setattr("dshdb.index.dense.ivf.train._BEATS_SCAN", 1)
+    monkeypatch.setattr("dshdb.index.dense.ivf.early_stop._BEATS_FOREST", 1)
+    monkeypatch.setattr("dshdb.index.dense.ivf.early_stop._BEATS_SCAN", 1)
     monkeypatch.setattr("dshdb.index.dense.ivf.early_stop.choose_radii", lambda *_: np.full(60, 1e4))
     with filled(folder, x, Model(joint)) as db, forced(db, "cells"):
         for query in y:

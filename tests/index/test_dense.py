@@ -123,7 +123,7 @@ def test_the_recall_holds_at_any_score_above_the_floor(folder, flips):
 
 
 def test_near_rivals_wait_for_the_best_hit_and_are_not_scored(folder, monkeypatch):
-    monkeypatch.setattr("dshdb.index.dense.ivf.train._FEWEST", 1 << 30)
+    monkeypatch.setattr("dshdb.index.dense.ivf.early_stop._FEWEST", 1 << 30)
     random = np.random.default_rng(0)
     centres = random.integers(2, size=(20, 1024), dtype=np.uint8)
     x = np.repeat(centres, 1000, 0) ^ (random.random((20_000, 1024)) < 0.12)

@@ -317,8 +317,8 @@ def test_an_existing_database_must_have_the_metric_and_the_precision(folder, tmp
 
 
 def test_a_database_asks_only_for_the_features_that_it_uses(folder, tmp_path):
-    with dshdb.create(tmp_path / "bits", length=8) as db:
-        assert db.info()["format"] == 2
+    with dshdb.create(tmp_path / "symbols", dshdb.Model(np.eye(3) / 4 + 1 / 36), length=8) as db:
+        assert db.info()["format"] < 3
     with dshdb.create(folder, length=8, metric="dot") as db:
         db.compact()
         db.backup(tmp_path / "backup")

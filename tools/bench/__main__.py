@@ -28,7 +28,7 @@ NEED_DATA = (
     "million",
     "quality",
 )
-USUAL = (*NEED_DATA, "dense", "costs", "storage", "recall", "shards", "scaling")
+USUAL = (*NEED_DATA, "dense", "costs", "everyday", "storage", "recall", "shards", "scaling")
 ON_REQUEST = ("archive", "floats", "fingerprints", "slow_peers", "ten_million")
 
 

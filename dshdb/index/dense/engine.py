@@ -1,7 +1,6 @@
 """The dense index: packing vectors, choosing and building a segment's route, and making segments ready for the
 kernels."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -27,6 +26,7 @@ from dshdb.index.engine import (
     CELLS,
     FOREST,
     SCAN,
+    Contexts,
     Options,
     Parts,
     Rows,
@@ -54,6 +54,7 @@ class DenseSettings(NamedTuple):
     index_bytes: int
     cells: bool = False  # whether its segments may use IVF
     packed: bool = False
+    second_cells: bool = False  # whether a row may lie in two
 
     @staticmethod
     def new(joint: Array, length: int, index_bytes: int | None, packed: bool = False) -> "DenseSettings":
@@ -67,6 +68,7 @@ class DenseSettings(NamedTuple):
             index_bytes=planner.default_budget(width) if index_bytes is None else index_bytes,
             cells=joint.shape == (2, 2),
             packed=packed,
+            second_cells=joint.shape == (2, 2),
         )
 
 
@@ -88,6 +90,7 @@ class DenseEngine:
         self._budget = settings.index_bytes
         self._length = self.packing.length
         self._with_cells = settings.cells and metric.skew <= train.MOST_SKEW and self._budget >= self.packing.width + 4
+        self._twice = settings.second_cells and self._budget >= 2 * (self.packing.width + 4)
         sides = np.frombuffer(settings.sides, np.uint8)
         self._packer = Packer(
             length=self._length,
@@ -135,7 +138,9 @@ class DenseEngine:
         cells = None
         if shape is None and len(records) >= _FEWEST_INDEXED:
             plan = self.plan(len(records), self._crowding(records))
-            if self._with_cells and (choice := early_stop.try_ivf(table, _nearest, has_forest=plan is not None)):
+            if self._with_cells and (
+                choice := early_stop.try_ivf(table, _nearest, has_forest=plan is not None, twice=self._twice)
+            ):
                 shape, cells = choice
             elif plan and self._forest_pays(plan, len(records)):
                 shape = indexer.drawn(plan, self._length, len(records))
@@ -144,18 +149,20 @@ class DenseEngine:
         if not _has_cells(shape):
             return shape, indexer.to_parts(self._packer, records, shape)
         weights = early_stop.read_centroids(shape, records.width)
-        return shape, train.to_parts(weights, table, train.assign_cells(weights, table) if cells is None else cells)
+        if cells is None:
+            cells = train.assign_cells(weights, table, twice="copies" in shape)
+        return shape, train.to_parts(weights, table, cells)
 
     def load(self, source: SegmentData) -> OpenSegment:
         segment = DenseSegment(rows=source.to_rows(), hashing=_NO_HASHING, walk=_NO_WALK, cells=_NO_CELLS)
         if self.packing.planes == 1 and len(source.records.data) <= _TURNED_BYTES and self._weights().flip:
-            segment = dataclasses.replace(segment, turned=layout.turn(source.records))
+            segment = segment.replace(turned=layout.turn(source.records))
         if (shape := source.shape) and _has_cells(shape):
-            cells = train.load_cells(source, early_stop.read_centroids(shape, source.records.width), shape["familiar"])
-            segment = dataclasses.replace(segment, cells=cells)
+            weights = early_stop.read_centroids(shape, source.records.width)
+            cells = train.load_cells(source, weights, shape["familiar"], shape.get("copies", 0))
+            segment = segment.replace(cells=cells)
         elif shape:
-            segment = dataclasses.replace(
-                segment,
+            segment = segment.replace(
                 hashing=indexer.hashing_of(shape),
                 bands=indexer.load_bands(source, shape),
                 forest_cost=shape["cost"],
@@ -165,9 +172,9 @@ class DenseEngine:
     def select(self, loaded: OpenSegment, mask: Array | None, measure: int) -> OpenSegment:
         if mask is None:
             return loaded
-        segment = dataclasses.replace(loaded.segment, rows=apply_mask(loaded.rows, mask))
+        segment = loaded.segment.replace(rows=apply_mask(loaded.rows, mask))
         if segment.rows.allowed_count * _LISTED_SHARE < len(mask):
-            segment = dataclasses.replace(segment, chosen=np.flatnonzero(mask).astype(np.int32))
+            segment = segment.replace(chosen=np.flatnonzero(mask).astype(np.int32))
         return loaded._replace(segment=segment)
 
     def _routed(self, loaded: OpenSegment, options: Options, choices: DenseParams) -> DenseSegment:
@@ -175,14 +182,14 @@ class DenseEngine:
         segment, shape = loaded
         rows = segment.rows
         if len(segment.bands):
-            return dataclasses.replace(segment, walk=self._noise(options.epsilon).walk(segment.hashing))
+            return segment.replace(walk=self._noise(options.epsilon).walk(segment.hashing))
         if not (shape and rows.allowed_count and options.miss):
             return segment
         scan = rows.allowed_count * (choices.score_cost if len(segment.chosen) else choices.batch_cost)
         affordable = (scan / choices.cell_cost - segment.cells.centres.count) / rows.count
         kept = rows.allowed_count / rows.count
         reach = early_stop.choose_radii(shape, options.recall, kept, math.inf if options.route else affordable)
-        return dataclasses.replace(segment, reach=reach * (1 + options.epsilon))
+        return segment.replace(reach=reach * (1 + options.epsilon))
 
     def searcher(self, variants: Sequence[Sequence[OpenSegment]], options: Options) -> Searcher:
         choices = DenseParams(
@@ -211,7 +218,7 @@ class DenseEngine:
         routes = 0
         for segment in segments if options.miss and options.route != SCAN else ():
             routes |= FOREST if len(segment.bands) else CELLS if len(segment.reach) else 0
-        return Searcher(search.select_kernel(routes, bool(weights.unit)), setup, [segments], DenseSegment)
+        return Searcher(search.select_kernel(routes, bool(weights.unit)), Contexts(setup), [segments], DenseSegment)
 
     def describe(self, source: SegmentData) -> tuple[dict[str, object], Array]:
         segment, _ = self.load(source)

@@ -294,6 +294,7 @@ class Shortlist(Struct):
     found: I64  # a loss, shifted by 32 bits, plus a place
     losses: I64  # of eight rows
     candidates: I32
+    seen: I64  # a bit for each row that has been met, since it may lie in two cells
     size: int = 0  # of `found`
     kth: int = 0  # the loss of the k-th best row so far, or the most that the threshold allows
     nearer: int = 0  # rows with a smaller loss

@@ -169,6 +169,7 @@ def new_shortlist(packer: Packer, segments: Sequence[DenseSegment]) -> layout.Sh
         found=np.empty(layout.SHORTLIST, np.int64),
         losses=aligned(8, np.int64),
         candidates=np.empty(layout.SHORTLIST, np.int32),
+        seen=np.empty(max((segment.rows.count for segment in segments if cells), default=0) // 64 + 9, np.int64),
     )
 
 

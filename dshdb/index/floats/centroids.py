@@ -2,24 +2,21 @@
 
 import math
 
+from dshdb.index import soar
 from dshdb.index.engine import Rows
 from dshdb.index.floats import scoring
-from dshdb.index.floats.state import COSINE, FAR, TOGETHER, Centroids, Encoded, Space
+from dshdb.index.floats.state import COSINE, TOGETHER, Centroids, Encoded, Space
 from dshdb.jit.kernels import inlined, kernel, step
 from dshdb.jit.lanes import (
     Ints,
     add_byte_products,
     as_i32,
-    equal,
     larger,
     largest,
-    least,
     load,
     load_repeated,
-    lowest_bit,
     repeat,
     single,
-    smaller,
     store,
     store_bytes,
     to_floats,
@@ -75,7 +72,6 @@ def rotate_record(space: Space, record: U8, vector: F32, spare: F32) -> float:
     return square
 
 
-_SOAR_WEIGHT = 1.5
 _STEPS = 63  # on either side of 0. With seven bits, no pair of products overflows the 16 bits that AVX2 sums them in.
 
 
@@ -167,18 +163,6 @@ def measure(space: Space, centroids: Centroids, encoded: Encoded, count: int) ->
             _measure_four(space, centroids, encoded, number)
 
 
-@inlined
-def _find_nearest(distances: F32) -> int:
-    lowest = repeat(single(FAR))
-    for at in range(0, len(distances), 16):
-        lowest = smaller(load(distances, at), lowest)
-    nearest = least(lowest)
-    for at in range(0, len(distances), 16):
-        if equal(load(distances, at), nearest):
-            return at + lowest_bit(equal(load(distances, at), nearest))
-    return 0
-
-
 @kernel
 def rotate_rows(space: Space, rows: Rows, chosen: I32, spare: F32, vectors: F32) -> None:
     for at, row in enumerate(chosen):
@@ -196,18 +180,6 @@ class Assignment(Struct):
     sums: F32 = absent()  # [cell, dimension]: each row is added to its cell's
 
 
-@inlined
-def _choose_second(distances: F32, between: F32, first: int) -> int:
-    """SOAR (Sun et al., 2023): a cell that is near, and whose residual r' has little in common with the first one's r.
-    That is the least |r'|² + 1.5 (r'·r)² / |r|²."""
-    own = max(distances[first], 1e-30)
-    for at in range(0, len(distances), 16):
-        along = (load(distances, at) + own - load(between, at)) * (0.5 / math.sqrt(own))
-        store(distances, at, load(distances, at) + along * along * _SOAR_WEIGHT)
-    distances[first] = FAR
-    return _find_nearest(distances)
-
-
 @kernel
 def assign(space: Space, rows: Rows, centroids: Centroids, encoded: Encoded, chosen: I32, found: Assignment) -> None:
     for first in range(0, len(chosen), TOGETHER):
@@ -220,14 +192,14 @@ def assign(space: Space, rows: Rows, centroids: Centroids, encoded: Encoded, cho
         _measure_four(space, centroids, encoded, 0)
         for number in range(count):
             distances = get_distances(centroids, encoded, number)
-            cell = min(_find_nearest(distances), centroids.count - 1)
+            cell = min(soar.find_nearest(distances), centroids.count - 1)
             found.cells[first + number] = cell
             found.residuals[first + number] = distances[cell]
             for at in range(0, space.rotated if len(found.sums) else 0, 16):
                 place = cell * space.rotated + at
                 store(found.sums, place, load(found.sums, place) + load(get_centred(space, encoded, number), at))
             if len(found.seconds):
-                second = _choose_second(distances, found.between[cell * len(distances) :], cell)
+                second = soar.choose_second(distances, found.between[cell * len(distances) :], cell)
                 found.seconds[first + number] = min(second, centroids.count - 1)
 
 

@@ -1,9 +1,8 @@
 """The float index: building a segment's cells, and making segments ready for the kernel."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ from dshdb.base.arrays import Array, Ragged
 from dshdb.index.engine import (
     FLOATING_POINT,
     SCAN,
+    Contexts,
     Options,
     Parts,
     Rows,
@@ -48,6 +48,8 @@ _FEWEST_INDEXED = 256  # rows; fewer are scored as fast as a query is prepared f
 # A filter that keeps under one row in this many has them all scored, at what their codes would cost.
 _LISTED_SHARE = 128
 _ESTIMATE_SHARE = 0.4  # of the misses that `recall` allows: the chance that the k-th row's estimate rules it out
+_KEPT_STEP = 1.1  # the share of rows that a filter keeps is rounded down to a power of this
+_KNOWN_REACHES = 256
 _PROBING_RECALL = 0.999
 
 
@@ -59,10 +61,37 @@ def draw_signs(length: int) -> bytes:
 class OpenFloats(NamedTuple):
     segment: FloatSegment
     shape: Shape | None
+    reaches: dict[tuple[float, int], Array]  # those worked out so far, by the recall and the share of rows kept
 
     @property
     def rows(self) -> Rows:
         return self.segment.rows
+
+
+def _new_contexts(space: Space, cells: int, rows: int, recall: float) -> Contexts:
+    def make() -> FloatContext:
+        sweep = Sweep(
+            tables=aligned(4 * space.rotated, np.uint8),
+            ring=np.empty(cells + 1, np.int32),
+            seen=np.empty(rows // 64 + 9, np.int64),
+            batch=np.empty(BATCH, np.int32),
+            candidates=WaitingCodes(
+                estimates=aligned(BLOCK * WAITING_BLOCKS, np.float32),
+                bounds=aligned(BLOCK * WAITING_BLOCKS, np.float32),
+                blocks=np.empty(WAITING_BLOCKS, np.int32),
+            ),
+        )
+        return FloatContext(
+            space=space,
+            spreads=-NormalDist().inv_cdf(max(_ESTIMATE_SHARE * (1 - recall), 1e-12)),
+            patterns=_PATTERNS,
+            queries=aligned(TILE * space.stored, np.float32),
+            squares=np.empty(TILE),
+            encoded=train.new_encoded(space, cells),
+            sweep=sweep,
+        )
+
+    return Contexts(make)
 
 
 class FloatEngine:
@@ -83,6 +112,7 @@ class FloatEngine:
             signs=factors,
             stages=2 * (len(flips) - 1).bit_length(),
         )
+        self._contexts = lru_cache(4)(partial(_new_contexts, self._space))
 
     def pack(self, vectors: Array) -> Ragged:
         """Make records of validated vectors."""
@@ -111,7 +141,9 @@ class FloatEngine:
         if len(partition.seconds):
             shape["copies"] = int(codes.sizes.sum()) - len(records)
         if is_large:
-            loaded = OpenFloats(train.open_codes(space, SegmentData.in_memory(records).to_rows(), shape, codes), shape)
+            loaded = OpenFloats(
+                train.open_codes(space, SegmentData.in_memory(records).to_rows(), shape, codes), shape, {}
+            )
             probes = calibration.draw_probes(held_out, partition.residuals, partial(self._read_queries, records))
             shape |= calibration.calibrate(len(records), probes, partial(self._find_neighbours, loaded, partition))
         return shape, codes.to_parts()
@@ -141,61 +173,41 @@ class FloatEngine:
 
     def load(self, source: SegmentData) -> OpenFloats:
         if source.shape:
-            return OpenFloats(train.load(self._space, source, source.shape), source.shape)
-        return OpenFloats(FloatSegment(rows=source.to_rows(), centroids=Centroids()), None)
+            return OpenFloats(train.load(self._space, source, source.shape), source.shape, {})
+        return OpenFloats(FloatSegment(rows=source.to_rows(), centroids=Centroids()), None, {})
 
     def select(self, loaded: OpenFloats, mask: Array | None, measure: int) -> OpenFloats:
         if mask is None:
             return loaded
-        segment = dataclasses.replace(loaded.segment, rows=apply_mask(loaded.rows, mask))
-        if segment.rows.allowed_count < _FEWEST_INDEXED + len(mask) // _LISTED_SHARE:
-            return loaded._replace(segment=dataclasses.replace(segment, chosen=np.flatnonzero(mask).astype(np.int32)))
-        if loaded.shape:
-            bits = np.packbits(np.append(mask, False).take(np.asarray(segment.places), mode="clip"), bitorder="little")
-            counts = np.append(0, np.cumsum(np.bitwise_count(bits.view(np.uint16)), dtype=np.int32))
-            sizes = np.diff(counts[np.asarray(segment.starts)]).astype(np.int32)
-            segment = dataclasses.replace(segment, allowed=bits.view(np.int16), allowed_sizes=sizes)
-        return loaded._replace(segment=segment)
+        segment, shape, reaches = loaded
+        rows = apply_mask(segment.rows, mask)
+        if rows.allowed_count < _FEWEST_INDEXED + len(mask) // _LISTED_SHARE:
+            return OpenFloats(segment.replace(rows=rows, chosen=mask.nonzero()[0].astype(np.int32)), None, reaches)
+        allowed = np.zeros(len(segment.places) // BLOCK, np.int32)
+        return OpenFloats(segment.replace(rows=rows, allowed=allowed), shape, reaches)
 
     def _route(self, loaded: OpenFloats, options: Options) -> FloatSegment:
-        segment, shape = loaded
-        if not shape or options.recall == 1 or options.route == SCAN or len(segment.chosen):
+        segment, shape, known = loaded
+        if not shape or options.recall == 1 or options.route == SCAN:
             return segment
-        kept = max(segment.rows.allowed_count, 1) / segment.rows.count
-        reaches = calibration.choose_reaches(shape, options.recall, kept * max(kept, SPARSEST))
-        return dataclasses.replace(segment, reaches=reaches)
+        steps = math.ceil(-math.log(max(segment.rows.allowed_count, 1) / segment.rows.count, _KEPT_STEP) - 0.05)
+        if (reaches := known.get((options.recall, steps))) is None:
+            if len(known) > _KNOWN_REACHES:
+                known.clear()
+            kept = _KEPT_STEP**-steps
+            reaches = calibration.choose_reaches(shape, options.recall, kept * max(kept, SPARSEST))
+            known[options.recall, steps] = reaches
+        return segment.replace(reaches=reaches)
 
     def searcher(self, variants: Sequence[Sequence[OpenFloats]], options: Options) -> Searcher:
-        space, segments = self._space, [self._route(loaded, options) for loaded in variants[0]]
-        cells = max((segment.centroids.count for segment in segments if len(segment.reaches)), default=0)
-        rows = max((segment.rows.count for segment in segments if len(segment.reaches)), default=0)
-
-        def setup() -> FloatContext:
-            sweep = Sweep(
-                tables=aligned(4 * space.rotated, np.uint8),
-                ring=np.empty(cells + 1, np.int32),
-                seen=np.empty(rows // 64 + 9, np.int64),
-                batch=np.empty(BATCH, np.int32),
-                candidates=WaitingCodes(
-                    estimates=aligned(BLOCK * WAITING_BLOCKS, np.float32),
-                    bounds=aligned(BLOCK * WAITING_BLOCKS, np.float32),
-                    blocks=np.empty(WAITING_BLOCKS, np.int32),
-                ),
-            )
-            return FloatContext(
-                space=space,
-                spreads=-NormalDist().inv_cdf(max(_ESTIMATE_SHARE * (1 - options.recall), 1e-12)),
-                patterns=_PATTERNS,
-                queries=aligned(TILE * space.stored, np.float32),
-                squares=np.empty(TILE),
-                encoded=train.new_encoded(space, cells),
-                sweep=sweep,
-            )
-
-        return Searcher(search.search, setup, [segments], FloatSegment, scores=FLOATING_POINT)
+        segments = [self._route(loaded, options) for loaded in variants[0]]
+        cells = max([0, *(segment.centroids.count for segment in segments)])
+        rows = max([0, *(segment.rows.count for segment in segments if segment.centroids.count)])
+        contexts = self._contexts(cells, rows, options.recall)
+        return Searcher(search.search, contexts, [segments], FloatSegment, scores=FLOATING_POINT)
 
     def describe(self, source: SegmentData) -> tuple[dict[str, object], Array]:
-        segment, _ = self.load(source)
+        segment = self.load(source).segment
         return {"cells": segment.centroids.count}, np.asarray(segment.sizes)
 
 

@@ -55,6 +55,7 @@ _MOST_RINGS = 64
 _TRIAL_SHARE = 32  # a search may give up once it has scored one row of the segment in this many
 _USELESS_SHARE = 4  # it does so if it scores more than one in this many of the rows whose codes it reads
 _MOST_STRANGE = 1.15  # the factor on the reach of a query whose hits are far away
+_LANES, _KNOWN = (1 << BLOCK) - 1, 1 << BLOCK
 _RINGS = 12  # between the nearest centroid and the mean one, at first
 
 
@@ -177,7 +178,7 @@ def _scan_blocks(setup: FloatContext, segment: FloatSegment, cell: CellTerms, fi
     centre, twice, limit = repeat(single(sweep.centre)), repeat(single(2 * sweep.step)), repeat(single(sweep.limit))
     count = waiting.size
     for block in range(first, end):
-        wanted = allowed[block] if len(allowed) else -1
+        wanted = allowed[block] & _LANES if len(allowed) else -1
         if not wanted:
             continue
         content = slab[(within + block - first) * size :]
@@ -216,6 +217,21 @@ def _scan_cell(setup: FloatContext, segment: FloatSegment, query: FloatQuery, ce
         end = min(last, first + _RUN, (first | ((1 << segment.slab_shift) - 1)) + 1)
         _scan_blocks(setup, segment, terms, first, end, end if end < last else segment.starts[following])
         first = end
+
+
+@step
+def _count_allowed(segment: FloatSegment, cell: int) -> int:
+    """Apply the filter to a cell, when it is first read. Threads that do so at once write the same."""
+    count, places, bits, last = 0, segment.places, segment.rows.allowed, segment.rows.count - 1
+    for block in range(segment.starts[cell], segment.starts[cell + 1]):
+        lanes = segment.allowed[block]
+        if not lanes:
+            for lane in range(BLOCK):
+                row = places[BLOCK * block + lane]
+                lanes |= (bits[min(row, last) >> 6] >> (row & 63) & (1 if row <= last else 0)) << lane
+            segment.allowed[block] = lanes | _KNOWN
+        count += bit_count(lanes & _LANES)
+    return count
 
 
 @step
@@ -263,8 +279,8 @@ def search(setup: FloatContext, segment: FloatSegment, query: FloatQuery, reache
         for at in range(count):
             cell = sweep.ring[at]
             read += segment.sizes[cell]
-            allowed += segment.allowed_sizes[cell]
-            if segment.allowed_sizes[cell]:
+            if size := _count_allowed(segment, cell) if len(segment.allowed) else segment.sizes[cell]:
+                allowed += size
                 _scan_cell(setup, segment, query, cell, sweep.ring[min(at + 1, count - 1)])
             if tally.scored - scored > max(trial, allowed // _USELESS_SHARE):
                 return False

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dshdb.index.engine import Rows
-from dshdb.jit.structs import F32, F64, I16, I32, I64, U8, U32, Span, Struct, absent
+from dshdb.jit.structs import F32, F64, I32, I64, U8, U32, Span, Struct, absent
 
 COSINE, DOT, EUCLIDEAN = range(3)
 # Of a vector's largest value. Beyond it, the squares that the kernels sum would overflow or vanish.
@@ -63,8 +63,8 @@ class FloatSegment(Struct):
     usual: float = 0.0  # length of a row, to which a query is scaled
     # The rest depends on the filter and the options.
     reaches: F64 = absent()  # [⌈log2 k⌉, REACH_TERMS]: see `calibration`; empty for an exact search
-    allowed: I16 = absent()  # [block]: a bit for each allowed row; empty if all are
-    allowed_sizes: I32 = absent()  # [cell]
+    # [block]: a bit for each allowed row and bit 16, once a search has worked that out; empty if all rows are allowed
+    allowed: I32 = absent()
     chosen: I32 = absent()  # the allowed rows, if they are few enough to score them all
 
 

@@ -227,7 +227,6 @@ def open_codes(space: Space, rows: Rows, shape: Shape, index: Codes) -> FloatSeg
         places=index.places,
         sizes=index.sizes,
         code_count=int(index.sizes.sum()),
-        allowed_sizes=index.sizes,
         lifts=_padded(np.frombuffer(shape["lifts"], "<f4")),
         greatest=shape["greatest"],
         usual=shape["usual"],

@@ -8,7 +8,7 @@ import numpy as np
 
 from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.base.errors import CorruptionError
-from dshdb.index.engine import Options, Parts, Rows, Searcher, SegmentData, Shape, apply_mask, to_rows
+from dshdb.index.engine import Contexts, Options, Parts, Rows, Searcher, SegmentData, Shape, apply_mask, to_rows
 from dshdb.index.sparse import indexer, search, state
 from dshdb.index.sparse.layout import (
     BY_TABLE,
@@ -54,6 +54,7 @@ class SparseEngine:
         self._budget = index_bytes
         self._channels = ("direct", "offset") if form.values else ("direct",)
         self._tables = functools.cache(functools.partial(state.build_tables, form, scoring))
+        self._contexts = functools.lru_cache(4)(self._new_contexts)
         # Either way a segment has some 50 million entries at most, which sort in about a gigabyte.
         self.largest_segment = 5 << 28 if form.values else 1 << 28
 
@@ -142,8 +143,7 @@ class SparseEngine:
         bias = np.full(len(terms), -np.inf, np.float32)
         bias[counted] = own
         bias = indexer.padded_bias(bias)
-        return dataclasses.replace(
-            segment,
+        return segment.replace(
             rows=rows,
             bias=bias,
             top_bias=own.max(),
@@ -153,15 +153,16 @@ class SparseEngine:
             listed_bias=bias,
         )
 
-    def searcher(self, variants: Sequence[Sequence[SparseSegment]], options: Options) -> Searcher:
+    def _new_contexts(self, options: Options) -> Contexts:
         choices = state.build_params(self._scoring, options, *self._floor(options.epsilon))
+        return Contexts(lambda: SparseContext(tables=self._tables(), choices=choices, scratch=state.new_scratch()))
 
-        def setup() -> SparseContext:
-            return SparseContext(tables=self._tables(), choices=choices, scratch=state.new_scratch())
+    def searcher(self, variants: Sequence[Sequence[SparseSegment]], options: Options) -> Searcher:
+        contexts = self._contexts(options)
 
         def make(variants: indexer.Variants) -> Searcher:
             return Searcher(
-                search.select_kernel(options), setup, variants, SparseSegment, DETAILS if self._form.values else 0
+                search.select_kernel(options), contexts, variants, SparseSegment, DETAILS if self._form.values else 0
             )
 
         return make(variants) if options.by_precursor else indexer.build_searcher(variants, make)

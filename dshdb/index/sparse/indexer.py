@@ -1,6 +1,5 @@
 """Packing sparse rows, building their postings, and cutting those down to the rows of a narrow filter."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
 
@@ -136,8 +135,7 @@ def _filter_postings(segment: SparseSegment) -> SparseSegment:
     members = np.flatnonzero(np.unpackbits(np.asarray(segment.rows.allowed).view(np.uint8), bitorder="little"))
     numbers = np.zeros(segment.rows.count, np.uint32)
     numbers[members] = np.arange(len(members))
-    return dataclasses.replace(
-        segment,
+    return segment.replace(
         channels=[_channel(segment, channel, numbers) for channel in segment.channels],
         members=members.astype(np.int32),
         listed=len(members),

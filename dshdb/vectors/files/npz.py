@@ -24,7 +24,6 @@ from dshdb.base import limits, output, progress
 from dshdb.base.arrays import Array, offsets_of
 from dshdb.base.errors import Error, InputError, from_os
 from dshdb.base.metadata import Metadata
-from dshdb.base.output import PathLike
 from dshdb.storage import ids as id_bytes
 from dshdb.storage.ids import Id
 from dshdb.storage.rows import Batch
@@ -46,9 +45,7 @@ def _member(archive: zipfile.ZipFile, name: str, dtype: DTypeLike, shape: tuple[
     return member
 
 
-def write(path: PathLike, codec: VectorCodec, batches: Iterable[Batch]) -> None:
-    if Path(path).suffix.lower() != ".npz":
-        raise InputError(f"{path} must end in .npz, which is the format of an export of vectors")
+def write(path: Path, codec: VectorCodec, batches: Iterable[Batch]) -> None:
     with output.atomic_write(path) as file, contextlib.ExitStack() as stack:
         # A zip file takes one member at a time, so the large ones wait in files of their own.
         spools = {

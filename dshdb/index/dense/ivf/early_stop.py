@@ -105,7 +105,9 @@ class _Queries(NamedTuple):
 
     def among(self, rows: Array, records: Array, cells: Array, nearest: Nearest) -> _Neighbours:
         distances, places = nearest(records, self.records, _LISTED)
-        found = _Neighbours(distances, np.take_along_axis(self.gaps, cells[rows[places]], 1))
+        found = _Neighbours(
+            distances, np.min([np.take_along_axis(self.gaps, own[rows[places]], 1) for own in cells], 0)
+        )
         return found.without(rows[places] == self.own_rows[:, None])
 
 
@@ -124,7 +126,7 @@ def calibrate_radius(weights: Array, table: Array, cells: Array, probes: Array, 
     random = np.random.default_rng(0)
     natural = _Queries.of(weights, table[probes], probes)
     strange = [_Queries.of(weights, records) for records in _strangers(natural.records, random)]
-    sizes = (np.bincount(cells, minlength=len(weights)) / len(table)).astype(np.float32)
+    sizes = (np.bincount(cells.ravel(), minlength=len(weights)) / len(table)).astype(np.float32)
     shuffled = random.permutation(len(table))
     reaches = []
     shares = []
@@ -192,11 +194,14 @@ _CLOSER = 1.25  # how much further below the mean their distances must be than w
 # The most of the rows that a search may read at a recall of 0.9, for cells to be chosen over a forest, and over a scan.
 _BEATS_FOREST = 0.2
 _BEATS_SCAN = 0.5
+# Second cells pay only if a search reads this many rows for each centroid that it measures, and then reads fewer.
+_READ_TO_A_CELL = 12
+_TWICE_SAVES = 0.8
 
 
 class CellChoice(NamedTuple):
     shape: Shape
-    cells: Array  # [row]
+    cells: Array  # [first or second, row]
 
 
 def _has_structure(table: Array, rows: Array, nearest: Nearest) -> bool:
@@ -208,7 +213,7 @@ def _has_structure(table: Array, rows: Array, nearest: Nearest) -> bool:
     return bool((means - distances[:, -1]).mean() > _CLOSER * expected)
 
 
-def try_ivf(table: Array, nearest: Nearest, *, has_forest: bool) -> CellChoice | None:
+def try_ivf(table: Array, nearest: Nearest, *, has_forest: bool, twice: bool) -> CellChoice | None:
     """Train cells for a table of records. Return None if a scan, or the forest if one is planned, would do as well."""
     if len(table) < _FEWEST or 8 * table.shape[1] > train.LONGEST:
         return None
@@ -219,9 +224,14 @@ def try_ivf(table: Array, nearest: Nearest, *, has_forest: bool) -> CellChoice |
     weights = train.train_centroids(table, rows[probes:])
     cells = train.assign_cells(weights, table)
     shape = calibrate_radius(weights, table, cells, rows[:probes], nearest)
+    is_hard = share_read(shape, 0.99) * len(table) > _READ_TO_A_CELL * len(weights)
+    if twice and is_hard and share_read(shape, 0.9) <= _BEATS_SCAN:
+        cells = train.assign_cells(weights, table, twice=True)
+        doubled = calibrate_radius(weights, table, cells, rows[:probes], nearest) | {"copies": len(table)}
+        shape = doubled if share_read(doubled, 0.99) < _TWICE_SAVES * share_read(shape, 0.99) else shape
     if share_read(shape, 0.9) > (_BEATS_FOREST if has_forest else _BEATS_SCAN):
         return None
-    return CellChoice({"centres": weights.tobytes(), **shape}, cells)
+    return CellChoice({"centres": weights.tobytes(), **shape}, cells[: 1 + ("copies" in shape)])
 
 
 def read_centroids(shape: Shape, width: int) -> Array:

@@ -84,11 +84,13 @@ def _note(shortlist: Shortlist, k: int, loss: int, place: int) -> None:
 
 
 @inlined
-def _is_allowed(segment: DenseSegment, place: int) -> bool:
-    if not len(segment.rows.allowed):
-        return True
+def _take_once(shortlist: Shortlist, segment: DenseSegment, place: int) -> bool:
+    """Return whether the row at this place is allowed, and is met for the first time."""
     row = segment.cells.rows[place]
-    return row < segment.rows.count and topk.allowed(segment.rows, row)
+    if row >= segment.rows.count or shortlist.seen[row >> 6] >> (row & 63) & 1:
+        return False
+    shortlist.seen[row >> 6] |= 1 << (row & 63)
+    return topk.allowed(segment.rows, row)
 
 
 @inlined
@@ -129,7 +131,7 @@ def _note_group(
     lanes &= at_most(losses, shortlist.limit)
     while lanes:
         lane = lowest_bit(lanes)
-        if _is_allowed(segment, place + lane):
+        if _take_once(shortlist, segment, place + lane):
             _note(shortlist, query.leaders.tally.capacity, shortlist.losses[lane], place + lane)
         lanes = higher_bits(lanes)
     if shortlist.size > SHORTLIST - 8:
@@ -146,7 +148,7 @@ def _group(cells: Cells, words: int, place: int) -> I64:
 @inlined
 def _places(segment: DenseSegment, cell: int) -> tuple[int, int]:
     """Return the range of a cell's places, clamped to the segment in case the stored numbers are damaged."""
-    end = min(segment.cells.starts[cell + 1], segment.rows.count)
+    end = min(segment.cells.starts[cell + 1], len(segment.cells.rows))
     return min(segment.cells.starts[cell], end), end
 
 
@@ -165,6 +167,7 @@ def _read(setup: DenseContext, segment: DenseSegment, query: DenseQuery, code: I
     tally = query.leaders.tally
     first, end = _places(segment, cell)
     tally.buckets += 1
+    prefetch(segment.cells.rows, first)
     tally.postings += end - first
     place = first & -8
     while place < end and first < end:
@@ -260,6 +263,8 @@ def search(setup: DenseContext, segment: DenseSegment, query: DenseQuery) -> boo
     code = _code_of(setup, query)
     tally.routes |= CELLS
     _start(setup, query)
+    for at in range(0, (segment.rows.count + 63) >> 6, 8):
+        store(shortlist.seen, at, 0)
     done = _visit(setup, segment, query, code, segment.reach[4 * size :])
     for at in range(0, shortlist.farthest + 1, 16):
         store(shortlist.counts, at, 0)

@@ -7,6 +7,7 @@ import numpy as np
 from dshdb.base import forks, progress
 from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.base.errors import CorruptionError
+from dshdb.index import soar
 from dshdb.index.dense.indexer import record_of
 from dshdb.index.dense.layout import BLOCK, RUN, STEPS, Cells, Centres, Ruler, Slab
 from dshdb.index.engine import SLAB_LEAD, Rows, SegmentData, to_rows
@@ -25,7 +26,7 @@ from dshdb.jit.lanes import (
     smallest,
     store,
 )
-from dshdb.jit.structs import I32, I64, U8, aligned
+from dshdb.jit.structs import F32, I32, I64, U8, aligned
 
 # The coarse quantiser: the distances from a code to all centroids.
 # A centroid has a weight from 0 to 14 for each bit: the share of its rows that have it set. A distance is the squared
@@ -118,6 +119,17 @@ def assign(centres: Centres, rows: Rows, ruler: Ruler, cells: I32, ones: I32) ->
                 bits = higher_bits(bits)
 
 
+@kernel
+def assign_twice(centres: Centres, rows: Rows, ruler: Ruler, between: F32, firsts: I32, seconds: I32) -> None:
+    """Also give each row a second cell. `between` has the distances [centroid, centroid], and the rest is scratch."""
+    costs = between[centres.count * centres.count :]
+    for row in range(rows.count):
+        first = firsts[row] = measure(centres, as_i64(record_of(rows, row)), ruler)
+        for cell in range(centres.count):
+            costs[cell] = ruler.distances[cell]
+        seconds[row] = soar.choose_second(costs, between[first * centres.count :], first)
+
+
 LONGEST = 4096  # bits in a code, so that distances fit into 15 bits
 MOST_SKEW = 8
 
@@ -173,14 +185,28 @@ def _assign(centres: Centres, table: Array, ones: Array) -> Array:
     return cells
 
 
-def assign_cells(weights: Array, table: Array) -> Array:
-    """Return the nearest centroid of each record."""
-    centres = _centres(weights, _bases(weights))
-    parts = []
+def assign_cells(weights: Array, table: Array, *, twice: bool = False) -> Array:
+    """Return the cells [first or second, record]. The first has the nearest centroid."""
+    centres, cells = _centres(weights, _bases(weights)), np.empty((1 + twice, len(table)), np.int32)
+    between = _measure_between(weights[: len(weights) * twice])
     for first in range(0, len(table), _ROWS_AT_A_TIME):
-        parts.append(_assign(centres, table[first : first + _ROWS_AT_A_TIME], np.empty(0, np.int32)))
-        progress.report("filling cells", first + len(parts[-1]), len(table))
-    return np.concatenate(parts)
+        some, found = table[first : first + _ROWS_AT_A_TIME], cells[:, first : first + _ROWS_AT_A_TIME]
+        if twice:
+            ruler = new_ruler(table.shape[1] // 8, centres.count)
+            assign_twice(centres, to_rows(Ragged.of_table(some)), ruler, between, found[0], found[1])
+        else:
+            found[0] = _assign(centres, some, np.empty(0, np.int32))
+        progress.report("filling cells", first + len(some), len(table))
+    return cells
+
+
+@forks.guarded
+def _measure_between(weights: Array) -> Array:
+    """Return the distances [centroid, centroid], and a spare row. The products are exact on every machine."""
+    real = weights.astype(np.float32)
+    products = real @ real.T
+    distances = (products.diagonal() + products.diagonal()[:, None] - 2 * products) / np.float32(2 * STEPS)
+    return np.pad(distances, ((0, 1), (0, 0)))
 
 
 def train_centroids(table: Array, rows: Array) -> Array:
@@ -209,9 +235,9 @@ def _slab_shift(width: int) -> int:
 
 
 def to_parts(weights: Array, table: Array, cells: Array) -> Iterator[tuple[str, Array]]:
-    order = np.argsort(cells.astype(np.uint16), kind="stable")
+    order = np.argsort(cells.ravel().astype(np.uint16), kind="stable") % len(table)
     yield "cells.bases", _bases(weights)
-    yield "cells.starts", offsets_of(np.bincount(cells, minlength=len(weights))).astype("<u4")
+    yield "cells.starts", offsets_of(np.bincount(cells.ravel(), minlength=len(weights))).astype("<u4")
     yield "cells.rows", order.astype("<u4")
     step = 8 << _slab_shift(table.shape[1])
     for number, first in enumerate(range(0, len(order), step)):
@@ -222,13 +248,13 @@ def to_parts(weights: Array, table: Array, cells: Array) -> Iterator[tuple[str, 
         yield f"cells.{number:04d}", np.append(np.zeros(SLAB_LEAD // 8, "<i8"), groups.transpose(0, 2, 1))
 
 
-def load_cells(source: SegmentData, weights: Array, familiar: int) -> Cells:
+def load_cells(source: SegmentData, weights: Array, familiar: int, copies: int) -> Cells:
     def part(name: str, size: int, dtype: str) -> Array:
         if len(content := source.postings(f"cells.{name}")) != size * np.dtype(dtype).itemsize:
             raise CorruptionError(_WRONG_SIZE)
         return content.view(dtype)
 
-    count, width = len(source.records), source.records.width
+    count, width = len(source.records) + copies, source.records.width
     groups = -(-count // 8)
     step = 1 << _slab_shift(width)
     slabs = [
