@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dshdb.base import metadata
+from dshdb.base import forks, metadata
 from dshdb.base.arrays import Array, offsets_of
 from dshdb.storage.pages import Column
 
@@ -20,6 +20,7 @@ _SHAPES = KINDS | {tuple: "list", type(...): "map"}  # as a column holds them
 _SHAPE_NAMES = sorted(set(_SHAPES.values()))
 _SHAPE_NUMBERS = {kind: _SHAPE_NAMES.index(name) for kind, name in _SHAPES.items()}
 _TIME = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[T ][0-9:.,]{2,18} ?(?:Z|[-+][0-9:]{2,8})?)?")
+_WIDE_SHARE = 16
 DATE_LENGTH = len("2026-03-01")
 
 
@@ -38,15 +39,31 @@ def to_time(value: object) -> datetime | None:
     return None
 
 
-class Terms(NamedTuple):
-    """Terms of one kind, in order and perhaps repeated. Its methods return rows."""
+class Terms:
+    """Terms of one kind, in order and perhaps repeated, and their rows."""
 
-    terms: list[Any]
-    starts: Array  # [term]: its first posting, and the end
-    rows: Array
+    def __init__(self, terms: list[Any], starts: Array, rows: Array, count: int, *, is_single: bool) -> None:
+        self.terms, self.rows = terms, rows
+        self._starts = starts  # [term]: its first posting, and the end
+        self._count = count  # of the segment's rows
+        self._is_single = is_single  # whether a row has one term at most
+
+    @forks.cached_property
+    def _ranks(self) -> Array:
+        """[row]: its place among the postings, or -1."""
+        ranks = np.full(self._count, -1, np.int32)
+        ranks[self.rows] = np.arange(len(self.rows))
+        return ranks
 
     def _between(self, first: int, end: int) -> Array:
-        return self.rows[self.starts[first] : self.starts[end]]
+        """Return rows, or a mask of them if they are so many that a pass over all is faster."""
+        start, stop = self._starts.item(first), self._starts.item(end)
+        if self._is_single and (stop - start) * _WIDE_SHARE > self._count:
+            if stop == len(self.rows):
+                return np.asarray(self._ranks >= start)
+            if start == 0:
+                return np.asarray(self._ranks.view(np.uint32) < stop)
+        return self.rows[start:stop]
 
     def find(self, relation: str, term: Any) -> Array:
         """`relation` is "$eq", "$gt", "$gte", "$lt" or "$lte"."""
@@ -65,7 +82,7 @@ class Terms(NamedTuple):
 
     def scan(self, passed: Iterable[bool]) -> Array:
         """`passed` has a verdict for each term."""
-        return _gather(self.starts, self.rows, np.flatnonzero(np.fromiter(passed, bool, len(self.terms))))[1]
+        return _gather(self._starts, self.rows, np.flatnonzero(np.fromiter(passed, bool, len(self.terms))))[1]
 
 
 class Times(NamedTuple):
@@ -102,6 +119,7 @@ class FieldIndex:
         self._values = list(chain.from_iterable(column.distinct for _, column in columns))
         self._built: dict[object, Any] = {}
         self._shapes = _list_shapes(self._values)
+        self._is_flat = not (self._shapes == _SHAPE_NUMBERS[tuple]).any()
         rows, sizes = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
         for first, column in columns:
             counts = np.bincount(column.codes, minlength=len(column.distinct) + 1)
@@ -117,7 +135,7 @@ class FieldIndex:
     def _list_members(self, kind: str) -> tuple[list[Any], Array]:
         """Return the members of this kind, and the number of the value that has each."""
         members, owners, shapes = self._values, np.arange(len(self._values)), self._shapes
-        if (shapes == _SHAPE_NUMBERS[tuple]).any():
+        if not self._is_flat:
             lists = [value if type(value) is tuple else (value,) for value in members]
             members, owners = list(chain.from_iterable(lists)), np.repeat(owners, list(map(len, lists)))
             shapes = _list_shapes(members)
@@ -129,7 +147,8 @@ class FieldIndex:
         is_known = [term is not None for term in terms]
         terms, owners = list(compress(terms, is_known)), owners[np.array(is_known, bool)]
         order = _sort_terms(terms)
-        return Terms(list(map(terms.__getitem__, order.tolist())), *_gather(self._starts, self._rows, owners[order]))
+        starts, rows = _gather(self._starts, self._rows, owners[order])
+        return Terms(list(map(terms.__getitem__, order.tolist())), starts, rows, self.count, is_single=self._is_flat)
 
     def of_kind(self, kind: str) -> Terms:
         """Return the members of a kind. None has the term 0."""
@@ -174,11 +193,15 @@ class FieldIndex:
         return bool(self._once(("only", shape), lambda: (self._shapes == _SHAPE_NAMES.index(shape)).all()))
 
     def mark(self, postings: Iterable[Array]) -> Array:
-        """Return a mask of the rows in any of these lists."""
-        mask = np.zeros(self.count, bool)
+        """Return a mask of the rows in any of these lists or masks. It may be the first of them."""
+        mask = None
         for rows in postings:
-            mask[rows] = True
-        return mask
+            if rows.dtype == bool:
+                mask = rows if mask is None else mask | rows
+            elif len(rows):
+                mask = np.zeros(self.count, bool) if mask is None else mask
+                mask[rows] = True
+        return np.zeros(self.count, bool) if mask is None else mask
 
     def mark_shapes(self, *shapes: str) -> Array:
         """Return a mask of the rows whose value is of one of these kinds, a "list" or a "map"; or of any, for none."""

@@ -106,7 +106,15 @@ def apply_mask(rows: Rows, mask: Array | None) -> Rows:
     packed = np.packbits(mask, bitorder="little")
     bits = np.zeros(-(-len(mask) // 64), np.int64)
     bits.view(np.uint8)[: len(packed)] = packed
-    return rows.replace(allowed=bits, allowed_count=np.count_nonzero(mask))
+    return rows.replace(allowed=bits, allowed_count=int(np.bitwise_count(bits).sum()))
+
+
+def list_allowed(rows: Rows) -> Array:
+    """Return the rows that a narrow filter allows, without a look at the others."""
+    bits = np.asarray(rows.allowed)
+    (words,) = (bits != 0).nonzero()
+    (places,) = np.unpackbits(bits[words].view(np.uint8), bitorder="little").view(bool).nonzero()
+    return np.asarray(words[places >> 6] << 6 | places & 63, np.int32)
 
 
 class Options(NamedTuple):

@@ -24,6 +24,7 @@ from dshdb.index.engine import (
     SegmentData,
     Shape,
     apply_mask,
+    list_allowed,
     to_rows,
 )
 from dshdb.index.topk import TopK
@@ -304,7 +305,7 @@ class TanimotoEngine:
     def select(self, segment: SlicedSegment, mask: Array | None, measure: int) -> SlicedSegment:
         rows = apply_mask(segment.rows, mask)
         if mask is not None and rows.allowed_count * _LISTED_SHARE < len(mask):
-            return SlicedSegment(rows=rows, chosen=np.flatnonzero(mask).astype(np.int32))
+            return SlicedSegment(rows=rows, chosen=list_allowed(rows))
         return segment.replace(rows=rows)
 
     @forks.cached_property

@@ -141,3 +141,18 @@ def test_real_codes_get_the_recall_that_is_asked_and_not_much_more(folder, data,
         db.add(range(len(codes["x"])), codes["x"])
         assert 0.9 <= db.evaluate(codes["y"], k, recall=0.9).recall <= 0.95
         assert db.evaluate(codes["y"], k).recall >= 0.99
+
+
+def test_rows_that_lie_in_two_cells_are_found_once_and_with_less_reading(tmp_path, monkeypatch):
+    x, y = np.split(embeddings(30_300, 96), [30_000])
+    table, read = distances(x, y), []
+    for least in (np.inf, 0):
+        monkeypatch.setattr("dshdb.index.dense.ivf.early_stop._READ_TO_A_CELL", least)
+        monkeypatch.setattr("dshdb.index.dense.ivf.early_stop._TWICE_SAVES", 2)
+        with filled(tmp_path / str(least), x) as db:
+            found = db.search_many(y, 10)
+            assert recall_of(found, table, 10) >= 0.99
+            assert {len(set(hits)) for hits in found.ids.tolist()} == {10}
+            assert db.verify().ok
+            read.append(sum(db.explain(query, 10).buckets for query in y))
+    assert 0 < read[1] < 0.7 * read[0]

@@ -2,6 +2,7 @@
 memory."""
 
 import math
+import os
 import threading
 import time
 from collections.abc import Callable
@@ -16,7 +17,7 @@ from dshdb.base.arrays import Array
 from tools import embeddings
 from tools.bench import float_peers
 from tools.bench.float_peers import K, Peer
-from tools.bench.report import Run, in_child, in_turns, one_by_one, timed
+from tools.bench.report import Run, disk_bytes, in_child, in_turns, one_by_one, timed
 
 _SETS = {"sentences": "cosine", "fashion": "euclidean", "tokens": "cosine"}
 _RECALLS = (0.9, 0.99)
@@ -159,6 +160,19 @@ def _load_and_search(folder: Path) -> tuple[float, float]:
     return peak / 1e3, seconds / len(queries) * 1e6
 
 
+def _measure_cold(folder: Path) -> float:
+    """Return the bytes that a query has the disk read, once the first has opened the index."""
+    for file in (folder / "db").rglob("*.*"):
+        with open(file, "rb") as stream:
+            os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    queries = np.load(folder / "queries.npy")[:11]
+    with dshdb.open(folder / "db", readonly=True) as db:
+        db.search(queries[0])
+        before = disk_bytes("read")
+        one_by_one(db.search, queries[1:])
+        return (disk_bytes("read") - before) / len(queries[1:])
+
+
 def _million(run: Run) -> None:
     rows, queries, _ = embeddings.sentences()
     random = np.random.default_rng(0)
@@ -172,6 +186,7 @@ def _million(run: Run) -> None:
         run.say(
             f"{len(table):,} blends of two sentences: {seconds:.0f} s, {peak:.0f} MB of its own, {each:.0f} µs a query"
         )
+        run.say(f"  with a cold cache, a query reads {in_child(partial(_measure_cold, folder))[2] / 1e6:.1f} MB")
 
 
 def main(run: Run) -> None:

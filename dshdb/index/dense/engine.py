@@ -34,6 +34,7 @@ from dshdb.index.engine import (
     SegmentData,
     Shape,
     apply_mask,
+    list_allowed,
     to_rows,
 )
 from dshdb.jit.structs import pad
@@ -174,7 +175,7 @@ class DenseEngine:
             return loaded
         segment = loaded.segment.replace(rows=apply_mask(loaded.rows, mask))
         if segment.rows.allowed_count * _LISTED_SHARE < len(mask):
-            segment = segment.replace(chosen=np.flatnonzero(mask).astype(np.int32))
+            segment = segment.replace(chosen=list_allowed(segment.rows))
         return loaded._replace(segment=segment)
 
     def _routed(self, loaded: OpenSegment, options: Options, choices: DenseParams) -> DenseSegment:

@@ -20,6 +20,7 @@ from dshdb.index.engine import (
     SegmentData,
     Shape,
     apply_mask,
+    list_allowed,
     to_rows,
 )
 from dshdb.index.floats import calibration, search, train
@@ -182,7 +183,7 @@ class FloatEngine:
         segment, shape, reaches = loaded
         rows = apply_mask(segment.rows, mask)
         if rows.allowed_count < _FEWEST_INDEXED + len(mask) // _LISTED_SHARE:
-            return OpenFloats(segment.replace(rows=rows, chosen=mask.nonzero()[0].astype(np.int32)), None, reaches)
+            return OpenFloats(segment.replace(rows=rows, chosen=list_allowed(rows)), None, reaches)
         allowed = np.zeros(len(segment.places) // BLOCK, np.int32)
         return OpenFloats(segment.replace(rows=rows, allowed=allowed), shape, reaches)
 
