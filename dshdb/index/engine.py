@@ -106,7 +106,7 @@ def apply_mask(rows: Rows, mask: Array | None) -> Rows:
     packed = np.packbits(mask, bitorder="little")
     bits = np.zeros(-(-len(mask) // 64), np.int64)
     bits.view(np.uint8)[: len(packed)] = packed
-    return rows.replace(allowed=bits, allowed_count=int(np.bitwise_count(bits).sum()))
+    return rows.replace(allowed=bits, allowed_count=int(np.bitwise_count(bits.view(np.uint64)).sum()))
 
 
 def list_allowed(rows: Rows) -> Array:

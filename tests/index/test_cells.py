@@ -144,7 +144,7 @@ def test_real_codes_get_the_recall_that_is_asked_and_not_much_more(folder, data,
 
 
 def test_rows_that_lie_in_two_cells_are_found_once_and_with_less_reading(tmp_path, monkeypatch):
-    x, y = np.split(embeddings(30_300, 96), [30_000])
+    x, y = np.split(embeddings(32_000, 96), [30_000])
     table, read = distances(x, y), []
     for least in (np.inf, 0):
         monkeypatch.setattr("dshdb.index.dense.ivf.early_stop._READ_TO_A_CELL", least)
@@ -154,5 +154,5 @@ def test_rows_that_lie_in_two_cells_are_found_once_and_with_less_reading(tmp_pat
             assert recall_of(found, table, 10) >= 0.99
             assert {len(set(hits)) for hits in found.ids.tolist()} == {10}
             assert db.verify().ok
-            read.append(sum(db.explain(query, 10).buckets for query in y))
+            read.append(sum(db.explain(query, 10).buckets for query in y[:300]))
     assert 0 < read[1] < 0.7 * read[0]
