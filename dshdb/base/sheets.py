@@ -35,7 +35,7 @@ def on_one_line(text: str) -> str:
     return _CONTROLS.sub(" ", text)
 
 
-def _cell(value: object) -> object:
+def guard(value: object) -> object:
     """Format a cell. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     if isinstance(value, dict | list | bytes):
         value = as_json(value)
@@ -51,5 +51,5 @@ def write(file: IO[str], kind: str, columns: Sequence[str], rows: Iterable[Line]
         file.writelines(as_json(row) + "\n" for row in rows)
         return
     writer = csv.writer(file, delimiter="\t" if kind == "tsv" else ",", lineterminator="\n")
-    writer.writerow(map(_cell, columns))
-    writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)
+    writer.writerow(map(guard, columns))
+    writer.writerows([guard(row.get(column)) for column in columns] for row in rows)

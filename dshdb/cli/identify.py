@@ -94,15 +94,24 @@ def annotate(
     method: Annotated[
         str | None, typer.Option(metavar="NAME", help="Use the times of this method's standards.")
     ] = None,
+    standards_origin: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Rows of this origin count as your standards too.")
+    ] = None,
     fdr: Annotated[float, typer.Option(min=0, max=1, metavar="Q", help="The share of rows that may be wrong.")] = 0.05,
-    out: Out = None,
+    out: Annotated[
+        Path | None, typer.Option("-o", "--out", metavar="OUT", help="Write .tsv, .csv, .jsonl or .mztab.")
+    ] = None,
+    matrix: Annotated[
+        Path | None, typer.Option(metavar="OUT", help="Write features by sample, under a row of groups.")
+    ] = None,
     report: Report = None,
+    reviewed: Annotated[Path | None, typer.Option(metavar="TABLE", help="Take the marks of this download.")] = None,
     changed_from: Annotated[
         Path | None, typer.Option(metavar="TABLE", help="Give only what differs from this earlier result.")
     ] = None,
     precursor_tolerance: Window = None,
     rt_tolerance: Annotated[
-        float | None, typer.Option(min=0, metavar="SECONDS", help="Between scans, and from a standard. Default: 15.")
+        float | None, typer.Option(min=0, metavar="SECONDS", help="Between the scans of a peak. Default: 15.")
     ] = None,
     where: Where = None,
     threads: Threads = None,
@@ -112,9 +121,14 @@ def annotate(
     Example: dshdb annotate lib runs/ --samples samples.csv -o compounds.tsv --report report.html
     """
     from dshdb.cli.spectral_inputs import note_skipped, read_spectra
+    from dshdb.spectra.annotate.study import check_format
 
-    tables = [table for table in (features, samples, changed_from) if table]
-    output.check(out, [*runs, *tables])
+    tables = [table for table in (features, samples, changed_from, reviewed) if table]
+    files = {layout: file for layout, file in (("table", out), ("matrix", matrix)) if file}
+    for layout, file in files.items():
+        with arguments.wrong_call("-o" if layout == "table" else "--matrix"):
+            check_format(file, layout)
+        arguments.check_output(file, [*runs, *tables])
     output.check_report(report)
     for table in (table for table in tables if not table.exists()):
         raise typer.BadParameter(f"there is no file {table}")
@@ -126,6 +140,7 @@ def annotate(
             samples,
             fdr=fdr,
             method=method,
+            standards_origin=standards_origin,
             rt_tolerance=rt_tolerance,
             where=filter_from(where, library),
             precursor_tolerance=window,
@@ -133,13 +148,17 @@ def annotate(
             encoding=reading.text_encoding,
         )
     note_skipped(spectra, 1)
+    study = study.reviewed(reviewed) if reviewed else study
     study = study.changed_from(changed_from) if changed_from else study
     if report:
         study.report(report)
         terminal.note(f"wrote {report}")
-    if out or not terminal.is_interactive():
-        output.emit(iter(study), study.columns, out)
-    elif not report:
+    for layout, file in files.items():
+        study.write(file, layout=layout)
+        terminal.note(f"wrote {file}")
+    if not (files or terminal.is_interactive()):
+        output.emit(iter(study), study.columns, None)
+    elif not (files or report):
         named = (line for line in study if line["name"] or line.get("change"))
         output.emit(named, [name for name in _ON_A_TERMINAL if name in study.columns], None, plain=True)
     terminal.note(study.summary())

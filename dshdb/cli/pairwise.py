@@ -209,6 +209,8 @@ def network(
         bool, typer.Option("--window-filter", help="Keep the six strongest peaks within 50 Da.")
     ] = False,
     annotate: Annotated[str | None, typer.Option(metavar="LIB", help="Identify the nodes in this library.")] = None,
+    fdr: Annotated[float, typer.Option(min=0, max=1, metavar="Q", help="The share of names that may be wrong.")] = 0.05,
+    features: Annotated[Path | None, typer.Option(metavar="TABLE", help="Gives the nodes their abundances.")] = None,
     where: Where = None,
     threads: Threads = None,
     immutable: Immutable = False,
@@ -241,6 +243,8 @@ def network(
             precursor_filter=precursor_filter,
             window_filter=window_filter,
             annotate=known,
+            fdr=fdr,
+            features=features,
             where=filter_from(where, library),
             threads=threads,
         )

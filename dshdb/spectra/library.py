@@ -28,6 +28,7 @@ from dshdb.spectra import tolerance as tolerances
 from dshdb.spectra.annotate import run as annotating
 from dshdb.spectra.annotate.feature_table import read_features
 from dshdb.spectra.annotate.inputs import open_runs
+from dshdb.spectra.annotate.join import list_abundances
 from dshdb.spectra.annotate.study import Study
 from dshdb.spectra.archive import adding
 from dshdb.spectra.archive import occurrences as counting
@@ -80,9 +81,14 @@ from dshdb.spectra.standards.table import read_standards
 RunsLike = PathLike | Iterable[PathLike] | Spectra
 
 _HITS_TO_FIND_ONE = 1000  # that are searched for the one that a plot is to show
-_TIMED_STANDARDS = Checked({"method": op.exists(True), "retention_time": op.exists(True)})
 _OUR_PATHS = Checked({"$or": [{"run": op.exists()}, {"standards_table": op.exists()}]})  # rows whose file dshdb noted
 _RT_TOLERANCE = 15.0  # seconds: a scan lies on the flank of its peak, and peaks drift between runs
+
+
+def _select_standards(origin: str | None) -> Where:
+    """Another laboratory's rows may have a method of the same name, and its times say nothing here."""
+    own = [{"standards_table": op.exists()}, *([] if origin is None else [{"origin": origin}])]
+    return Checked({"method": op.exists(), "retention_time": op.exists(), "$or": own})
 
 
 def _cap(name: str, value: int | None) -> int:
@@ -394,6 +400,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         *,
         fdr: float = 0.05,
         method: str | None = None,
+        standards_origin: str | None = None,
         rt_tolerance: float | None = None,
         where: Where | None = None,
         precursor_tolerance: str = "0.01 Da",
@@ -406,8 +413,9 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         row, and the runs or exported spectra annotate them. Otherwise a row is a compound at one retention time.
         `samples` is a table that says which files are blanks. `fdr` is the share of the rows that may be wrong.
 
-        `method` names the library's standards whose times apply. `rt_tolerance` is how far times may differ, from those
-        and between scans; the default is 15 seconds. `encoding` is that of the tables.
+        `method` names the standards whose times apply: those that `add_standards` made, and any rows of that method
+        with the origin `standards_origin`. Their drift is found and taken out. `rt_tolerance` is how far apart the
+        scans of one peak may be; the default is 15 seconds. `encoding` is that of the tables.
         """
         reach = _RT_TOLERANCE if rt_tolerance is None else limits.check_float("rt_tolerance", rt_tolerance, 0, 1e9)
         options = annotating.StudyOptions(
@@ -415,7 +423,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
             samples=None if samples is None else output.check_path("samples", samples),
             fdr=limits.check_float("fdr", fdr, 0, 1),
             reach=reach,
-            standards=() if method is None else self._read_standards(method),
+            standards=() if method is None else self._read_standards(method, standards_origin),
             encoding=encoding,
         )
         identifier = self._prepare_identifier(precursor_tolerance, None, where, threads)
@@ -424,20 +432,21 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         result = annotating.annotate(identifier, open_runs(runs, _open_archive), options)
         if self._describe_state()["library_state"] != identifier.provenance["library_state"]:
             warn("the library changed during annotate, so the runs were not all compared with the same spectra")
-        if method is None and (own := next(iter(self.rows(where=_TIMED_STANDARDS)), None)):
+        if method is None and (own := next(self.rows(where=_select_standards(None)), None)):
             result.counts.append(
                 f"for confidence 1, name the method of the standards, such as {own.metadata['method']}"
             )
         return Study(result)
 
-    def _read_standards(self, method: str) -> list[Metadata]:
-        rows = [to_metadata(row) for row in self.rows(where=_TIMED_STANDARDS)]
+    def _read_standards(self, method: str, origin: str | None) -> list[Metadata]:
+        rows = [to_metadata(row) for row in self.rows(where=_select_standards(origin))]
         standards = [
             row | {"retention_time": to_number(row["retention_time"])} for row in rows if row["method"] == method
         ]
         if not (standards := [row for row in standards if math.isfinite(row["retention_time"])]):
             known = ", ".join(sorted({str(row["method"]) for row in rows})[:10])
             advice = f"its methods are {known}" if known else "add_standards (dshdb add-standards) stores some"
+            advice += "; rows that were added in another way need standards_origin (--standards-origin)"
             raise InputError(f"the library has no standard with a retention time for the method {method!r}; {advice}")
         return sorted(standards, key=lambda row: str(row.get("name")))
 
@@ -516,6 +525,8 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         precursor_filter: bool = False,
         window_filter: bool = False,
         annotate: "BaseLibrary | None" = None,
+        fdr: float = 0.05,
+        features: PathLike | None = None,
         where: Where | None = None,
         threads: int | None = None,
     ) -> Network:
@@ -524,7 +535,8 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         An edge stays if it is among the best `neighbours` of both its ends, and a component of over `max_component`
         nodes loses its weakest edges. `max_shift` limits the difference of precursors, and `tolerance` defaults to the
         library's. `precursor_filter` drops peaks within 17 Da of the precursor, and `window_filter` those that are not
-        among the six strongest within 50 Da. `annotate` is a library that identifies the nodes.
+        among the six strongest within 50 Da. `annotate` is a library that identifies the nodes, and names those whose
+        `match_q_value` is at most `fdr`. A table of `features` gives each node its abundance in each sample.
         """
         if limits.check_float("min_score", min_score, 0, 1) == 0:
             raise InputError("min_score is a cosine, and must be above 0")
@@ -542,7 +554,13 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         rows = self._load_join_input(where, edges.PROJECTION)
         links = network.mutual_best(self._run_join(join, rows, threads), rows.size, most_neighbours)
         found = None if annotate is None else annotate.identify(decode_spectra(rows.rows), threads=threads)
-        return Network(rows, network.prune(links, rows.size, largest), found)
+        result = Network(rows, network.prune(links, rows.size, largest), found, limits.check_float("fdr", fdr, 0, 1))
+        if features is not None:
+            table = read_features(output.check_path("features", features), None)
+            cells = list_abundances(table, list(decode_spectra(rows.rows)), _RT_TOLERANCE)
+            for node, abundances in zip(result.nodes.values(), cells, strict=True):
+                node |= abundances
+        return result
 
 
 class Library(BaseLibrary):

@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import re
 
 from dshdb.spectra import write
 from tests.spectra.test_identifying import COMPOUNDS, compounds
@@ -92,3 +93,8 @@ def xcms_export():
 
 
 EXPORTS = [gnps_export, mzmine_export, msdial_export, xcms_export]
+
+
+def name_of(line, column="name"):
+    """The likeliest compound of a row, also at level 3."""
+    return line[column] and re.sub(r"(?s)^[^(]* \((.*) or an isomer\)$", r"\1", line[column])

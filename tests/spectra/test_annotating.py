@@ -9,7 +9,7 @@ import dshdb
 from dshdb import shards
 from dshdb.spectra import Library, read, write
 from tests.spectra import studies
-from tests.spectra.studies import CONTAMINANT, PLANTED, SAMPLES, TIMES, height, scan, write_table
+from tests.spectra.studies import CONTAMINANT, PLANTED, SAMPLES, TIMES, height, name_of, scan, write_table
 from tests.spectra.test_identifying import COMPOUNDS, STORED, changed, compounds
 
 pytestmark = pytest.mark.filterwarnings("ignore:The probabilities")
@@ -29,7 +29,7 @@ def library(tmp_path_factory):
 
 
 def named(study, field):
-    return {line["name"]: line[field] for line in study if line["name"] in NAMES}
+    return {name_of(line): line[field] for line in study if name_of(line) in NAMES}
 
 
 def test_the_scans_of_a_compound_become_one_row_with_its_apex_in_each_sample(library, runs):
@@ -68,20 +68,22 @@ def test_isomers_with_one_spectrum_stay_open_until_a_standard_tells_them_apart(f
     twins = [changed(one, id=f"twin{at}", metadata=twin.metadata) for at, one in enumerate(STORED[:3])]
 
     def standard(one, time, method="C18"):
-        fields = one.metadata | {"method": method, "retention_time": time}
+        fields = one.metadata | {"method": method, "retention_time": time, "standards_table": "own.csv"}
         return changed(one, id=f"{method} {fields['name']}", metadata=fields)
 
     with Library.create(folder) as library:
         library.add([*STORED, *twins])
         first = next(iter(library.annotate(runs)))
-        assert (first["confidence"], {first["name"], first["isomers"]}) == (3, {NAMES[0], "twin"})
+        both = first["isomers"].split("; ")
+        assert (first["confidence"], set(both)) == (3, {NAMES[0], "twin"})
+        assert first["name"] == f"m/z {first['precursor_mz']:.4f} ({both[0]} or an isomer)"
         library.add([standard(twin, TIMES[0] + 3), standard(PLANTED[0], 500.0), standard(PLANTED[1], 900.0)])
-        library.add(standard(PLANTED[3], TIMES[3], "HILIC"))
+        library.add([standard(PLANTED[3], TIMES[3], "HILIC"), standard(PLANTED[4], TIMES[4] + 1)])
         lines = [line for line in library.annotate(runs, fdr=0.1, method="C18") if line["scans"] > 3]
         (first,) = (line for line in lines if line["name"] in ("twin", NAMES[0]))
         assert [first[name] for name in ("name", "confidence", "isomers")] == ["twin", 1, None]
         assert first["rt_error"] == pytest.approx(-2, abs=1)
-        assert [line["confidence"] for line in lines if line["name"] == NAMES[1]] in ([3], [])
+        assert [line["confidence"] for line in lines if name_of(line) == NAMES[1]] in ([3], [])
         assert named(lines, "confidence")[NAMES[3]] == 2
         with pytest.raises(dshdb.InputError, match="its methods are C18, HILIC"):
             library.annotate(runs, method="c-18")
@@ -154,7 +156,9 @@ def test_changes_since_an_earlier_table(folder, runs, tmp_path, ending):
         library.add(STORED[:3])
         library.delete(where={"name": NAMES[1]})
         library.update(where={"name": NAMES[2]}, set={"name": "other", "inchikey": "OTHEROTHEROTHE-X"})
-        changes = {(one["change"], one["name"], one["old_name"]) for one in library.annotate(runs).changed_from(old)}
+        changes = {
+            (one["change"], name_of(one), name_of(one, "old_name")) for one in library.annotate(runs).changed_from(old)
+        }
     assert changes == {("new", NAMES[0], None), ("gone", None, NAMES[1]), ("other compound", "other", NAMES[2])}
 
 
@@ -171,10 +175,10 @@ def test_names_stay_text_in_the_table(folder, runs, tmp_path):
         library.add(dataclasses.replace(one, metadata=one.metadata | {"name": "=1+1"}) for one in STORED)
         library.annotate(runs).write(tmp_path / "out.csv")
         library.annotate(runs).write(tmp_path / "out.jsonl")
-    assert {line["name"] for line in csv.DictReader((tmp_path / "out.csv").read_text("utf-8-sig").splitlines())} == {
+    assert {line["isomers"] for line in csv.DictReader((tmp_path / "out.csv").read_text("utf-8-sig").splitlines())} == {
         "'=1+1"
     }
-    assert json.loads((tmp_path / "out.jsonl").read_text().splitlines()[0])["name"] == "=1+1"
+    assert json.loads((tmp_path / "out.jsonl").read_text().splitlines()[0])["isomers"] == "=1+1"
 
 
 @pytest.mark.parametrize(

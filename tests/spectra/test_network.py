@@ -1,3 +1,4 @@
+import csv
 import itertools
 
 import networkx as nx
@@ -93,8 +94,22 @@ def test_nodes_are_annotated(folder, tmp_path):
         run.add(QUERIES)
         nodes = run.network(annotate=known).nodes
         for query, one in zip(QUERIES, known.identify(QUERIES), strict=True):
-            assert nodes[query.id]["library_id"] == one.hit.id
+            assert nodes[query.id].get("library_id") == (one.hit.id if one.match_q_value <= 0.05 else None)
             assert nodes[query.id]["q_value"] == pytest.approx(one.q_value)
+        assert not any("library_name" in node for node in run.network(annotate=known, fdr=0).nodes.values())
+
+
+def test_nodes_get_the_abundances_of_their_features(data, folder):
+    table = data / "runs/mzmine4.5.37.csv"
+    with Library.create(folder) as library, table.open() as file:
+        library.add(read(data / "runs/mzmine4.5.37.mgf.gz"))
+        features = {row["id"]: row for row in csv.DictReader(file)}
+        for node in library.network(features=table).nodes.values():
+            areas = (
+                item for item in features[str(node["feature_id"])].items() if item[0].endswith(":area") and item[1]
+            )
+            expected = {f"abundance_{name.split(':')[1]}": float(cell) for name, cell in areas}
+            assert {name: node[name] for name in node if name.startswith("abundance_")} == expected != {}
 
 
 def test_most_edges_of_a_gnps_job_are_drawn(data, folder):

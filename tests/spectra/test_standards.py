@@ -175,9 +175,9 @@ def test_annotate_names_each_stereoisomer_by_its_own_time(add, library):
         ("trans", 1),
     ]
     assert [line["confidence"] for line in study][2:] in ([], [3])
-    (line,) = library.annotate(peak(PARA, 140), method="C18", rt_tolerance=50)
-    assert (line["name"], line["confidence"], line["isomers"]) == ("cis", 3, "trans")
-    assert line["probability"] <= 0.5 and "a smaller rt_tolerance" in line["note"]
+    (line,) = library.annotate(peak(PARA, 140), method="C18", rt_tolerance=150)
+    assert (line["name"], line["confidence"], line["isomers"]) == ("C9H8O3 (cis or an isomer)", 3, "cis; trans")
+    assert line["probability"] <= 0.5 and "elutes at this time too" in line["note"]
     assert "such as C18" in library.annotate(peak(PARA, 140)).summary()
     library.add(
         [
@@ -195,13 +195,7 @@ def test_real_standards_give_the_published_spectra_and_confidence_1(data, folder
         assert sum(cosine >= 0.95 and error <= 3 for cosine, error in bench.compare(library)) >= 26
         assert "other ion mode" in summary.causes["Ascorbic acid"]
         with pytest.warns(UserWarning, match="The probabilities"):
-            study = library.annotate(data / "standards/runs", method="C18", rt_tolerance=4)
-            (merged,) = (
-                one
-                for one in library.annotate(data / "standards/runs", method="C18")
-                if one["name"] in ("Phloridzin", "Trilobatin")
-            )
-    assert (merged["confidence"], {merged["name"], merged["isomers"]}) == (3, {"Phloridzin", "Trilobatin"})
+            study = library.annotate(data / "standards/runs", method="C18")
     assert {"Catechin", "Phloretin", "Phloridzin", "Trilobatin"} <= {
         one["name"] for one in study if one["confidence"] == 1
     }

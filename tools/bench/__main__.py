@@ -13,6 +13,7 @@ NEED_DATA = (
     "identify",
     "studies",
     "standards",
+    "isomers",
     "audit",
     "ei",
     "codes",

@@ -115,7 +115,7 @@ def choose_reaches(shape: Shape, recall: float, kept: float) -> Array:
     # Past the smallest miss that was measured, assume an exponential tail, with room to spare.
     tails = 1.5 * (table[..., -1] - table[..., -4]) / (steps[-1] - steps[-4]) * max(wanted - steps[-1], 0)
     reaches = np.array([[np.interp(wanted, steps, way) for way in ways] for ways in table]) + tails
-    k = 2.0 ** np.arange(_LARGEST_K + 1) * 0.65  # amid those that round up to each power
+    k = 2.0 ** np.arange(_LARGEST_K + 1) * 0.8  # amid those that round up to each power
     levels = np.log(np.maximum(k / _NEIGHBOURS, 1) / kept) / math.log(_THINNING)
     few, many = (np.interp(levels, np.arange(len(table)), way) for way in reaches.T)
     few = np.maximum(few, many)

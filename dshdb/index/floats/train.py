@@ -27,7 +27,7 @@ from dshdb.index.floats.state import (
 from dshdb.jit.structs import aligned
 
 # From searches of sentence embeddings and of Fashion-MNIST: more cells cost more to measure than they save in rows.
-_CELLS_BY_ROOT = 5  # times the square root of the rows
+_CELLS_BY_ROOT = 2.5  # times the square root of the rows
 _FEWEST_IN_CELL = 64
 _CENTROID_BYTES = 1 << 24
 _MOST_CELLS = 4096  # second cells are chosen with a table of all pairs

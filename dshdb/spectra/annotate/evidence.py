@@ -13,6 +13,7 @@ import numpy as np
 
 from dshdb.base import metadata
 from dshdb.base.arrays import Array, joined
+from dshdb.spectra.annotate import apexes
 from dshdb.spectra.engine import candidates as engine
 from dshdb.spectra.engine.candidates import Candidates
 from dshdb.spectra.identify.features import compute_features
@@ -30,7 +31,9 @@ OBSERVATION = np.dtype(
         ("run", "i4"),
         ("feature", "i4"),  # or -1
         ("scans", "i4"),
-        ("time", "f4"),  # of the most intense scan
+        ("time", "f4"),  # of the peak's apex if that is known, and else of the most intense scan
+        ("is_apex", "?"),
+        ("is_negative", "?"),
         ("intensity", "f4"),
         # The rest is of the scan that matches best.
         ("match", "f4"),
@@ -136,16 +139,27 @@ class Evidence:
         seen["intensity"], seen["match"], seen["place"] = scans.intensities[asked], match, asked
         seen["compounds"] = np.where(present, numbers[rivals], -1)
         seen["log_odds"] = np.where(present, np.clip(log_odds[rivals], ABSENT, 30), ABSENT)
-        seen = self._condense(seen[present[:, 0]])
+        seen["is_negative"] = [scans.spectra[at].ion_mode == "negative" for at in asked.tolist()]
+        seen = self._condense(seen[present[:, 0]], scans.spectra)
         best = [scans.spectra[at] for at in seen["place"].tolist()]
         seen["precursor"] = [spectrum.precursor_mz for spectrum in best]
         wanted = (seen["match"] >= PLAUSIBLE) | (seen["feature"] >= 0)
         seen["place"] = [self.scan_file.keep(one) if kept else -1 for one, kept in zip(best, wanted, strict=True)]
         self._parts.append(seen)
 
-    def _condense(self, seen: Array) -> Array:
+    def _find_apexes(self, seen: Array, spectra: Sequence[Spectrum]) -> Array:
+        own = [spectra[at] for at in seen["place"].tolist()]
+        precursors, signals = np.array([(one.precursor_mz, one.intensity.sum()) for one in own]).reshape(-1, 2).T
+        runs, times = 2 * seen["run"] + seen["is_negative"], np.where(seen["feature"] < 0, seen["time"], np.nan)
+        return apexes.find_apexes(runs, precursors, times, seen["intensity"], signals, self._reach)
+
+    def _condense(self, seen: Array, spectra: Sequence[Spectrum]) -> Array:
         moments = np.where(seen["feature"] >= 0, 0, np.nan_to_num(seen["time"] // max(self._reach / 2, 1e-3), nan=-1))
-        keys = np.stack([moments, seen["compounds"][:, 0], seen["feature"], seen["run"]])
+        tops = self._find_apexes(seen, spectra)
+        seen["is_apex"] = np.isfinite(tops)
+        seen["time"] = np.where(seen["is_apex"], tops, seen["time"])
+        peaks = np.nan_to_num(tops, nan=-1), seen["is_negative"]
+        keys = np.stack([moments, *peaks, seen["compounds"][:, 0], seen["feature"], seen["run"]])
         by_match, by_intensity = (np.lexsort((-np.nan_to_num(seen[name]), *keys)) for name in ("match", "intensity"))
         starts = np.flatnonzero(np.diff(keys[:, by_match], prepend=np.nan).any(0))
         kept = seen[by_match[starts]]

@@ -2,12 +2,13 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError, warn
+from dshdb.spectra.annotate.evidence import read_numbers
 from dshdb.spectra.annotate.feature_table import Features
 from dshdb.spectra.spectrum import Spectrum, require_time_units
 
@@ -160,3 +161,13 @@ class FeatureJoin:
             )
         if lost := [file for file, (_, some) in self._counts.items() if not some]:
             warn(f"no spectrum of {len(lost):,} files joins a feature, such as {lost[0]}")
+
+
+def list_abundances(features: Features, spectra: Sequence[Spectrum], reach: float) -> Iterator[dict[str, float]]:
+    """Yield for each exported spectrum its feature's abundances, as the fields `abundance_` and a sample's name."""
+    join, mz = FeatureJoin(features, reach), np.array([one.precursor_mz for one in spectra], np.float64)
+    places = join.join("the spectra", list(spectra), mz, read_numbers(spectra, "retention_time"))
+    join.require_fit()
+    for place in places.tolist():
+        cells = zip(features.samples, features.abundances[place].tolist(), strict=True) if place >= 0 else ()
+        yield {f"abundance_{name}": cell for name, cell in cells if not math.isnan(cell)}

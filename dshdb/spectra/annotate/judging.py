@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dshdb.base.arrays import Array, offsets_of
+from dshdb.spectra.annotate.apexes import SAME_ION
 from dshdb.spectra.annotate.evidence import ABSENT, PLAUSIBLE
 from dshdb.spectra.annotate.join import find_nearest
 from dshdb.spectra.identify.features import FeatureTable, find_starts
 from dshdb.spectra.identify.model import CalibrationModel, compute_q_values, rank_candidates
 
-SAME_ION = 0.01  # Da
-_CONVINCING = 0.5  # the match probability from which an observation links those before and after it
+CONVINCING = 0.5  # the match probability from which an observation links those before and after it
 
 
 def chain(compounds: Array, times: Array, reach: float) -> Array:
@@ -64,10 +64,10 @@ def _attach(seen: Array, rows: Array, others: Array, reach: float) -> Array:
     return np.append(rows[best], -1)[find_nearest(others["precursor"], others["time"], *known, reach)]
 
 
-def group(seen: Array, reach: float) -> Array:
-    """Return the row of each observation, or -1. Convincing ones found rows first, so that no weak ones bridge two."""
+def _group_polarity(seen: Array, reach: float) -> Array:
+    """Convincing observations found rows first, so that no weak ones bridge two."""
     rows = np.full(len(seen), -1)
-    for least in (_CONVINCING, PLAUSIBLE):
+    for least in (CONVINCING, PLAUSIBLE):
         if (founders := (rows < 0) & (seen["match"] >= least)).any():
             some = seen[founders]
             found = _absorb_rivals(some, chain(some["compounds"][:, 0], some["time"], reach), reach)
@@ -78,26 +78,37 @@ def group(seen: Array, reach: float) -> Array:
     return rows
 
 
+def group(seen: Array, reach: float) -> Array:
+    """Return the row of each observation, or -1. A row has one polarity."""
+    rows = np.full(len(seen), -1)
+    for own in (~seen["is_negative"], seen["is_negative"]):
+        found = _group_polarity(seen[own], reach)
+        rows[own] = np.where(found < 0, -1, found + rows.max(initial=-1) + 1)
+    return rows
+
+
 # The best of n scans may be a lucky one, so its log odds lose this times ln n: a half, as the scans are not
 # independent.
 _LUCK = 0.5
 _USUAL = 0.75  # the quantile of its observations' match probabilities that a row gets at least
-# A time that equals a standard's multiplies the odds by about the peaks that fit in a run. The factor falls off as a
-# normal curve whose deviation is a third of the tolerance.
+# A time that agrees with a standard's multiplies the odds by about the peaks that fit in a run. It does so alike all
+# through the window, so that only spectra can decide between standards within it.
 _AGREEMENT, _REFUTED = 3.5, -12.0
+_UNLIKELY = 6.0  # log odds below the spectra's favourite, from which no time can put a compound first
 # The calibration counts spectra, most of which are of well-known compounds. A row counts a rare one as much, and a
 # library more often has only its isomer. In log odds, fitted on studies simulated from the library's own laboratories.
 _DOUBT = 1.4
-_CO_ELUTING = 0.1  # a rival whose standard agrees too leaves the isomer open, if it has this share of the probability
+CO_ELUTING = 0.005  # a rival whose standard agrees too leaves the isomer open, if it has this share of the probability
 
 
 class Verdicts(NamedTuple):
-    """By row, but for `compounds`, `probabilities` and `rt_errors`, which are by candidate and likeliest first."""
+    """By row, but for those from `compounds` to `is_likely`, which are by candidate and likeliest first."""
 
     bounds: Array
     compounds: Array
     probabilities: Array
     rt_errors: Array  # against the nearest standard; NaN without one
+    is_likely: Array  # by its spectra alone
     match: Array
     match_q_value: Array
     q_value: Array
@@ -106,7 +117,7 @@ class Verdicts(NamedTuple):
     times: Array
 
 
-def _find_quantiles(rows: Array, values: Array, share: float) -> Array:
+def find_quantiles(rows: Array, values: Array, share: float) -> Array:
     """Return the lower quantile of each row's values, of which NaN is none."""
     order = np.lexsort((values, rows))
     counts = np.bincount(rows, ~np.isnan(values))
@@ -116,7 +127,7 @@ def _find_quantiles(rows: Array, values: Array, share: float) -> Array:
 def _pool_matches(seen: Array, rows: Array, best: Array) -> Array:
     top = np.clip(seen["match"][best].astype(np.float64), 1e-9, 1 - 1e-7)
     odds = top / (1 - top) / np.bincount(rows, seen["scans"]) ** _LUCK
-    return np.asarray(np.maximum(odds / (1 + odds), _find_quantiles(rows, seen["match"], _USUAL)))
+    return np.asarray(np.maximum(odds / (1 + odds), find_quantiles(rows, seen["match"], _USUAL)))
 
 
 def _pool_odds(seen: Array, rows: Array) -> tuple[Array, Array, Array]:
@@ -148,36 +159,37 @@ def judge(
     times: Array | None,
     model: CalibrationModel,
     standards: Mapping[int, Sequence[float]],
-    reach: float,
+    window: float,
 ) -> Verdicts:
     """`rows` numbers the observations' rows from 0, without a gap. Without `times`, a row's is its median."""
     best = find_best(rows, seen["match"])
     is_main = np.abs(seen["precursor"] - seen["precursor"][best][rows]) <= 2 * SAME_ION  # and not another adduct
     if times is None:
         apexes = find_best(np.unique(rows << 32 | seen["run"], return_inverse=True)[1], _rate_apexes(seen))
-        times = _find_quantiles(rows[apexes], seen["time"][apexes], 0.5).astype(np.float64)
+        times = find_quantiles(rows[apexes], seen["time"][apexes], 0.5).astype(np.float64)
     owners, compounds, log_odds = _pool_odds(seen[is_main], rows[is_main])
     errors = _measure_errors(compounds, times[owners], standards)
-    by_time = np.maximum(_AGREEMENT - 0.5 * (3 * errors / max(reach, 1e-9)) ** 2, _REFUTED)
-    log_odds += np.nan_to_num(by_time)
     layout = FeatureTable(np.empty((len(owners), 0)), find_starts(owners))
-    order = rank_candidates(log_odds, layout)
+    is_likely = log_odds >= layout.spread(log_odds[rank_candidates(log_odds, layout)[layout.starts]]) - _UNLIKELY
+    log_odds += np.select([np.abs(errors) <= window, np.abs(errors) > window], [_AGREEMENT, _REFUTED])
+    order = rank_candidates(log_odds + 1000 * is_likely, layout)
     match = _pool_matches(seen[is_main], rows[is_main], np.cumsum(is_main)[best] - 1)
     probabilities = (
         model.weigh(log_odds, order, match, layout, compounds, _DOUBT).compound if len(order) else np.empty(0)
     )
-    probabilities = np.where(np.abs(errors[order]) > reach, 0.0, probabilities)
+    probabilities = np.where(np.abs(errors[order]) > window, 0.0, probabilities)
     match = np.maximum(match, probabilities[layout.starts])
     return Verdicts(
         bounds=offsets_of(layout.counts),
         compounds=compounds[order],
         probabilities=probabilities,
         rt_errors=errors[order],
+        is_likely=is_likely[order],
         match=match,
         match_q_value=compute_q_values(match),
         q_value=compute_q_values(probabilities[layout.starts]),
         best=best,
-        precursors=_find_quantiles(rows[is_main], seen["precursor"][is_main], 0.5),
+        precursors=find_quantiles(rows[is_main], seen["precursor"][is_main], 0.5),
         times=times,
     )
 
@@ -186,13 +198,26 @@ def _rate_apexes(seen: Array) -> Array:
     return np.where(seen["intensity"] > 0, seen["intensity"], seen["match"] - 1)
 
 
-def rate_confidence(verdicts: Verdicts, row: int, rate: float, reach: float) -> int | None:
+def list_sightings(verdicts: Verdicts, standards: Mapping[int, Sequence[float]]) -> tuple[Array, Array]:
+    """Return the times of standards, and those of the convincing rows whose spectra suit them."""
+    rows = np.repeat(np.arange(len(verdicts.match)), np.diff(verdicts.bounds))
+    is_sighting = verdicts.is_likely & (verdicts.match >= CONVINCING)[rows] & np.isfinite(verdicts.times)[rows]
+    pairs = {
+        (known, verdicts.times[rows[at]])
+        for at in np.flatnonzero(is_sighting & np.isin(verdicts.compounds, list(standards))).tolist()
+        for known in standards[verdicts.compounds[at]]
+    }
+    known, times = np.array(sorted(pairs)).reshape(-1, 2).T
+    return known, times
+
+
+def rate_confidence(verdicts: Verdicts, row: int, rate: float, window: float) -> int | None:
     """Return the level after Schymanski et al. (2014), or None if the match is not accepted."""
     first, end = verdicts.bounds[row : row + 2].tolist()
     if min(verdicts.match_q_value[row], verdicts.q_value[row]) > rate or not verdicts.match[row]:
         return None
-    probabilities, agrees = verdicts.probabilities[first:end], np.abs(verdicts.rt_errors[first:end]) <= reach
+    probabilities, agrees = verdicts.probabilities[first:end], np.abs(verdicts.rt_errors[first:end]) <= window
     if agrees[0]:
-        return 3 if (agrees[1:] & (probabilities[1:] > _CO_ELUTING * probabilities[0])).any() else 1
+        return 3 if (agrees[1:] & (probabilities[1:] > CO_ELUTING * probabilities[0])).any() else 1
     is_refuted = not math.isnan(verdicts.rt_errors[first])
     return 2 if verdicts.q_value[row] <= rate and not is_refuted else 3

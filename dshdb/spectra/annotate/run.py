@@ -2,9 +2,9 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -13,16 +13,20 @@ from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError, warn
 from dshdb.base.metadata import Metadata
 from dshdb.base.sheets import Line
+from dshdb.spectra.annotate import apexes, checks, drift, judging, samples, table
 from dshdb.spectra.annotate import evidence as evidences
-from dshdb.spectra.annotate import judging, samples, table
+from dshdb.spectra.annotate.drift import Drift
 from dshdb.spectra.annotate.evidence import Evidence, Scans
 from dshdb.spectra.annotate.feature_table import Features
 from dshdb.spectra.annotate.inputs import Polarity, Runs
 from dshdb.spectra.annotate.join import FeatureJoin
 from dshdb.spectra.annotate.judging import Verdicts
 from dshdb.spectra.annotate.table import Rival, StudyResult, StudyRow
+from dshdb.spectra.engine import encoding
+from dshdb.spectra.engine.candidates import SYNONYMS
 from dshdb.spectra.identify import result as identified
 from dshdb.spectra.identify import run as identifying
+from dshdb.spectra.identify.model import CalibrationModel
 from dshdb.spectra.identify.run import Identifier, IdentifyResult
 from dshdb.spectra.metadata import compound, implied, values
 from dshdb.spectra.provenance import shorten
@@ -113,16 +117,39 @@ class _Pass:
         return "number of scans" if lacking else "precursor intensity"
 
 
-def _judge_scans(seen: Array, judge: Callable[[Array, Array], Verdicts], reach: float) -> tuple[Array, Array, Verdicts]:
-    """Rows that were founded by different isomers may turn out as one compound, and are then judged again as one."""
+def _make_rows(seen: Array, model: CalibrationModel, reach: float) -> tuple[Array, Array]:
+    """Rows that were founded by different isomers may turn out as one compound. Only apexes then part them again."""
+    offsets, window = drift.align_runs(seen, reach)
+    seen["time"] -= offsets[seen["run"]]
     rows = judging.group(seen, reach)
     seen, rows = seen[rows >= 0], rows[rows >= 0]
     while True:
-        verdicts = judge(seen, rows)
-        merged = judging.chain(verdicts.compounds[verdicts.bounds[:-1]], verdicts.times, reach)
+        verdicts = judging.judge(seen, rows, None, model, {}, reach)
+        kinds = 2 * verdicts.compounds[verdicts.bounds[:-1]] + seen["is_negative"][verdicts.best]
+        merged = judging.chain(kinds, verdicts.times, reach)
         if merged.max(initial=-1) == rows.max(initial=-1):
-            return seen, rows, verdicts
+            return seen, apexes.split_rows(seen, rows, window)
         rows = merged[rows]
+
+
+def _judge(
+    seen: Array, rows: Array, times: Array | None, model: CalibrationModel, done: _Pass, reach: float
+) -> tuple[Verdicts, Drift]:
+    """Judge by the spectra alone, find the drift from that, move the standards by it, and judge again."""
+
+    def list_times() -> dict[int, list[float]]:
+        numbered = ((at, done.standards.get(label)) for at, label in enumerate(done.evidence.labels))
+        return {number: [one["retention_time"] for one in some] for number, some in numbered if some}
+
+    verdicts = judging.judge(seen, rows, times, model, {}, reach)
+    found = drift.fit_drift(*judging.list_sightings(verdicts, list_times()), reach)
+    for some in done.standards.values():
+        some[:] = [
+            one | {"retention_time": found.apply(one["retention_time"]) if found.fits else math.nan} for one in some
+        ]
+    if done.standards and found.fits:
+        verdicts = judging.judge(seen, rows, times, model, list_times(), found.window)
+    return verdicts, found
 
 
 def _measure_cells(seen: Array, rows: Array, shape: tuple[int, int], measure: str) -> Array:
@@ -157,8 +184,9 @@ def _name_compounds(identifier: Identifier, done: _Pass, numbers: set[int]) -> d
     records = {}
     for number in numbers:
         met = done.evidence.records[number]
-        record = next(iter(done.standards.get(labels[number], ())), None) or commonest.get(labels[number])
-        record = record or metadata.decode(met.metadata)
+        record = commonest.get(labels[number]) or metadata.decode(met.metadata)
+        if standards := done.standards.get(labels[number]):
+            record = {name: record[name] for name in (SYNONYMS, "inchikey", "smiles") if name in record} | standards[0]
         name = values.split_name(str(record.get("name", "")))[0] or met.id.decode()
         records[number] = record | implied.find_missing(record) | {"name": name}
     return records
@@ -170,7 +198,10 @@ def _describe_hit(shown: IdentifyResult, queries: Sequence[int], label: float) -
         places = range(*shown.bounds[query : query + 2])
         for place in [at for at in places if shown.compounds[at] == label or math.isnan(shown.compounds[at])][:1]:
             hit = identified.build_hit(shown, place)
-            scores = {"entropy": round(hit.entropy, 3), "matched_peaks": hit.matched_peaks, "library_id": hit.id}
+            scores: Line = {"entropy": round(hit.entropy, 3), "matched_peaks": hit.matched_peaks, "library_id": hit.id}
+            record = shown.rows[shown.best["reference"][place]].record
+            peaks = encoding.unpack_peaks(encoding.original_peaks(record))
+            scores["spectrum"] = Spectrum(*peaks, precursor_mz=hit.metadata.get("precursor_mz"))
             return hit.metadata | implied.find_missing(hit.metadata) | scores
     return {}
 
@@ -193,20 +224,15 @@ def _explain_gap(done: _Pass, feature: int) -> str:
 def _annotate(identifier: Identifier, runs: Runs, options: StudyOptions, done: _Pass) -> StudyResult:
     features, reach, evidence = options.features, options.reach, done.evidence
     done.run(runs.scans)
-    seen, numbers = evidence.finish(), {label: number for number, label in enumerate(evidence.labels)}
-    times = {
-        numbers[label]: [float(one["retention_time"]) for one in some]
-        for label, some in done.standards.items()
-        if label in numbers
-    }
+    seen, times = evidence.finish(), None
     if done.join is None:
-        seen, rows, verdicts = _judge_scans(
-            seen, lambda some, rows: judging.judge(some, rows, None, identifier.model, times, reach), reach
-        )
+        seen, rows = _make_rows(seen, identifier.model, reach)
     else:
         judged, rows = np.unique(seen["feature"], return_inverse=True)
-        verdicts = judging.judge(seen, rows, done.join.times[judged], identifier.model, times, reach)
-    levels = [judging.rate_confidence(verdicts, row, options.fdr, reach) for row in range(len(verdicts.match))]
+        times = done.join.times[judged]
+    verdicts, found = _judge(seen, rows, times, identifier.model, done, reach)
+    window = found.window
+    levels = [judging.rate_confidence(verdicts, row, options.fdr, window) for row in range(len(verdicts.match))]
     accepted = [row for row in np.lexsort((verdicts.precursors, verdicts.times)).tolist() if levels[row]]
 
     files = list(dict.fromkeys([*done.runs, *runs.list_files()]))
@@ -215,29 +241,36 @@ def _annotate(identifier: Identifier, runs: Runs, options: StudyOptions, done: _
     queries = {at: query for query, at in enumerate(at for some in chosen.values() for at in some)}
     spectra = [from_file(evidence.scan_file.fetch(seen["place"][at]), names[seen["run"][at]]) for at in queries]
     shown = identifying.score_queries(identifier, spectra)
-    rivals = {row: table.list_open(verdicts, row) for row in accepted}
+    labels, firsts = evidence.labels, verdicts.compounds[verdicts.bounds[:-1]]
+    hits = {row: _describe_hit(shown, [queries[at] for at in chosen[row]], labels[firsts[row]]) for row in accepted}
+    notes = dict[int, str]()
+    for row in (row for row in accepted if levels[row] == 3 and hits[row]):
+        if checks.lacks_base_peak(cast(Spectrum, hits[row]["spectrum"]), [spectra[queries[at]] for at in chosen[row]]):
+            levels[row], notes[row] = None, "its scans lack the base peak of its best match"
+    accepted = [row for row in accepted if levels[row]]
+    rivals = {row: table.list_open(verdicts, row, window) for row in accepted}
     records = _name_compounds(identifier, done, {verdicts.compounds[at] for some in rivals.values() for at in some})
-    counts, labels = np.bincount(rows, seen["scans"]), evidence.labels
+    counts = np.bincount(rows, seen["scans"])
 
     def describe(row: int, line: Line, abundances: Array) -> StudyRow:
         scans, first = [queries[at] for at in chosen[row]], verdicts.bounds[row]
         line = line | table.describe_verdict(verdicts, row) | {"scans": int(counts[row])}
-        if not levels[row]:
-            return StudyRow(line | {"note": "match too weak"}, abundances, [], scans)
+        if not (level := levels[row]):
+            return StudyRow(line | {"note": notes.get(row, "match too weak")}, abundances, [], scans)
         named = [Rival(records[verdicts.compounds[at]], float(verdicts.probabilities[at])) for at in rivals[row]]
-        level = levels[row]
-        own = _list_agreeing(done.standards.get(labels[verdicts.compounds[first]], []), verdicts.times[row], reach)
+        precursor = float(str(line["precursor_mz"]))
+        named = [one for one in named if checks.has_ion(one.record, precursor) or one is named[0]]
+        own = _list_agreeing(done.standards.get(labels[verdicts.compounds[first]], []), verdicts.times[row], window)
         if own:  # stereoisomers are one compound, but each has its own standard
             named[:1] = [Rival(named[0].record | one, named[0].probability / len(own)) for one in own]
             level = 3 if own[1:] else level
-        hit = _describe_hit(shown, scans, labels[verdicts.compounds[first]])
-        line |= table.describe_compound(named if level == 3 else named[:1], hit, float(str(line["precursor_mz"])))
+        line |= table.describe_compound(named if level == 3 else named[:1], hits[row], precursor, level)
         line |= {"confidence": level, "rt_error": table.round_places(verdicts.rt_errors[first], 1)}
         errors = np.abs(verdicts.rt_errors[first : verdicts.bounds[row + 1]])
-        if errors[0] > reach:
+        if errors[0] > window:
             line["note"] = "its standard elutes at another time"
-        elif own[1:] or (errors[1:] <= reach).any():
-            line["note"] = "the standard of an isomer elutes at this time too; a smaller rt_tolerance may part them"
+        elif level == 3 and (own[1:] or (errors[1:] <= window).any()):
+            line["note"] = "the standard of an isomer elutes at this time too"
         if own[1:]:  # the q-value is that of all the stereoisomers together
             line |= {"probability": round(named[0].probability, 4), "q_value": None}
         return StudyRow(line, abundances, named, scans)
@@ -262,6 +295,12 @@ def _annotate(identifier: Identifier, runs: Runs, options: StudyOptions, done: _
         else:
             lines.append(StudyRow(line | {"scans": 0, "note": _explain_gap(done, at)}, cells[at], [], []))
 
+    best_scans = {at: spectra[row.scans[0]] for at, row in enumerate(lines) if row.scans}
+    for at, parent in checks.find_parents(best_scans, np.asarray(moments), np.nan_to_num(cells) > 0, reach / 5):
+        if (line := lines[at].line).get("confidence"):
+            note = f"it may be an in-source fragment of row {lines[parent].line['feature_id']}"
+            line["note"] = "; ".join(filter(None, (str(line.get("note") or ""), note)))
+
     checked = identifying.check(identifier, identifying.score_queries(identifier, done.sample), done.total, done.bare)
     said = [f"spectra: {done.total:,}; files: {len(files):,}; samples: {len(names):,}"]
     if done.join:
@@ -270,12 +309,21 @@ def _annotate(identifier: Identifier, runs: Runs, options: StudyOptions, done: _
         said.append(f"{int(counts[accepted].sum()):,} of the spectra are in the table")
     if options.samples and not any(described.is_blank):
         said.append('no sample is marked as a blank, which the word "blank" as its type or group would do')
+    if options.standards:
+        said.append(found.describe())
     if grouped_by:
         said.append(f"the samples are grouped by the column {grouped_by!r}")
     if done.polarity.mode:
         said.append(f"scans that state no ion mode are taken as {done.polarity.mode}, as their matches show")
+    modes = [mode for mode in ("positive", "negative") if any(one.ion_mode == mode for one in done.sample)]
+    modes, reason = modes or [done.polarity.mode or "positive"], None
+    if not accepted:
+        least = float(verdicts.match_q_value.min(initial=1))
+        reason = f"no row is accepted at fdr={options.fdr:g}; " + (
+            f"the first would be at {math.ceil(least * 1e4) / 1e4:g}" if least < 1 else "no scan matches the library"
+        )
     shown = shown._replace(advice=checked.advice)
-    return StudyResult(lines, described, measure, shown, identifier.provenance, checked.caveats, said)
+    return StudyResult(lines, described, measure, shown, identifier.provenance, checked.caveats, said, modes, reason)
 
 
 def annotate(identifier: Identifier, runs: Runs, options: StudyOptions) -> StudyResult:

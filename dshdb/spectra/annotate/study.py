@@ -9,13 +9,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dshdb.base import output, sheets
+from dshdb.base.errors import InputError
 from dshdb.base.output import PathLike
 from dshdb.base.sheets import Line
 from dshdb.core import results
 from dshdb.spectra import provenance
 from dshdb.spectra import provenance as provenances
-from dshdb.spectra.annotate import table
+from dshdb.spectra.annotate import earlier, exports, table
 from dshdb.spectra.annotate.table import StudyResult, StudyRow
+from dshdb.spectra.engine.candidates import SYNONYMS
 from dshdb.spectra.identify.report_data import PageData, Pool, describe_scans, to_text
 from dshdb.spectra.report import page
 
@@ -31,17 +33,26 @@ def _describe_for_report(result: StudyResult, columns: Sequence[str]) -> PageDat
             [0 if cell is None else cell or "0" for cell in table.list_cells(row.abundances)],
             [[to_text(r["name"]), round(p, 4), smiles.number(to_text(r.get("smiles")))] for r, p in row.rivals],
             row.scans,
+            [to_text(name) for rival in row.rivals for name in rival.record.get(SYNONYMS, ())],
         ]
         for row in result.rows
     ]
     study = {"columns": columns, "rows": rows, "measure": result.measure, "samples": result.samples._asdict()}
     return describe_scans(result.shown, np.arange(len(result.shown.queries)), smiles) | {
         "study": study,
+        "reason": result.reason,
         "caveats": [*result.caveats, *result.shown.advice],
         "provenance": result.provenance,
         "madeBy": provenance.describe(result.provenance),
         "structures": smiles.lay_out(),
     }
+
+
+def check_format(path: Path, layout: str) -> str:
+    kind = "mztab" if path.suffix.lower() == ".mztab" else sheets.format_of(path)
+    if layout != "table" and (layout != "matrix" or kind not in ("tsv", "csv")):
+        raise InputError(f'layout must be "table", or "matrix" for .tsv and .csv; not {layout!r} for {path.name}')
+    return kind
 
 
 class Study:
@@ -86,6 +97,7 @@ class Study:
                 f"{share} rows are annotated ({by_level})",
                 *([f"{flagged:,} of them are flagged in_blank; the blanks are {blanks}"] if self.blanks else []),
                 f"the cell of a sample is its {self._result.measure}, and times are in seconds",
+                *filter(None, [self._result.reason]),
                 *self._result.shown.advice,
             ]
         )
@@ -97,11 +109,38 @@ class Study:
         frame.attrs |= self.provenance
         return frame
 
-    def write(self, file: PathLike) -> None:
-        """Write the table as .tsv, .csv or .jsonl."""
-        kind = sheets.format_of(Path(file))
+    def write(self, file: PathLike, *, layout: str = "table") -> None:
+        """Write the table as .tsv, .csv or .jsonl, or as mzTab-M 2.0 if the file ends in .mztab.
+
+        The `layout` "matrix" has features by sample under a row of groups, as MetaboAnalyst reads it.
+        """
+        kind = check_format(Path(file), layout)
         with output.atomic_write_text(file) as text:
-            sheets.write(text, kind, self.columns, self)
+            if kind == "mztab":
+                exports.write_mztab(text, self._result)
+            elif layout == "matrix":
+                exports.write_matrix(text, kind, self._result)
+            else:
+                sheets.write(text, kind, self.columns, self)
+
+    def reviewed(self, file: PathLike) -> "Study":
+        """Return the table with the column `review`, which has the marks of a table that a report gave.
+
+        A mark stays with its compound, ion and time. One whose row is gone gets a row of its own, with a note.
+        """
+        result = self._result
+        marks, gone = earlier.match_marks(
+            [row.line for row in result.rows], Path(file), result.provenance["rt_tolerance"] / 5
+        )
+        rows = [row._replace(line=row.line | {"review": marks.get(at)}) for at, row in enumerate(result.rows)]
+        lost = {"confidence": None, "note": "this reviewed annotation is no longer made"}
+        rows += [StudyRow(line | lost, np.full(len(self.samples), math.nan), [], []) for line in gone]
+        said = (
+            f"{len(marks):,} rows have a mark from {Path(file).name}"
+            + f", and {len(gone):,} marked rows are gone" * bool(gone)
+        )
+        columns = tuple(dict.fromkeys(("review", *result.columns)))
+        return Study(result._replace(rows=rows, columns=columns, counts=[*result.counts, said]))
 
     def report(self, path: PathLike) -> None:
         """Write a self-contained HTML page, in which the rows can be reviewed."""
@@ -114,10 +153,10 @@ class Study:
         """
         result = self._result
         reach = result.provenance["rt_tolerance"]
-        changed, gone = table.compare([row.line for row in result.rows], Path(file), reach)
+        changed, gone = earlier.compare([row.line for row in result.rows], Path(file), reach)
         rows = [result.rows[at]._replace(line=line) for at, line in changed.items()]
         rows += [StudyRow(line, np.full(len(self.samples), math.nan), [], []) for line in gone]
         kinds = Counter(str(row.line["change"]) for row in rows)
         said = f"since {Path(file).name}: " + (", ".join(f"{n:,} {kind}" for kind, n in kinds.items()) or "no change")
-        columns = (*table.CHANGE_COLUMNS, *table.COLUMNS)
+        columns = (*earlier.CHANGE_COLUMNS, *result.columns)
         return Study(result._replace(rows=rows, columns=columns, counts=[*result.counts, said]))

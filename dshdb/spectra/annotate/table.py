@@ -1,23 +1,18 @@
-"""A study's table: its lines, and how they differ from those of an earlier one."""
+"""A study's table, and its lines."""
 
-import json
 import math
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.base import spreadsheet, textfile
 from dshdb.base.arrays import Array
-from dshdb.base.errors import InputError
 from dshdb.base.metadata import Metadata
 from dshdb.base.sheets import Line
-from dshdb.spectra.annotate.join import find_nearest
-from dshdb.spectra.annotate.judging import Verdicts
+from dshdb.spectra.annotate.judging import CO_ELUTING, Verdicts
 from dshdb.spectra.annotate.samples import Samples
 from dshdb.spectra.identify.run import IdentifyResult
-from dshdb.spectra.metadata import compound
+from dshdb.spectra.metadata.inchi import BLOCK
 from dshdb.spectra.provenance import Provenance
 
 COLUMNS = (
@@ -50,6 +45,8 @@ class StudyResult(NamedTuple):
     provenance: Provenance
     caveats: list[str]
     counts: list[str]  # lines of the summary
+    modes: list[str]  # the ion modes of the scans
+    reason: str | None  # why no row is annotated
     columns: tuple[str, ...] = COLUMNS
 
 
@@ -78,11 +75,17 @@ def flag_blanks(abundances: Array, is_blank: Sequence[bool]) -> list[bool | None
     return list(((in_blanks > 0) & (in_samples < _ABOVE_BLANKS * in_blanks)).tolist())
 
 
-def list_open(verdicts: Verdicts, row: int) -> list[int]:
+def list_open(verdicts: Verdicts, row: int, window: float) -> list[int]:
     """Return the places of the row's compound, and of the rivals that stay open."""
     first, end = verdicts.bounds[row : row + 2].tolist()
     least = _OPEN * max(verdicts.probabilities[first:end].sum(), 1e-9)
-    return [first, *(at for at in range(first + 1, end) if verdicts.probabilities[at] >= least)]
+    is_open = verdicts.probabilities[first:end] >= least
+    is_open |= (np.abs(verdicts.rt_errors[first:end]) <= window) & (
+        verdicts.probabilities[first:end] > CO_ELUTING * verdicts.probabilities[first]
+    )
+    if verdicts.probabilities[first] < _OPEN:  # nothing is known but what the spectra suit
+        is_open |= verdicts.is_likely[first:end]
+    return [first, *(at for at in range(first + 1, end) if is_open[at - first])]
 
 
 def describe_verdict(verdicts: Verdicts, row: int) -> Line:
@@ -96,73 +99,16 @@ def describe_verdict(verdicts: Verdicts, row: int) -> Line:
     return {name: round_places(value, 4) for name, value in numbers.items()}
 
 
-def describe_compound(rivals: Sequence[Rival], hit: Mapping[str, object], precursor: float) -> Line:
-    """`hit` is the library spectrum that matched best, with its scores."""
+def describe_compound(rivals: Sequence[Rival], hit: Mapping[str, object], precursor: float, level: int) -> Line:
+    """`hit` is the library spectrum that matched best, with its scores. Only a standard shows the stereoisomer."""
     record, known = rivals[0].record, hit.get("precursor_mz")
     line: Line = {name: record.get(name) or hit.get(name) for name in ("name", "inchikey", "formula", "smiles")}
-    line["isomers"] = "; ".join(str(rival.record["name"]) for rival in rivals[1:]) or None
+    if level > 1 and isinstance(key := line["inchikey"], str):
+        line["inchikey"] = key[:BLOCK]
+        if level == 2 and key[BLOCK + 1 :][:8] not in ("", "UHFFFAOY"):
+            line["note"] = "the stereoisomer is open"
+    if level == 3:
+        line["name"] = f"{line['formula'] or f'm/z {precursor:.4f}'} ({line['name']} or an isomer)"
+    line["isomers"] = "; ".join(str(rival.record["name"]) for rival in rivals) if level == 3 else None
     line["error_ppm"] = round_places((precursor / known - 1) * 1e6, 1) if isinstance(known, float) else None
     return line | {name: hit.get(name) for name in ("adduct", "entropy", "matched_peaks", "library_id")}
-
-
-CHANGE_COLUMNS = ("change", "old_name", "old_confidence")
-_NUMBERS, _TEXTS = ("precursor_mz", "retention_time", "confidence"), ("name", "inchikey")
-
-
-def _read_json_lines(path: Path) -> list[Line]:
-    with textfile.open_binary(path) as stream:
-        try:
-            lines = [json.loads(line) for line in stream if line.strip()]
-            return [{name: line[name] for name in (*_NUMBERS, *_TEXTS)} for line in lines]
-        except (ValueError, KeyError, TypeError) as error:
-            raise InputError(f"{path} is no table that annotate wrote: {error}") from None
-
-
-def _read_lines(path: Path) -> list[Line]:
-    if textfile.ending_of(path) in (".jsonl", ".ndjson"):
-        return _read_json_lines(path)
-    needed = (*_NUMBERS, *_TEXTS)
-    sheet = spreadsheet.open_sheet(
-        path, textfile.open_lines(path), set(needed).issubset, f"{', '.join(needed)}, as annotate writes them"
-    )
-    return [
-        {name: round_places(spreadsheet.read_number(sheet, row, sheet.header.index(name)), 5) for name in _NUMBERS}
-        | {name: spreadsheet.unguard(row.cells[sheet.header.index(name)]) or None for name in _TEXTS}
-        for row in sheet.rows
-    ]
-
-
-def _locate(lines: Sequence[Line]) -> list[Array]:
-    return [np.array([line.get(name) for line in lines], np.float64) for name in _NUMBERS[:2]]
-
-
-def _label(line: Line) -> float:
-    identity = compound.read_identity({name: line[name] for name in _TEXTS if line.get(name)})
-    return identity.name if math.isnan(identity.key) else identity.key
-
-
-def compare(lines: Sequence[Line], path: Path, reach: float) -> tuple[dict[int, Line], list[Line]]:
-    """Return the lines that have changed, by their place, and lines for the earlier annotations that are gone."""
-    old = [line for line in _read_lines(path) if line["confidence"]]
-    places = [at for at, line in enumerate(lines) if line.get("confidence")]
-    (old_mz, old_times), (mz, times) = _locate(old), _locate([lines[at] for at in places])
-    by_ion = find_nearest(mz, times, old_mz, old_times, np.full((len(old), 2), np.nan), reach)
-    by_compound: dict[float, list[int]] = {}
-    for at, line in enumerate(old):
-        by_compound.setdefault(_label(line), []).append(at)
-    changed, met = {}, set()
-    for place, time, nearest in zip(places, times, by_ion.tolist(), strict=True):
-        line = lines[place]
-        same = [at for at in by_compound.get(_label(line), ()) if not abs(old_times[at] - time) > reach]
-        before = min(same, key=lambda at: (at != nearest, abs(old_times[at] - time)), default=nearest)
-        met.update([*same, before])
-        if before < 0:
-            changed[place] = line | {"change": "new"}
-        elif not same or old[before]["confidence"] != line["confidence"]:
-            changed[place] = line | _describe_old(old[before], "other confidence" if same else "other compound")
-    gone = [line for at, line in enumerate(old) if at not in met]
-    return changed, [{name: line[name] for name in _NUMBERS[:2]} | _describe_old(line, "gone") for line in gone]
-
-
-def _describe_old(line: Line, change: str) -> Line:
-    return {"change": change, "old_name": line["name"], "old_confidence": int(str(line["confidence"])[0])}

@@ -227,6 +227,9 @@ def _order(row: Metadata) -> tuple[object, ...]:
     return "smiles" not in row, len(name), name, str(row.get("inchikey")), str(row.get("smiles"))
 
 
+SYNONYMS = "\0synonyms"  # no field can have this name
+
+
 def count_names(table: AnyTable, labels: Sequence[float]) -> NameCounts:
     """Count the names among the rows whose InChIKey has one of the labels."""
     counts, rows = Counter[tuple[float, float]](), dict[tuple[float, float], Metadata]()
@@ -246,10 +249,18 @@ def count_names(table: AnyTable, labels: Sequence[float]) -> NameCounts:
 
 
 def choose_commonest(parts: Iterable[NameCounts]) -> dict[float, Metadata]:
-    """Return a row for each compound, out of the counts of all shards. Of names that tie, the shortest wins."""
+    """Return a row for each compound, out of the counts of all shards. Of names that tie, the shortest wins.
+
+    The row gains all the names, and a structure from any other row.
+    """
     counts, rows = Counter[tuple[float, float]](), dict[tuple[float, float], Metadata]()
     for some, examples in parts:
         counts.update(some)
         rows |= {pair: min(rows.get(pair, row), row, key=_order) for pair, row in examples.items()}
     ranked = sorted(counts, key=lambda pair: (-counts[pair], _order(rows[pair])), reverse=True)
-    return {key: rows[key, name] for key, name in ranked}
+    chosen: dict[float, Metadata] = {}
+    for pair in ranked:
+        rarer, row = chosen.get(pair[0], {}), rows[pair]
+        known = {name: rarer[name] for name in ("smiles", "formula") if name in rarer}
+        chosen[pair[0]] = known | row | {SYNONYMS: [row["name"], *rarer.get(SYNONYMS, ())]}
+    return chosen

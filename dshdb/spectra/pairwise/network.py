@@ -175,12 +175,13 @@ _NODE_ID = "node_id"  # igraph lets a field "id" replace the ids, and Cytoscape 
 _RESERVED = {"component", "suid", "selected", "shared name"}  # Cytoscape has the last three itself
 
 
-def _annotations(found: Identifications) -> Iterator[Metadata]:
+def _annotations(found: Identifications, fdr: float) -> Iterator[Metadata]:
     for one in found:
         cells: tuple[object, ...] = ()
         if one.hit and one.hit.matched_peaks:
             certainty = one.probability, one.q_value, one.match_probability, one.match_q_value
-            cells = (one.hit.id, *map(one.hit.metadata.get, _OF_A_COMPOUND), *certainty)
+            named = one.hit.id, *map(one.hit.metadata.get, _OF_A_COMPOUND)
+            cells = (*(named if one.match_q_value <= fdr else [None] * len(named)), *certainty)
         yield {name: value for name, value in zip(_ANNOTATIONS, cells, strict=False) if value is not None}
 
 
@@ -189,7 +190,7 @@ class Network:
     without an edge. `edges` are `(a, b, cosine, matched_peaks, mass_difference)`; the last is a's precursor m/z less
     b's, or NaN."""
 
-    def __init__(self, chosen_rows: JoinInput, links: Links, found: Identifications | None) -> None:
+    def __init__(self, chosen_rows: JoinInput, links: Links, found: Identifications | None, fdr: float) -> None:
         names = chosen_rows.decode_ids()
         _, numbers, sizes = np.unique(components(links, chosen_rows.size), return_inverse=True, return_counts=True)
         ranks = np.where(sizes > 1, np.argsort(np.argsort(-sizes, kind="stable")) + 1, -1)
@@ -202,7 +203,7 @@ class Network:
             self.nodes[id] = {"name": fields.pop("name", None) or id, "component": component}
             self.nodes[id] |= {f"metadata_{name}" if name in reserved else name: fields[name] for name in fields}
         if found is not None:
-            for node, more in zip(self.nodes.values(), _annotations(found), strict=True):
+            for node, more in zip(self.nodes.values(), _annotations(found, fdr), strict=True):
                 node |= more
         ends = ([names[row] for row in end.tolist()] for end in (links.first, links.second))
         self.edges: list[tuple[str, str, float, int, float]] = list(

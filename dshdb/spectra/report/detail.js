@@ -9,13 +9,13 @@ const SCAN_COLUMNS = [
   { header: "Match", of: (scan) => scan.match, shown: chance },
 ];
 const CANDIDATE_COLUMNS = [
-  { header: "Compound", of: (candidate) => candidate.record.name, style: "wide" },
+  { header: "Compound", of: (candidate) => nameOf(candidate), style: "wide" },
   ...(study ? [] : [{ header: "Probability", of: (candidate) => candidate.probability, shown: chance }]),
   { header: "Score", of: (candidate) => candidate.score, shown: fixed(1), style: "extra" },
   { header: "Entropy", of: (candidate) => candidate.entropy, shown: fixed(2) },
   { header: "Cosine", of: (candidate) => candidate.cosine, shown: fixed(2), style: "extra" },
-  { header: "Peaks", of: (candidate) => candidate.pairs.length / 2, shown: count },
-  { header: "Δ mDa", of: (candidate) => candidate.difference * 1000, shown: fixed(1), style: "extra" },
+  { header: "Peaks", of: (candidate) => candidate.pairs.length / 2, shown: count, style: "extra" },
+  { header: "Δ mDa", of: (candidate) => candidate.difference * 1000, shown: fixed(1) },
 ];
 const CAUSES = {
   "no precursor": "The scan has no precursor m/z.",
@@ -29,24 +29,28 @@ const CAUSES = {
 };
 const capitalised = (text) => text[0].toUpperCase() + text.slice(1);
 
+const isOwn = (candidate) => Boolean(state.row.inchikey) && compoundOf(candidate).inchikey?.startsWith(state.row.inchikey.slice(0, 14));
+const nameOf = (candidate) => (study && isOwn(candidate) && state.row.rivals[0]?.name) || compoundOf(candidate).name;
+
 function describeVerdict(row) {
   const { line } = row;
   const [scan] = row.scans;
-  const parts = [line?.change && `Change: ${line.change}${line.old_name ? `, from ${line.old_name} at confidence ${line.old_confidence}` : ""}.`];
+  const parts = [markOf(row) && `The reviewer has ${markOf(row)} ${ownMark(row) ? "this row" : "its compound"}.`, line?.change && `Change: ${line.change}${line.old_name ? `, from ${line.old_name} at confidence ${line.old_confidence}` : ""}.`];
   if (line?.confidence) {
     const errors = [line.error_ppm !== null && `${line.error_ppm} ppm`, line.rt_error !== null && `${line.rt_error} s from the standard`];
     parts.push(`Confidence ${line.confidence}: ${MEANINGS[line.confidence]}.`);
     parts.push(`Probability ${chance(line.probability)}, and ${chance(line.match_probability)} with its isomers.`);
     parts.push(`${[line.formula, line.adduct, ...errors].filter(Boolean).join(", ")}.`);
   } else if (!study && scan.hit) {
-    const status = row.isAccepted ? "Accepted" : "Not accepted";
+    const status = row.isAccepted ? "Within the error rate" : "Beyond the error rate";
     parts.push(`${status}: probability ${chance(scan.hit.probability)}, and ${chance(scan.match)} with its isomers.`);
+    parts.push(`The precursors differ by ${((scan.hit.difference / scan.precursor) * 1e6).toFixed(1)} ppm.`);
   }
-  return [...parts, CAUSES[row.note], line?.in_blank && "It is not clearly above the blanks."].filter(Boolean).join(" ");
+  return [...parts, CAUSES[row.note] ?? (row.name && row.note && `${capitalised(row.note)}.`), line?.in_blank && "It is not clearly above the blanks."].filter(Boolean).join(" ");
 }
 
 function showMarks() {
-  for (const mark of ["accepted", "rejected"]) $(`mark-${mark}`).setAttribute("aria-pressed", marks[state.row.key] === mark);
+  for (const mark of ["accepted", "rejected"]) $(`mark-${mark}`).setAttribute("aria-pressed", ownMark(state.row) === mark);
 }
 
 function showDetail() {
@@ -71,7 +75,7 @@ function showDetail() {
 function showScan() {
   const listed = state.row.scans.slice(0, LISTED_SCANS);
   const scan = listed[state.scan];
-  $("scan").hidden = !scan;
+  $("scan").hidden = $("more").hidden = !scan;
   if (!scan) return;
   const total = Math.max(state.row.total, listed.length);
   $("scans-title").textContent = total > listed.length ? `The best ${listed.length} of ${count(total)} scans` : total > 1 ? `${total} scans` : "The scan";
@@ -80,10 +84,9 @@ function showScan() {
     showScan();
   });
   // The row's own compound comes up first, even if this one scan favours an isomer.
-  const key = state.row.inchikey?.slice(0, 14);
-  state.candidate ??= Math.max(scan.candidates.findIndex(({ record }) => key && record.fields.get("inchikey")?.startsWith(key)), 0);
+  state.candidate ??= Math.max(scan.candidates.findIndex(isOwn), 0);
   const candidate = scan.candidates[state.candidate];
-  $("evidence").hidden = !candidate;
+  $("evidence").hidden = $("about").hidden = !candidate;
   fillChoices($("candidates"), CANDIDATE_COLUMNS, scan.candidates, state.candidate, (place) => {
     state.candidate = place;
     showScan();

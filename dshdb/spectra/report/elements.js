@@ -46,5 +46,6 @@ function fillChoices(table, columns, items, chosen, onChoose) {
     if (!step) return;
     event.preventDefault();
     if (items[chosen + step]) onChoose(chosen + step);
+    table.querySelector(".chosen")?.scrollIntoView({ block: "nearest" });
   };
 }

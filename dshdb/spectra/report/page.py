@@ -61,7 +61,6 @@ def write(path: PathLike, data: Mapping[str, object]) -> None:
     page = _read("report.html").replace("@policy@", policy).replace("@style@", style).replace("@script@", script)
     before, after = page.split("@data@")
     text = json.dumps(data, separators=(",", ":"), allow_nan=False).translate(_ESCAPES)
-    # A reviewer's marks are kept under the hash of the results, so they hold for this page and for no other.
     head = json.dumps({"key": _hash(text), "date": datetime.date.today().isoformat()})
     with output.atomic_write(path) as file:
         file.write(f"{before}{head[:-1]},{text[1:]}{after}".encode())

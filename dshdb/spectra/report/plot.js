@@ -5,7 +5,7 @@ const xOf = (mz) => frame.left + ((mz - frame.low) / (frame.high - frame.low)) *
 const mzAt = (x) => frame.low + ((x - frame.left) / (frame.right - frame.left)) * (frame.high - frame.low);
 const listVisible = ({ mz }) => [...mz.keys()].filter((place) => mz[place] >= frame.low && mz[place] <= frame.high);
 
-function drawSide(peaks, partners, side, sign, top) {
+function drawSide(peaks, partners, side, sign, top, title) {
   const rank = (place) => partners.has(place) * 1000 + peaks.height[place];
   const labels = [];
   const layer = add($("plot"), "g");
@@ -23,7 +23,7 @@ function drawSide(peaks, partners, side, sign, top) {
       add($("plot"), "text", peaks.mz[place].toFixed(4), { x: within, y: sign > 0 ? y - 4 : y + 13, class: colour });
     }
   }
-  add($("plot"), "text", side, { x: frame.left, y: sign > 0 ? 11 : frame.bottom - 4, class: `side ${side}` });
+  add($("plot"), "text", title.length > 40 ? `${title.slice(0, 39)}…` : title, { x: frame.left, y: sign > 0 ? 11 : frame.bottom - 4, class: `side ${side}` });
 }
 
 function drawAxes(top) {
@@ -62,8 +62,8 @@ function drawPlot(scan, candidate) {
   const partners = [new Map(), new Map()];
   const pairs = candidate?.pairs ?? [];
   pairs.forEach((place, at) => partners[at % 2].set(place, sides[1 - (at % 2)].mz[pairs[at ^ 1]]));
-  drawSide(sides[0], partners[0], "query", 1, top);
-  if (candidate) drawSide(sides[1], partners[1], "library", -1, top);
+  drawSide(sides[0], partners[0], "query", 1, top, "query");
+  if (candidate) drawSide(sides[1], partners[1], "library", -1, top, nameOf(candidate));
   const hidden = sides[0].hidden + sides[1].hidden;
   $("hidden-peaks").textContent = hidden ? `${count(hidden)} weak peaks that match nothing are left out.` : "";
 }
@@ -90,7 +90,7 @@ $("plot").addEventListener("keydown", (event) => {
   zoomTo(moves[event.key] && [frame.low, frame.high].map((edge, at) => edge + quarter * moves[event.key][at]));
 });
 
-// The samples stand by group, with the blanks last. Up to a dozen get a line each, and more a column each.
+// The samples stand by group, with the blanks last.
 const sampleOrder = [...samples.names.keys()].sort((a, b) => (
   Boolean(samples.is_blank[a]) - Boolean(samples.is_blank[b]) || (samples.groups[a] ?? "").localeCompare(samples.groups[b] ?? "")
 ));
@@ -100,19 +100,17 @@ function drawAbundances(abundances) {
   const box = $("abundances");
   box.replaceChildren();
   const top = abundances.reduce((most, value) => Math.max(most, value), 0) || 1;
-  const isFew = sampleOrder.length <= 12;
-  box.className = isFew ? "lines" : "columns";
-  for (const sample of sampleOrder) {
+  const listed = sampleOrder.filter((sample) => abundances[sample] || sampleOrder.length <= 12);
+  for (const sample of listed) {
     const value = abundances[sample];
     const group = samples.is_blank[sample] ? "blank" : samples.groups[sample];
     const label = `${samples.names[sample]}${group ? ` (${group})` : ""}`;
     const shown = value === null ? "none" : amount(value);
-    if (isFew) add(box, "span", label);
-    const track = add(box, "div", "", { title: `${label}: ${shown}` });
-    const bar = add(track, "div", "", { class: samples.is_blank[sample] ? "blank" : `group-${groupNames.indexOf(group) % 2}` });
-    bar.style[isFew ? "width" : "height"] = `${(100 * value) / top}%`;
-    if (isFew) add(box, "span", shown, { class: "number" });
+    add(box, "span", label);
+    const bar = add(add(box, "div"), "div", "", { class: samples.is_blank[sample] ? "blank" : `group-${groupNames.indexOf(group) % 2}` });
+    bar.style.width = `${(100 * value) / top}%`;
+    add(box, "span", shown, { class: "number" });
   }
-  const measure = study?.measure ?? "accepted scans";
-  $("measure").textContent = isFew ? `By sample: ${measure}` : `By sample: ${measure}, up to ${amount(top)}. Blanks are grey.`;
+  const others = listed.length < sampleOrder.length ? `. The other ${count(sampleOrder.length - listed.length)} have none.` : "";
+  $("measure").textContent = `By sample: ${study?.measure ?? "scans within the rate"}${others}`;
 }

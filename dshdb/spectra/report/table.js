@@ -2,7 +2,7 @@
 const PAGE_ROWS = 100;
 const SIGNS = { accepted: "✓", rejected: "✗" };
 const COLUMNS = [
-  { header: "✓", label: "Review", of: (row) => SIGNS[marks[row.key]], style: "mark" },
+  { header: "✓", label: "Review", of: (row) => SIGNS[markOf(row)], style: "mark" },
   { header: "Compound", of: (row) => row.name, otherwise: (row) => row.note, style: "wide" },
   { header: study ? "Id" : "Query", of: (row) => row.id?.toString(), style: study ? "extra" : "id", when: () => study || $("show").value !== "compounds" },
   { header: "m/z", of: (row) => row.precursor, shown: fixed(4) },
@@ -33,7 +33,7 @@ function showSummary() {
     ["accepted", accepted.length, "annotated"], ...[1, 2, 3].map(atLevel), ["total", features.length, "rows"], ["samples", samples.names.length, "samples"],
   ] : [
     ["compounds", new Set(accepted.map((scan) => scan.hit.record.compound)).size, "compounds"],
-    ["accepted", accepted.length, "spectra accepted"],
+    ["accepted", accepted.length, "spectra within the rate"],
     ["wrong", Math.round(accepted.reduce((sum, scan) => sum + 1 - probabilityOf(scan), 0)), "expected to be wrong"],
     ["total", scans.length, "queries"],
   ];
@@ -70,7 +70,7 @@ function showPage(first) {
   body.replaceChildren();
   for (const row of page) {
     const element = addRow(body, columns, row);
-    element.className = `${row.isAccepted ? "" : "weak"} ${marks[row.key] ?? ""} ${row === state.row ? "chosen" : ""}`;
+    element.className = `${row.isAccepted ? "" : "weak"} ${markOf(row)} ${row === state.row ? "chosen" : ""}`;
     element.addEventListener("click", () => {
       choose(row);
       if (matchMedia("(max-width: 900px)").matches) $("detail").scrollIntoView();
@@ -88,12 +88,26 @@ function showPage(first) {
   box.scrollTop = Math.min(Math.max(box.scrollTop, lowest), highest);
 }
 
-function choose(row) {
-  if (row?.key !== state.row?.key) Object.assign(state, { scan: 0, candidate: null, zoom: null });
+// A row that only stands in for the reviewer's choice gives way once that is listed again.
+function choose(row, isStandIn = false) {
+  if (row?.key !== state.row?.key) {
+    Object.assign(state, { scan: 0, candidate: null, zoom: null });
+    $("detail").scrollTop = 0;
+  }
+  if (!isStandIn) state.wanted = row?.key;
   state.row = row;
   state.scan = Math.min(state.scan, Math.max((row?.scans.length ?? 0) - 1, 0));
   showPage(state.rows.indexOf(row));
   showDetail();
+  const view = { percent: state.fdr * 100, level: state.level, show: $("show").value, filter: $("filter").value, wanted: state.wanted };
+  history.replaceState({ ...view, page: data.key }, "");
+}
+
+function explainEmptiness() {
+  if (study || scans.some(isAccepted)) return data.reason ? `${capitalised(data.reason)}.` : "";
+  const open = scans.filter((scan) => scan.hit && scan.matchQ <= state.fdr).length;
+  const advice = open ? `${count(open)} are if an isomer counts as right: choose "Or an isomer".` : 'Raise it, or see the best matches under "All scans".';
+  return `No scan is within this error rate. ${advice}`;
 }
 
 // The chosen row stays chosen while it is listed. So does its scan, if the view changes between compounds and scans.
@@ -104,18 +118,24 @@ function refresh() {
   state.rows = sorted(rows.toSorted((a, b) => b.probability - a.probability || 0));
   const scan = state.row?.scans[state.scan];
   showHeader();
-  choose(state.rows.find((row) => row.key === state.row?.key) ?? state.rows.find((row) => row.scans.includes(scan)) ?? state.rows[0]);
+  $("reason").textContent = explainEmptiness();
+  const byKey = (key) => state.rows.find((row) => row.key === key);
+  const same = byKey(state.wanted) ?? state.rows.find((row) => row.scans.includes(scan));
+  choose(same ?? byKey(state.row?.key) ?? state.rows[0], Boolean(state.wanted));
 }
 
 function mark(verdict) {
   if (!state.row) return;
   setMark(state.row, verdict);
   showPage(state.first);
-  showMarks();
+  showDetail();
 }
 
 function setRate(percent, source) {
-  if (!(percent >= 0)) return;
+  const isValid = percent >= 0 && percent <= 100;
+  $("fdr").setAttribute("aria-invalid", !isValid);
+  $("bad-rate").textContent = isValid ? "" : `Give a rate from 0 to 100. It is still ${Number((state.fdr * 100).toFixed(6))}%.`;
+  if (!isValid) return;
   state.fdr = percent / 100;
   for (const input of [$("fdr"), $("slider")]) if (input !== source) input.value = percent;
   showSummary();
@@ -127,12 +147,29 @@ for (const input of [$("fdr"), $("slider")]) input.addEventListener("input", () 
 for (const input of [$("filter"), $("show")]) input.addEventListener("input", refresh);
 $("level").addEventListener("input", () => {
   state.level = $("level").value;
-  setRate($("fdr").valueAsNumber, $("fdr"));
+  setRate(Number((state.fdr * 100).toFixed(6)));
 });
 const turns = { first: () => 0, previous: () => state.first - PAGE_ROWS, next: () => state.first + PAGE_ROWS, last: () => Infinity };
-for (const [id, turn] of Object.entries(turns)) $(id).addEventListener("click", () => showPage(turn()));
+for (const [id, turn] of Object.entries(turns)) $(id).addEventListener("click", () => {
+  showPage(turn());
+  choose(state.rows[state.first]);
+  $("scroller").focus({ preventScroll: true });
+});
 for (const verdict of Object.keys(SIGNS)) $(`mark-${verdict}`).addEventListener("click", () => mark(verdict));
 $("download").addEventListener("click", download);
+$("load").addEventListener("click", () => $("table-file").click());
+$("table-file").addEventListener("change", async ({ target }) => {
+  const [file] = target.files;
+  const taken = takeMarks(await file.text());
+  target.value = "";
+  refresh();
+  $("reason").textContent = `${count(taken)} marks were taken from ${file.name}.`;
+});
+addEventListener("storage", () => {
+  loadMarks();
+  showPage(state.first);
+  showDetail();
+});
 $("scroller").addEventListener("keydown", (event) => {
   if (event.ctrlKey || event.metaKey || event.altKey) return;
   const step = { ArrowDown: 1, ArrowUp: -1, PageDown: PAGE_ROWS, PageUp: -PAGE_ROWS, Home: -Infinity, End: Infinity }[event.key];
@@ -152,7 +189,10 @@ const settings = Object.entries(data.provenance).filter(([, value]) => value !==
 ));
 $("method").textContent = `Made on ${data.date} by ${settings.join(" · ")}. A probability is the chance of that compound, stereochemistry aside.`;
 $("rate").hidden = $("level").hidden = Boolean(study);
-$("level").value = state.level;
 loadMarks();
-if (!VIEWS.compounds[1]().length || features?.[0]?.line.change) $("show").value = "all";
-setRate(Number(((data.fdr ?? 0) * 100).toFixed(6)));
+const isEmpty = !VIEWS.compounds[1]().length || features?.[0]?.line.change;
+const first = { percent: (data.fdr ?? 0) * 100, level: state.level, show: isEmpty ? "all" : "compounds", filter: "" };
+const view = history.state?.page === data.key ? history.state : first;
+Object.assign(state, { level: view.level, wanted: view.wanted });
+for (const id of ["level", "show", "filter"]) $(id).value = view[id];
+setRate(Number(view.percent.toFixed(6)));
