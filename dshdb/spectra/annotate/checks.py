@@ -12,7 +12,7 @@ from dshdb.spectra.spectrum import Spectrum
 
 _SAME_PEAK = 0.02  # Da
 _BELOW_PRECURSOR = 1.5  # Da, from which a peak is a fragment
-_DOMINANT = 2.0  # times the next fragment, from which the strongest is there at any energy that gives the others
+_DOMINANT = 10.0  # times the next fragment, from which the strongest is there at any energy that gives the others
 _CLEAR_FRAGMENT = 0.1  # of the base peak
 _ADDUCTS = (
     *("[M+H]+", "[M+NH4]+", "[M+Na]+", "[M+K]+", "[M]+", "[M+H-H2O]+", "[M+H-NH3]+", "[M+2H]2+", "[2M+H]+", "[2M+Na]+"),
