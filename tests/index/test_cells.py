@@ -147,7 +147,7 @@ def test_rows_that_lie_in_two_cells_are_found_once_and_with_less_reading(tmp_pat
     x, y = np.split(embeddings(32_000, 96), [30_000])
     table, read = distances(x, y), []
     for least in (np.inf, 0):
-        monkeypatch.setattr("dshdb.index.dense.ivf.early_stop._READ_TO_A_CELL", least)
+        monkeypatch.setattr("dshdb.index.dense.ivf.early_stop._HARD_SHARE", least)
         monkeypatch.setattr("dshdb.index.dense.ivf.early_stop._TWICE_SAVES", 2)
         with filled(tmp_path / str(least), x) as db:
             found = db.search_many(y, 10)

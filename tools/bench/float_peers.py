@@ -21,7 +21,7 @@ class Peer(NamedTuple):
     build_seconds: float
 
 
-def _symphony(rows: Array, metric: str) -> Peer:
+def build_symphony(rows: Array) -> Peer:
     """Of 4, 8 and 32 bits and the degrees 32 and 64, these were the fastest on the tuning queries."""
     import rabitqlib
 
@@ -68,4 +68,4 @@ def _faiss(rows: Array, metric: str) -> Iterator[Peer]:
 
 def build_indexes(rows: Array, metric: str) -> list[Peer]:
     """The first is SymphonyQG. Under the cosine, rows and queries must have unit length."""
-    return [_symphony(rows, metric), *_scann(rows, metric), *_faiss(rows, metric)]
+    return [build_symphony(rows), *_scann(rows, metric), *_faiss(rows, metric)]

@@ -106,6 +106,19 @@ def _against_peers(run: Run, name: str, metric: str) -> None:
             _compare(run, grown, peers[:1], queries, truth, 0.99)
 
 
+def _wide(run: Run) -> None:
+    """Each row is four sentences side by side."""
+    rows, queries, _ = embeddings.sentences()
+    rows, queries = (some[: len(some) // 4 * 4].reshape(-1, 4 * some.shape[1]) / 2 for some in (rows, queries))
+    rows = rows[: run.size(len(rows), 2000)]
+    with run.folder() as folder, dshdb.create(folder, length=rows.shape[1], metric="cosine") as db:
+        db.add(range(len(rows)), rows)
+        db.warm_up()
+        run.say(f"{len(rows):,} generated rows of {rows.shape[1]:,} dimensions:")
+        peer = float_peers.build_symphony(rows)
+        _compare(run, db, [peer], queries, find_truth(rows, queries, "cosine"), 0.99)
+
+
 def check_recall(run: Run, name: str, metric: str) -> None:
     rows, queries, strangers = getattr(embeddings, name)()
     rows, queries = rows[: run.size(len(rows), 2000)], queries[-run.size(1000) :]
@@ -194,4 +207,5 @@ def main(run: Run) -> None:
         _against_peers(run, name, metric)
     for name, metric in (*_SETS.items(), ("tokens", "dot")):
         check_recall(run, name, metric)
+    _wide(run)
     _million(run)

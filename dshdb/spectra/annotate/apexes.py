@@ -10,6 +10,8 @@ from dshdb.base.arrays import Array
 SAME_ION = 0.01  # Da
 _VALLEY = 0.5  # of the lower of two maxima, below which the signal must fall for them to be two peaks
 _TAIL = 0.02  # of a peak's height, below which a bump beside it is its tail
+# An ion that is scanned for this many times rt_tolerance is background, and a peak must stand this far above it.
+_LONGEST, _ABOVE_BACKGROUND = 6, 5
 _FOOT = 1 / 3  # of its height, to which a peak must fall for its apex to be known
 
 
@@ -50,9 +52,13 @@ def find_apexes(
     for at in np.flatnonzero(np.diff(bounds) >= 3).tolist():
         trace = order[bounds[at] : bounds[at + 1]]
         heights = intensities[trace] if (intensities[trace] > 0).all() else signals[trace]
+        is_background = times[trace[-1]] - times[trace[0]] > _LONGEST * reach
+        least = _ABOVE_BACKGROUND * np.median(heights) * is_background
         for first, end in pairwise(_split_at_valleys(heights.tolist())):
             peak = trace[first:end]
-            apexes[peak] = _find_apex(times[peak], heights[first:end], reach)
+            if heights[first:end].max() >= least:
+                apex = _find_apex(times[peak], heights[first:end], reach)
+                apexes[peak[np.abs(times[peak] - apex) <= 2 * reach]] = apex
     return apexes
 
 
@@ -61,8 +67,9 @@ def _find_nearest(centres: list[float], time: float) -> int:
     return after - bool(after and time - centres[after - 1] < abs(centres[after] - time))
 
 
-def split_rows(seen: Array, rows: Array, window: float) -> Array:
-    """Part rows whose apexes are over `window` apart. The strongest found the parts, and scans go to the nearest."""
+def split_rows(seen: Array, rows: Array, window: float, reach: float) -> Array:
+    """Part rows whose apexes are over `window` apart. The strongest found the parts, and scans go to the nearest.
+    Those that are beyond the `reach` of all make a part of their own."""
     sharp = np.flatnonzero(seen["is_apex"])
     centres: dict[int, list[float]] = {}
     for at in sharp[np.argsort(-np.nan_to_num(seen["intensity"][sharp]), kind="stable")].tolist():
@@ -70,6 +77,8 @@ def split_rows(seen: Array, rows: Array, window: float) -> Array:
         if not own or abs(own[_find_nearest(own, time)] - time) > window:
             own.insert(bisect_left(own, time), time)
     parts = np.zeros(len(rows), np.int64)
-    for at in np.flatnonzero(np.isin(rows, [row for row, own in centres.items() if own[1:]])).tolist():
-        parts[at] = _find_nearest(centres[rows[at]], seen["time"][at])
+    for at in np.flatnonzero(np.isin(rows, list(centres))).tolist():
+        own, time = centres[rows[at]], float(seen["time"][at])
+        nearest = _find_nearest(own, time)
+        parts[at] = len(own) if abs(own[nearest] - time) > reach else nearest
     return np.unique(rows << 32 | parts, return_inverse=True)[1]

@@ -128,7 +128,7 @@ def _make_rows(seen: Array, model: CalibrationModel, reach: float) -> tuple[Arra
         kinds = 2 * verdicts.compounds[verdicts.bounds[:-1]] + seen["is_negative"][verdicts.best]
         merged = judging.chain(kinds, verdicts.times, reach)
         if merged.max(initial=-1) == rows.max(initial=-1):
-            return seen, apexes.split_rows(seen, rows, window)
+            return seen, apexes.split_rows(seen, rows, window, reach)
         rows = merged[rows]
 
 

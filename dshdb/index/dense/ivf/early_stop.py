@@ -194,8 +194,8 @@ _CLOSER = 1.25  # how much further below the mean their distances must be than w
 # The most of the rows that a search may read at a recall of 0.9, for cells to be chosen over a forest, and over a scan.
 _BEATS_FOREST = 0.2
 _BEATS_SCAN = 0.5
-# Second cells pay only if a search reads this many rows for each centroid that it measures, and then reads fewer.
-_READ_TO_A_CELL = 12
+# Second cells are tried if a search at 0.99 reads this share of the rows, and kept if it then reads clearly fewer.
+_HARD_SHARE = 0.15
 _TWICE_SAVES = 0.8
 
 
@@ -224,7 +224,7 @@ def try_ivf(table: Array, nearest: Nearest, *, has_forest: bool, twice: bool) ->
     weights = train.train_centroids(table, rows[probes:])
     cells = train.assign_cells(weights, table)
     shape = calibrate_radius(weights, table, cells, rows[:probes], nearest)
-    is_hard = share_read(shape, 0.99) * len(table) > _READ_TO_A_CELL * len(weights)
+    is_hard = share_read(shape, 0.99) > _HARD_SHARE
     if twice and is_hard and share_read(shape, 0.9) <= _BEATS_SCAN:
         cells = train.assign_cells(weights, table, twice=True)
         doubled = calibrate_radius(weights, table, cells, rows[:probes], nearest) | {"copies": len(table)}
