@@ -170,8 +170,8 @@ def _require_same_shard(reader: Reader, snapshot: Snapshot, target: Path) -> Non
 
 
 def _require_same_layout(ours: Settings, theirs: Settings, backup: Path) -> None:
-    """Open handles could not follow a change of these."""
-    for name in ("kind", "length", "packed", "metric", "precision"):
+    """Open handles could not follow a change of these. Floats may come from a model of another length."""
+    for name in ("kind", "packed", "metric", "precision", *["length"] * (ours["kind"] != "float")):
         if ours.get(name) != theirs.get(name):
             raise InputError(
                 f"{backup} is no backup of this database: its {name} is {theirs.get(name)!r}, not {ours.get(name)!r}"

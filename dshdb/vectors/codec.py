@@ -123,6 +123,7 @@ class FloatCodec(VectorCodec):
         return FloatTable(vectors, self.length, "the queries", "float32", self.metric == "cosine")
 
     def records(self, table: FloatTable, first: int, end: int) -> Ragged:
+        table.require_length(self.length)
         return self.engine.pack(table.take(first, end))
 
     def unpack(self, records: Ragged) -> Array:

@@ -343,8 +343,14 @@ class FloatTable:
     def chunk(self) -> int:
         return max(1, CHUNK_BYTES // (4 * self._array.shape[1]))
 
-    def encode(self, codec: object, first: int, end: int) -> tuple[Array]:
+    def require_length(self, length: int) -> None:
+        """A restore may have changed the database's since these were taken."""
+        if self._array.shape[1] != length:
+            require_length(self._array.shape, length, self._what, of_bits=False)
+
+    def encode(self, codec: Any, first: int, end: int) -> tuple[Array]:
         """Return queries for the kernel, which checks their values."""
+        self.require_length(codec.length)
         given = self._array[first:end]
         if given.dtype is _SINGLE:
             return (np.ascontiguousarray(given),)

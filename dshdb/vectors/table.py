@@ -153,13 +153,21 @@ class VectorTable(Table[VectorCodec, Hit, Row]):
     OTHER_KIND = "is a spectral library; open it with dshdb.spectra.Library.open"
 
     @forks.cached_property
-    def _first_codec(self) -> VectorCodec:
-        """The codec at opening. No change of model alters its length, or whether it is sparse or packed."""
+    def _query_codec(self) -> VectorCodec:
+        """The codec that queries were last taken for. Only `restore` can alter its form, and then only the length."""
         return self.codec()
 
     def take_queries(self, given: Any, options: VectorOptions) -> Queries:
         """Shards get queries that their caller has taken."""
-        return given if isinstance(given, (FloatTable, SymbolTable)) else self._first_codec.take_queries(given)
+        if isinstance(given, (FloatTable, SymbolTable)):
+            return given
+        try:
+            return self._query_codec.take_queries(given)
+        except InputError:
+            if (codec := self.codec()).length == self._query_codec.length:
+                raise
+        vars(self)["_query_codec"] = codec
+        return codec.take_queries(given)
 
     def decode_rows(self, codec: VectorCodec, batch: Batch) -> Iterable[Row]:
         described = map(metadata_bytes.decode, batch.metadata.tolist())
@@ -221,7 +229,7 @@ class VectorTable(Table[VectorCodec, Hit, Row]):
     def put_rows(
         self, ids: object, vectors: object, metadata: MetadataRows, origin: str | None, *, replace: bool
     ) -> None:
-        rows = NewRows(self._first_codec, ids, vectors, metadata, origin)
+        rows = NewRows(self.codec(), ids, vectors, metadata, origin)
         self.put(rows.ids, rows.encode, replace=replace)
 
     def add_files(self, job: FileImport) -> int:
@@ -232,7 +240,7 @@ class VectorTable(Table[VectorCodec, Hit, Row]):
         count = 0
         with self.savepoint():
             files = readers.VectorFiles(
-                file, readers.read_options(self._first_codec, array, encoding, self.read_column_names())
+                file, readers.read_options(self.codec(), array, encoding, self.read_column_names())
             )
             for part in files.parts(self.read_id_type(), first_free, replace=replace):
                 with readers.naming(part):

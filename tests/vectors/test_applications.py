@@ -109,3 +109,21 @@ def test_parquet_is_read_by_arrow_and_by_dshdb(db, tmp_path):
         with pytest.raises(dshdb.InputError, match="part"):
             copy.export(tmp_path / "mixed.parquet")
         assert not (tmp_path / "mixed.parquet").exists()
+
+
+def test_open_handles_follow_a_restore_to_another_length(folder, tmp_path):
+    with dshdb.create(tmp_path / "new", length=24, metric="cosine") as new:
+        new.add(range(900), ROWS[:, :24])
+    with (
+        dshdb.create(folder, length=40, metric="cosine") as db,
+        dshdb.open(folder) as stale,
+        dshdb.open(folder) as other,
+    ):
+        db.add(range(900), ROWS)
+        assert [handle.search(ROWS[5])[0].id for handle in (stale, other)] == [5, 5]
+        db.restore(tmp_path / "new")
+        for call in (lambda: stale.search(ROWS[5]), lambda: stale.add([900], ROWS[:1])):
+            with pytest.raises(dshdb.InputError, match="24"):
+                call()
+        other.add([900], -ROWS[:1, :24])
+        assert other.search_many([ROWS[5, :24], -ROWS[0, :24]], 1).ids.tolist() == [[5], [900]]
