@@ -82,6 +82,14 @@ def test_a_drift_is_found_and_taken_out(library, count, shift, slope):
     assert f"{shift:+.1f} s" in study.summary()
 
 
+def test_the_drift_of_a_feature_table_is_taken_out(library, tmp_path):
+    library.add(standard(PLANTED[at], TIMES[at] - 30) for at in range(3))
+    table = studies.write_table(tmp_path / "quant.csv", studies.gnps_export())
+    study = library.annotate(studies.write_runs(tmp_path / "runs"), table, method="C18")
+    assert [(line["confidence"], line["rt_error"]) for line in study][:3] == [(1, 0)] * 3
+    assert "+30.0 s" in study.summary()
+
+
 def test_times_that_fit_no_drift_leave_the_spectra_to_judge(library):
     library.add(standard(PLANTED[at], TIMES[at]) for at in range(4))
     study = library.annotate(
@@ -109,6 +117,14 @@ def test_only_a_standard_shows_the_stereoisomer(library):
     library.add(standard(PLANTED[0], 100.0, inchikey=key))
     (line,) = library.annotate(peak(PLANTED[0], 100), method="C18")
     assert (line["confidence"], line["inchikey"], line["note"]) == (1, key, None)
+
+
+def test_a_key_and_a_structure_come_from_any_record_of_the_compound(library):
+    library.update([STORED[2].id], set={"smiles": "CCO", "name": "a synonym"})
+    library.update([one.id for one in STORED[:2]], unset=["inchikey"])
+    library.add(changed(STORED[2], id="keyed"))
+    (line,) = library.annotate(peak(PLANTED[0], 100))
+    assert (line["inchikey"], line["smiles"]) == (PLANTED[0].metadata["inchikey"][:14], "CCO")
 
 
 def test_a_row_has_one_polarity(library):

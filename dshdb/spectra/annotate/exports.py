@@ -15,6 +15,7 @@ from dshdb.spectra.chemistry import formulas
 
 _MEASURE = "[,, dshdb probability, ]"
 _POLARITIES = {"positive": "[MS, MS:1000130, positive scan, ]", "negative": "[MS, MS:1000129, negative scan, ]"}
+_ADDUCT = re.compile(r"\[\d*M(?:[-+]\w+)*\]\d*[-+]")
 _OPTIONAL = ("feature_id", "inchikey", "q_value", "match_q_value", "in_blank", "note", "review")
 _LEVELS = "[MS, MS:1002955, hr-ms compound identification confidence level, ]"
 _RELIABILITIES: dict[object, str] = {1: "1", 2: "2a", 3: "3"}  # 2a is a match with a library
@@ -74,6 +75,11 @@ def _list_metadata(result: StudyResult, members: dict[str, list[int]]) -> Iterat
     }.items()
 
 
+def _spell_adduct(line: Line) -> str | None:
+    """The format takes only adducts that are written in its way."""
+    return adduct if _ADDUCT.fullmatch(adduct := str(line.get("adduct"))) else None
+
+
 def _describe_assays(row: StudyRow) -> Line:
     return {f"abundance_assay[{run}]": cell for run, cell in enumerate(list_cells(row.abundances), 1)}
 
@@ -86,8 +92,7 @@ def _describe_molecule(number: int, row: StudyRow, members: dict[str, list[int]]
     groups = [[cell for at in own if (cell := cells[at]) is not None] for own in members.values()]
     means = [statistics.fmean(some) if some else None for some in groups]
     variations = [
-        100 * statistics.stdev(some) / mean if mean and some[1:] else None
-        for some, mean in zip(groups, means, strict=True)
+        statistics.stdev(some) / mean if mean and some[1:] else None for some, mean in zip(groups, means, strict=True)
     ]
     return {
         "SML_ID": number,
@@ -96,7 +101,9 @@ def _describe_molecule(number: int, row: StudyRow, members: dict[str, list[int]]
             f"library:{str(record.get('inchikey'))[:14] if record.get('inchikey') else record['name']}"
             for record in records
         ],
-        "chemical_formula": [record.get("formula") for record in records],
+        "chemical_formula": [
+            re.sub(r"^\[|(\][0-9]?)?[-+]$", "", str(record.get("formula") or "")) for record in records
+        ],
         "smiles": [
             record.get("smiles") if level == 1 or "@" not in str(record.get("smiles")) else None for record in records
         ],
@@ -104,7 +111,7 @@ def _describe_molecule(number: int, row: StudyRow, members: dict[str, list[int]]
         "chemical_name": [record["name"] for record in records],
         "uri": [None] * len(records),
         "theoretical_neutral_mass": [round(one.mass, 5) if one else None for one in masses],
-        "adduct_ions": line.get("adduct") if level else None,
+        "adduct_ions": _spell_adduct(line) if level else None,
         "reliability": _RELIABILITIES.get(level, "5"),
         "best_id_confidence_measure": _MEASURE if level else None,
         "best_id_confidence_value": line.get("probability") if level else None,
@@ -120,7 +127,7 @@ def _describe_feature(number: int, row: StudyRow) -> Line:
     return {
         "SMF_ID": number,
         **dict.fromkeys(("SME_ID_REFS", "SME_ID_REF_ambiguity_code")),
-        "adduct_ion": row.line.get("adduct"),
+        "adduct_ion": _spell_adduct(row.line),
         "isotopomer": None,
         "exp_mass_to_charge": row.line.get("precursor_mz"),
         "charge": abs(adduct.charge) if adduct else 1,  # it must be given, and be positive
