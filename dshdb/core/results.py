@@ -88,6 +88,12 @@ class HammingHit(MetricHit):
         return -int(self.score)
 
 
+def make_hit_with_vector(kind: Callable[..., Hit], id: Id, score: float, packed: bytes, vector: object) -> Hit:
+    hit = kind(id, score, packed)
+    hit._vector = vector
+    return hit
+
+
 def scores_of(hit: Hit) -> Line:
     """Return a hit's id and all its scores."""
     return {name: getattr(hit, name) for name in hit._COLUMNS}

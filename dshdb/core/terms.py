@@ -39,7 +39,7 @@ def to_time(value: object) -> datetime | None:
     return None
 
 
-class Terms:
+class TermIndex:
     """Terms of one kind, in order and perhaps repeated, and their rows."""
 
     def __init__(self, terms: list[Any], starts: Array, rows: Array, count: int, *, is_single: bool) -> None:
@@ -88,10 +88,10 @@ class Terms:
 class Times(NamedTuple):
     """The texts of a field that are ISO dates or times."""
 
-    days: Terms
-    local: Terms  # times without a zone
-    zoned: Terms
-    clocks: Terms  # the zoned ones without their zone
+    days: TermIndex
+    local: TermIndex  # times without a zone
+    zoned: TermIndex
+    clocks: TermIndex  # the zoned ones without their zone
 
 
 def _gather(starts: Array, rows: Array, lists: Array) -> tuple[Array, Array]:
@@ -142,36 +142,38 @@ class FieldIndex:
         is_kind = shapes == _SHAPE_NAMES.index(kind)
         return list(compress(members, is_kind.tolist())), owners[is_kind]
 
-    def _invert(self, terms: list[Any], owners: Array) -> Terms:
+    def _invert(self, terms: list[Any], owners: Array) -> TermIndex:
         """Terms that are None or NaN are left out."""
         is_known = [term is not None for term in terms]
         terms, owners = list(compress(terms, is_known)), owners[np.array(is_known, bool)]
         order = _sort_terms(terms)
         starts, rows = _gather(self._starts, self._rows, owners[order])
-        return Terms(list(map(terms.__getitem__, order.tolist())), starts, rows, self.count, is_single=self._is_flat)
+        return TermIndex(
+            list(map(terms.__getitem__, order.tolist())), starts, rows, self.count, is_single=self._is_flat
+        )
 
-    def of_kind(self, kind: str) -> Terms:
+    def of_kind(self, kind: str) -> TermIndex:
         """Return the members of a kind. None has the term 0."""
 
-        def build() -> Terms:
+        def build() -> TermIndex:
             members, owners = self._list_members(kind)
             return self._invert([0] * len(members) if kind == "none" else members, owners)
 
-        terms: Terms = self._once(kind, build)
+        terms: TermIndex = self._once(kind, build)
         return terms
 
-    def _of_texts(self, key: object, convert: Callable[[str], object]) -> Terms:
-        def build() -> Terms:
+    def _of_texts(self, key: object, convert: Callable[[str], object]) -> TermIndex:
+        def build() -> TermIndex:
             texts, owners = self._list_members("text")
             return self._invert(list(map(convert, texts)), owners)
 
-        terms: Terms = self._once(key, build)
+        terms: TermIndex = self._once(key, build)
         return terms
 
-    def stated_numbers(self, pattern: re.Pattern[str]) -> Terms:
+    def stated_numbers(self, pattern: re.Pattern[str]) -> TermIndex:
         return self._of_texts(pattern, lambda text: to_number(text, pattern))
 
-    def folded_texts(self) -> Terms:
+    def folded_texts(self) -> TermIndex:
         return self._of_texts(str.casefold, str.casefold)
 
     def times(self) -> Times:

@@ -10,7 +10,7 @@ from dshdb.base import limits, metadata
 from dshdb.base.arrays import Array, offsets_of
 from dshdb.base.metadata import Metadata
 from dshdb.core.docvalues import hash_value
-from dshdb.core.results import Grouper, Hit, HitTable, merge_hits
+from dshdb.core.results import Grouper, Hit, HitTable, make_hit_with_vector, merge_hits
 
 Search = Callable[[int], HitTable[Hit]]  # from k to hits
 _GROWTH = 4
@@ -56,11 +56,5 @@ def find_page(search: Search, k: int, offset: int, grouper: Grouper | None) -> H
     return whole.take([at for page in pages for at in page], offsets_of(list(map(len, pages))).tolist())
 
 
-def _make_hit(kind: Callable[..., Hit], id: int | str, score: float, packed: bytes, vector: object) -> Hit:
-    hit = kind(id, score, packed)
-    hit._vector = vector
-    return hit
-
-
 def attach_vectors(found: HitTable[Hit], vectors: list[object]) -> HitTable[Hit]:
-    return found._replace(hit=partial(_make_hit, found.hit), details=[vectors])
+    return found._replace(hit=partial(make_hit_with_vector, found.hit), details=[vectors])

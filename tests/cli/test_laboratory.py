@@ -32,9 +32,8 @@ def test_runs_are_archived_asked_about_and_annotated_anew(run, options):
     run("add lib one.mgf")
     assert "since old.tsv" in run("annotate lib archive --changed-from old.tsv")
     planted = {one.metadata["name"] for one in studies.PLANTED}  # one more sure row also lets a doubtful one pass
-    assert [(line["name"], line["change"]) for line in table(run.out) if line["name"] in planted] == [
-        ("compound 0", "new")
-    ]
+    changes = [(name, line["change"]) for line in table(run.out) if (name := studies.name_of(line)) in planted]
+    assert changes == [("compound 0", "new")]
     assert Path("report.html").stat().st_size > 10_000
 
 

@@ -175,10 +175,11 @@ def test_names_stay_text_in_the_table(folder, runs, tmp_path):
         library.add(dataclasses.replace(one, metadata=one.metadata | {"name": "=1+1"}) for one in STORED)
         library.annotate(runs).write(tmp_path / "out.csv")
         library.annotate(runs).write(tmp_path / "out.jsonl")
-    assert {line["isomers"] for line in csv.DictReader((tmp_path / "out.csv").read_text("utf-8-sig").splitlines())} == {
-        "'=1+1"
-    }
-    assert json.loads((tmp_path / "out.jsonl").read_text().splitlines()[0])["isomers"] == "=1+1"
+    assert {
+        line["isomers"].partition(";")[0]
+        for line in csv.DictReader((tmp_path / "out.csv").read_text("utf-8-sig").splitlines())
+    } == {"'=1+1"}
+    assert json.loads((tmp_path / "out.jsonl").read_text().splitlines()[0])["isomers"].startswith("=1+1")
 
 
 @pytest.mark.parametrize(

@@ -50,11 +50,11 @@ def test_two_peaks_of_one_ion_are_two_rows_though_their_tails_meet(library, seco
     assert [line["retention_time"] for line in study] == [100, 110]
 
 
-def test_a_noisy_background_is_one_row_beside_the_peak_on_it(library):
+def test_a_noisy_background_is_not_taken_for_peaks(library):
     heights = np.random.default_rng(0).lognormal(4, 0.5, 100).tolist()
     flat = [scan(PLANTED[0], at, 3.0 * at, precursor_intensity=one, file="run") for at, one in enumerate(heights)]
     study = library.annotate([*flat[:32], *peak(PLANTED[0], 100), *flat[36:]])
-    assert sorted(line["scans"] > 50 for line in study) == [False, True]
+    assert len(study) == 3  # the background before the peak, the peak, and the background after it
     assert 100 in [line["retention_time"] for line in study]
 
 

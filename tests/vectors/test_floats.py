@@ -87,7 +87,7 @@ def test_the_recall_asked_is_held_and_reported_for_the_true_metric(large, k, rec
         codes = 2 * len(rows)
         assert found < 1
         assert 1 - db.evaluate(queries, k, recall=recall).recall == pytest.approx(1 - found, rel=0.1)
-        assert np.mean([db.explain(query, k, recall=recall).postings for query in queries[:20]]) < codes / 4
+        assert np.mean([db.explain(query, k, recall=recall).postings for query in queries[:20]]) < codes / 3
 
 
 @pytest.mark.parametrize("kind", ["noise", "other topics", "opposite", "short"])

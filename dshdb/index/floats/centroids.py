@@ -169,7 +169,7 @@ def rotate_rows(space: Space, rows: Rows, chosen: I32, spare: F32, vectors: F32)
         rotate_record(space, scoring.get_record(rows, row), vectors[at * space.rotated :], spare)
 
 
-class Assignment(Struct):
+class NearestCells(Struct):
     """For each of the chosen rows."""
 
     cells: I32
@@ -181,7 +181,7 @@ class Assignment(Struct):
 
 
 @kernel
-def assign(space: Space, rows: Rows, centroids: Centroids, encoded: Encoded, chosen: I32, found: Assignment) -> None:
+def assign(space: Space, rows: Rows, centroids: Centroids, encoded: Encoded, chosen: I32, found: NearestCells) -> None:
     for first in range(0, len(chosen), TOGETHER):
         count = min(TOGETHER, len(chosen) - first)
         for at in range(first, first + count):

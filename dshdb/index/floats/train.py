@@ -10,7 +10,7 @@ from dshdb.base.arrays import Array, offsets_of
 from dshdb.base.errors import CorruptionError
 from dshdb.index.engine import SLAB_LEAD, Parts, Rows, SegmentData, Shape
 from dshdb.index.floats import centroids, codes
-from dshdb.index.floats.centroids import Assignment
+from dshdb.index.floats.centroids import NearestCells
 from dshdb.index.floats.state import (
     BLOCK,
     CENTROID_GROUP,
@@ -123,7 +123,7 @@ def assign(
     encoded, step = new_encoded(space, known.count), _PRODUCTS // len(shape["centroids"])
     for first in range(0, count, step):
         some, cells, squares, residuals, seconds = (part[first : first + step] for part in (chosen, *found))
-        part = Assignment(
+        part = NearestCells(
             cells=cells, squares=squares, residuals=residuals, seconds=seconds, between=between, sums=sums
         )
         centroids.assign(space, rows, known, encoded, some, part)
