@@ -9,7 +9,7 @@ import numpy as np
 
 from dshdb.base import metadata
 from dshdb.base.arrays import Array, offsets_of
-from dshdb.base.errors import MissingExtraError
+from dshdb.base.errors import InputError, MissingExtraError
 from dshdb.base.metadata import Metadata
 from dshdb.base.sheets import Line
 from dshdb.storage.ids import Id
@@ -86,6 +86,11 @@ class HammingHit(MetricHit):
     @property
     def distance(self) -> int:
         return -int(self.score)
+
+
+def require_one_query(count: int) -> None:
+    if count != 1:
+        raise InputError(f"one query is needed, and there are {count}; search_many takes several")
 
 
 def make_hit_with_vector(kind: Callable[..., Hit], id: Id, score: float, packed: bytes, vector: object) -> Hit:

@@ -25,7 +25,7 @@ from dshdb.core.filters import Filter, Where
 from dshdb.core.join import Join, JoinInput, JoinStep, Projection, list_pieces, run_steps
 from dshdb.core.maintenance import Info, Verification
 from dshdb.core.options import SearchOptions
-from dshdb.core.results import H, Hits, HitTable
+from dshdb.core.results import H, Hits, HitTable, require_one_query
 from dshdb.core.scan import FieldStats, Selection
 from dshdb.core.search import BatchResult, PreparedSearch, Queries, SearchRequest, check_unread, thread_count
 from dshdb.core.transaction import Transaction, current_task
@@ -70,8 +70,7 @@ def initialise(path: PathLike, codec: Codec, fields: Iterable[str], *, exist_ok:
 
 
 def _require_one(queries: Queries) -> Queries:
-    if len(queries) != 1:
-        raise InputError(f"one query is needed, and there are {len(queries)}; search_many takes several")
+    require_one_query(len(queries))
     return queries
 
 

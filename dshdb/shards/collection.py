@@ -258,8 +258,8 @@ class ShardSet(Generic[S]):
     # Searching
 
     def search(self, query: Any, options: SearchOptions) -> Hits[Any]:
-        if len(found := Results(self.search_many(query, options))) != 1:
-            raise InputError(f"one query is needed, and there are {len(found)}; search_many takes several")
+        found = Results(self.search_many(query, options))
+        results.require_one_query(len(found))
         return found[0]
 
     def search_many(self, queries: Any, options: SearchOptions) -> HitTable[Any]:

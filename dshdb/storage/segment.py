@@ -177,18 +177,20 @@ class Segment(SegmentRows):
                     return stored
             return Column.whole([decode(row) for row in self._described(reader, first, end).tolist()], field)
 
+        is_crowded = False
+
         def load() -> Columns:
+            nonlocal is_crowded
             found = Columns()
             for first, end, slots in self.head(reader).stripes:
                 if roots := [root for root in list_roots(field) if root in slots]:
                     found.append((first, stripe(first, end, slots[field] if roots == [field] else -1)))
             self._cached_values[field] = sum(len(column.distinct) for _, column in found)
-            is_crowded.append(self._cached_values[field] > _FEW_VALUES and _count_cached_values() > _CACHED_VALUES)
+            is_crowded = self._cached_values[field] > _FEW_VALUES and _count_cached_values() > _CACHED_VALUES
             return found
 
-        is_crowded: list[bool] = []
         columns = self.cache.get(reader, ("columns", field), load)
-        if any(is_crowded):
+        if is_crowded:
             self.cache.forget(("columns", field))
             self._cached_values.pop(field, None)
         return columns

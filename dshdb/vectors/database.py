@@ -21,7 +21,7 @@ from dshdb.core.collection import Collection
 from dshdb.core.evaluation import Evaluation, Explanation
 from dshdb.core.filters import Where
 from dshdb.core.join import BaseClusters, JoinInput, Links, Pairs, Projection, name_links
-from dshdb.core.results import Hit, Hits, HitTable, Results
+from dshdb.core.results import Hit, Hits, HitTable, Results, require_one_query
 from dshdb.core.table import TIMEOUT
 from dshdb.storage.ids import Id
 from dshdb.storage.rows import Batch
@@ -178,8 +178,8 @@ class BaseDatabase(Collection[VectorTable, Row]):
         """
         if (asked := VectorOptions.parse(k, options)).is_plain:
             return self._backend.search(query, asked)
-        if len(found := self.search_many(query, k, **options)) != 1:
-            raise InputError(f"one query is needed, and there are {len(found)}; search_many takes several")
+        found = self.search_many(query, k, **options)
+        require_one_query(len(found))
         return found[0]
 
     def search_many(self, queries: VectorLike, k: int | None = None, **options: Unpack[VectorSearch]) -> Results[Hit]:

@@ -10,13 +10,13 @@ from dshdb.spectra.annotate.apexes import SAME_ION
 from dshdb.spectra.annotate.judging import CONVINCING, find_best, find_quantiles
 
 _FEWEST_SHARED = 3  # peaks, by which a run is aligned with the others
-_TIGHTEST = 1 / 5  # of rt_tolerance: the least window within which two times are one
+TIGHTEST = 1 / 5  # of rt_tolerance: the least window within which two times are one
 _ROUNDS = 3
 
 
 def align_runs(seen: Array, reach: float) -> tuple[Array, float]:
     """Return how late each run is, by the peaks that it shares with others, and a window for the rest of the spread."""
-    offsets, tightest = np.zeros(seen["run"].max(initial=0) + 1), _TIGHTEST * reach
+    offsets, tightest = np.zeros(seen["run"].max(initial=0) + 1), TIGHTEST * reach
     seen = seen[(seen["match"] >= CONVINCING) & np.isfinite(seen["time"])]
     keys = seen["compounds"][:, 0].astype(np.int64) << 32 | (seen["precursor"] / (10 * SAME_ION)).round().astype(int)
     peaks = np.unique(keys, return_inverse=True)[1]

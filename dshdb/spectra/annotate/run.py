@@ -296,7 +296,9 @@ def _annotate(identifier: Identifier, runs: Runs, options: StudyOptions, done: _
             lines.append(StudyRow(line | {"scans": 0, "note": _explain_gap(done, at)}, cells[at], [], []))
 
     best_scans = {at: spectra[row.scans[0]] for at, row in enumerate(lines) if row.scans}
-    for at, parent in checks.find_parents(best_scans, np.asarray(moments), np.nan_to_num(cells) > 0, reach / 5):
+    for at, parent in checks.find_parents(
+        best_scans, np.asarray(moments), np.nan_to_num(cells) > 0, drift.TIGHTEST * reach
+    ):
         if (line := lines[at].line).get("confidence"):
             note = f"it may be an in-source fragment of row {lines[parent].line['feature_id']}"
             line["note"] = "; ".join(filter(None, (str(line.get("note") or ""), note)))

@@ -16,6 +16,7 @@ from dshdb.core import results
 from dshdb.spectra import provenance
 from dshdb.spectra import provenance as provenances
 from dshdb.spectra.annotate import earlier, exports, table
+from dshdb.spectra.annotate.drift import TIGHTEST
 from dshdb.spectra.annotate.table import StudyResult, StudyRow
 from dshdb.spectra.engine.candidates import SYNONYMS
 from dshdb.spectra.identify.report_data import PageData, Pool, describe_scans, to_text
@@ -130,7 +131,7 @@ class Study:
         """
         result = self._result
         marks, gone = earlier.match_marks(
-            [row.line for row in result.rows], Path(file), result.provenance["rt_tolerance"] / 5
+            [row.line for row in result.rows], Path(file), TIGHTEST * result.provenance["rt_tolerance"]
         )
         rows = [row._replace(line=row.line | {"review": marks.get(at)}) for at, row in enumerate(result.rows)]
         lost = {"confidence": None, "note": "this reviewed annotation is no longer made"}

@@ -188,10 +188,10 @@ def _assign(centres: Centres, table: Array, ones: Array) -> Array:
 def assign_cells(weights: Array, table: Array, *, twice: bool = False) -> Array:
     """Return the cells [first or second, record]. The first has the nearest centroid."""
     centres, cells = _centres(weights, _bases(weights)), np.empty((1 + twice, len(table)), np.int32)
-    between = _measure_between(weights[: len(weights) * twice])
+    between = _measure_between(weights) if twice else None
     for first in range(0, len(table), _ROWS_AT_A_TIME):
         some, found = table[first : first + _ROWS_AT_A_TIME], cells[:, first : first + _ROWS_AT_A_TIME]
-        if twice:
+        if between is not None:
             ruler = new_ruler(table.shape[1] // 8, centres.count)
             assign_twice(centres, to_rows(Ragged.of_table(some)), ruler, between, found[0], found[1])
         else:
