@@ -16,10 +16,12 @@ from dshdb.base.errors import (
 )
 from dshdb.core import op
 from dshdb.core.evaluation import Evaluation, Explanation
+from dshdb.core.history import Changes
 from dshdb.core.join import Pairs
 from dshdb.core.maintenance import Verification
 from dshdb.core.op import parse_filter
 from dshdb.core.results import Hit, Hits, Results
+from dshdb.storage.log import Commit
 from dshdb.theory.exponents import Exponents
 from dshdb.theory.model import Model
 from dshdb.theory.tree import Tree
@@ -30,6 +32,8 @@ from dshdb.vectors.rows import Row
 
 __all__ = [
     "BusyError",
+    "Changes",
+    "Commit",
     "CorruptionError",
     "Database",
     "Error",

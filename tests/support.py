@@ -36,7 +36,7 @@ PATIENCE = effort(600, 3600)  # seconds after which a child process counts as hu
 
 
 @contextlib.contextmanager
-def tiny_segments():
+def tiny_segments(*, merging_beside=False):
     """A few rows then get a block file and posting lists, and segments merge all the time."""
     changes = {
         "dshdb.index.dense.engine._FEWEST_INDEXED": 4,
@@ -50,6 +50,8 @@ def tiny_segments():
         "dshdb.core.transaction._DRAFT_BYTES": 1000,
         "dshdb.storage.stage._COMMIT_BYTES": 20_000,
     }
+    if merging_beside:
+        changes |= {"dshdb.core.merge._INLINE_ROWS": 2, "dshdb.core.merge._INLINE_FACTOR": 0}
     with contextlib.ExitStack() as stack:
         for name, value in changes.items():
             stack.enter_context(mock.patch(name, value))

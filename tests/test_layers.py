@@ -13,7 +13,8 @@ LAYERS = [
     ["spectra", "vectors"],
     ["core"],
     ["index"],
-    ["storage", "theory", "jit"],
+    ["storage", "theory"],
+    ["jit"],
     ["base"],
 ]
 SPECTRAL_LAYERS = [

@@ -34,6 +34,13 @@ def offsets_of(sizes: Array | Sequence[int]) -> Array:
     return offsets
 
 
+def list_bits(bitmap: Array) -> Array:
+    """Return the places of the bits that are set, lowest bit first, with only a glance at the bytes that have none."""
+    (used,) = (bitmap != 0).nonzero()
+    (places,) = np.unpackbits(bitmap[used], bitorder="little").view(bool).nonzero()
+    return np.asarray(used[places >> 3] << 3 | places & 7)
+
+
 def joined(arrays: Sequence[Array]) -> Array:
     """Concatenate structured arrays as raw bytes, since numpy would copy them field by field."""
     return np.concatenate([array.view(np.uint8) for array in arrays]).view(arrays[0].dtype)

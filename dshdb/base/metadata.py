@@ -159,6 +159,11 @@ def decode_with_history(content: bytes) -> tuple[Metadata, Metadata]:
     return found, history and {name: one if name in found else erase(name, one) for name, one in history.items()}
 
 
+def list_corrected(rows: Ragged) -> list[bool]:
+    """Tell which rows may have a history."""
+    return [_PACKED_HISTORY in row for row in rows.tolist()]
+
+
 def erase_unset(rows: Ragged) -> Ragged:
     """Return the rows with no value of an unset field in their histories: the same object, if they have none."""
     if _PACKED_HISTORY not in rows.data.tobytes():
@@ -168,20 +173,31 @@ def erase_unset(rows: Ragged) -> Ragged:
     return rows if new == old else Ragged.of(new)
 
 
+def _check_names(argument: str, given: Iterable[str] | None) -> tuple[str, ...]:
+    if given is None:
+        return ()
+    names = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(f"{argument} must be a list of the names of fields, not {given!r}")
+    return tuple(map(str, names))
+
+
 class MetadataPatch(NamedTuple):
     set: Metadata
     unset: tuple[str, ...]
+    reset: tuple[str, ...] = ()  # corrections to end
 
     @staticmethod
-    def of(new: Mapping[str, object] | None, unset: Iterable[str] | None) -> "MetadataPatch":
+    def of(
+        new: Mapping[str, object] | None, unset: Iterable[str] | None, reset: Iterable[str] | None = None
+    ) -> "MetadataPatch":
         if not isinstance(new, Mapping | None):
             raise InputError(f'set must be a dict such as {{"field": value}}, not {new!r}')
-        names = tuple(unset) if isinstance(unset, Iterable) and not isinstance(unset, str) else (unset,)
-        if unset is not None and not all(isinstance(name, str) for name in names):
-            raise InputError(f"unset must be a list of the names of fields, not {unset!r}")
-        change = MetadataPatch(decode(encode([new])[0]), () if unset is None else tuple(map(str, names)))
-        if not change.set and not change.unset:
+        change = MetadataPatch(decode(encode([new])[0]), _check_names("unset", unset), _check_names("reset", reset))
+        if not any(change):
             raise InputError("update needs fields to set or to unset")
+        if change.reset and (change.set or change.unset):
+            raise InputError("update takes either reset, or set and unset")
         if both := change.set.keys() & change.unset:
             raise InputError(f"the field {both.pop()!r} is both set and unset")
         return change

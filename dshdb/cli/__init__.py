@@ -17,7 +17,20 @@ from typer.core import TyperCommand, TyperGroup
 
 import dshdb
 from dshdb import Error
-from dshdb.cli import admin, arguments, demo, edit, identify, laboratory, models, pairwise, rows, search, terminal
+from dshdb.cli import (
+    admin,
+    arguments,
+    demo,
+    edit,
+    history,
+    identify,
+    laboratory,
+    models,
+    pairwise,
+    rows,
+    search,
+    terminal,
+)
 
 _GROUPS: dict[str, list[Any]] = {
     "For vectors and spectra": [
@@ -34,6 +47,7 @@ _GROUPS: dict[str, list[Any]] = {
         rows.delete,
         rows.export,
     ],
+    "History": [history.log, history.tag, history.diff, history.revert],
     "For mass spectra": [
         identify.annotate,
         identify.identify,

@@ -6,7 +6,7 @@ import logging
 import multiprocessing
 import pkgutil
 from concurrent.futures import ProcessPoolExecutor
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -14,10 +14,9 @@ from dshdb.base import progress
 from dshdb.base.errors import CorruptionError, InputError, OtherKindError
 from dshdb.base.sheets import as_json
 from dshdb.cli import terminal
-from dshdb.cli.arguments import AsJson, Threads
-from dshdb.cli.connect import Target, WriteTarget, connect, connect_library
+from dshdb.cli.arguments import AsJson, Threads, Without
+from dshdb.cli.connect import FolderTarget, ReadTarget, Target, WriteTarget, connect, connect_library
 from dshdb.core import table
-from dshdb.core.maintenance import Info
 from dshdb.core.search import thread_count
 from dshdb.core.table import TIMEOUT
 from dshdb.jit.kernels import KERNELS, Kernel
@@ -26,14 +25,14 @@ from dshdb.vectors.table import VectorTable
 _SHOWN_FIELDS = 30
 
 
-def _segment(number: int, segment: Info) -> list[str]:
+def _segment(number: int, segment: dict[str, Any]) -> list[str]:
     index = dict(segment["index"] or {})
     lengths = " / ".join(f"{length:,}" for length in index.pop("list_lengths", {}).values())
     shape = ", ".join(f"{name} {value:,}" for name, value in index.items()) or "none (scanned)"
     return [str(number), f"{segment['rows']:,}", f"{segment['deleted']:,}", shape, lengths]
 
 
-def info(at: Target, json: AsJson = False) -> None:
+def info(at: ReadTarget, json: AsJson = False) -> None:
     """Show rows, segments, their trees and lists, disk use, and what compaction would free.
 
     Example: dshdb info lib --json
@@ -68,6 +67,9 @@ def info(at: Target, json: AsJson = False) -> None:
     lines = {
         "kind": ", ".join([facts["kind"], *about]),
         "rows": f"{facts['rows']:,} live, {facts['deleted']:,} deleted",
+        "version": "by shard" if facts["version"] is None else str(facts["version"]),
+        "digest": facts.digest,
+        "tags": ", ".join(facts["tags"]) or "none",
         "fields": ", ".join(fields) or "none",
         "disk": f"{terminal.size(facts['bytes']['total'])}: {parts}",
         "compact": f"would free about {terminal.size(facts['reclaimable_bytes'])}",
@@ -79,7 +81,7 @@ def info(at: Target, json: AsJson = False) -> None:
         terminal.table(headers, [_segment(*pair) for pair in enumerate(facts["segments"], 1)], numeric=headers[:3])
 
 
-def verify(at: Target, json: AsJson = False) -> None:
+def verify(at: Annotated[Target, Without(("version", "message"))], json: AsJson = False) -> None:
     """Read everything, and name what is damaged. The exit status is 1 if anything is.
 
     Example: dshdb verify lib
@@ -97,12 +99,12 @@ def verify(at: Target, json: AsJson = False) -> None:
 
 
 def compact(
-    at: WriteTarget,
+    at: FolderTarget,
     rebuild: Annotated[
         bool, typer.Option("--rebuild", help="Make all posting lists anew, which repairs them.")
     ] = False,
 ) -> None:
-    """Merge all segments, drop deleted rows and give their space back. It is safe to interrupt.
+    """Merge all segments, erase deleted rows and give their space back. Versions without a tag end here.
 
     Example: dshdb compact lib
     """
@@ -122,7 +124,7 @@ def reclean(at: WriteTarget) -> None:
         terminal.say(f"cleaned the {len(library):,} spectra of {at.db} anew")
 
 
-def backup(at: Target, dest: Annotated[str, typer.Argument(metavar="DEST", help="A new or empty folder.")]) -> None:
+def backup(at: ReadTarget, dest: Annotated[str, typer.Argument(metavar="DEST", help="A new or empty folder.")]) -> None:
     """Make a consistent copy, while others go on reading and writing.
 
     Example: dshdb backup lib lib-backup
@@ -133,7 +135,7 @@ def backup(at: Target, dest: Annotated[str, typer.Argument(metavar="DEST", help=
 
 
 def restore(
-    at: WriteTarget, backup: Annotated[str, typer.Argument(metavar="BACKUP", help="A folder that backup wrote.")]
+    at: FolderTarget, backup: Annotated[str, typer.Argument(metavar="BACKUP", help="A folder that backup wrote.")]
 ) -> None:
     """Replace a database by a backup, in one step that running readers follow. DB may be damaged, or gone.
 

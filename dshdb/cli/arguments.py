@@ -35,6 +35,7 @@ Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Work on 
 Workers = Annotated[
     str | None, typer.Option(metavar="A,B", help="With --scheduler: the worker that holds each folder.")
 ]
+AtVersion = Annotated[str | None, typer.Option("--at", metavar="VERSION|TAG", help="Instead of the present.")]
 Immutable = Annotated[bool, typer.Option("--immutable", help="Read without locks. Nothing may write meanwhile.")]
 ArrayName = Annotated[
     str | None,
@@ -43,6 +44,7 @@ ArrayName = Annotated[
 Out = Annotated[Path | None, typer.Option("-o", "--out", metavar="OUT", help="Write .tsv, .csv or .jsonl.")]
 Report = Annotated[Path | None, typer.Option(metavar="PAGE", help="Also write an HTML report.")]
 Threads = Annotated[int | None, typer.Option(min=1, metavar="N", help="Default: all cores.")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Only say what would change.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Where = Annotated[
     list[str] | None,
@@ -136,7 +138,9 @@ def flatten_groups(command: Callable[..., None]) -> Callable[..., None]:
             given[name] = group(**{flag: given.pop(flag) for flag in flags})
         command(**given)
 
-    parameters.sort(key=lambda one: one.name in ("immutable", "scheduler", "workers"))  # last in the help
+    parameters.sort(
+        key=lambda one: one.name in ("version", "message", "immutable", "scheduler", "workers")
+    )  # last in the help
     vars(call)["__signature__"] = inspect.Signature([one.replace(kind=one.KEYWORD_ONLY) for one in parameters])
     call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return call

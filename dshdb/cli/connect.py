@@ -1,16 +1,22 @@
 """From the argument DB to an open database or library, in one folder or in shards."""
 
 import contextlib
+import shlex
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, TypeAlias, overload
 
 import typer
 
 import dshdb
 from dshdb.base.errors import InputError, OtherKindError
-from dshdb.cli.arguments import Db, Immutable, Scheduler, Without, Workers
+from dshdb.cli import terminal
+from dshdb.cli.arguments import AtVersion, Db, Immutable, Scheduler, Without, Workers
+from dshdb.core.collection import get_backend
+from dshdb.core.history import At, check_message
+from dshdb.core.table import AnyTable
 from dshdb.storage import folder as storage
+from dshdb.storage import versions
 from dshdb.storage.placement import find_shards
 from dshdb.vectors.database import BaseDatabase
 
@@ -29,6 +35,8 @@ class Target(NamedTuple):
     scheduler: Scheduler = None
     workers: Workers = None
     immutable: Immutable = False
+    version: AtVersion = None
+    message: Annotated[str | None, typer.Option("-m", "--message", metavar="TEXT", help="For the log.")] = None
 
     @property
     def is_list(self) -> bool:
@@ -58,7 +66,17 @@ class Target(NamedTuple):
         return runners.connect(self.scheduler)
 
 
-WriteTarget = Annotated[Target, Without(("immutable",))]
+ReadTarget = Annotated[Target, Without(("message",))]
+WriteTarget = Annotated[Target, Without(("immutable", "version"))]
+FolderTarget = Annotated[Target, Without(("immutable", "version", "message"))]  # of what makes no line in the log
+
+
+@overload
+def parse_version(text: str) -> At: ...
+@overload
+def parse_version(text: None) -> None: ...
+def parse_version(text: str | None) -> At | None:
+    return int(text) if text and text.isdecimal() else text
 
 
 def is_database(path: Path) -> bool:
@@ -70,7 +88,7 @@ def is_database(path: Path) -> bool:
 
 def _open_any(at: Target, folders: list[str] | None, client: "Client | None", readonly: bool) -> Handle:
     """The stored settings say which kind it is. Only a library needs the spectral modules."""
-    how: dict[str, Any] = {"readonly": readonly, "immutable": at.immutable}
+    how: dict[str, Any] = {"readonly": readonly, "immutable": at.immutable, "at": parse_version(at.version)}
     if folders:
         how |= {"client": client, "workers": at.worker_names}
     try:
@@ -88,7 +106,29 @@ def connect(at: Target, *, writing: bool = False) -> Iterator[Handle]:
         at.client() if folders else contextlib.nullcontext() as client,
         _open_any(at, folders, client, not writing) as handle,
     ):
+        if not writing:
+            yield handle
+            return
+        backend, message = get_backend(handle), check_message(at.message)
+        backend.map(lambda table: setattr(table, "message", message))
         yield handle
+        with contextlib.suppress(dshdb.Error):  # the change is made, so the command must not fail and be repeated
+            for path, version, is_kept in filter(None, backend.map(_finish)):
+                line = shlex.join(["dshdb", "revert", str(path) if folders else at.db, str(version)])
+                terminal.say(
+                    f"to undo this: {line}" if is_kept else f"version {version}, before this, is no longer kept"
+                )
+
+
+def _finish(table: AnyTable) -> tuple[Path, int, bool] | None:
+    """Leave the folder merged. Return the version before the command's changes, and whether it is kept."""
+    table.merger.wait()
+    if table.first_commit is None:
+        return None
+    reader, snapshot = table.read()
+    with reader:
+        before, tagged = table.first_commit - 1, versions.read_tags(reader).values()
+    return table.path, before, before in snapshot.manifest.list_recent() or before in tagged
 
 
 @contextlib.contextmanager

@@ -3,24 +3,29 @@
 import contextlib
 import json
 import sys
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from dshdb.base import metadata
 from dshdb.base.errors import InputError
+from dshdb.base.metadata import MetadataPatch
 from dshdb.base.sheets import as_json
 from dshdb.cli import arguments, output, terminal
-from dshdb.cli.arguments import AsJson, Inputs, Out, ReadFlags, SpectralFiles, Tolerance, Where
-from dshdb.cli.connect import Handle, Target, WriteTarget, connect, connect_library
+from dshdb.cli.arguments import AsJson, DryRun, Inputs, Out, ReadFlags, SpectralFiles, Tolerance, Where
+from dshdb.cli.connect import Handle, ReadTarget, WriteTarget, connect, connect_library
 from dshdb.cli.search_flags import filter_from
 from dshdb.core import filters
+from dshdb.core.collection import get_backend
 from dshdb.core.corrections import Correction
 from dshdb.core.scan import Field
 from dshdb.vectors.database import BaseDatabase
 from dshdb.vectors.files import readers
+
+if TYPE_CHECKING:
+    from dshdb.spectra.library import BaseLibrary
 
 _ALWAYS_TEXT = ("name", "title", "formula", "comment", "origin")
 _SHOWN_VALUES = 3
@@ -43,11 +48,14 @@ def _read_field(row: Any, name: str) -> object:
 
 
 def list_rows(
-    at: Target,
+    at: ReadTarget,
     where: Where = None,
     fields: Annotated[str | None, typer.Option(metavar="A,B", help="The fields to show after the id.")] = None,
     limit: Annotated[int | None, typer.Option(min=0, metavar="N", help="Show at most this many rows.")] = None,
     count: Annotated[bool, typer.Option("--count", help="Print only how many rows there are.")] = False,
+    corrected: Annotated[
+        bool, typer.Option("--corrected", help="List a library's corrections beside the source's values.")
+    ] = False,
     out: Out = None,
 ) -> None:
     """List rows: a table on a terminal, and TSV in a pipe.
@@ -57,6 +65,12 @@ def list_rows(
     output.check(out, [])
     with connect(at) as handle:
         chosen = filter_from(where, handle)
+        if corrected:
+            found = _require_library(handle, "--corrected").corrections(chosen)[:limit]
+            columns = ("id", "field", "source", "value")
+            if count:
+                return terminal.say(len(found))
+            return output.emit((dict(zip(columns, one, strict=True)) for one in found), columns, out, plain=True)
         if count:
             return terminal.say(handle.count(chosen))
         known = handle.info()["fields"]
@@ -70,7 +84,7 @@ def list_rows(
         output.emit(islice(lines, limit), ["id", *names], out, plain=True)
 
 
-def fields(at: Target, json: AsJson = False) -> None:
+def fields(at: ReadTarget, json: AsJson = False) -> None:
     """Show each field of the metadata: how many rows have it, its types and its commonest values.
 
     Example: dshdb fields lib
@@ -110,15 +124,19 @@ def _assignment(text: str) -> tuple[str, object]:
     return name, value
 
 
-def _update_from(at: Target, table: Path, dry_run: bool, encoding: str | None) -> None:
-    with connect(at, writing=not dry_run) as handle:
-        changes = handle.update_from(table, dry_run=dry_run, encoding=encoding)
-    counts = f"{len(changes):,} fields of {len({change.id for change in changes}):,} rows"
-    if dry_run:
-        output.emit((change._asdict() for change in changes), Correction._fields, None, plain=True)
-        terminal.note(f"a dry run, so nothing was changed: it would update {counts}")
-    else:
-        terminal.say(f"updated {counts}")
+def _preview(changes: list[Correction]) -> None:
+    output.emit((change._asdict() for change in changes), Correction._fields, None, plain=True)
+    terminal.note(f"a dry run, so nothing was changed: it would update {_count(changes)}")
+
+
+def _count(changes: list[Correction]) -> str:
+    return f"{len(changes):,} fields of {len({change.id for change in changes}):,} rows"
+
+
+def _require_library(handle: Handle, flag: str) -> "BaseLibrary":
+    if isinstance(handle, BaseDatabase):
+        raise typer.BadParameter("only a library of spectra keeps corrections apart", param_hint=flag)
+    return handle
 
 
 def update(
@@ -127,27 +145,40 @@ def update(
     where: Where = None,
     set_: Annotated[list[str] | None, typer.Option("--set", metavar="FIELD=VALUE", help="Repeatable.")] = None,
     unset: Annotated[list[str] | None, typer.Option(metavar="FIELD", help="Remove this field. Repeatable.")] = None,
-    table: Annotated[
-        Path | None, typer.Option("--from", metavar="TABLE", help="An audit's findings, or an edited listing.")
+    reset: Annotated[
+        list[str] | None, typer.Option(metavar="FIELD", help="End a library's corrections of it. Repeatable.")
     ] = None,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="With --from: only list what would change.")] = False,
+    table: Annotated[
+        Path | None, typer.Option("--from", metavar="TABLE", help="An audit's findings, a diff, or an edited listing.")
+    ] = None,
+    dry_run: DryRun = False,
     text_encoding: arguments.TextEncoding = None,
 ) -> None:
     """Change the metadata of rows, by id, by filter or from a table. In a library, such corrections outlast a sync.
 
     Example: dshdb update lib --where name=cafeine --set name=caffeine
     """
-    if table and not (ids or where or set_ or unset):
-        return _update_from(at, table, dry_run, text_encoding)
-    if table or dry_run or not (ids or where) or not (set_ or unset):
-        raise typer.BadParameter("give ids or --where, and --set or --unset; or give --from, and perhaps --dry-run")
+    is_edit = bool(set_ or unset)
+    if [is_edit, bool(reset), bool(table)].count(True) != 1 or (not reset and is_edit != bool(ids or where)):
+        raise typer.BadParameter("give --set or --unset with ids or --where; or give --reset; or give --from alone")
     new = dict(map(_assignment, set_ or ()))
-    with connect(at, writing=True) as handle:
-        wanted = set(readers.coerce_ids(ids, handle.id_type)) if ids else None
-        count = handle.update(wanted, filter_from(where, handle), set=new, unset=unset)
-    terminal.say(f"updated {count:,}")
-    if wanted and not where and count < len(wanted):
-        terminal.note(f"warning: {len(wanted) - count:,} of the ids do not exist")
+    with connect(at, writing=not dry_run) as handle:
+        if table:
+            changes = handle.update_from(table, dry_run=dry_run, encoding=text_encoding)
+            return _preview(changes) if dry_run else terminal.say(f"updated {_count(changes)}")
+        wanted = list(dict.fromkeys(readers.coerce_ids(ids, handle.id_type))) if ids else None
+        chosen = filter_from(where, handle)
+        if reset:
+            _require_library(handle, "--reset")
+        if dry_run:
+            patch, chosen = MetadataPatch.of(new, unset, reset), get_backend(handle).check_filter(chosen)
+            return _preview(
+                list(chain(*get_backend(handle).map(lambda one: one.preview_update(wanted, chosen, patch))))
+            )
+        count = handle.update(wanted, chosen, set=new, unset=unset, reset=reset)
+        terminal.say(f"updated {count:,}")
+        if wanted and is_edit and not where and count < len(wanted):
+            terminal.note(f"warning: {len(wanted) - count:,} of the ids do not exist")
 
 
 def _warn_of_other_origins(origins: Field | None, origin: str) -> None:
@@ -163,7 +194,7 @@ def sync(
     files: SpectralFiles,
     origin: Annotated[str, typer.Option(metavar="NAME", help="The name of the source that the files are.")],
     reading: ReadFlags,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would change.")] = False,
+    dry_run: DryRun = False,
     yes: Annotated[bool, typer.Option("--yes", help="Do not ask before removing over a fifth of the origin.")] = False,
     tolerance: Tolerance = None,
 ) -> None:

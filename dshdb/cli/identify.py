@@ -8,7 +8,7 @@ import typer
 
 from dshdb.cli import arguments, output, terminal
 from dshdb.cli.arguments import Inputs, Out, ReadFlags, Report, RtTolerance, SpectralFiles, Threads, Where, Window
-from dshdb.cli.connect import Target, WriteTarget, connect_library
+from dshdb.cli.connect import ReadTarget, WriteTarget, connect_library
 from dshdb.cli.search_flags import filter_from
 
 _USUAL_FDR = 0.05
@@ -16,7 +16,7 @@ Level = StrEnum("Level", ["compound", "match"])
 
 
 def identify(
-    at: Target,
+    at: ReadTarget,
     files: SpectralFiles,
     reading: ReadFlags,
     fdr: Annotated[
@@ -82,7 +82,7 @@ _ON_A_TERMINAL = ("change", "feature_id", "precursor_mz", "retention_time", "nam
 
 
 def annotate(
-    at: Target,
+    at: ReadTarget,
     runs: Annotated[
         list[Path], typer.Argument(metavar="FILE", help="Runs, folders of them, exported spectra, or an archive.")
     ],

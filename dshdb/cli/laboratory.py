@@ -9,7 +9,7 @@ import typer
 from dshdb.base.sheets import Line
 from dshdb.cli import arguments, output, terminal
 from dshdb.cli.arguments import Inputs, Out, ReadFlags, Threads, Tolerance, Where, Without
-from dshdb.cli.connect import Target, WriteTarget, connect_library
+from dshdb.cli.connect import ReadTarget, WriteTarget, connect_library
 from dshdb.cli.edit import choose_fields
 from dshdb.cli.search_flags import SearchFlags, filter_from
 
@@ -39,7 +39,7 @@ def add_runs(
 
 
 def occurrences(
-    at: Target,
+    at: ReadTarget,
     files: Annotated[list[Path], typer.Argument(metavar="FILE", help="The spectra to look for.")],
     reading: ReadFlags,
     flags: Annotated[SearchFlags, Without(_NOT_FOR_COUNTING)],
@@ -73,7 +73,7 @@ def occurrences(
 
 
 def find(
-    at: Target,
+    at: ReadTarget,
     fragment: Annotated[list[float] | None, typer.Option(metavar="MZ", help="Repeatable.")] = None,
     loss: Annotated[list[float] | None, typer.Option(metavar="MZ", help="A neutral loss. Repeatable.")] = None,
     min_intensity: Annotated[
@@ -128,7 +128,7 @@ def add_standards(
         terminal.say(library.add_standards(table, scans, method=method, encoding=reading.text_encoding))
 
 
-def audit(at: Target, out: Out = None, where: Where = None, threads: Threads = None) -> None:
+def audit(at: ReadTarget, out: Out = None, where: Where = None, threads: Threads = None) -> None:
     """Look for mistakes in a library, and propose corrections. It changes nothing.
 
     Example: dshdb audit lib -o findings.tsv

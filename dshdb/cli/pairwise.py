@@ -11,6 +11,7 @@ from dshdb.base import textfile
 from dshdb.base.errors import InputError
 from dshdb.cli import arguments, output, terminal
 from dshdb.cli.arguments import (
+    AtVersion,
     Immutable,
     Inputs,
     Options,
@@ -23,7 +24,7 @@ from dshdb.cli.arguments import (
     Without,
     Workers,
 )
-from dshdb.cli.connect import Target, connect, connect_library, is_database
+from dshdb.cli.connect import ReadTarget, Target, connect, connect_library, is_database
 from dshdb.cli.search_flags import SearchFlags, check_options, filter_from
 from dshdb.core import join
 from dshdb.core.join import BaseClusters
@@ -86,6 +87,8 @@ def _open_sources(
             if tolerance is None or library.info()["tolerance"] == wanted:
                 yield library
                 return
+    if at.version is not None:
+        raise typer.BadParameter("it needs one library as the only source, with its own tolerance", param_hint="--at")
     model = None if tolerance else _common_model(list(filter(is_database, paths)))
     ionization = None
     if not (tolerance or model):
@@ -110,7 +113,7 @@ def _require_threshold(options: Options) -> Options:
     return options
 
 
-def pairs(at: Target, flags: Annotated[SearchFlags, Without(NOT_FOR_PAIRS)], out: Out = None) -> None:
+def pairs(at: ReadTarget, flags: Annotated[SearchFlags, Without(NOT_FOR_PAIRS)], out: Out = None) -> None:
     """List each pair of rows that reaches a score, once.
 
     Example: dshdb pairs lib --mode open --rank-by cosine --min-score 0.9 -o pairs.tsv
@@ -148,6 +151,7 @@ def cluster(
     precursor_tolerance: Annotated[str, typer.Option(metavar="T", help="Within a cluster.")] = "20 ppm",
     where: Where = None,
     threads: Threads = None,
+    version: AtVersion = None,
     immutable: Immutable = False,
     scheduler: Scheduler = None,
     workers: Workers = None,
@@ -156,7 +160,7 @@ def cluster(
 
     Example: dshdb cluster run1.mzML run2.mzML -o clusters.tsv --representatives unique.mgf
     """
-    files, at = list(map(Path, sources)), Target(sources[0], scheduler, workers, immutable)
+    files, at = list(map(Path, sources)), Target(sources[0], scheduler, workers, immutable, version)
     output.check(out, files)
     if len(sources) == 1 and (scheduler or is_database(files[0])):
         with connect(at) as opened:
@@ -213,6 +217,7 @@ def network(
     features: Annotated[Path | None, typer.Option(metavar="TABLE", help="Gives the nodes their abundances.")] = None,
     where: Where = None,
     threads: Threads = None,
+    version: AtVersion = None,
     immutable: Immutable = False,
     scheduler: Scheduler = None,
     workers: Workers = None,
@@ -228,7 +233,7 @@ def network(
     if not out.absolute().parent.is_dir():
         raise InputError(f"cannot write {out}: there is no folder {out.parent}")
     arguments.check_tolerance(tolerance)
-    at = Target(sources[0], scheduler, workers, immutable)
+    at = Target(sources[0], scheduler, workers, immutable, version)
     with (
         connect_library(Target(annotate), "--annotate") if annotate else contextlib.nullcontext() as known,
         _open_sources(sources, reading, tolerance if len(sources) > 1 else None, at) as library,

@@ -12,9 +12,10 @@ import typer
 import dshdb
 from dshdb.base import sheets
 from dshdb.base.errors import InputError
-from dshdb.cli import arguments, terminal
+from dshdb.cli import arguments, output, terminal
 from dshdb.cli.arguments import (
     ArrayName,
+    DryRun,
     Files,
     IndexBytes,
     Inputs,
@@ -25,7 +26,7 @@ from dshdb.cli.arguments import (
     Tolerance,
     Where,
 )
-from dshdb.cli.connect import Handle, Target, WriteTarget, connect, is_database
+from dshdb.cli.connect import FolderTarget, Handle, ReadTarget, Target, WriteTarget, connect, is_database
 from dshdb.cli.search_flags import filter_from
 from dshdb.core.collection import AnyCollection
 from dshdb.vectors.database import BaseDatabase
@@ -36,7 +37,7 @@ Precision = StrEnum("Precision", ["float16", "float32"])
 
 
 def create(
-    at: WriteTarget,
+    at: FolderTarget,
     model: Annotated[str | None, typer.Option(metavar="FILE", help=arguments.MODEL_HELP)] = None,
     length: Annotated[int | None, typer.Option(min=1, metavar="N", help="The length of the vectors.")] = None,
     metric: Annotated[Metric | None, typer.Option("--metric", help="How vectors without a model rank.")] = None,
@@ -143,7 +144,7 @@ def add(
             terminal.say(f"{at.db} has {len(handle):,} rows")
 
 
-def get(at: Target, id: Annotated[str, typer.Argument(metavar="ID", help="The row's id.")]) -> None:
+def get(at: ReadTarget, id: Annotated[str, typer.Argument(metavar="ID", help="The row's id.")]) -> None:
     """Print one row as JSON.
 
     Example: dshdb get lib MSBNK-AAFC-AC000001
@@ -170,25 +171,34 @@ def delete(
     at: WriteTarget,
     ids: Annotated[list[str] | None, typer.Argument(metavar="ID", help="The ids of the rows.")] = None,
     where: Where = None,
+    dry_run: DryRun = False,
 ) -> None:
-    """Delete rows, by id or by filter. `compact` then gives their space back.
+    """Delete rows, by id or by filter. `revert` brings them back, until `compact` erases them.
 
     Example: dshdb delete lib --where contributor=AAFC
     """
     if bool(ids) == bool(where):
         raise typer.BadParameter("give either ids or --where")
-    with connect(at, writing=True) as handle:
-        wanted = set(readers.coerce_ids(ids or [], handle.id_type))
-        count = handle.delete(wanted) if ids else handle.delete(where=filter_from(where, handle))
+    with connect(at, writing=not dry_run) as handle:
+        wanted, chosen = readers.coerce_ids(list(dict.fromkeys(ids or ())), handle.id_type), filter_from(where, handle)
+        if dry_run:
+            found = [row.id for row in handle.rows(wanted)] if ids else handle.ids(chosen)
+            output.emit(({"id": id} for id in found), ["id"], None, plain=True)
+            terminal.note(f"a dry run, so nothing was changed: it would delete {len(found):,} of {len(handle):,} rows")
+            return
+        count = handle.delete(wanted) if ids else handle.delete(where=chosen)
         terminal.say(f"deleted {count:,}; {at.db} has {len(handle):,} rows")
-    if count < len(wanted):
-        terminal.note(f"warning: {len(wanted) - count:,} of the ids did not exist")
+        if count < len(set(wanted)):
+            terminal.note(f"warning: {len(set(wanted)) - count:,} of the ids did not exist")
 
 
 def export(
-    at: Target,
+    at: ReadTarget,
     out: Annotated[
-        Path, typer.Argument(metavar="OUT", help=".npz for vectors; .mgf or .msp, perhaps with .gz, for spectra.")
+        Path,
+        typer.Argument(
+            metavar="OUT", help=".npz or .parquet for vectors; .mgf or .msp, perhaps with .gz, for spectra."
+        ),
     ],
     where: Where = None,
 ) -> None:

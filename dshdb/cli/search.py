@@ -12,7 +12,7 @@ from dshdb.base.errors import InputError
 from dshdb.base.sheets import Line
 from dshdb.cli import arguments, output, terminal
 from dshdb.cli.arguments import ArrayName, Files, Inputs, Options, Out, ReadFlags, Without
-from dshdb.cli.connect import Handle, Target, connect, connect_library
+from dshdb.cli.connect import Handle, ReadTarget, connect, connect_library
 from dshdb.cli.search_flags import SearchFlags
 from dshdb.core.collection import get_backend
 from dshdb.core.results import FIRST_COLUMNS, Results, list_lines, scores_of
@@ -75,7 +75,7 @@ def _list_lines(handle: Handle, inputs: Inputs, options: Options) -> Iterator[Li
 
 
 def search(
-    at: Target, files: Files, reading: ReadFlags, flags: SearchFlags, out: Out = None, array: ArrayName = None
+    at: ReadTarget, files: Files, reading: ReadFlags, flags: SearchFlags, out: Out = None, array: ArrayName = None
 ) -> None:
     """Find the best rows for each query: a table on a terminal, and TSV in a pipe.
 
@@ -88,7 +88,7 @@ def search(
 
 
 def evaluate(
-    at: Target,
+    at: ReadTarget,
     files: Files,
     reading: ReadFlags,
     flags: Annotated[SearchFlags, Without(("threads",))],
@@ -110,7 +110,7 @@ def evaluate(
 
 
 def plot(
-    at: Target,
+    at: ReadTarget,
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A file with the query.")],
     reading: ReadFlags,
     flags: Annotated[SearchFlags, Without(_NOT_FOR_PLOTS)],

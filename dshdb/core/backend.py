@@ -6,11 +6,13 @@ from typing import Any, Protocol, TypeVar
 
 from dshdb.base.output import PathLike
 from dshdb.core.filters import Where
+from dshdb.core.history import At
 from dshdb.core.join import Join, JoinInput, JoinStep
 from dshdb.core.maintenance import Info, Verification
 from dshdb.core.options import SearchOptions
 from dshdb.core.results import Hits, HitTable
 from dshdb.storage.ids import Id
+from dshdb.storage.log import Commit
 
 T_co = TypeVar("T_co", covariant=True)
 U = TypeVar("U")
@@ -63,10 +65,15 @@ class Backend(Protocol[T_co]):
 
     def run_join(self, join: Join, rows: JoinInput, threads: int | None) -> Iterator[JoinStep]: ...
 
-    def transaction(self, handle: V) -> AbstractContextManager[V]: ...
+    def transaction(self, handle: V, message: str | None) -> AbstractContextManager[V]: ...
 
     def savepoint(self) -> AbstractContextManager[object]:
         """Keep other writers out between reading rows and changing them. Shards cannot, and do nothing."""
+
+    def check_version(self, at: At | None) -> None:
+        """Raise unless every table will understand this, before any of them is changed."""
+
+    def log(self, limit: int | None) -> list[Commit]: ...
 
     def info(self) -> Info: ...
 

@@ -4,24 +4,27 @@ import contextlib
 import functools
 import sys
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar, cast
 
 from dshdb.base import limits, numerals, output
-from dshdb.base.errors import InputError, StateError
+from dshdb.base.errors import InputError, StateError, warn
 from dshdb.base.metadata import Metadata, MetadataPatch
 from dshdb.base.output import PathLike
-from dshdb.core import corrections
+from dshdb.core import corrections, history
 from dshdb.core.backend import Backend, Ids
 from dshdb.core.corrections import Correction
 from dshdb.core.filters import Where
+from dshdb.core.history import At, Changes
 from dshdb.core.join import Join, JoinInput, Links, Projection, collect_links
 from dshdb.core.maintenance import Info, Verification
 from dshdb.core.scan import Field, FieldStats
 from dshdb.core.table import AnyTable, R
 from dshdb.storage.ids import Id
+from dshdb.storage.log import Commit
 
 T = TypeVar("T", bound=AnyTable)
 
@@ -37,7 +40,8 @@ class Collection(ABC, Generic[T, R]):
         self._backend = backend
 
     def close(self) -> None:
-        """Searches that are running finish; later calls raise. An open transaction is not committed."""
+        """Searches that are running finish; later calls raise. An open transaction is not committed, and a long merge
+        is given up."""
         self._backend.close()
 
     def __enter__(self) -> Self:
@@ -111,14 +115,14 @@ class Collection(ABC, Generic[T, R]):
 
     # Writing
 
-    def transaction(self) -> contextlib.AbstractContextManager[Self]:
+    def transaction(self, message: str | None = None) -> contextlib.AbstractContextManager[Self]:
         """Group changes: all of them are committed when the block ends, or none if it raises.
 
         The transaction belongs to this thread or asyncio task, sees its own writes, and does not nest. Other threads
         and processes wait for it. Other tasks of this thread read the last commit, and their writes are refused.
-        Shards have no common transaction.
+        `message` goes into the log. Shards have no common transaction.
         """
-        return self._backend.transaction(self)
+        return self._backend.transaction(self, message)
 
     def declare_fields(self, *names: str) -> None:
         """Allow filters on these fields before any row has them. Otherwise such a filter is taken for a typing
@@ -141,12 +145,14 @@ class Collection(ABC, Generic[T, R]):
         *,
         set: Mapping[str, object] | None = None,
         unset: Iterable[str] | None = None,
+        reset: Iterable[str] | None = None,
     ) -> int:
         """Set and remove fields of the metadata in the rows that have one of the ids and match the filter.
 
         All of them change or none, which for shards holds within each. Returns how many such rows there are.
+        In a library, `reset` ends the corrections of some fields, by default in all rows, and counts the rows changed.
         """
-        change, where = MetadataPatch.of(set, unset), self._backend.check_filter(where)
+        change, where = MetadataPatch.of(set, unset, reset), self._backend.check_filter(where)
         if ids is not None:
             return self._backend.map_ids(ids, lambda table, own: table.update(own, where, change))
         return sum(self._backend.map(lambda table: table.update(None, where, change), writing=True))
@@ -158,9 +164,9 @@ class Collection(ABC, Generic[T, R]):
     def update_from(self, table: PathLike, *, dry_run: bool = False, encoding: str | None = None) -> list[Correction]:
         """Apply a table as `update` would, and return the `id`, `field`, `old` and `new` value of each change.
 
-        It has a column `id`, and either one for each field, or the columns `field` and `proposed` of an audit. An empty
-        cell changes nothing. All rows change or none, which for shards holds within each. `dry_run` only reads.
-        A change to text that is not UTF-8 needs the table's `encoding`.
+        It has a column `id`, and either one for each field, or the columns of an audit or a diff. An empty
+        cell changes nothing, but in a diff. All rows change or none, which for shards holds within each.
+        `dry_run` only reads. A change to text that is not UTF-8 needs the table's `encoding`.
         """
         cells = corrections.read_cells(path := output.check_path("table", table), self.id_type, encoding)
         with contextlib.nullcontext() if dry_run else self._backend.savepoint():
@@ -200,24 +206,65 @@ class Collection(ABC, Generic[T, R]):
             self._backend.map_ids(list(patches), lambda table, own: table.update_each(own, patches))
         return found
 
+    # History
+
+    def log(self, limit: int | None = None) -> list[Commit]:
+        """Return the commits, newest first, or only the last `limit`. Each shard's folder has a log of its own."""
+        return self._backend.log(None if limit is None else limits.check_int("limit", limit, 0, sys.maxsize))
+
+    def tag(self, name: str, at: At | None = None) -> None:
+        """Keep the present version, or the one `at`, under a name, until `untag`. Shards are tagged in turn."""
+        name = history.check_tag(name)
+        self._backend.check_version(at)
+        self._backend.map(lambda table: table.tag(name, at), writing=True)
+
+    def tags(self) -> dict[str, int | None]:
+        """Return each tag's version, oldest tag first. For shards, which number their own versions, it is None."""
+        first, *others = self._backend.map(lambda table: table.tags())
+        return {name: None if others else first[name] for name in first if all(name in one for one in others)}
+
+    def untag(self, name: str) -> None:
+        """Remove a tag. `compact` then erases the rows that only it has kept."""
+        if not isinstance(name, str) or not any(self._backend.map(lambda table: table.untag(name), writing=True)):
+            raise InputError(f"there is no tag {name!r}")
+
+    def diff(self, since: At, to: At | None = None) -> Changes:
+        """Return what has changed from one tag or version to another, or to the one that this handle reads."""
+        self._backend.check_version(since)
+        self._backend.check_version(to)
+        return history.join_changes(self._backend.map(lambda table: table.diff(since, to)))
+
+    def revert(self, at: At) -> None:
+        """Make the rows and the calibration what they were at a tag, or at one of the last 20 versions.
+
+        This is a new commit, which can be undone too. `compact` ends the versions that have no tag.
+        """
+        self._backend.check_version(at)
+        self._backend.map(lambda table: table.revert(at), writing=True)
+
     # Maintenance
 
     def info(self) -> Info:
         """Describe rows, segments, indexes, disk use and what `compact` would free, in plain values.
 
+        `info().digest` identifies the content, whatever its order, segments or shards.
         For shards these are the totals, and each shard's own description is under "shards".
         """
         return self._backend.info()
 
     def compact(self, rebuild: bool = False) -> None:
-        """Merge all segments, drop deleted rows and give the space back. Readers go on; writers wait.
+        """Merge all segments, erase deleted rows and give the space back. Readers go on; writers wait.
 
-        `rebuild` makes all posting lists anew from the vectors, which repairs damage to them.
+        Versions without a tag end here. Tags keep their rows and segments, and a warning names those that hold deleted
+        rows. `rebuild` makes all posting lists anew from the vectors, which repairs damage to them.
         """
-        self._backend.map(lambda table: table.compact(rebuild), writing=True)
+        held = sum(map(Counter, self._backend.map(lambda table: table.compact(rebuild), writing=True)), Counter[str]())
+        if held:
+            listed = ", ".join(f"{count:,} in {name!r}" for name, count in held.items())
+            warn(f"tags keep rows that were deleted or replaced: {listed}; to erase them, remove the tags and compact")
 
     def backup(self, folder: PathLike) -> None:
-        """Copy the last commit into a new or empty folder, while readers and writers go on.
+        """Copy the last commit and the tags into a new or empty folder, while readers and writers go on.
 
         Shards go into subfolders of it, each beside its own worker, or into a list with a folder for each.
         """
@@ -239,6 +286,6 @@ class Collection(ABC, Generic[T, R]):
 AnyCollection = Collection[Any, Any]
 
 
-def get_backend(collection: Collection[T, Any]) -> Backend[T]:
+def get_backend(collection: AnyCollection) -> Backend[Any]:
     """Return what lies behind a handle, for the package's own upper layers."""
     return collection._backend

@@ -14,8 +14,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dshdb.base import metadata, numerals, sheets, spreadsheet, textfile
-from dshdb.base.errors import InputError
+from dshdb.base.errors import InputError, warn
 from dshdb.base.metadata import Metadata
+from dshdb.core.history import ROW, VECTOR
 from dshdb.storage.ids import Id
 
 _DIGITS = 1e-9  # a spreadsheet keeps about ten of a float
@@ -69,15 +70,20 @@ def _read_lines(path: Path, encoding: str | None) -> Iterator[tuple[int, Mapping
 
 
 def read_cells(path: Path, id_type: str | None, encoding: str | None) -> dict[Id, dict[str, Cell]]:
-    """Return the cells of each row. Empty ones change nothing, and are left out."""
+    """Return the cells of each row. Empty ones change nothing, and are left out, unless the table is a diff."""
     found: dict[Id, dict[str, Cell]] = {}
+    passed_over = 0
     for number, line, is_text in _read_lines(path, encoding):
-        if "field" in line and "proposed" in line:
-            given = {str(line["field"] or ""): line["proposed"]}
+        is_diff = line.keys() >= {"field", "before", "after"}
+        if is_diff or line.keys() >= {"field", "proposed"}:
+            given = {str(line["field"] or ""): line["after" if is_diff else "proposed"]}
         else:
             given = {name: value for name, value in line.items() if name != "id"}
+        if is_diff and line["field"] in (ROW, VECTOR):
+            passed_over += 1
+            continue
         id = textfile.read_strays(str(line["id"] if line["id"] is not None else ""))
-        for field, value in ((field, value) for field, value in given.items() if value not in ("", None)):
+        for field, value in ((field, value) for field, value in given.items() if is_diff or value not in ("", None)):
             if not field or not id or (id_type == "int" and not re.fullmatch("-?[0-9]{1,19}", id)):
                 problem = f"{id[:60]!r} is no id of this database" if field else "no field is named"
                 raise InputError(f"{path}, line {number}: {problem}")
@@ -86,6 +92,8 @@ def read_cells(path: Path, id_type: str | None, encoding: str | None) -> dict[Id
             other = found.setdefault(int(id) if id_type == "int" else id, {}).setdefault(field, cell)
             if other.value != cell.value:
                 raise InputError(f"{path}, lines {other.line} and {number} give different values for {field} of {id}")
+    if passed_over:
+        warn(f"{passed_over:,} lines of {path} are about whole rows or their vectors, which update does not change")
     columns = list_columns(found)
     for field, texts in columns.items():
         if point := numerals.choose_point(texts):
@@ -185,6 +193,8 @@ def _parse(cell: Cell, old: object, kind: type) -> object:
     text = str(cell.value)
     if old is not None and text == sheets.on_one_line(old if isinstance(old, str) else sheets.as_json(old)).strip():
         return old
+    if not text:  # which only a diff has
+        return None
     if kind is bool and text.lower() in _TRUTHS:
         return _TRUTHS[text.lower()]
     if kind in (list, dict):

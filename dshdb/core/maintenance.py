@@ -1,38 +1,44 @@
-"""Compaction, backup, restoring, and the figures that tell an admin when to compact."""
+"""Inspecting a database: its figures, and whether it is intact."""
 
 import contextlib
-import errno
-import shutil
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dshdb.base import limits, metadata, progress
-from dshdb.base.errors import CorruptionError, InputError, StorageError
-from dshdb.core import merge
-from dshdb.core.codec import Codec, Settings
+from dshdb.base import progress
+from dshdb.base.errors import CorruptionError
+from dshdb.core import history
+from dshdb.core.codec import Codec, NewCodec
 from dshdb.core.search import read_segment
 from dshdb.index.engine import AnyEngine
-from dshdb.storage import features, files, ids, store, values
-from dshdb.storage.features import Format
-from dshdb.storage.folder import WITNESS, Current
-from dshdb.storage.placement import MARKER, Marker
+from dshdb.storage import files, ids, log, values, versions
+from dshdb.storage.folder import Current
 from dshdb.storage.reader import Reader
-from dshdb.storage.rows import Batch
 from dshdb.storage.segment import Segment
 from dshdb.storage.snapshot import Member, Snapshot
-from dshdb.storage.stage import Stage
 from dshdb.storage.store import Store
-from dshdb.storage.values import Manifest
 
-Info = dict[str, Any]  # plain values, as JSON has them
-_PART_NAMES = {"records": "vectors", "index": "postings", "ids": "ids", "metadata": "metadata", "column": "columns"}
-DECLARED = "declared"  # the note that lists the fields which were declared
+
+class Info(dict[str, Any]):
+    """Plain values, as JSON has them."""
+
+    @property
+    def digest(self) -> str:
+        """Identifies the content: the rows, the model and the calibration."""
+        return str(self["digest"])
+
+
+_PART_NAMES = {
+    "records": "vectors",
+    "index": "postings",
+    "ids": "ids",
+    "metadata": "metadata",
+    "column": "columns",
+    "text": "text",
+}
 _OVERHEAD = 1 << 16  # of LMDB's own pages in a fresh generation
 
 
@@ -41,170 +47,18 @@ def _bytes_by_part(reader: Reader, segment: Segment) -> Counter[str]:
     return sum(sizes, Counter(vectors=segment.block_size))
 
 
-def _live_bytes(reader: Reader, snapshot: Snapshot) -> int:
-    """About what a compacted copy takes."""
-    return _OVERHEAD + sum(
-        _bytes_by_part(reader, member.rows).total() * member.live // member.rows.count
-        for member in snapshot.members
-        if isinstance(member.rows, Segment)
-    )
+def measure_needed(reader: Reader, snapshots: Sequence[Snapshot]) -> int:
+    """Return about what a compacted copy of these versions takes."""
+    live: dict[int, int] = {}
+    for snapshot in snapshots:
+        for member in snapshot.members:
+            if isinstance(segment := member.rows, Segment):
+                size = _bytes_by_part(reader, segment).total() * member.live // segment.count
+                live[segment.number] = max(live.get(segment.number, 0), size)
+    return _OVERHEAD + sum(live.values())
 
 
-def _require_room(where: Path, needed: int, doing: str) -> None:
-    if (free := shutil.disk_usage(where).free) < 1.1 * needed:
-        raise StorageError(
-            errno.ENOSPC,
-            f"the disk is full: {doing} needs room for about {1.1 * needed / 1e6:,.1f} MB, and {free / 1e6:,.1f} MB "
-            "are free",
-        )
-
-
-def _list_holding_unset(reader: Reader, snapshot: Snapshot) -> set[Segment]:
-    """Return the segments in which an earlier release has kept the values of unset fields."""
-    return {
-        segment
-        for segment in snapshot.segments
-        if any(metadata.erase_unset(rows) is not rows for rows in segment.list_metadata(reader))
-    }
-
-
-def _erase_unset(batch: Batch) -> Batch:
-    return batch._replace(metadata=metadata.erase_unset(batch.metadata))
-
-
-def _list_fields(reader: Reader, snapshot: Snapshot, own: Iterable[str] | None) -> list[str]:
-    """Names that no row has any more stay known, so that filters on them still work, unless there are very many."""
-    fields = snapshot.fields(reader)
-    if own is None or len(fields) <= limits.FIELDS // 100:
-        return sorted(fields)
-    used = {*own, *snapshot.notes(reader).get(DECLARED, ())}
-    for member in snapshot.members:
-        for span in member.spans():
-            used.update(chain.from_iterable(map(metadata.decode, member.live_batch(reader, *span).metadata.tolist())))
-    return sorted(fields & used)
-
-
-def compact(
-    writer: store.Writer,
-    codec: Codec,
-    *,
-    rebuild: bool,
-    recode: Callable[[Batch], Batch] = lambda batch: batch,
-    own_fields: Iterable[str] | None = None,
-) -> None:
-    """Write the live rows as a new generation with `codec`'s settings. With `own_fields`, other unused names may go."""
-    snapshot = writer.snapshot
-    with writer.reader() as reader:
-        needed = _live_bytes(reader, snapshot)
-        fields = _list_fields(reader, snapshot, own_fields)
-        notes = snapshot.notes(reader)
-        same_settings = values.unpack(reader.get(values.SETTINGS)) == codec.settings
-        must_erase = bool(_list_holding_unset(reader, snapshot))
-    _require_room(writer.environment.folder, needed, "compaction")
-
-    def fill(stage: Stage) -> Manifest:
-        store.first_values(stage, codec.settings, fields, notes)
-        if not (rebuild or must_erase) and len(snapshot.members) == 1 and not snapshot.members[0].deleted_count:
-            with writer.reader() as reader:
-                entries = [stage.copy(reader, snapshot.segments[0], snapshot.manifest.entries[0])]
-        else:
-            convert = (lambda batch: _erase_unset(recode(batch))) if must_erase else recode
-            entries = merge.write(stage, snapshot.members, codec.engine, writer.reader, convert)
-        return Manifest(tuple(entries), id_type=snapshot.manifest.id_type)
-
-    required = Format().require(() if same_settings else codec.required_features)
-    writer.replace_generation(fill, required.require([features.ERASED] * must_erase))
-
-
-def _plan_copy(reader: Reader, snapshot: Snapshot, codec: Codec, doing: str) -> tuple[store.Filler, Format]:
-    """A copy has nothing that was deleted or unset. Segments that hold no such thing are taken as they are."""
-    holding = _list_holding_unset(reader, snapshot)
-    needed = Current.read(reader.environment.folder.parent).get_format().require([features.ERASED] * bool(holding))
-
-    def fill(stage: Stage) -> Manifest:
-        _require_room(stage.folder, _live_bytes(reader, snapshot), doing)
-        store.first_values(stage, codec.settings, sorted(snapshot.fields(reader)), snapshot.notes(reader))
-        entries = []
-        for member, segment, entry in zip(snapshot.members, snapshot.segments, snapshot.manifest.entries, strict=True):
-            if member.deleted_count or segment in holding:
-                entries += merge.write(
-                    stage, [member], codec.engine, lambda: contextlib.nullcontext(reader), _erase_unset
-                )
-            else:
-                entries.append(stage.copy(reader, segment, entry))
-            progress.report("copying segments", len(entries), len(snapshot.members))
-        return Manifest(tuple(entries), id_type=snapshot.manifest.id_type)
-
-    return fill, needed
-
-
-def _create_copy(source: Path, target: Path, fill: store.Filler, needed: Format) -> None:
-    """`source` is a generation. The copy of a shard is that shard."""
-    store.create(target, fill, needed, like=source)
-    if (source.parent / MARKER).exists():
-        Marker.read(source.parent).write(target)
-
-
-def backup(reader: Reader, snapshot: Snapshot, codec: Codec, target: Path) -> None:
-    if target.is_relative_to(reader.environment.folder.parent):
-        raise InputError(f"the backup {target} must lie outside the database's folder")
-    _create_copy(reader.environment.folder, target, *_plan_copy(reader, snapshot, codec, "the backup"))
-
-
-def _require_same_shard(reader: Reader, snapshot: Snapshot, target: Path) -> None:
-    source = reader.environment.folder.parent
-    theirs = Marker.read(source) if (source / MARKER).exists() else None
-    try:
-        ours = Marker.read(target) if (target / MARKER).exists() else None
-    except CorruptionError:
-        if theirs is None:
-            raise
-        return theirs.write(target)
-    if theirs is None and ours is not None:  # before release 4, the backup of one shard did not say so
-        some = (ids.decode(member.rows.ids(reader)) for member in snapshot.members)
-        if all((ours.places_of(held) == ours.place).all() for held in some):
-            return
-    if ours != theirs:
-        kind = "no shard" if theirs is None else f"the shard {theirs.place} of the collection {theirs.collection}"
-        raise InputError(f"{source} is the backup of {kind}, and {target} is not that; rows would be lost")
-
-
-def _require_same_layout(ours: Settings, theirs: Settings, backup: Path) -> None:
-    """Open handles could not follow a change of these. Floats may come from a model of another length."""
-    for name in ("kind", "packed", "metric", "precision", *["length"] * (ours["kind"] != "float")):
-        if ours.get(name) != theirs.get(name):
-            raise InputError(
-                f"{backup} is no backup of this database: its {name} is {theirs.get(name)!r}, not {ours.get(name)!r}"
-            )
-
-
-def restore(reader: Reader, snapshot: Snapshot, codec: Codec, target: Path, timeout: float) -> None:
-    """Make `target` hold what the reader sees. It may be damaged, or may not exist."""
-    source = reader.environment.folder.parent
-    if source.is_relative_to(target):
-        raise InputError(f"the backup {source} must lie outside the database's folder")
-    fill, needed = _plan_copy(reader, snapshot, codec, "restoring")
-    if not target.exists() or (target.is_dir() and not any(target.iterdir())):
-        return _create_copy(reader.environment.folder, target, fill, needed)
-    _require_same_shard(reader, snapshot, target)
-    with contextlib.ExitStack() as stack:
-        try:
-            old = store.Store(target, readonly=False, immutable=False, timeout=timeout)
-            stack.callback(old.close)
-            if writer := None if old.check_structure() else stack.enter_context(old.writing()):
-                with writer.reader() as own:
-                    _require_same_layout(values.unpack(own.get(values.SETTINGS)), codec.settings, source)
-        except CorruptionError:
-            if not any(target.glob("gen-*")) and not (target / WITNESS).exists():
-                raise
-            writer = None
-        if writer:
-            writer.replace_generation(fill, needed)
-        else:
-            store.replace_damaged(target, fill, needed, timeout, reader.environment.folder)
-
-
-def info(reader: Reader, snapshot: Snapshot, codec: Codec) -> Info:
+def info(reader: Reader, snapshot: Snapshot, codec: Codec) -> dict[str, Any]:
     root = reader.environment.folder.parent
     parts = Counter[str]()
     segments = []
@@ -225,12 +79,15 @@ def info(reader: Reader, snapshot: Snapshot, codec: Codec) -> Info:
         "kind": codec.settings["kind"],
         **codec.describe(),
         "id_type": snapshot.manifest.id_type,
+        "version": snapshot.manifest.version,
+        "digest": history.to_digest([history.ContentSum.read(reader, snapshot, codec)]),
+        "tags": versions.read_tags(reader),
         "rows": len(snapshot),
         "deleted": sum(member.deleted_count for member in snapshot.members),
         "fields": sorted(snapshot.fields(reader)),
         "segments": segments,
         "bytes": sizes | {"other": max(total - parts.total(), 0), "total": total},
-        "reclaimable_bytes": max(total - _live_bytes(reader, snapshot), 0),
+        "reclaimable_bytes": max(total - measure_needed(reader, [snapshot, *versions.load_tags(reader, snapshot)]), 0),
     }
 
 
@@ -277,35 +134,49 @@ def _check_postings(reader: Reader, segment: Segment, engine: AnyEngine) -> None
                 raise CorruptionError(f"segment {segment.number}: the posting lists {name!r} disagree with the vectors")
 
 
-def _check_segment(
-    reader: Reader, snapshot: Snapshot, member: Member, segment: Segment, engine: AnyEngine
-) -> list[str]:
+def _check_segment(reader: Reader, snapshot: Snapshot, member: Member, segment: Segment, codec: Codec) -> list[str]:
     of_rows: list[str] = []
     of_postings: list[str] = []
     for key in reader.keys(values.segment_key(segment.number)):
-        with _noting(of_postings if key[9:].startswith(b"index.") else of_rows):
+        with _noting(of_postings if key[9:].startswith((b"index.", b"text.", b"ids.hashes")) else of_rows):
             reader.get(key)
     with _noting(of_rows):
         _check_rows(reader, snapshot, member, segment)
     if not of_rows and not of_postings:
         with _noting(of_postings):
-            _check_postings(reader, segment, engine)
+            _check_postings(reader, segment, codec.engine)
     return of_rows + [f"{problem}; `compact --rebuild` repairs posting lists" for problem in of_postings]
 
 
-def verify(store: Store, codec_of: Callable[[Settings], Codec]) -> Verification:
+def _list_kept(reader: Reader, present: Snapshot, problems: list[str]) -> Iterator[Snapshot]:
+    """Yield versions that between them have all rows that are kept."""
+    yield present
+    with _noting(problems):
+        list(log.read(reader, present.manifest.version))
+        for key in reader.keys(values.OLD_NOTES):
+            reader.get(key)
+    with _noting(problems):
+        last_held = (entry.deaths[-1][0] - 1 for entry in present.manifest.buried)
+        for version in {*versions.read_tags(reader).values(), *last_held}:
+            yield versions.load(reader, present, version)
+
+
+def verify(store: Store, new_codec: NewCodec) -> Verification:
     problems: list[str] = []
     with _noting(problems):
         if unsound := store.check_structure():
             return Verification(unsound)
-        reader, snapshot = store.read(afresh=True)
+        reader, present = store.read(afresh=True)
         with reader:
-            engine = codec_of(values.unpack(reader.get(values.SETTINGS))).engine
-            with _noting(problems):
-                snapshot.fields(reader)
-            done = 0
-            for member, segment in zip(snapshot.members, snapshot.segments, strict=True):
-                problems += _check_segment(reader, snapshot, member, segment, engine)
-                done += member.live
-                progress.report("verifying", done, len(snapshot))
+            checked, done = set[int](), 0
+            for snapshot in list(_list_kept(reader, present, problems)):
+                codec = new_codec(snapshot.settings(reader))
+                with _noting(problems):
+                    snapshot.fields(reader)
+                for member, segment in zip(snapshot.members, snapshot.segments, strict=True):
+                    if segment.number not in checked:
+                        checked.add(segment.number)
+                        problems += _check_segment(reader, snapshot, member, segment, codec)
+                        done += member.live
+                        progress.report("verifying", done, max(done, len(present)))
     return Verification(list(dict.fromkeys(problems)))

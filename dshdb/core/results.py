@@ -233,12 +233,12 @@ def merge_hits(parts: Sequence[HitTable[H]], k: int | None, group: Grouper | Non
     return whole.take(chosen, offsets_of(kept).tolist())
 
 
-def to_frame(rows: list[Line], columns_if_empty: Sequence[str]) -> "DataFrame":
+def to_frame(rows: list[Line], columns_if_empty: Sequence[str], dtype: type | None = None) -> "DataFrame":
     try:
         import pandas
     except ImportError:
         raise MissingExtraError("to_pandas needs pandas: pip install pandas") from None
-    return pandas.DataFrame(rows, columns=None if rows else columns_if_empty)
+    return pandas.DataFrame(rows, columns=None if rows else columns_if_empty, dtype=dtype)
 
 
 def list_lines(results: Results[Any]) -> Iterator[Line]:

@@ -8,8 +8,9 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
+from itertools import islice, starmap
 from pathlib import Path
-from typing import Any, ClassVar, Generic, Self, TypeVar, cast
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
@@ -17,33 +18,39 @@ from dshdb.base import limits, metadata, progress
 from dshdb.base.errors import CorruptionError, ExistsError, InputError, MissingIdError, OtherKindError, StateError
 from dshdb.base.metadata import Metadata, MetadataPatch
 from dshdb.base.output import PathLike
-from dshdb.core import evaluation, filters, maintenance, scan
+from dshdb.core import evaluation, filters, generations, history, maintenance, scan
 from dshdb.core.backend import Ids, U, V
-from dshdb.core.codec import Codec, Settings
+from dshdb.core.codec import CALIBRATION, Codec, Settings, read_codec
+from dshdb.core.commit import commit
+from dshdb.core.corrections import Correction
 from dshdb.core.evaluation import Evaluation, Explanation
 from dshdb.core.filters import Filter, Where
+from dshdb.core.generations import DECLARED
+from dshdb.core.history import At, Changes, ContentSum, Past
 from dshdb.core.join import Join, JoinInput, JoinStep, Projection, list_pieces, run_steps
 from dshdb.core.maintenance import Info, Verification
+from dshdb.core.merger import Merger
 from dshdb.core.options import SearchOptions
 from dshdb.core.results import H, Hits, HitTable, require_one_query
 from dshdb.core.scan import FieldStats, Selection
 from dshdb.core.search import BatchResult, PreparedSearch, Queries, SearchRequest, check_unread, thread_count
 from dshdb.core.transaction import Transaction, current_task
-from dshdb.storage import folder, placement, store, values
+from dshdb.storage import folder, log, placement, store, versions
 from dshdb.storage import ids as id_bytes
-from dshdb.storage.features import NOTES, Format
 from dshdb.storage.ids import Id
+from dshdb.storage.log import Commit
 from dshdb.storage.reader import P, Reader, Stream
 from dshdb.storage.rows import Batch
-from dshdb.storage.snapshot import Snapshot
+from dshdb.storage.snapshot import Notes, Snapshot
 from dshdb.storage.stage import Stage
 from dshdb.storage.store import Store, Writer
-from dshdb.storage.values import Manifest
+from dshdb.storage.values import Manifest, Version
 
 C = TypeVar("C", bound=Codec)
 R = TypeVar("R")
 Kinds = Mapping[str, Callable[[Settings], Codec]]  # the codec of each kind of database that a table opens
 TIMEOUT = 300.0  # seconds that a writer waits for another
+_PUBLISHING_SECONDS = 2.0
 _CREATION_SECONDS = 30.0  # after which a database that is still being created is taken for abandoned
 
 
@@ -53,16 +60,18 @@ def resolve_folder(path: PathLike) -> Path:
     return Path(os.path.realpath(os.path.expanduser(path)))
 
 
-def initialise(path: PathLike, codec: Codec, fields: Iterable[str], *, exist_ok: bool, timeout: float) -> None:
+def initialise(
+    path: PathLike, codec: Codec, fields: Iterable[str], notes: Notes, *, exist_ok: bool, timeout: float
+) -> None:
     """Make a folder that knows these `fields` from the start."""
 
     def fill(stage: Stage) -> Manifest:
-        store.first_values(stage, codec.settings, sorted(fields), {})
-        return Manifest()
+        store.first_values(stage, codec.settings, sorted(fields), notes)
+        return Manifest(versions=(Version(0),))
 
     timeout = limits.check_float("timeout", timeout, 0)
     try:
-        store.create(resolve_folder(path), fill, Format(folder.FORMAT).require(codec.required_features))
+        store.create(resolve_folder(path), fill)
     except ExistsError:
         if not exist_ok:
             raise
@@ -72,6 +81,12 @@ def initialise(path: PathLike, codec: Codec, fields: Iterable[str], *, exist_ok:
 def _require_one(queries: Queries) -> Queries:
     require_one_query(len(queries))
     return queries
+
+
+def _new_codec(kinds: Kinds, refusal: str, settings: Settings) -> Codec:
+    if settings["kind"] not in kinds:
+        raise OtherKindError(refusal)
+    return kinds[settings["kind"]](settings)
 
 
 class Table(ABC, Generic[C, H, R]):
@@ -85,14 +100,29 @@ class Table(ABC, Generic[C, H, R]):
     OTHER_KIND: ClassVar[str]  # the end of the error for a folder of another kind
     NUMBERS_IN_TEXT: ClassVar[bool] = False  # whether filters compare numbers with text that gives one
     OWN_FIELDS: ClassVar[tuple[str, ...]] = ()  # which a filter may name, whatever the rows have
+    REVERTED_NOTES: ClassVar[tuple[str, ...]] = ()  # which describe the rows, and go back with them
     route = 0  # tests force a route
 
-    def __init__(self, path: PathLike, *, readonly: bool, immutable: bool, timeout: float) -> None:
+    def __init__(
+        self, path: PathLike, *, readonly: bool, immutable: bool, timeout: float, at: At | None = None
+    ) -> None:
         timeout = limits.check_float("timeout", timeout, 0)
-        self.store = Store(resolve_folder(path), readonly=readonly, immutable=immutable, timeout=timeout)
+        self.store = Store(
+            resolve_folder(path), readonly=readonly or at is not None, immutable=immutable, timeout=timeout
+        )
+        self.new_codec = partial(_new_codec, self.KINDS, f"{self.path} {self.OTHER_KIND}")
+        self.merger = Merger(self.store, self.new_codec)
+        self.message: str | None = None  # for all commits that have none of their own
+        self.first_commit: int | None = None  # the first version that this handle has made
         self._transactions: dict[int, Transaction] = {}
+        self._past: Past | None = None
         try:
-            self._require_kind(self.codec().settings)
+            if (settings := self.codec().settings)["kind"] not in self.KINDS:  # another handle has made the codec
+                self.new_codec(settings)
+            if at is not None:
+                reader, snapshot = self.read()
+                with reader:
+                    self._past = Past(reader, snapshot, at, self.new_codec)
             if not self.store.readonly:
                 self.migrate()
         except BaseException:
@@ -116,9 +146,11 @@ class Table(ABC, Generic[C, H, R]):
         return found
 
     def check_patch(self, change: MetadataPatch) -> MetadataPatch:
+        if change.reset:
+            raise InputError("reset is for a library of spectra, which keeps corrections apart")
         return change
 
-    def apply_patch(self, transaction: Transaction, codec: C, batch: Batch, change: MetadataPatch) -> Batch:
+    def apply_patch(self, codec: C, batch: Batch, change: MetadataPatch) -> Batch:
         rows = [change.apply(metadata.decode(packed)) for packed in batch.metadata.tolist()]
         return batch._replace(metadata=metadata.encode(rows))
 
@@ -127,6 +159,7 @@ class Table(ABC, Generic[C, H, R]):
         return self.store.root
 
     def close(self) -> None:
+        self.merger.stop()
         self.store.close()
 
     def describe(self) -> str:
@@ -160,6 +193,9 @@ class Table(ABC, Generic[C, H, R]):
     def check_filter(self, where: Where | None) -> Where | None:
         return where
 
+    def check_version(self, at: At | None) -> None:
+        pass
+
     def choose_threads(self, threads: int | None) -> int | None:
         return threads
 
@@ -175,20 +211,11 @@ class Table(ABC, Generic[C, H, R]):
         """Open a reader, which the caller must exit before it calls any code of a user."""
         if self._transactions and (transaction := self._own_transaction()):
             return transaction.read()
-        return self.store.read()
-
-    def _require_kind(self, settings: Settings) -> None:
-        if settings["kind"] not in self.KINDS:
-            raise OtherKindError(f"{self.path} {self.OTHER_KIND}")
-
-    def new_codec(self, settings: Settings) -> C:
-        self._require_kind(settings)
-        return cast(C, self.KINDS[settings["kind"]](settings))
+        return self._past.read(self.store) if self._past else self.store.read()
 
     def read_codec(self, reader: Reader) -> C:
-        if reader.environment.codec is None:
-            reader.environment.codec = self.new_codec(values.unpack(reader.get(values.SETTINGS)))
-        return cast(C, reader.environment.codec)
+        codec: C = self._past.codec if self._past else read_codec(reader, self.new_codec)
+        return codec
 
     def codec(self) -> C:
         reader, _ = self.read()
@@ -293,51 +320,58 @@ class Table(ABC, Generic[C, H, R]):
     # Writing
 
     @contextlib.contextmanager
-    def transaction(self, handle: V) -> Iterator[V]:
+    def transaction(self, handle: V, message: str | None = None) -> Iterator[V]:
+        message = history.check_message(message) or self.message
         thread = threading.get_ident()
         if (open_one := self._transactions.get(thread)) and not (open_one.writer.inherited or self._own_transaction()):
             raise StateError(
                 f"another task of this thread has a transaction open on {self.path}, and waiting for it would block "
                 "both; guard the writes with an asyncio.Lock, or do not await inside a transaction"
             )
-        with self.store.writing() as writer:
+        with self._writing() as writer:
             with writer.reader() as reader:
-                transaction = Transaction(writer, self.read_codec(reader).engine, current_task())
+                transaction = Transaction(writer, self.read_codec(reader), current_task(), message)
             try:
                 self._transactions[thread] = transaction
                 yield handle
                 del self._transactions[thread]  # a change from a handler must not join a commit that is under way
-                transaction.commit()
+                manifest = commit(transaction)
             finally:
                 self._transactions.pop(thread, None)
                 transaction.close()
+        if manifest.version > writer.snapshot.manifest.version:
+            self.first_commit = self.first_commit or manifest.version
+            self.merger.after_commit(manifest, transaction.codec.engine)
+
+    def _writing(self) -> contextlib.AbstractContextManager[Writer]:
+        """However short the timeout is, it must not end because of this handle's own merge."""
+        return self.store.writing(max(self.store.timeout, _PUBLISHING_SECONDS * self.merger.is_busy))
 
     @contextlib.contextmanager
-    def savepoint(self) -> Iterator[Transaction]:
-        """Make several changes, all or none, in a transaction of their own if none is open."""
+    def savepoint(self, action: str = "") -> Iterator[Transaction]:
+        """Make several changes, all or none, in a transaction of their own if none is open. The log names `action`."""
         with contextlib.nullcontext() if self._own_transaction() else self.transaction(None):
             transaction = self._transactions[threading.get_ident()]
-            with transaction.step():
+            with transaction.step(action):
                 yield transaction
 
     @contextlib.contextmanager
-    def change(self) -> Iterator[Transaction]:
-        with self.savepoint() as transaction, transaction.non_reentrant():
+    def change(self, action: str = "") -> Iterator[Transaction]:
+        with self.savepoint(action) as transaction, transaction.non_reentrant():
             yield transaction
 
-    def write_note(self, name: str, value: object, *, lasting: bool) -> None:
-        """Store a value beside the settings. A `lasting` one shuts out release 1, whose compaction would drop it."""
-        with self.change() as transaction:
-            transaction.required_features.update([NOTES] if lasting else [])
+    def write_note(self, name: str, value: object) -> None:
+        """Store a value beside the settings."""
+        with self.change("calibrate" if name == CALIBRATION else "") as transaction:
             transaction.note(name, value)
 
     def declare_fields(self, names: frozenset[str]) -> None:
         if self.store.readonly and names <= self.read_field_names():
             return
-        if not names <= set(self.read_note(maintenance.DECLARED) or ()):
+        if not names <= set(self.read_note(DECLARED) or ()):
             with self.change() as transaction:
                 transaction.declare(names)
-                transaction.note(maintenance.DECLARED, sorted(names.union(self.read_note(maintenance.DECLARED) or ())))
+                transaction.note(DECLARED, sorted(names.union(self.read_note(DECLARED) or ())))
 
     def delete(self, ids: Ids | None, where: Where | None = None) -> int:
         wanted, conditions = self.select(ids, where)
@@ -347,36 +381,59 @@ class Table(ABC, Generic[C, H, R]):
             )
         if ids is None and not conditions:
             raise InputError("delete needs either ids or a filter that is not empty")
-        with self.change() as transaction:
+        with self.change("delete") as transaction:
             return transaction.delete_where(conditions) if wanted is None else transaction.delete(wanted)
+
+    def _revise(
+        self, reader: Reader, snapshot: Snapshot, choice: Selection, change: MetadataPatch
+    ) -> Iterator[tuple[Batch, Batch]]:
+        """Yield the chosen rows, before and after."""
+        if choice.ids is None and not (choice.conditions or change.reset):
+            raise InputError("update needs ids, or a filter that is not empty")
+        filters.require_fields(reader, snapshot, choice.conditions)
+        if choice.ids is not None:
+            id_bytes.require_type(choice.ids, snapshot.manifest.id_type)
+        for batch in scan.batches(reader, snapshot, choice):
+            if len(
+                (batch := batch.keep(np.array(metadata.list_corrected(batch.metadata))) if change.reset else batch).ids
+            ):
+                yield batch, self.apply_patch(self.read_codec(reader), batch, change)
+
+    def preview_update(self, ids: Ids | None, where: Where | None, change: MetadataPatch) -> list[Correction]:
+        choice, change, found = self.select(ids, where), self.check_patch(change), list[Correction]()
+        reader, snapshot = self.read()
+        with reader:
+            for old, new in self._revise(reader, snapshot, choice, change):
+                for id, *rows in zip(
+                    id_bytes.decode(old.ids), old.metadata.tolist(), new.metadata.tolist(), strict=True
+                ):
+                    found += starmap(Correction, history.compare_fields(id, *map(metadata.decode, rows)))
+        return found
 
     def update(self, ids: Ids | None, where: Where | None, change: MetadataPatch) -> int:
         change = self.check_patch(change)
         choice = self.select(ids if ids is None else dict.fromkeys(id_bytes.decode(id_bytes.encode(ids))).keys(), where)
-        if choice.ids is None and not choice.conditions:
-            raise InputError("update needs ids, or a filter that is not empty")
         count = 0
-        with self.change() as transaction:
+        with self.change("update") as transaction:
             reader, snapshot = transaction.read()
             with reader:
-                filters.require_fields(reader, snapshot, choice.conditions)
-                if choice.ids is not None:
-                    id_bytes.require_type(choice.ids, snapshot.manifest.id_type)
-                for batch in scan.batches(reader, snapshot, choice):
-                    revised = self.apply_patch(transaction, self.read_codec(reader), batch, change)
+                for batch, revised in self._revise(reader, snapshot, choice, change):
                     pairs = zip(batch.metadata.tolist(), revised.metadata.tolist(), strict=True)
                     if len((changed := revised.keep(np.array([old != new for old, new in pairs]))).ids):
                         transaction.reserve_ids(changed.ids, replace=True)
-                        transaction.append(changed, change.set)
-                    count += len(batch.ids)
+                        transaction.append(changed, [*change.set, *change.reset])
+                    count += len(changed.ids if change.reset else batch.ids)
                     progress.report("updating", count)
         return count
 
     def check_patches(self, new: Mapping[Id, Metadata]) -> dict[Id, MetadataPatch]:
         patches = {}
         for id, fields in new.items():
+            unset = [name for name, value in fields.items() if value is None]
             try:
-                patches[id] = self.check_patch(MetadataPatch.of(fields, None))
+                patches[id] = self.check_patch(
+                    MetadataPatch.of({name: new for name, new in fields.items() if new is not None}, unset)
+                )
             except InputError as error:
                 raise InputError(f"the row {id!r}: {error}") from None
         return patches
@@ -384,14 +441,14 @@ class Table(ABC, Generic[C, H, R]):
     def update_each(self, ids: Ids, patches: Mapping[Id, MetadataPatch]) -> int:
         """Give each of these rows its own patch."""
         count = 0
-        with self.change() as transaction:
+        with self.change("update") as transaction:
             reader, snapshot = transaction.read()
             with reader:
                 codec = self.read_codec(reader)
                 for batch in scan.batches(reader, snapshot, self.select(ids, None)):
                     own = [patches[id] for id in id_bytes.decode(batch.ids)]
                     rows = (batch.take(np.array([row])) for row in range(len(own)))
-                    revised = Batch.join(list(map(partial(self.apply_patch, transaction, codec), rows, own)))
+                    revised = Batch.join(list(map(partial(self.apply_patch, codec), rows, own)))
                     transaction.reserve_ids(revised.ids, replace=True)
                     transaction.append(revised, {name for patch in own for name in patch.set})
                     progress.report("updating", count := count + len(own))
@@ -473,42 +530,89 @@ class Table(ABC, Generic[C, H, R]):
     def run_join(self, join: Join, rows: JoinInput, threads: int | None) -> Iterator[JoinStep]:
         return run_steps(join, rows, thread_count(threads))
 
+    # History
+
+    def log(self, limit: int | None) -> list[Commit]:
+        reader, snapshot = self.read()
+        with reader:
+            return list(islice(log.read(reader, snapshot.manifest.version), limit))
+
+    def tags(self) -> dict[str, int]:
+        reader, _ = self.read()
+        with reader:
+            return versions.read_tags(reader)
+
+    def tag(self, name: str, at: At | None) -> int:
+        self._outside_transaction("tag")
+        with self._writing() as writer:
+            return history.add_tag(writer, name, at)
+
+    def untag(self, name: str) -> bool:
+        self._outside_transaction("untag")
+        with self._writing() as writer:
+            return history.remove_tag(writer, name)
+
+    def diff(self, since: At, to: At | None) -> Changes:
+        transaction = self._own_transaction()
+        reader, head = (transaction.writer.reader(), transaction.writer.snapshot) if transaction else self.store.read()
+        with reader:
+            own = transaction.snapshot if transaction else self._past.select(reader, head) if self._past else head
+            new = own if to is None else versions.load(reader, head, to)
+            return history.list_changes(reader, versions.load(reader, head, since), new, self.read_codec(reader))
+
+    def revert(self, at: At) -> None:
+        with self.change("revert") as transaction:
+            transaction.message = transaction.message or f"back to {at}"
+            history.revert(transaction, at, self.REVERTED_NOTES)
+
+    def sum_content(self) -> ContentSum:
+        reader, snapshot = self.read()
+        with reader:
+            return ContentSum.read(reader, snapshot, self.read_codec(reader))
+
     # Maintenance
 
     def _outside_transaction(self, doing: str) -> None:
         if self._own_transaction():
             raise StateError(f"{doing} cannot run inside a transaction")
 
-    @contextlib.contextmanager
-    def maintain(self, doing: str) -> Iterator[tuple[Writer, C]]:
+    def rewrite(self, doing: str, change: Callable[[C], C | None], *, rebuild: bool = True) -> None:
+        """Compact with the codec that `change` makes of the stored one, if any. Anything but "compact" is a version."""
         self._outside_transaction(doing)
+        self.merger.stop()
         with self.store.writing() as writer:
             with writer.reader() as reader:
-                codec = self.read_codec(reader)
-            yield writer, codec
+                codec = change(self.read_codec(reader))
+            if codec is not None:
+                occasion = None if doing == "compact" else generations.Occasion(doing, self.message)
+                generations.compact(
+                    writer, self.new_codec, codec, rebuild=rebuild, own_fields=self.OWN_FIELDS, occasion=occasion
+                )
+                placement.discard_abandoned(self.path)
+
+    def compact(self, rebuild: bool = False) -> dict[str, int]:
+        self.rewrite("compact", lambda codec: codec.for_rebuild() if rebuild else codec, rebuild=rebuild)
+        reader, snapshot = self.read()
+        with reader:
+            return history.count_held(reader, snapshot, self.read_codec(reader))
 
     def info(self) -> Info:
         reader, snapshot = self.read()
         with reader:
-            return maintenance.info(reader, snapshot, self.read_codec(reader))
-
-    def compact(self, rebuild: bool = False) -> None:
-        with self.maintain("compact") as (writer, codec):
-            codec = codec.for_rebuild() if rebuild else codec
-            maintenance.compact(writer, codec, rebuild=rebuild, own_fields=self.OWN_FIELDS)
-            placement.discard_abandoned(self.path)
+            return Info(maintenance.info(reader, snapshot, self.read_codec(reader)))
 
     def backup(self, folder: PathLike) -> None:
         self._outside_transaction("backup")
         target = resolve_folder(folder)
         self.store.catch_up()
-        reader, snapshot = self.store.read()
+        reader, snapshot = self.read()
         with reader:
-            maintenance.backup(reader, snapshot, self.read_codec(reader), target)
+            generations.backup(reader, snapshot, self.new_codec, target)
 
     def restore(self, backup: PathLike) -> None:
         self._outside_transaction("restore")
         self.store.require_writable()
+        self.merger.stop()
         restore(type(self), self.path, backup, self.store.timeout)
         self.migrate()
 
@@ -534,4 +638,4 @@ def restore(kind: type[AnyTable], target: PathLike, backup: PathLike, timeout: f
     with contextlib.closing(open_backup(kind, backup)) as source:
         reader, snapshot = source.read()
         with reader:
-            maintenance.restore(reader, snapshot, source.read_codec(reader), resolve_folder(target), timeout)
+            generations.restore(reader, snapshot, source.new_codec, resolve_folder(target), timeout)

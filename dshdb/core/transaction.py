@@ -6,20 +6,16 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from dshdb.base import limits, metadata
+from dshdb.base import metadata
 from dshdb.base.arrays import Array, Ragged
-from dshdb.base.errors import InputError, StateError
+from dshdb.base.errors import StateError
 from dshdb.core import filters, merge
-from dshdb.index.engine import AnyEngine
-from dshdb.storage import ids, values
-from dshdb.storage.features import Format
+from dshdb.core.codec import Codec
+from dshdb.storage import ids
 from dshdb.storage.reader import Reader
-from dshdb.storage.rows import Batch, Draft, Spill
-from dshdb.storage.segment import Segment
+from dshdb.storage.rows import Batch, Draft, SegmentRows, Spill
 from dshdb.storage.snapshot import Located, Member, Snapshot
-from dshdb.storage.stage import Stage
 from dshdb.storage.store import Writer
-from dshdb.storage.values import SegmentMeta
 
 _DRAFT_BYTES = 1 << 25  # a larger draft goes to the spill file
 
@@ -42,14 +38,15 @@ def current_task() -> object | None:
 class Transaction:
     """`snapshot` is what its own thread sees. Snapshots are immutable, so undoing a step is going back to one."""
 
-    def __init__(self, writer: Writer, engine: AnyEngine, task: object | None) -> None:
+    def __init__(self, writer: Writer, codec: Codec, task: object | None, message: str | None) -> None:
         self.writer = writer
         self.task = task  # the coroutine that it belongs to, if it was opened in one
-        self._engine = engine
+        self.codec = codec
+        self.message = message
+        self.actions: dict[str, None] = {}  # for the log
         self.snapshot = writer.snapshot
         self._spill: Spill | None = None
         self._changing = False
-        self.required_features: set[str] = set()  # of the storage format, which the changes use
 
     def read(self) -> tuple[Reader, Snapshot]:
         return self.writer.reader(), self.snapshot
@@ -59,7 +56,7 @@ class Transaction:
             self._spill.close()
 
     @contextlib.contextmanager
-    def step(self) -> Iterator[None]:
+    def step(self, action: str) -> Iterator[None]:
         """A call that fails changes nothing, even if the caller goes on with the transaction."""
         if self._changing:
             raise StateError("a database cannot be changed in the middle of another change on the same thread")
@@ -69,6 +66,8 @@ class Transaction:
         except BaseException:
             self.snapshot = before
             raise
+        if action and self.snapshot is not before:
+            self.actions[action] = None
 
     @contextlib.contextmanager
     def non_reentrant(self) -> Iterator[None]:
@@ -83,6 +82,7 @@ class Transaction:
         manifest = self.snapshot.manifest
         changed = Snapshot(manifest._replace(id_type=manifest.id_type or id_type), [m for m in members if m.live])
         changed.new_fields = self.snapshot.new_fields.union(fields)
+        changed.stored = self.snapshot.stored
         changed.new_notes = self.snapshot.new_notes
         self.snapshot = changed
 
@@ -138,6 +138,10 @@ class Transaction:
                     found.append(Located(number, rows, rows))
         return self._remove(found)
 
+    def remove_rows(self, rows: SegmentRows, chosen: Array) -> None:
+        number = [member.rows for member in self.snapshot.members].index(rows)
+        self._remove([Located(number, chosen, chosen)])
+
     def _remove(self, found: list[Located]) -> int:
         members = list(self.snapshot.members)
         count = 0
@@ -148,52 +152,3 @@ class Transaction:
         if count:
             self._change(members)
         return count
-
-    def _groups(self) -> list[list[Member]]:
-        """Return the members that this commit writes anew, grouped by the segment that they become."""
-        stored = [[member] for member in self.snapshot.members if isinstance(member.rows, Segment)]
-        drafts = [member for member in self.snapshot.members if isinstance(member.rows, Draft)]
-        units = [*stored, drafts] if drafts else stored
-        small = [unit for unit in units if merge.has_room(unit, self._engine)]
-        merged = [small[place] for place in merge.due([sum(member.live for member in unit) for unit in small])]
-        alone = [
-            unit for unit in units if unit not in merged and (unit is drafts or unit[0].deleted_count > unit[0].live)
-        ]
-        return [*alone, [member for unit in merged for member in unit]] if merged else alone
-
-    def commit(self) -> None:
-        start = self.writer.snapshot
-        if self.snapshot is start:
-            return
-        with self.writer.reader() as reader:
-            known = start.fields(reader)
-            notes = self.snapshot.notes(reader) if self.snapshot.new_notes else None
-        if len(fields := known | self.snapshot.new_fields) > limits.FIELDS:
-            raise InputError(f"the metadata would have over {limits.FIELDS:,} different top-level fields")
-        self.writer.require(Format().require(self.required_features))
-        groups = self._groups()
-        rewritten = {member for group in groups for member in group}
-        with self.writer.staging() as stage:
-            entries = self._kept(stage, [member for member in self.snapshot.members if member not in rewritten])
-            dropped = {entry.number for entry in start.manifest.entries} - {entry.number for entry in entries}
-            for group in groups:
-                entries += merge.write(stage, group, self._engine, self.writer.reader)
-            if fields != known:
-                stage.set(values.FIELDS, values.pack(sorted(fields)))
-            if notes:
-                stage.set(values.NOTES, values.pack(notes))
-            stage.publish(self.snapshot.manifest._replace(entries=tuple(entries), retiring=False), dropped)
-
-    def _kept(self, stage: Stage, members: list[Member]) -> list[SegmentMeta]:
-        """Stage the new deletions of the segments that stay, and return their entries."""
-        start = self.writer.snapshot
-        before = {
-            member.rows: (member, entry) for member, entry in zip(start.members, start.manifest.entries, strict=True)
-        }
-        entries = []
-        for member in members:
-            old, entry = before[member.rows]
-            if member.deleted is not None and member is not old:
-                stage.deletions(entry.number, old.deleted, member.deleted)
-            entries.append(entry._replace(deleted=member.deleted_count))
-        return entries

@@ -16,10 +16,11 @@ import numpy as np
 from dshdb.base.arrays import Ragged
 from dshdb.base.errors import Error, InputError, MissingIdError, StateError
 from dshdb.base.output import PathLike
-from dshdb.core import filters, results
+from dshdb.core import filters, history, results
 from dshdb.core.backend import Ids
 from dshdb.core.collection import AnyCollection
 from dshdb.core.filters import Where
+from dshdb.core.history import At
 from dshdb.core.join import Join, JoinInput, JoinStep, run_steps
 from dshdb.core.maintenance import Info, Verification
 from dshdb.core.options import SearchOptions
@@ -56,6 +57,12 @@ class ShardError(Error):
     def __str__(self) -> str:
         causes = "; ".join(f"the shard {folder} failed: {error}" for folder, error in self.failed.items())
         return f"{causes}. These shards succeeded: {', '.join(self.succeeded) or 'none'}."
+
+
+def check_tag(at: T) -> T:
+    if not isinstance(at, str | None):
+        raise InputError(f"each shard numbers its own versions, so a collection needs a tag, not {at!r}")
+    return at
 
 
 def subfolders(parent: PathLike, count: int) -> list[str]:
@@ -312,7 +319,14 @@ class ShardSet(Generic[S]):
         work = {n: partial(lambda table, own: task(table, own), own=some) for n, some in parts.items()}
         return sum(self.run(work, writing=True).values())
 
-    def transaction(self, handle: object) -> NoReturn:
+    def check_version(self, at: At | None) -> None:
+        if check_tag(at) is not None and not all(at in tags for tags in self.map(lambda table: table.tags())):
+            raise InputError(f"not every shard has the tag {at!r}")
+
+    def log(self, limit: int | None) -> NoReturn:
+        raise StateError("shards have no common log; each shard's folder has its own")
+
+    def transaction(self, handle: object, message: str | None) -> NoReturn:
         raise StateError("shards have no common transaction: each write is atomic within each shard")
 
     def savepoint(self) -> contextlib.AbstractContextManager[None]:
@@ -347,7 +361,11 @@ class ShardSet(Generic[S]):
         sizes = Counter[str]()
         for shard in shards:
             sizes.update(shard["bytes"])
-        return shards[0] | {
+        tags = [name for name in shards[0]["tags"] if all(name in shard["tags"] for shard in shards)]
+        totals = {
+            "version": None,
+            "digest": history.to_digest(self.map(lambda table: table.sum_content())),
+            "tags": dict.fromkeys(tags),
             **{name: sum(shard[name] for shard in shards) for name in ("rows", "deleted", "reclaimable_bytes")},
             "path": ",".join(self._folders),
             "id_type": self.read_id_type(),
@@ -356,3 +374,4 @@ class ShardSet(Generic[S]):
             "fields": sorted({field for shard in shards for field in shard["fields"]}),
             "segments": [segment for shard in shards for segment in shard["segments"]],
         }
+        return Info(shards[0] | totals)

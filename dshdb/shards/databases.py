@@ -178,7 +178,8 @@ def open(
     readonly: bool = False,
     immutable: bool = False,
     timeout: float = TIMEOUT,
+    at: str | None = None,
 ) -> ShardedDatabase:
     """Open all the shards of a collection, given as their folders in any order, or as their parent folder."""
-    opener = partial(VectorTable, readonly=readonly, immutable=immutable, timeout=timeout)
-    return ShardedDatabase(ShardSet(folders, opener, client, workers, readonly=readonly or immutable))
+    opener = partial(VectorTable, readonly=readonly, immutable=immutable, timeout=timeout, at=collection.check_tag(at))
+    return ShardedDatabase(ShardSet(folders, opener, client, workers, readonly=readonly or immutable or at is not None))

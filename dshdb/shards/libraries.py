@@ -153,7 +153,10 @@ def open_library(
     readonly: bool = False,
     immutable: bool = False,
     timeout: float = TIMEOUT,
+    at: str | None = None,
 ) -> ShardedLibrary:
     """Open all the shards of a library, given as their folders in any order, or as their parent folder."""
-    opener = partial(SpectrumTable, readonly=readonly, immutable=immutable, timeout=timeout)
-    return ShardedLibrary(ShardSet(folders, opener, client, workers, readonly=readonly or immutable))
+    opener = partial(
+        SpectrumTable, readonly=readonly, immutable=immutable, timeout=timeout, at=collection.check_tag(at)
+    )
+    return ShardedLibrary(ShardSet(folders, opener, client, workers, readonly=readonly or immutable or at is not None))

@@ -86,7 +86,7 @@ def put(shard: VectorTable, pieces: Callable[[], Iterator[bytes]], replace: bool
         for batch in map(Batch.unpack, pieces()):
             new = batch if replace else batch.keep(find_new(shard, batch))
             if len(new.ids):
-                with shard.change() as transaction:
+                with shard.change("upsert" if replace else "add") as transaction:
                     transaction.reserve_ids(new.ids, replace=replace)
                     transaction.append(new)
 

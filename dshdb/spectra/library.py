@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import zlib
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
@@ -14,12 +13,15 @@ from dshdb.base import limits, output
 from dshdb.base.errors import InputError, warn
 from dshdb.base.metadata import Metadata
 from dshdb.base.output import PathLike
-from dshdb.core import filters, op
+from dshdb.core import filters, history, op
 from dshdb.core import table as tables
 from dshdb.core.backend import Ids
+from dshdb.core.codec import CALIBRATION
 from dshdb.core.collection import Collection
+from dshdb.core.corrections import Correction
 from dshdb.core.evaluation import Evaluation, Explanation
 from dshdb.core.filters import Checked, Where
+from dshdb.core.history import At
 from dshdb.core.join import Pairs
 from dshdb.core.results import Hits, Results
 from dshdb.core.table import TIMEOUT
@@ -53,7 +55,6 @@ from dshdb.spectra.engine.options import (
 from dshdb.spectra.engine.table import SpectrumTable
 from dshdb.spectra.identify import calibrate, model, run, training_set
 from dshdb.spectra.identify.calibrate import Calibration
-from dshdb.spectra.identify.model import NOTE
 from dshdb.spectra.identify.result import Identifications
 from dshdb.spectra.ingest import overrides
 from dshdb.spectra.ingest.plan import Mode
@@ -183,6 +184,14 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
             raise InputError("standards are found by their precursors, which an EI library has no use for")
         listed = read_standards(output.check_path("table", table), encoding)
         return standards.add_standards(self._backend, listed, open_runs(runs, _open_archive), method)
+
+    def corrections(self, where: Where | None = None) -> list[Correction]:
+        """Return the `id` and `field` of each correction, with the source's value as `old` and yours as `new`.
+
+        The source's value of a field that you removed is not kept. `update(reset=[...])` ends corrections.
+        """
+        where = self._backend.check_filter(where)
+        return sorted(chain(*self._backend.map(lambda table: table.list_corrections(where))), key=lambda one: one[:2])
 
     def audit(self, where: Where | None = None, *, threads: int | None = None) -> Findings:
         """Look for mistakes among all rows, or among those that match, and change nothing.
@@ -341,16 +350,18 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         return merge_by_compound(backend.map_alike(lambda table: table.find_candidates(spectra, own)), options)
 
     def _describe_state(self) -> Provenance:
-        folders, sizes, states = zip(*self._backend.map(SpectrumTable.describe_state), strict=True)
-        name = folders[0] if len(folders) == 1 else f"{len(folders)} shards"
-        state = f"{zlib.crc32(repr(sorted(states)).encode()):08x}"
-        return {"dshdb": find_version(), "library": name, "library_spectra": sum(sizes), "library_state": state}
+        names, sizes, parts = zip(
+            *self._backend.map(lambda one: (one.path.name, len(one), one.sum_content())), strict=True
+        )
+        name = names[0] if len(names) == 1 else f"{len(names)} shards"
+        digest = history.to_digest(parts)
+        return {"dshdb": find_version(), "library": name, "library_spectra": sum(sizes), "library_digest": digest}
 
     def _prepare_identifier(
         self, window: str, rt_tolerance: float | None, where: Where | None, threads: int | None
     ) -> run.Identifier:
         self._require_ms2()
-        note, codec = self._backend.on_first(lambda table: table.read_note(NOTE)), self._read_codec()
+        note, codec = self._backend.on_first(lambda table: table.read_note(CALIBRATION)), self._read_codec()
         calibration = model.load_model(note)
 
         def first_hits(scans: Sequence[Spectrum], window: str) -> Results[SpectrumHit]:
@@ -430,7 +441,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         identifier.provenance.update(fdr=options.fdr, method=method, rt_tolerance=reach)
         identifier.provenance.update(features=features and Path(features).name, samples=samples and Path(samples).name)
         result = annotating.annotate(identifier, open_runs(runs, _open_archive), options)
-        if self._describe_state()["library_state"] != identifier.provenance["library_state"]:
+        if self._describe_state()["library_digest"] != identifier.provenance["library_digest"]:
             warn("the library changed during annotate, so the runs were not all compared with the same spectra")
         if method is None and (own := next(self.rows(where=_select_standards(None)), None)):
             result.counts.append(
@@ -467,7 +478,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         data = training_set.build_training_set(self._find_candidates, self.rows(), self.count(), options, weight)
         result = calibrate.cross_validate(data, options, codec, model.load_default())
         document = calibrate.train_model(data, options, codec, model.load_default()).to_document()
-        self._backend.on_first(lambda table: table.write_note(NOTE, document, lasting=True))
+        self._backend.on_first(lambda table: table.write_note(CALIBRATION, document))
         return result
 
     # Comparing spectra with each other
@@ -566,8 +577,8 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
 class Library(BaseLibrary):
     """Spectra in a folder, with their original peaks and metadata."""
 
-    def __init__(self, path: PathLike, *, readonly: bool, immutable: bool, timeout: float) -> None:
-        self._table = SpectrumTable(path, readonly=readonly, immutable=immutable, timeout=timeout)
+    def __init__(self, path: PathLike, *, readonly: bool, immutable: bool, timeout: float, at: At | None) -> None:
+        self._table = SpectrumTable(path, readonly=readonly, immutable=immutable, timeout=timeout, at=at)
         super().__init__(self._table)
 
     @classmethod
@@ -589,7 +600,7 @@ class Library(BaseLibrary):
         `ionization="EI"` makes a library for GC-EI spectra, which compares nominal masses and needs no precursors.
         """
         parameters = choose(tolerance, model, ionization)
-        tables.initialise(path, codecs.new_codec(parameters), OWN_FIELDS, exist_ok=exist_ok, timeout=timeout)
+        tables.initialise(path, codecs.new_codec(parameters), OWN_FIELDS, {}, exist_ok=exist_ok, timeout=timeout)
         library = cls.open(path, timeout=timeout)
         if tolerance is not None and (found := library.model.tolerance) != str(parameters.encoding.tolerance):
             library.close()
@@ -601,10 +612,16 @@ class Library(BaseLibrary):
 
     @classmethod
     def open(
-        cls, path: PathLike, *, readonly: bool = False, immutable: bool = False, timeout: float = TIMEOUT
+        cls,
+        path: PathLike,
+        *,
+        readonly: bool = False,
+        immutable: bool = False,
+        timeout: float = TIMEOUT,
+        at: At | None = None,
     ) -> "Library":
         """Open a library. The arguments are those of `dshdb.open`."""
-        return cls(path, readonly=readonly, immutable=immutable, timeout=timeout)
+        return cls(path, readonly=readonly, immutable=immutable, timeout=timeout, at=at)
 
     @property
     def path(self) -> Path:

@@ -304,7 +304,7 @@ class Environment:
         value = transaction.get(values.MANIFEST)
         if value is None or not values.intact(values.MANIFEST, memoryview(value)):
             raise CorruptionError(f"{values.describe(values.MANIFEST)} is missing or fails its checksum")
-        manifest = Manifest.unpack(memoryview(value)[:-4])
+        manifest = Manifest.unpack(bytes(value)[:-4])
         if expected not in (None, manifest):
             raise StorageError(f"{self.folder.parent} has changed meanwhile, so this change was not made; try again")
         return manifest

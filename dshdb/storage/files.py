@@ -17,6 +17,7 @@ import numpy as np
 
 from dshdb.base import output
 from dshdb.base.arrays import Array
+from dshdb.base.errors import StorageError
 
 T = TypeVar("T")
 
@@ -150,6 +151,15 @@ def discard(path: Path) -> None:
 def map_file(file: IO[bytes]) -> Array:
     """Map a non-empty file read-only. The map lives as long as any view of it."""
     return np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), np.uint8)
+
+
+def require_room(where: Path, needed: int, doing: str) -> None:
+    if (free := shutil.disk_usage(where).free) < 1.1 * needed:
+        raise StorageError(
+            errno.ENOSPC,
+            f"the disk is full: {doing} needs room for about {1.1 * needed / 1e6:,.1f} MB, and {free / 1e6:,.1f} MB "
+            "are free",
+        )
 
 
 def size_of(folder: Path) -> int:

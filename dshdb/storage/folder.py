@@ -13,9 +13,9 @@ from typing import NamedTuple
 from dshdb.base.errors import CorruptionError, ExistsError, NotFoundError, StorageError, from_os
 from dshdb.storage import files
 from dshdb.storage.environment import DATA, Environment
-from dshdb.storage.features import NEWEST_VERSION, VERSIONS, Format
 
-FORMAT = 2  # of new databases. Each keeps its version until it uses a feature that needs a newer one.
+FORMAT = 4  # of all that is written. An older folder keeps its format until its rows or tags change.
+_FEATURES = frozenset({"floats", "tanimoto", "ei"})  # that the CURRENT of format 3 may name
 CURRENT, WITNESS = "CURRENT", "COMMITTED"
 _UNWRITTEN_PAGES = 64  # how far the data file may lag if a writer died just after its commit
 
@@ -27,12 +27,6 @@ class Current(NamedTuple):
     generation: int
     format: int = FORMAT
     features: tuple[str, ...] = ()
-
-    def get_format(self) -> Format:
-        return Format(self.format, self.features)
-
-    def raise_format(self, needed: Format) -> "Current":
-        return Current(self.identity, self.generation, *self.get_format().require(needed.features, needed.version))
 
     def folder(self, root: Path) -> Path:
         return root / f"gen-{self.generation:06d}"
@@ -61,16 +55,16 @@ class Current(NamedTuple):
             raise from_os(error, f"open {root}") from None
         with contextlib.suppress(ValueError, KeyError, TypeError):
             document = json.loads(content)
-            if document["format"] > NEWEST_VERSION:
+            if document["format"] > FORMAT:
                 raise StorageError(
                     f"{root} has the format version {document['format']}, which is newer than this dshdb reads "
-                    f"({NEWEST_VERSION}); upgrade dshdb"
+                    f"({FORMAT}); upgrade dshdb"
                 )
             current = Current(
                 document["identity"], document["generation"], document["format"], tuple(document.get("features", ()))
             )
             if current.format >= 1 and document["crc"] == current.checksum():
-                if unknown := sorted(set(current.features) - VERSIONS.keys()):
+                if unknown := sorted(set(current.features) - _FEATURES):
                     raise StorageError(f"{root} needs a newer dshdb, for {', '.join(unknown)}; upgrade dshdb")
                 return current
         raise CorruptionError(f"{root / CURRENT} is damaged, or {root} is not a dshdb database")

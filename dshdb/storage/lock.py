@@ -52,6 +52,43 @@ def _forget_in_child() -> None:
 forks.in_child(_forget_in_child)
 
 
+def _open(path: Path, like: Path) -> int:
+    with forks.guard():
+        _descriptors.add(descriptor := files.open_shared(path, like))
+    return descriptor
+
+
+def _take(descriptor: int) -> bool:
+    try:
+        _lock(descriptor)
+    except (BlockingIOError, PermissionError):
+        return False
+    return True
+
+
+def _close(descriptor: int) -> None:
+    with forks.guard():
+        _descriptors.discard(descriptor)
+        try:
+            _unlock(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+class MergeLock:
+    """Shows that the merge with this number is alive. Only the writer takes or tests one."""
+
+    def __init__(self, generation: Path, number: int) -> None:
+        self._path = generation / f"{number:08d}.merge"
+        self._descriptor = _open(self._path, generation / "data.mdb")
+        self.is_taken = not _take(self._descriptor)  # by another
+
+    def release(self) -> None:
+        _close(self._descriptor)
+        if not self.is_taken:
+            files.discard(self._path)
+
+
 class WriterLock:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -67,16 +104,14 @@ class WriterLock:
         deadline = time.monotonic() + timeout
         # The next writer waits inside a turnstile, so that a writer in a tight loop cannot starve it.
         for name in ("queue.lock", "writer.lock"):
-            with forks.guard():
-                self._open.append(files.open_shared(self._folder / name, like=self._folder / "CURRENT"))
-                _descriptors.add(self._open[-1])
+            self._open.append(_open(self._folder / name, self._folder / "CURRENT"))
             pause = 0.0001
-            while not self._take(self._open[-1]):
+            while not _take(self._open[-1]):
                 if time.monotonic() >= deadline:
                     raise BusyError(f"another writer has held {self._folder} for over {timeout:g} s; try again later")
                 time.sleep(pause)
                 pause = min(2 * pause, 0.002)
-        self._close(self._open.pop(0))
+        _close(self._open.pop(0))
         self.held = True
         _holders.add(self._holder)
 
@@ -87,28 +122,11 @@ class WriterLock:
             self.held = False
             _holders.discard(self._holder)
         while self._open:
-            self._close(self._open.pop())
+            _close(self._open.pop())
 
     @property
     def inherited(self) -> bool:
         return self._process != os.getpid()
-
-    @staticmethod
-    def _take(descriptor: int) -> bool:
-        try:
-            _lock(descriptor)
-        except (BlockingIOError, PermissionError):
-            return False
-        return True
-
-    @staticmethod
-    def _close(descriptor: int) -> None:
-        with forks.guard():
-            _descriptors.discard(descriptor)
-            try:
-                _unlock(descriptor)
-            finally:
-                os.close(descriptor)
 
 
 NAME = "machine.lock"

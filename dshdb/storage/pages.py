@@ -2,27 +2,27 @@
 
 import re
 import struct
-from collections import Counter
 from collections.abc import Sequence
 from itertools import chain
 from typing import Any, NamedTuple
 
+import msgpack
 import numpy as np
 
-from dshdb.base.arrays import Array, Ragged, offsets_of
-from dshdb.base.metadata import ABSENT, SCALARS, Metadata, decode, look_up
-from dshdb.storage import values
+from dshdb.base.arrays import Array, Ragged
+from dshdb.base.metadata import ABSENT, SCALARS, Metadata, list_fields, look_up
+from dshdb.storage import packed, values
 
 PAGE_ROWS = 128  # a hit checksums its page once, so pages are small
 STRIPE_ROWS = 128 * PAGE_ROWS  # a row group, which shares each column's dictionary; codes fit 16 bits
 _STORED_COLUMNS = 64
 _COLUMN_BYTES = 80  # per row. Longer text, such as comments, would double on disk and is rarely filtered on.
 _MAP = ...  # stands for any map in a column
+_IS_MAP = np.isin(np.arange(256), [*range(0x80, 0x90), 0xDE, 0xDF])  # by a value's first byte
 
 
-def pack_page(rows: Sequence[bytes]) -> bytes:
-    bounds = offsets_of([len(row) for row in rows]) + 4 * (len(rows) + 1)
-    return b"".join((bounds.astype("<u4").tobytes(), *rows))
+def pack_page(rows: Ragged) -> bytes:
+    return (packed.list_offsets(rows) + 4 * (len(rows) + 1)).astype("<u4").tobytes() + rows.data.tobytes()
 
 
 def in_page(page: memoryview, place: int) -> bytes:
@@ -36,7 +36,7 @@ def whole_page(page: memoryview) -> Ragged:
 
 
 class Column:
-    """One field of a row group, dictionary-encoded: row i holds `distinct[codes[i] - 1]`, or no scalar for code 0."""
+    """One field of a row group, dictionary-encoded: row i holds `distinct[codes[i] - 1]`, or nothing for code 0."""
 
     def __init__(self, distinct: list[Any], codes: Array) -> None:
         self.distinct = distinct
@@ -44,40 +44,30 @@ class Column:
 
     @staticmethod
     def of(rows: Sequence[Metadata], field: str) -> "Column":
-        cells = [row.get(field, ABSENT) for row in rows]
-        if not {str, int, float, object}.issuperset(map(type, cells)):
-            # True equals 1 as a key, so booleans are wrapped to keep them apart.
-            cells = [(c,) if type(c) is bool else c if type(c) in SCALARS else ABSENT for c in cells]
-        codes = {cell: code for code, cell in enumerate(dict.fromkeys(chain((ABSENT,), cells)))}
-        coded = np.fromiter(map(codes.__getitem__, cells), np.uint8 if len(codes) <= 256 else np.uint16, len(cells))
-        return Column([cell[0] if type(cell) is tuple else cell for cell in codes][1:], coded)
-
-    @staticmethod
-    def whole(rows: Sequence[Metadata], field: str) -> "Column":
-        """Build a column that also holds lists, as tuples. Such a column is never stored."""
-        if "." in field:
-            rows = [{} if (value := look_up(row, field)) is ABSENT else {field: value} for row in rows]
-        column = Column.of(rows, field)
-        nested = [place for place in np.flatnonzero(column.codes == 0).tolist() if field in rows[place]]
-        if nested:
-            column.codes = column.codes.astype(np.uint16)
-            codes: dict[bytes, int] = {}
-            for place in nested:
-                value = rows[place][field]
-                if (code := codes.get(key := values.pack(value))) is None:
-                    members = (one if type(one) in SCALARS else _MAP for one in value)
-                    column.distinct.append(tuple(members) if type(value) is list else _MAP)
-                    code = codes[key] = len(column.distinct)
-                column.codes[place] = code
-        return column
-
-    def pack(self) -> bytes:
-        return values.pack([self.distinct, self.codes.itemsize, self.codes.tobytes()])
+        """Build a column that is not stored. It may be of a dotted name, and holds maps too."""
+        found = (look_up(row, field) if "." in field else row.get(field, ABSENT) for row in rows)
+        cells = [b"" if value is ABSENT else values.pack(value) for value in found]
+        codes = {cell: code for code, cell in enumerate(dict.fromkeys([b"", *cells]))}
+        coded = np.fromiter(map(codes.__getitem__, cells), np.uint16, len(cells))
+        return Column(_flatten(list(map(values.unpack, list(codes)[1:]))), coded)
 
     @staticmethod
     def unpack(content: memoryview) -> "Column":
         distinct, width, codes = values.unpack(content)
-        return Column(distinct, np.frombuffer(codes, f"<u{width}"))
+        return Column(_flatten(distinct), np.frombuffer(codes, f"<u{width}"))
+
+
+def _flatten(distinct: list[Any]) -> list[Any]:
+    """A list becomes a tuple. Nothing within that or within a map is kept."""
+    if SCALARS.issuperset(map(type, distinct)):
+        return distinct
+    if {list} == set(map(type, distinct)) and SCALARS.issuperset(map(type, chain.from_iterable(distinct))):
+        return list(map(tuple, distinct))
+
+    def flatten_one(value: object) -> object:
+        return value if type(value) in SCALARS else _MAP
+
+    return [tuple(map(flatten_one, value)) if type(value) is list else flatten_one(value) for value in distinct]
 
 
 class Columns(list[tuple[int, Column]]):
@@ -86,25 +76,41 @@ class Columns(list[tuple[int, Column]]):
     inverted: Any = None  # what filters have derived from them, which is kept as long as they are
 
 
-def may_nest(packed: Ragged, field: str) -> bool:
+def may_nest(rows: Ragged, field: str) -> bool:
     """Return False if the packed bytes show that no row has a list or a map in this field."""
-    return bool(re.search(re.escape(values.pack(field)) + rb"[\x80-\x9f\xdc-\xdf]", packed.data.tobytes()))
+    return bool(re.search(re.escape(values.pack(field)) + rb"[\x80-\x9f\xdc-\xdf]", rows.data.tobytes()))
 
 
 class PackedColumns(NamedTuple):
     packed: dict[str, bytes | None]  # for every field; None where the column is left to be made on first use
-    nested: set[str]  # fields whose stored column leaves out a list or a map
+    nested: set[str]  # fields whose stored column leaves out a map
 
 
-def pack_columns(packed: Sequence[bytes]) -> PackedColumns:
+def _pack_column(rows: Ragged, places: Array, starts: Array, ends: Array) -> bytes | None:
+    numbers, firsts = packed.number_strings(rows.data, starts, ends)
+    if (ends[firsts] - starts[firsts]).sum() > _COLUMN_BYTES * len(rows):
+        return None
+    codes = np.zeros(len(rows), np.uint8 if len(firsts) < 256 else np.uint16)
+    codes[places] = numbers + 1
+    packer = msgpack.Packer()
+    heads = packer.pack_array_header(3) + packer.pack_array_header(len(firsts))
+    distinct = packed.gather(rows.data, starts[firsts], ends[firsts]).tobytes()
+    return b"".join((heads, distinct, packer.pack(codes.itemsize), packer.pack(codes.tobytes())))
+
+
+def pack_columns(rows: Ragged) -> PackedColumns:
     """Build and pack the columns of one row group, for its commonest fields."""
-    rows = list(map(decode, packed))
-    fields = Counter(chain.from_iterable(rows))
-    found = PackedColumns(dict.fromkeys(fields), set())
-    for field, count in fields.most_common(_STORED_COLUMNS if len(rows) > PAGE_ROWS else 0):
-        column = Column.of(rows, field)
-        if len(content := column.pack()) <= _COLUMN_BYTES * len(rows):
-            found.packed[field] = content
-            if np.count_nonzero(column.codes) < count:
-                found.nested.add(field)
+    if len(rows) <= PAGE_ROWS:
+        return PackedColumns(dict.fromkeys(sorted(list_fields(rows))), set())
+    cells = packed.split_fields(rows)
+    fields, firsts = packed.number_strings(rows.data, cells.names, cells.starts)
+    names = list(map(values.unpack, rows.between(cells.names[firsts], cells.starts[firsts])))
+    found = PackedColumns(dict.fromkeys(names), set())
+    is_map = _IS_MAP[rows.data[cells.starts]]
+    for number in np.argsort(-np.bincount(fields), kind="stable")[:_STORED_COLUMNS].tolist():
+        own = np.flatnonzero(fields == number)
+        if is_map[own].any():
+            found.nested.add(names[number])
+            own = own[~is_map[own]]
+        found.packed[names[number]] = _pack_column(rows, cells.rows[own], cells.starts[own], cells.ends[own])
     return found

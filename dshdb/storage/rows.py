@@ -144,6 +144,10 @@ class SegmentRows(ABC):
             return self.batch(reader, int(rows[0]), int(rows[-1]) + 1)
         return Batch.of(self.some(reader, rows), like=self.ids(reader))
 
+    def find_part(self, reader: Reader, name: str) -> memoryview | None:
+        """Return a part that can also be made from the rows, if it is stored."""
+        return None
+
     def lookup(self, reader: Reader) -> Array:
         return self.cache.get(reader, "lookup", lambda: ids.lookup_table(self.ids(reader)))
 
@@ -211,7 +215,7 @@ class Draft(SegmentRows):
     def columns(self, reader: Reader, field: str) -> Columns:
         def stripe(first: int) -> tuple[int, Column]:
             packed = self._metadata().slice(first, first + pages.STRIPE_ROWS).tolist()
-            return first, Column.whole([metadata.decode(row) for row in packed], field)
+            return first, Column.of([metadata.decode(row) for row in packed], field)
 
         firsts = range(0, self.count, pages.STRIPE_ROWS)
         return self.cache.get(reader, ("columns", field), lambda: Columns(map(stripe, firsts)))

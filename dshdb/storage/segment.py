@@ -81,6 +81,9 @@ class Segment(SegmentRows):
 
         return self.cache.get(reader, "all ids", load)
 
+    def find_part(self, reader: Reader, name: str) -> memoryview | None:
+        return self.cache.get(reader, name, lambda: reader.find(values.segment_key(self.number, name)))
+
     def lookup(self, reader: Reader) -> Array:
         return self._array(reader, "ids.lookup", "<u8")
 
@@ -175,7 +178,7 @@ class Segment(SegmentRows):
                 stored = Column.unpack(reader.get(values.segment_key(self.number, f"column.{slot:06d}")))
                 if stored.codes.all() or not self._may_nest(reader, field, first, end):
                     return stored
-            return Column.whole([decode(row) for row in self._described(reader, first, end).tolist()], field)
+            return Column.of([decode(row) for row in self._described(reader, first, end).tolist()], field)
 
         is_crowded = False
 

@@ -28,6 +28,11 @@ class Member:
         self.deleted_count = deleted_count
         self.cache = Cache(_CACHED_FILTERS)
 
+    @staticmethod
+    def of(rows: SegmentRows, is_live: Array) -> "Member":
+        count = rows.count - int(np.count_nonzero(is_live))
+        return Member(rows, np.packbits(~is_live, bitorder="little") if count else None, count)
+
     @property
     def live(self) -> int:
         return self.rows.count - self.deleted_count
@@ -56,6 +61,9 @@ class Member:
                 return row
         return None
 
+    def list_ids(self, reader: Reader) -> Ragged:
+        return self.rows.ids(reader) if self.deleted is None else self.rows.ids(reader).keep(self.mask())
+
     def spans(self) -> Iterator[tuple[int, int]]:
         """Ranges of rows that are small enough to hold in memory."""
         pages = _BATCH_BYTES * self.rows.count // (max(self.rows.size, 1) * PAGE_ROWS)
@@ -75,10 +83,14 @@ class Located(NamedTuple):
 
 
 class Snapshot:
-    def __init__(self, manifest: Manifest, members: Sequence[Member], commit: int = -1) -> None:
+    def __init__(
+        self, manifest: Manifest, members: Sequence[Member], commit: int = -1, own: dict[bytes, Any] | None = None
+    ) -> None:
+        self._own = own or {}  # the settings, fields or notes of an earlier version, by their keys
         self.manifest = manifest
         self.members = members
         self.commit = commit
+        self.stored: dict[int, Member] = {}  # the segments of all kept versions, by their numbers
         self.new_fields: set[str] = set()  # those that an open transaction brings
         self.new_notes: Notes = {}
         self.cache = Cache(2 * _CACHED_FILTERS)
@@ -86,10 +98,12 @@ class Snapshot:
     @staticmethod
     def load(reader: Reader, earlier: "Snapshot | None") -> "Snapshot":
         """Load what `reader` sees. Segments that `earlier` has too keep their caches."""
-        manifest = Manifest.unpack(reader.get(values.MANIFEST))
-        known = dict(zip([e.number for e in earlier.manifest.entries], earlier.members, strict=True)) if earlier else {}
-        members = []
-        for entry in manifest.entries:
+        manifest = Manifest.unpack(bytes(reader.get(values.MANIFEST)))
+        known = earlier.stored if earlier else {}
+        stored = {}
+        for entry in (*manifest.entries, *manifest.buried, *manifest.tagged):
+            if entry.number in stored:
+                continue
             member = known.get(entry.number)
             segment = member.rows if member else None
             if not isinstance(segment, Segment) or segment.damage:
@@ -97,8 +111,15 @@ class Snapshot:
                 segment = Segment(reader.environment.folder, entry)
             if member is None or member.deleted_count != entry.deleted:
                 member = Member(segment, segment.deletions(reader, entry.deleted), entry.deleted)
-            members.append(member)
-        return Snapshot(manifest, members, reader.commit)
+            stored[entry.number] = member
+        snapshot = Snapshot(manifest, [stored[entry.number] for entry in manifest.entries], reader.commit)
+        snapshot.stored = stored
+        return snapshot
+
+    def with_version(self, manifest: Manifest, members: Sequence[Member], own: dict[bytes, Any]) -> "Snapshot":
+        snapshot = Snapshot(manifest, members, self.commit, own)
+        snapshot.stored = self.stored
+        return snapshot
 
     @property
     def segments(self) -> list[Segment]:
@@ -107,19 +128,23 @@ class Snapshot:
     def __len__(self) -> int:
         return sum(member.live for member in self.members)
 
+    def _read(self, reader: Reader, key: bytes) -> Any:
+        if key in self._own:
+            return self._own[key]
+        stored = reader.find(key) if key == values.NOTES else reader.get(key)
+        return {} if stored is None else values.unpack(stored)
+
+    def settings(self, reader: Reader) -> dict[str, Any]:
+        return dict(self._read(reader, values.SETTINGS))
+
     def fields(self, reader: Reader) -> frozenset[str]:
         """Every metadata field that a row ever had."""
-        stored = self.cache.get(reader, "fields", lambda: frozenset[str](values.unpack(reader.get(values.FIELDS))))
-        return stored | self.new_fields
+        stored = self.cache.get(reader, "fields", lambda: frozenset[str](self._read(reader, values.FIELDS)))
+        return stored | self.new_fields if self.new_fields else stored
 
     def notes(self, reader: Reader) -> Notes:
         """Return what the layers above keep with a database, besides its settings. Any commit can change it."""
-
-        def load() -> Notes:
-            stored = reader.find(values.NOTES)
-            return {} if stored is None else dict(values.unpack(stored))
-
-        return self.cache.get(reader, "notes", load) | self.new_notes
+        return self.cache.get(reader, "notes", lambda: dict(self._read(reader, values.NOTES))) | self.new_notes
 
     def locate(self, reader: Reader, wanted: Ragged, table: Array | None = None) -> Iterator[Located]:
         """Find the live rows with these ids."""

@@ -16,13 +16,13 @@ import lmdb.verify
 from dshdb.base.errors import CorruptionError, StateError, StorageError, from_os
 from dshdb.storage import block, files, folder, values
 from dshdb.storage.environment import DATA, Environment
-from dshdb.storage.features import Format
 from dshdb.storage.folder import Current
-from dshdb.storage.lock import WriterLock
+from dshdb.storage.lock import MergeLock, WriterLock
 from dshdb.storage.reader import Reader
+from dshdb.storage.segment import Segment
 from dshdb.storage.snapshot import Notes, Snapshot
 from dshdb.storage.stage import Stage
-from dshdb.storage.values import Manifest
+from dshdb.storage.values import Manifest, MergeClaim
 
 # Fills a stage for a new generation, and returns the manifest to publish there.
 Filler = Callable[[Stage], Manifest]
@@ -48,12 +48,12 @@ def _write_generation(root: Path, current: Current, fill: Filler, like: Path | N
     return environment
 
 
-def create(root: Path, fill: Filler, needed: Format, like: Path | None = None) -> None:
+def create(root: Path, fill: Filler, like: Path | None = None) -> None:
     """Make a database in a new or empty folder. If that fails, the folder is left as it was.
 
     `like` is the generation that it is a copy of, whose access it gets.
     """
-    current = Current(os.urandom(8).hex(), 1, *needed)
+    current = Current(os.urandom(8).hex(), 1)
     try:
         folder.require_empty(root)
         existed = root.exists()
@@ -73,7 +73,7 @@ def create(root: Path, fill: Filler, needed: Format, like: Path | None = None) -
         raise from_os(error, f"create {root}") from None
 
 
-def replace_damaged(root: Path, fill: Filler, needed: Format, timeout: float, like: Path) -> None:
+def replace_damaged(root: Path, fill: Filler, timeout: float, like: Path) -> None:
     """Write a new generation of a database that cannot be read. Open handles follow if CURRENT is intact."""
     lock = WriterLock(root)
     try:
@@ -84,7 +84,7 @@ def replace_damaged(root: Path, fill: Filler, needed: Format, timeout: float, li
         except CorruptionError:
             current = Current(os.urandom(8).hex(), 0)
         generation = max([current.generation, *(int(path.name[4:10]) for path in old)]) + 1
-        following = Current(current.identity, generation, *needed)
+        following = Current(current.identity, generation)
         following.folder(root).mkdir()
         try:
             environment = _write_generation(
@@ -216,7 +216,7 @@ class Store:
         """Load a snapshot, or return None if a merge or a compaction has overtaken the reader."""
         environment = reader.environment
         snapshot = known if known is not None and known.commit == reader.commit else Snapshot.load(reader, known)
-        missing = any(segment.damage for segment in snapshot.segments)
+        missing = any(cast(Segment, member.rows).damage for member in snapshot.stored.values())
         if missing and environment.last_commit() != snapshot.commit:
             reader.close()
             self.catch_up()
@@ -225,6 +225,12 @@ class Store:
         if snapshot.manifest.retiring and Current.read(self.root).folder(self.root) != environment.folder:
             return None
         return snapshot
+
+    def has_left(self, environment: Environment) -> bool:
+        """Tell whether a generation has been replaced, or the whole folder is gone."""
+        with contextlib.suppress(StorageError):
+            return Current.read(self.root).folder(self.root) != environment.folder
+        return True
 
     def check_structure(self) -> list[str]:
         """Walk LMDB's pages without LMDB, which a damaged page could crash."""
@@ -248,12 +254,12 @@ class Store:
             raise StateError(f"{self.root} was opened read-only")
 
     @contextlib.contextmanager
-    def writing(self) -> Iterator["Writer"]:
+    def writing(self, timeout: float | None = None) -> Iterator["Writer"]:
         self.require_writable()
         lock = WriterLock(self.root)
         try:
             with self.naming_errors():
-                lock.acquire(self.timeout)
+                lock.acquire(self.timeout if timeout is None else timeout)
                 writer = Writer(self, self._follow(), lock)
             yield writer
         finally:
@@ -293,7 +299,7 @@ class Writer:
         environment = self.environment
         root = self._store.root
         manifest, last_key = environment.latest(expected)
-        named = {block.name_of(entry.number) for entry in manifest.entries}
+        named = set(map(block.name_of, manifest.list_numbers()))
         for name in os.listdir(environment.folder):
             if name not in named and (name.endswith(".block") or name.startswith("spill-")):
                 files.discard(environment.folder / name)
@@ -318,18 +324,28 @@ class Writer:
                     self._sweep()
                     folder.witness(self._store.root, self._current, self.environment)
 
-    def require(self, needed: Format) -> None:
-        """Raise the format, before a change that an older release would misread. All older data stays valid."""
-        if (newer := self._current.raise_format(needed)) != self._current:
+    def drop_dead_merges(self, manifest: Manifest) -> Manifest:
+        """Return a manifest without the claims of merges whose thread has ended."""
+
+        def is_alive(claim: MergeClaim) -> bool:
+            with self.naming_errors():
+                (lock := MergeLock(self.environment.folder, claim.first)).release()
+            return lock.is_taken
+
+        return manifest._replace(merges=tuple(filter(is_alive, manifest.merges))) if manifest.merges else manifest
+
+    def raise_format(self) -> None:
+        """Call this before a change that an older release would misread. All older data stays valid."""
+        if self._current.format < folder.FORMAT:
+            newer = Current(self._current.identity, self._current.generation)
             with self.naming_errors():
                 newer.write(self._store.root)
             self._current = newer
 
-    def replace_generation(self, fill: Filler, needed: Format) -> None:
-        """Write the next generation, in this format at least, and switch to it. The rename of CURRENT is the
-        moment of the change."""
+    def replace_generation(self, fill: Filler) -> None:
+        """Write the next generation, and switch to it. The rename of CURRENT is the moment of the change."""
         root = self._store.root
-        following = self._current.raise_format(needed)._replace(generation=self._current.generation + 1)
+        following = Current(self._current.identity, self._current.generation + 1)
         with self.naming_errors():
             self._sweep(self.snapshot.manifest)
             following.folder(root).mkdir()

@@ -20,7 +20,6 @@ from dshdb.index.joins.work import Work
 from dshdb.index.sparse import layout
 from dshdb.index.sparse.engine import SparseEngine, build_engine, to_vectors
 from dshdb.index.tanimoto import TanimotoEngine
-from dshdb.storage import features
 from dshdb.theory.model import Model, document_of, from_document, require, tilts_of
 from dshdb.theory.noise import Metric
 from dshdb.theory.weights import Weights
@@ -104,7 +103,6 @@ class FloatCodec(VectorCodec):
         super().__init__(settings)
         self.precision = settings["precision"]
         twice = "second_cells" in settings
-        self.required_features = (features.FLOATS, *[features.SECOND_CELLS] * twice)
         self.engine = FloatEngine(settings["metric"], self.length, self.precision, settings["signs"], twice=twice)
 
     def for_rebuild(self) -> Self:
@@ -207,7 +205,6 @@ class DenseCodec(SymbolCodec):
         self._metric = Metric.hamming() if model is None else Metric.of_model(model.joint, tilts_of(model))
         self._own = DenseSettings(**{name: settings[name] for name in DenseSettings._fields if name in settings})
         self.engine = DenseEngine(self._metric, self._own)
-        self.required_features = (features.CELLS,) * self._own.cells + (features.SECOND_CELLS,) * self._own.second_cells
 
     @staticmethod
     def new(model: Model | None, length: int, index_bytes: int | None, packed: bool) -> "DenseCodec":
@@ -311,7 +308,6 @@ class SparseCodec(SymbolCodec):
 class TanimotoCodec(SymbolCodec):
     engine: TanimotoEngine
     scores = FLOATING_POINT
-    required_features = (features.TANIMOTO,)
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)

@@ -20,6 +20,7 @@ from dshdb.core.backend import Ids
 from dshdb.core.collection import Collection
 from dshdb.core.evaluation import Evaluation, Explanation
 from dshdb.core.filters import Where
+from dshdb.core.history import At
 from dshdb.core.join import BaseClusters, JoinInput, Links, Pairs, Projection, name_links
 from dshdb.core.results import Hit, Hits, HitTable, Results, require_one_query
 from dshdb.core.table import TIMEOUT
@@ -259,8 +260,8 @@ def _parse_plain(doing: str, k: int | None, options: VectorSearch) -> VectorOpti
 class Database(BaseDatabase):
     """Vectors with ids and metadata, in a folder. `dshdb.create` and `dshdb.open` return one."""
 
-    def __init__(self, path: PathLike, *, readonly: bool, immutable: bool, timeout: float) -> None:
-        self._table = VectorTable(path, readonly=readonly, immutable=immutable, timeout=timeout)
+    def __init__(self, path: PathLike, *, readonly: bool, immutable: bool, timeout: float, at: At | None) -> None:
+        self._table = VectorTable(path, readonly=readonly, immutable=immutable, timeout=timeout, at=at)
         super().__init__(self._table)
 
     @property
@@ -315,7 +316,7 @@ def create(
     opened; it must hold vectors of the same form.
     """
     new = partial(codecs.new_codec, model, length, sparse, index_bytes, packed, metric)
-    tables.initialise(path, wanted := new(precision), (), exist_ok=exist_ok, timeout=timeout)
+    tables.initialise(path, wanted := new(precision), (), {}, exist_ok=exist_ok, timeout=timeout)
     database = open(path, timeout=timeout)
     stored = database._read_codec()
     if precision is None and stored.precision and wanted.precision:
@@ -326,9 +327,12 @@ def create(
     return database
 
 
-def open(path: PathLike, *, readonly: bool = False, immutable: bool = False, timeout: float = TIMEOUT) -> Database:
+def open(
+    path: PathLike, *, readonly: bool = False, immutable: bool = False, timeout: float = TIMEOUT, at: At | None = None
+) -> Database:
     """Open a database. A writer waits `timeout` seconds for another.
 
     `immutable` reads without locks, so it needs no write permission. Nothing may change the folder meanwhile.
+    `at` is a tag or a version, which is then read instead of the present. Such a handle cannot write.
     """
-    return Database(path, readonly=readonly, immutable=immutable, timeout=timeout)
+    return Database(path, readonly=readonly, immutable=immutable, timeout=timeout, at=at)

@@ -13,7 +13,7 @@ from dshdb.base import forks, limits
 from dshdb.base import metadata as metadata_bytes
 from dshdb.base.arrays import Ragged, offsets_of
 from dshdb.base.errors import InputError
-from dshdb.core import filters, maintenance, scan
+from dshdb.core import filters, scan
 from dshdb.core.backend import Ids
 from dshdb.core.filters import Among, Where
 from dshdb.core.join import JoinInput
@@ -214,14 +214,15 @@ class VectorTable(Table[VectorCodec, Hit, Row]):
 
     def warm_up(self) -> None:
         kernels.load_all(type(self.codec().engine).__module__.removesuffix(".engine"))
-        kernels.load_all("dshdb.index.engine")
+        for module in ("index.engine", "storage.packed"):
+            kernels.load_all(f"dshdb.{module}")
         reader, snapshot = self.read()
         with reader:
             while self.prepare(reader, snapshot, VectorOptions().unfiltered).unchecked:
                 pass
 
     def put(self, ids: Ragged, encode: Callable[[VectorCodec], Iterable[Batch]], *, replace: bool) -> None:
-        with self.change() as transaction:
+        with self.change("upsert" if replace else "add") as transaction:
             transaction.reserve_ids(ids, replace=replace)
             for batch in encode(self.codec()):
                 transaction.append(batch)
@@ -255,8 +256,7 @@ class VectorTable(Table[VectorCodec, Hit, Row]):
 
     def name_columns(self, names: list[str] | None) -> None:
         if names and not self.read_column_names():
-            self.write_note(_COLUMNS, names, lasting=False)
+            self.write_note(_COLUMNS, names)
 
     def set_model(self, model: Model) -> None:
-        with self.maintain("set_model") as (writer, codec):
-            maintenance.compact(writer, codec.with_model(model), rebuild=True)
+        self.rewrite("set_model", lambda codec: codec.with_model(model))

@@ -73,7 +73,7 @@ def test_an_audit_and_an_edited_listing_are_applied(run):
     run("list lib -o listing.tsv")
     Path("listing.tsv").write_text(Path("listing.tsv").read_text().replace("\tNicotine", "\t(S)-Nicotine"))
     assert "updated 3 fields of 3 rows" in run("update lib --from listing.tsv")
-    run("update lib x --set name=a --dry-run", status=2)
+    run("update lib x --set name=a --from findings.tsv", status=2)
 
 
 def test_spectra_that_say_ei_make_an_ei_library(run):

@@ -2,6 +2,7 @@
 
 import contextlib
 import tempfile
+import warnings
 
 import pytest
 from hypothesis import settings
@@ -18,6 +19,10 @@ IDS = st.integers(0, 60)
 ROWS = st.dictionaries(IDS, st.tuples(st.integers(0, 39), st.none() | st.integers(0, 3)), min_size=1, max_size=14)
 
 
+def plain(rows):
+    return {id: (vector.tolist(), metadata) for id, (vector, metadata) in rows.items()}
+
+
 class Machine(RuleBasedStateMachine):
     def __init__(self, sparse):
         super().__init__()
@@ -26,6 +31,7 @@ class Machine(RuleBasedStateMachine):
         self.db = dshdb.create(self.folder.name, SPARSE, 150, sparse=sparse)
         self.rows = {self.name(99): (X[0], {"tag": 0})}
         self.db.add(self.name(99), X[0], {"tag": 0})
+        self.versions, self.tags, self.oldest = {0: {}, 1: dict(self.rows)}, {}, 0  # every version, for good
 
     def teardown(self):
         assert self.db.verify().ok
@@ -82,7 +88,38 @@ class Machine(RuleBasedStateMachine):
 
     @rule(rebuild=st.booleans())
     def compact(self, rebuild):
-        self.db.compact(rebuild)
+        with warnings.catch_warnings(action="ignore"):
+            self.db.compact(rebuild)
+        self.oldest = max(self.versions)
+
+    def pick_version(self, back):
+        kept = sorted({*range(max(self.oldest, max(self.versions) - 20), max(self.versions) + 1), *self.tags.values()})
+        return kept[-1 - back % len(kept)]
+
+    @rule(name=st.sampled_from("abc"), back=st.integers(0, 3))
+    def tag_or_untag(self, name, back):
+        if self.tags.pop(name, None) is None:
+            self.tags[name] = self.pick_version(back)
+            self.db.tag(name, self.tags[name])
+        else:
+            self.db.untag(name)
+        assert self.db.tags() == self.tags
+
+    @rule(back=st.integers(0, 25))
+    def revert(self, back):
+        self.db.revert(version := self.pick_version(back))
+        self.rows = dict(self.versions[version])
+
+    @rule(back=st.integers(0, 25), query=st.integers(0, 39))
+    def look_back(self, back, query):
+        then, now = plain(rows := self.versions[version := self.pick_version(back)]), plain(self.rows)
+        with dshdb.open(self.folder.name, at=version) as past:
+            assert support.contents(past) == then
+            assert (past.info().digest == self.db.info().digest) == (then == now)
+            assert_hits(past.search(Y[query], recall=1), scan(SPARSE, {id: x for id, (x, _) in rows.items()}, Y[query]))
+        changes = self.db.diff(version)
+        assert (changes.added, changes.removed) == (sorted(now.keys() - then), sorted(then.keys() - now))
+        assert changes.changed == sorted(id for id in now.keys() & then if now[id] != then[id])
 
     @rule()
     def reopen(self):
@@ -115,10 +152,14 @@ class Machine(RuleBasedStateMachine):
     @invariant()
     def has_the_same_ids(self):
         assert (self.db.ids(), len(self.db)) == (sorted(self.rows), len(self.rows))
+        assert plain(self.versions.setdefault(self.db.log(1)[0].version, dict(self.rows))) == plain(self.rows)
 
 
+@pytest.mark.parametrize("merging_beside", [False, True], ids=["merging in commits", "merging beside"])
 @pytest.mark.parametrize("sparse", [False, True], ids=["dense", "sparse"])
-def test_the_database_acts_as_a_dict(tiny, sparse):
-    run_state_machine_as_test(
-        lambda: Machine(sparse), settings=settings(max_examples=support.effort(15, 100), stateful_step_count=40)
-    )
+def test_the_database_acts_as_a_dict_that_remembers(sparse, merging_beside, caplog):
+    with support.tiny_segments(merging_beside=merging_beside):
+        run_state_machine_as_test(
+            lambda: Machine(sparse), settings=settings(max_examples=support.effort(10, 100), stateful_step_count=60)
+        )
+    assert "merge" not in caplog.text

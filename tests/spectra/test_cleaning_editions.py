@@ -30,7 +30,6 @@ def write_as_release_2(folder, spectra, *, centroids):
 
     with (
         mock.patch.object(codec, "CLEANING", 2),
-        mock.patch.object(codec.SpectralCodec, "required_features", ()),
         mock.patch.object(encoding, "encode", without_centroiding),
         mock.patch("dshdb.spectra.engine.table.SpectrumTable.migrate"),
         Library.create(folder) as library,
@@ -61,11 +60,11 @@ def test_profiles_that_release_2_stored_are_cleaned_anew(folder):
         assert library.search(spectrum)[0].entropy == pytest.approx(1)
 
 
-def test_a_library_whose_peaks_are_as_today_stays_in_its_format(folder):
+def test_a_library_whose_peaks_are_as_today_is_not_written_anew(folder):
     write_as_release_2(folder, spectra := [profile("a", [100, 150, 200]), *make_spectra(50)], centroids=True)
     for readonly in (True, False):
         with Library.open(folder, readonly=readonly) as library:
-            assert (library.search(spectra[0])[0].id, library.info()["format"]) == ("a", 2)
+            assert (library.search(spectra[0])[0].id, library.info()["cleaning"]) == ("a", 2)
 
 
 def test_a_network_counts_a_profile_s_peaks_and_not_its_points(folder):

@@ -113,14 +113,14 @@ def test_weights_follow_their_features_by_name_and_are_checked(library, brief_tr
     match = document["match"]
     for key in ("features", "mean", "deviation", "direct", "inner"):
         match[key].reverse()
-    library._table.write_note(model.NOTE, document, lasting=True)
+    library._table.write_note("calibration", document)
     assert probabilities(library.identify(QUERIES)) == pytest.approx(expected)
     for damage, cause in (({"features": ["luck"]}, "feature 'luck'"), ({"direct": [0.0]}, "do not fit")):
-        library._table.write_note(model.NOTE, document | {"match": match | damage}, lasting=True)
+        library._table.write_note("calibration", document | {"match": match | damage})
         with pytest.raises(dshdb.InputError, match=f"{cause}.*run calibrate"):
             library.identify(QUERIES)
     library.calibrate(across="lab")
-    assert library._table.read_note(model.NOTE)["match"]["outer"] != match["outer"]
+    assert library._table.read_note("calibration")["match"]["outer"] != match["outer"]
     assert len(library.identify(QUERIES).accepted(level="match")) > 140
 
 

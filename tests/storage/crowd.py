@@ -4,6 +4,7 @@ After each death, a survivor makes a fresh random change without looking first. 
 acknowledged changes, with all or none of the one that was cut off.
 """
 
+import contextlib
 import ctypes
 import itertools
 import json
@@ -14,15 +15,16 @@ import shutil
 import signal
 import sys
 import time
+import warnings
 from collections import Counter
 from unittest import mock
 
 import dshdb
 from dshdb.index.dense.engine import DenseEngine
-from tests.support import SPARSE, contents, tiny_segments
+from tests.support import SPARSE, contents, dense, tiny_segments
 
 X, Y = SPARSE.sample(64, 128)
-WRITES = ("one row", "many rows", "delete", "update", "table", "transaction", "compact")
+WRITES = ("one row", "many rows", "delete", "update", "table", "transaction", "tag", "revert", "compact")
 KINDS = (*WRITES, "restore", "backup")
 ROUND = (*WRITES[:-1] * 4, *KINDS[-3:])  # the last three make several times as many disk calls
 SAVED = {id: (X[id].tolist(), {"change": -1, "row": id}) for id in range(20)}
@@ -45,7 +47,14 @@ class Change:
 
     def make(self, db):
         if self.kind == "compact":
-            db.compact()
+            with warnings.catch_warnings(action="ignore"):
+                db.compact()
+        elif self.kind == "tag":
+            db.tag(f"change {self.number}")
+            for name in list(db.tags())[1:-2]:
+                db.untag(name)
+        elif self.kind == "revert":
+            db.revert("saved")
         elif self.kind == "backup":
             shutil.rmtree(f"{db.path}-copy", ignore_errors=True)
             db.backup(f"{db.path}-copy")
@@ -62,12 +71,24 @@ class Change:
             with db.transaction():
                 db.upsert(list(self.added), X[rows], [self.metadata(row) for row in rows])
                 db.delete(self.deleted)
+            if self.kind == "many rows":  # so that a kill can strike anywhere in a merge
+                db._table.merger.wait()
 
     def applied_to(self, rows):
-        rows = SAVED if self.kind == "restore" else rows
+        rows = SAVED if self.kind in ("restore", "revert") else rows
         rows = rows | {id: (X[row].tolist(), self.metadata(row)) for id, row in self.added.items()}
         rows |= {id: (rows[id][0], rows[id][1] | {"change": self.number}) for id in self.updated if id in rows}
         return {id: row for id, row in rows.items() if id not in self.deleted}
+
+
+def list_versions(db):
+    """The rows of the present version, of the tags, and of a few recent ones."""
+    present, found = db.info()["version"], {}
+    for version in {*db.tags().values(), *range(max(present - 3, 0), present + 1)}:
+        with contextlib.suppress(dshdb.InputError), dshdb.open(db.path, at=version) as past:
+            found[version] = {row.id: (dense(row.vector, 128).tolist(), row.metadata) for row in past.rows()}
+    assert found.keys() >= set(db.tags().values())
+    return found | {present: contents(db)}
 
 
 def serve(folder, pipe, reads):
@@ -81,7 +102,7 @@ def serve(folder, pipe, reads):
                 assert abs(hit.score - (row @ Y[0].astype(float) if db.metric else SPARSE.score(row, Y[0]))) < 1e-6
         change, calls, how = pipe.recv()
         if change is None:
-            pipe.send((db.verify().problems, contents(db)))
+            pipe.send((db.verify().problems, list_versions(db)))
             continue
         ctypes.CDLL(None).die_after(calls, how)
         change.make(db)
@@ -120,7 +141,7 @@ class Crowd:
         self.chance = random.Random(0)
         self.numbers = itertools.count()
         self.members = [Member(folder, reads) for reads in (False, False, True)]
-        self.rows = {}
+        self.rows, self.versions = {}, {}
         self.tally = Counter()
 
     def change(self, kind):
@@ -165,8 +186,12 @@ class Crowd:
 
         witness = self.chance.choice(self.members)
         witness.order(None)
-        problems, found = witness.answer() or (["reading failed"], None)
+        problems, versions = witness.answer() or (["reading failed"], None)
         assert problems == [], problems
+        found = versions[max(versions)]
+        for version, rows in versions.items():
+            self.tally["versions seen again"] += version in self.versions
+            assert self.versions.setdefault(version, rows) == rows, f"version {version} has changed"
         without, whole = change.applied_to(self.rows), change.applied_to(cut_off.applied_to(self.rows))
         assert found in (without, whole), f"rows are wrong after a death in {cut_off.kind}, then {change.kind}"
         self.rows = found
@@ -181,6 +206,7 @@ def run(folder, kills, form):
         db.add(range(64), X, [{"change": -1, "row": id} for id in range(64)])
         db.search(Y[0]), db.search(Y[0], recall=1)
         db.delete(range(len(SAVED), 64))
+        db.tag("saved"), db.info(), db.compact()
         db.backup(f"{folder}-saved")
         db.delete(range(64))
         if form == "dense":  # planning anew in each process would take most of the time
@@ -204,5 +230,5 @@ def run(folder, kills, form):
 
 def main():
     """The arguments are a folder, the least number of kills, and "dense", "sparse" or "floats"."""
-    with tiny_segments():
+    with tiny_segments(merging_beside=sys.argv[3] != "dense"):
         run(sys.argv[1], int(sys.argv[2]), sys.argv[3])

@@ -63,7 +63,7 @@ def child(number):
     reopen()
 
 dshdb.shards.create([folder + "-shard"], HAMMING, 128).close()
-with tiny_segments(), dshdb.create(folder, HAMMING, 128) as db:
+with tiny_segments(merging_beside=True), dshdb.create(folder, HAMMING, 128) as db:
     db.add(range(600), X[:600], [{"n": row} for row in range(600)])
     threads = [repeat(work) for work in (search, write, reopen, db.verify)]
     for number in range(forks):

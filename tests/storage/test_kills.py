@@ -45,7 +45,7 @@ def test_no_acknowledged_commit_is_lost(folder, mortal, kind):
     tally = json.loads(python(code, folder, kills, kind, env=mortal).stdout)
     print(tally)
     assert tally["kills"] >= kills
-    assert all(tally[name] for name in (*KINDS, "committed unacknowledged"))
+    assert all(tally[name] for name in (*KINDS, "committed unacknowledged", "versions seen again"))
 
 
 def test_no_run_is_ever_half_there(tmp_path, mortal):

@@ -316,15 +316,9 @@ def test_an_existing_database_must_have_the_metric_and_the_precision(folder, tmp
             db.set_model(dshdb.Model.named("P1"))
 
 
-def test_a_database_asks_only_for_the_features_that_it_uses(folder, tmp_path):
-    with dshdb.create(tmp_path / "symbols", dshdb.Model(np.eye(3) / 4 + 1 / 36), length=8) as db:
-        assert db.info()["format"] < 3
-    with dshdb.create(folder, length=8, metric="dot") as db:
-        db.compact()
-        db.backup(tmp_path / "backup")
-    for file in (folder / "CURRENT", tmp_path / "backup/CURRENT"):
-        document = json.loads(file.read_text())
-        assert (document["format"], document["features"]) == (4, ["floats", "second-cells"])
+def test_a_feature_that_this_release_does_not_know_is_refused_by_name(tmp_path):
+    dshdb.create(tmp_path / "backup", length=8, metric="dot").close()
+    document = json.loads((file := tmp_path / "backup/CURRENT").read_text())
     checksum = zlib.crc32(f"4 {document['identity']} 1 floats holograms".encode())
     file.write_text(json.dumps(document | {"features": ["floats", "holograms"], "crc": checksum}))
     with pytest.raises(dshdb.StorageError, match="needs a newer dshdb, for holograms"):

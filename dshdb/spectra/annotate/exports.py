@@ -66,7 +66,7 @@ def _list_metadata(result: StudyResult, members: dict[str, list[int]]) -> Iterat
         "cv[1]-uri": "https://raw.githubusercontent.com/HUPO-PSI/psi-ms-CV/master/psi-ms.obo",
         "database[1]": "[,, dshdb library, ]",
         "database[1]-prefix": "library",
-        "database[1]-version": result.provenance["library_state"],
+        "database[1]-version": result.provenance["library_digest"],
         "database[1]-uri": None,
         "small_molecule-quantification_unit": unit,
         "small_molecule_feature-quantification_unit": unit,

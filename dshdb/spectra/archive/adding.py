@@ -77,7 +77,7 @@ def _append(rows: RowWriter, parsed: ParsedRun, known: Sequence[CatalogEntry]) -
 
 def _commit(table: SpectrumTable, runs: Sequence[ParsedRun], others: Sequence[CatalogEntry] = ()) -> Summary:
     summary = Summary()
-    with table.change() as transaction:
+    with table.change("add_runs") as transaction:
         rows, known = RowWriter(transaction, table.codec()), _read_entries(table)
         for parsed in runs:
             summary += _append(rows, parsed, known)

@@ -19,7 +19,7 @@ from dshdb.spectra.engine.hit import SpectrumHit
 from dshdb.spectra.engine.model import EI_KIND, Parameters, SpectralModel
 from dshdb.spectra.spectrum import Spectrum, from_stored
 from dshdb.spectra.tolerance import UNITS, Tolerance
-from dshdb.storage import features, ids
+from dshdb.storage import ids
 from dshdb.storage.rows import Batch
 from dshdb.theory.weights import SCALE, to_fixed
 
@@ -52,7 +52,6 @@ def build_scoring(parameters: Parameters) -> Scoring:
 class SpectralCodec(Codec):
     engine: SparseEngine
     hit_type = SpectrumHit
-    required_features: tuple[str, ...] = (features.CENTROIDS,)
     has_precursors = True
 
     def __init__(self, settings: Settings) -> None:
@@ -82,6 +81,9 @@ class SpectralCodec(Codec):
     def records(self, raw: Ragged) -> Ragged:
         return self.engine.pack(encoding.encode(self.rules, raw), raw)
 
+    def locate_content(self, records: Ragged) -> tuple[Array, Array]:
+        return locate_peaks(records)
+
     def recode(self, batch: Batch) -> Batch:
         """Encode anew the rows of another model or cleaning, from the original peaks that they carry."""
         return batch._replace(records=self.records(encoding.pack_peaks(list(decode_spectra(batch)))))
@@ -103,7 +105,6 @@ class SpectralCodec(Codec):
 class EiCodec(SpectralCodec):
     """An EI library's own score is the cosine of its weighted peaks."""
 
-    required_features = (features.CENTROIDS, features.EI)
     has_precursors = False
 
     def describe(self) -> dict[str, object]:
@@ -144,11 +145,14 @@ def _query_rules(parameters: Parameters, even_rate: float, mode: str, window: To
     return parameters.encoding.rules(asking)
 
 
-def list_peaks(records: Ragged, rows: Array | None = None) -> list[bytes]:
-    """Return the original peaks of all rows, or of some."""
+def locate_peaks(records: Ragged, rows: Array | None = None) -> tuple[Array, Array]:
+    """Return where the original peaks of all rows, or of some, start and end."""
     starts, ends = records.bounds(np.arange(len(records)) if rows is None else rows)
-    counts = layout.counts_at(records.data, starts)
-    return records.between(starts + layout.payload_offsets(counts, VALUES), ends)
+    return starts + layout.payload_offsets(layout.counts_at(records.data, starts), VALUES), ends
+
+
+def list_peaks(records: Ragged, rows: Array | None = None) -> list[bytes]:
+    return records.between(*locate_peaks(records, rows))
 
 
 def extract_peaks(records: Ragged, rows: Array | None = None) -> Ragged:

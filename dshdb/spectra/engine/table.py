@@ -7,12 +7,16 @@ from functools import partial
 from itertools import chain
 from typing import Any, ClassVar
 
+import numpy as np
+
 from dshdb.base import metadata
 from dshdb.base.arrays import Ragged
 from dshdb.base.errors import StateError, StorageError
 from dshdb.base.metadata import MetadataPatch
-from dshdb.core import filters, maintenance, op, scan
+from dshdb.core import filters, op, scan
 from dshdb.core.backend import Ids
+from dshdb.core.codec import CALIBRATION
+from dshdb.core.corrections import Correction
 from dshdb.core.filters import Checked, Where
 from dshdb.core.results import HitTable
 from dshdb.core.scan import Selection
@@ -37,7 +41,6 @@ from dshdb.spectra.io.read import get_read_stats, iter_whole_spectra
 from dshdb.spectra.metadata import aliases
 from dshdb.spectra.metadata.normalize import UNITLESS_TIME, describe_unitless
 from dshdb.spectra.spectrum import OWN_FIELDS, Spectrum, chunks, history_of, to_metadata
-from dshdb.storage import features
 from dshdb.storage import ids as id_bytes
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch
@@ -113,32 +116,30 @@ class RowReader:
         pass
 
 
+def _pack(
+    codec: SpectralCodec, names: Ragged, spectra: list[Spectrum], records: Ragged | None
+) -> tuple[Batch, set[str]]:
+    """Return the spectra as they are stored, and the names of their fields."""
+    rows = list(map(to_metadata, spectra))
+    packed = metadata.encode(rows)
+    if any(histories := list(map(history_of, spectra))):
+        packed = Ragged.of(list(map(metadata.with_history, packed.tolist(), histories)))
+    if records is None:
+        records = codec.records(encoding.pack_peaks(spectra))
+    return Batch(names, records, packed), set(chain.from_iterable(rows))
+
+
 class RowWriter(RowReader):
     def __init__(self, transaction: Transaction, codec: SpectralCodec) -> None:
         super().__init__(transaction.read)
         self._transaction = transaction
         self._codec = codec
-        if codec.cleaning == 1:  # its migration has failed, and new rows get today's cleaning
-            transaction.required_features.add(features.CENTROIDS)
-
-    def pack(self, names: Ragged, spectra: list[Spectrum], records: Ragged | None = None) -> tuple[Batch, set[str]]:
-        """Return the spectra as they are stored, and the names of their fields."""
-        rows = list(map(to_metadata, spectra))
-        packed = metadata.encode(rows)
-        if any(histories := list(map(history_of, spectra))):
-            self._transaction.required_features.add(features.HISTORY)
-            if any(metadata.is_erased(source) for history in histories for source in history.values()):
-                self._transaction.required_features.add(features.ERASED)
-            packed = Ragged.of(list(map(metadata.with_history, packed.tolist(), histories)))
-        if records is None:
-            records = self._codec.records(encoding.pack_peaks(spectra))
-        return Batch(names, records, packed), set(chain.from_iterable(rows))
 
     def write(self, removed: Collection[str], added: Mapping[str, Spectrum]) -> None:
         if removed:
             self._transaction.delete(id_bytes.encode(list(removed)))
         if added:
-            self._transaction.append(*self.pack(id_bytes.encode(list(added)), list(added.values())))
+            self._transaction.append(*_pack(self._codec, id_bytes.encode(list(added)), list(added.values()), None))
 
     def append(self, batch: Batch) -> None:
         """Add rows under ids that are known to be free. Their records are the original peaks."""
@@ -149,6 +150,7 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
     KINDS: ClassVar[Kinds] = {"spectra": codecs.build_codec}
     OTHER_KIND = "holds vectors, not spectra; open it with dshdb.open"
     OWN_FIELDS = OWN_FIELDS
+    REVERTED_NOTES = (CALIBRATION, memory.NOTE, "runs")
     NUMBERS_IN_TEXT = True  # files give nearly all fields as text
 
     def _is_known_clean(self, reader: Reader, snapshot: Snapshot) -> bool:
@@ -186,7 +188,7 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
                     return
                 is_clean = self._is_clean(reader, snapshot)
             if is_clean:
-                self.write_note(_CLEANED, CLEANING, lasting=False)
+                self.write_note(_CLEANED, CLEANING)
             else:
                 self.reclean(only_if_old=True)
 
@@ -213,19 +215,29 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
     def check_patch(self, change: MetadataPatch) -> MetadataPatch:
         return overrides.check_change(change)
 
-    def apply_patch(self, transaction: Transaction, codec: SpectralCodec, batch: Batch, change: MetadataPatch) -> Batch:
+    def apply_patch(self, codec: SpectralCodec, batch: Batch, change: MetadataPatch) -> Batch:
         spectra = [overrides.apply(spectrum, change) for spectrum in codecs.decode_spectra(batch)]
-        changed = dict.fromkeys([*change.set, *change.unset])
+        changed = dict.fromkeys(chain(*change))
         same_peaks = {"precursor_mz", "charge", "ionization"}.isdisjoint([*changed, *aliases.find_keys(changed)])
-        revised, _ = RowWriter(transaction, codec).pack(batch.ids, spectra, batch.records if same_peaks else None)
+        revised, _ = _pack(codec, batch.ids, spectra, batch.records if same_peaks else None)
         return revised
+
+    def list_corrections(self, where: Where | None) -> list[Correction]:
+        found = []
+        for batch in self.stream(self.select(None, where))[1]:
+            for row in codecs.decode_spectra(batch.keep(np.array(metadata.list_corrected(batch.metadata)))):
+                for field, source in history_of(row).items():
+                    found.append(
+                        Correction(str(row.id), field, source[0] if source else None, to_metadata(row).get(field))
+                    )
+        return found
 
     def take_queries(self, given: Sequence[Spectrum], options: SpectralOptions) -> SpectralQueries:
         return SpectralQueries(given, options.encoder)
 
     def put(self, spectra: object, origin: str | None, mode: Mode, max_removed: float = 1.0) -> Summary:
         source = SourceFiles(spectra if mode is Mode.SYNC else None)
-        with self.savepoint() as transaction:
+        with self.savepoint(mode.name.lower()) as transaction:
             rows, notes = RowWriter(transaction, self.codec()), self.read_note(apply.NOTE) or {}
             if summary := source.recall(notes, origin or "", rows):
                 return summary
@@ -248,8 +260,7 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
 
     def _write_origins(self, stored: dict[str, Any], changed: dict[Any, Any]) -> None:
         if stored | changed != stored:
-            has_corrections = any(note.get("removed") for note in changed.values())
-            self.write_note(memory.NOTE, stored | changed, lasting=has_corrections)
+            self.write_note(memory.NOTE, stored | changed)
 
     def delete(self, ids: Ids | None, where: Where | None = None) -> int:
         """Deleting the id of a row that a sync has removed ends the corrections that were kept for it."""
@@ -277,21 +288,13 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
             search = self.prepare(reader, snapshot, request)
             return candidates.find_candidates(reader, search, self.read_codec(reader), spectra, options)
 
-    def describe_state(self) -> tuple[str, int, object]:
-        """Return the folder's name, its number of rows, and what any commit changes."""
-        reader, snapshot = self.read()
-        with reader:
-            current = self.store.current
-            return self.path.name, len(snapshot), (current.identity, current.generation, snapshot.commit)
-
     def set_model(self, model: SpectralModel) -> None:
-        parameters = parameters_of(model)
-        with self.maintain("set_model") as (writer, _):
-            codec = codecs.new_codec(parameters)
-            maintenance.compact(writer, codec, rebuild=True, recode=codec.recode)
+        codec = codecs.new_codec(parameters_of(model))
+        self.rewrite("set_model", lambda _: codec)
 
     def reclean(self, *, only_if_old: bool = False) -> None:
-        with self.maintain("reclean") as (writer, old):
-            if not (only_if_old and old.cleaning == CLEANING):  # another process may just have done it
-                codec = codecs.new_codec(old.parameters)
-                maintenance.compact(writer, codec, rebuild=True, recode=codec.recode)
+        def change(old: SpectralCodec) -> SpectralCodec | None:
+            is_done = only_if_old and old.cleaning == CLEANING  # another process may just have done it
+            return None if is_done else codecs.new_codec(old.parameters)
+
+        self.rewrite("reclean", change)

@@ -205,7 +205,6 @@ def compute_q_values(probability: Array) -> Array:
     return np.where(probability > 0, means[np.searchsorted(errors, 1 - probability, "right") - 1], 1.0)
 
 
-NOTE = "calibration"
 _KIND = "dshdb calibration"
 # The spectra of an unfamiliar instrument match less well, as isomers do, so the prior among real matches comes out too
 # low for it. It therefore moves against some inertia, and gets an allowance in log odds. Both trade the yield on such

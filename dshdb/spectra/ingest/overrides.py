@@ -17,7 +17,7 @@ def check_change(change: MetadataPatch) -> MetadataPatch:
     """Normalise a patch as a Spectrum would: keys in lower case, and a valid precursor, charge and ion mode."""
     new = to_metadata(Spectrum([], [], metadata=change.set))
     emptied = [name.lower() for name in change.set if name.lower() in OWN_FIELDS and name.lower() not in new]
-    return MetadataPatch.of(new, [*(name.lower() for name in change.unset), *emptied])
+    return MetadataPatch.of(new, [*(name.lower() for name in change.unset), *emptied], map(str.lower, change.reset))
 
 
 def check_origin(origin: object) -> str:
@@ -54,6 +54,9 @@ def apply(spectrum: Spectrum, change: MetadataPatch) -> Spectrum:
     old = to_metadata(spectrum)
     new = change.apply(old)
     history = dict(history_of(spectrum))
+    for name in history.keys() & change.reset:
+        if not metadata.is_erased(source := history.pop(name)):  # else the next sync brings the value back
+            _put(new, name, source)
     unset = [root for name in change.unset for root in metadata.list_roots(name)]
     for name in (*change.set, *unset):
         source = history.setdefault(name, _entry(old, name))

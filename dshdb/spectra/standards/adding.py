@@ -185,7 +185,7 @@ def _build(table: Standards, runs: Runs, method: str) -> tuple[dict[str, Spectru
 
 
 def _write(table: SpectrumTable, changes: list[Change]) -> None:
-    with table.change() as transaction:
+    with table.change("add_standards") as transaction:
         rows = RowWriter(transaction, table.codec())
         rows.write([id for id, _ in changes], {id: new for id, new in changes if new is not None})
 
