@@ -81,7 +81,7 @@ class Collection(ABC, Generic[T, R]):
 
     def get(self, id: Id) -> R:
         """Return the row with this id, as it was added. Raise KeyError if there is none."""
-        row: R = self._backend.on_owner(id, lambda table: table.get(id))
+        row: R = self._backend.get(id)
         return row
 
     def rows(self, ids: Ids | None = None, where: Where | None = None, *, limit: int | None = None) -> Iterator[R]:

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping
 from difflib import get_close_matches
 from functools import reduce
-from operator import iand, ior
+from operator import and_, or_
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,8 @@ from dshdb.base.errors import InputError, UnknownFieldError
 from dshdb.core import operators
 from dshdb.core.op import Predicate
 from dshdb.core.operators import OPERATORS, Condition
-from dshdb.core.terms import FieldIndex
+from dshdb.core.terms import KINDS, FieldIndex
+from dshdb.index import bitsets
 from dshdb.storage import ids as id_bytes
 from dshdb.storage.reader import Reader
 from dshdb.storage.snapshot import Member, Snapshot
@@ -61,7 +62,7 @@ def unless(field: str, *values: object) -> Filter:
 
 
 def _of_field(field: object, test: object, numbers_in_text: bool) -> Iterator[Condition | Not]:
-    if isinstance(test, Mapping):
+    if type(test) not in KINDS and isinstance(test, Mapping):
         raise InputError(
             f"where: the value for {field!r} is a dict, which is never read as operators. Write them as in "
             "dshdb.op.gt(3), or wrap a whole filter that you trust: where=dshdb.parse_filter({...})"
@@ -77,7 +78,7 @@ def _of_field(field: object, test: object, numbers_in_text: bool) -> Iterator[Co
 
 
 def _parse(where: object, numbers_in_text: bool, depth: int) -> Filter:
-    if not isinstance(where, Mapping):
+    if type(where) is not dict and not isinstance(where, Mapping):
         raise InputError(f'where must be a dict such as {{"field": value}}, not {where!r}')
     if depth > limits.METADATA_DEPTH:
         raise InputError(f"where is nested more than {limits.METADATA_DEPTH} deep")
@@ -137,16 +138,22 @@ def require_known(conditions: Filter, known: Collection[str]) -> None:
 
 
 def require_fields(reader: Reader, snapshot: Snapshot, conditions: Filter) -> None:
-    if conditions and snapshot.members:
-        require_known(conditions, snapshot.fields(reader))
+    if conditions and snapshot.members and not (known := snapshot.fields(reader)).issuperset(fields_in(conditions)):
+        require_known(conditions, known)
+
+
+def _find_live(member: Member) -> Array:
+    if member.live_bits is None:
+        member.live_bits = bitsets.invert_bitmap(member.deleted, member.rows.count)
+    return member.live_bits
 
 
 def _meets(reader: Reader, member: Member, part: Condition | AnyOf | Not | Among) -> Array:
-    """Return a new mask, in which deleted rows may be set."""
+    """Return a bitset, in which deleted rows and the padding may be set."""
     if isinstance(part, Condition):
         columns = member.rows.columns(reader, part.field)
         index = columns.inverted = columns.inverted or FieldIndex(columns, member.rows.count)
-        if len(unclear := operators.list_unclear(index, part)) and member.mask()[unclear].any():
+        if (unclear := operators.find_unclear(index, part)) is not None and (unclear & _find_live(member)).any():
             raise InputError(
                 f"where: {part.operands[0].value} cannot be compared with all times in {part.field!r}, since only one "
                 "of the two has a time zone; give both a zone, or neither"
@@ -155,28 +162,27 @@ def _meets(reader: Reader, member: Member, part: Condition | AnyOf | Not | Among
     if isinstance(part, Not):
         return ~_meets_all(reader, member, part.conditions)
     if isinstance(part, AnyOf):
-        return reduce(ior, (_meets_all(reader, member, option) for option in part.options))
-    met = np.zeros(member.rows.count, bool)
+        return reduce(or_, (_meets_all(reader, member, option) for option in part.options))
+    bits = bitsets.new_empty(member.rows.count)
     if len(wanted := part.ids):
         held = member.rows.ids(reader)
         id_bytes.require_type(wanted, id_bytes.type_of(held))
-        met[id_bytes.matches(wanted, id_bytes.lookup_table(wanted), held, member.rows.lookup(reader))[1]] = True
-    return met
+        bitsets.include(bits, id_bytes.matches(wanted, id_bytes.hash_ids(wanted), held, member.rows.lookup(reader))[1])
+    return bits
 
 
 def _meets_all(reader: Reader, member: Member, conditions: Filter) -> Array:
-    return reduce(iand, (_meets(reader, member, part) for part in conditions))
+    return reduce(and_, [_meets(reader, member, part) for part in conditions])
 
 
-def build_mask(reader: Reader, member: Member, conditions: Filter) -> Array | None:
-    """Return a mask of the live rows that meet all conditions, or None if there are no conditions or deletions."""
-    if not conditions and member.deleted is None:
-        return None
-    return find_matches(reader, member, conditions)
+def find_allowed(reader: Reader, member: Member, conditions: Filter) -> Array | None:
+    """Return the bitset of the live rows that meet all conditions, or None if there are no conditions or deletions."""
+    if not conditions:
+        return None if member.deleted is None else _find_live(member)
+    return np.asarray(_meets_all(reader, member, conditions) & _find_live(member))
 
 
 def find_matches(reader: Reader, member: Member, conditions: Filter) -> Array:
-    if not conditions:
-        return member.mask()
-    mask = _meets_all(reader, member, conditions)
-    return mask if member.deleted is None else np.asarray(mask & member.mask())
+    """Return the same as a mask."""
+    bits = find_allowed(reader, member, conditions)
+    return member.mask() if bits is None else bitsets.to_mask(bits, member.rows.count)

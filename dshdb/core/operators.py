@@ -40,6 +40,8 @@ class Condition(NamedTuple):
 
 
 def _scalar(field: str, value: object) -> Operand:
+    if type(value) in KINDS:
+        return Operand(KINDS[type(value)], value)
     if not isinstance(value, Mapping | list | tuple | set | np.ndarray):
         try:
             plain = metadata.plain(value)
@@ -52,14 +54,10 @@ def _scalar(field: str, value: object) -> Operand:
     raise InputError(f"where: {field!r} can be compared with text, a number or a boolean, not {value!r}{advice}")
 
 
-def _spellings(field: str, value: object) -> tuple[Operand, ...]:
+def _one(field: str, name: str, value: object) -> tuple[Operand, ...]:
     """A decimal is also found as the text that releases 1 to 3 stored for it."""
     operand = _scalar(field, value)
     return (operand, Operand("text", str(value))) if isinstance(value, Decimal) else (operand,)
-
-
-def _one(field: str, name: str, value: object) -> tuple[Operand, ...]:
-    return _spellings(field, value)
 
 
 def _not_none(field: str, name: str, value: object) -> tuple[Operand, ...]:
@@ -71,7 +69,7 @@ def _not_none(field: str, name: str, value: object) -> tuple[Operand, ...]:
 def _several(field: str, name: str, value: object) -> tuple[Operand, ...]:
     if isinstance(value, str | bytes | Mapping) or not isinstance(value, Collection) or getattr(value, "ndim", 1) != 1:
         raise InputError(f"where: {name} for {field!r} needs a list, not {value!r}")
-    return tuple(operand for item in value for operand in _spellings(field, item))
+    return tuple(operand for item in value for operand in _one(field, name, item))
 
 
 def _text(field: str, name: str, value: object) -> tuple[Operand, ...]:
@@ -86,33 +84,36 @@ def _boolean(field: str, name: str, value: object) -> tuple[Operand, ...]:
     return (Operand("bool", bool(value)),)
 
 
-def _find_equal(index: FieldIndex, condition: Condition) -> Iterator[Array]:
+def _find_equal(index: FieldIndex, condition: Condition) -> Iterator[Array | None]:
+    by_kind: dict[str, list[Any]] = {}
     for kind, value in condition.operands:
-        yield index.of_kind(kind).find("$eq", 0 if value is None else value)
+        by_kind.setdefault(kind, []).append(0 if value is None else value)
+    for kind, values in by_kind.items():
+        yield index.of_kind(kind).find_any(values)
         if kind == "number" and condition.numbers_in_text:
-            yield index.stated_numbers(_NUMBER_IN_TEXT).find("$eq", value)
-        if time := to_time(value):
-            times = index.times()
-            yield from (terms.find("$eq", time) for terms in ([times.zoned] if time.tzinfo else times[:2]))
+            yield index.stated_numbers(_NUMBER_IN_TEXT).find_any(values)
+    for time in filter(None, map(to_time, by_kind.get("text", ()))):
+        times = index.times()
+        yield from (terms.find("$eq", time) for terms in ([times.zoned] if time.tzinfo else times[:2]))
     if condition.is_path:
-        endings = tuple(f"{mark}{value}" for kind, value in condition.operands if kind == "text" for mark in "/\\")
+        endings = tuple(f"{mark}{value}" for value in by_kind.get("text", ()) for mark in "/\\")
         texts = index.of_kind("text")
         yield texts.scan(text.endswith(endings) for text in texts.terms)
 
 
 def _among(index: FieldIndex, condition: Condition) -> Array:
-    return index.mark(_find_equal(index, condition))
+    return index.unite(_find_equal(index, condition))
 
 
 def _not_among(index: FieldIndex, condition: Condition) -> Array:
-    return np.asarray(index.mark_shapes() & ~index.mark_shapes("none") & ~_among(index, condition))
+    return np.asarray(index.find_shapes() & ~index.find_shapes("none") & ~_among(index, condition))
 
 
 def _other_than(index: FieldIndex, condition: Condition) -> Array:
     kinds = sorted({kind for kind, _ in condition.operands})
-    is_comparable = index.mark_shapes() if "none" in kinds else index.mark_shapes("list", *kinds)
+    is_comparable = index.find_shapes() if "none" in kinds else index.find_shapes("list", *kinds)
     if "number" in kinds and condition.numbers_in_text:
-        is_comparable[index.stated_numbers(_NUMBER_IN_TEXT).rows] = True
+        is_comparable = index.unite([is_comparable, index.stated_numbers(_NUMBER_IN_TEXT).find_all()])
     return np.asarray(is_comparable & _not_among(index, condition))
 
 
@@ -121,7 +122,7 @@ def _to_bound_time(bound: object) -> datetime | None:
     return to_time(f"{bound}-01-01"[:DATE_LENGTH] if is_period else bound)
 
 
-def _find_ordered(index: FieldIndex, condition: Condition) -> Iterator[Array]:
+def _find_ordered(index: FieldIndex, condition: Condition) -> Iterator[Array | None]:
     """A bound that is a number or a time, also as text, is compared only with other numbers or times."""
     ((kind, bound),), relation = condition.operands, condition.operator
     number = to_number(bound, _NUMBER) if kind == "text" else bound if kind == "number" else None
@@ -139,48 +140,47 @@ def _find_ordered(index: FieldIndex, condition: Condition) -> Iterator[Array]:
 
 
 def _ordered(index: FieldIndex, condition: Condition) -> Array:
-    return index.mark(_find_ordered(index, condition))
+    return index.unite(_find_ordered(index, condition))
 
 
-def list_unclear(index: FieldIndex, condition: Condition) -> Array:
+def find_unclear(index: FieldIndex, condition: Condition) -> Array | None:
     """Return the rows whose time cannot be compared with a bound, since only one of the two has a zone."""
     if OPERATORS[condition.operator].mark is _ordered:
         bound = condition.operands[0].value
         if (time := to_time(bound)) and len(bound) > DATE_LENGTH:
-            return (index.times().local if time.tzinfo else index.times().zoned).rows
-    return _NO_ROWS
+            return (index.times().local if time.tzinfo else index.times().zoned).find_all()
+    return None
 
 
 def _containing(index: FieldIndex, condition: Condition) -> Array:
     """A list contains its members, and a text its parts."""
     ((kind, operand),) = condition.operands
-    mask = _among(index, condition._replace(numbers_in_text=False))
-    if index.has_only("list"):
-        return mask
-    mask &= index.mark_shapes("list")
+    bits = _among(index, condition._replace(numbers_in_text=False) if condition.numbers_in_text else condition)
+    if index.shapes <= {"list"}:
+        return bits
+    bits = bits & index.find_shapes("list")
     if kind in ("text", "number"):
         part, texts = str(operand).casefold(), index.folded_texts()
-        mask |= index.mark([texts.scan(part in text for text in texts.terms)]) & index.mark_shapes("text")
-    return mask
+        bits |= index.unite([texts.scan(part in text for text in texts.terms)]) & index.find_shapes("text")
+    return bits
 
 
 def _starting_with(index: FieldIndex, condition: Condition) -> Array:
-    return index.mark([index.of_kind("text").find_prefix(condition.operands[0].value)])
+    return index.unite([index.of_kind("text").find_prefix(condition.operands[0].value)])
 
 
 class Operator(NamedTuple):
     operands: Callable[[str, str, object], tuple[Operand, ...]]  # from a field, the operator's name and its argument
-    mark: Callable[[FieldIndex, Condition], Array]  # a new mask of the rows for which it holds
+    mark: Callable[[FieldIndex, Condition], Array]  # the bitset of the rows for which it holds
 
 
-_NO_ROWS = np.empty(0, np.int64)
 OPERATORS = {
     "$eq": Operator(_one, _among),
     "$ne": Operator(_one, _other_than),
     **dict.fromkeys(("$gt", "$gte", "$lt", "$lte"), Operator(_not_none, _ordered)),
     "$in": Operator(_several, _among),
     "$nin": Operator(_several, _not_among),
-    "$exists": Operator(_boolean, lambda index, condition: index.mark_shapes()),
+    "$exists": Operator(_boolean, lambda index, condition: index.find_shapes()),
     "$contains": Operator(_not_none, _containing),
     "$starts_with": Operator(_text, _starting_with),
 }

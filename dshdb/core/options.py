@@ -99,8 +99,9 @@ class SearchOptions:
         if self.where is None:
             return self.unfiltered
         conditions, request = filters.parse(self.where, numbers_in_text), self.unfiltered
+        variants = tuple([conditions + extra for extra in request.variants])
         needed = () if isinstance(self.where, filters.Checked) else request.needed
-        return request._replace(variants=tuple(conditions + extra for extra in request.variants), needed=needed)
+        return SearchRequest(request.k, request.options, variants, request.min_score, request.tags, needed)
 
 
 NOT_FOR_PAIRS = ("k", "one_per", "ids", "offset", "vectors")

@@ -10,6 +10,7 @@ from dshdb.base import metadata
 from dshdb.base.arrays import Array, Ragged
 from dshdb.core import filters
 from dshdb.core.filters import Filter
+from dshdb.index import bitsets
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch, Stored
 from dshdb.storage.snapshot import Member, Snapshot
@@ -56,7 +57,8 @@ def list_masked(reader: Reader, member: Member, mask: Array) -> Iterator[Batch]:
 
 
 def count(reader: Reader, snapshot: Snapshot, conditions: Filter) -> int:
-    return sum(int(np.count_nonzero(filters.find_matches(reader, member, conditions))) for member in snapshot.members)
+    allowed = ((one, filters.find_allowed(reader, one, conditions)) for one in snapshot.members)
+    return sum(one.live if bits is None else bitsets.count(bits) for one, bits in allowed)
 
 
 def ids(reader: Reader, snapshot: Snapshot, conditions: Filter) -> Iterator[Ragged]:

@@ -14,7 +14,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from dshdb.base import limits, progress
-from dshdb.base.arrays import Array, offsets_of
+from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.base.errors import InputError
 from dshdb.core import docvalues, filters
 from dshdb.core.codec import Codec
@@ -44,6 +44,7 @@ from dshdb.storage.snapshot import Member, Snapshot
 
 T = TypeVar("T")
 
+_ROW = 0xFFFFFFFF  # the bits of a hit's reference below its segment's
 _FIRST_K = 32  # a search by threshold starts with this much room, and tries again with more if it fills
 _CHECKED_BYTES = 1 << 25  # by each of a process's first searches, in about ten milliseconds
 _CHUNK = 256  # queries to a kernel call: enough to hide the call, few enough for Ctrl-C and for even threads
@@ -91,13 +92,36 @@ def check_unread(reader: Reader, segments: list[Segment]) -> list[Segment]:
     return []
 
 
-def _target(reader: Reader, engine: AnyEngine, member: Member, conditions: Filter, measure: int) -> Loaded:
-    def select() -> Loaded:
-        loaded = member.rows.cache.get(reader, Loaded, lambda: engine.load(read_segment(reader, member.rows)))
-        selected: Loaded = engine.select(loaded, filters.build_mask(reader, member, conditions), measure)
-        return selected
+def _load(reader: Reader, engine: AnyEngine, rows: SegmentRows) -> Loaded:
+    loaded: Loaded = engine.load(read_segment(reader, rows))
+    return loaded
 
-    return member.cache.get(reader, (conditions, measure), select)
+
+def _select(reader: Reader, engine: AnyEngine, member: Member, conditions: Filter, measure: int) -> Loaded:
+    loaded = member.rows.cache.get(reader, Loaded, _load, reader, engine, member.rows)
+    selected: Loaded = engine.select(loaded, filters.find_allowed(reader, member, conditions), measure)
+    return selected
+
+
+def _target(reader: Reader, engine: AnyEngine, member: Member, conditions: Filter, measure: int) -> Loaded:
+    return member.cache.get(reader, (conditions, measure), _select, reader, engine, member, conditions, measure)
+
+
+class _Layout(NamedTuple):
+    """What all searches of a snapshot share. The largest segments come first, since good hits raise the bar."""
+
+    members: list[Member]
+    stored: list[Segment]
+    rows: list[SegmentRows]
+    ids: list[Ragged]
+    has_metadata: bool
+
+    @staticmethod
+    def read(reader: Reader, snapshot: Snapshot) -> "_Layout":
+        members = sorted(snapshot.members, key=lambda member: -member.live)
+        rows = [member.rows for member in members]
+        has_metadata = any(one.has_metadata(reader) for one in rows)
+        return _Layout(members, snapshot.segments, rows, [one.ids(reader) for one in rows], has_metadata)
 
 
 class BatchResult(NamedTuple, Generic[H]):
@@ -111,28 +135,23 @@ class PreparedSearch(Generic[H]):
     def __init__(self, reader: Reader, snapshot: Snapshot, codec: Codec, asked: SearchRequest) -> None:
         self._codec, engine = codec, codec.engine
         filters.require_fields(reader, snapshot, asked.variants[0] + asked.needed)
-        self._stored = snapshot.segments
-        self.unchecked = [
-            segment for segment in self._stored if not segment.is_checked
-        ]  # the caller goes on with `check_unread`
-        members = sorted(snapshot.members, key=lambda member: -member.live)  # good hits first: they raise the bar
+        layout = snapshot.cache.get(reader, _Layout, _Layout.read, reader, snapshot)
+        members, self._stored, self._rows, self._ids, self._has_metadata = layout
+        self.unchecked = [one for one in self._stored if not one.is_checked]  # the caller goes on with `check_unread`
         measure = asked.options.measure
         variants = [[_target(reader, engine, one, variant, measure) for one in members] for variant in asked.variants]
         if asked.tags:
             tables = snapshot.cache.get(reader, asked.tags, lambda: docvalues.read_tables(reader, members, asked.tags))
             variants = [list(map(attach_tags, variant, tables)) for variant in variants]
         self.searcher = engine.searcher(variants, asked.options)
-        self.rows = max(sum(segment.rows.allowed_count for segment in variant) for variant in variants)
+        self.rows = max([sum([segment.rows.allowed_count for segment in variant]) for variant in variants])
         self.k = max(1, min(asked.k or _FIRST_K, self.rows))
         self.by_threshold = asked.k is None
         self._scores = self.searcher.scores
         self.threshold = self._scores.encode(asked.min_score)
         self._hit: Callable[..., H] = codec.hit_type
         self._chunk = _CHUNK
-        self._members = members
-        self._ids = [member.rows.ids(reader) for member in members]
         self._has_text_ids = snapshot.manifest.id_type == "str"
-        self._has_metadata = any(member.rows.has_metadata(reader) for member in members)
 
     def above(self, min_score: float) -> "PreparedSearch[H]":
         """Return the same search with another least score, which may differ for every query."""
@@ -143,10 +162,10 @@ class PreparedSearch(Generic[H]):
     def stored(self, reader: Reader, references: Array) -> list[Stored]:
         """Read the rows that a kernel has named, in rising order."""
         found: list[Stored] = []
-        for segment, member in enumerate(self._members):
-            rows = references[references >> 32 == segment] & 0xFFFFFFFF
-            records = member.rows.records(reader)
-            packed = [member.rows.metadata(reader, row) for row in rows.tolist()]
+        for segment, held in enumerate(self._rows):
+            rows = references[references >> 32 == segment] & _ROW
+            records = held.records(reader)
+            packed = [held.metadata(reader, row) for row in rows.tolist()]
             found += map(Stored, self._ids[segment].some(rows), records.some(rows), packed, repeat(records.width))
         return found
 
@@ -182,11 +201,11 @@ class PreparedSearch(Generic[H]):
         columns = found.columns
         ids, packed = columns[ID], None
         if self._has_text_ids or self._has_metadata:
-            places = [divmod(reference, 1 << 32) for reference in columns[REFERENCE].tolist()]
+            references = columns[REFERENCE].tolist()
             if self._has_text_ids:
-                ids = np.array([self._ids[segment][row].decode() for segment, row in places], object)
+                ids = np.array([self._ids[one >> 32][one & _ROW].decode() for one in references], object)
             if self._has_metadata:
-                packed = [self._members[segment].rows.metadata(reader, row) for segment, row in places]
+                packed = [self._rows[one >> 32].metadata(reader, one & _ROW) for one in references]
         details = columns[FIRST_DETAIL:].tolist() if self.searcher.details else []
         return HitTable(self._hit, bounds, ids, self._scores.decode(columns[SCORE]), packed, details)
 

@@ -15,6 +15,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import numpy as np
 
 from dshdb.base import limits, metadata, progress
+from dshdb.base.arrays import Array
 from dshdb.base.errors import CorruptionError, ExistsError, InputError, MissingIdError, OtherKindError, StateError
 from dshdb.base.metadata import Metadata, MetadataPatch
 from dshdb.base.output import PathLike
@@ -133,6 +134,9 @@ class Table(ABC, Generic[C, H, R]):
     def decode_rows(self, codec: C, batch: Batch) -> Iterable[R]: ...
 
     @abstractmethod
+    def decode_row(self, codec: C, id: Id, record: Array, packed: bytes) -> R: ...
+
+    @abstractmethod
     def take_queries(self, given: Any, options: Any) -> Queries: ...
 
     def migrate(self) -> None:
@@ -245,13 +249,9 @@ class Table(ABC, Generic[C, H, R]):
             return len(snapshot)
 
     def __contains__(self, id: object) -> bool:
-        try:
-            wanted = id_bytes.encode([id])
-        except InputError:
-            return False
         reader, snapshot = self.read()
         with reader:
-            return any(snapshot.locate(reader, wanted))
+            return snapshot.find(reader, id) is not None
 
     def select(self, ids: Ids | None, where: Where | None) -> Selection:
         return Selection(None if ids is None else id_bytes.encode(ids), filters.parse(where, self.NUMBERS_IN_TEXT))
@@ -302,19 +302,16 @@ class Table(ABC, Generic[C, H, R]):
         return stats
 
     def get(self, id: Id) -> R:
-        if not id_bytes.is_single(id) or isinstance(id, bool):
-            raise InputError(f"an id is a string or an integer, not {id!r}")
-        try:
-            wanted = id_bytes.encode(id)
-        except InputError:
-            raise MissingIdError(id) from None
         reader, snapshot = self.read()
         with reader:
-            for member in snapshot.members if id_bytes.type_of(wanted) == snapshot.manifest.id_type else ():
-                if (row := member.find(reader, wanted)) is not None:
-                    return next(
-                        iter(self.decode_rows(self.read_codec(reader), member.rows.batch(reader, row, row + 1)))
-                    )
+            if found := snapshot.find(reader, id):
+                rows, row = found
+                id = id if type(id) in (int, str) else id_bytes.decode_one(rows.ids(reader), row)
+                return self.decode_row(
+                    self.read_codec(reader), id, rows.record(reader, row), rows.metadata(reader, row)
+                )
+        if not id_bytes.is_single(id) or isinstance(id, bool):
+            raise InputError(f"an id is a string or an integer, not {id!r}")
         raise MissingIdError(id)
 
     # Writing

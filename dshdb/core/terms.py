@@ -1,6 +1,8 @@
-"""The inverted index of one field of one segment: sorted terms with posting lists, built from its columns on demand."""
+"""The inverted index of one field of one segment: sorted terms with posting lists, built from its columns on demand.
 
-import contextlib
+Its answers are bitsets, which the caller must not change.
+"""
+
 import re
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Sequence
@@ -13,6 +15,7 @@ import numpy as np
 
 from dshdb.base import forks, metadata
 from dshdb.base.arrays import Array, offsets_of
+from dshdb.index import bitsets
 from dshdb.storage.pages import Column
 
 KINDS = {bool: "bool", int: "number", float: "number", str: "text", bytes: "bytes", type(None): "none"}
@@ -20,7 +23,8 @@ _SHAPES = KINDS | {tuple: "list", type(...): "map"}  # as a column holds them
 _SHAPE_NAMES = sorted(set(_SHAPES.values()))
 _SHAPE_NUMBERS = {kind: _SHAPE_NAMES.index(name) for kind, name in _SHAPES.items()}
 _TIME = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[T ][0-9:.,]{2,18} ?(?:Z|[-+][0-9:]{2,8})?)?")
-_WIDE_SHARE = 16
+_STEPS = 32  # bitsets that divide a field's postings evenly. They take as much memory as the postings.
+_FEW_POSTINGS = 4096
 DATE_LENGTH = len("2026-03-01")
 
 
@@ -33,10 +37,10 @@ def to_number(text: str, pattern: re.Pattern[str]) -> float | Decimal | None:
 
 
 def to_time(value: object) -> datetime | None:
-    if isinstance(value, str) and _TIME.fullmatch(value):
-        with contextlib.suppress(ValueError):
-            return datetime.fromisoformat(value)
-    return None
+    try:
+        return datetime.fromisoformat(value) if type(value) is str and _TIME.fullmatch(value) else None
+    except ValueError:
+        return None
 
 
 class TermIndex:
@@ -47,42 +51,62 @@ class TermIndex:
         self._starts = starts  # [term]: its first posting, and the end
         self._count = count  # of the segment's rows
         self._is_single = is_single  # whether a row has one term at most
+        self._step = len(rows) // _STEPS + 1
 
     @forks.cached_property
-    def _ranks(self) -> Array:
-        """[row]: its place among the postings, or -1."""
-        ranks = np.full(self._count, -1, np.int32)
-        ranks[self.rows] = np.arange(len(self.rows))
-        return ranks
+    def _prefixes(self) -> list[Array]:
+        """[step]: the rows of all postings before it."""
+        found = [bitsets.new_empty(self._count)]
+        for first in range(0, _STEPS * self._step, self._step):
+            found.append(found[-1].copy())
+            bitsets.include(found[-1], self.rows[first : first + self._step])
+        return found
 
-    def _between(self, first: int, end: int) -> Array:
-        """Return rows, or a mask of them if they are so many that a pass over all is faster."""
+    def _between(self, first: int, end: int) -> Array | None:
+        """A wide range is the difference of two prefixes, corrected at its ends."""
         start, stop = self._starts.item(first), self._starts.item(end)
-        if self._is_single and (stop - start) * _WIDE_SHARE > self._count:
-            if stop == len(self.rows):
-                return np.asarray(self._ranks >= start)
-            if start == 0:
-                return np.asarray(self._ranks.view(np.uint32) < stop)
-        return self.rows[start:stop]
+        if not self._is_single or stop - start < max(self._step, _FEW_POSTINGS):
+            return self._mark(self.rows[start:stop])
+        low, high = round(start / self._step), round(stop / self._step)
+        bits: Array = self._prefixes[low] ^ self._prefixes[high]
+        for exact, rounded in ((start, low * self._step), (stop, high * self._step)):
+            bitsets.toggle(bits, self.rows[min(exact, rounded) : max(exact, rounded)])
+        return bits
 
-    def find(self, relation: str, term: Any) -> Array:
-        """`relation` is "$eq", "$gt", "$gte", "$lt" or "$lte"."""
-        if term != term:
-            return self.rows[:0]
-        first, end = bisect_left(self.terms, term), bisect_right(self.terms, term)
+    def _mark(self, rows: Array) -> Array | None:
+        if not len(rows):
+            return None
+        bits = bitsets.new_empty(self._count)
+        bitsets.include(bits, rows)
+        return bits
+
+    def find(self, relation: str, term: Any) -> Array | None:
+        """`relation` is "$eq", "$gt", "$gte", "$lt" or "$lte". None stands for no row."""
+        if term != term or not self.terms:
+            return None
         if relation == "$eq":
-            return self._between(first, end)
-        if relation in ("$lt", "$lte"):
-            return self._between(0, first if relation == "$lt" else end)
-        return self._between(end if relation == "$gt" else first, len(self.terms))
+            return self._between(bisect_left(self.terms, term), bisect_right(self.terms, term))
+        place = (bisect_left if relation in ("$lt", "$gte") else bisect_right)(self.terms, term)
+        return self._between(0, place) if relation in ("$lt", "$lte") else self._between(place, len(self.terms))
 
-    def find_prefix(self, prefix: str) -> Array:
+    def find_any(self, terms: Sequence[Any]) -> Array | None:
+        if len(terms) == 1:
+            return self.find("$eq", terms[0])
+        spans = ((bisect_left(self.terms, one), bisect_right(self.terms, one)) for one in terms if one == one)
+        lists = [self.rows[self._starts.item(first) : self._starts.item(end)] for first, end in spans if first < end]
+        return self._mark(np.concatenate(lists)) if lists else None
+
+    def find_prefix(self, prefix: str) -> Array | None:
         end = bisect_right(self.terms, prefix, key=lambda term: term[: len(prefix)])
         return self._between(bisect_left(self.terms, prefix), end)
 
-    def scan(self, passed: Iterable[bool]) -> Array:
+    def scan(self, passed: Iterable[bool]) -> Array | None:
         """`passed` has a verdict for each term."""
-        return _gather(self._starts, self.rows, np.flatnonzero(np.fromiter(passed, bool, len(self.terms))))[1]
+        lists = np.flatnonzero(np.fromiter(passed, bool, len(self.terms)))
+        return self._mark(_gather(self._starts, self.rows, lists)[1])
+
+    def find_all(self) -> Array | None:
+        return self._between(0, len(self.terms))
 
 
 class Times(NamedTuple):
@@ -102,13 +126,21 @@ def _gather(starts: Array, rows: Array, lists: Array) -> tuple[Array, Array]:
 
 
 def _list_shapes(values: Sequence[object]) -> Array:
+    if len(kinds := set(map(type, values))) == 1:
+        return np.full(len(values), _SHAPE_NUMBERS[kinds.pop()], np.int8)
     return np.fromiter(map(_SHAPE_NUMBERS.__getitem__, map(type, values)), np.int8, len(values))
 
 
-def _sort_terms(terms: list[Any]) -> Array:
+def _sort_terms(terms: list[Any]) -> tuple[list[Any], Array, Array]:
+    """Return the sorted terms but NaN, the places of the given ones in that order, and each term's first of those."""
     if {int, float}.issuperset(map(type, terms)) and not (np.abs(numbers := np.array(terms, float)) >= 2**53).any():
-        return np.argsort(numbers)[: len(terms) - np.isnan(numbers).sum()]
-    return np.array(sorted((at for at, term in enumerate(terms) if term == term), key=terms.__getitem__), np.int64)
+        order = np.argsort(numbers)[: len(terms) - np.isnan(numbers).sum()]
+        return numbers[order].tolist(), order, np.arange(len(order) + 1)
+    distinct = sorted(term for term in set(terms) if term == term)
+    places = dict(zip(distinct, range(len(distinct)), strict=True))
+    ranks = np.fromiter(map(places.get, terms, [len(distinct)] * len(terms)), np.int32, len(terms))
+    firsts = offsets_of(np.bincount(ranks, minlength=len(distinct))[: len(distinct)])
+    return distinct, np.argsort(ranks)[: firsts[-1]], firsts
 
 
 class FieldIndex:
@@ -119,97 +151,89 @@ class FieldIndex:
         self._values = list(chain.from_iterable(column.distinct for _, column in columns))
         self._built: dict[object, Any] = {}
         self._shapes = _list_shapes(self._values)
-        self._is_flat = not (self._shapes == _SHAPE_NUMBERS[tuple]).any()
+        self.shapes = {_SHAPE_NAMES[shape] for shape in np.flatnonzero(np.bincount(self._shapes))}  # that occur
         rows, sizes = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
         for first, column in columns:
             counts = np.bincount(column.codes, minlength=len(column.distinct) + 1)
             rows.append(first + np.argsort(column.codes, kind="stable")[counts[0] :])
             sizes.append(counts[1:])
-        self._starts, self._rows = offsets_of(np.concatenate(sizes)), np.concatenate(rows)
+        self._starts, self._rows = offsets_of(np.concatenate(sizes)), np.concatenate(rows).astype(np.int32)
 
-    def _once(self, key: object, build: Callable[[], Any]) -> Any:
+    def _once(self, key: object, build: Callable[[Any], Any]) -> Any:
         if (found := self._built.get(key)) is None:
-            found = self._built[key] = build()
+            found = self._built[key] = build(key)
         return found
 
     def _list_members(self, kind: str) -> tuple[list[Any], Array]:
         """Return the members of this kind, and the number of the value that has each."""
         members, owners, shapes = self._values, np.arange(len(self._values)), self._shapes
-        if not self._is_flat:
+        if "list" in self.shapes:
             lists = [value if type(value) is tuple else (value,) for value in members]
             members, owners = list(chain.from_iterable(lists)), np.repeat(owners, list(map(len, lists)))
             shapes = _list_shapes(members)
         is_kind = shapes == _SHAPE_NAMES.index(kind)
-        return list(compress(members, is_kind.tolist())), owners[is_kind]
+        return (members, owners) if is_kind.all() else (list(compress(members, is_kind.tolist())), owners[is_kind])
 
     def _invert(self, terms: list[Any], owners: Array) -> TermIndex:
-        """Terms that are None or NaN are left out."""
-        is_known = [term is not None for term in terms]
-        terms, owners = list(compress(terms, is_known)), owners[np.array(is_known, bool)]
-        order = _sort_terms(terms)
+        terms, order, firsts = _sort_terms(terms)
         starts, rows = _gather(self._starts, self._rows, owners[order])
-        return TermIndex(
-            list(map(terms.__getitem__, order.tolist())), starts, rows, self.count, is_single=self._is_flat
-        )
+        return TermIndex(terms, starts[firsts], rows, self.count, is_single="list" not in self.shapes)
+
+    def _build_kind(self, kind: str) -> TermIndex:
+        members, owners = self._list_members(kind)
+        return self._invert([0] * len(members) if kind == "none" else members, owners)
 
     def of_kind(self, kind: str) -> TermIndex:
         """Return the members of a kind. None has the term 0."""
-
-        def build() -> TermIndex:
-            members, owners = self._list_members(kind)
-            return self._invert([0] * len(members) if kind == "none" else members, owners)
-
-        terms: TermIndex = self._once(kind, build)
+        terms: TermIndex = self._built.get(kind) or self._once(kind, self._build_kind)
         return terms
 
-    def _of_texts(self, key: object, convert: Callable[[str], object]) -> TermIndex:
-        def build() -> TermIndex:
-            texts, owners = self._list_members("text")
-            return self._invert(list(map(convert, texts)), owners)
-
-        terms: TermIndex = self._once(key, build)
-        return terms
+    def _build_numbers(self, pattern: re.Pattern[str]) -> TermIndex:
+        texts, owners = self._list_members("text")
+        numbers = [to_number(text, pattern) for text in texts]
+        return self._invert([np.nan if number is None else number for number in numbers], owners)
 
     def stated_numbers(self, pattern: re.Pattern[str]) -> TermIndex:
-        return self._of_texts(pattern, lambda text: to_number(text, pattern))
+        terms: TermIndex = self._once(pattern, self._build_numbers)
+        return terms
+
+    def _build_folded(self, _: object) -> TermIndex:
+        texts, owners = self._list_members("text")
+        return self._invert(list(map(str.casefold, texts)), owners)
 
     def folded_texts(self) -> TermIndex:
-        return self._of_texts(str.casefold, str.casefold)
+        terms: TermIndex = self._once(str.casefold, self._build_folded)
+        return terms
+
+    def _build_times(self, _: object) -> Times:
+        texts, owners = self._list_members("text")
+        parsed = list(map(to_time, texts))
+        parts: tuple[list[int], ...] = [], [], []
+        for at, (text, time) in enumerate(zip(texts, parsed, strict=True)):
+            if time:
+                parts[2 if time.tzinfo else len(text) > DATE_LENGTH].append(at)
+        days, local, zoned = (self._invert([parsed[at] for at in part], owners[part]) for part in parts)
+        clocks = [time.replace(tzinfo=None) for time in parsed if time and time.tzinfo]
+        return Times(days, local, zoned, self._invert(clocks, owners[parts[2]]))
 
     def times(self) -> Times:
-        def build() -> Times:
-            texts, owners = self._list_members("text")
-            parsed = list(map(to_time, texts))
-            parts: tuple[list[int], ...] = [], [], []
-            for at, (text, time) in enumerate(zip(texts, parsed, strict=True)):
-                if time:
-                    parts[2 if time.tzinfo else len(text) > DATE_LENGTH].append(at)
-            days, local, zoned = (self._invert([parsed[at] for at in part], owners[part]) for part in parts)
-            clocks = [time.replace(tzinfo=None) for time in parsed if time and time.tzinfo]
-            return Times(days, local, zoned, self._invert(clocks, owners[parts[2]]))
-
-        times: Times = self._once(Times, build)
+        times: Times = self._once(Times, self._build_times)
         return times
 
-    def has_only(self, shape: str) -> bool:
-        return bool(self._once(("only", shape), lambda: (self._shapes == _SHAPE_NAMES.index(shape)).all()))
+    def unite(self, parts: Iterable[Array | None]) -> Array:
+        bits = None
+        for part in parts:
+            if part is not None:
+                bits = part if bits is None else bits | part
+        return bitsets.new_empty(self.count) if bits is None else bits
 
-    def mark(self, postings: Iterable[Array]) -> Array:
-        """Return a mask of the rows in any of these lists or masks. It may be the first of them."""
-        mask = None
-        for rows in postings:
-            if rows.dtype == bool:
-                mask = rows if mask is None else mask | rows
-            elif len(rows):
-                mask = np.zeros(self.count, bool) if mask is None else mask
-                mask[rows] = True
-        return np.zeros(self.count, bool) if mask is None else mask
+    def _build_shapes(self, shapes: tuple[str, ...]) -> Array:
+        wanted = np.isin(self._shapes, list(map(_SHAPE_NAMES.index, shapes or _SHAPE_NAMES)))
+        bits = bitsets.new_empty(self.count)
+        bitsets.include(bits, self._rows[np.repeat(wanted, np.diff(self._starts))])
+        return bits
 
-    def mark_shapes(self, *shapes: str) -> Array:
-        """Return a mask of the rows whose value is of one of these kinds, a "list" or a "map"; or of any, for none."""
-
-        def build() -> Array:
-            wanted = np.isin(self._shapes, list(map(_SHAPE_NAMES.index, shapes or _SHAPE_NAMES)))
-            return self.mark([self._rows[np.repeat(wanted, np.diff(self._starts))]])
-
-        return np.array(self._once(shapes, build))
+    def find_shapes(self, *shapes: str) -> Array:
+        """Return the rows whose value is of one of these kinds, a "list" or a "map"; or of any, for none."""
+        bits: Array = self._once(shapes, self._build_shapes)
+        return bits

@@ -96,10 +96,9 @@ class Transaction:
     def reserve_ids(self, wanted: Ragged, *, replace: bool) -> int:
         """Check the ids of new rows, and with `replace` delete the rows that have them. Returns how many."""
         ids.require_type(wanted, self.snapshot.manifest.id_type)
-        table = ids.lookup_table(wanted)
-        ids.require_distinct(wanted, table)
+        ids.require_distinct(wanted)
         with self.writer.reader() as reader:
-            taken = list(self.snapshot.locate(reader, wanted, table))
+            taken = list(self.snapshot.locate(reader, wanted))
         if taken and not replace:
             raise ids.taken_error(ids.decode_one(wanted, min(int(found.places.min()) for found in taken)))
         return self._remove(taken)

@@ -1,6 +1,5 @@
 """What the database asks of an index. There is an engine for dense symbols, sparse ones, floats and Tanimoto."""
 
-import dataclasses
 import math
 import struct
 import threading
@@ -10,6 +9,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
 import numpy as np
 
 from dshdb.base.arrays import Array, Ragged
+from dshdb.index import bitsets
 from dshdb.jit.kernels import kernel
 from dshdb.jit.lanes import as_i64
 from dshdb.jit.structs import F64, I64, U8, Span, Struct, absent, table_of
@@ -87,7 +87,7 @@ class Rows(Struct):
     number: int = 0  # the segment's number in a search, which the Searcher fills in
 
 
-def to_rows(records: Ragged, ids: Ragged | None = None) -> Rows:
+def to_rows(records: Ragged, ids: Ragged | None = None, unchecked: Array | None = None) -> Rows:
     nothing = np.empty(0, np.int64)
     return Rows(
         count=len(records),
@@ -97,24 +97,16 @@ def to_rows(records: Ragged, ids: Ragged | None = None) -> Rows:
         ids=nothing if ids is None else ids.data,
         id_offsets=nothing if ids is None or ids.offsets is None else ids.offsets,
         allowed_count=len(records),
+        unchecked=nothing if unchecked is None else unchecked,
     )
 
 
-def apply_mask(rows: Rows, mask: Array | None) -> Rows:
-    if mask is None:
-        return rows
-    packed = np.packbits(mask, bitorder="little")
-    bits = np.zeros(-(-len(mask) // 64), np.int64)
-    bits.view(np.uint8)[: len(packed)] = packed
-    return rows.replace(allowed=bits, allowed_count=int(np.bitwise_count(bits.view(np.uint64)).sum()))
+def restrict(rows: Rows, allowed: Array | None) -> Rows:
+    return rows if allowed is None else rows.replace(allowed=allowed, allowed_count=bitsets.count(allowed))
 
 
 def list_allowed(rows: Rows) -> Array:
-    """Return the rows that a narrow filter allows, without a look at the others."""
-    bits = np.asarray(rows.allowed)
-    (words,) = (bits != 0).nonzero()
-    (places,) = np.unpackbits(bits[words].view(np.uint8), bitorder="little").view(bool).nonzero()
-    return np.asarray(words[places >> 6] << 6 | places & 63, np.int32)
+    return bitsets.list_rows(cast(Array, rows.allowed), rows.allowed_count)
 
 
 class Options(NamedTuple):
@@ -173,7 +165,7 @@ class SegmentData(NamedTuple):
         return SegmentData(records, Ragged.of_table(np.arange(len(records))[:, None]), shape, postings.__getitem__)
 
     def to_rows(self) -> Rows:
-        return dataclasses.replace(to_rows(self.records, self.ids), unchecked=self.unchecked)
+        return to_rows(self.records, self.ids, self.unchecked)
 
 
 class RefusedQuery(Exception):
@@ -253,11 +245,10 @@ class Searcher:
         self._better: Searcher | None = None
         self._targets = [segment for variant in variants for segment in variant]
         self._segments = table_of(self._targets, kind.dtype)
-        rows, count = self._segments["rows"], len(variants[0])
-        if count > 1:
-            rows["number"] = np.arange(len(rows)) % count
         self._rows = table_of([segment.rows for segment in variants[0]], Rows.dtype)
-        self._rows["number"] = range(count)
+        if (count := len(variants[0])) > 1:
+            self._rows["number"] = numbers = np.arange(count)
+            self._segments.reshape(-1, count)["rows"]["number"] = numbers
 
     def replace_after(self, queries: int, better: Callable[[], "Searcher"]) -> None:
         """After this many queries, hand all searches to `better()`, a faster searcher with the same results."""
@@ -320,8 +311,8 @@ class Engine(Protocol, Generic[L]):
 
     def load(self, source: SegmentData) -> L: ...
 
-    def select(self, segment: L, mask: Array | None, measure: int) -> L:
-        """Return the segment restricted to the rows in `mask`."""
+    def select(self, segment: L, allowed: Array | None, measure: int) -> L:
+        """Return the segment restricted to the rows in a bitset."""
 
     def searcher(self, variants: Sequence[Sequence[L]], options: Options) -> Searcher:
         """Make a searcher. `variants` holds all the segments once for each filter that a query may use."""

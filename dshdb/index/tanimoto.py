@@ -23,8 +23,8 @@ from dshdb.index.engine import (
     Searcher,
     SegmentData,
     Shape,
-    apply_mask,
     list_allowed,
+    restrict,
     to_rows,
 )
 from dshdb.index.topk import TopK
@@ -302,9 +302,9 @@ class TanimotoEngine:
             counts=np.frombuffer(source.shape["counts"], "<i4"),
         )
 
-    def select(self, segment: SlicedSegment, mask: Array | None, measure: int) -> SlicedSegment:
-        rows = apply_mask(segment.rows, mask)
-        if mask is not None and rows.allowed_count * _LISTED_SHARE < len(mask):
+    def select(self, segment: SlicedSegment, allowed: Array | None, measure: int) -> SlicedSegment:
+        rows = restrict(segment.rows, allowed)
+        if allowed is not None and rows.allowed_count * _LISTED_SHARE < segment.rows.count:
             return SlicedSegment(rows=rows, chosen=list_allowed(rows))
         return segment.replace(rows=rows)
 

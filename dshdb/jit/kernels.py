@@ -94,6 +94,8 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
         for at, item in spans:
             if arguments[at].dtype is not item:  # spares most calls a closer look
                 structs.require_span(arguments[at], item)
+        if not packed:
+            return (declared.entry or declared.load())(*arguments)
         values = list(arguments)
         for at in packed:
             values[at] = values[at].memory

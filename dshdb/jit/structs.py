@@ -4,6 +4,7 @@ One declaration serves mypy, numba and the memory layout. In Python a span is a 
 of structs, and a struct is a dataclass. In a kernel both are pointers, so a call costs the same whatever they hold.
 """
 
+import ctypes
 import dataclasses
 import itertools
 import struct
@@ -95,7 +96,7 @@ class _Field(NamedTuple):
 
 
 class _Packed(NamedTuple):
-    content: bytes
+    content: bytes | bytearray
     tables: list[Array]  # made of lists of structs; `content` points into them
 
 
@@ -134,8 +135,9 @@ class Struct:
             offset, field = self._places[name]
             content[offset : offset + field.dtype.itemsize] = field.pack(value, tables)
         changed = object.__new__(type(self))
-        vars(changed).update(vars(self), **changes, packed=_Packed(bytes(content), tables))
-        vars(changed).pop("memory", None)
+        changed.__dict__ = fields = vars(self) | changes
+        fields["packed"] = _Packed(content, tables)
+        fields.pop("memory", None)
         return changed
 
     @forks.cached_property
@@ -146,7 +148,7 @@ class Struct:
 
 def table_of(structs: Sequence[Struct], dtype: np.dtype[np.generic]) -> Array:
     """Pack the structs into one array. They must outlive the table."""
-    return np.frombuffer(bytearray().join(each.packed.content for each in structs), dtype)
+    return np.frombuffer(bytearray().join([each.packed.content for each in structs]), dtype)
 
 
 def require_span(array: Array, item: np.dtype[np.generic]) -> None:
@@ -156,6 +158,8 @@ def require_span(array: Array, item: np.dtype[np.generic]) -> None:
 
 def address(array: Array, item: np.dtype[np.generic] | None = None) -> int:
     require_span(array, array.dtype if item is None else item)
+    if array.size and array.flags.writeable:  # this way takes a fifth of the time
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
     return int(array.ctypes.data)
 
 

@@ -298,6 +298,9 @@ class ShardSet(Generic[S]):
     def read_id_type(self) -> str | None:
         return next(filter(None, self.map(lambda table: table.read_id_type())), None)
 
+    def get(self, id: Id) -> Any:
+        return self.on_owner(id, lambda table: table.get(id))
+
     def rows(self, ids: Ids | None = None, where: Where | None = None) -> Iterator[Any]:
         where = self.check_filter(where)
         if ids is not None:

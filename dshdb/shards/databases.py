@@ -28,10 +28,6 @@ from dshdb.vectors.rows import FileImport, MetadataRows, NewRows, convert
 from dshdb.vectors.table import VectorTable
 
 
-def _require_distinct(ids: Ragged) -> None:
-    id_bytes.require_distinct(ids, id_bytes.lookup_table(ids))
-
-
 class ShardedDatabase(BaseDatabase):
     """Vectors in many folders, with the methods of `dshdb.Database` but for `path`, `explain` and `evaluate`."""
 
@@ -45,7 +41,7 @@ class ShardedDatabase(BaseDatabase):
     ) -> NewRows:
         rows = NewRows(codec, ids, given, metadata, origin)
         id_bytes.require_type(rows.ids, self.id_type)
-        _require_distinct(rows.ids)
+        id_bytes.require_distinct(rows.ids)
         return rows
 
     def _require_free(self, ids: Ragged) -> None:
@@ -130,7 +126,7 @@ class ShardedDatabase(BaseDatabase):
             if str(digest) in unfinished:
                 numbers = unfinished[str(digest)]
             elif not replace:
-                _require_distinct(encoded := id_bytes.encode(ids))
+                id_bytes.require_distinct(encoded := id_bytes.encode(ids))
                 self._require_free(encoded)
             with contextlib.nullcontext() if replace else self._noted(str(digest), numbers):
                 if files.columns:

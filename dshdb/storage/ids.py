@@ -4,9 +4,11 @@ Integer ids are a `Ragged` of width 8 and strings one with offsets. Each segment
 rewrites no key outside itself, and an id can be longer than an LMDB key.
 """
 
+import contextlib
 import uuid
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from bisect import bisect_left
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,11 +16,18 @@ import numpy as np
 from dshdb.base import limits
 from dshdb.base.arrays import Array, Ragged, require_unmasked
 from dshdb.base.errors import InputError
+from dshdb.jit.kernels import inlined, kernel
+from dshdb.jit.lanes import prefetch
+from dshdb.jit.structs import I32, I64, U8, U32
+from dshdb.storage import packed
 
 Id = int | str
 
 _LOW = np.uint64(0xFFFFFFFF)
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_GOLDEN_NUMBER = 0x9E3779B97F4A7C15
+_GOLDEN = np.uint64(_GOLDEN_NUMBER)
+_NO_OFFSETS = np.empty(0, np.int64)
+_AHEAD = 8  # ids whose slots are being fetched
 
 
 def is_single(ids: object) -> bool:
@@ -29,6 +38,9 @@ def encode(ids: object) -> Ragged:
     """Validate and encode one id or many, which must be all strings or all integers."""
     if type(ids) is int and abs(ids) < 1 << 63:
         return Ragged(np.frombuffer(ids.to_bytes(8, "little", signed=True), np.uint8), None, 8)
+    if type(ids) is list and set(map(type, ids)) == {int}:
+        with contextlib.suppress(OverflowError):
+            return Ragged(np.array(ids, np.int64).view(np.uint8), None, 8)
     if is_single(ids):
         ids = [ids]
     elif hasattr(ids, "to_pylist") and not hasattr(ids, "columns"):  # a column of Arrow has scalars of its own
@@ -84,56 +96,110 @@ def decode_one(ids: Ragged, row: int) -> Id:
     return int.from_bytes(ids[row], "little", signed=True) if ids.offsets is None else ids[row].decode()
 
 
-def lookup_table(ids: Ragged) -> Array:
-    """Return a sorted table with a uint64 for each id: a 32-bit hash above its row number."""
+def hash_ids(ids: Ragged) -> Array:
+    """Return a uint64 for each id, whose upper half is its hash."""
     if ids.offsets is None:
-        table = ids.data.view(np.uint64) * _GOLDEN
-        table &= ~_LOW
-    else:
-        table = np.fromiter(map(zlib.crc32, ids.tolist()), np.uint64, len(ids)) << np.uint64(32)
+        return np.asarray(ids.data.view(np.uint64) * _GOLDEN)
+    return np.fromiter(map(zlib.crc32, ids.tolist()), np.uint64, len(ids)) << np.uint64(32)
+
+
+def lookup_table(ids: Ragged) -> Array:
+    """Return a sorted table with a uint64 for each id: its hash above its row number."""
+    table = hash_ids(ids) & ~_LOW
     table |= np.arange(len(ids), dtype=np.uint32)
     table.sort()
     return table
 
 
-def _same(left: Ragged, left_rows: Array, right: Ragged, right_rows: Array) -> Array:
-    if left.offsets is None:
-        return np.asarray(left.data.view(np.int64)[left_rows] == right.data.view(np.int64)[right_rows])
-    return np.array([left[a] == right[b] for a, b in zip(left_rows.tolist(), right_rows.tolist(), strict=True)], bool)
+@inlined
+def _get_id(ids: U8, offsets: I64, row: int) -> U8:
+    return ids[offsets[row] : offsets[row + 1]] if len(offsets) else ids[8 * row : 8 * row + 8]
 
 
-def matches(wanted: Ragged, wanted_table: Array, held: Ragged, held_table: Array) -> tuple[Array, Array]:
+@inlined
+def _guess_slot(table: U32, hashed: int) -> int:
+    return (hashed * (len(table) // 2)) >> 32
+
+
+@inlined
+def _find_slot(table: U32, hashed: int) -> int:
+    """Return the first slot whose hash is not smaller. Hashes are spread evenly, so the search starts near it."""
+    low = high = _guess_slot(table, hashed)
+    reach = 4
+    while low > 0 and table[2 * low + 1] >= hashed:
+        low, reach = max(low - reach, 0), 2 * reach
+    while high < len(table) // 2 and table[2 * high + 1] < hashed:
+        high, reach = min(high + reach, len(table) // 2), 2 * reach
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if table[2 * middle + 1] < hashed else (low, middle)
+    return low
+
+
+@kernel
+def _match(wanted: U8, wanted_offsets: I64, hashes: U32, held: U8, held_offsets: I64, table: U32, pairs: I32) -> int:
+    """Return the number of pairs, which may be more than there is room for."""
+    count, room = 0, len(pairs) // 2
+    for place in range(len(hashes) // 2):
+        hashed, id = hashes[2 * place + 1], _get_id(wanted, wanted_offsets, place)
+        prefetch(table, 2 * _guess_slot(table, hashes[min(2 * (place + _AHEAD), len(hashes) - 2) + 1]))
+        slot = _find_slot(table, hashed)
+        while 2 * slot < len(table) and table[2 * slot + 1] == hashed:
+            if packed.are_equal(id, _get_id(held, held_offsets, table[2 * slot])):
+                if count < room:
+                    pairs[count], pairs[room + count] = place, table[2 * slot]
+                count += 1
+            slot += 1
+    return count
+
+
+def matches(wanted: Ragged, hashes: Array, held: Ragged, held_table: Array) -> tuple[Array, Array]:
     """Return the indices in `wanted` and the rows in `held` of all pairs of equal ids."""
-    slots = np.searchsorted(held_table, wanted_table & ~_LOW)
-    places = [np.empty(0, np.int64)]
-    rows = [np.empty(0, np.int64)]
-    while True:
-        alike = (slots < len(held_table)) & ((held_table.take(slots, mode="clip") ^ wanted_table) <= _LOW)
-        if not alike.any():
-            return np.concatenate(places), np.concatenate(rows)
-        slots, wanted_table = slots[alike], wanted_table[alike]
-        place = (wanted_table & _LOW).astype(np.int64)
-        row = (held_table[slots] & _LOW).astype(np.int64)
-        same = _same(wanted, place, held, row)
-        places.append(place[same])
-        rows.append(row[same])
-        slots += 1
+    ours = wanted.data, _NO_OFFSETS if wanted.offsets is None else wanted.offsets, hashes.view(np.uint32)
+    theirs = held.data, _NO_OFFSETS if held.offsets is None else held.offsets, held_table.view(np.uint32)
+    pairs = np.empty((2, len(hashes)), np.int32)
+    if (count := _match(*ours, *theirs, pairs)) > len(hashes):  # deleted rows may have the same ids
+        _match(*ours, *theirs, pairs := np.empty((2, count), np.int32))
+    return pairs[0, :count], pairs[1, :count]
 
 
-def list_rows(id: Ragged, held: Ragged, held_table: Array) -> Iterator[int]:
-    """Do as `matches` does for one id, without the cost of arrays."""
-    content = id[0]
-    hashed = (
-        zlib.crc32(content) if id.width == 0 else int.from_bytes(content, "little") * int(_GOLDEN) >> 32 & 0xFFFFFFFF
-    )
-    for slot in range(held_table.searchsorted(np.uint64(hashed << 32)), len(held_table)):
-        if (entry := held_table.item(slot)) >> 32 != hashed:
-            return
-        if held[entry & 0xFFFFFFFF] == content:
-            yield entry & 0xFFFFFFFF
+class IdLookup:
+    """Finds one id at a time, without the cost of arrays or the start-up of a kernel."""
+
+    def __init__(self, held: Ragged, table: Array) -> None:
+        self._table, self._ids = table.data.cast("B").cast("Q"), held.data.data
+        self._offsets = None if held.offsets is None else held.offsets.data.cast("B").cast("q")
+
+    def list_rows(self, id: bytes) -> list[int]:
+        table, offsets, rows = self._table, self._offsets, []
+        hashed = int.from_bytes(id, "little") * _GOLDEN_NUMBER >> 32 & 0xFFFFFFFF if offsets is None else zlib.crc32(id)
+        slot = bisect_left(table, hashed << 32)
+        while slot < len(table) and table[slot] >> 32 == hashed:
+            row = table[slot] & 0xFFFFFFFF
+            if id == (
+                self._ids[8 * row : 8 * row + 8] if offsets is None else self._ids[offsets[row] : offsets[row + 1]]
+            ):
+                rows.append(row)
+            slot += 1
+        return rows
 
 
-def require_distinct(ids: Ragged, table: Array) -> None:
+def encode_one(id: object, id_type: str | None) -> bytes | None:
+    """Return None for what no row of a database with this type of ids can have."""
+    try:
+        if type(id) is int and id_type == "int":
+            return id.to_bytes(8, "little", signed=True)
+        if type(id) is str and id_type == "str":
+            return id.encode()
+        return wanted[0] if type_of(wanted := encode([id])) == id_type else None
+    except (InputError, OverflowError, UnicodeEncodeError):
+        return None
+
+
+def require_distinct(ids: Ragged) -> None:
+    if len(ids) == 1:
+        return
+    table = lookup_table(ids)
     alike = np.flatnonzero((table[1:] ^ table[:-1]) <= _LOW)
     seen = set()
     for row in np.union1d(table[alike] & _LOW, table[alike + 1] & _LOW).tolist() if len(alike) else ():

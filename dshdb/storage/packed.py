@@ -188,3 +188,9 @@ def gather(data: Array, starts: Array, ends: Array) -> Array:
     joined = np.empty((ends - starts).sum(), np.uint8)
     _gather(data, starts, ends, joined)
     return joined
+
+
+@kernel
+def set_bits(bitmap: U8, places: I64) -> None:
+    for place in places:
+        bitmap[place >> 3] |= 1 << (place & 7)

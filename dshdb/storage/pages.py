@@ -25,9 +25,7 @@ def pack_page(rows: Ragged) -> bytes:
     return (packed.list_offsets(rows) + 4 * (len(rows) + 1)).astype("<u4").tobytes() + rows.data.tobytes()
 
 
-def in_page(page: memoryview, place: int) -> bytes:
-    start, end = struct.unpack_from("<II", page, 4 * place)
-    return page[start:end].tobytes()
+read_bounds = struct.Struct("<II").unpack_from  # of a row within its page, at four times its place
 
 
 def whole_page(page: memoryview) -> Ragged:
@@ -73,6 +71,7 @@ def _flatten(distinct: list[Any]) -> list[Any]:
 class Columns(list[tuple[int, Column]]):
     """The first row and the column of each stripe that has a field."""
 
+    is_crowded = False  # whether they are too many to keep
     inverted: Any = None  # what filters have derived from them, which is kept as long as they are
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from dshdb.base import metadata
 from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.storage import files, ids, pages, values
+from dshdb.storage.ids import IdLookup
 from dshdb.storage.pages import Column, Columns
 from dshdb.storage.reader import Reader
 
@@ -83,14 +84,14 @@ class Cache:
         self._room = room
         self._items: dict[object, Any] = {}
 
-    def get(self, reader: Reader, key: object, make: Callable[[], T]) -> T:
+    def get(self, reader: Reader, key: object, make: Callable[..., T], *arguments: object) -> T:
         if self._epoch != reader.environment.epoch:
             self._items = {}
             self._epoch = reader.environment.epoch
         items = self._items
         found: T | None = items.get(key)
         if found is None:
-            found = make()
+            found = make(*arguments)
             if self._room is not None and len(items) >= self._room:
                 items = self._items = dict(list(items.items())[self._room // 2 :])
             items[key] = found
@@ -150,6 +151,13 @@ class SegmentRows(ABC):
 
     def lookup(self, reader: Reader) -> Array:
         return self.cache.get(reader, "lookup", lambda: ids.lookup_table(self.ids(reader)))
+
+    def open_lookup(self, reader: Reader) -> IdLookup:
+        return self.cache.get(reader, IdLookup, lambda: IdLookup(self.ids(reader), self.lookup(reader)))
+
+    def record(self, reader: Reader, row: int) -> Array:
+        """Return one whose checksum has been checked, now or before."""
+        return self.records(reader).slice(row, row + 1).data
 
     def has_metadata(self, reader: Reader) -> bool:
         return True

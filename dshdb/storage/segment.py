@@ -11,7 +11,7 @@ from dshdb.base.arrays import Array, Ragged
 from dshdb.base.errors import CorruptionError
 from dshdb.base.metadata import decode, list_roots
 from dshdb.storage import block, values
-from dshdb.storage.pages import PAGE_ROWS, Column, Columns, in_page, may_nest, whole_page
+from dshdb.storage.pages import PAGE_ROWS, Column, Columns, may_nest, read_bounds, whole_page
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch, SegmentRows, Shape, no_metadata
 from dshdb.storage.values import SegmentMeta
@@ -88,11 +88,23 @@ class Segment(SegmentRows):
         return self._array(reader, "ids.lookup", "<u8")
 
     def records(self, reader: Reader) -> Ragged:
-        if self.damage:
-            raise CorruptionError(self.damage)
-        data = self._array(reader, "records", "u1") if self._block is None else self._block
-        width = self.head(reader).width
-        return Ragged(data, None if width else self._array(reader, "records.offsets", "<i8"), width)
+        def load() -> Ragged:
+            if self.damage:
+                raise CorruptionError(self.damage)
+            data = self._array(reader, "records", "u1") if self._block is None else self._block
+            width = self.head(reader).width
+            return Ragged(data, None if width else self._array(reader, "records.offsets", "<i8"), width)
+
+        return self.cache.get(reader, "all records", load)
+
+    def record(self, reader: Reader, row: int) -> Array:
+        records = self.records(reader)
+        start, end = records.start(row), records.start(row + 1)
+        if self._block is not None:
+            for chunk in range(start // block.CHUNK, (end - 1) // block.CHUNK + 1):
+                if self.unchecked.item(chunk):
+                    self.check_chunks(reader, np.array([chunk]))
+        return records.data[start:end]
 
     def checked_records(self, reader: Reader, first: int, end: int) -> Ragged:
         """Return records with their checksums checked. They stay valid after the reader closes."""
@@ -142,7 +154,7 @@ class Segment(SegmentRows):
         return memoryview(b"")
 
     def _page(self, reader: Reader, page: int) -> memoryview:
-        return self.cache.get(reader, page, lambda: self._read_page(reader, page))
+        return self.cache.get(reader, page, self._read_page, reader, page)
 
     def _described(self, reader: Reader, first: int, end: int) -> Ragged:
         if end - first == 1:
@@ -162,8 +174,11 @@ class Segment(SegmentRows):
         return bool(self.head(reader).stripes)
 
     def metadata(self, reader: Reader, row: int) -> bytes:
-        page = self._page(reader, row // PAGE_ROWS)
-        return in_page(page, row % PAGE_ROWS) if page else b""
+        number, place = divmod(row, PAGE_ROWS)
+        if not (page := self.cache.get(reader, number, self._read_page, reader, number)):
+            return b""
+        start, end = read_bounds(page, 4 * place)
+        return page[start:end].tobytes()
 
     def _may_nest(self, reader: Reader, field: str, first: int, end: int) -> bool:
         """Release 1 did not note which columns miss lists."""
@@ -172,28 +187,27 @@ class Segment(SegmentRows):
             return may_nest(self._described(reader, first, end), field)
         return field in values.unpack(noted)
 
+    def _read_column(self, reader: Reader, field: str, first: int, end: int, slot: int) -> Column:
+        if slot >= 0:
+            stored = Column.unpack(reader.get(values.segment_key(self.number, f"column.{slot:06d}")))
+            if stored.codes.all() or not self._may_nest(reader, field, first, end):
+                return stored
+        return Column.of([decode(row) for row in self._described(reader, first, end).tolist()], field)
+
+    def _read_columns(self, reader: Reader, field: str) -> Columns:
+        found = Columns()
+        for first, end, slots in self.head(reader).stripes:
+            if roots := [root for root in list_roots(field) if root in slots]:
+                found.append(
+                    (first, self._read_column(reader, field, first, end, slots[field] if roots == [field] else -1))
+                )
+        self._cached_values[field] = sum(len(column.distinct) for _, column in found)
+        found.is_crowded = self._cached_values[field] > _FEW_VALUES and _count_cached_values() > _CACHED_VALUES
+        return found
+
     def columns(self, reader: Reader, field: str) -> Columns:
-        def stripe(first: int, end: int, slot: int) -> Column:
-            if slot >= 0:
-                stored = Column.unpack(reader.get(values.segment_key(self.number, f"column.{slot:06d}")))
-                if stored.codes.all() or not self._may_nest(reader, field, first, end):
-                    return stored
-            return Column.of([decode(row) for row in self._described(reader, first, end).tolist()], field)
-
-        is_crowded = False
-
-        def load() -> Columns:
-            nonlocal is_crowded
-            found = Columns()
-            for first, end, slots in self.head(reader).stripes:
-                if roots := [root for root in list_roots(field) if root in slots]:
-                    found.append((first, stripe(first, end, slots[field] if roots == [field] else -1)))
-            self._cached_values[field] = sum(len(column.distinct) for _, column in found)
-            is_crowded = self._cached_values[field] > _FEW_VALUES and _count_cached_values() > _CACHED_VALUES
-            return found
-
-        columns = self.cache.get(reader, ("columns", field), load)
-        if is_crowded:
+        columns = self.cache.get(reader, ("columns", field), self._read_columns, reader, field)
+        if columns.is_crowded:
             self.cache.forget(("columns", field))
             self._cached_values.pop(field, None)
         return columns
@@ -205,6 +219,10 @@ class Segment(SegmentRows):
         """`check_ahead` checks these, since a large index must not hold up the first hit. Kernels bear any damage."""
         return np.frombuffer(reader.unread(values.segment_key(self.number, f"index.{name}")), np.uint8)
 
+    def read_deaths(self, reader: Reader, version: int) -> Array:
+        """Return the rows that a recent version has removed."""
+        return np.frombuffer(reader.get(values.deaths_key(self.number, version)), "<u4")
+
     def deletions(self, reader: Reader, count: int) -> Array | None:
         """Return a bit for each row, lowest bit first, or None if none is set."""
         if not count:
@@ -213,7 +231,7 @@ class Segment(SegmentRows):
         for key in reader.keys(values.segment_key(self.number, "deleted.")):
             page = np.frombuffer(reader.get(key), np.uint8)
             bits[int(key[-6:]) * DELETION_PAGE :][: len(page)] = page
-        if np.bitwise_count(bits).sum() != count:
+        if int.from_bytes(bits).bit_count() != count:
             raise CorruptionError(f"segment {self.number}: the deletion bitmap does not mark {count} rows")
         return bits
 

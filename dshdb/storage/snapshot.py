@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dshdb.base.arrays import Array, Ragged
-from dshdb.storage import ids, values
+from dshdb.storage import ids, packed, values
 from dshdb.storage.pages import PAGE_ROWS, STRIPE_ROWS
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch, Cache, SegmentRows
 from dshdb.storage.segment import Segment
-from dshdb.storage.values import Manifest
+from dshdb.storage.values import Manifest, SegmentMeta
 
 Notes = dict[str, Any]
 
@@ -27,6 +27,7 @@ class Member:
         self.deleted = deleted
         self.deleted_count = deleted_count
         self.cache = Cache(_CACHED_FILTERS)
+        self.live_bits: Array | None = None  # as filters need them, once one has
 
     @staticmethod
     def of(rows: SegmentRows, is_live: Array) -> "Member":
@@ -51,15 +52,8 @@ class Member:
     def without(self, rows: Array) -> "Member":
         """This member after deleting some distinct live rows."""
         deleted = np.zeros(-(-self.rows.count // 8), np.uint8) if self.deleted is None else self.deleted.copy()
-        np.bitwise_or.at(deleted, rows >> 3, (1 << (rows & 7)).astype(np.uint8))
+        packed.set_bits(deleted, rows.astype(np.int64))
         return Member(self.rows, deleted, self.deleted_count + len(rows))
-
-    def find(self, reader: Reader, id: Ragged) -> int | None:
-        """Return the live row with this one id."""
-        for row in ids.list_rows(id, self.rows.ids(reader), self.rows.lookup(reader)):
-            if self.deleted is None or not self.deleted.item(row >> 3) >> (row & 7) & 1:
-                return row
-        return None
 
     def list_ids(self, reader: Reader) -> Ragged:
         return self.rows.ids(reader) if self.deleted is None else self.rows.ids(reader).keep(self.mask())
@@ -71,7 +65,17 @@ class Member:
         return ((first, first + step) for first in range(0, self.rows.count, step))
 
     def live_batch(self, reader: Reader, first: int, end: int) -> Batch:
-        return self.rows.batch(reader, first, end).keep(self.mask(first, end))
+        batch = self.rows.batch(reader, first, end)
+        return batch if self.deleted is None else batch.keep(self.mask(first, end))
+
+
+def _follow_deletions(reader: Reader, segment: Segment, entry: SegmentMeta, earlier: Member | None) -> Member:
+    """If only the last commit to touch a segment is new, its list of rows spares reading the whole bitmap."""
+    if earlier and entry.deaths:
+        version, count = entry.deaths[-1]
+        if earlier.deleted_count + count == entry.deleted:
+            return earlier.without(segment.read_deaths(reader, version))
+    return Member(segment, segment.deletions(reader, entry.deleted), entry.deleted)
 
 
 class Located(NamedTuple):
@@ -110,7 +114,7 @@ class Snapshot:
                 member = None
                 segment = Segment(reader.environment.folder, entry)
             if member is None or member.deleted_count != entry.deleted:
-                member = Member(segment, segment.deletions(reader, entry.deleted), entry.deleted)
+                member = _follow_deletions(reader, segment, entry, member)
             stored[entry.number] = member
         snapshot = Snapshot(manifest, [stored[entry.number] for entry in manifest.entries], reader.commit)
         snapshot.stored = stored
@@ -146,15 +150,26 @@ class Snapshot:
         """Return what the layers above keep with a database, besides its settings. Any commit can change it."""
         return self.cache.get(reader, "notes", lambda: dict(self._read(reader, values.NOTES))) | self.new_notes
 
-    def locate(self, reader: Reader, wanted: Ragged, table: Array | None = None) -> Iterator[Located]:
+    def find(self, reader: Reader, id: object) -> tuple[SegmentRows, int] | None:
+        """Find the live row with this one id."""
+        if (wanted := ids.encode_one(id, self.manifest.id_type)) is not None:
+            for member in self.members:
+                for row in member.rows.open_lookup(reader).list_rows(wanted):
+                    if member.deleted is None or not member.deleted.item(row >> 3) >> (row & 7) & 1:
+                        return member.rows, row
+        return None
+
+    def locate(self, reader: Reader, wanted: Ragged) -> Iterator[Located]:
         """Find the live rows with these ids."""
         if ids.type_of(wanted) != self.manifest.id_type:
             return
-        table = ids.lookup_table(wanted) if table is None else table
+        hashes = ids.hash_ids(wanted)
         for number, member in enumerate(self.members):
-            places, rows = ids.matches(wanted, table, member.rows.ids(reader), member.rows.lookup(reader))
-            if member.deleted is not None and len(rows):
+            places, rows = ids.matches(wanted, hashes, member.rows.ids(reader), member.rows.lookup(reader))
+            if not len(rows):
+                continue
+            if member.deleted is not None:
                 live = (member.deleted[rows >> 3] >> (rows & 7)) & 1 == 0
                 places, rows = places[live], rows[live]
             if len(rows):
-                yield Located(number, places, rows)
+                yield Located(number, places.astype(np.int64), rows.astype(np.int64))

@@ -27,6 +27,10 @@ def segment_key(number: int, part: str = "") -> bytes:
     return SEGMENTS + number.to_bytes(8, "big") + part.encode()
 
 
+def deaths_key(number: int, version: int) -> bytes:
+    return version_key(segment_key(number, "died."), version)
+
+
 def describe(key: bytes) -> str:
     if key.startswith(SEGMENTS):
         return f"segment {int.from_bytes(key[1:9], 'big')}: the part {key[9:].decode(errors='replace')!r}"
@@ -65,7 +69,7 @@ class SegmentMeta(NamedTuple):
     @property
     def kept(self) -> int:
         """The number of rows that a recent version has."""
-        return self.rows - self.deleted + sum([count for _, count in self.deaths])
+        return self.rows - self.deleted + (sum([count for _, count in self.deaths]) if self.deaths else 0)
 
     def whole(self) -> "SegmentMeta":
         return SegmentMeta(self.number, self.rows, 0, self.size, self.block_size)

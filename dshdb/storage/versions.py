@@ -7,7 +7,7 @@ so that its searches give what they gave.
 
 import zlib
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError
 from dshdb.storage import values
 from dshdb.storage.reader import Reader
+from dshdb.storage.segment import Segment
 from dshdb.storage.snapshot import Member, Notes, Snapshot
 from dshdb.storage.stage import Stage
 from dshdb.storage.values import Manifest, SegmentMeta, Version
@@ -37,7 +38,7 @@ class Lifetimes(NamedTuple):
         for version, first, end in entry.births:
             born[first:end] = version
         for version, _ in entry.deaths:
-            died[np.frombuffer(reader.get(name_deaths(entry.number, version)), "<u4")] = version
+            died[cast(Segment, member.rows).read_deaths(reader, version)] = version
         return Lifetimes(born, died)
 
     def stage(self, stage: Stage, entry: SegmentMeta, oldest: int) -> SegmentMeta:
@@ -54,12 +55,8 @@ class Lifetimes(NamedTuple):
         return entry._replace(deleted=len(dead), births=births, deaths=tuple(deaths))
 
 
-def name_deaths(number: int, version: int) -> bytes:
-    return values.version_key(values.segment_key(number, "died."), version)
-
-
 def stage_deaths(stage: Stage, number: int, version: int, rows: Array) -> tuple[int, int]:
-    stage.set(name_deaths(number, version), rows.astype("<u4").tobytes())
+    stage.set(values.deaths_key(number, version), rows.astype("<u4").tobytes())
     return version, len(rows)
 
 
@@ -73,11 +70,11 @@ def choose_kept(versions: Sequence[Version]) -> tuple[Version, ...]:
 
 def expire(stage: Stage, entry: SegmentMeta, oldest: int) -> SegmentMeta:
     """Forget what only versions before `oldest` needed."""
-    if not (entry.births or entry.deaths):
+    if all(change[0] > oldest for change in (*entry.births, *entry.deaths[:1])):
         return entry
     for version, _ in entry.deaths:
         if version <= oldest:
-            stage.drop(name_deaths(entry.number, version))
+            stage.drop(values.deaths_key(entry.number, version))
     births, deaths = (tuple(one for one in some if one[0] > oldest) for some in (entry.births, entry.deaths))
     return SegmentMeta(*entry[:5], births, deaths)  # type: ignore[arg-type]
 

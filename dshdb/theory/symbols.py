@@ -17,7 +17,9 @@ def numeric(values: object, what: str) -> Array:
     require_unmasked(values, what)
     try:
         array = np.asarray(values)
-        if array.dtype.name.startswith(("bfloat", "float8")):  # as JAX and ml_dtypes have them
+        if array.dtype.num > _LAST_REAL and array.dtype.name.startswith(
+            ("bfloat", "float8")
+        ):  # as JAX and ml_dtypes have them
             array = array.astype(np.float32)
         if array.dtype == object:
             array = np.array(array.tolist())

@@ -86,6 +86,9 @@ class VectorCodec(Codec):
             table = np.asarray(self.unpack(records.slice(first, first + step)))
             yield from (vector.astype(np.float32 if self.precision else np.uint8) for vector in table)
 
+    def vector(self, record: Array) -> Array | SparseVector:
+        return next(iter(self.vectors(Ragged(record, None, len(record)))))
+
     @abstractmethod
     def join(self, records: Ragged, options: Options, threshold: int) -> Work:
         """Plan a join, whose links have a score in the format of `scores`."""
@@ -126,6 +129,9 @@ class FloatCodec(VectorCodec):
 
     def unpack(self, records: Ragged) -> Array:
         return self.engine.unpack(records)
+
+    def vector(self, record: Array) -> Array:
+        return np.frombuffer(record, self.engine.dtype, self.length).astype(np.float32)
 
     def join(self, records: Ragged, options: Options, threshold: int) -> Work:
         def ask(rows: Array, after: Array) -> Sequence[Array]:

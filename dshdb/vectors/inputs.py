@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dshdb.base import limits
-from dshdb.base.arrays import Array, offsets_of, require_unmasked
+from dshdb.base.arrays import Array, offsets_of
 from dshdb.base.errors import InputError
 from dshdb.index.floats.state import FLOAT32_RANGE
 from dshdb.theory.symbols import as_bytes, as_symbols, numeric
@@ -307,7 +307,6 @@ def _to_numbers(vectors: Any, length: int, what: str) -> Array:
         )
     if hasattr(vectors, "detach"):  # a tensor of PyTorch, which may lie on a GPU or be of a type that numpy lacks
         vectors = vectors.detach().cpu().float()
-    require_unmasked(vectors, what)
     try:
         return numeric(vectors, what)
     except InputError:

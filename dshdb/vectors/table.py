@@ -11,7 +11,7 @@ import numpy as np
 
 from dshdb.base import forks, limits
 from dshdb.base import metadata as metadata_bytes
-from dshdb.base.arrays import Ragged, offsets_of
+from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.base.errors import InputError
 from dshdb.core import filters, scan
 from dshdb.core.backend import Ids
@@ -26,6 +26,7 @@ from dshdb.index.engine import Options
 from dshdb.index.joins.work import Links, Work
 from dshdb.jit import kernels
 from dshdb.storage import ids as id_bytes
+from dshdb.storage.ids import Id
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch
 from dshdb.storage.snapshot import Snapshot
@@ -173,6 +174,9 @@ class VectorTable(Table[VectorCodec, Hit, Row]):
         described = map(metadata_bytes.decode, batch.metadata.tolist())
         return map(Row, id_bytes.decode(batch.ids), codec.vectors(batch.records), described)
 
+    def decode_row(self, codec: VectorCodec, id: Id, record: Array, packed: bytes) -> Row:
+        return Row(id, codec.vector(record), metadata_bytes.decode(packed))
+
     def to_request(self, options: SearchOptions) -> SearchRequest:
         asked = cast(VectorOptions, options)
         request = asked.unfiltered if asked.where is None and asked.ids is None else asked.to_request(False)
@@ -214,7 +218,7 @@ class VectorTable(Table[VectorCodec, Hit, Row]):
 
     def warm_up(self) -> None:
         kernels.load_all(type(self.codec().engine).__module__.removesuffix(".engine"))
-        for module in ("index.engine", "storage.packed"):
+        for module in ("index.engine", "index.bitsets", "storage"):
             kernels.load_all(f"dshdb.{module}")
         reader, snapshot = self.read()
         with reader:
@@ -224,7 +228,7 @@ class VectorTable(Table[VectorCodec, Hit, Row]):
     def put(self, ids: Ragged, encode: Callable[[VectorCodec], Iterable[Batch]], *, replace: bool) -> None:
         with self.change("upsert" if replace else "add") as transaction:
             transaction.reserve_ids(ids, replace=replace)
-            for batch in encode(self.codec()):
+            for batch in encode(cast(VectorCodec, transaction.codec)):
                 transaction.append(batch)
 
     def put_rows(

@@ -13,7 +13,7 @@ import dshdb
 from dshdb.base.arrays import Array
 from tools.bench.report import Run
 
-_LENGTH, _CALLS = 128, 60
+_LENGTH, _CALLS = 128, 300
 _START = datetime(2020, 1, 1)
 _parse: Callable[[Any], Any] = getattr(dshdb, "parse_filter", dict)
 
@@ -52,7 +52,7 @@ def _measure(run: Run, db: dshdb.Database, count: int) -> None:
     filters: dict[str, Callable[[int], object]] = {
         "tenant": lambda n: {"tenant": f"t{n}"},
         "tag": lambda n: {"tags": {"$contains": f"g{n}"}},
-        "a tenth of the numbers": lambda n: {"price": {"$gte": n / 100, "$lt": n / 100 + 0.1}},
+        "a tenth of the numbers": lambda n: {"price": {"$gte": n / 400, "$lt": n / 400 + 0.1}},
         "half of the dates": lambda n: {"at": {"$gte": _format_time(0.5 + n / 1e4)}},
     }
 

@@ -33,8 +33,8 @@ from dshdb.index.engine import (
     Searcher,
     SegmentData,
     Shape,
-    apply_mask,
     list_allowed,
+    restrict,
     to_rows,
 )
 from dshdb.jit.structs import pad
@@ -170,11 +170,11 @@ class DenseEngine:
             )
         return OpenSegment(segment, shape)
 
-    def select(self, loaded: OpenSegment, mask: Array | None, measure: int) -> OpenSegment:
-        if mask is None:
+    def select(self, loaded: OpenSegment, allowed: Array | None, measure: int) -> OpenSegment:
+        if allowed is None:
             return loaded
-        segment = loaded.segment.replace(rows=apply_mask(loaded.rows, mask))
-        if segment.rows.allowed_count * _LISTED_SHARE < len(mask):
+        segment = loaded.segment.replace(rows=restrict(loaded.rows, allowed))
+        if segment.rows.allowed_count * _LISTED_SHARE < segment.rows.count:
             segment = segment.replace(chosen=list_allowed(segment.rows))
         return loaded._replace(segment=segment)
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dshdb.base.arrays import Array, Ragged
+from dshdb.index import bitsets
 from dshdb.index.engine import (
     FLOATING_POINT,
     SCAN,
@@ -19,8 +20,8 @@ from dshdb.index.engine import (
     Searcher,
     SegmentData,
     Shape,
-    apply_mask,
     list_allowed,
+    restrict,
     to_rows,
 )
 from dshdb.index.floats import calibration, search, train
@@ -164,7 +165,9 @@ class FloatEngine:
     ) -> Neighbours:
         space, segment = self._space, loaded.segment
         queries = self._scale(queries, segment.usual, (COSINE, DOT))
-        searcher = self.searcher([[self.select(loaded, mask, 0)]], Options(_PROBING_RECALL))
+        searcher = self.searcher(
+            [[self.select(loaded, None if mask is None else bitsets.from_mask(mask), 0)]], Options(_PROBING_RECALL)
+        )
         scores, rows = searcher.find_nearest(queries, k)
         lifted = segment.usual**2 + segment.greatest - 2 * scores
         distances = -scores if space.metric == EUCLIDEAN else np.sqrt(np.maximum(lifted, 0))
@@ -175,17 +178,17 @@ class FloatEngine:
     def load(self, source: SegmentData) -> OpenFloats:
         if source.shape:
             return OpenFloats(train.load(self._space, source, source.shape), source.shape, {})
-        return OpenFloats(FloatSegment(rows=source.to_rows(), centroids=Centroids()), None, {})
+        return OpenFloats(_UNINDEXED.replace(rows=source.to_rows()), None, {})
 
-    def select(self, loaded: OpenFloats, mask: Array | None, measure: int) -> OpenFloats:
-        if mask is None:
+    def select(self, loaded: OpenFloats, allowed: Array | None, measure: int) -> OpenFloats:
+        if allowed is None:
             return loaded
         segment, shape, reaches = loaded
-        rows = apply_mask(segment.rows, mask)
-        if rows.allowed_count < _FEWEST_INDEXED + len(mask) // _LISTED_SHARE:
+        rows = restrict(segment.rows, allowed)
+        if rows.allowed_count < _FEWEST_INDEXED + segment.rows.count // _LISTED_SHARE:
             return OpenFloats(segment.replace(rows=rows, chosen=list_allowed(rows)), None, reaches)
-        allowed = np.zeros(len(segment.places) // BLOCK, np.int32)
-        return OpenFloats(segment.replace(rows=rows, allowed=allowed), shape, reaches)
+        lanes = np.zeros(len(segment.places) // BLOCK, np.int32)
+        return OpenFloats(segment.replace(rows=rows, allowed=lanes), shape, reaches)
 
     def _route(self, loaded: OpenFloats, options: Options) -> FloatSegment:
         segment, shape, known = loaded
@@ -213,3 +216,4 @@ class FloatEngine:
 
 
 _PATTERNS = (1 - 2 * (np.arange(16) >> np.arange(4)[:, None] & 1)).astype(np.float32)
+_UNINDEXED = FloatSegment(rows=to_rows(Ragged.of([])), centroids=Centroids())

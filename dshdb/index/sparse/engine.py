@@ -8,7 +8,8 @@ import numpy as np
 
 from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.base.errors import CorruptionError
-from dshdb.index.engine import Contexts, Options, Parts, Rows, Searcher, SegmentData, Shape, apply_mask, to_rows
+from dshdb.index import bitsets
+from dshdb.index.engine import Contexts, Options, Parts, Rows, Searcher, SegmentData, Shape, restrict, to_rows
 from dshdb.index.sparse import indexer, search, state
 from dshdb.index.sparse.layout import (
     BY_TABLE,
@@ -133,12 +134,12 @@ class SparseEngine:
             row_terms=row_terms,
         )
 
-    def select(self, segment: SparseSegment, mask: Array | None, measure: int) -> SparseSegment:
-        rows = apply_mask(segment.rows, mask)
+    def select(self, segment: SparseSegment, allowed: Array | None, measure: int) -> SparseSegment:
+        rows = restrict(segment.rows, allowed)
         if not len(segment.channels):
             return SparseSegment(rows=rows)
         terms = np.asarray(segment.row_terms)
-        counted = np.isfinite(terms) if mask is None else mask & np.isfinite(terms)
+        counted = np.isfinite(terms) if allowed is None else bitsets.to_mask(allowed, rows.count) & np.isfinite(terms)
         own = terms[counted] if measure == BY_TABLE and counted.any() else np.zeros(1, np.float32)
         bias = np.full(len(terms), -np.inf, np.float32)
         bias[counted] = own

@@ -20,6 +20,7 @@ from dshdb.spectra.engine.model import EI_KIND, Parameters, SpectralModel
 from dshdb.spectra.spectrum import Spectrum, from_stored
 from dshdb.spectra.tolerance import UNITS, Tolerance
 from dshdb.storage import ids
+from dshdb.storage.ids import Id
 from dshdb.storage.rows import Batch
 from dshdb.theory.weights import SCALE, to_fixed
 
@@ -159,7 +160,10 @@ def extract_peaks(records: Ragged, rows: Array | None = None) -> Ragged:
     return Ragged.of(list_peaks(records, rows))
 
 
+def decode_spectrum(id: Id, record: bytes, packed: bytes) -> Spectrum:
+    mz, intensity = encoding.unpack_peaks(encoding.original_peaks(record))
+    return from_stored(mz.copy(), intensity.copy(), str(id), *metadata.decode_with_history(packed))
+
+
 def decode_spectra(batch: Batch) -> Iterator[Spectrum]:
-    for id, record, packed in zip(ids.decode(batch.ids), batch.records.tolist(), batch.metadata.tolist(), strict=True):
-        mz, intensity = encoding.unpack_peaks(encoding.original_peaks(record))
-        yield from_stored(mz.copy(), intensity.copy(), str(id), *metadata.decode_with_history(packed))
+    return map(decode_spectrum, ids.decode(batch.ids), batch.records.tolist(), batch.metadata.tolist())

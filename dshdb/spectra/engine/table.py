@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dshdb.base import metadata
-from dshdb.base.arrays import Ragged
+from dshdb.base.arrays import Array, Ragged
 from dshdb.base.errors import StateError, StorageError
 from dshdb.base.metadata import MetadataPatch
 from dshdb.core import filters, op, scan
@@ -42,6 +42,7 @@ from dshdb.spectra.metadata import aliases
 from dshdb.spectra.metadata.normalize import UNITLESS_TIME, describe_unitless
 from dshdb.spectra.spectrum import OWN_FIELDS, Spectrum, chunks, history_of, to_metadata
 from dshdb.storage import ids as id_bytes
+from dshdb.storage.ids import Id
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch
 from dshdb.storage.snapshot import Member, Snapshot
@@ -211,6 +212,9 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
 
     def decode_rows(self, codec: SpectralCodec, batch: Batch) -> Iterable[Spectrum]:
         return codecs.decode_spectra(batch)
+
+    def decode_row(self, codec: SpectralCodec, id: Id, record: Array, packed: bytes) -> Spectrum:
+        return codecs.decode_spectrum(id, record.tobytes(), packed)
 
     def check_patch(self, change: MetadataPatch) -> MetadataPatch:
         return overrides.check_change(change)
