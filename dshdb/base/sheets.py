@@ -1,9 +1,11 @@
 """Tables, such as those of hits, as TSV, CSV or JSON Lines."""
 
+import contextlib
 import csv
 import json
 import re
 from collections.abc import Iterable, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
@@ -12,6 +14,7 @@ from dshdb.base.errors import InputError
 Line = dict[str, Any]  # one row of a table: its cells by column name
 
 FORMATS = {".tsv": "tsv", ".txt": "tsv", ".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl"}
+_ROWS_AT_A_TIME = 256
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 # A spreadsheet may split a line at other separators than ours. There, a sign alone is usually part of a name.
 _AFTER_A_SEPARATOR = re.compile(r"""([;,])(?=[ "]*+(?:[=@]|[-+][\w .+*-]{1,99}[(|!]))""")
@@ -27,6 +30,8 @@ def format_of(path: Path) -> str:
 
 def as_json(value: object, indent: int | None = None) -> str:
     """Serialise as strict JSON: NaN and infinities become null, and bytes become hexadecimal."""
+    with contextlib.suppress(TypeError, ValueError):
+        return json.dumps(value, ensure_ascii=False, indent=indent, allow_nan=False)
     loose = json.dumps(value, default=lambda item: item.hex() if isinstance(item, bytes) else item.tolist())
     return json.dumps(json.loads(loose, parse_constant=lambda _: None), ensure_ascii=False, indent=indent)
 
@@ -35,14 +40,27 @@ def on_one_line(text: str) -> str:
     return _CONTROLS.sub(" ", text)
 
 
+def _guard_text(value: str) -> str:
+    text = value if value.isprintable() else on_one_line(value)
+    if "," in text or ";" in text:
+        text = _AFTER_A_SEPARATOR.sub(r"\1'", text)
+    if text[:1].isalnum():
+        return text
+    return "'" + text if (_FORMULA.match(value) or _FORMULA.match(text)) and not _NUMBER.fullmatch(value) else text
+
+
 def guard(value: object) -> object:
     """Format a cell. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     if isinstance(value, dict | list | bytes):
         value = as_json(value)
-    if not isinstance(value, str):
-        return value
-    text = _AFTER_A_SEPARATOR.sub(r"\1'", on_one_line(value))
-    return "'" + text if (_FORMULA.match(value) or _FORMULA.match(text)) and not _NUMBER.fullmatch(value) else text
+    return _guard_text(value) if isinstance(value, str) else value
+
+
+def _guard_column(cells: Sequence[Any]) -> Iterable[object]:
+    kinds = set(map(type, cells))
+    if kinds <= {int, float, bool, type(None)}:
+        return cells
+    return map(_guard_text if kinds == {str} else guard, cells)
 
 
 def write(file: IO[str], kind: str, columns: Sequence[str], rows: Iterable[Line]) -> None:
@@ -52,4 +70,6 @@ def write(file: IO[str], kind: str, columns: Sequence[str], rows: Iterable[Line]
         return
     writer = csv.writer(file, delimiter="\t" if kind == "tsv" else ",", lineterminator="\n")
     writer.writerow(map(guard, columns))
-    writer.writerows([guard(row.get(column)) for column in columns] for row in rows)
+    cells = (list(map(row.get, columns)) for row in rows)
+    while some := list(islice(cells, _ROWS_AT_A_TIME)):
+        writer.writerows(zip(*map(_guard_column, zip(*some, strict=True)), strict=True))

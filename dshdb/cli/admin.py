@@ -161,7 +161,7 @@ _MOST_PROCESSES = 4  # each takes some hundred megabytes
 
 @functools.cache
 def _list_kernels() -> list[Kernel]:
-    for package in map(importlib.import_module, ("dshdb.index", "dshdb.spectra.engine")):
+    for package in map(importlib.import_module, ("dshdb.index", "dshdb.spectra")):
         for found in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
             importlib.import_module(found.name)
     # The searches take longest, so they go first.

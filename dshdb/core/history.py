@@ -71,6 +71,10 @@ def read_hashes(reader: Reader, rows: SegmentRows, codec: Codec) -> Array:
     return rows.cache.get(reader, "hashes", lambda: np.concatenate(list(parts)))
 
 
+def _shorten(document: object) -> bytes:
+    return hashlib.sha256(values.pack(document)).digest()
+
+
 class ContentSum(NamedTuple):
     """One folder's part of a digest."""
 
@@ -86,8 +90,8 @@ class ContentSum(NamedTuple):
 
         def read() -> ContentSum:
             calibration = snapshot.notes(reader).get(CALIBRATION)
-            packed = values.pack(calibration) if calibration else b""
-            return ContentSum(sum(map(add_up, snapshot.members)), values.pack(codec.describe_content()), packed)
+            packed = _shorten(calibration) if calibration else b""
+            return ContentSum(sum(map(add_up, snapshot.members)), _shorten(codec.describe_content()), packed)
 
         return snapshot.cache.get(reader, ContentSum, read)
 

@@ -50,6 +50,9 @@ class Hit:
         """In a database without a model: the Hamming or Euclidean distance, or 1 - score for the other metrics."""
         raise AttributeError("hits have a distance only in a database without a model")
 
+    def _list_scores(self) -> Iterable[object]:
+        return [getattr(self, name) for name in self._COLUMNS]
+
     def to_dict(self) -> dict[str, Any]:
         """Return the id, the scores and a copy of the metadata as plain values, as for a response in JSON."""
         return scores_of(self) | {"metadata": copy.deepcopy(self.metadata)}
@@ -101,7 +104,7 @@ def make_hit_with_vector(kind: Callable[..., Hit], id: Id, score: float, packed:
 
 def scores_of(hit: Hit) -> Line:
     """Return a hit's id and all its scores."""
-    return {name: getattr(hit, name) for name in hit._COLUMNS}
+    return dict(zip(hit._COLUMNS, hit._list_scores(), strict=True))
 
 
 H = TypeVar("H", bound=Hit)
@@ -135,7 +138,8 @@ class HitTable(NamedTuple, Generic[H]):
         return HitTable(parts[0].hit, bounds, ids, scores, packed, details)
 
     def take(self, hits: list[int], bounds: Sequence[int]) -> "HitTable[H]":
-        packed, *details = ([column[at] for at in hits] for column in (self.packed or [], *self.details))
+        packed = self.packed and [self.packed[at] for at in hits]
+        details = [[column[at] for at in hits] for column in self.details]
         return HitTable(self.hit, bounds, self.ids[hits], self.scores[hits], packed, details)
 
     def to_hits(self) -> Iterator[H]:
@@ -251,6 +255,7 @@ def _flatten(results: Iterable[Iterable[Hit]], query_ids: Iterable[Id], about: A
         last = dict(zip(about.columns, about.cells[number], strict=True)) if about.columns else {}
         for rank, hit in enumerate(hits, 1):
             line = {"query_id": query_id, "rank": rank, **scores_of(hit)}
-            for name, value in hit.metadata.items():
-                line[f"metadata_{name}" if name in line or name in last else name] = value
-            yield line | last
+            fields = hit.metadata
+            if not (fields.keys().isdisjoint(line) and fields.keys().isdisjoint(last)):
+                fields = {f"metadata_{name}" if name in line or name in last else name: fields[name] for name in fields}
+            yield {**line, **fields, **last}

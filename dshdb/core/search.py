@@ -14,7 +14,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from dshdb.base import limits, progress
-from dshdb.base.arrays import Array, Ragged, offsets_of
+from dshdb.base.arrays import Array, offsets_of
 from dshdb.base.errors import InputError
 from dshdb.core import docvalues, filters
 from dshdb.core.codec import Codec
@@ -37,6 +37,7 @@ from dshdb.index.engine import (
     TopDocs,
     attach_tags,
 )
+from dshdb.storage.fetch import ROW, Fetcher
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import SegmentRows, Stored
 from dshdb.storage.segment import Segment
@@ -44,7 +45,6 @@ from dshdb.storage.snapshot import Member, Snapshot
 
 T = TypeVar("T")
 
-_ROW = 0xFFFFFFFF  # the bits of a hit's reference below its segment's
 _FIRST_K = 32  # a search by threshold starts with this much room, and tries again with more if it fills
 _CHECKED_BYTES = 1 << 25  # by each of a process's first searches, in about ten milliseconds
 _CHUNK = 256  # queries to a kernel call: enough to hide the call, few enough for Ctrl-C and for even threads
@@ -113,15 +113,13 @@ class _Layout(NamedTuple):
     members: list[Member]
     stored: list[Segment]
     rows: list[SegmentRows]
-    ids: list[Ragged]
-    has_metadata: bool
+    fetcher: Fetcher
 
     @staticmethod
     def read(reader: Reader, snapshot: Snapshot) -> "_Layout":
         members = sorted(snapshot.members, key=lambda member: -member.live)
         rows = [member.rows for member in members]
-        has_metadata = any(one.has_metadata(reader) for one in rows)
-        return _Layout(members, snapshot.segments, rows, [one.ids(reader) for one in rows], has_metadata)
+        return _Layout(members, snapshot.segments, rows, Fetcher(reader, rows))
 
 
 class BatchResult(NamedTuple, Generic[H]):
@@ -136,7 +134,7 @@ class PreparedSearch(Generic[H]):
         self._codec, engine = codec, codec.engine
         filters.require_fields(reader, snapshot, asked.variants[0] + asked.needed)
         layout = snapshot.cache.get(reader, _Layout, _Layout.read, reader, snapshot)
-        members, self._stored, self._rows, self._ids, self._has_metadata = layout
+        members, self._stored, self._rows, self._fetcher = layout
         self.unchecked = [one for one in self._stored if not one.is_checked]  # the caller goes on with `check_unread`
         measure = asked.options.measure
         variants = [[_target(reader, engine, one, variant, measure) for one in members] for variant in asked.variants]
@@ -163,10 +161,10 @@ class PreparedSearch(Generic[H]):
         """Read the rows that a kernel has named, in rising order."""
         found: list[Stored] = []
         for segment, held in enumerate(self._rows):
-            rows = references[references >> 32 == segment] & _ROW
+            rows = references[references >> 32 == segment] & ROW
             records = held.records(reader)
             packed = [held.metadata(reader, row) for row in rows.tolist()]
-            found += map(Stored, self._ids[segment].some(rows), records.some(rows), packed, repeat(records.width))
+            found += map(Stored, held.ids(reader).some(rows), records.some(rows), packed, repeat(records.width))
         return found
 
     def _run(self, queries: Queries, first: int, end: int, k: int) -> TopDocs:
@@ -200,12 +198,9 @@ class PreparedSearch(Generic[H]):
                 segment.check_chunks(reader, np.flatnonzero(segment.unchecked == WAS_READ))
         columns = found.columns
         ids, packed = columns[ID], None
-        if self._has_text_ids or self._has_metadata:
-            references = columns[REFERENCE].tolist()
-            if self._has_text_ids:
-                ids = np.array([self._ids[one >> 32][one & _ROW].decode() for one in references], object)
-            if self._has_metadata:
-                packed = [self._rows[one >> 32].metadata(reader, one & _ROW) for one in references]
+        if self._fetcher.is_needed:
+            texts, packed = self._fetcher.fetch(reader, columns[REFERENCE])
+            ids = np.array(texts, object) if self._has_text_ids else ids
         details = columns[FIRST_DETAIL:].tolist() if self.searcher.details else []
         return HitTable(self._hit, bounds, ids, self._scores.decode(columns[SCORE]), packed, details)
 

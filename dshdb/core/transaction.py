@@ -17,6 +17,7 @@ from dshdb.storage.rows import Batch, Draft, SegmentRows, Spill
 from dshdb.storage.snapshot import Located, Member, Snapshot
 from dshdb.storage.store import Writer
 
+_MANY_ROWS = 4096  # drafts with so many are not worth copying into one
 _DRAFT_BYTES = 1 << 25  # a larger draft goes to the spill file
 
 
@@ -108,8 +109,11 @@ class Transaction:
         fields = metadata.list_fields(batch.metadata) if fields is None else fields
         members = [*self.snapshot.members, self._draft(batch)]
         loose = [member for member in members if isinstance(member.rows, Draft) and not member.rows.spilled]
-        crowded = sum(member.rows.size for member in loose) >= _DRAFT_BYTES
-        joined = loose if crowded else [loose[place] for place in merge.due([member.live for member in loose])]
+        if sum(member.rows.size for member in loose) >= _DRAFT_BYTES:
+            joined = loose
+        else:
+            small = [member for member in loose if member.live < _MANY_ROWS]
+            joined = [small[place] for place in merge.due([member.live for member in small])]
         if joined:
             with self.writer.reader() as reader:
                 whole = Batch.join([member.live_batch(reader, 0, member.rows.count) for member in joined])

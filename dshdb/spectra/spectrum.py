@@ -162,7 +162,7 @@ def assembled(
 
 def from_stored(mz: Array, intensity: Array, id: str | None, stored: Metadata, history: Metadata | None) -> Spectrum:
     """Build a spectrum from stored metadata, reversing `to_metadata`."""
-    rest = dict(stored)
+    rest = stored.copy()
     found = ParsedMetadata(
         id, rest.pop("precursor_mz", None), rest.pop("charge", None), rest.pop("ion_mode", None), rest
     )
@@ -245,8 +245,14 @@ def checked_peaks(mz: ArrayLike, intensity: ArrayLike) -> tuple[Array, Array]:
 
 def to_metadata(spectrum: Spectrum) -> Metadata:
     """Return the metadata as a library stores it: with the precursor, charge and ion mode, so that filters see them."""
-    own = zip(OWN_FIELDS, (spectrum.precursor_mz, spectrum.charge, spectrum.ion_mode), strict=True)
-    return spectrum.metadata | {name: value for name, value in own if value is not None}
+    stored = spectrum.metadata.copy()
+    if spectrum.precursor_mz is not None:
+        stored["precursor_mz"] = spectrum.precursor_mz
+    if spectrum.charge is not None:
+        stored["charge"] = spectrum.charge
+    if spectrum.ion_mode is not None:
+        stored["ion_mode"] = spectrum.ion_mode
+    return stored
 
 
 def fingerprint(spectrum: Spectrum) -> str:

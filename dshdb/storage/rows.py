@@ -94,7 +94,7 @@ class Cache:
             found = make(*arguments)
             if self._room is not None and len(items) >= self._room:
                 items = self._items = dict(list(items.items())[self._room // 2 :])
-            items[key] = found
+            found = items.setdefault(key, found)  # another thread may have made it too, and rely on its address
         return found
 
     def forget(self, key: object) -> None:
@@ -123,7 +123,18 @@ class SegmentRows(ABC):
         """Return rows with their checksums checked. They stay valid after the reader closes."""
 
     @abstractmethod
-    def metadata(self, reader: Reader, row: int) -> bytes: ...
+    def read_page(self, reader: Reader, number: int) -> memoryview:
+        """Return a page of metadata, which may be empty if its rows have none."""
+
+    def page(self, reader: Reader, number: int) -> memoryview:
+        """Return the same, and keep it in the cache."""
+        return self.cache.get(reader, number, self.read_page, reader, number)
+
+    def metadata(self, reader: Reader, row: int) -> bytes:
+        if not (page := self.page(reader, row // pages.PAGE_ROWS)):
+            return b""
+        start, end = pages.read_bounds(page, 4 * (row % pages.PAGE_ROWS))
+        return page[start:end].tobytes()
 
     @abstractmethod
     def columns(self, reader: Reader, field: str) -> Columns: ...
@@ -217,8 +228,10 @@ class Draft(SegmentRows):
     def batch(self, reader: Reader, first: int, end: int) -> Batch:
         return Batch(*(part.slice(first, end) for part in (self._ids, self._records(), self._metadata())))
 
-    def metadata(self, reader: Reader, row: int) -> bytes:
-        return self._metadata()[row]
+    def read_page(self, reader: Reader, number: int) -> memoryview:
+        return memoryview(
+            pages.pack_page(self._metadata().slice(number * pages.PAGE_ROWS, (number + 1) * pages.PAGE_ROWS))
+        )
 
     def columns(self, reader: Reader, field: str) -> Columns:
         def stripe(first: int) -> tuple[int, Column]:

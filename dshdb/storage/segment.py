@@ -11,7 +11,7 @@ from dshdb.base.arrays import Array, Ragged
 from dshdb.base.errors import CorruptionError
 from dshdb.base.metadata import decode, list_roots
 from dshdb.storage import block, values
-from dshdb.storage.pages import PAGE_ROWS, Column, Columns, may_nest, read_bounds, whole_page
+from dshdb.storage.pages import PAGE_ROWS, Column, Columns, may_nest, whole_page
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch, SegmentRows, Shape, no_metadata
 from dshdb.storage.values import SegmentMeta
@@ -147,21 +147,17 @@ class Segment(SegmentRows):
         ids = _copy(self.ids(reader).slice(first, end))
         return Batch(ids, self.checked_records(reader, first, end), self._described(reader, first, end))
 
-    def _read_page(self, reader: Reader, page: int) -> memoryview:
-        """Return a page of metadata, which is empty if its stripe has none."""
+    def read_page(self, reader: Reader, page: int) -> memoryview:
         if any(first <= page * PAGE_ROWS < end for first, end, _ in self.head(reader).stripes):
             return reader.get(values.segment_key(self.number, f"metadata.{page:06d}"))
         return memoryview(b"")
-
-    def _page(self, reader: Reader, page: int) -> memoryview:
-        return self.cache.get(reader, page, self._read_page, reader, page)
 
     def _described(self, reader: Reader, first: int, end: int) -> Ragged:
         if end - first == 1:
             return Ragged.of([self.metadata(reader, first)])
         if not self.has_metadata(reader):
             return no_metadata(end - first)
-        read = self._page if end - first < PAGE_ROWS else self._read_page  # a pass over all rows must not keep them
+        read = self.page if end - first < PAGE_ROWS else self.read_page  # a pass over all rows must not keep them
         pages = [read(reader, page) for page in range(first // PAGE_ROWS, -(-end // PAGE_ROWS))]
         whole = Ragged.join([whole_page(page) if page else no_metadata(PAGE_ROWS) for page in pages])
         return _copy(whole.slice(first % PAGE_ROWS, first % PAGE_ROWS + end - first))
@@ -172,13 +168,6 @@ class Segment(SegmentRows):
 
     def has_metadata(self, reader: Reader) -> bool:
         return bool(self.head(reader).stripes)
-
-    def metadata(self, reader: Reader, row: int) -> bytes:
-        number, place = divmod(row, PAGE_ROWS)
-        if not (page := self.cache.get(reader, number, self._read_page, reader, number)):
-            return b""
-        start, end = read_bounds(page, 4 * place)
-        return page[start:end].tobytes()
 
     def _may_nest(self, reader: Reader, field: str, first: int, end: int) -> bool:
         """Release 1 did not note which columns miss lists."""

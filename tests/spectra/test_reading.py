@@ -477,3 +477,27 @@ def test_mgf_as_mascots_manual_describes_it(parse):
     assert (first.precursor_mz, first.charge, first.mz.tolist()) == (983.6, None, [846.6, 847.0])
     assert (first.metadata["retention_time_text"], first.metadata["charge_text"]) == ("95-97", "2+ and 3+")
     assert (second.charge, second.metadata["taxonomy"]) == (2, "All entries")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_plain_msp_records_are_read_as_line_by_line(tmp_path, monkeypatch):
+    random = np.random.default_rng(0)
+    fields = [
+        "Comment: Parent=300.1 x",
+        "RETENTIONTIME: 2.5",
+        "Synon: a",
+        "Synon: b",
+        "PrecursorMZ: 200",
+        "CAS#: 1; NIST#: 2",
+    ]
+    endings = ["\n"] * 12 + ["", "\n\n", "\n90 1\n\n", "Trailing: 1\n\n"]
+    records = [
+        f"Name: {random.choice([f'c{number}', 'PEPTIDE/2'], p=[0.9, 0.1])}\n"
+        + "".join(f"{field}\n" for field in fields if random.random() < (0.1 if "#" in field else 0.8))
+        + f"Num Peaks: {2 + (number % 50 == 7)}\n50.5 {number}\n60\t2\n{random.choice(endings)}"
+        for number in range(1000)
+    ]
+    (tmp_path / "a.msp").write_text("".join(records))
+    fast, taken = list(read(tmp_path / "a.msp")), []
+    monkeypatch.setattr("dshdb.spectra.io.peaks.in_bulk", lambda texts, **options: taken.append(texts))
+    assert list(read(tmp_path / "a.msp")) == fast and len(fast) == 1000 and taken

@@ -149,3 +149,16 @@ def test_no_cell_or_header_becomes_a_formula_at_any_separator():
     cells = [row[0] for row in csv.reader(io.StringIO(text.getvalue()), delimiter="\t")]
     assert cells[-4:] == names
     assert not [part for cell in cells[:-4] for part in re.split("[;,]", cell) if part.strip(' "')[0] in "=+-@"]
+
+
+def test_peaks_are_written_with_the_fewest_digits_that_read_back(tmp_path):
+    random = np.random.default_rng(0)
+    numbers = [round(10 ** random.uniform(-9, 17), digits % 18) for digits in range(6000)] + [
+        0.0,
+        1e15,
+        5e-324,
+        0.1 + 0.2,
+    ]
+    write(tmp_path / "a.mgf", [Spectrum([100.5], [number], str(at)) for at, number in enumerate(numbers)])
+    written = [line.split()[1] for line in (tmp_path / "a.mgf").read_text().splitlines() if line.startswith("100.5 ")]
+    assert written == [np.format_float_positional(number, trim="0") for number in numbers]

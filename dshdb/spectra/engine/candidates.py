@@ -59,9 +59,10 @@ CandidateSource = Callable[[Sequence[Spectrum], IdentifyOptions], Candidates]
 
 
 def to_search(options: IdentifyOptions) -> SpectralRequest:
-    search = SpectralOptions(
-        1, precursor_tolerance=options.precursor_tolerance, rt_tolerance=options.rt_tolerance, where=options.where
+    search = SpectralOptions.parse(
+        1, {"precursor_tolerance": options.precursor_tolerance, "rt_tolerance": options.rt_tolerance}
     )
+    search = search if options.where is None else search.select(where=options.where)
     time = NO_TAG if options.rt_tolerance is None else tags.TIME
     source = tags.tag_sources(options.holdout_field) if options.holdout_field else NO_TAG
     columns = tags.tag_spellings(options.group_by), time, source

@@ -1,6 +1,6 @@
 """A hit in a spectral library."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, cast
 
 from dshdb.core.results import FIRST_COLUMNS, About, Hit
@@ -58,6 +58,9 @@ class SpectrumHit(Hit):
         self._metadata = packed
         self._details = details
 
+    def _list_scores(self) -> Iterable[object]:
+        return self.id, self.score, *decode_details(*self._details)
+
     @property
     def entropy(self) -> float:
         """The entropy similarity of the query and the hit, from 0 to 1."""
@@ -103,6 +106,9 @@ class EIHit(SpectrumHit):
     def __init__(self, id: str, score: float, packed: bytes, *details: Any) -> None:
         super().__init__(id, score, packed, *details[:-1])
         self._own: tuple[float, float, float | None] = details[-1]
+
+    def _list_scores(self) -> Iterable[object]:
+        return self.id, self.score, *self._own, self.matched_peaks
 
     @property
     def weighted_cosine(self) -> float | None:

@@ -14,7 +14,13 @@ from dshdb.spectra.engine.candidates import Measurements
 
 
 def find_starts(queries: Array) -> Array:
-    return np.flatnonzero(np.diff(queries, prepend=-1))
+    is_first = np.ones(len(queries), bool)
+    np.not_equal(queries[1:], queries[:-1], out=is_first[1:])
+    return is_first.nonzero()[0]
+
+
+def _count_from(starts: Array, end: int) -> Array:
+    return np.asarray(np.concatenate((starts[1:], [end]))[: len(starts)] - starts)
 
 
 def _count_rivals(found: Measurements) -> Array:
@@ -24,11 +30,11 @@ def _count_rivals(found: Measurements) -> Array:
 def _lead(found: Measurements, values: Array, alone: float = 0.0) -> Array:
     """Return each value's margin over its query's best other candidate. The leader's rival is at least `alone`."""
     starts = find_starts(found.query)
-    counts = np.diff(starts, append=len(values))
-    top = np.repeat(np.maximum.reduceat(values, starts), counts)
+    counts = _count_from(starts, len(values))
+    top = np.maximum.reduceat(values, starts).repeat(counts)
     is_top = values == top
-    second = np.repeat(np.maximum.reduceat(np.where(is_top, alone, values), starts), counts)
-    tied = np.repeat(np.add.reduceat(is_top.astype(np.int64), starts), counts) > 1
+    second = np.maximum.reduceat(np.where(is_top, alone, values), starts).repeat(counts)
+    tied = np.add.reduceat(is_top.astype(np.int64), starts).repeat(counts) > 1
     return np.asarray(values - np.where(is_top & ~tied, second, top))
 
 
@@ -75,7 +81,7 @@ class FeatureTable(NamedTuple):
 
     @property
     def counts(self) -> Array:
-        return np.diff(self.starts, append=len(self.table))
+        return _count_from(self.starts, len(self.table))
 
     def select(self, names: Sequence[str]) -> Array:
         return self.table[:, [_COLUMNS[name] for name in names]]

@@ -6,7 +6,18 @@ from itertools import repeat
 
 from dshdb.base import limits, textfile
 from dshdb.spectra.io import peaks
-from dshdb.spectra.io.record import File, PlainRecords, Record, Records, is_quoted, shown, unquote, without_quotes
+from dshdb.spectra.io.record import (
+    File,
+    HeadForm,
+    Heads,
+    PlainRecords,
+    Record,
+    Records,
+    is_quoted,
+    shown,
+    unquote,
+    without_quotes,
+)
 from dshdb.spectra.metadata import aliases, values
 from dshdb.spectra.metadata.normalize import Item
 
@@ -16,35 +27,7 @@ _COMMENT = "#;!/"
 # Mascot's parameters for a whole file. They can come again further down, where files were joined.
 _GLOBAL = re.compile("charge|com|i?tolu?|mass|(it_)?mods|cle|username|useremail|instrument|search")
 _END = "END IONS\n"
-_HEAD = r"\n*+BEGIN IONS\n{}(?=[0-9]|\Z)"
-_PLAIN_HEAD = re.compile(_HEAD.format(r"(?>(?:[A-Za-z_][^\n=]*+=(?!\t).*+\n)*)"))
-_ITEM = re.compile(r"^([^=\n]*+)=(.*+)\n", re.MULTILINE)
-_LONGEST_HEAD = 50_000  # characters
-_MOST_FORMS = 50  # each takes a millisecond to compile
-
-
-class _Heads:
-    """Reads the fields of plain records. Each set of keys gets a pattern, and the last one is tried first."""
-
-    def __init__(self) -> None:
-        self._patterns: dict[tuple[str, ...], re.Pattern[str]] = {}
-        self._keys: tuple[str, ...] = ()
-        self._pattern = re.compile(_HEAD.format(""))
-
-    def read(self, piece: str) -> tuple[tuple[str, ...], tuple[str, ...], int] | None:
-        """Return the keys, their values, and where the peaks start."""
-        if head := self._pattern.match(piece, 0, _LONGEST_HEAD):
-            return (self._keys, head.groups(), head.end()) if head.end() < _LONGEST_HEAD else None
-        if not (head := _PLAIN_HEAD.match(piece)) or head.end() >= _LONGEST_HEAD:
-            return None
-        parts = _ITEM.split(head[0])
-        keys = tuple(parts[1::3])
-        if keys not in self._patterns and len(self._patterns) < _MOST_FORMS and len(keys) < 100:
-            fields = "".join(rf"{re.escape(key)}=(?!\t)(.*+)\n" for key in keys)
-            self._patterns[keys] = re.compile(_HEAD.format(fields))
-        if keys in self._patterns:
-            self._keys, self._pattern = keys, self._patterns[keys]
-        return keys, tuple(parts[2::3]), head.end()
+_FORM = HeadForm(r"\n*+BEGIN IONS\n{}(?=[0-9]|\Z)", r"[A-Za-z_][^\n=]*+", "=")
 
 
 def _close(record: Record, defaults: list[Item]) -> Record:
@@ -83,7 +66,7 @@ class _Parser:
         self._defaults: list[Item] = []
         self._record: Record | None = None
         self._started = False
-        self._heads = _Heads()
+        self._heads = Heads(_FORM)
         self.lines = 0  # read so far
 
     def take(self, text: str) -> Iterator[Records]:
@@ -97,11 +80,11 @@ class _Parser:
         if not bulk:
             yield from self._line_by_line(text.split("\n")[:-1])
             return
-        plain = PlainRecords([], [], [], [], [])
+        plain = PlainRecords.new()
         for piece, head, mz, intensity in zip(pieces, heads, *bulk, strict=True):
             if head is None or self._record or self._header.items:
                 yield plain
-                plain = PlainRecords([], [], [], [], [])
+                plain = PlainRecords.new()
                 yield from self._line_by_line((piece + _END).split("\n")[:-1])
                 continue
             line, (keys, texts, _) = self.lines + piece.index("B") + 1, head
@@ -111,11 +94,7 @@ class _Parser:
                     Record(line, peaks.in_columns, list(zip(keys, texts, strict=True))), self._defaults
                 ).items
                 keys, texts = zip(*items, strict=True)
-            plain.lines.append(line)
-            plain.keys.append(keys)
-            plain.texts.append(texts)
-            plain.mz.append(mz)
-            plain.intensity.append(intensity)
+            plain.append(line, keys, texts, mz, intensity)
         yield plain
         yield from self._line_by_line(rest.split("\n")[:-1])
 

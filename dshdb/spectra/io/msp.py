@@ -3,17 +3,23 @@
 Records are told apart by their fields, since real files have blank lines both too often and too seldom.
 """
 
+import functools
 import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from dshdb.base import limits, textfile
 from dshdb.spectra.io import massbank, peaks
 from dshdb.spectra.io.record import (
     MINUTES,
     STARTS_A_PEAK,
     Damage,
     File,
+    HeadForm,
+    Heads,
+    PlainRecords,
     Record,
+    Records,
     is_quoted,
     shown,
     unquote,
@@ -22,6 +28,7 @@ from dshdb.spectra.io.record import (
 from dshdb.spectra.metadata import aliases, values
 from dshdb.spectra.metadata.normalize import Item
 
+_FORM = HeadForm("{}(?=[0-9])", r"[A-Za-z_][^\n:$]*+", ":")
 _COUNT = re.compile(r"num(ber)?[ _]*(of[ _]*)?peaks")
 _KEY_WITH_A_DIGIT = re.compile(r"[0-9]++[A-DF-Za-df-z_][^:]*+:")
 _MZVAULT = re.compile(r"(?:MS:[0-9]{7}\|)?(?P<key>[^=:]*+)(?:=(?P<value>.*))?")
@@ -109,6 +116,8 @@ class _Splitter:
         self.counted = False
         self.last_line = 0  # of the count or a peak
         self.gap: _Gap | None = None
+        self.lines = 0  # read so far
+        self._heads = Heads(_FORM)
 
     def start(self, line: int, keep_from: int | None = None) -> Record:
         """Begin a record, which takes over the fields from `keep_from` on. Return the finished one."""
@@ -183,42 +192,99 @@ class _Splitter:
         else:
             record.add_item(key, value, line)
 
-
-def _records(lines: Iterator[str]) -> Iterator[Record]:
-    splitter = _Splitter()
-    number = 0
-    for number, line in enumerate(lines, 1):
-        line = line.strip()
-        if line[:1] == '"' and line[1:2] in STARTS_A_PEAK and splitter.counted and is_quoted(line):
-            line = unquote(line)
-        record = splitter.record
-        if not line:
-            if record.line:
-                splitter.gap = _Gap(len(record.items), number + 1)
-        elif line[0] in STARTS_A_PEAK and (splitter.counted or not _KEY_WITH_A_DIGIT.match(line)):
-            record.line = record.line or number
-            splitter.last_line = number
-            record.grow(line, number)
-            record.add_peak_line(line, number)
-        elif line[0] not in "#;" and not line.startswith("//"):
-            key, colon, value = line.partition(":")
-            if colon and key.strip():
-                yield from splitter.field(key, value, number)
-                continue
-            if record.peak_lines and not splitter.counted:
-                splitter.unwrap()
-            if record.items and not (record.peak_lines or splitter.counted):  # a value that goes on
+    def take_lines(self, lines: Iterable[str]) -> Iterator[Record]:
+        for number, line in enumerate(lines, self.lines + 1):
+            self.lines = number
+            line = line.strip()
+            if line[:1] == '"' and line[1:2] in STARTS_A_PEAK and self.counted and is_quoted(line):
+                line = unquote(line)
+            record = self.record
+            if not line:
+                if record.line:
+                    self.gap = _Gap(len(record.items), number + 1)
+            elif line[0] in STARTS_A_PEAK and (self.counted or not _KEY_WITH_A_DIGIT.match(line)):
+                record.line = record.line or number
+                self.last_line = number
                 record.grow(line, number)
-                record.continue_value(line)
-            elif record.line is not None:
-                record.fail(f"{shown(line)} is neither a field nor a peak", number)
-    if (last := splitter.record).line is not None:
-        last.require_peaks(number)
-        yield _close(last)
+                record.add_peak_line(line, number)
+            elif line[0] not in "#;" and not line.startswith("//"):
+                key, colon, value = line.partition(":")
+                if colon and key.strip():
+                    yield from self.field(key, value, number)
+                    continue
+                if record.peak_lines and not self.counted:
+                    self.unwrap()
+                if record.items and not (record.peak_lines or self.counted):  # a value that goes on
+                    record.grow(line, number)
+                    record.continue_value(line)
+                elif record.line is not None:
+                    record.fail(f"{shown(line)} is neither a field nor a peak", number)
+
+    def take(self, text: str) -> Iterator[Records]:
+        """Take plain records whole, with their peaks in bulk. A record is plain if it has as many lines of two numbers
+        as it says, and the next one starts with its fields."""
+        *pieces, rest = text.split("\n\n")
+        heads = list(map(self._heads.read, pieces))
+        tails = [piece[head[2] :] + "\n" if head else "" for piece, head in zip(pieces, heads, strict=True)]
+        if len(text) > limits.RECORD_CHARACTERS // 8 or not (bulk := peaks.in_bulk(tails, only_two=True)):
+            yield from self.take_lines(text.split("\n")[:-1])
+            return
+        plain = PlainRecords.new(MINUTES)
+        for piece, head, following, mz, intensity in zip(pieces, heads, [*heads[1:], None], *bulk, strict=False):
+            is_between = self.record.line is None or (self.counted and self.record.peak_lines and self.gap)
+            if not (head and following and is_between and _are_plain(head[0]) and _are_plain(following[0])) or (
+                head[1][-1].strip() != str(len(mz))
+            ):
+                yield plain
+                plain = PlainRecords.new(MINUTES)
+                yield from self.take_lines([*piece.split("\n"), ""])
+                continue
+            if self.record.line is not None:
+                yield self.start(0)
+                self.record.line = None
+            keys, texts, line = head[0][:-1], head[1][:-1], self.lines + 1
+            self.lines += len(keys) + len(mz) + 2
+            if any(mark in texts[at] for at, mark in _list_telling(keys)):
+                yield plain
+                plain = PlainRecords.new(MINUTES)
+                items = list(zip(keys, texts, strict=True))
+                yield _close(Record(line, peaks.in_columns, items, time_unit=MINUTES, checked=(mz, intensity)))
+            else:
+                plain.append(line, keys, texts, mz, intensity)
+        yield plain
+        yield from self.take_lines(rest.split("\n")[:-1])
+
+    def finish(self) -> Iterator[Record]:
+        if self.record.line is not None:
+            self.record.require_peaks(self.lines)
+            yield _close(self.record)
 
 
-def parse(file: File) -> Iterator[Record]:
-    return _records(file.lines())
+@functools.lru_cache(256)
+def _are_plain(keys: tuple[str, ...]) -> bool:
+    """Tell whether the count comes last, and no key could end the record or hold other fields."""
+    names = [aliases.resolve(key).own for key in keys]
+    is_counted = [bool(_COUNT.fullmatch(name)) for name in names] == [False] * (len(keys) - 1) + [True]
+    single = [name for name in names if name not in ("synon", "synonyms")]
+    return is_counted and len(keys) > 1 and len(set(single)) == len(single) and {"mstype", "cas#"}.isdisjoint(names)
+
+
+@functools.lru_cache(256)
+def _list_telling(keys: tuple[str, ...]) -> list[tuple[int, str]]:
+    """Return the places of the values that may imply further fields, and a character that they then have."""
+    names = enumerate(map(aliases.resolve, keys))
+    return [(at, "/" if name == "name" else "=") for at, (own, name) in names if name == "name" or "comment" in own]
+
+
+def parse(file: File) -> Iterator[Records]:
+    splitter = _Splitter()
+    held = ""  # the start of a record, which goes with the next block
+    for lines in textfile.whole_lines(file.name, file.blocks):
+        end = lines.rfind("\n\n") + 2 if "\n\n" in lines else len(lines)
+        yield from splitter.take(held + lines[:end])
+        held = lines[end:]
+    yield from splitter.take(held)
+    yield from splitter.finish()
 
 
 def _from_mzvault(line: str) -> str:
@@ -235,4 +301,6 @@ def _from_mzvault(line: str) -> str:
 
 
 def parse_mzvault(file: File) -> Iterator[Record]:
-    return _records(map(_from_mzvault, file.lines()))
+    splitter = _Splitter()
+    yield from splitter.take_lines(map(_from_mzvault, file.lines()))
+    yield from splitter.finish()

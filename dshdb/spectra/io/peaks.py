@@ -30,19 +30,25 @@ def _plain(rows: list[list[str]]) -> Peaks | None:
     return None
 
 
-def in_bulk(texts: list[str]) -> list[list[Array]] | None:
+def in_bulk(texts: list[str], *, only_two: bool = False) -> list[list[Array]] | None:
     """Return the m/z of many records, and their intensities. Return None unless every line starts with a valid peak."""
     counts = [text.count("\n") for text in texts]
     table = np.empty((0, 2))
     if sum(counts):
         try:
-            table = np.loadtxt(io.StringIO("".join(texts)), comments=None, usecols=(0, 1), ndmin=2)
+            table = np.loadtxt(
+                io.StringIO("".join(texts)), comments=None, usecols=None if only_two else (0, 1), ndmin=2
+            )
         except ValueError:
             return None
-        if len(table) != sum(counts) or max(counts) > limits.PEAKS or not 0 <= table.min() <= table.max() < np.inf:
+        if (
+            table.shape != (sum(counts), 2)
+            or max(counts) > limits.PEAKS
+            or not 0 <= table.min() <= table.max() < np.inf
+        ):
             return None
     spans = list(starmap(slice, pairwise([0, *accumulate(counts)])))
-    return [[column[span].copy() for span in spans] for column in table.T]
+    return [list(map(np.ndarray.copy, map(column.__getitem__, spans))) for column in table.T]
 
 
 def _unreadable(record: Record, place: int) -> Damage:

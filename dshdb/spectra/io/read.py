@@ -164,13 +164,15 @@ class _State:
             yield self._spectrum(name, before + 1, given)
             return
         parsed = columns.normalize_many(given.keys, given.texts, self._is_wanted)
-        for number, found, line, keys, texts, mz, intensity in zip(count(before + 1), parsed, *given):
+        for number, found, line, keys, texts, mz, intensity in zip(count(before + 1), parsed, *given[:-1]):
             if found:
                 self._short = None
-                yield assembled(mz, intensity, found, RawFields(keys, texts, 1.0, None, found.metadata.copy()))
+                yield assembled(
+                    mz, intensity, found, RawFields(keys, texts, given.time_unit, None, found.metadata.copy())
+                )
             else:
                 record = Record(line, peaks.in_columns, list(zip(keys, texts, strict=True)), unit_in_doubt=True)
-                record.checked = mz, intensity
+                record.checked, record.time_unit = (mz, intensity), given.time_unit
                 yield self._spectrum(name, number, record)
 
     def _spectrum(self, name: Path, number: int, record: Record) -> Spectrum | None:
@@ -233,7 +235,7 @@ class _State:
         id = spectrum.id
         if id is None:
             return with_id(spectrum, fingerprint(as_first_read(spectrum)))
-        if id != aliases.find_accession(spectrum.metadata):
+        if spectrum.metadata.keys().isdisjoint(aliases.ACCESSIONS) or id != aliases.find_accession(spectrum.metadata):
             if hash(id) in self._titles:
                 return with_id(spectrum, f"{id}#{fingerprint(as_first_read(spectrum))}")
             if len(self._titles) == _TITLES_REMEMBERED:

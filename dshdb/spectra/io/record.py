@@ -18,6 +18,8 @@ from dshdb.spectra.metadata.normalize import Item
 Peaks = tuple[ArrayLike, ArrayLike]  # m/z and intensities
 STARTS_A_PEAK = frozenset("0123456789.+-([{")
 MINUTES = 60.0
+_LONGEST_HEAD = 50_000  # characters
+_MOST_FORMS = 50  # each takes a millisecond to compile
 
 
 class ReadOptions(NamedTuple):
@@ -119,6 +121,52 @@ class PlainRecords(NamedTuple):
     texts: list[tuple[str, ...]]
     mz: list[Array]
     intensity: list[Array]
+    time_unit: float
+
+    @staticmethod
+    def new(time_unit: float = 1.0) -> "PlainRecords":
+        return PlainRecords([], [], [], [], [], time_unit)
+
+    def append(self, line: int, keys: tuple[str, ...], texts: tuple[str, ...], mz: Array, intensity: Array) -> None:
+        self.lines.append(line)
+        self.keys.append(keys)
+        self.texts.append(texts)
+        self.mz.append(mz)
+        self.intensity.append(intensity)
+
+
+class HeadForm(NamedTuple):
+    """Patterns for what stands above the peaks of a plain record."""
+
+    frame: str  # around the items
+    key: str
+    separator: str
+
+
+class Heads:
+    """Reads the items of plain records. Each set of keys gets a pattern, and the last one is tried first."""
+
+    def __init__(self, form: HeadForm) -> None:
+        self._frame, self._value = form.frame, rf"{form.separator}(?!\t)(.*+)\n"
+        self._any_head = re.compile(form.frame.format(rf"(?>(?:{form.key}{self._value})*)"))
+        self._item = re.compile(rf"^([^{form.separator}\n]*+){self._value}", re.MULTILINE)
+        self._patterns: dict[tuple[str, ...], re.Pattern[str]] = {}
+        self._keys: tuple[str, ...] = ()
+        self._pattern = re.compile(form.frame.format(""))
+
+    def read(self, piece: str) -> tuple[tuple[str, ...], tuple[str, ...], int] | None:
+        """Return the keys, their values, and where the peaks start."""
+        if head := self._pattern.match(piece, 0, _LONGEST_HEAD):
+            return (self._keys, head.groups(), head.end()) if head.end() < _LONGEST_HEAD else None
+        if not (head := self._any_head.match(piece)) or head.end() >= _LONGEST_HEAD:
+            return None
+        parts = self._item.split(head[0])
+        keys = tuple(parts[1::3])
+        if keys not in self._patterns and len(self._patterns) < _MOST_FORMS and len(keys) < 100:
+            self._patterns[keys] = re.compile(self._frame.format("".join(re.escape(key) + self._value for key in keys)))
+        if keys in self._patterns:
+            self._keys, self._pattern = keys, self._patterns[keys]
+        return keys, tuple(parts[2::3]), head.end()
 
 
 Records = Record | PlainRecords

@@ -5,6 +5,7 @@ DSHDB_ADDED names the fields that are there only for their sake.
 """
 
 import contextlib
+import functools
 import gzip
 import re
 from collections.abc import Iterator
@@ -14,7 +15,10 @@ import numpy as np
 
 from dshdb.base import output, progress, textfile
 from dshdb.base.errors import InputError
+from dshdb.base.metadata import Metadata
 from dshdb.base.output import PathLike
+from dshdb.jit.kernels import inlined, kernel
+from dshdb.jit.structs import F64, U8
 from dshdb.spectra.metadata import aliases, values
 from dshdb.spectra.metadata.normalize import UNITLESS_TIME, Item
 from dshdb.spectra.spectrum import OWN_FIELDS, Spectra, Spectrum, as_first_read, as_text, fingerprint, iter_spectra
@@ -25,6 +29,10 @@ _UNSAFE_KEY = re.compile(r"[=:\r\n\0]")
 _NEEDS_PREFIX = re.compile(r"[^a-z_]|$|num(ber)?[ _]*(of[ _]*)?peaks$")
 # OpenMS knows a key by its start, so it would take CHARGE_TEXT for a charge, and fail on its value.
 _MISTAKEN_FOR_ANOTHER = re.compile(r"(charge|pepmass|rtinseconds|title|dshdb).|mslevel")
+_MOST_DIGITS = 1e15  # below this, only one decimal of a given length reads back as the same float
+_PEAK_CHARACTERS = 46
+_ZERO, _POINT, _NEWLINE = b"0.\n"
+_RESPELLED = frozenset({"RETENTION_TIME", UNITLESS_TIME.upper(), "ADDUCT"})
 _IDS = aliases.ACCESSIONS + aliases.TITLES
 
 
@@ -32,21 +40,33 @@ def _exact(key: str) -> str:
     return (aliases.EXACT + key).upper()
 
 
-def _field(key: str, value: object) -> Iterator[Item]:
-    """Yield the items of one field, under a safe key. A value with several lines becomes a repeated key."""
-    text = as_text(value)
+@functools.lru_cache(1024)
+def _make_safe(key: str) -> tuple[str, bool, str | None]:
+    """Return a key that cannot be misread, whether it stands for one of our fields, and how it is spelled if that does
+    not depend on its value."""
     key = _UNSAFE_KEY.sub("_", key.strip())
     shared = aliases.resolve(key).shared
     if _NEEDS_PREFIX.match(key) or shared in OWN_FIELDS:
         key = f"other_{key}" if shared else f"_{key}"
         shared = None
+    is_special = _MISTAKEN_FOR_ANOTHER.match(key) or "retention_index" in aliases.find_keys({key: None})
+    return key, bool(shared), None if is_special or not key.isascii() else key.upper()
+
+
+def _field(name: str, value: object) -> Iterator[Item]:
+    """Yield the items of one field, under a safe key. A value with several lines becomes a repeated key."""
+    text, (key, is_shared, _) = as_text(value), _make_safe(name)
     if _MISTAKEN_FOR_ANOTHER.match(key) and not (key == "mslevel" and text.isdigit()):
         key = aliases.EXACT + key
     elif "," in text and "retention_index" in aliases.find_keys({key: text}) and values.parse_retention_index(text):
         yield key.upper(), str(values.parse_retention_index(text))
         key = aliases.EXACT + key
-    for line in [_BREAKS.sub(" ", text)] if shared else _BREAKS.split(text):
+    for line in [_on_one_line(text)] if is_shared else _BREAKS.split(text):
         yield key.upper() if key.isascii() else key, line
+
+
+def _on_one_line(text: str) -> str:
+    return text if text.isprintable() else _BREAKS.sub(" ", text)
 
 
 class _Titles:
@@ -58,36 +78,47 @@ class _Titles:
     def choose(self, spectrum: Spectrum) -> str:
         id = spectrum.id or fingerprint(as_first_read(spectrum))
         for wanted in (aliases.first_known(spectrum.metadata, ["title"]) or id, id, f"{id} ({len(self._used) + 1})"):
-            title = _BREAKS.sub(" ", wanted).strip()
+            title = _on_one_line(wanted).strip()
             if hash(title) not in self._used:
                 break
         self._used.add(hash(title))
         return title
 
 
-def _items(spectrum: Spectrum, needed: dict[str, str]) -> Iterator[Item]:
-    """Yield all fields but the precursor. `needed` are those that the format must have with these values."""
-    metadata = {key: value for key, value in spectrum.metadata.items() if value is not None}
-    if spectrum.id is not None and not aliases.first_known(metadata, _IDS):
-        metadata.setdefault("title", _BREAKS.sub(" ", spectrum.id))
-    for key, text in needed.items():
-        yield key.upper(), text
-        if key in metadata and (exact := _BREAKS.sub(" ", as_text(metadata[key]))) != text:
-            yield _exact(key), exact
-    if added := [key for key in needed if key not in metadata]:
-        yield _exact("added"), " ".join(added)
-    if spectrum.id is not None and _BREAKS.sub(" ", spectrum.id) != aliases.first_known(metadata, _IDS):
-        yield _exact("id"), _BREAKS.sub(" ", spectrum.id)
-    if spectrum.charge:
-        negative = spectrum.charge < 0 or spectrum.ion_mode == "negative"
-        yield "CHARGE", f"-{abs(spectrum.charge)}" if negative else f"{spectrum.charge}+"  # OpenMS fails on "1-"
+def _items(spectrum: Spectrum, needed: str, text: str) -> list[Item]:
+    """Return all fields but the precursor. The format must have the field `needed`, with this text."""
+    metadata = spectrum.metadata
+    if type(None) in map(type, metadata.values()):
+        metadata = {key: value for key, value in metadata.items() if value is not None}
+    id, stated = spectrum.id and _on_one_line(spectrum.id), aliases.first_known(metadata, _IDS)
+    if id is not None and not stated and "title" not in metadata:
+        metadata = metadata | {"title": id}
+        stated = aliases.first_known(metadata, _IDS)
+    items = [(needed.upper(), text)]
+    if needed not in metadata:
+        items.append((_exact("added"), needed))
+    elif (exact := _on_one_line(as_text(metadata[needed]))) != text:
+        items.append((_exact(needed), exact))
+    if id is not None and id != stated:
+        items.append((_exact("id"), id))
+    if charge := spectrum.charge:
+        negative = charge < 0 or spectrum.ion_mode == "negative"
+        items.append(("CHARGE", f"-{abs(charge)}" if negative else f"{charge}+"))  # OpenMS fails on "1-"
     if spectrum.ion_mode:
-        yield "IONMODE", spectrum.ion_mode
-    others = {key: value for key, value in metadata.items() if key != "retention_index"}
-    index = values.parse_retention_index(aliases.find_value(others, "retention_index") or "")
+        items.append(("IONMODE", spectrum.ion_mode))
     for key, value in metadata.items():
-        if key not in needed and not (key == "retention_index" and value == index):  # that is read from its alias
-            yield from _field(key, value)
+        if key == needed or (key == "retention_index" and value == _read_index_from_alias(metadata)):
+            continue
+        if type(value) is str and value.isprintable() and (spelled := _make_safe(key)[2]):
+            items.append((spelled, value))
+        else:
+            items += _field(key, value)
+    return items
+
+
+def _read_index_from_alias(metadata: Metadata) -> float | None:
+    others = {key: value for key, value in metadata.items() if key != "retention_index"}
+    return values.parse_retention_index(aliases.find_value(others, "retention_index") or "")
 
 
 def _number(value: float) -> str:
@@ -96,9 +127,44 @@ def _number(value: float) -> str:
     return np.format_float_positional(value, trim="0") if "e" in text else text
 
 
+@inlined
+def _put_number(text: U8, at: int, value: float) -> int:
+    """Write what `_number` would, and return where it ends; or -1 for a number that needs over 15 digits."""
+    decimals, scale = 1, 10.0
+    while value * scale < _MOST_DIGITS and int(value * scale + 0.5) / scale != value and decimals < 20:
+        decimals, scale = decimals + 1, scale * 10
+    if at < 0 or not 0 <= value * scale < _MOST_DIGITS or decimals == 20:
+        return -1
+    digits, length = int(value * scale + 0.5), decimals + 1
+    while length < 16 and digits >= 10**length:
+        length += 1
+    for place in range(length + 1):
+        text[at + length - place] = _POINT if place == decimals else _ZERO + digits % 10
+        digits //= 1 if place == decimals else 10
+    return at + length + 1
+
+
+@kernel
+def _put_peaks(mz: F64, intensity: F64, between: int, text: U8) -> int:
+    at = 0
+    for place in range(2 * len(mz)):
+        at = _put_number(text, at, intensity[place >> 1] if place & 1 else mz[place >> 1])
+        if at < 0:
+            return -1
+        text[at] = _NEWLINE if place & 1 else between
+        at += 1
+    return at
+
+
 def _peak_lines(spectrum: Spectrum, between: str) -> list[str]:
-    peaks = zip(spectrum.mz.tolist(), spectrum.intensity.tolist(), strict=True)
-    return [f"{_number(mz)}{between}{_number(intensity)}" for mz, intensity in peaks]
+    """Formatting the numbers one by one would take half of an export's time."""
+    mz, intensity = np.ascontiguousarray(spectrum.mz), np.ascontiguousarray(spectrum.intensity)
+    text = np.empty(_PEAK_CHARACTERS * len(mz), np.uint8)
+    if (end := _put_peaks(mz, intensity, ord(between), text)) > 0:
+        return [text[: end - 1].tobytes().decode()]
+    return [
+        f"{_number(one)}{between}{_number(other)}" for one, other in zip(mz.tolist(), intensity.tolist(), strict=True)
+    ]
 
 
 def _time_items(text: str, *, in_minutes: bool) -> list[Item]:
@@ -111,26 +177,30 @@ def _time_items(text: str, *, in_minutes: bool) -> list[Item]:
     return [("RETENTIONTIME", _number(minutes)), *([] if is_exact else [(_exact("retention_time"), text)])]
 
 
-def _in_dialect(items: Iterator[Item], *, is_msp: bool) -> Iterator[Item]:
-    for key, text in items:
-        if key == "RETENTION_TIME":
-            yield from _time_items(text, in_minutes=is_msp)
-        elif key == UNITLESS_TIME.upper():
-            yield "RETENTION_TIME", text
+def _in_dialect(items: list[Item], *, is_msp: bool) -> list[Item]:
+    spelled = []
+    for item in items:
+        if item[0] not in _RESPELLED:
+            spelled.append(item)
+        elif item[0] == "RETENTION_TIME":
+            spelled += _time_items(item[1], in_minutes=is_msp)
+        elif item[0] == "ADDUCT":
+            spelled.append(("PRECURSOR_TYPE", item[1]) if is_msp else item)
         else:
-            yield "PRECURSOR_TYPE" if is_msp and key == "ADDUCT" else key, text
+            spelled.append(("RETENTION_TIME", item[1]))
+    return spelled
 
 
 def _mgf(spectrum: Spectrum, titles: _Titles) -> list[str]:
     precursor = [f"PEPMASS={spectrum.precursor_mz!r}"] if spectrum.precursor_mz else []
-    items = _in_dialect(_items(spectrum, {"title": titles.choose(spectrum)}), is_msp=False)
+    items = _in_dialect(_items(spectrum, "title", titles.choose(spectrum)), is_msp=False)
     return ["BEGIN IONS", *precursor, *map("=".join, items), *_peak_lines(spectrum, " "), "END IONS"]
 
 
 def _msp(spectrum: Spectrum, titles: _Titles) -> list[str]:
     """Return a record's lines. The name comes first and is never empty, as other programs require."""
-    name = _BREAKS.sub(" ", as_text(spectrum.metadata.get("name") or "")).strip() or titles.choose(spectrum)
-    items = sorted(_in_dialect(_items(spectrum, {"name": name}), is_msp=True), key=lambda item: item[0] != "NAME")
+    name = _on_one_line(as_text(spectrum.metadata.get("name") or "")).strip() or titles.choose(spectrum)
+    items = _in_dialect(_items(spectrum, "name", name), is_msp=True)
     precursor = [f"PRECURSORMZ: {spectrum.precursor_mz!r}"] if spectrum.precursor_mz else []
     return [*map(": ".join, items), *precursor, f"Num Peaks: {len(spectrum.mz)}", *_peak_lines(spectrum, "\t")]
 
