@@ -21,7 +21,7 @@ else:
     def __getattr__(name: str) -> Any:
         if name == "__version__":
             return importlib.import_module("importlib.metadata").version("dshdb")
-        if name in ("spectra", "shards", "cli"):
+        if name in ("spectra", "shards", "cli", "langchain"):
             return importlib.import_module(f"dshdb.{name}")
         api = importlib.import_module("dshdb.api")
         globals().update({public: getattr(api, public) for public in api.__all__}, __all__=api.__all__)

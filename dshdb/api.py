@@ -20,7 +20,7 @@ from dshdb.core.history import Changes
 from dshdb.core.join import Pairs
 from dshdb.core.maintenance import Verification
 from dshdb.core.op import parse_filter
-from dshdb.core.results import Hit, Hits, Results
+from dshdb.core.results import Hit, Hits, HybridHit, Results
 from dshdb.storage.log import Commit
 from dshdb.theory.exponents import Exponents
 from dshdb.theory.model import Model
@@ -43,6 +43,7 @@ __all__ = [
     "Exponents",
     "Hit",
     "Hits",
+    "HybridHit",
     "InputError",
     "MissingExtraError",
     "MissingIdError",

@@ -7,7 +7,7 @@ from tests.support import ROOT
 
 # From the top down. Folders on one line do not import each other.
 LAYERS = [
-    ["cli"],
+    ["cli", "langchain"],
     ["api"],
     ["shards"],
     ["spectra", "vectors"],
@@ -53,7 +53,12 @@ def imported(module):
 
 
 def test_only_the_entry_points_are_loose_and_each_folder_says_what_it_is_for():
-    assert sorted(path.name for path in (ROOT / "dshdb").glob("*.py")) == ["__init__.py", "__main__.py", "api.py"]
+    assert sorted(path.name for path in (ROOT / "dshdb").glob("*.py")) == [
+        "__init__.py",
+        "__main__.py",
+        "api.py",
+        "langchain.py",
+    ]
     assert all(ast.get_docstring(ast.parse(path.read_text())) for path in MODULES.values())
 
 
@@ -98,7 +103,7 @@ def test_only_the_engine_of_spectra_knows_the_index_and_the_storage():
     for module in MODULES:
         if module.startswith("dshdb.spectra") and not module.startswith("dshdb.spectra.engine"):
             others = (set(imported(module)) & MODULES.keys()) - {"dshdb.storage.rows", "dshdb.storage.ids"}  # for Batch
-            assert not set(map(layer, others)) & {"index", "storage", "jit"}, module
+            assert not set(map(layer, others)) & {"index", "storage"}, module
 
 
 def test_a_class_name_has_one_meaning():

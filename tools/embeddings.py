@@ -53,7 +53,7 @@ def fashion() -> VectorSet:
     return VectorSet(read("train"), test[:_QUERIES], test[-1000:].reshape(-1, 28, 28).swapaxes(1, 2).reshape(-1, 784))
 
 
-def _read_wordnet() -> tuple[list[str], list[str]]:
+def read_wordnet() -> tuple[list[str], list[str]]:
     """Return WordNet's distinct definitions and examples, and its words, both shuffled."""
     sentences, words = set(), set()
     for part in ("noun", "verb", "adj", "adv"):
@@ -90,7 +90,7 @@ def embed(texts: list[str], model: str = "Xenova/all-MiniLM-L6-v2") -> np.ndarra
 @_cached
 def sentences() -> VectorSet:
     """all-MiniLM-L6-v2 on WordNet's definitions and examples. The strangers are single words."""
-    texts, words = _read_wordnet()
+    texts, words = read_wordnet()
     vectors = embed(texts)
     return VectorSet(vectors[_QUERIES:], vectors[:_QUERIES], embed(words[:1000]))
 

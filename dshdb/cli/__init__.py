@@ -62,7 +62,7 @@ _GROUPS: dict[str, list[Any]] = {
         edit.sync,
         admin.reclean,
     ],
-    "For vectors and binary codes": [models.plan],
+    "For vectors and binary codes": [rows.index_text, models.plan],
     "Models and recall": [models.fit, models.set_model, search.evaluate],
     "Maintenance": [admin.info, admin.verify, admin.compact, admin.backup, admin.restore, admin.compile],
 }

@@ -49,12 +49,13 @@ def info(at: ReadTarget, json: AsJson = False) -> None:
             "stored_symbols",
             "query_symbols",
             "ranking",
+            "text",
             "ionization",
             "tolerance",
             "cleaning",
             "format",
         )
-        if name in facts
+        if facts.get(name) is not None
     ]
     parts = ", ".join(
         f"{name} {terminal.size(size)}" for name, size in facts["bytes"].items() if size and name != "total"

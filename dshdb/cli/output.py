@@ -30,6 +30,8 @@ _SHOWN = {
     "note": _Shown("note"),
     "score": _Shown("score", ".2f"),
     "distance": _Shown("distance", ".7g"),
+    "vector_rank": _Shown("by vector", "d"),
+    "text_rank": _Shown("by text", "d"),
     "entropy": _Shown("entropy", ".3f"),
     "cosine": _Shown("cosine", ".3f"),
     "weighted_cosine": _Shown("weighted", ".3f"),

@@ -28,6 +28,7 @@ from dshdb.cli.arguments import (
 )
 from dshdb.cli.connect import FolderTarget, Handle, ReadTarget, Target, WriteTarget, connect, is_database
 from dshdb.cli.search_flags import filter_from
+from dshdb.core import op
 from dshdb.core.collection import AnyCollection
 from dshdb.vectors.database import BaseDatabase
 from dshdb.vectors.files import readers
@@ -45,6 +46,7 @@ def create(
     sparse: Sparse = False,
     packed: Packed = False,
     index_bytes: IndexBytes = None,
+    text: Annotated[str | None, typer.Option(metavar="FIELD", help="Index its words, for search --text.")] = None,
     tolerance: Tolerance = None,
     ionization: Annotated[Ionization | None, typer.Option(case_sensitive=False, help="For GC-EI spectra.")] = None,
     shards: Annotated[
@@ -69,11 +71,15 @@ def create(
     if isinstance(chosen, dshdb.Model) or ((packed or metric) and chosen is None):
         if length is None or tolerance is not None or ionization:
             raise typer.BadParameter("vectors need --length, and take no --tolerance or --ionization")
-        form: dict[str, Any] = {"metric": metric and str(metric), "precision": precision and str(precision)}
+        form: dict[str, Any] = {
+            "metric": metric and str(metric),
+            "precision": precision and str(precision),
+            "text": text,
+        }
         form |= {"model": chosen, "length": length, "sparse": sparse, "packed": packed, "index_bytes": index_bytes}
         single, sharded = partial(dshdb.create, at.db, **form), partial(sharding.create, **form)
         _make(at, folders, single, sharded, f"vectors of length {length}")
-    elif length is not None or sparse or packed or metric or precision or index_bytes is not None:
+    elif length is not None or sparse or packed or metric or precision or text or index_bytes is not None:
         raise typer.BadParameter("--length and the like are for vectors, which need --metric, --model or --packed")
     else:
         form = {"tolerance": tolerance, "model": chosen, "ionization": ionization}
@@ -210,3 +216,17 @@ def export(
         chosen = filter_from(where, handle)
         handle.export(out, chosen)
         terminal.say(f"exported {handle.count(chosen):,} rows to {out}")
+
+
+def index_text(
+    at: FolderTarget, field: Annotated[str, typer.Argument(metavar="FIELD", help="Of the metadata.")]
+) -> None:
+    """Index the words of a field, for search --text.
+
+    Example: dshdb index-text db body
+    """
+    with connect(at, writing=True) as handle:
+        if not isinstance(handle, BaseDatabase):
+            raise InputError(f"{at.db} holds spectra; --where name~caffeine finds a part of a field")
+        handle.index_text(field)
+        terminal.say(f"indexed the words of {field}, which {handle.count({field: op.exists()}):,} rows have")

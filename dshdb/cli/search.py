@@ -15,7 +15,7 @@ from dshdb.cli.arguments import ArrayName, Files, Inputs, Options, Out, ReadFlag
 from dshdb.cli.connect import Handle, ReadTarget, connect, connect_library
 from dshdb.cli.search_flags import SearchFlags
 from dshdb.core.collection import get_backend
-from dshdb.core.results import FIRST_COLUMNS, Results, list_lines, scores_of
+from dshdb.core.results import FIRST_COLUMNS, HYBRID_COLUMNS, Results, list_lines, scores_of
 from dshdb.storage.ids import Id
 from dshdb.vectors.database import BaseDatabase
 
@@ -23,7 +23,10 @@ _EVALUATED = 20_000  # queries; more would not narrow the interval enough to be 
 _NOT_FOR_PLOTS = tuple(name for name in SearchFlags._fields if name not in ("mode", "precursor_tolerance"))
 
 
-def _read_batches(handle: Handle, inputs: Inputs) -> Iterator[tuple[Sequence[Id], Any]]:
+Batches = Iterator[tuple[Sequence[Id], Any]]
+
+
+def _read_batches(handle: Handle, inputs: Inputs) -> Batches:
     """Yield queries with their ids. Vectors without ids are numbered through all files."""
     if not isinstance(handle, BaseDatabase):
         from dshdb.cli.spectral_inputs import read_queries
@@ -42,6 +45,13 @@ def _read_batches(handle: Handle, inputs: Inputs) -> Iterator[tuple[Sequence[Id]
             count += chunk.size
 
 
+def _gather_vectors(handle: BaseDatabase, batches: Batches, most: int) -> tuple[list[Id], list[Any]]:
+    codec = get_backend(handle).on_first(lambda table: table.codec())
+    pairs = (pair for ids, batch in batches for pair in zip(ids, codec.take_queries(batch).list_vectors(), strict=True))
+    first = list(islice(pairs, most))
+    return [id for id, _ in first], [vector for _, vector in first]
+
+
 def _list_columns(handle: Handle) -> list[str]:
     if isinstance(handle, BaseDatabase):
         return [*FIRST_COLUMNS, *["distance"] * (handle.model is None), "metadata"]
@@ -58,9 +68,9 @@ def _advise_without_hit(handle: Handle, options: Options) -> str:
     return " (one reason: no peaks are left once the precursor's are dropped)"
 
 
-def _list_lines(handle: Handle, inputs: Inputs, options: Options) -> Iterator[Line]:
+def _list_lines(handle: Handle, batches: Batches, options: Options) -> Iterator[Line]:
     queries = without_hit = 0
-    for ids, batch in _read_batches(handle, inputs):
+    for ids, batch in batches:
         found: Results[Any] = handle.search_many(batch, **options)
         queries += len(found)
         without_hit += int(np.count_nonzero(found.counts == 0))
@@ -75,16 +85,36 @@ def _list_lines(handle: Handle, inputs: Inputs, options: Options) -> Iterator[Li
 
 
 def search(
-    at: ReadTarget, files: Files, reading: ReadFlags, flags: SearchFlags, out: Out = None, array: ArrayName = None
+    at: ReadTarget,
+    reading: ReadFlags,
+    flags: SearchFlags,
+    files: Annotated[list[Path] | None, typer.Argument(metavar="FILE", help="The queries: spectra or vectors.")] = None,
+    text: Annotated[
+        list[str] | None, typer.Option(metavar="WORDS", help="Keywords, alone or for each vector in turn. Repeatable.")
+    ] = None,
+    out: Out = None,
+    array: ArrayName = None,
 ) -> None:
     """Find the best rows for each query: a table on a terminal, and TSV in a pipe.
 
     Example: dshdb search lib queries.mgf --mode open -k 1 -o hits.tsv
     """
-    output.check(out, files)
+    if not (files or text):
+        raise typer.BadParameter("give a file of queries, or --text")
+    output.check(out, files := files or [])
     with connect(at) as handle:
-        options = flags.to_options(handle)
-        output.emit(_list_lines(handle, Inputs(files, reading, array), options), _list_columns(handle), out)
+        options, batches, columns = (
+            flags.to_options(handle),
+            _read_batches(handle, Inputs(files, reading, array)),
+            _list_columns(handle),
+        )
+        if text:
+            if not isinstance(handle, BaseDatabase):
+                raise typer.BadParameter("it is for vectors; --where name~caffeine finds spectra", param_hint="--text")
+            options["text"], columns = text, [*FIRST_COLUMNS, *HYBRID_COLUMNS * bool(files), "metadata"]
+            ids, vectors = _gather_vectors(handle, batches, len(text) + 1)
+            batches = iter([(ids, vectors) if files else (range(len(text)), None)])
+        output.emit(_list_lines(handle, batches, options), columns, out)
 
 
 def evaluate(
@@ -102,11 +132,12 @@ def evaluate(
         options = flags.to_options(handle)
         if not hasattr(handle, "evaluate"):
             raise InputError("evaluate works on one database at a time; run it on a shard's own folder")
-        batches = (batch for _, batch in _read_batches(handle, Inputs(files, reading, array)))
+        batches = _read_batches(handle, Inputs(files, reading, array))
         if isinstance(handle, BaseDatabase):
-            codec = get_backend(handle).on_first(lambda table: table.codec())
-            batches = (codec.take_queries(batch).list_vectors() for batch in batches)
-        terminal.say(handle.evaluate(list(islice(chain.from_iterable(batches), _EVALUATED)), **options))
+            _, queries = _gather_vectors(handle, batches, _EVALUATED)
+        else:
+            queries = list(islice(chain.from_iterable(batch for _, batch in batches), _EVALUATED))
+        terminal.say(handle.evaluate(queries, **options))
 
 
 def plot(

@@ -15,6 +15,7 @@ from dshdb.storage.ids import Id
 from dshdb.storage.log import Commit
 
 T_co = TypeVar("T_co", covariant=True)
+Asked = TypeVar("Asked", bound=SearchOptions)
 U = TypeVar("U")
 V = TypeVar("V")
 Ids = Id | Iterable[Id]
@@ -51,6 +52,9 @@ class Backend(Protocol[T_co]):
 
     def check_filter(self, where: Where | None) -> Where | None:
         """Return the filter to give to tasks. A field that one table has never seen may be known to another."""
+
+    def check_options(self, options: Asked) -> Asked:
+        """Do the same for all the options of a search."""
 
     def choose_threads(self, threads: int | None) -> int | None:
         """Return the threads that each task may use, if the caller asked for these."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from dshdb.base import progress
 from dshdb.base.errors import CorruptionError
-from dshdb.core import history
+from dshdb.core import history, text
 from dshdb.core.codec import Codec, NewCodec
 from dshdb.core.search import read_segment
 from dshdb.index.engine import AnyEngine
@@ -84,6 +84,7 @@ def info(reader: Reader, snapshot: Snapshot, codec: Codec) -> dict[str, Any]:
         "tags": versions.read_tags(reader),
         "rows": len(snapshot),
         "deleted": sum(member.deleted_count for member in snapshot.members),
+        "text": snapshot.notes(reader).get(text.NOTE),
         "fields": sorted(snapshot.fields(reader)),
         "segments": segments,
         "bytes": sizes | {"other": max(total - parts.total(), 0), "total": total},

@@ -8,6 +8,7 @@ import numpy as np
 
 from dshdb.base import progress
 from dshdb.base.arrays import offsets_of
+from dshdb.core import text
 from dshdb.core.codec import Codec
 from dshdb.index.engine import SEGMENT_ROWS, AnyEngine
 from dshdb.storage.pages import PAGE_ROWS
@@ -100,11 +101,12 @@ class SegmentRecipe(NamedTuple):
     """How rows become a segment."""
 
     codec: Codec
+    text_field: str | None
     recode: Callable[[Batch], Batch] = lambda batch: batch
 
     @staticmethod
     def read(reader: Reader, snapshot: Snapshot, codec: Codec) -> "SegmentRecipe":
-        return SegmentRecipe(codec)
+        return SegmentRecipe(codec, snapshot.notes(reader).get(text.NOTE))
 
 
 def stream_rows(members: Sequence[Member], recipe: SegmentRecipe, open_reader: OpenReader) -> Iterator[Batch]:
@@ -126,15 +128,20 @@ def write_segment(
     """The rows come from these members."""
     rows, size = sum(member.live for member in members), sum(member.live_size for member in members)
 
-    def with_hashes() -> Iterator[Batch]:
-        hashes = []
+    def with_derived_parts() -> Iterator[Batch]:
+        hashes, words = [], text.TextWriter(stage, recipe.text_field) if recipe.text_field else None
         for batch in batches:
-            hashes.append(recipe.codec.hash_rows(batch))
+            if size >= _HASHED_BYTES * rows:
+                hashes.append(recipe.codec.hash_rows(batch))
+            if words:
+                words.take(batch.metadata)
             yield batch
-        stage.put("ids.hashes", np.concatenate(hashes))
+        if hashes:
+            stage.put("ids.hashes", np.concatenate(hashes))
+        if words:
+            words.finish()
 
-    is_hashed = rows > PAGE_ROWS and size >= _HASHED_BYTES * rows
-    return stage.segment(with_hashes() if is_hashed else batches, recipe.codec.engine.build)
+    return stage.segment(with_derived_parts() if rows > PAGE_ROWS else batches, recipe.codec.engine.build)
 
 
 def write(stage: Stage, members: Sequence[Member], recipe: SegmentRecipe, open_reader: OpenReader) -> list[SegmentMeta]:

@@ -16,7 +16,7 @@ import numpy as np
 
 from dshdb.base import progress
 from dshdb.base.errors import BusyError, Error
-from dshdb.core import merge
+from dshdb.core import merge, text
 from dshdb.core.codec import NewCodec, read_codec
 from dshdb.core.merge import SegmentRecipe
 from dshdb.index.engine import AnyEngine
@@ -126,7 +126,9 @@ class Merger:
             try:
                 written = self._write(writer, claim, kept, recipe)
                 with self._writing() as later:
-                    if later.environment is writer.environment:
+                    with later.reader() as reader:
+                        text_field = later.snapshot.notes(reader).get(text.NOTE)
+                    if later.environment is writer.environment and text_field == recipe.text_field:
                         self._publish(later, claim, dict(zip(claim.inputs, kept, strict=True)), written)
             except BaseException:
                 stack.close()

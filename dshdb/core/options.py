@@ -58,6 +58,11 @@ class SearchOptions:
         vars(filtered).update(vars(self), **selection)
         return filtered
 
+    def with_k(self, k: int) -> Self:
+        changed = self.select(k=k)
+        vars(changed)["unfiltered"] = self.unfiltered._replace(k=k)
+        return changed
+
     @classmethod
     def parse_for_pairs(cls, min_score: float | None, given: Mapping[str, Any]) -> Self:
         for name in given.keys() & NOT_FOR_PAIRS:

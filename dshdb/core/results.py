@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 FIRST_COLUMNS = ("query_id", "rank", "id", "score")
+HYBRID_COLUMNS = ("vector_rank", "vector_score", "text_rank", "text_score")
 
 
 class Hit:
@@ -52,6 +53,12 @@ class Hit:
 
     def _list_scores(self) -> Iterable[object]:
         return [getattr(self, name) for name in self._COLUMNS]
+
+    if TYPE_CHECKING:  # a HybridHit has these
+        vector_rank: int | None
+        vector_score: float | None
+        text_rank: int | None
+        text_score: float | None
 
     def to_dict(self) -> dict[str, Any]:
         """Return the id, the scores and a copy of the metadata as plain values, as for a response in JSON."""
@@ -96,8 +103,24 @@ def require_one_query(count: int) -> None:
         raise InputError(f"one query is needed, and there are {count}; search_many takes several")
 
 
-def make_hit_with_vector(kind: Callable[..., Hit], id: Id, score: float, packed: bytes, vector: object) -> Hit:
-    hit = kind(id, score, packed)
+class HybridHit(Hit):
+    """A hit of a hybrid search. Its `score` is the sum of 1 / (60 + rank) over the sides that found it.
+
+    `vector_rank` and `text_rank` count from 1. They, `vector_score` and `text_score` are None for a side that did not.
+    """
+
+    __slots__ = ("text_rank", "text_score", "vector_rank", "vector_score")
+    _COLUMNS: ClassVar[tuple[str, ...]] = ("id", "score", *HYBRID_COLUMNS)
+
+    def __init__(self, id: Id, score: float, packed: bytes, sides: Sequence[Any]) -> None:
+        super().__init__(id, score, packed)
+        self.vector_rank, self.vector_score, self.text_rank, self.text_score = sides
+
+
+def make_hit_with_vector(
+    kind: Callable[..., Hit], id: Id, score: float, packed: bytes, vector: object, *more: object
+) -> Hit:
+    hit = kind(id, score, packed, *more)
     hit._vector = vector
     return hit
 

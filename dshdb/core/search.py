@@ -9,18 +9,18 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from itertools import repeat
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 
 from dshdb.base import limits, progress
 from dshdb.base.arrays import Array, offsets_of
 from dshdb.base.errors import InputError
-from dshdb.core import docvalues, filters
+from dshdb.core import docvalues, filters, text
 from dshdb.core.codec import Codec
 from dshdb.core.docvalues import Tag
 from dshdb.core.filters import Filter
-from dshdb.core.results import H, HitTable
+from dshdb.core.results import H, Hit, HitTable
 from dshdb.index.engine import (
     FIRST_DETAIL,
     HEADER,
@@ -28,15 +28,16 @@ from dshdb.index.engine import (
     REFERENCE,
     SCORE,
     WAS_READ,
-    AnyEngine,
     Loaded,
     Options,
     RefusedQuery,
+    Searchable,
     SearchStats,
     SegmentData,
     TopDocs,
     attach_tags,
 )
+from dshdb.index.text.engine import TextEngine
 from dshdb.storage.fetch import ROW, Fetcher
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import SegmentRows, Stored
@@ -76,11 +77,13 @@ class SearchRequest(NamedTuple):
     min_score: float = -math.inf
     tags: tuple[Tag, ...] = ()  # one of each kind, or none
     needed: Filter = ()  # on further fields that must exist
+    text_field: str | None = None  # if this is searched for words, instead of the vectors
 
 
 def read_segment(reader: Reader, rows: SegmentRows) -> SegmentData:
     postings = functools.partial(rows.postings, reader)
-    return SegmentData(rows.records(reader), rows.ids(reader), rows.shape(reader), postings, rows.unchecked)
+    read_words = functools.partial(text.read_blocks, reader, rows)
+    return SegmentData(rows.records(reader), rows.ids(reader), rows.shape(reader), postings, rows.unchecked, read_words)
 
 
 def check_unread(reader: Reader, segments: list[Segment]) -> list[Segment]:
@@ -92,19 +95,19 @@ def check_unread(reader: Reader, segments: list[Segment]) -> list[Segment]:
     return []
 
 
-def _load(reader: Reader, engine: AnyEngine, rows: SegmentRows) -> Loaded:
+def _load(reader: Reader, engine: Searchable[Any], rows: SegmentRows) -> Loaded:
     loaded: Loaded = engine.load(read_segment(reader, rows))
     return loaded
 
 
-def _select(reader: Reader, engine: AnyEngine, member: Member, conditions: Filter, measure: int) -> Loaded:
-    loaded = member.rows.cache.get(reader, Loaded, _load, reader, engine, member.rows)
+def _select(reader: Reader, engine: Searchable[Any], member: Member, conditions: Filter, measure: int) -> Loaded:
+    loaded = member.rows.cache.get(reader, engine, _load, reader, engine, member.rows)
     selected: Loaded = engine.select(loaded, filters.find_allowed(reader, member, conditions), measure)
     return selected
 
 
-def _target(reader: Reader, engine: AnyEngine, member: Member, conditions: Filter, measure: int) -> Loaded:
-    return member.cache.get(reader, (conditions, measure), _select, reader, engine, member, conditions, measure)
+def _target(reader: Reader, engine: Searchable[Any], member: Member, conditions: Filter, measure: int) -> Loaded:
+    return member.cache.get(reader, (engine, conditions, measure), _select, reader, engine, member, conditions, measure)
 
 
 class _Layout(NamedTuple):
@@ -131,7 +134,8 @@ class PreparedSearch(Generic[H]):
     """A request made ready for one snapshot. Its methods need an open reader of that snapshot."""
 
     def __init__(self, reader: Reader, snapshot: Snapshot, codec: Codec, asked: SearchRequest) -> None:
-        self._codec, engine = codec, codec.engine
+        self._codec = codec
+        engine: Searchable[Any] = TextEngine(asked.text_field) if asked.text_field else codec.engine
         filters.require_fields(reader, snapshot, asked.variants[0] + asked.needed)
         layout = snapshot.cache.get(reader, _Layout, _Layout.read, reader, snapshot)
         members, self._stored, self._rows, self._fetcher = layout
@@ -147,7 +151,7 @@ class PreparedSearch(Generic[H]):
         self.by_threshold = asked.k is None
         self._scores = self.searcher.scores
         self.threshold = self._scores.encode(asked.min_score)
-        self._hit: Callable[..., H] = codec.hit_type
+        self._hit: Callable[..., H] = cast("type[H]", Hit) if asked.text_field else codec.hit_type
         self._chunk = _CHUNK
         self._has_text_ids = snapshot.manifest.id_type == "str"
 

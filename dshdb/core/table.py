@@ -20,7 +20,7 @@ from dshdb.base.errors import CorruptionError, ExistsError, InputError, MissingI
 from dshdb.base.metadata import Metadata, MetadataPatch
 from dshdb.base.output import PathLike
 from dshdb.core import evaluation, filters, generations, history, maintenance, scan
-from dshdb.core.backend import Ids, U, V
+from dshdb.core.backend import Asked, Ids, U, V
 from dshdb.core.codec import CALIBRATION, Codec, Settings, read_codec
 from dshdb.core.commit import commit
 from dshdb.core.corrections import Correction
@@ -196,6 +196,9 @@ class Table(ABC, Generic[C, H, R]):
 
     def check_filter(self, where: Where | None) -> Where | None:
         return where
+
+    def check_options(self, options: Asked) -> Asked:
+        return options
 
     def check_version(self, at: At | None) -> None:
         pass
@@ -540,12 +543,12 @@ class Table(ABC, Generic[C, H, R]):
             return versions.read_tags(reader)
 
     def tag(self, name: str, at: At | None) -> int:
-        self._outside_transaction("tag")
+        self.require_no_transaction("tag")
         with self._writing() as writer:
             return history.add_tag(writer, name, at)
 
     def untag(self, name: str) -> bool:
-        self._outside_transaction("untag")
+        self.require_no_transaction("untag")
         with self._writing() as writer:
             return history.remove_tag(writer, name)
 
@@ -569,13 +572,13 @@ class Table(ABC, Generic[C, H, R]):
 
     # Maintenance
 
-    def _outside_transaction(self, doing: str) -> None:
+    def require_no_transaction(self, doing: str) -> None:
         if self._own_transaction():
             raise StateError(f"{doing} cannot run inside a transaction")
 
     def rewrite(self, doing: str, change: Callable[[C], C | None], *, rebuild: bool = True) -> None:
         """Compact with the codec that `change` makes of the stored one, if any. Anything but "compact" is a version."""
-        self._outside_transaction(doing)
+        self.require_no_transaction(doing)
         self.merger.stop()
         with self.store.writing() as writer:
             with writer.reader() as reader:
@@ -599,7 +602,7 @@ class Table(ABC, Generic[C, H, R]):
             return Info(maintenance.info(reader, snapshot, self.read_codec(reader)))
 
     def backup(self, folder: PathLike) -> None:
-        self._outside_transaction("backup")
+        self.require_no_transaction("backup")
         target = resolve_folder(folder)
         self.store.catch_up()
         reader, snapshot = self.read()
@@ -607,7 +610,7 @@ class Table(ABC, Generic[C, H, R]):
             generations.backup(reader, snapshot, self.new_codec, target)
 
     def restore(self, backup: PathLike) -> None:
-        self._outside_transaction("restore")
+        self.require_no_transaction("restore")
         self.store.require_writable()
         self.merger.stop()
         restore(type(self), self.path, backup, self.store.timeout)

@@ -157,6 +157,7 @@ class SegmentData(NamedTuple):
     shape: Shape | None
     postings: Callable[[str], Array]
     unchecked: Array = np.empty(0, np.uint8)
+    read_words: Callable[[str], Sequence[Array]] = lambda field: ()  # the blocks of a text field's posting lists
 
     @staticmethod
     def in_memory(records: Ragged, shape: Shape | None = None, parts: Parts = ()) -> "SegmentData":
@@ -302,13 +303,7 @@ def attach_tags(segment: L, tags: Array) -> L:
     return changed
 
 
-class Engine(Protocol, Generic[L]):
-    largest_segment: int  # in bytes of rows
-
-    def build(self, records: Ragged, shape: Shape | None = None) -> tuple[Shape | None, Parts]:
-        """Build the posting lists of these records, as named parts, unless a scan would be as fast. Given the `shape`
-        of an earlier build, reproduce its bytes exactly."""
-
+class Searchable(Protocol, Generic[L]):
     def load(self, source: SegmentData) -> L: ...
 
     def select(self, segment: L, allowed: Array | None, measure: int) -> L:
@@ -316,6 +311,14 @@ class Engine(Protocol, Generic[L]):
 
     def searcher(self, variants: Sequence[Sequence[L]], options: Options) -> Searcher:
         """Make a searcher. `variants` holds all the segments once for each filter that a query may use."""
+
+
+class Engine(Searchable[L], Protocol):
+    largest_segment: int  # in bytes of rows
+
+    def build(self, records: Ragged, shape: Shape | None = None) -> tuple[Shape | None, Parts]:
+        """Build the posting lists of these records, as named parts, unless a scan would be as fast. Given the `shape`
+        of an earlier build, reproduce its bytes exactly."""
 
     def describe(self, source: SegmentData) -> tuple[dict[str, object], Array]:
         """Return the parameters of a segment's index, for display, and the lengths of its posting lists."""

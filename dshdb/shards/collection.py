@@ -17,7 +17,7 @@ from dshdb.base.arrays import Ragged
 from dshdb.base.errors import Error, InputError, MissingIdError, StateError
 from dshdb.base.output import PathLike
 from dshdb.core import filters, history, results
-from dshdb.core.backend import Ids
+from dshdb.core.backend import Asked, Ids
 from dshdb.core.collection import AnyCollection
 from dshdb.core.filters import Where
 from dshdb.core.history import At
@@ -269,7 +269,7 @@ class ShardSet(Generic[S]):
         results.require_one_query(len(found))
         return found[0]
 
-    def search_many(self, queries: Any, options: SearchOptions) -> HitTable[Any]:
+    def check_options(self, options: Asked) -> Asked:
         required = options.get_required_fields()
 
         def check(given: Where | None) -> Any:
@@ -279,8 +279,10 @@ class ShardSet(Generic[S]):
             self.check_filter(dict.fromkeys(required))
         where: Any = list(map(check, options.where)) if isinstance(options.where, list) else check(options.where)
         own = dataclasses.replace(options, where=where, threads=self.choose_threads(options.threads))
-        own = own.to_sendable()
-        sent = self.send_queries(queries)
+        return own.to_sendable()
+
+    def search_many(self, queries: Any, options: SearchOptions) -> HitTable[Any]:
+        own, sent = self.check_options(options), self.send_queries(queries)
         found = self.map_alike(lambda table: table.search_many(sent, own))
         return results.merge_hits(found, options.unfiltered.k, options.get_grouper())
 

@@ -8,10 +8,11 @@ from itertools import chain
 
 import numpy as np
 
-from dshdb.base.arrays import Ragged
+from dshdb.base.arrays import Array, Ragged
 from dshdb.base.errors import Error, warn
 from dshdb.base.output import PathLike
 from dshdb.core.table import TIMEOUT
+from dshdb.index.text.engine import WordQuery
 from dshdb.shards import collection, tasks, vector_tasks
 from dshdb.shards.collection import Folders, ShardSet
 from dshdb.shards.runners import Client, Workers
@@ -35,6 +36,9 @@ class ShardedDatabase(BaseDatabase):
         super().__init__(shards)
         self._set = shards
         shards.send_queries = self._read_codec().take_queries
+
+    def _share_statistics(self, words: list[WordQuery]) -> list[Array]:
+        return [np.sum(same, 0) for same in zip(*self._set.map(lambda table: table.count_words(words)), strict=True)]
 
     def _take(
         self, codec: VectorCodec, ids: object, given: object, metadata: MetadataRows, origin: str | None
@@ -147,6 +151,7 @@ def create(
     sparse: bool = False,
     packed: bool = False,
     index_bytes: int | None = None,
+    text: str | None = None,
 ) -> ShardedDatabase:
     """Make a collection with a shard in each of the new or empty folders.
 
@@ -162,6 +167,7 @@ def create(
         sparse=sparse,
         packed=packed,
         index_bytes=index_bytes,
+        text=text,
     )
     return open(collection.create(folders, creator, client, workers), client=client, workers=workers)
 

@@ -160,6 +160,9 @@ class SegmentRows(ABC):
         """Return a part that can also be made from the rows, if it is stored."""
         return None
 
+    def part(self, reader: Reader, name: str) -> memoryview:
+        raise KeyError(name)
+
     def lookup(self, reader: Reader) -> Array:
         return self.cache.get(reader, "lookup", lambda: ids.lookup_table(self.ids(reader)))
 

@@ -17,13 +17,16 @@ from dshdb.base.output import PathLike
 from dshdb.core import join
 from dshdb.core import table as tables
 from dshdb.core.backend import Ids
-from dshdb.core.collection import Collection
+from dshdb.core.collection import Collection, get_backend
 from dshdb.core.evaluation import Evaluation, Explanation
 from dshdb.core.filters import Where
 from dshdb.core.history import At
 from dshdb.core.join import BaseClusters, JoinInput, Links, Pairs, Projection, name_links
-from dshdb.core.results import Hit, Hits, HitTable, Results, require_one_query
+from dshdb.core.results import Hit, Hits, HitTable, Results, merge_hits, require_one_query
 from dshdb.core.table import TIMEOUT
+from dshdb.core.text import NOTE as TEXT_NOTE
+from dshdb.core.text import check_field
+from dshdb.index.text.engine import WordQuery
 from dshdb.storage.ids import Id
 from dshdb.storage.rows import Batch
 from dshdb.theory.model import Model
@@ -54,6 +57,12 @@ def _find_leaders(chosen_rows: JoinInput, run_join: RunJoin) -> Array:
     representatives, _, numbers, _ = join.group_by_leader(join.connect(len(joined), run_join(some)))
     leaders[joined] = joined[representatives[numbers]]
     return np.where(leaders[firsts] == leaders[lasts[firsts]], leaders[firsts], leaders)
+
+
+def _to_words(text: object) -> WordQuery:
+    if not isinstance(text, str):
+        raise InputError(f"text must be a string, not {type(text).__name__}")
+    return WordQuery.of(text)
 
 
 class VectorClusters(BaseClusters[Id]):
@@ -163,12 +172,21 @@ class BaseDatabase(Collection[VectorTable, Row]):
         """
         return self._add_files(FileImport(file, array, encoding, origin, replace))
 
-    def search(self, query: VectorLike, k: int | None = None, **options: Unpack[VectorSearch]) -> Hits[Hit]:
+    def search(
+        self,
+        query: VectorLike | None = None,
+        k: int | None = None,
+        *,
+        text: str | None = None,
+        **options: Unpack[VectorSearch],
+    ) -> Hits[Hit]:
         """Return the `k` best rows for the query, best first and then by id.
 
         Without `k`: every row that reaches `min_score` or lies within `max_distance`, or 10 rows if neither is given.
         Scores are exact. The share `recall` of the true best rows is found, and 1 is an exact search. `where` filters
         on metadata, and `ids` on ids, before the best are chosen.
+
+        `text` searches the indexed field for its words, by BM25. With a query too, both rankings are fused.
 
         `offset` skips the hits of earlier pages; pages of one `k` never repeat a hit while the rows stay the same.
         `one_per` keeps the best hit for each value of a field. With `vectors`, each hit has its `vector`.
@@ -177,25 +195,62 @@ class BaseDatabase(Collection[VectorTable, Row]):
         With a model it is a log-likelihood ratio, and `recall` counts only rows that reach the match floor. `epsilon`
         allows for data whose probabilities differ from the model's by up to a factor 1 + epsilon.
         """
-        if (asked := VectorOptions.parse(k, options)).is_plain:
+        if (asked := VectorOptions.parse(k, options)).is_plain and text is None and query is not None:
             return self._backend.search(query, asked)
-        found = self.search_many(query, k, **options)
-        require_one_query(len(found))
-        return found[0]
+        found = self._find(query, None if text is None else [text], asked)
+        require_one_query(len(found.bounds) - 1)
+        return Hits(found.to_hits())
 
-    def search_many(self, queries: VectorLike, k: int | None = None, **options: Unpack[VectorSearch]) -> Results[Hit]:
+    def search_many(
+        self,
+        queries: VectorLike | None = None,
+        k: int | None = None,
+        *,
+        text: Iterable[str] | None = None,
+        **options: Unpack[VectorSearch],
+    ) -> Results[Hit]:
         """Search for each query as `search` does, on one snapshot. `threads` defaults to the number of cores.
 
-        `where` is one filter, or a list with one for each query.
+        `where` is one filter, or a list with one for each query. `text` has one for each.
         """
-        if not (asked := VectorOptions.parse(k, options)).offset:
-            return Results(self._backend.search_many(queries, asked))
+        if isinstance(text, str):
+            raise InputError("search_many takes a list of texts, with one for each query")
+        return Results(self._find(queries, text, VectorOptions.parse(k, options)))
+
+    def _find(self, queries: VectorLike | None, texts: Iterable[str] | None, asked: VectorOptions) -> HitTable[Hit]:
+        if texts is None and queries is None:
+            raise InputError("a search needs a query, or text")
+        search: Callable[[VectorOptions], HitTable[Hit]] = partial(self._backend.search_many, queries)
+        if texts is not None:
+            search = partial(self._search_words, queries, list(map(_to_words, texts)))
+        if not asked.offset:
+            return search(asked)
         first = dataclasses.replace(asked.to_sendable(), offset=0)
+        k, grouper = asked.unfiltered.k or 1, asked.get_grouper()
+        return refining.find_page(lambda room: search(dataclasses.replace(first, k=room)), k, asked.offset, grouper)
 
-        def search(room: int) -> HitTable[Hit]:
-            return self._backend.search_many(queries, dataclasses.replace(first, k=room))
+    def _share_statistics(self, words: list[WordQuery]) -> list[Array] | None:
+        """Return those of all shards. One folder counts its own, on the snapshot that it searches."""
+        return None
 
-        return Results(refining.find_page(search, asked.unfiltered.k or 1, asked.offset, asked.get_grouper()))
+    def _search_words(self, queries: VectorLike | None, words: list[WordQuery], asked: VectorOptions) -> HitTable[Hit]:
+        if asked.max_distance is not None or (queries is not None and asked.min_score is not None):
+            raise InputError("a search by text takes no max_distance, and a hybrid search no min_score either")
+        k, grouper = asked.unfiltered.k, asked.get_grouper()
+        own = asked if queries is None else asked.to_sendable().with_k(refining.choose_depth(k or 1))
+        own, statistics = self._backend.check_options(own), self._share_statistics(words)
+        found = self._backend.map_alike(lambda table: table.search_sides(queries, words, statistics, own))
+        sides = (
+            found[0]
+            if len(found) == 1
+            else [merge_hits(one, own.unfiltered.k, grouper) for one in zip(*found, strict=True)]
+        )
+        return sides[0] if queries is None else refining.fuse(sides[0], sides[1], k or 1, grouper)
+
+    def index_text(self, field: str) -> None:
+        """Index the words of a field, for `search(text=...)`, in place of any other. The rows stay as they are."""
+        field = check_field(field)
+        self._backend.map(lambda table: table.index_text(field), writing=True)
 
     def pairs(self, min_score: float | None = None, **options: Unpack[VectorPairing]) -> Pairs:
         """Return each pair of rows that scores at least `min_score`, once, as `(a, b, score)`.
@@ -301,6 +356,7 @@ def create(
     sparse: bool = False,
     packed: bool = False,
     index_bytes: int | None = None,
+    text: str | None = None,
     exist_ok: bool = False,
     timeout: float = TIMEOUT,
 ) -> Database:
@@ -311,12 +367,15 @@ def create(
     ranks by Hamming distance. With `packed`, bits come and go eight to a byte, as from `np.packbits`; `length` still
     counts bits.
 
+    `text` names a field of the metadata whose words can be searched.
+
     With `sparse`, symbol 0 is the background and takes no space. `index_bytes` is the disk that the index may use
     for each row: more is faster. With `exist_ok`, a database that is there, or that another process is making, is
     opened; it must hold vectors of the same form.
     """
     new = partial(codecs.new_codec, model, length, sparse, index_bytes, packed, metric)
-    tables.initialise(path, wanted := new(precision), (), {}, exist_ok=exist_ok, timeout=timeout)
+    notes = {} if text is None else {TEXT_NOTE: check_field(text)}
+    tables.initialise(path, wanted := new(precision), (), notes, exist_ok=exist_ok, timeout=timeout)
     database = open(path, timeout=timeout)
     stored = database._read_codec()
     if precision is None and stored.precision and wanted.precision:
@@ -324,6 +383,14 @@ def create(
     if stored.describe_form() != wanted.describe_form():
         database.close()
         raise InputError(f"{path} exists and holds {stored.describe_form()}, not {wanted.describe_form()}")
+    if (
+        text is not None
+        and (indexed := get_backend(database).on_first(lambda table: table.read_note(TEXT_NOTE))) != text
+    ):
+        if indexed is not None:
+            database.close()
+            raise InputError(f"{path} exists and has the text field {indexed!r}; index_text changes that")
+        database.index_text(text)
     return database
 
 

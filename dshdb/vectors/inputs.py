@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dshdb.base import limits
-from dshdb.base.arrays import Array, offsets_of
+from dshdb.base.arrays import Array, offsets_of, require_unmasked
 from dshdb.base.errors import InputError
 from dshdb.index.floats.state import FLOAT32_RANGE
 from dshdb.theory.symbols import as_bytes, as_symbols, numeric
@@ -310,6 +310,7 @@ def _to_numbers(vectors: Any, length: int, what: str) -> Array:
     try:
         return numeric(vectors, what)
     except InputError:
+        require_unmasked(vectors, what)
         if isinstance(vectors, list) and {float, type(None)} <= set(map(type, vectors)) <= {int, float, type(None)}:
             raise InputError(f"{what}, position {vectors.index(None)}: None is not a number") from None
         for row, vector in enumerate(vectors if isinstance(vectors, Iterable) and not isinstance(vectors, str) else ()):

@@ -1,8 +1,10 @@
-"""What an application asks of a search beyond its best rows: pages, one hit for each value, and hits with vectors."""
+"""What an application asks of a search beyond its best rows: pages, one hit for each value, vectors, and fusion."""
 
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
+from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
@@ -10,10 +12,52 @@ from dshdb.base import limits, metadata
 from dshdb.base.arrays import Array, offsets_of
 from dshdb.base.metadata import Metadata
 from dshdb.core.docvalues import hash_value
-from dshdb.core.results import Grouper, Hit, HitTable, make_hit_with_vector, merge_hits
+from dshdb.core.results import Grouper, Hit, HitTable, HybridHit, make_hit_with_vector, merge_hits
 
 Search = Callable[[int], HitTable[Hit]]  # from k to hits
 _GROWTH = 4
+_RANK_OFFSET = 60  # of reciprocal rank fusion, as Cormack and others chose it in 2009
+BEST_FUSED = 2 / (_RANK_OFFSET + 1)
+
+
+def choose_depth(k: int) -> int:
+    """Return how many hits each side of a hybrid search gives. A row that both rank fairly well may be the best."""
+    return min(max(3 * k, 30), limits.K)
+
+
+def fuse(by_vector: HitTable[Hit], by_text: HitTable[Hit], k: int, grouper: Grouper | None) -> HitTable[Hit]:
+    """Join two rankings by reciprocal rank. Of two rows that tie, the better one by its words comes first."""
+    both = HitTable.join([by_vector, by_text], ())
+    ids, scores, keys = both.ids.tolist(), both.scores.tolist(), _list_keys(both, grouper)
+    chosen, fused, sides, bounds = [], [], [], [0]
+    for spans in zip(pairwise(by_vector.bounds), pairwise(by_text.bounds), strict=True):
+        found: dict[object, list[Any]] = {}  # the fused score, the hit's place, and each side's rank and score
+        for side, shift in ((1, len(by_vector.ids)), (0, 0)):
+            for rank, at in enumerate(range(shift + spans[side][0], shift + spans[side][1]), 1):
+                row = found.setdefault(ids[at], [0.0, at, None, None, None, None])
+                row[0] += 1 / (_RANK_OFFSET + rank)
+                row[2 + 2 * side : 4 + 2 * side] = rank, scores[at]
+        best: dict[object, list[Any]] = {}
+        for row in sorted(found.values(), key=itemgetter(0), reverse=True):
+            if best.setdefault(keys[row[1]], row) is row:
+                fused.append(row[0])
+                chosen.append(row[1])
+                sides.append(row[2:])
+            if len(best) == k:
+                break
+        bounds.append(len(chosen))
+    hits = both.take(chosen, bounds)
+    kind = partial(make_hit_with_vector, HybridHit) if hits.details else HybridHit
+    return hits._replace(hit=kind, scores=np.array(fused), details=[*hits.details, sides])
+
+
+def _list_keys(hits: HitTable[Hit], grouper: Grouper | None) -> list[Any]:
+    """Return what no two hits of a query may share."""
+    ids: list[Any] = hits.ids.tolist()
+    if grouper is None:
+        return ids
+    labels = grouper(list(map(metadata.decode, hits.packed or ())), np.empty(0)).tolist()
+    return [(id,) if label != label else label for id, label in zip(ids, labels, strict=True)]
 
 
 def label_hits(field: str, hits: list[Metadata], queries: Array) -> Array:
@@ -42,10 +86,7 @@ def find_page(search: Search, k: int, offset: int, grouper: Grouper | None) -> H
     while k << len(tiers) - 1 < offset + k:
         tiers.append(search(min(k << len(tiers), limits.K)))
     whole = HitTable.join(tiers, ())
-    keys = whole.ids.tolist()
-    if grouper:
-        labels = grouper(list(map(metadata.decode, whole.packed or ())), np.empty(0)).tolist()
-        keys = [(id,) if label != label else label for id, label in zip(keys, labels, strict=True)]
+    keys = _list_keys(whole, grouper)
     ranked: list[dict[object, int]] = [{} for _ in tiers[0].bounds[1:]]
     for level, (tier, start) in enumerate(zip(tiers, offsets_of([len(tier.ids) for tier in tiers]), strict=False)):
         for ranks, (first, end) in zip(ranked, pairwise(tier.bounds), strict=True):

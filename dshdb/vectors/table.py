@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any, ClassVar, NamedTuple, Self, TypedDict, cast
@@ -13,7 +13,7 @@ from dshdb.base import forks, limits
 from dshdb.base import metadata as metadata_bytes
 from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.base.errors import InputError
-from dshdb.core import filters, scan
+from dshdb.core import filters, scan, text
 from dshdb.core.backend import Ids
 from dshdb.core.filters import Among, Where
 from dshdb.core.join import JoinInput
@@ -24,6 +24,7 @@ from dshdb.core.search import Queries, SearchRequest
 from dshdb.core.table import Kinds, Table
 from dshdb.index.engine import Options
 from dshdb.index.joins.work import Links, Work
+from dshdb.index.text.engine import WordQuery
 from dshdb.jit import kernels
 from dshdb.storage import ids as id_bytes
 from dshdb.storage.ids import Id
@@ -130,6 +131,25 @@ class VectorOptions(SearchOptions):
 _COLUMNS = "columns"  # the name of a note
 
 
+@dataclass(frozen=True)
+class KeywordQueries:
+    words: list[WordQuery]
+    statistics: Sequence[Array]  # for each, of all shards
+
+    @property
+    def chunk(self) -> int:
+        return 1
+
+    def __len__(self) -> int:
+        return len(self.words)
+
+    def encode(self, codec: object, first: int, end: int) -> Sequence[Array]:
+        return self.words[first].encode(self.statistics[first])
+
+    def check(self, codec: object, first: int, end: int) -> None:
+        """Any text is a query."""
+
+
 class VectorJoin(NamedTuple):
     codec: VectorCodec
     options: Options
@@ -187,10 +207,15 @@ class VectorTable(Table[VectorCodec, Hit, Row]):
     def _search_one(
         self, reader: Reader, snapshot: Snapshot, queries: Queries, number: int, options: VectorOptions
     ) -> HitTable[Hit]:
-        request = self.to_request(options)
+        if isinstance(queries, KeywordQueries):
+            request = options.to_request(False)._replace(text_field=self._read_text_field(reader, snapshot))
+        else:
+            request = self.to_request(options)
 
         def search(k: int | None) -> HitTable[Hit]:
-            return self.prepare(reader, snapshot, request._replace(k=k)).one(reader, queries, number)
+            return self.prepare(reader, snapshot, request if k == request.k else request._replace(k=k)).one(
+                reader, queries, number
+            )
 
         if grouper := options.get_grouper():
             if request.k:
@@ -200,30 +225,69 @@ class VectorTable(Table[VectorCodec, Hit, Row]):
 
     def find_hits(self, reader: Reader, snapshot: Snapshot, queries: Queries, options: SearchOptions) -> HitTable[Hit]:
         asked = cast(VectorOptions, options)
-        if not isinstance(wheres := asked.where, list) and (asked.one_per is None or not len(queries)):
-            found = super().find_hits(reader, snapshot, queries, asked)
-        elif isinstance(wheres, list) and len(wheres) != len(queries):
+        wheres = asked.where if isinstance(asked.where, list) else None
+        if wheres is not None and len(wheres) != len(queries):
             raise InputError(f"where has {len(wheres):,} filters for {len(queries):,} queries")
+        if not len(queries):
+            found = super().find_hits(reader, snapshot, queries, asked if wheres is None else asked.select(where=None))
+        elif len(queries) > 1 and wheres is None and asked.one_per is None and not isinstance(queries, KeywordQueries):
+            found = super().find_hits(reader, snapshot, queries, asked)
         else:
-            asked = asked.to_sendable()
-            each = [asked.select(where=one) for one in wheres] if isinstance(wheres, list) else [asked] * len(queries)
+            asked = asked.to_sendable() if len(queries) > 1 else asked
+            each = [asked] * len(queries) if wheres is None else [asked.select(where=one) for one in wheres]
             parts = [self._search_one(reader, snapshot, queries, number, own) for number, own in enumerate(each)]
-            parts = parts or [super().find_hits(reader, snapshot, queries, asked.select(where=None))]
-            found = HitTable.join(parts, offsets_of([len(part.ids) for part in parts[: len(each)]]).tolist())
+            found = (
+                parts[0]
+                if len(parts) == 1
+                else HitTable.join(parts, offsets_of([len(part.ids) for part in parts]).tolist())
+            )
         if not asked.vectors:
             return found
         codec, wanted = self.read_codec(reader), Selection(id_bytes.encode(found.ids), ())
         rows = (codec.vectors(batch.records) for batch in scan.batches(reader, snapshot, wanted))
         return refining.attach_vectors(found, list(chain.from_iterable(rows)))
 
+    def _read_text_field(self, reader: Reader, snapshot: Snapshot) -> str:
+        if (field := snapshot.notes(reader).get(text.NOTE)) is None:
+            raise InputError("no field is indexed for a search by text; index_text (dshdb index-text) names one")
+        return str(field)
+
+    def _count_words(self, reader: Reader, snapshot: Snapshot, words: list[WordQuery]) -> list[Array]:
+        whole = SearchRequest(1, Options(), ((),), text_field=self._read_text_field(reader, snapshot))
+        return [query.collect_statistics(self.prepare(reader, snapshot, whole).searcher) for query in words]
+
+    def count_words(self, words: list[WordQuery]) -> list[Array]:
+        reader, snapshot = self.read()
+        with reader:
+            return self._count_words(reader, snapshot, words)
+
+    def search_sides(
+        self, vectors: object, words: list[WordQuery], statistics: Sequence[Array] | None, options: VectorOptions
+    ) -> list[HitTable[Hit]]:
+        """Search one snapshot by the vectors, if there are any, and then by the words."""
+        sides = [] if vectors is None else [self.take_queries(vectors, options)]
+        if sides and len(sides[0]) != len(words):
+            raise InputError(f"there are {len(sides[0]):,} vectors and {len(words):,} texts")
+        reader, snapshot = self.read()
+        with reader:
+            sides.append(KeywordQueries(words, statistics or self._count_words(reader, snapshot, words)))
+            return [self.find_hits(reader, snapshot, side, options) for side in sides]
+
+    def index_text(self, field: str) -> None:
+        self.require_no_transaction("index_text")
+        with self.store.writing() as writer:
+            text.index_field(writer, field)
+
     def warm_up(self) -> None:
         kernels.load_all(type(self.codec().engine).__module__.removesuffix(".engine"))
-        for module in ("index.engine", "index.bitsets", "storage"):
+        for module in ("index.engine", "index.bitsets", "storage", *["index.text"] * bool(self.read_note(text.NOTE))):
             kernels.load_all(f"dshdb.{module}")
         reader, snapshot = self.read()
         with reader:
             while self.prepare(reader, snapshot, VectorOptions().unfiltered).unchecked:
                 pass
+            if text.NOTE in snapshot.notes(reader):
+                self._count_words(reader, snapshot, [WordQuery([], [])])
 
     def put(self, ids: Ragged, encode: Callable[[VectorCodec], Iterable[Batch]], *, replace: bool) -> None:
         with self.change("upsert" if replace else "add") as transaction:

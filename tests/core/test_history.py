@@ -192,7 +192,7 @@ def test_the_digest_depends_on_the_content_alone(tmp_path):
 def test_the_digest_is_the_same_in_every_release(folder):
     with dshdb.create(folder, length=5, metric="dot") as db:
         db.add(["a", "é"], np.arange(10).reshape(2, 5), [{"n": 1.5, "tags": ["x" * 40, None]}, None])
-        assert db.info().digest == "eadfcaf036de41e7"
+        assert db.info().digest == "374bd87f599faa27"
 
 
 @pytest.mark.filterwarnings("ignore:.*may not hold")

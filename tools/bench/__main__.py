@@ -29,8 +29,8 @@ NEED_DATA = (
     "million",
     "quality",
 )
-USUAL = (*NEED_DATA, "dense", "costs", "everyday", "storage", "recall", "shards", "scaling")
-ON_REQUEST = ("archive", "floats", "fingerprints", "slow_peers", "ten_million")
+USUAL = (*NEED_DATA, "dense", "costs", "everyday", "history", "storage", "recall", "shards", "scaling")
+ON_REQUEST = ("archive", "floats", "fingerprints", "keywords", "slow_peers", "ten_million")
 
 
 def main() -> None:

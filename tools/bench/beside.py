@@ -16,6 +16,7 @@ import numpy as np
 
 from tools.bench import workloads
 
+_ENOUGH = 1.0  # seconds of one work
 HERE = Path(__file__).parents[2]
 # The package comes from the working folder, and the tools from this checkout.
 _SERVE = "import sys, dshdb; sys.path.insert(0, sys.argv[1]); from tools.bench import workloads; workloads.serve()"
@@ -35,17 +36,21 @@ class Side:
         self._process.communicate()
 
 
-def _ratios(other: Path, case: str, rounds: int) -> dict[str, float]:
+def _ratios(other: Path, case: str, rounds: int) -> dict[str, tuple[float, float]]:
+    """Return each work's ratio, and its seconds here."""
     ratios = {}
     with tempfile.TemporaryDirectory() as scratch:
         theirs, ours = Side(other, case, scratch), Side(HERE, case, scratch)
         theirs.ask("")
         for work in json.loads(ours.ask("")):
             times: dict[Side, list[float]] = {theirs: [], ours: []}
-            for turn in range(workloads.SLOW.get(work, rounds) + 1):  # the first only warms up
+            for turn in range(rounds + 1):
                 for side in (theirs, ours) if turn % 2 else (ours, theirs):
                     times[side].append(float(side.ask(work)))
-            ratios[work] = statistics.median(np.divide(times[ours], times[theirs])[1:])
+                if turn and sum(times[ours]) > _ENOUGH:
+                    break
+            here, there = times[ours][1:], times[theirs][1:]  # the first only warms up
+            ratios[work] = float(np.median(np.divide(here, there))), statistics.median(here)
         theirs.close()
         ours.close()
     return ratios
@@ -55,8 +60,9 @@ def compare(other: Path, case: str, rounds: int, pairs: int) -> None:
     """Where a process's pages happen to lie can change its times by a tenth, so several pairs are run."""
     runs = [_ratios(other, case, rounds) for _ in range(pairs)]
     for work in runs[0]:
-        ratios = sorted(run[work] for run in runs)
-        print(f"{case}, {work}: {statistics.median(ratios):.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})", flush=True)
+        ratios, seconds = np.array([run[work] for run in runs]).T
+        spread = f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
+        print(f"{case}, {work}: {np.median(seconds) * 1e3:,.2f} ms, {spread}", flush=True)
 
 
 def main() -> None:

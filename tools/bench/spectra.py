@@ -92,6 +92,27 @@ def filters(run: Run, library: Library, stored: Sequence[Spectrum], asked: Seque
         )
 
 
+def beside_matchms(run: Run, library: Library, stored: Sequence[Spectrum], asked: Sequence[Spectrum]) -> None:
+    """Its queries are its own objects already, and it gives only the places and scores of the hits."""
+    import matchms
+    from matchms.similarity import EntropySearch
+
+    def convert(one: Spectrum) -> Any:
+        order = np.argsort(one.mz)
+        return matchms.Spectrum(one.mz[order], one.intensity[order], {"precursor_mz": one.precursor_mz}, False)
+
+    peer, theirs = EntropySearch(0.01), list(map(convert, asked))
+    index = peer.build_index([convert(one) for one in stored if one.precursor_mz])
+    ways: list[Callable[[], object]] = [
+        partial(peer.search_topk, theirs, index, k=10, progress_bar=False),
+        *(partial(ours(library, mode="open", rank_by=measure), asked, k=10) for measure in ("entropy", "likelihood")),
+    ]
+    in_turns(ways, 1)
+    other, *seconds = np.array(in_turns(ways, 3)) / len(asked) * 1e6
+    for measure, own in zip(("entropy", "likelihood"), seconds, strict=True):
+        run.say(f"MassBank, open, k = 10, by {measure}: {own:.1f} µs, {other / own:.1f}× matchms ({other:,.0f} µs)")
+
+
 def main(run: Run) -> None:
     stored = data.massbank()[:: run.scale]
     asked = queries(run)
@@ -100,6 +121,7 @@ def main(run: Run) -> None:
         with Library.create(folder) as library:
             library.add(stored)
         with Library.open(folder, readonly=True) as library:
+            beside_matchms(run, library, stored, asked)
             open_search(run, "MassBank", library, asked, peer)
             filters(run, library, stored, asked)
             for mode in ("identity", "neutral-loss", "hybrid"):

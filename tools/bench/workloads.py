@@ -1,7 +1,8 @@
-"""The work that `beside` times. It uses only the interface of release 1, so that it runs on any checkout."""
+"""The work that `beside` times. It runs on release 3 too."""
 
 import itertools
 import json
+import math
 import os
 import shutil
 import subprocess
@@ -17,11 +18,9 @@ import numpy as np
 import dshdb
 from dshdb.spectra import Library, read
 from tools import data
-from tools.bench import generated
+from tools.bench import breadth, generated
+from tools.bench.breadth import Works
 
-Works = dict[str, Callable[[], object]]
-
-SLOW = {"load": 1, "read": 3, "fit": 3, "dense": 1, "spectra": 1}  # rounds for works that take seconds
 _FIRST_DENSE = """
 import sys, dshdb
 model = dshdb.Model.named("hamming(0.9)")
@@ -147,6 +146,7 @@ CASES: dict[str, Callable[[Path], Works]] = {
     "massbank": partial(_library, rows=None),
     "grown": partial(_library, rows=300_000),
     "first-call": first_call,
+    **breadth.CASES,
 }
 
 
@@ -156,7 +156,10 @@ def serve() -> None:
     for line in sys.stdin:
         if work := works.get(line.strip()):
             started = time.perf_counter()
-            work()
+            try:
+                work()
+            except (AttributeError, subprocess.CalledProcessError):  # this checkout lacks it
+                started = math.nan
             print(time.perf_counter() - started, flush=True)
         else:
             print(json.dumps(list(works)), flush=True)

@@ -209,3 +209,16 @@ def describe_queries(
         own = peak_match.entries_of(heads[queries[candidate]], entries)
         for at in range(len(own)):
             shares[candidate] += own[at].share * ((met[candidate] >> (at & 63)) & 1)
+
+
+@kernel
+def find_share(ratios: F64, weights: F64, pseudocount: float, usual: float) -> float:
+    """Bisect for the likeliest share of the queries whose compound is among their candidates."""
+    low, high = 0.0, 1.0
+    for _ in range(30):
+        share = (low + high) / 2
+        surplus = pseudocount * (usual - share)
+        for query in range(len(ratios)):
+            surplus += weights[query] * (share * ratios[query] / (share * ratios[query] + 1 - share) - share)
+        low, high = (share, high) if surplus > 0 else (low, share)
+    return (low + high) / 2

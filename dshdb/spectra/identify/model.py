@@ -13,8 +13,7 @@ from dshdb.base import forks, output, progress
 from dshdb.base.arrays import Array, ignoring_underflow
 from dshdb.base.errors import InputError
 from dshdb.base.output import Document
-from dshdb.jit.kernels import kernel
-from dshdb.jit.structs import F64
+from dshdb.spectra.engine.evidence import find_share
 from dshdb.spectra.identify.features import FEATURES, RELEASE_2_FEATURES, FeatureTable
 
 _WIDEST = 4.0  # standard deviations, at which features are clipped
@@ -171,18 +170,6 @@ def logit(probability: float) -> float:
     return math.log(probability / (1 - probability))
 
 
-@kernel
-def _find_share(ratios: F64, weights: F64, pseudocount: float, usual: float) -> float:
-    low, high = 0.0, 1.0
-    for _ in range(30):
-        share = (low + high) / 2
-        surplus = pseudocount * (usual - share)
-        for query in range(len(ratios)):
-            surplus += weights[query] * (share * ratios[query] / (share * ratios[query] + 1 - share) - share)
-        low, high = (share, high) if surplus > 0 else (low, share)
-    return (low + high) / 2
-
-
 def estimate_prior(
     log_odds: Array, features: FeatureTable, usual: float, weights: Array, inertia: float = 0.0
 ) -> float:
@@ -194,7 +181,7 @@ def estimate_prior(
     ratio = np.add.reduceat(_to_odds(log_odds), features.starts)
     pseudocount = _PRIOR_QUERIES + inertia * float(weights.sum())
     return logit(
-        _find_share(ratio.astype(np.float64), weights.astype(np.float64), pseudocount, 1 / (1 + math.exp(-usual)))
+        find_share(ratio.astype(np.float64), weights.astype(np.float64), pseudocount, 1 / (1 + math.exp(-usual)))
     )
 
 

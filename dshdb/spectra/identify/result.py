@@ -1,7 +1,7 @@
 """What `identify` returns."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, overload
 
@@ -14,6 +14,7 @@ from dshdb.base.output import PathLike
 from dshdb.base.sheets import Line
 from dshdb.core import results
 from dshdb.spectra import provenance as provenances
+from dshdb.spectra.engine.encoding import decode_details
 from dshdb.spectra.engine.hit import QUERY_COLUMNS, SpectrumHit, query_cells
 from dshdb.spectra.identify import report_data
 from dshdb.spectra.identify.run import CAUSES, USUAL_FDR, IdentifyResult
@@ -46,6 +47,9 @@ class CompoundHit(SpectrumHit):
     _COLUMNS: ClassVar[tuple[str, ...]] = ("id", "probability", *_SCORES)
 
     probability: float
+
+    def _list_scores(self) -> Iterable[object]:
+        return self.id, self.probability, self.score, *decode_details(*self._details)
 
 
 def build_hit(outcome: IdentifyResult, candidate: int) -> CompoundHit:

@@ -1,0 +1,1 @@
+"""Keyword search: splitting text into words, their posting lists, and BM25."""
