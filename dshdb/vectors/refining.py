@@ -22,7 +22,7 @@ BEST_FUSED = 2 / (_RANK_OFFSET + 1)
 
 def choose_depth(k: int) -> int:
     """Return how many hits each side of a hybrid search gives. A row that both rank fairly well may be the best."""
-    return min(max(3 * k, 30), limits.K)
+    return min(max(2 * k, 20), limits.K)
 
 
 def fuse(by_vector: HitTable[Hit], by_text: HitTable[Hit], k: int, grouper: Grouper | None) -> HitTable[Hit]:

@@ -106,7 +106,7 @@ def test_words_are_part_of_the_transaction(db):
 def test_a_hybrid_search_fuses_the_ranks_of_both_sides(db):
     where = {"tenant": op.lt(3)}
     for vector, text in zip(X[:20], QUERIES, strict=False):
-        sides = db.search(vector, 30, where=where), db.search(text=text, k=30, where=where)
+        sides = db.search(vector, 20, where=where), db.search(text=text, k=20, where=where)
         ranks = [{hit.id: (rank, hit.score) for rank, hit in enumerate(side, 1)} for side in sides]
         fused = {id: sum(1 / (60 + side[id][0]) for side in ranks if id in side) for id in {*ranks[0], *ranks[1]}}
         hits = db.search(vector, text=text, where=where, vectors=True)

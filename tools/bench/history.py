@@ -42,14 +42,11 @@ def _tag(run: Run, db: dshdb.Database, vectors: Array, metadata: Rows) -> None:
     run.say(f"a tag: at most {seconds * 1e3:.1f} ms and {size / plain:.4%} more disk")
     with warnings.catch_warnings(action="ignore"):
         db.compact()
-    run.say(
-        f"ten tags with a hundredth changed between each, compacted: {size_of(db.path) / plain:.2f}× the disk of none"
-    )
+    run.say(f"ten tags, a hundredth apart, compacted: {size_of(db.path) / plain:.2f}× the disk of none")
     opening, past = timed(lambda: dshdb.open(db.path, at="t4"))
     run.say(f"opening a tag: {opening * 1e3:.1f} ms; its digest, by info: {timed(past.info)[0] * 1e3:.1f} ms")
-    run.say(
-        f"diff of a hundredth: {timed(lambda: db.diff('t8'))[0]:.2f} s; revert: {timed(lambda: db.revert('t8'))[0]:.2f} s"
-    )
+    comparing, reverting = timed(lambda: db.diff("t8"))[0], timed(lambda: db.revert("t8"))[0]
+    run.say(f"diff of a hundredth: {comparing:.2f} s; revert: {reverting:.2f} s")
     for name in db.tags():
         db.untag(name)
 

@@ -24,8 +24,8 @@ def queries(run: Run) -> list[Spectrum]:
     return [query for query in data.massbank_queries() if query.precursor_mz][:: run.scale]
 
 
-def ours(library: Library, **options: Any) -> Way:
-    return partial(library.search_many, k=1, threads=1, any_ion_mode=True, **options)
+def ours(library: Library, k: int = 1, **options: Any) -> Way:
+    return partial(library.search_many, k=k, threads=1, any_ion_mode=True, **options)
 
 
 def beside(peer: flash.Peer, mode: str, asked: Sequence[Spectrum], *ways: Way) -> list[float]:
@@ -105,7 +105,7 @@ def beside_matchms(run: Run, library: Library, stored: Sequence[Spectrum], asked
     index = peer.build_index([convert(one) for one in stored if one.precursor_mz])
     ways: list[Callable[[], object]] = [
         partial(peer.search_topk, theirs, index, k=10, progress_bar=False),
-        *(partial(ours(library, mode="open", rank_by=measure), asked, k=10) for measure in ("entropy", "likelihood")),
+        *(partial(ours(library, mode="open", rank_by=measure, k=10), asked) for measure in ("entropy", "likelihood")),
     ]
     in_turns(ways, 1)
     other, *seconds = np.array(in_turns(ways, 3)) / len(asked) * 1e6

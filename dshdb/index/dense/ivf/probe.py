@@ -87,6 +87,8 @@ def _note(shortlist: Shortlist, k: int, loss: int, place: int) -> None:
 def _take_once(shortlist: Shortlist, segment: DenseSegment, place: int) -> bool:
     """Return whether the row at this place is allowed, and is met for the first time."""
     row = segment.cells.rows[place]
+    if len(segment.cells.rows) == segment.rows.count:  # no row has a second cell
+        return row < segment.rows.count and topk.allowed(segment.rows, row)
     if row >= segment.rows.count or shortlist.seen[row >> 6] >> (row & 63) & 1:
         return False
     shortlist.seen[row >> 6] |= 1 << (row & 63)
@@ -263,7 +265,7 @@ def search(setup: DenseContext, segment: DenseSegment, query: DenseQuery) -> boo
     code = _code_of(setup, query)
     tally.routes |= CELLS
     _start(setup, query)
-    for at in range(0, (segment.rows.count + 63) >> 6, 8):
+    for at in range(0, (segment.rows.count + 63) >> 6 if len(segment.cells.rows) > segment.rows.count else 0, 8):
         store(shortlist.seen, at, 0)
     done = _visit(setup, segment, query, code, segment.reach[4 * size :])
     for at in range(0, shortlist.farthest + 1, 16):
