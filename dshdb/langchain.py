@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-import dshdb
+from dshdb import api
 from dshdb.base.errors import InputError, missing_extra
 from dshdb.base.output import PathLike
 from dshdb.core.filters import Where
@@ -41,14 +41,12 @@ class DshdbVectorStore(VectorStore):
         hybrid: bool = False,
         text_field: str = "page_content",
     ) -> None:
-        self._path, self._embedding, self._metric, self._hybrid, self._field = (
-            path,
-            embedding,
-            metric,
-            hybrid,
-            text_field,
-        )
-        self._database: dshdb.Database | None = None
+        self._path = path
+        self._embedding = embedding
+        self._metric = metric
+        self._hybrid = hybrid
+        self._field = text_field
+        self._database: api.Database | None = None
 
     @property
     def embeddings(self) -> Embeddings:
@@ -56,10 +54,10 @@ class DshdbVectorStore(VectorStore):
         return self._embedding
 
     @property
-    def database(self) -> dshdb.Database | None:
+    def database(self) -> api.Database | None:
         """The database behind the store, or None while no document has been added."""
         if self._database is None and (Path(self._path).expanduser() / CURRENT).exists():
-            self._database = dshdb.open(self._path)
+            self._database = api.open(self._path)
         return self._database
 
     @classmethod
@@ -102,7 +100,7 @@ class DshdbVectorStore(VectorStore):
             vectors = np.array(self._embedding.embed_documents(texts))
             if (database := self.database) is None:
                 form: dict[str, Any] = {"length": vectors.shape[1], "metric": self._metric, "text": self._field}
-                database = self._database = dshdb.create(self._path, exist_ok=True, **form)
+                database = self._database = api.create(self._path, exist_ok=True, **form)
             last = {name: place for place, name in enumerate(names)}  # of documents with one id
             database.upsert(list(last), vectors[list(last.values())], [rows[place] for place in last.values()])
         return names
@@ -113,7 +111,7 @@ class DshdbVectorStore(VectorStore):
             database.delete(ids, where=filter)
         return True
 
-    def _to_document(self, row: dshdb.Row | dshdb.Hit) -> Document:
+    def _to_document(self, row: api.Row | api.Hit) -> Document:
         fields = dict(row.metadata)
         return Document(id=str(row.id), page_content=fields.pop(self._field, ""), metadata=fields)
 
@@ -121,7 +119,7 @@ class DshdbVectorStore(VectorStore):
         """Return those of the documents that exist."""
         return [] if (database := self.database) is None else list(map(self._to_document, database.rows(ids)))
 
-    def _search(self, vector: list[float], k: int, filter: Where | None = None, **options: Any) -> list[dshdb.Hit]:
+    def _search(self, vector: list[float], k: int, filter: Where | None = None, **options: Any) -> list[api.Hit]:
         return [] if (database := self.database) is None else database.search(vector, k, where=filter, **options)
 
     def similarity_search_with_score(

@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import huggingface_hub
 import pytest
 
 from dshdb import cli
@@ -100,6 +101,10 @@ def provide_files(page, request):
         shutil.copytree(request.getfixturevalue("massbank"), "lib")
     if page == WALKTHROUGH:
         write_next_release()
+    for file in re.findall(r'hf_hub_download\("(.*?)", "(.*?)"\)', typed):
+        request.getfixturevalue("monkeypatch").setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+        if not huggingface_hub.try_to_load_from_cache(*file):
+            pytest.skip("tools/check downloads the model")
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.name)

@@ -13,6 +13,7 @@ from typing import Any
 import typer
 
 import dshdb
+import dshdb.langchain
 import dshdb.shards
 import dshdb.spectra
 from dshdb import cli
@@ -21,9 +22,12 @@ from dshdb.spectra.engine.options import SpectralOptions
 from dshdb.vectors.table import VectorOptions
 
 DOCS = Path(__file__).parents[1] / "docs"
-MODULES = {"dshdb": dshdb, "dshdb.op": dshdb.op, "dshdb.spectra": dshdb.spectra, "dshdb.shards": dshdb.shards}
+MODULES = {"dshdb": dshdb, "dshdb.op": dshdb.op} | {
+    module.__name__: module for module in (dshdb.spectra, dshdb.shards, dshdb.langchain)
+}
 COMMANDS: dict[str, Any] = vars(typer.main.get_command(cli.app))["commands"]
-CONSTRUCTED = dshdb.Model, dshdb.SparseVector, dshdb.spectra.Spectrum  # the classes that users call
+# The classes that users call.
+CONSTRUCTED = dshdb.Model, dshdb.SparseVector, dshdb.spectra.Spectrum, dshdb.langchain.DshdbVectorStore
 _TWINS = dshdb.shards.ShardedDatabase, dshdb.shards.ShardedLibrary  # whose methods are described once, elsewhere
 _OPTIONS = {**inspect.signature(VectorOptions).parameters, **inspect.signature(SpectralOptions).parameters}
 _NOTE = "`python -m tools.reference` writes this page from the docstrings. Names that are not here are private."

@@ -14,7 +14,7 @@ from dshdb.cli import terminal
 from dshdb.cli.arguments import AtVersion, Db, Immutable, Scheduler, Without, Workers
 from dshdb.core.collection import get_backend
 from dshdb.core.history import At, check_message
-from dshdb.core.table import AnyTable
+from dshdb.core.table import AnyTable, resolve_folder
 from dshdb.storage import folder as storage
 from dshdb.storage import versions
 from dshdb.storage.placement import find_shards
@@ -114,10 +114,16 @@ def connect(at: Target, *, writing: bool = False) -> Iterator[Handle]:
         yield handle
         with contextlib.suppress(dshdb.Error):  # the change is made, so the command must not fail and be repeated
             for path, version, is_kept in filter(None, backend.map(_finish)):
-                line = shlex.join(["dshdb", "revert", str(path) if folders else at.db, str(version)])
+                line = shlex.join(["dshdb", "revert", _spell_folder(path, at.db), str(version)])
                 terminal.say(
                     f"to undo this: {line}" if is_kept else f"version {version}, before this, is no longer kept"
                 )
+
+
+def _spell_folder(folder: Path, given: str) -> str:
+    """Name a folder as the user did: it may be DB itself, or a shard within it."""
+    root = resolve_folder(given)
+    return str(Path(given, folder.relative_to(root)) if folder.is_relative_to(root) else folder)
 
 
 def _finish(table: AnyTable) -> tuple[Path, int, bool] | None:

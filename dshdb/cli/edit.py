@@ -17,7 +17,7 @@ from dshdb.cli import arguments, output, terminal
 from dshdb.cli.arguments import AsJson, DryRun, Inputs, Out, ReadFlags, SpectralFiles, Tolerance, Where
 from dshdb.cli.connect import Handle, ReadTarget, WriteTarget, connect, connect_library
 from dshdb.cli.search_flags import filter_from
-from dshdb.core import filters
+from dshdb.core import filters, updating
 from dshdb.core.collection import get_backend
 from dshdb.core.corrections import Correction
 from dshdb.core.scan import Field
@@ -172,9 +172,8 @@ def update(
             _require_library(handle, "--reset")
         if dry_run:
             patch, chosen = MetadataPatch.of(new, unset, reset), get_backend(handle).check_filter(chosen)
-            return _preview(
-                list(chain(*get_backend(handle).map(lambda one: one.preview_update(wanted, chosen, patch))))
-            )
+            parts = get_backend(handle).map(lambda one: updating.preview_update(one, wanted, chosen, patch))
+            return _preview(list(chain(*parts)))
         count = handle.update(wanted, chosen, set=new, unset=unset, reset=reset)
         terminal.say(f"updated {count:,}")
         if wanted and is_edit and not where and count < len(wanted):

@@ -180,7 +180,7 @@ def cluster(
     if max_distance is not None or recall is not None:
         raise typer.BadParameter("--max-distance and --recall are for a database of vectors")
     from dshdb.spectra import write
-    from dshdb.spectra.pairwise.clusters import stream_representatives
+    from dshdb.spectra.pairwise.slices import stream_representatives
 
     if representatives:
         arguments.check_output(representatives, files)

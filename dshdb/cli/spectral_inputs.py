@@ -17,7 +17,7 @@ from dshdb.spectra import Library, Spectrum, read
 from dshdb.spectra.chemistry import resolution
 from dshdb.spectra.io import transitions
 from dshdb.spectra.io.read import get_read_stats
-from dshdb.spectra.metadata import levels
+from dshdb.spectra.metadata import implied
 from dshdb.storage import folder as storage
 from dshdb.vectors.database import BaseDatabase
 
@@ -72,7 +72,7 @@ def choose_form(inputs: Inputs) -> tuple[str | None, str | None]:
     is_ei = is_low = None
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(Error):  # the import itself gives those
         for piece in _list_pieces(inputs):
-            is_ei = is_ei is not False and all(levels.is_electron_ionized(one.metadata) for one in piece)
+            is_ei = is_ei is not False and all(implied.is_electron_ionized(one.metadata) for one in piece)
             is_low = is_low is not False and resolution.are_low_resolution(piece)
             if not (is_ei or is_low):
                 break

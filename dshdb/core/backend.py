@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 from dshdb.base.output import PathLike
 from dshdb.core.filters import Where
@@ -90,3 +90,42 @@ class Backend(Protocol[T_co]):
     def restore(self, backup: PathLike) -> None: ...
 
     def close(self) -> None: ...
+
+
+class LocalTasks:
+    """How the backend of one folder runs tasks: on itself, here and now."""
+
+    def map(self, task: Callable[[Self], V], *, writing: bool = False) -> list[V]:
+        return [task(self)]
+
+    def map_alike(self, task: Callable[[Self], V]) -> list[V]:
+        return [task(self)]
+
+    def map_ids(self, ids: Ids, task: Callable[[Self, Ids], int]) -> int:
+        return task(self, ids)
+
+    def map_by_key(
+        self, items: Mapping[str, U], task: Callable[[Self, list[U]], V], *, writing: bool = False
+    ) -> list[V]:
+        return [task(self, list(items.values()))]
+
+    def iterate(self, task: Callable[[Self], Iterator[V]]) -> Iterator[V]:
+        return task(self)
+
+    def on_owner(self, id: object, task: Callable[[Self], V]) -> V:
+        return task(self)
+
+    def on_first(self, task: Callable[[Self], V]) -> V:
+        return task(self)
+
+    def check_filter(self, where: Where | None) -> Where | None:
+        return where
+
+    def check_options(self, options: Asked) -> Asked:
+        return options
+
+    def check_version(self, at: At | None) -> None:
+        pass
+
+    def choose_threads(self, threads: int | None) -> int | None:
+        return threads

@@ -10,11 +10,11 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar, cast
 
-from dshdb.base import limits, numerals, output
+from dshdb.base import limits, output, spreadsheet
 from dshdb.base.errors import InputError, StateError, warn
 from dshdb.base.metadata import Metadata, MetadataPatch
 from dshdb.base.output import PathLike
-from dshdb.core import corrections, history
+from dshdb.core import corrections, history, updating
 from dshdb.core.backend import Backend, Ids
 from dshdb.core.corrections import Correction
 from dshdb.core.filters import Where
@@ -154,8 +154,8 @@ class Collection(ABC, Generic[T, R]):
         """
         change, where = MetadataPatch.of(set, unset, reset), self._backend.check_filter(where)
         if ids is not None:
-            return self._backend.map_ids(ids, lambda table, own: table.update(own, where, change))
-        return sum(self._backend.map(lambda table: table.update(None, where, change), writing=True))
+            return self._backend.map_ids(ids, lambda table, own: updating.update(table, own, where, change))
+        return sum(self._backend.map(lambda table: updating.update(table, None, where, change), writing=True))
 
     def _describe_row(self, row: Any) -> Metadata:
         fields: Metadata = row.metadata
@@ -182,7 +182,7 @@ class Collection(ABC, Generic[T, R]):
             return float
         values = [value for value in self._list_values(field) if value is not None]
         if not values and not self._LOWER_CASE:
-            values = numerals.type_column(columns.get(field, []))
+            values = spreadsheet.type_column(columns.get(field, []))
         kinds = {{int: float, tuple: list, type(...): dict}.get(type(value), type(value)) for value in values}
         return kinds.pop() if len(kinds) == 1 else str
 
@@ -201,9 +201,9 @@ class Collection(ABC, Generic[T, R]):
         new: dict[Id, Metadata] = {}
         for id, field, _, value in found:
             new.setdefault(id, {})[field] = value
-        patches = self._backend.on_first(lambda table: table.check_patches(new))
+        patches = self._backend.on_first(lambda table: updating.check_patches(table, new))
         if patches and not dry_run:
-            self._backend.map_ids(list(patches), lambda table, own: table.update_each(own, patches))
+            self._backend.map_ids(list(patches), lambda table, own: updating.update_each(table, own, patches))
         return found
 
     # History

@@ -13,7 +13,7 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dshdb.base import metadata, numerals, sheets, spreadsheet, textfile
+from dshdb.base import metadata, sheets, spreadsheet, textfile
 from dshdb.base.errors import InputError, warn
 from dshdb.base.metadata import Metadata
 from dshdb.core.history import ROW, VECTOR
@@ -96,7 +96,7 @@ def read_cells(path: Path, id_type: str | None, encoding: str | None) -> dict[Id
         warn(f"{passed_over:,} lines of {path} are about whole rows or their vectors, which update does not change")
     columns = list_columns(found)
     for field, texts in columns.items():
-        if point := numerals.choose_point(texts):
+        if point := spreadsheet.choose_point(texts):
             for cells in (cells for cells in found.values() if field in cells):
                 cells[field] = cells[field]._replace(point=point)
     return found
@@ -123,9 +123,9 @@ def respell(cells: Mapping[str, Cell], fields: Sequence[str]) -> dict[str, Cell]
 
 def _is_rounded(text: str, old: Decimal, *, is_float: bool) -> bool:
     """Tell whether a spreadsheet shows `old` so: as a float with its usual digits, or with an exponent."""
-    if not numerals.is_number(text) or not old.is_finite():
+    if not spreadsheet.is_number(text) or not old.is_finite():
         return False
-    shown = Decimal(numerals.to_digits(text, "," if "," in text and "." not in text else "."))
+    shown = Decimal(spreadsheet.to_digits(text, "," if "," in text and "." not in text else "."))
     half_step = Decimal(5).scaleb(int(shown.as_tuple().exponent) - 1)
     if abs(shown - old) > half_step:
         return False
@@ -143,13 +143,13 @@ def _require_all_digits(text: str, old: str) -> None:
 
 def _parse_number(text: str, old: object, point: str | None) -> object:
     signed = text[-1] + text[:-1] if text.endswith(("+", "-")) else text  # as a charge is written
-    if isinstance(old, float) and math.isnan(old) and numerals.is_missing(text):
+    if isinstance(old, float) and math.isnan(old) and spreadsheet.is_missing(text):
         return old
-    if isinstance(old, int) and numerals.AMBIGUOUS.fullmatch(signed):
+    if isinstance(old, int) and spreadsheet.AMBIGUOUS.fullmatch(signed):
         raise ValueError(f"the mark in {text!r} may be for decimals or for thousands; write it otherwise")
     if isinstance(old, int | float) and _is_rounded(signed, Decimal(repr(old)), is_float=isinstance(old, float)):
         return old
-    digits = numerals.to_digits(signed, point)
+    digits = spreadsheet.to_digits(signed, point)
     _require_all_digits(digits.lstrip("+-"), str(old).lstrip("-"))
     if re.match(r"[-+]?0[0-9]", digits):
         raise ValueError(f"{text!r} would lose its leading zeros, since the field holds numbers")
@@ -180,11 +180,11 @@ def _is_respelled(text: str, old: str) -> bool:
         return _TRUTHS.get(text.lower()) == _TRUTHS[old.lower()]
     if len(text) == len(old) and "?" in text and not old.isascii():  # for letters that its encoding lacks
         return all(new == was or (new == "?" and not was.isascii()) for new, was in zip(text, old, strict=True))
-    if numerals.is_number(old) and "," not in old and (len(text) <= len(old) or "E+" in text):
+    if spreadsheet.is_number(old) and "," not in old and (len(text) <= len(old) or "E+" in text):
         _require_all_digits(text, old)
         if text.isdecimal() and old.isdecimal():  # it drops leading zeros, and adds none
             return text == (old.lstrip("0") or "0")
-        return _is_rounded(text, Decimal(numerals.to_digits(old)), is_float=not old.isdecimal())
+        return _is_rounded(text, Decimal(spreadsheet.to_digits(old)), is_float=not old.isdecimal())
     return _is_same_day(text, old)
 
 

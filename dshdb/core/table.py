@@ -8,22 +8,19 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
-from itertools import islice, starmap
+from itertools import islice
 from pathlib import Path
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
-import numpy as np
-
-from dshdb.base import limits, metadata, progress
+from dshdb.base import limits, metadata
 from dshdb.base.arrays import Array
 from dshdb.base.errors import CorruptionError, ExistsError, InputError, MissingIdError, OtherKindError, StateError
-from dshdb.base.metadata import Metadata, MetadataPatch
+from dshdb.base.metadata import MetadataPatch
 from dshdb.base.output import PathLike
 from dshdb.core import evaluation, filters, generations, history, maintenance, scan
-from dshdb.core.backend import Asked, Ids, U, V
+from dshdb.core.backend import Ids, LocalTasks, V
 from dshdb.core.codec import CALIBRATION, Codec, Settings, read_codec
 from dshdb.core.commit import commit
-from dshdb.core.corrections import Correction
 from dshdb.core.evaluation import Evaluation, Explanation
 from dshdb.core.filters import Filter, Where
 from dshdb.core.generations import DECLARED
@@ -90,7 +87,7 @@ def _new_codec(kinds: Kinds, refusal: str, settings: Settings) -> Codec:
     return kinds[settings["kind"]](settings)
 
 
-class Table(ABC, Generic[C, H, R]):
+class Table(LocalTasks, ABC, Generic[C, H, R]):
     """The backend of one folder. `C` is its codec, `H` its hit, and `R` a row as users see it.
 
     Vectors and spectra each have a subclass, which turns their rows and queries into records. The methods that
@@ -168,43 +165,6 @@ class Table(ABC, Generic[C, H, R]):
 
     def describe(self) -> str:
         return f"at {self.path}{', closed' if self.store.closed else ''}"
-
-    # Tasks, which run here and now
-
-    def map(self, task: Callable[[Self], V], *, writing: bool = False) -> list[V]:
-        return [task(self)]
-
-    def map_alike(self, task: Callable[[Self], V]) -> list[V]:
-        return [task(self)]
-
-    def map_ids(self, ids: Ids, task: Callable[[Self, Ids], int]) -> int:
-        return task(self, ids)
-
-    def map_by_key(
-        self, items: Mapping[str, U], task: Callable[[Self, list[U]], V], *, writing: bool = False
-    ) -> list[V]:
-        return [task(self, list(items.values()))]
-
-    def iterate(self, task: Callable[[Self], Iterator[V]]) -> Iterator[V]:
-        return task(self)
-
-    def on_owner(self, id: object, task: Callable[[Self], V]) -> V:
-        return task(self)
-
-    def on_first(self, task: Callable[[Self], V]) -> V:
-        return task(self)
-
-    def check_filter(self, where: Where | None) -> Where | None:
-        return where
-
-    def check_options(self, options: Asked) -> Asked:
-        return options
-
-    def check_version(self, at: At | None) -> None:
-        pass
-
-    def choose_threads(self, threads: int | None) -> int | None:
-        return threads
 
     # Reading
 
@@ -383,76 +343,6 @@ class Table(ABC, Generic[C, H, R]):
             raise InputError("delete needs either ids or a filter that is not empty")
         with self.change("delete") as transaction:
             return transaction.delete_where(conditions) if wanted is None else transaction.delete(wanted)
-
-    def _revise(
-        self, reader: Reader, snapshot: Snapshot, choice: Selection, change: MetadataPatch
-    ) -> Iterator[tuple[Batch, Batch]]:
-        """Yield the chosen rows, before and after."""
-        if choice.ids is None and not (choice.conditions or change.reset):
-            raise InputError("update needs ids, or a filter that is not empty")
-        filters.require_fields(reader, snapshot, choice.conditions)
-        if choice.ids is not None:
-            id_bytes.require_type(choice.ids, snapshot.manifest.id_type)
-        for batch in scan.batches(reader, snapshot, choice):
-            if len(
-                (batch := batch.keep(np.array(metadata.list_corrected(batch.metadata))) if change.reset else batch).ids
-            ):
-                yield batch, self.apply_patch(self.read_codec(reader), batch, change)
-
-    def preview_update(self, ids: Ids | None, where: Where | None, change: MetadataPatch) -> list[Correction]:
-        choice, change, found = self.select(ids, where), self.check_patch(change), list[Correction]()
-        reader, snapshot = self.read()
-        with reader:
-            for old, new in self._revise(reader, snapshot, choice, change):
-                for id, *rows in zip(
-                    id_bytes.decode(old.ids), old.metadata.tolist(), new.metadata.tolist(), strict=True
-                ):
-                    found += starmap(Correction, history.compare_fields(id, *map(metadata.decode, rows)))
-        return found
-
-    def update(self, ids: Ids | None, where: Where | None, change: MetadataPatch) -> int:
-        change = self.check_patch(change)
-        choice = self.select(ids if ids is None else dict.fromkeys(id_bytes.decode(id_bytes.encode(ids))).keys(), where)
-        count = 0
-        with self.change("update") as transaction:
-            reader, snapshot = transaction.read()
-            with reader:
-                for batch, revised in self._revise(reader, snapshot, choice, change):
-                    pairs = zip(batch.metadata.tolist(), revised.metadata.tolist(), strict=True)
-                    if len((changed := revised.keep(np.array([old != new for old, new in pairs]))).ids):
-                        transaction.reserve_ids(changed.ids, replace=True)
-                        transaction.append(changed, [*change.set, *change.reset])
-                    count += len(changed.ids if change.reset else batch.ids)
-                    progress.report("updating", count)
-        return count
-
-    def check_patches(self, new: Mapping[Id, Metadata]) -> dict[Id, MetadataPatch]:
-        patches = {}
-        for id, fields in new.items():
-            unset = [name for name, value in fields.items() if value is None]
-            try:
-                patches[id] = self.check_patch(
-                    MetadataPatch.of({name: new for name, new in fields.items() if new is not None}, unset)
-                )
-            except InputError as error:
-                raise InputError(f"the row {id!r}: {error}") from None
-        return patches
-
-    def update_each(self, ids: Ids, patches: Mapping[Id, MetadataPatch]) -> int:
-        """Give each of these rows its own patch."""
-        count = 0
-        with self.change("update") as transaction:
-            reader, snapshot = transaction.read()
-            with reader:
-                codec = self.read_codec(reader)
-                for batch in scan.batches(reader, snapshot, self.select(ids, None)):
-                    own = [patches[id] for id in id_bytes.decode(batch.ids)]
-                    rows = (batch.take(np.array([row])) for row in range(len(own)))
-                    revised = Batch.join(list(map(partial(self.apply_patch, codec), rows, own)))
-                    transaction.reserve_ids(revised.ids, replace=True)
-                    transaction.append(revised, {name for patch in own for name in patch.set})
-                    progress.report("updating", count := count + len(own))
-        return count
 
     # Searching
 

@@ -12,8 +12,8 @@ from dshdb.spectra.ingest.report import Summary, TooManyRemovals
 from dshdb.spectra.io.read import Reading, read
 from dshdb.spectra.io.write import write
 from dshdb.spectra.library import Library
-from dshdb.spectra.pairwise.clusters import Clusters
 from dshdb.spectra.pairwise.network import Network
+from dshdb.spectra.pairwise.slices import Clusters
 from dshdb.spectra.spectrum import Spectrum
 from dshdb.spectra.standards.adding import StandardsSummary
 from dshdb.spectra.temporary import cluster, network

@@ -62,8 +62,8 @@ from dshdb.spectra.ingest.report import MAX_REMOVED, Summary
 from dshdb.spectra.io.write import write
 from dshdb.spectra.metadata.values import to_number
 from dshdb.spectra.pairwise import network, slices
-from dshdb.spectra.pairwise.clusters import Clusters
 from dshdb.spectra.pairwise.network import Network
+from dshdb.spectra.pairwise.slices import Clusters
 from dshdb.spectra.provenance import Provenance, find_version, shorten, to_plain
 from dshdb.spectra.spectrum import (
     OWN_FIELDS,

@@ -7,8 +7,8 @@ from typing import Any
 
 from dshdb.spectra.engine.model import SpectralModel
 from dshdb.spectra.library import Library
-from dshdb.spectra.pairwise.clusters import Clusters
 from dshdb.spectra.pairwise.network import Network
+from dshdb.spectra.pairwise.slices import Clusters
 from dshdb.spectra.spectrum import Spectra
 
 

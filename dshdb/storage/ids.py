@@ -16,10 +16,10 @@ import numpy as np
 from dshdb.base import limits
 from dshdb.base.arrays import Array, Ragged, require_unmasked
 from dshdb.base.errors import InputError
+from dshdb.jit.hashing import are_equal
 from dshdb.jit.kernels import inlined, kernel
 from dshdb.jit.lanes import prefetch
 from dshdb.jit.structs import I32, I64, U8, U32
-from dshdb.storage import packed
 
 Id = int | str
 
@@ -145,7 +145,7 @@ def _match(wanted: U8, wanted_offsets: I64, hashes: U32, held: U8, held_offsets:
         prefetch(table, 2 * _guess_slot(table, hashes[min(2 * (place + _AHEAD), len(hashes) - 2) + 1]))
         slot = _find_slot(table, hashed)
         while 2 * slot < len(table) and table[2 * slot + 1] == hashed:
-            if packed.are_equal(id, _get_id(held, held_offsets, table[2 * slot])):
+            if are_equal(id, _get_id(held, held_offsets, table[2 * slot])):
                 if count < room:
                     pairs[count], pairs[room + count] = place, table[2 * slot]
                 count += 1

@@ -5,20 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dshdb.base.arrays import Array, Ragged
+from dshdb.jit.hashing import ODD, are_equal, hash_bytes, mix, read_number
 from dshdb.jit.kernels import inlined, kernel, step
-from dshdb.jit.lanes import as_i64
 from dshdb.jit.structs import I32, I64, U8
 
-_ODD = 0x9E3779B97F4A7C15 - (1 << 64)  # the golden ratio's bits, as a signed number
 _BIN_8 = 0xC4  # the type of the one key that is not text, which holds a row's corrections
-
-
-@inlined
-def _read_number(data: U8, at: int, size: int) -> int:
-    number = 0
-    for byte in data[at : at + size]:
-        number = number << 8 | byte
-    return number
 
 
 @inlined
@@ -35,9 +26,9 @@ def read_head(data: U8, at: int) -> tuple[int, int, int]:
         return at + 1, 1 << (kind & 3), 0
     if kind < 0xDC:  # bytes and text
         size = 1 << ((kind - (0xC4 if kind < 0xCA else 0xD9)) & 3)
-        return at + 1 + size, _read_number(data, at + 1, size), 0
+        return at + 1 + size, read_number(data, at + 1, size), 0
     size = 2 << (kind & 1)
-    return at + 1 + size, 0, _read_number(data, at + 1, size) * (1 if kind < 0xDE else 2)
+    return at + 1 + size, 0, read_number(data, at + 1, size) * (1 if kind < 0xDE else 2)
 
 
 @inlined
@@ -48,37 +39,6 @@ def skip_value(data: U8, at: int) -> int:
         at = start + size
         pending += inner - 1
     return min(at, len(data))
-
-
-@inlined
-def _mix(state: int, word: int) -> int:
-    state = (state ^ word) * _ODD
-    return state ^ state >> 32 & 0xFFFFFFFF
-
-
-@inlined
-def hash_bytes(data: U8, seed: int) -> int:
-    """The digest is made of this, so it must never change."""
-    words = as_i64(data[: len(data) & -8])
-    state, done = _mix(seed, len(data)), len(words) & -4
-    if done:
-        a = b = c = d = state
-        for at in range(0, done, 4):
-            a, b, c, d = _mix(a, words[at]), _mix(b, words[at + 1]), _mix(c, words[at + 2]), _mix(d, words[at + 3])
-        state = _mix(_mix(_mix(_mix(state, a), b), c), d)
-    for word in words[done:]:
-        state = _mix(state, word)
-    return _mix(_mix(state, _read_number(data, len(data) & -8, len(data) & 7)), 1)
-
-
-@inlined
-def are_equal(one: U8, other: U8) -> bool:
-    if len(one) != len(other):
-        return False
-    difference = 0
-    for at in range(len(one)):
-        difference |= one[at] ^ other[at]
-    return difference == 0
 
 
 @step
@@ -96,9 +56,9 @@ def _hash_fields(row: U8, seed: int) -> int:
 @kernel
 def _hash_rows(ids: U8, id_offsets: I64, data: U8, starts: I64, ends: I64, rows: U8, offsets: I64, hashes: I64) -> None:
     for row in range(len(hashes)):
-        seed = hash_bytes(ids[id_offsets[row] : id_offsets[row + 1]], _ODD)
+        seed = hash_bytes(ids[id_offsets[row] : id_offsets[row + 1]], ODD)
         fields = _hash_fields(rows[offsets[row] : offsets[row + 1]], seed)
-        hashes[row] = hash_bytes(data[starts[row] : ends[row]], _mix(seed, fields))
+        hashes[row] = hash_bytes(data[starts[row] : ends[row]], mix(seed, fields))
 
 
 def list_offsets(part: Ragged) -> Array:

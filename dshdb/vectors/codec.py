@@ -15,7 +15,7 @@ from dshdb.core.results import EuclideanHit, HammingHit, Hit, MetricHit
 from dshdb.index.dense.engine import DenseEngine, DenseSettings
 from dshdb.index.engine import FIXED_POINT, FLOATING_POINT, Options
 from dshdb.index.floats.engine import FloatEngine, draw_signs
-from dshdb.index.joins import bands, by_search
+from dshdb.index.joins import bands, work
 from dshdb.index.joins.work import Work
 from dshdb.index.sparse import layout
 from dshdb.index.sparse.engine import SparseEngine, build_engine, to_vectors
@@ -137,7 +137,7 @@ class FloatCodec(VectorCodec):
         def ask(rows: Array, after: Array) -> Sequence[Array]:
             return (self.unpack(records.take(rows)).astype(np.float32),)
 
-        return by_search.work(self.engine, records, ask, options, threshold, indexed=options.recall < 1)
+        return work.by_search(self.engine, records, ask, options, threshold, indexed=options.recall < 1)
 
 
 class SymbolTable:
@@ -249,7 +249,7 @@ class DenseCodec(SymbolCodec):
             return (self.unpack(records.take(rows)),)
 
         by_bands = bands.work(self._metric, records, self.length, options, threshold)
-        return by_bands or by_search.work(self.engine, records, ask, options, threshold, indexed=options.recall < 1)
+        return by_bands or work.by_search(self.engine, records, ask, options, threshold, indexed=options.recall < 1)
 
 
 class SparseCodec(SymbolCodec):
@@ -308,7 +308,7 @@ class SparseCodec(SymbolCodec):
             queries.heads["after"] = after
             return queries
 
-        return by_search.work(self.engine, records, ask, options, threshold)
+        return work.by_search(self.engine, records, ask, options, threshold)
 
 
 class TanimotoCodec(SymbolCodec):
@@ -342,7 +342,7 @@ class TanimotoCodec(SymbolCodec):
         def ask(rows: Array, after: Array) -> Sequence[Array]:
             return (records.take(rows).data.view(np.int64).reshape(len(rows), -1),)
 
-        return by_search.work(self.engine, records, ask, options, threshold)
+        return work.by_search(self.engine, records, ask, options, threshold)
 
 
 CODECS: dict[str, Callable[[Settings], VectorCodec]] = {

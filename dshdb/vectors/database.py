@@ -298,9 +298,9 @@ class BaseDatabase(Collection[VectorTable, Row]):
 
     def export(self, file: PathLike, where: Where | None = None) -> None:
         """Write all rows, or those that match, to a .npz or .parquet file that `add_file` and `dshdb add` read."""
-        from dshdb.vectors.files import npz, parquet
+        from dshdb.vectors.files import arrow, npz
 
-        write = {".npz": npz.write, ".parquet": parquet.write}.get((path := Path(file)).suffix.lower())
+        write = {".npz": npz.write, ".parquet": arrow.write}.get((path := Path(file)).suffix.lower())
         if write is None:
             raise InputError(f"{path} must end in .npz or .parquet, which are the formats of an export of vectors")
         write(path, self._read_codec(), self._stream_batches(where))

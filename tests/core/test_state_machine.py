@@ -1,6 +1,7 @@
 """Random operations against a dict and a numpy scan."""
 
 import contextlib
+import math
 import tempfile
 import warnings
 
@@ -23,12 +24,20 @@ def plain(rows):
     return {id: (vector.tolist(), metadata) for id, (vector, metadata) in rows.items()}
 
 
+def assert_keyword_hits(db, rows, tag):
+    """Each text is one word, so BM25 is that word's rarity among the live rows, over 1 + k1."""
+    ids = sorted(id for id, (_, metadata) in rows.items() if metadata.get("tag") == tag)
+    with_text = sum("tag" in metadata for _, metadata in rows.values())
+    score = math.log(1 + (with_text - len(ids) + 0.5) / (len(ids) + 0.5)) / 2.2
+    assert [(hit.id, hit.score) for hit in db.search(text=str(tag), k=99)] == [(id, pytest.approx(score)) for id in ids]
+
+
 class Machine(RuleBasedStateMachine):
     def __init__(self, sparse):
         super().__init__()
         self.sparse, self.name = sparse, str if sparse else int
         self.folder = tempfile.TemporaryDirectory()
-        self.db = dshdb.create(self.folder.name, SPARSE, 150, sparse=sparse)
+        self.db = dshdb.create(self.folder.name, SPARSE, 150, sparse=sparse, text="tag")
         self.rows = {self.name(99): (X[0], {"tag": 0})}
         self.db.add(self.name(99), X[0], {"tag": 0})
         self.versions, self.tags, self.oldest = {0: {}, 1: dict(self.rows)}, {}, 0  # every version, for good
@@ -82,6 +91,7 @@ class Machine(RuleBasedStateMachine):
             self.delete(ids)
             self.upsert(second)
             self.search(0, 5, 1)
+            self.search_text(1)
             if fails:
                 self.rows = before
                 raise ZeroDivisionError
@@ -117,6 +127,7 @@ class Machine(RuleBasedStateMachine):
             assert support.contents(past) == then
             assert (past.info().digest == self.db.info().digest) == (then == now)
             assert_hits(past.search(Y[query], recall=1), scan(SPARSE, {id: x for id, (x, _) in rows.items()}, Y[query]))
+            assert_keyword_hits(past, rows, query % 4)
         changes = self.db.diff(version)
         assert (changes.added, changes.removed) == (sorted(now.keys() - then), sorted(then.keys() - now))
         assert changes.changed == sorted(id for id in now.keys() & then if now[id] != then[id])
@@ -141,6 +152,10 @@ class Machine(RuleBasedStateMachine):
                 pytest.approx(scores_of(SPARSE, rows[hit.id], Y[query]), abs=1e-6),
                 self.rows[hit.id][1],
             )
+
+    @rule(tag=st.integers(0, 3))
+    def search_text(self, tag):
+        assert_keyword_hits(self.db, self.rows, tag)
 
     @rule(id=IDS)
     def get(self, id):

@@ -5,6 +5,7 @@ import dataclasses
 import json
 import shutil
 import tempfile
+import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -27,7 +28,7 @@ KINDS = {
     "fingerprints": 3,
     "ei": 3,
 }  # and the first version with each
-NEWEST = max(KINDS.values())
+NEWEST = 4
 
 
 def open_kind(path, kind, **options):
@@ -109,6 +110,37 @@ def _write_archive(folder):
             archive.add_runs("run.mzML")
 
 
+def observe_history(path):
+    """The log, and for each version that is kept its digest and its hits of all three kinds."""
+    with dshdb.open(path, readonly=True) as db:
+        seen = {"log": [[line.version, *line[2:]] for line in db.log()], "tags": db.tags()}
+    for at in ("first", *range(seen["log"][0][0] - 3, seen["log"][0][0] + 1)):
+        with dshdb.open(path, at=at) as db:
+            asked = [([1] * 8, None), (None, "w3 CAFE 北京"), ([1] * 8, "w5")]
+            hits = [[hit.id for hit in db.search(vector, text=text, recall=1)] for vector, text in asked]
+            seen[str(at)] = [db.info().digest, len(db), hits]
+    return seen
+
+
+def _write_history(folder):
+    """With second cells, words, a tag from before a compaction, a full page of the log, and recent versions."""
+    x = np.random.default_rng(0).normal(size=(4200, 8)).round(1)
+    rows = [{"body": f"w{row % 7} w{row % 11} " + "Café 北京" * (row % 500 == 0)} for row in range(4200)]
+    with dshdb.create(folder, length=8, metric="euclidean", text="body") as db:
+        db.add(range(4200), x, rows)
+        db.tag("first")
+        for row in range(66):
+            db.delete(row)
+        with warnings.catch_warnings(action="ignore"):
+            db.compact()
+        db.upsert(500, x[0], {"body": "w3 cafe"})
+        with db.transaction(message="a message"):
+            db.delete(1000)
+        db.declare_fields("later")
+        db.update(1500, set={"body": "w5"})
+    folder.with_suffix(".json").write_text(json.dumps(observe_history(folder)))
+
+
 if __name__ == "__main__":
     target = Path(__file__).with_name(f"format-{NEWEST}")
     assert not target.with_suffix(".zip").exists(), "this version is frozen"
@@ -121,6 +153,7 @@ if __name__ == "__main__":
             _write(Path(scratch, kind), kind)
         _write_archive(Path(scratch, "archive"))
         _write_curated(Path(scratch, "curated"))
+        _write_history(Path(scratch, "history"))
         for lock in list(Path(scratch).rglob("lock.mdb")):
             lock.unlink()
         shutil.make_archive(str(target), "zip", scratch)

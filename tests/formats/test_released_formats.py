@@ -14,7 +14,7 @@ import dshdb
 from dshdb import op
 from dshdb.spectra import Library, read
 from tests.formats import freeze_shards
-from tests.formats.freeze import KINDS, observed, open_kind
+from tests.formats.freeze import KINDS, observe_history, observed, open_kind
 from tests.spectra.test_identifying import QUERIES, STORED
 from tests.support import ROOT, forced
 
@@ -67,8 +67,17 @@ def test_corrections_and_a_calibration_stay(tmp_path, archive):
         assert [one.probability for one in library.identify(QUERIES)] == pytest.approx(expected, abs=1e-4)
 
 
-def test_an_archive_still_knows_its_run(tmp_path):
-    zipfile.ZipFile(ARCHIVES[2]).extractall(tmp_path)
+@pytest.mark.parametrize("archive", ARCHIVES[3:], ids=lambda archive: archive.stem)
+def test_the_log_the_versions_and_the_words_stay(tmp_path, archive):
+    zipfile.ZipFile(archive).extractall(tmp_path)
+    assert observe_history(tmp_path / "history") == json.loads((tmp_path / "history.json").read_text())
+    with dshdb.open(tmp_path / "history") as db:
+        assert db.verify().ok
+
+
+@pytest.mark.parametrize("archive", ARCHIVES[2:], ids=lambda archive: archive.stem)
+def test_an_archive_still_knows_its_run(tmp_path, archive):
+    zipfile.ZipFile(archive).extractall(tmp_path)
     with open_kind(tmp_path / "archive", "spectra") as archive:
         assert archive.add_runs(tmp_path / "run.mzML").reasons == {"already there": 60}
         assert archive.count({"file": "run.mzML"}) == len(archive) == 60

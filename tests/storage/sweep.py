@@ -12,7 +12,7 @@ import numpy as np
 from dshdb.spectra import Library
 from tests.formats.freeze import open_kind
 from tests.storage.crowd import FORK
-from tests.support import make_spectra, replicate, tiny_segments
+from tests.support import contents, make_spectra, replicate, tiny_segments
 
 SPECTRA = make_spectra(143)
 RELEASE = [*SPECTRA[20:100], *map(replicate, SPECTRA[:30])]
@@ -30,14 +30,19 @@ CHANGES = {
     "correct": lambda library: library.update(where={"batch": 1}, set={"name": "corrected"}),
     "open": lambda library: None,
     "rebuild": lambda db: db.compact(rebuild=True),
+    "delete": lambda db: db.delete(where={"batch": 1}),
+    "tag": lambda db: db.tag("before"),
+    "text": lambda db: db.index_text("batch"),
 }
 
 
 def state_of(path, kind):
     with open_kind(path, kind, readonly=True) as db:
         assert db.verify().problems == []
-        rows = {row.id: row if isinstance(db, Library) else (row.vector.tolist(), row.metadata) for row in db.rows()}
-        return rows, db.info().get("cleaning"), db.info()["format"]
+        rows = {row.id: row for row in db.rows()} if isinstance(db, Library) else contents(db)
+        info = db.info()
+        found = len(db.search(text="1")) if info.get("text") else 0
+        return rows, (info.get("cleaning"), db.tags(), found), info["format"]
 
 
 def _change(path, kind, change, calls):

@@ -125,13 +125,24 @@ def test_a_table_of_readers_that_was_never_filled_in_is_not_trusted(folder):
         assert (contents(db), db.verify().ok) == (before, True)
 
 
-@pytest.mark.parametrize(
-    ("kind", "change"),
-    [("spectra", "sync"), ("spectra", "correct"), ("spectra", "table"), ("spectra", "open"), ("dense", "rebuild")],
-)
-def test_a_sync_or_a_migration_of_format_1_is_whole_or_absent_after_a_kill(tmp_path, mortal, kind, change):
-    zipfile.ZipFile(support.ROOT / "tests/formats/format-1.zip").extractall(tmp_path)
-    if change in ("sync", "correct", "table"):
+MIGRATIONS = [
+    *((1, "spectra", change) for change in ("sync", "correct", "table", "open")),
+    (1, "dense", "rebuild"),
+    (1, "sparse", "delete"),
+    (2, "spectra", "correct"),
+    (2, "dense", "text"),
+    (2, "codes", "tag"),
+    (3, "floats", "rebuild"),
+    (3, "floats", "text"),
+    (3, "fingerprints", "delete"),
+    (3, "ei", "tag"),
+]
+
+
+@pytest.mark.parametrize(("version", "kind", "change"), MIGRATIONS)
+def test_a_sync_or_a_migration_is_whole_or_absent_after_a_kill(tmp_path, mortal, version, kind, change):
+    zipfile.ZipFile(support.ROOT / f"tests/formats/format-{version}.zip").extractall(tmp_path)
+    if version == 1 and change in ("sync", "correct", "table"):
         with Library.open(tmp_path / kind) as library:
             library.sync(list(library.rows()), "public")
     code = "from tests.storage import sweep; sweep.main()"

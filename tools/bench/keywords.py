@@ -41,9 +41,9 @@ def _wordnet(run: Run) -> Corpus:
     return Corpus("WordNet", stored, vectors.rows[:: run.scale], queries, vectors.queries[:_QUERIES])
 
 
-def _generate(run: Run) -> Corpus:
+def _generate(run: Run, documents: int) -> Corpus:
     """Documents of 100 to 300 words out of a million, whose frequencies fall as Zipf's law says."""
-    random, count = np.random.default_rng(0), run.size(1_000_000, 2000)
+    random, count = np.random.default_rng(0), run.size(documents, 2000)
     words, shares = np.array([f"w{number:x}" for number in range(1_000_000)], object), 1 / np.arange(1, 1_000_001)
     urn = words[random.choice(len(words), 1 << 24, p=shares / shares.sum())]
     texts = [
@@ -141,7 +141,7 @@ def _find_identifiers(run: Run, db: dshdb.Database, corpus: Corpus) -> None:
         )
 
 
-def _measure(run: Run, folder: Path, corpus: Corpus, *, is_real: bool) -> None:
+def _measure(run: Run, folder: Path, corpus: Corpus, *, with_hybrid: bool) -> None:
     run.say(f"{corpus.name}, {len(corpus.texts):,} texts:")
     with dshdb.create(folder / "ours", length=corpus.vectors.shape[1], metric="cosine") as db:
         db.add(range(len(corpus.texts)), corpus.vectors, [{"body": text} for text in corpus.texts])
@@ -152,6 +152,8 @@ def _measure(run: Run, folder: Path, corpus: Corpus, *, is_real: bool) -> None:
         ways = {"dshdb": lambda text: db.search(text=text), "tantivy": by_tantivy, "bm25s": _open_bm25s(corpus.texts)}
         for kind, queries in corpus.queries.items():
             _compare(run, kind, ways, queries)
+        if not with_hybrid:
+            return
         ways = {
             "dshdb": lambda pair: db.search(pair[0], text=pair[1]),
             "LanceDB": _open_lancedb(folder / "lance", corpus),
@@ -159,11 +161,13 @@ def _measure(run: Run, folder: Path, corpus: Corpus, *, is_real: bool) -> None:
         }
         for kind, queries in corpus.queries.items():
             _compare(run, f"hybrid, {kind}", ways, list(zip(corpus.query_vectors, queries, strict=True))[:100])
-        if is_real:
+        if corpus.name == "WordNet":
             _find_identifiers(run, db, corpus)
 
 
 def main(run: Run) -> None:
-    for make in (_wordnet, _generate):
+    """LanceDB and zvec build too slowly for the million, so hybrid search is compared on a tenth of it."""
+    for documents in (0, 100_000, 1_000_000):
         with run.folder() as folder:
-            _measure(run, folder, make(run), is_real=make is _wordnet)
+            corpus = _generate(run, documents) if documents else _wordnet(run)
+            _measure(run, folder, corpus, with_hybrid=documents < 1_000_000)

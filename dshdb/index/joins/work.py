@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.base.arrays import Array, offsets_of
-from dshdb.index.engine import Rows
+from dshdb.base.arrays import Array, Ragged, offsets_of
+from dshdb.index.engine import REFERENCE, SCORE, SEGMENT_ROWS, AnyEngine, Options, Rows, Searcher, SegmentData
 from dshdb.jit.structs import F32, I32, I64, Struct
 
 PIECE = 1 << 16  # links after which a unit hands over what it has; one row's may come on top
@@ -101,7 +101,7 @@ class BitWeights(Struct):
     both: int
 
 
-def work(precursors: Array, reaches: Array) -> Work:
+def by_precursors(precursors: Array, reaches: Array) -> Work:
     """Pair each row with every later one within its precursor tolerance (0: no precursor). Links have no values."""
     order = np.argsort(precursors, kind="stable")
     order = order[precursors[order] > 0]
@@ -120,3 +120,62 @@ def work(precursors: Array, reaches: Array) -> Work:
             first += count
 
     return by_queries(len(order), run)
+
+
+# Makes the kernel's query arrays of some rows. An engine may skip the block's rows before each of the given numbers.
+Asker = Callable[[Array, Array], Sequence[Array]]
+
+_SCANNED_ROWS = 8192  # in a block without an index; small, so that a query skips nearly all rows before it
+_FIRST_K = 16
+
+
+class _Block(NamedTuple):
+    first: int
+    end: int
+    searcher: Searcher
+
+
+def _blocks(engine: AnyEngine, records: Ragged, options: Options, *, indexed: bool) -> Iterator[_Block]:
+    def block(first: int, end: int, source: SegmentData) -> _Block:
+        segment = engine.select(engine.load(source), None, options.measure)
+        return _Block(first, end, engine.searcher([[segment]], options))
+
+    count = max(-(-len(records.data) // engine.largest_segment), -(-len(records) // SEGMENT_ROWS))
+    step = -(-len(records) // count)
+    for first in range(0, len(records), step):
+        end = min(first + step, len(records))
+        shape, parts = engine.build(records.slice(first, end)) if indexed else (None, ())
+        if shape is not None:
+            yield block(first, end, SegmentData.in_memory(records.slice(first, end), shape, parts))
+            continue
+        for start in range(first, end, _SCANNED_ROWS):
+            stop = min(start + _SCANNED_ROWS, end)
+            yield block(start, stop, SegmentData.in_memory(records.slice(start, stop)))
+
+
+def _partners(block: _Block, ask: Asker, queries: Array, threshold: int, k: int) -> Iterator[Links]:
+    """Yield the queries' partners in a block. A query that gets k hits is searched again with a larger k."""
+    k = min(k, block.end - block.first)
+    step = max(PIECE // k, 1)
+    for start in range(0, len(queries), step):
+        some = queries[start : start + step]
+        found = block.searcher.run(ask(some, np.maximum(some + 1 - block.first, 0)), k, threshold)
+        full = found.counts == (k if k < block.end - block.first else -1)
+        first, second = some[found.queries], found.columns[REFERENCE] + block.first
+        wanted = (second > first) & ~full[found.queries]
+        yield Links(first[wanted], second[wanted], (found.columns[SCORE, wanted],))
+        if full.any():
+            yield from _partners(block, ask, some[full], threshold, 16 * k)
+
+
+def by_search(
+    engine: AnyEngine, records: Ragged, ask: Asker, options: Options, threshold: int, *, indexed: bool = True
+) -> Work:
+    """Plan the join. Links have a score in fixed point."""
+    blocks = list(_blocks(engine, records, options, indexed=indexed))
+
+    def run(first: int, end: int) -> Iterator[Links]:
+        for block in blocks:
+            yield from _partners(block, ask, np.arange(first, min(end, block.end - 1)), threshold, _FIRST_K)
+
+    return by_queries(len(records), run)

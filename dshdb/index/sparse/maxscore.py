@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
+from dshdb.index.sparse.accumulate import code_of
 from dshdb.index.sparse.layout import BY_ENTROPY, Entry, Head, mass_of
-from dshdb.index.sparse.lookup import code_of
 from dshdb.index.sparse.scoring import own_weight
 from dshdb.index.sparse.state import BINS, SparseContext, SparseSegment
 from dshdb.jit.kernels import inlined, step

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from dshdb.index import topk
 from dshdb.index.engine import BY_PRECURSOR, HEADER, SCAN, Options, Rows
-from dshdb.index.sparse import lists, lookup, peak_match, scoring
+from dshdb.index.sparse import accumulate, lists, peak_match, scoring
 from dshdb.index.sparse.layout import BY_TABLE, DETAILS, Details, Entry, Head
 from dshdb.index.sparse.scoring import SparseQuery
 from dshdb.index.sparse.state import SparseContext, SparseSegment
@@ -28,7 +28,7 @@ _as_details = viewer(Details)
 @step
 def _by_precursor(setup: SparseContext, segment: SparseSegment, query: SparseQuery, reach: int) -> None:
     """Score the rows whose precursor is within `reach` of the query's."""
-    first = lookup.first_at_least(segment.precursors, (query.head.precursor - reach) << 24)
+    first = accumulate.first_at_least(segment.precursors, (query.head.precursor - reach) << 24)
     end = (query.head.precursor + reach + 1) << 24
     count = 0
     for by_precursor in segment.precursors[first:]:
@@ -47,8 +47,8 @@ def _count_rivals(setup: SparseContext, segment: SparseSegment, query: SparseQue
     head = query.head
     if setup.choices.measure == BY_TABLE or query.leaders.tally.threshold < _HIGH_THRESHOLD * SCALE:
         return 0
-    first = lookup.first_at_least(segment.precursors, (head.precursor - head.window) << 24)
-    return lookup.first_at_least(segment.precursors, (head.precursor + head.window + 1) << 24) - first
+    first = accumulate.first_at_least(segment.precursors, (head.precursor - head.window) << 24)
+    return accumulate.first_at_least(segment.precursors, (head.precursor + head.window + 1) << 24) - first
 
 
 @step
@@ -57,7 +57,7 @@ def _by_lists(setup: SparseContext, segment: SparseSegment, query: SparseQuery, 
     head = query.head
     share = _PASS_BY_TABLE if setup.choices.measure == BY_TABLE else _PASS_BY_VALUE
     longest = 1 << 62 if setup.choices.route else (rivals - segment.listed // share) * lists.SCORE_COST
-    length = lookup.gather(setup, segment, head, query.entries) if longest > 0 else -1
+    length = accumulate.gather(setup, segment, head, query.entries) if longest > 0 else -1
     if not 0 <= length < longest:
         return False
     if head.precursor and head.window < 0:  # these are the likeliest hits, and they raise the threshold for the lists

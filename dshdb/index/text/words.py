@@ -12,9 +12,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from dshdb.base.arrays import Array, Ragged
+from dshdb.jit.hashing import are_equal, hash_bytes
 from dshdb.jit.kernels import inlined, kernel
 from dshdb.jit.structs import F32, I32, I64, U8, U32, Struct
-from dshdb.storage.packed import are_equal, hash_bytes
 
 K1, B = 1.2, 0.75  # of BM25, as Lucene has them
 BLOCK_ROWS = 1 << 16  # a posting has 16 bits for its row, and 16 for how often that has the word

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshdb.base import limits, numerals, spreadsheet, textfile
+from dshdb.base import limits, spreadsheet, textfile
 from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError
 from dshdb.base.spreadsheet import Sheet, SheetRow, fold
@@ -61,7 +61,7 @@ def _find_msdial(sheet: Sheet) -> SampleColumns | None:
     for cells in sheet.above:
         if label := next((at for at, cell in enumerate(cells) if fold(cell) in ("filetype", "type")), 0):
             kinds = {at: cells[at].lower() for at in range(label + 1, min(len(cells), len(sheet.header)))}
-            places = [at for at, kind in kinds.items() if not numerals.is_missing(kind)]
+            places = [at for at, kind in kinds.items() if not spreadsheet.is_missing(kind)]
             blanks = frozenset(sheet.header[at] for at in places if kinds[at] == "blank")
             return SampleColumns(_name_columns(sheet, places), "MS-DIAL abundance", blanks)
     if (last := sheet.find_column("msmsspectrum")) is None:
@@ -84,10 +84,12 @@ def _find_progenesis(sheet: Sheet) -> SampleColumns | None:
 
 def _read_column(rows: Sequence[SheetRow], place: int) -> Array | None:
     """Return a column's numbers, or None if it is one of text."""
-    cells = [row.cells[place] for row in rows if not numerals.is_missing(row.cells[place])]
-    if 2 * sum(map(numerals.is_number, cells)) < len(cells):
+    cells = [row.cells[place] for row in rows if not spreadsheet.is_missing(row.cells[place])]
+    if 2 * sum(map(spreadsheet.is_number, cells)) < len(cells):
         return None
-    return np.array([numerals.parse(cell, ".") if numerals.is_number(cell := row.cells[place]) else 0 for row in rows])
+    return np.array(
+        [spreadsheet.parse(cell, ".") if spreadsheet.is_number(cell := row.cells[place]) else 0 for row in rows]
+    )
 
 
 def _skip_peak_counts(rows: Sequence[SheetRow], total: int, width: int) -> int:

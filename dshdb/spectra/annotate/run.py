@@ -13,7 +13,7 @@ from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError, warn
 from dshdb.base.metadata import Metadata
 from dshdb.base.sheets import Line
-from dshdb.spectra.annotate import apexes, checks, drift, judging, samples, table
+from dshdb.spectra.annotate import apexes, drift, judging, samples, table
 from dshdb.spectra.annotate import evidence as evidences
 from dshdb.spectra.annotate.drift import Drift
 from dshdb.spectra.annotate.evidence import Evidence, Scans
@@ -245,7 +245,7 @@ def _annotate(identifier: Identifier, runs: Runs, options: StudyOptions, done: _
     hits = {row: _describe_hit(shown, [queries[at] for at in chosen[row]], labels[firsts[row]]) for row in accepted}
     notes = dict[int, str]()
     for row in (row for row in accepted if levels[row] == 3 and hits[row]):
-        if checks.lacks_base_peak(cast(Spectrum, hits[row]["spectrum"]), [spectra[queries[at]] for at in chosen[row]]):
+        if judging.lacks_base_peak(cast(Spectrum, hits[row]["spectrum"]), [spectra[queries[at]] for at in chosen[row]]):
             levels[row], notes[row] = None, "its scans lack the base peak of its best match"
     accepted = [row for row in accepted if levels[row]]
     rivals = {row: table.list_open(verdicts, row, window) for row in accepted}
@@ -259,7 +259,7 @@ def _annotate(identifier: Identifier, runs: Runs, options: StudyOptions, done: _
             return StudyRow(line | {"note": notes.get(row, "match too weak")}, abundances, [], scans)
         named = [Rival(records[verdicts.compounds[at]], float(verdicts.probabilities[at])) for at in rivals[row]]
         precursor = float(str(line["precursor_mz"]))
-        named = [one for one in named if checks.has_ion(one.record, precursor) or one is named[0]]
+        named = [one for one in named if judging.has_ion(one.record, precursor) or one is named[0]]
         own = _list_agreeing(done.standards.get(labels[verdicts.compounds[first]], []), verdicts.times[row], window)
         if own:  # stereoisomers are one compound, but each has its own standard
             named[:1] = [Rival(named[0].record | one, named[0].probability / len(own)) for one in own]
@@ -296,7 +296,7 @@ def _annotate(identifier: Identifier, runs: Runs, options: StudyOptions, done: _
             lines.append(StudyRow(line | {"scans": 0, "note": _explain_gap(done, at)}, cells[at], [], []))
 
     best_scans = {at: spectra[row.scans[0]] for at, row in enumerate(lines) if row.scans}
-    for at, parent in checks.find_parents(
+    for at, parent in judging.find_parents(
         best_scans, np.asarray(moments), np.nan_to_num(cells) > 0, drift.TIGHTEST * reach
     ):
         if (line := lines[at].line).get("confidence"):

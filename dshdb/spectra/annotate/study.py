@@ -15,7 +15,7 @@ from dshdb.base.sheets import Line
 from dshdb.core import results
 from dshdb.spectra import provenance
 from dshdb.spectra import provenance as provenances
-from dshdb.spectra.annotate import earlier, exports, table
+from dshdb.spectra.annotate import exports, table
 from dshdb.spectra.annotate.drift import TIGHTEST
 from dshdb.spectra.annotate.table import StudyResult, StudyRow
 from dshdb.spectra.engine.candidates import SYNONYMS
@@ -130,7 +130,7 @@ class Study:
         A mark stays with its compound, ion and time. One whose row is gone gets a row of its own, with a note.
         """
         result = self._result
-        marks, gone = earlier.match_marks(
+        marks, gone = table.match_marks(
             [row.line for row in result.rows], Path(file), TIGHTEST * result.provenance["rt_tolerance"]
         )
         rows = [row._replace(line=row.line | {"review": marks.get(at)}) for at, row in enumerate(result.rows)]
@@ -154,10 +154,10 @@ class Study:
         """
         result = self._result
         reach = result.provenance["rt_tolerance"]
-        changed, gone = earlier.compare([row.line for row in result.rows], Path(file), reach)
+        changed, gone = table.compare([row.line for row in result.rows], Path(file), reach)
         rows = [result.rows[at]._replace(line=line) for at, line in changed.items()]
         rows += [StudyRow(line, np.full(len(self.samples), math.nan), [], []) for line in gone]
         kinds = Counter(str(row.line["change"]) for row in rows)
         said = f"since {Path(file).name}: " + (", ".join(f"{n:,} {kind}" for kind, n in kinds.items()) or "no change")
-        columns = (*earlier.CHANGE_COLUMNS, *result.columns)
+        columns = (*table.CHANGE_COLUMNS, *result.columns)
         return Study(result._replace(rows=rows, columns=columns, counts=[*result.counts, said]))

@@ -13,7 +13,7 @@ from dshdb.spectra.audit.peak_checks import Search
 from dshdb.spectra.audit.registry import Registry
 from dshdb.spectra.chemistry.formulas import Formula
 from dshdb.spectra.engine.model import SpectralModel
-from dshdb.spectra.metadata import compound, levels
+from dshdb.spectra.metadata import compound, implied
 from dshdb.spectra.spectrum import Spectrum, as_text, chunks, to_metadata
 
 Rows = Callable[[], Iterator[Spectrum]]
@@ -26,7 +26,7 @@ def _check_chunk(spectra: list[Spectrum], known: Registry, search: Search, model
         # An EI spectrum has no precursor, and is often of a derivative.
         more, ion = (
             ([], None)
-            if model.ionization or levels.is_electron_ionized(one.metadata)
+            if model.ionization or implied.is_electron_ionized(one.metadata)
             else ion_checks.check_ion(one, formula)
         )
         ions.append(ion)

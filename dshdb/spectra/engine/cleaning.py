@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
+from dshdb.index.sparse.accumulate import first_at_least
 from dshdb.index.sparse.layout import FRAGMENTS, LOSSES, Entry, Head
-from dshdb.index.sparse.lookup import first_at_least
 from dshdb.jit.kernels import inlined, kernel, step
 from dshdb.jit.lanes import single
 from dshdb.jit.structs import F64, I64, U8, Span, Struct, absent

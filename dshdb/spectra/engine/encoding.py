@@ -14,7 +14,7 @@ from dshdb.index.sparse import layout
 from dshdb.index.sparse.layout import Entry, Head, Vectors
 from dshdb.spectra.engine import cleaning
 from dshdb.spectra.engine.cleaning import NOT_ISOLATED, PreprocessParams, QueryParams
-from dshdb.spectra.metadata import levels
+from dshdb.spectra.metadata import implied
 from dshdb.spectra.spectrum import Spectrum
 from dshdb.spectra.tolerance import UNITS, Tolerance
 from dshdb.theory.weights import SCALE
@@ -78,7 +78,7 @@ def pack_peaks(spectra: Sequence[Spectrum]) -> Ragged:
     parts: list[bytes | Array] = []
     bounds = [0]
     for spectrum in spectra:
-        is_ei = spectrum.precursor_mz and levels.is_electron_ionized(spectrum.metadata)
+        is_ei = spectrum.precursor_mz and implied.is_electron_ionized(spectrum.metadata)
         header = _HEADER.pack(spectrum.precursor_mz or 0, NOT_ISOLATED if is_ei else spectrum.charge or 0)
         parts += header, spectrum.mz, spectrum.intensity
         bounds.append(bounds[-1] + 16 + 16 * len(spectrum.mz))

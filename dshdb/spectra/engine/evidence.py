@@ -4,7 +4,7 @@ import math
 
 from dshdb.index import topk
 from dshdb.index.engine import GROUP, KIND, Rows
-from dshdb.index.sparse import lookup, peak_match, scoring
+from dshdb.index.sparse import accumulate, peak_match, scoring
 from dshdb.index.sparse.layout import Entry, Head, RecordView, share_of, stored_at
 from dshdb.index.sparse.state import Pair, SparseContext, SparseSegment
 from dshdb.jit.kernels import inlined, kernel, step
@@ -175,8 +175,8 @@ def gather(
         count = 0
         for segment in segments[head.variant * len(rows) : (head.variant + 1) * len(rows)]:
             listed = len(segment.channels) > 0
-            first = lookup.first_at_least(segment.precursors, (head.precursor - head.window) << 24)
-            end = lookup.first_at_least(segment.precursors, (head.precursor + head.window + 1) << 24)
+            first = accumulate.first_at_least(segment.precursors, (head.precursor - head.window) << 24)
+            end = accumulate.first_at_least(segment.precursors, (head.precursor + head.window + 1) << 24)
             for at in range(first, end if listed else segment.rows.count):
                 row = segment.precursors[at] & 0xFFFFFF if listed else at
                 if head.precursor and len(own) and row < segment.rows.count and topk.allowed(segment.rows, row):

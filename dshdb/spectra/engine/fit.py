@@ -15,7 +15,7 @@ from dshdb.spectra.engine import codec, ei, encoding, model, peak_match
 from dshdb.spectra.engine.cleaning import EI_NOISE, HIGHEST_SCAN_START, LEAST_HIGH_BASE
 from dshdb.spectra.engine.encoding import Encoding, PeakWeights
 from dshdb.spectra.engine.model import Parameters, SpectralModel
-from dshdb.spectra.metadata import compound, levels
+from dshdb.spectra.metadata import compound, implied
 from dshdb.spectra.spectrum import Spectrum, as_spectrum, to_metadata
 from dshdb.theory.weights import SCALE
 
@@ -105,7 +105,7 @@ def fit(
     """
     scheme = Encoding(tolerances.of_fragments(tolerance), encoding, bool(bins)).checked()
     training = [as_spectrum(spectrum) for spectrum in spectra]
-    if is_ei := levels.check_ionization(ionization):
+    if is_ei := implied.check_ionization(ionization):
         if group_by is None:
             raise InputError("an EI model is learned from labels, so group_by must name a field")
         scheme = model.for_ei(PUBLISHED, 0).encoding

@@ -21,7 +21,7 @@ from dshdb.base.errors import InputError
 from dshdb.base.output import Document, PathLike
 from dshdb.spectra import tolerance as tolerances
 from dshdb.spectra.engine.encoding import Encoding, PeakWeights
-from dshdb.spectra.metadata.levels import check_ionization
+from dshdb.spectra.metadata.implied import check_ionization
 from dshdb.spectra.tolerance import UNITS, Tolerance
 
 # What replicate spectra have in common, and the likelihood ratio that follows from it.

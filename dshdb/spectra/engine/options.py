@@ -24,7 +24,7 @@ from dshdb.spectra.engine import codec as codecs
 from dshdb.spectra.engine import tags
 from dshdb.spectra.engine.codec import CHANNELS, SpectralCodec, is_bounded
 from dshdb.spectra.engine.tags import TIME
-from dshdb.spectra.metadata import compound, levels
+from dshdb.spectra.metadata import compound, implied
 from dshdb.spectra.metadata.values import to_number
 from dshdb.spectra.spectrum import Spectrum, require_time_units
 from dshdb.spectra.tolerance import Tolerance
@@ -53,7 +53,7 @@ def _loses_most(spectrum: Spectrum) -> bool:
     mz, intensity, total = spectrum.mz, spectrum.intensity, np.add.reduce(spectrum.intensity)
     if np.add.reduce(intensity[mz > precursor + _ISOTOPES]) <= 0.2 * total:
         return False
-    return intensity[mz > precursor - 1].sum() > 0.5 * total and not levels.is_electron_ionized(spectrum.metadata)
+    return intensity[mz > precursor - 1].sum() > 0.5 * total and not implied.is_electron_ionized(spectrum.metadata)
 
 
 def list_query_warnings(spectra: Sequence[Spectrum], mode: str, window: Tolerance) -> list[str]:

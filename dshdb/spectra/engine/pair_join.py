@@ -9,7 +9,7 @@ from dshdb.base.arrays import Array, Ragged
 from dshdb.core.docvalues import NO_TAG
 from dshdb.core.join import JoinInput, Projection
 from dshdb.index.engine import POINT, Options, Rows, to_rows, to_threshold
-from dshdb.index.joins import by_search, overlap, work
+from dshdb.index.joins import overlap, work
 from dshdb.index.joins.work import Links, Overlap, Work
 from dshdb.index.sparse import layout, peak_match, scoring
 from dshdb.index.sparse.layout import BY_ENTROPY, BY_TABLE, Entry, Head, Vectors, stored_at
@@ -137,9 +137,9 @@ class PairJoin(NamedTuple):
 
         records = chosen_rows.rows.records
         if is_bounded(self.mode, self.window):
-            return work.work(to_precursors(records), reaches_of(to_precursors(records), self.window))
+            return work.by_precursors(to_precursors(records), reaches_of(to_precursors(records), self.window))
         if self.options.measure == BY_TABLE or self.threshold < _LEAST_OVERLAP * SCALE:
-            return by_search.work(codec.engine, records, ask, self.options, self.threshold)
+            return work.by_search(codec.engine, records, ask, self.options, self.threshold)
         # A pair of peaks adds no more to the entropy similarity than the root of the product of their shares.
         by_share = self.options.measure == BY_ENTROPY
         tolerance = codec.parameters.encoding.tolerance

@@ -32,9 +32,8 @@ from dshdb.spectra.engine.hit import SpectrumHit
 from dshdb.spectra.engine.model import SpectralModel, parameters_of
 from dshdb.spectra.engine.options import SpectralOptions, SpectralQueries
 from dshdb.spectra.engine.tags import TIME
-from dshdb.spectra.ingest import apply, memory, overrides
-from dshdb.spectra.ingest.apply import Import, SourceFiles
-from dshdb.spectra.ingest.memory import OriginMemory
+from dshdb.spectra.ingest import apply, overrides
+from dshdb.spectra.ingest.apply import Import, OriginMemory, SourceFiles
 from dshdb.spectra.ingest.plan import Mode
 from dshdb.spectra.ingest.report import Summary
 from dshdb.spectra.io.read import get_read_stats, iter_whole_spectra
@@ -151,7 +150,7 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
     KINDS: ClassVar[Kinds] = {"spectra": codecs.build_codec}
     OTHER_KIND = "holds vectors, not spectra; open it with dshdb.open"
     OWN_FIELDS = OWN_FIELDS
-    REVERTED_NOTES = (CALIBRATION, memory.NOTE, "runs")
+    REVERTED_NOTES = (CALIBRATION, apply.ORIGINS_NOTE, "runs")
     NUMBERS_IN_TEXT = True  # files give nearly all fields as text
 
     def _is_known_clean(self, reader: Reader, snapshot: Snapshot) -> bool:
@@ -245,7 +244,7 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
             rows, notes = RowWriter(transaction, self.codec()), self.read_note(apply.NOTE) or {}
             if summary := source.recall(notes, origin or "", rows):
                 return summary
-            origins = self.read_note(memory.NOTE) or {}
+            origins = self.read_note(apply.ORIGINS_NOTE) or {}
             remembered = OriginMemory(origins.get(origin) if mode is Mode.SYNC else None)
             job = Import(rows, mode, origin, remembered)
             for chunk in chunks(iter_whole_spectra(spectra)):
@@ -264,21 +263,24 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
 
     def _write_origins(self, stored: dict[str, Any], changed: dict[Any, Any]) -> None:
         if stored | changed != stored:
-            self.write_note(memory.NOTE, stored | changed)
+            self.write_note(apply.ORIGINS_NOTE, stored | changed)
 
     def delete(self, ids: Ids | None, where: Where | None = None) -> int:
         """Deleting the id of a row that a sync has removed ends the corrections that were kept for it."""
-        if ids is None or not any(note.get("removed") for note in (self.read_note(memory.NOTE) or {}).values()):
+        if ids is None or not any(note.get("removed") for note in (self.read_note(apply.ORIGINS_NOTE) or {}).values()):
             return super().delete(ids, where)
         wanted = set(id_bytes.decode(id_bytes.encode(ids)))
         with self.savepoint():
-            origins = self.read_note(memory.NOTE)
-            self._write_origins(origins, {name: memory.without(note, wanted) for name, note in origins.items()})
+            origins = self.read_note(apply.ORIGINS_NOTE)
+            self._write_origins(origins, {name: apply.without(note, wanted) for name, note in origins.items()})
             return super().delete(wanted, where)
 
     def preview_sync(self, spectra: object, origin: str | None) -> Summary:
         job = Import(
-            RowReader(self.read), Mode.SYNC, origin, OriginMemory((self.read_note(memory.NOTE) or {}).get(origin))
+            RowReader(self.read),
+            Mode.SYNC,
+            origin,
+            OriginMemory((self.read_note(apply.ORIGINS_NOTE) or {}).get(origin)),
         )
         for chunk in chunks(iter_whole_spectra(spectra)):
             job.take(chunk)

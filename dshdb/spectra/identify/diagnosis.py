@@ -14,7 +14,7 @@ from dshdb.spectra.chemistry import resolution
 from dshdb.spectra.engine.codec import SpectralCodec
 from dshdb.spectra.engine.hit import SpectrumHit
 from dshdb.spectra.identify.model import CalibrationModel
-from dshdb.spectra.metadata import aliases, compound, inchi, levels, values
+from dshdb.spectra.metadata import aliases, compound, implied, inchi, values
 from dshdb.spectra.spectrum import Spectrum, assembled, fields_of
 
 T = TypeVar("T")
@@ -63,7 +63,7 @@ def _of_the_shipped(context: RunContext) -> Iterator[str]:
     if _share(context.hits, _is_peptide) > 0.5 or _share(queries, _is_peptide_ion) > 0.5:
         yield f"these look like peptides, and the calibration is for small molecules; {_ADVICE}"
     whole_masses = _share(queries, lambda query: len(query.mz) > 2 and not (query.mz % 1).any())
-    if whole_masses > 0.5 or _share(context.hits, levels.is_electron_ionized) > 0.5:
+    if whole_masses > 0.5 or _share(context.hits, implied.is_electron_ionized) > 0.5:
         yield "these look like GC-EI or other unit-mass spectra, and the calibration is for high-resolution MS2"
     if context.library_size < _SMALL_LIBRARY:
         yield (

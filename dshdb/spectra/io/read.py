@@ -16,7 +16,7 @@ from dshdb.base.output import PathLike
 from dshdb.spectra.io import archives, detect, massbank, peaks
 from dshdb.spectra.io.archives import InputFile
 from dshdb.spectra.io.record import MINUTES, Damage, ReadOptions, Record, Records, shown
-from dshdb.spectra.metadata import aliases, columns, levels, normalize, values
+from dshdb.spectra.metadata import aliases, columns, implied, normalize, values
 from dshdb.spectra.metadata.normalize import Item, ParsedMetadata
 from dshdb.spectra.spectrum import (
     RawFields,
@@ -153,7 +153,7 @@ class _State:
 
     def _has_other_level(self, found: ParsedMetadata) -> bool:
         level = self._choices.level
-        return bool(level and levels.has_other_level(found.metadata, found.precursor_mz is not None, level))
+        return bool(level and implied.has_other_level(found.metadata, found.precursor_mz is not None, level))
 
     def _is_wanted(self, found: ParsedMetadata) -> bool:
         needs_mode = self._choices.ion_mode and found.ion_mode is None
@@ -344,7 +344,7 @@ def read(
         raise InputError(f'ion_mode must be "positive" or "negative", not {ion_mode!r}')
     choices = ReadOptions(
         ion_mode=ion_mode,
-        is_ei=levels.check_ionization(ionization),
+        is_ei=implied.check_ionization(ionization),
         level=None if ms_level is None or ionization else limits.check_int("ms_level", ms_level, 1, 100),
         skip_damaged=bool(skip_damaged),
         isolation_target=bool(isolation_target),

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from itertools import chain, groupby, islice
 from typing import NamedTuple
 
-from dshdb.base import limits, numerals, spreadsheet
+from dshdb.base import limits, spreadsheet
 from dshdb.base.errors import StorageError
 from dshdb.base.spreadsheet import SheetRow
 from dshdb.spectra.io.record import Damage, File, Peaks, Record, shown, to_record
@@ -107,7 +107,7 @@ def _peaks(listed: list[_Peak], _: Record) -> Peaks:
             "," if "," in peak.mz or "." not in peak.mz + peak.intensity else "."
         )  # an m/z has decimals, and no groups of digits
         try:
-            position, height = (float(numerals.to_digits(cell, point)) for cell in (peak.mz, peak.intensity))
+            position, height = (float(spreadsheet.to_digits(cell, point)) for cell in (peak.mz, peak.intensity))
         except ValueError:
             raise Damage(f"{shown(peak.mz)} and {shown(peak.intensity)} are no m/z and intensity", peak.line) from None
         mz.append(position)

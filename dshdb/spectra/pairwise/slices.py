@@ -1,10 +1,11 @@
 """Clusters and pairs of any number of spectra. Those that do not fit in memory go in slices of their precursors'
-range."""
+range.
+"""
 
 import sqlite3
 import weakref
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,13 +13,44 @@ from dshdb.base import metadata, progress
 from dshdb.base.arrays import Array
 from dshdb.base.errors import StorageError, warn
 from dshdb.core import join
-from dshdb.core.join import JoinInput, Links, Pairs
+from dshdb.core.join import BaseClusters, JoinInput, Links, Pairs
 from dshdb.core.sorted_rows import Slice, SortedRows
 from dshdb.spectra.engine.codec import decode_spectra, is_bounded
 from dshdb.spectra.engine.pair_join import BY_PRECURSOR, COLUMNS, reaches_of, to_precursors
-from dshdb.spectra.pairwise.clusters import Clusters, follow_links
-from dshdb.spectra.spectrum import Spectrum
+from dshdb.spectra.spectrum import Spectrum, assembled, fields_of
 from dshdb.spectra.tolerance import Tolerance
+
+
+class Clusters(BaseClusters[str]):
+    """The number of each spectrum's cluster, by its id. Clusters count from 0, in the order of their first ids."""
+
+    _FIELDS: ClassVar[tuple[str, ...]] = ("name", "precursor_mz", "charge", "retention_time", "origin")
+    _NOUN: ClassVar[str] = "spectra"
+
+    def __init__(self, chosen_rows: JoinInput, pieces: Iterable[Links]) -> None:
+        super().__init__(chosen_rows, follow_links(chosen_rows.size, pieces))
+
+    def _list_leaders(self) -> Iterator[tuple[Spectrum, int]]:
+        return zip(decode_spectra(self._rows.take(self._chosen)), self._sizes, strict=True)
+
+    def representatives(self) -> list[Spectrum]:
+        """Return for each cluster the member that scores highest with the others. It gains the fields `cluster`
+        and `cluster_size`."""
+        return list(stream_representatives(self))
+
+
+def follow_links(rows: int, pieces: Iterable[Links]) -> Array:
+    leaders = np.arange(rows)
+    for links in pieces:
+        leaders[links.first] = links.second
+    return leaders
+
+
+def stream_representatives(clusters: Clusters) -> Iterator[Spectrum]:
+    for number, (one, size) in enumerate(clusters._list_leaders()):
+        described = one.metadata | {"cluster": number, "cluster_size": size}
+        yield assembled(one.mz, one.intensity, fields_of(one)._replace(metadata=described))
+
 
 RunJoin = Callable[[JoinInput], Iterator[Links]]
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from dshdb.base import numerals, spreadsheet, textfile
+from dshdb.base import spreadsheet, textfile
 from dshdb.base.errors import InputError
 from dshdb.base.spreadsheet import Sheet, SheetRow, fold
 from dshdb.spectra.chemistry import formulas
@@ -88,7 +88,7 @@ def _split(cell: str, separators: str) -> list[str]:
 
 
 def _read_row(sheet: Sheet, row: SheetRow, columns: dict[str, int]) -> Standard | None:
-    texts = ["" if numerals.is_missing(cell) else spreadsheet.unguard(cell) for cell in row.cells]
+    texts = ["" if spreadsheet.is_missing(cell) else spreadsheet.unguard(cell) for cell in row.cells]
     cells = {field: texts[place] for field, place in columns.items() if texts[place]}
     if cells.keys() <= {"name"} and sum(map(bool, texts)) <= 1 and not (cells and len(sheet.header) <= 2):
         return None  # a heading or a note

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dshdb.base import numerals, spreadsheet
+from dshdb.base import spreadsheet
 from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError
 from dshdb.base.metadata import Metadata
@@ -134,7 +134,7 @@ class _Table:
     def _parse_cell(self, line: int, position: int, cell: str) -> float:
         place, alphabet = f"{self._path}, line {line}, position {position}", self._wanted.alphabet
         try:
-            value = TRUTHS[cell.lower()] if cell.lower() in TRUTHS else float(numerals.to_digits(cell, self._point))
+            value = TRUTHS[cell.lower()] if cell.lower() in TRUTHS else float(spreadsheet.to_digits(cell, self._point))
         except ValueError as error:
             raise InputError(f"{place}: {error}") from None
         if self._wanted.floats:
@@ -183,7 +183,7 @@ class _Table:
 
     def _read_fields(self, rows: list[SheetRow]) -> list[Metadata]:
         fields = self._layout.fields
-        columns = [numerals.type_column([cells[at] for _, cells in rows]) for at in fields.values()]
+        columns = [spreadsheet.type_column([cells[at] for _, cells in rows]) for at in fields.values()]
         described = (zip(fields, values, strict=True) for values in zip(*columns, strict=True))
         return [{name: value for name, value in row if value != ""} for row in described]
 
@@ -191,7 +191,7 @@ class _Table:
         layout = self._layout
         values = [self._list_values(*row) for row in rows]
         with_commas = (cells for cells in values if "," in "".join(cells))
-        self._point = self._point or numerals.choose_point(chain.from_iterable(with_commas))
+        self._point = self._point or spreadsheet.choose_point(chain.from_iterable(with_commas))
         content = b"".join(map(self._parse, rows, values))
         vectors = np.frombuffer(content, float if self._wanted.floats else np.uint8).reshape(len(rows), -1)
         ids = None if layout.id is None else self._read_ids(rows, vectors, layout.id)

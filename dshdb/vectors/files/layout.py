@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from dshdb.base import numerals
+from dshdb.base import spreadsheet
 from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError
 from dshdb.base.metadata import Metadata
@@ -61,15 +61,15 @@ class Layout(NamedTuple):
 
 
 def is_value(cell: str) -> bool:
-    return cell.lower() in TRUTHS or numerals.is_number(cell)
+    return cell.lower() in TRUTHS or spreadsheet.is_number(cell)
 
 
 def is_name(cell: str) -> bool:
-    return not (is_value(cell) or numerals.is_missing(cell) or cell.lower() in ("inf", "?", "."))
+    return not (is_value(cell) or spreadsheet.is_missing(cell) or cell.lower() in ("inf", "?", "."))
 
 
 def is_fraction(cell: str) -> bool:
-    return not cell.isalnum() and numerals.is_number(cell) and not numerals.parse(cell, ",").is_integer()
+    return not cell.isalnum() and spreadsheet.is_number(cell) and not spreadsheet.parse(cell, ",").is_integer()
 
 
 def split_list(cell: str) -> list[str] | None:

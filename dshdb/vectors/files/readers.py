@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote
 
-from dshdb.base import numerals, textfile
+from dshdb.base import spreadsheet, textfile
 from dshdb.base.errors import InputError, from_os
 from dshdb.base.output import PathLike
 from dshdb.storage.ids import Id
@@ -83,7 +83,7 @@ def _read_folder(path: Path, wanted: Expected) -> Iterator[Chunk]:
     first = 0
     for part in parts:
         pairs = [unquote(name).split("=", 1) for name in part.parent.parts if "=" in name]
-        common = {name: numerals.type_column([text])[0] for name, text in pairs}
+        common = {name: spreadsheet.type_column([text])[0] for name, text in pairs}
         for chunk in arrow.read(path / part, wanted):
             rows = chunk.metadata or [{}] * chunk.size
             yield chunk._replace(first=first, metadata=[common | row for row in rows] if common else chunk.metadata)
