@@ -14,7 +14,7 @@ from dshdb.base import limits, output, spreadsheet
 from dshdb.base.errors import InputError, StateError, warn
 from dshdb.base.metadata import Metadata, MetadataPatch
 from dshdb.base.output import PathLike
-from dshdb.core import corrections, history, updating
+from dshdb.core import corrections, filters, history, updating
 from dshdb.core.backend import Backend, Ids
 from dshdb.core.corrections import Correction
 from dshdb.core.filters import Where
@@ -153,9 +153,16 @@ class Collection(ABC, Generic[T, R]):
         In a library, `reset` ends the corrections of some fields, by default in all rows, and counts the rows changed.
         """
         change, where = MetadataPatch.of(set, unset, reset), self._backend.check_filter(where)
+        self._require_fields(map(str.lower, change.reset) if self._LOWER_CASE else ())
         if ids is not None:
             return self._backend.map_ids(ids, lambda table, own: updating.update(table, own, where, change))
         return sum(self._backend.map(lambda table: updating.update(table, None, where, change), writing=True))
+
+    def _require_fields(self, names: Iterable[str]) -> None:
+        """Take a field that no row ever had for a typing error, as a filter does."""
+        if (conditions := filters.parse(dict.fromkeys(names))) and len(self):
+            known = self._backend.map(lambda table: table.read_field_names())
+            filters.require_known(conditions, frozenset[str]().union(*known))
 
     def _describe_row(self, row: Any) -> Metadata:
         fields: Metadata = row.metadata

@@ -153,10 +153,10 @@ def _meets(reader: Reader, member: Member, part: Condition | AnyOf | Not | Among
     if isinstance(part, Condition):
         columns = member.rows.columns(reader, part.field)
         index = columns.inverted = columns.inverted or FieldIndex(columns, member.rows.count)
-        if (unclear := operators.find_unclear(index, part)) is not None and (unclear & _find_live(member)).any():
+        unclear, cause = operators.find_unclear(index, part)
+        if unclear is not None and (unclear & _find_live(member)).any():
             raise InputError(
-                f"where: {part.operands[0].value} cannot be compared with all times in {part.field!r}, since only one "
-                "of the two has a time zone; give both a zone, or neither"
+                f"where: {part.operands[0].value} cannot be compared with all times in {part.field!r}, since {cause}"
             )
         return OPERATORS[part.operator].mark(index, part)
     if isinstance(part, Not):

@@ -143,13 +143,16 @@ def _ordered(index: FieldIndex, condition: Condition) -> Array:
     return index.unite(_find_ordered(index, condition))
 
 
-def find_unclear(index: FieldIndex, condition: Condition) -> Array | None:
-    """Return the rows whose time cannot be compared with a bound, since only one of the two has a zone."""
-    if OPERATORS[condition.operator].mark is _ordered:
-        bound = condition.operands[0].value
+def find_unclear(index: FieldIndex, condition: Condition) -> tuple[Array | None, str]:
+    """Return the rows whose time cannot be compared with a bound, and why."""
+    if OPERATORS[condition.operator].mark is _ordered and isinstance(bound := condition.operands[0].value, str):
         if (time := to_time(bound)) and len(bound) > DATE_LENGTH:
-            return (index.times().local if time.tzinfo else index.times().zoned).find_all()
-    return None
+            rows = (index.times().local if time.tzinfo else index.times().zoned).find_all()
+            return rows, "only one of the two has a time zone; give both a zone, or neither"
+        if bound[:1].isdigit() and not _to_bound_time(bound) and to_number(bound, _NUMBER) is None:
+            rows = index.unite(terms.find_all() for terms in index.times()[:3])
+            return rows, "it is not written as ISO 8601 has it, such as 2024-04-01"
+    return None, ""
 
 
 def _containing(index: FieldIndex, condition: Condition) -> Array:

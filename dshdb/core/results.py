@@ -48,8 +48,10 @@ class Hit:
 
     @property
     def distance(self) -> float:
-        """In a database without a model: the Hamming or Euclidean distance, or 1 - score for the other metrics."""
-        raise AttributeError("hits have a distance only in a database without a model")
+        """By a vector alone, without a model: the Hamming or Euclidean distance, or 1 - score for the other metrics."""
+        raise AttributeError(
+            "only the hits of a search by a vector alone, in a database without a model, have a distance"
+        )
 
     def _list_scores(self) -> Iterable[object]:
         return [getattr(self, name) for name in self._COLUMNS]

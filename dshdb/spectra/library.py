@@ -310,9 +310,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
             None,
             {**options, "min_score": limits.check_float("min_score", min_score), "rank_by": rank_by, "recall": 1},
         )
-        known = self._backend.map(lambda table: table.read_field_names())
-        if len(self):
-            filters.require_known(filters.parse(dict.fromkeys(fields)), frozenset[str]().union(*known))
+        self._require_fields(fields)
         own = dataclasses.replace(chosen, where=self._backend.check_filter(chosen.where)).to_sendable()
         return counting.merge(
             self._backend.map_alike(lambda table: counting.count_in_table(table, query, own, fields)), fields

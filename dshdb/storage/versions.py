@@ -99,9 +99,11 @@ def resolve(reader: Reader, head: Snapshot, at: object) -> int:
     if isinstance(at, bool) or not isinstance(at, int | np.integer):
         raise InputError(f"a version is given by its number or by a tag, not by {at!r}")
     if at not in recent and at not in tags.values():
-        problem = "is no longer kept" if 0 <= at < recent.start else "does not exist"
+        if not 0 <= at < recent.start:
+            raise InputError(f"version {at} does not exist; the last is {recent[-1]}")
         raise InputError(
-            f"version {at} {problem}; those from {recent[0]} to {recent[-1]} are kept, and those with a tag"
+            f"version {at} is no longer kept, but only those from {recent[0]} on and those with a tag; "
+            f"a version ends {KEPT} commits later, or with a compaction"
         )
     return int(at)
 

@@ -248,8 +248,11 @@ class BaseDatabase(Collection[VectorTable, Row]):
         return sides[0] if queries is None else refining.fuse(sides[0], sides[1], k or 1, grouper)
 
     def index_text(self, field: str) -> None:
-        """Index the words of a field, for `search(text=...)`, in place of any other. The rows stay as they are."""
-        field = check_field(field)
+        """Index the words of a field, for `search(text=...)`, in place of any other.
+
+        The rows stay as they are, so this makes no version. If none has the field yet, `declare_fields` must name it.
+        """
+        self._require_fields([field := check_field(field)])
         self._backend.map(lambda table: table.index_text(field), writing=True)
 
     def pairs(self, min_score: float | None = None, **options: Unpack[VectorPairing]) -> Pairs:
@@ -383,13 +386,12 @@ def create(
     if stored.describe_form() != wanted.describe_form():
         database.close()
         raise InputError(f"{path} exists and holds {stored.describe_form()}, not {wanted.describe_form()}")
-    if (
-        text is not None
-        and (indexed := get_backend(database).on_first(lambda table: table.read_note(TEXT_NOTE))) != text
-    ):
+    indexed = get_backend(database).on_first(lambda table: table.read_note(TEXT_NOTE))
+    if text is not None and indexed != text:
         if indexed is not None:
             database.close()
             raise InputError(f"{path} exists and has the text field {indexed!r}; index_text changes that")
+        database.declare_fields(text)
         database.index_text(text)
     return database
 

@@ -17,7 +17,6 @@ from dshdb.core.results import Grouper, Hit, HitTable, HybridHit, make_hit_with_
 Search = Callable[[int], HitTable[Hit]]  # from k to hits
 _GROWTH = 4
 _RANK_OFFSET = 60  # of reciprocal rank fusion, as Cormack and others chose it in 2009
-BEST_FUSED = 2 / (_RANK_OFFSET + 1)
 
 
 def choose_depth(k: int) -> int:
@@ -26,25 +25,26 @@ def choose_depth(k: int) -> int:
 
 
 def fuse(by_vector: HitTable[Hit], by_text: HitTable[Hit], k: int, grouper: Grouper | None) -> HitTable[Hit]:
-    """Join two rankings by reciprocal rank. Of two rows that tie, the better one by its words comes first."""
+    """Join two rankings by reciprocal rank. Of two rows that tie, the better one by its words comes first.
+
+    The rows of one group count as one, and the better ranked stands for it.
+    """
     both = HitTable.join([by_vector, by_text], ())
-    ids, scores, keys = both.ids.tolist(), both.scores.tolist(), _list_keys(both, grouper)
+    scores, keys = both.scores.tolist(), _list_keys(both, grouper)
     chosen, fused, sides, bounds = [], [], [], [0]
     for spans in zip(pairwise(by_vector.bounds), pairwise(by_text.bounds), strict=True):
         found: dict[object, list[Any]] = {}  # the fused score, the hit's place, and each side's rank and score
         for side, shift in ((1, len(by_vector.ids)), (0, 0)):
             for rank, at in enumerate(range(shift + spans[side][0], shift + spans[side][1]), 1):
-                row = found.setdefault(ids[at], [0.0, at, None, None, None, None])
-                row[0] += 1 / (_RANK_OFFSET + rank)
+                row = found.setdefault(keys[at], [0.0, at, None, None, None, None])
+                if (share := 1 / (_RANK_OFFSET + rank)) > row[0]:
+                    row[1] = at
+                row[0] += share
                 row[2 + 2 * side : 4 + 2 * side] = rank, scores[at]
-        best: dict[object, list[Any]] = {}
-        for row in sorted(found.values(), key=itemgetter(0), reverse=True):
-            if best.setdefault(keys[row[1]], row) is row:
-                fused.append(row[0])
-                chosen.append(row[1])
-                sides.append(row[2:])
-            if len(best) == k:
-                break
+        for row in sorted(found.values(), key=itemgetter(0), reverse=True)[:k]:
+            fused.append(row[0])
+            chosen.append(row[1])
+            sides.append(row[2:])
         bounds.append(len(chosen))
     hits = both.take(chosen, bounds)
     kind = partial(make_hit_with_vector, HybridHit) if hits.details else HybridHit

@@ -184,7 +184,9 @@ class VectorTable(Table[VectorCodec, Hit, Row]):
             return given
         try:
             return self._query_codec.take_queries(given)
-        except InputError:
+        except InputError as error:
+            if isinstance(given, str) and self.read_note(text.NOTE):
+                raise InputError(f"{error}; to search for words, pass them as text=") from None
             if (codec := self.codec()).length == self._query_codec.length:
                 raise
         vars(self)["_query_codec"] = codec

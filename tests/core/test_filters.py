@@ -165,3 +165,12 @@ def test_a_time_without_a_zone_is_not_ordered_against_one_with_a_zone(find):
 def test_members_match_exactly(find):
     passing = find([{"roles": ["Admin"]}, {"roles": ["admin", "x"]}, {"roles": ["administrator"]}])
     assert passing({"roles": op.contains("admin")}) == passing({"roles": "admin"}) == [1]
+
+
+@pytest.mark.parametrize("bound", ["2024-4-1", "04/01/2024"])
+def test_a_date_that_is_not_iso_is_not_compared_as_text(folder, bound):
+    with dshdb.create(folder, length=2, metric="dot") as db:
+        db.add([0, 1], [[0, 1]] * 2, [{"date": "2024-03-05", "shelf": "9/b"}, {"date": "2024-11-05", "shelf": "0/a"}])
+        with pytest.raises(dshdb.InputError, match="ISO 8601"):
+            db.count({"date": op.gte(bound)})
+        assert db.ids({"shelf": op.gte(bound)}) == [0]

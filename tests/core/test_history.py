@@ -75,7 +75,7 @@ def test_versions_that_hold_too_much_are_given_up_but_never_the_last(db, monkeyp
     monkeypatch.setattr("dshdb.storage.versions._HELD_BYTES", 0)
     for turn in range(1, 4):
         db.upsert(range(300), X[300 * turn :][:300])
-    with pytest.raises(dshdb.InputError, match="from 3 to 4 are kept"):
+    with pytest.raises(dshdb.InputError, match="only those from 3 on"):
         db.revert(2)
     db.delete(range(300)), db.add(0, X[0])
     db.revert(4)

@@ -109,6 +109,38 @@ def test_only_own_rows_are_standards(library):
     ] == [1]
 
 
+@pytest.fixture
+def stereoisomers(library):
+    library.add([standard(PLANTED[0], time, name=name) for time, name in ((88.0, "B1"), (94.0, "B3"), (100.0, "B2"))])
+    return library
+
+
+def test_one_peak_that_suits_three_standards_is_not_taken_for_a_drift(stereoisomers):
+    (line,) = stereoisomers.annotate(peak(PLANTED[0], 100), method="C18")
+    assert (line["name"], line["confidence"]) == ("B2", 1)
+
+
+def test_a_standard_takes_no_abundance_from_a_peak_whose_apex_was_not_scanned(stereoisomers):
+    rising = [one for file, time in (("a", 88), ("b", 100), ("c", 112)) for one in peak(PLANTED[0], time, file)[:4]]
+    study = stereoisomers.annotate(rising, method="C18")
+    found = [(line["confidence"], [file for file in "abc" if line[file]]) for line in study]
+    assert found == [(1, ["a"]), (1, ["b"]), (3, ["c"])]
+
+
+def test_a_mark_neither_moves_to_another_stereoisomer_nor_is_overwritten(stereoisomers, tmp_path):
+    study, table = stereoisomers.annotate(peak(PLANTED[0], 100), method="C18"), tmp_path / "table.tsv"
+    study.write(table)
+    header, line = table.read_text().splitlines()
+    table.write_text(f"Review\t{header}\naccepted\t{line}\n")
+    other = stereoisomers.annotate(peak(PLANTED[0], 100)).reviewed(table)
+    assert [(line["review"], line["confidence"]) for line in other] == [(None, 2), ("accepted", None)]
+    with pytest.raises(dshdb.InputError, match="marks would be lost"):
+        study.write(table)
+    for marked in (study.reviewed(table), other, other):
+        marked.write(table)
+        assert "accepted" in table.read_text()
+
+
 def test_only_a_standard_shows_the_stereoisomer(library):
     key = "PFTAWBLQPZVEMU-DZGCQCFKSA-N"
     library.update(where={"name": NAMES[0]}, set={"inchikey": key})

@@ -124,6 +124,20 @@ def test_pages_and_groups_never_repeat(db, vector):
     assert len({hit.metadata["group"] for page in pages for hit in page}) == 60
 
 
+def test_a_group_is_ranked_by_its_best_row_on_each_side(folder):
+    with dshdb.create(folder, length=2, metric="cosine", text="body") as db:
+        rows = [{"body": "x", "doc": "a"}, {"body": "word", "doc": "a"}, {"body": "word y", "doc": "b"}]
+        db.add(range(3), [[1, 0], [-1, 0], [1, 0.5]], rows)
+        hits = db.search([1, 0], text="word", one_per="doc")
+        assert [(hit.metadata["doc"], hit.vector_rank, hit.text_rank) for hit in hits] == [("a", 1, 1), ("b", 2, 2)]
+
+
+def test_a_mistyped_field_does_not_replace_the_index(db):
+    with pytest.raises(dshdb.UnknownFieldError, match="body"):
+        db.index_text("bodyy")
+    assert db.search(text="w1")
+
+
 def test_shards_score_with_the_statistics_of_all(db, tmp_path):
     with dshdb.shards.create([tmp_path / "a", tmp_path / "b"], length=8, metric="cosine", text="body") as shards:
         fill(shards).delete(range(500)), db.delete(range(500))
@@ -182,4 +196,4 @@ def test_the_command_line_searches_words(run):
         ("1", "1", ""),
     ]
     assert "1 vectors and 2 texts" in run("search db q.npy --text a --text b", status=1)
-    assert "0 rows have" in run("index-text db title")
+    assert "field 'title'" in run("index-text db title", status=1)

@@ -30,6 +30,22 @@ def test_filters_and_hybrid_search_reach_the_database(store, folder):
     assert store.max_marginal_relevance_search("note 7", 3)[0].page_content == "note 7"
 
 
+def test_a_threshold_is_on_the_embeddings_also_in_a_hybrid_search(store):
+    for query in ("note 7", "banana e1234"):
+        plain = {one.id: score for one, score in store.similarity_search_with_relevance_scores(query, 201)}
+        found = store.similarity_search_with_relevance_scores(query, 5, hybrid=True)
+        assert [score for _, score in found] == [plain[one.id] for one, _ in found]
+    assert len(store.max_marginal_relevance_search("e1234", 3, hybrid=True)) == 3
+
+
+def test_an_existing_database_keeps_its_text_field(folder):
+    dshdb.create(folder, length=16, metric="cosine", text="body").close()
+    DshdbVectorStore(folder, MODEL).add_texts(["wombat"])
+    assert dshdb.open(folder).search(text="wombat")[0].metadata == {"body": "wombat"}
+    with pytest.raises(dshdb.InputError, match="'body'"):
+        DshdbVectorStore(folder, MODEL, text_field="text").add_texts(["a"])
+
+
 def test_nothing_is_lost_by_a_careless_call(store):
     with pytest.raises(dshdb.InputError):
         store.delete()

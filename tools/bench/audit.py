@@ -101,7 +101,9 @@ def _clean_with_matchms(spectra: Sequence[Spectrum]) -> set[str]:
 
     logging.getLogger("matchms").setLevel(logging.CRITICAL)
     steps = default_pipelines.LIBRARY_CLEANING
-    offline = [step for step in steps if "from_compound_name" not in str(step)]  # that one asks PubChem
+    names = [(step[0] if isinstance(step, tuple) else step).__name__ for step in steps]
+    offline = list(steps)
+    del offline[names.index("derive_annotation_from_compound_name")]  # which asks PubChem
     processor, flagged = SpectrumProcessor(offline), set()
     for one in spectra:
         order, fields = np.argsort(one.mz), to_metadata(one)

@@ -88,7 +88,8 @@ def fit_drift(known: Array, times: Array, reach: float) -> Drift:
         return Drift(0.0, 0.0, 3 * reach / 10, 0, 0)
     order = np.argsort(known)
     known, lags = known[order], (times - known)[order]
-    seen, price = len(np.unique(known)), _PRICE + math.log(len(known))
+    seen = min(len(np.unique(known)), len(np.unique(times)))  # one peak may suit the standards of several isomers
+    price = _PRICE + math.log(len(known))
     lines = []
     for slope in _SLOPES.tolist() if seen > 3 else [0.0]:
         shifts = np.append(0, (lags - slope * known)[:: len(known) // _MOST_TRIED + 1])
@@ -99,4 +100,5 @@ def fit_drift(known: Array, times: Array, reach: float) -> Drift:
     _, shift, slope, window = max(lines)
     errors = lags - slope * known - shift
     shift += float(np.median(errors[np.abs(errors) <= window])) if shift else 0
-    return Drift(shift, slope, window, len(np.unique(known[np.abs(lags - slope * known - shift) <= window])), seen)
+    agreeing = len(np.unique(known[np.abs(lags - slope * known - shift) <= window]))
+    return Drift(shift, slope, window, min(agreeing, seen), seen)

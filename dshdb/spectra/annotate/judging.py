@@ -250,6 +250,21 @@ def _rate_apexes(seen: Array) -> Array:
     return np.where(seen["intensity"] > 0, seen["intensity"], seen["match"] - 1)
 
 
+def split_by_standards(
+    seen: Array, rows: Array, verdicts: Verdicts, standards: Mapping[int, Sequence[float]], reach: float
+) -> Array:
+    """Part the runs of a row by the standard of its compound that each one's strongest scan is nearest to. Those that
+    are beyond the `reach` of all make a part of their own, so that no standard takes another peak's abundance."""
+    peaks = np.unique(rows << 32 | seen["run"], return_inverse=True)[1]
+    strongest = find_best(peaks, _rate_apexes(seen))
+    compounds = verdicts.compounds[verdicts.bounds[:-1]][rows[strongest]]
+    parts = np.zeros(len(strongest), np.int64)
+    for peak in np.flatnonzero(np.isin(compounds, list(standards))).tolist():
+        errors = np.abs(np.subtract(standards[compounds[peak]], seen["time"][strongest[peak]]))
+        parts[peak] = errors.argmin() + 1 if errors.min() <= reach else 0
+    return np.unique(rows << 32 | parts[peaks], return_inverse=True)[1]
+
+
 def list_sightings(verdicts: Verdicts, standards: Mapping[int, Sequence[float]]) -> tuple[Array, Array]:
     """Return the times of standards, and those of the convincing rows whose spectra suit them."""
     rows = np.repeat(np.arange(len(verdicts.match)), np.diff(verdicts.bounds))

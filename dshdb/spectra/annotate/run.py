@@ -134,7 +134,7 @@ def _make_rows(seen: Array, model: CalibrationModel, reach: float) -> tuple[Arra
 
 def _judge(
     seen: Array, rows: Array, times: Array | None, model: CalibrationModel, done: _Pass, reach: float
-) -> tuple[Verdicts, Drift]:
+) -> tuple[Array, Verdicts, Drift]:
     """Judge by the spectra alone, find the drift from that, move the standards by it, and judge again."""
 
     def list_times() -> dict[int, list[float]]:
@@ -148,8 +148,10 @@ def _judge(
             one | {"retention_time": found.apply(one["retention_time"]) if found.fits else math.nan} for one in some
         ]
     if done.standards and found.fits:
+        if times is None:
+            rows = judging.split_by_standards(seen, rows, verdicts, list_times(), max(found.window, reach / 2))
         verdicts = judging.judge(seen, rows, times, model, list_times(), found.window)
-    return verdicts, found
+    return rows, verdicts, found
 
 
 def _measure_cells(seen: Array, rows: Array, shape: tuple[int, int], measure: str) -> Array:
@@ -230,7 +232,7 @@ def _annotate(identifier: Identifier, runs: Runs, options: StudyOptions, done: _
     else:
         judged, rows = np.unique(seen["feature"], return_inverse=True)
         times = done.join.times[judged]
-    verdicts, found = _judge(seen, rows, times, identifier.model, done, reach)
+    rows, verdicts, found = _judge(seen, rows, times, identifier.model, done, reach)
     window = found.window
     levels = [judging.rate_confidence(verdicts, row, options.fdr, window) for row in range(len(verdicts.match))]
     accepted = [row for row in np.lexsort((verdicts.precursors, verdicts.times)).tolist() if levels[row]]

@@ -60,7 +60,7 @@ class Study:
     """A table of compounds by sample. Iterating gives each row as a dict, with the keys `columns`.
 
     `samples` names the last columns, and `blanks` those of them that are blanks. `provenance` has the release, the
-    library's state and the settings. `warnings` lists reasons why the probabilities may not hold.
+    library's digest and the settings. `warnings` lists reasons why the probabilities may not hold.
     """
 
     def __init__(self, result: StudyResult) -> None:
@@ -116,6 +116,11 @@ class Study:
         The `layout` "matrix" has features by sample under a row of groups, as MetaboAnalyst reads it.
         """
         kind = check_format(Path(file), layout)
+        if lost := self._count_lost_marks(Path(file)):
+            raise InputError(
+                f"{file} has {lost:,} reviewed rows, whose marks would be lost; write to another file, and take the "
+                f"marks along with reviewed (--reviewed {file})"
+            )
         with output.atomic_write_text(file) as text:
             if kind == "mztab":
                 exports.write_mztab(text, self._result)
@@ -124,15 +129,24 @@ class Study:
             else:
                 sheets.write(text, kind, self.columns, self)
 
+    def _match_marks(self, path: Path) -> tuple[dict[int, str], list[Line]]:
+        lines = [row.line for row in self._result.rows]
+        return table.match_marks(lines, path, TIGHTEST * self.provenance["rt_tolerance"])
+
+    def _count_lost_marks(self, path: Path) -> int:
+        try:
+            marks, gone = self._match_marks(path) if path.is_file() else ({}, [])
+        except InputError:  # it is no reviewed table
+            return 0
+        return len(gone) + sum(not self._result.rows[at].line.get("review") for at in marks)
+
     def reviewed(self, file: PathLike) -> "Study":
         """Return the table with the column `review`, which has the marks of a table that a report gave.
 
         A mark stays with its compound, ion and time. One whose row is gone gets a row of its own, with a note.
         """
         result = self._result
-        marks, gone = table.match_marks(
-            [row.line for row in result.rows], Path(file), TIGHTEST * result.provenance["rt_tolerance"]
-        )
+        marks, gone = self._match_marks(Path(file))
         rows = [row._replace(line=row.line | {"review": marks.get(at)}) for at, row in enumerate(result.rows)]
         lost = {"confidence": None, "note": "this reviewed annotation is no longer made"}
         rows += [StudyRow(line | lost, np.full(len(self.samples), math.nan), [], []) for line in gone]

@@ -141,11 +141,15 @@ def _read_lines(path: Path, texts: Sequence[str] = _TEXTS) -> list[Line]:
         return _read_json_lines(path, texts)
     needed = (*_NUMBERS, *texts)
     sheet = spreadsheet.open_sheet(
-        path, textfile.open_lines(path), set(needed).issubset, f"{', '.join(needed)}, as annotate writes them"
+        path,
+        textfile.open_lines(path),
+        lambda cells: set(needed).issubset(map(str.lower, cells)),
+        f"{', '.join((*_NUMBERS, *_TEXTS))}, as annotate writes them" + ", and a column review" * ("review" in texts),
     )
+    places = {name: list(map(str.lower, sheet.header)).index(name) for name in needed}
     return [
-        {name: round_places(spreadsheet.read_number(sheet, row, sheet.header.index(name)), 5) for name in _NUMBERS}
-        | {name: spreadsheet.unguard(row.cells[sheet.header.index(name)]) or None for name in texts}
+        {name: round_places(spreadsheet.read_number(sheet, row, places[name]), 5) for name in _NUMBERS}
+        | {name: spreadsheet.unguard(row.cells[places[name]]) or None for name in texts}
         for row in sheet.rows
     ]
 
@@ -190,6 +194,11 @@ def _describe_old(line: Line, change: str) -> Line:
 _MARKS = ("accepted", "rejected")
 
 
+def _may_be_stereoisomers(one: Line, other: Line) -> bool:
+    """Of one compound, only level 1 names the stereoisomer. A row that is gone has lost its level."""
+    return one["name"] != other.get("name") and not {one["confidence"], other.get("confidence")} <= {2, 3}
+
+
 def match_marks(lines: Sequence[Line], path: Path, window: float) -> tuple[dict[int, str], list[Line]]:
     """Return the marks by the place of their line, and the marked lines that are gone. A mark is for one compound, ion
     and time."""
@@ -203,7 +212,8 @@ def match_marks(lines: Sequence[Line], path: Path, window: float) -> tuple[dict[
         if mark not in _MARKS:
             raise InputError(f"{path}: a review is 'accepted', 'rejected' or empty, and not {old['review']!r}")
         (own_mz,), (time,) = _locate([old])
-        alike = np.array(places.get(_label(old) if old["name"] else None, ()), int)
+        same_compound = places.get(_label(old) if old["name"] else None, ())
+        alike = np.array([at for at in same_compound if not _may_be_stereoisomers(old, lines[at])], int)
         apart = np.nan_to_num(np.abs(times[alike] - time))
         costs = np.where(
             (apart <= window) & (np.abs(mz[alike] - own_mz) <= SAME_ION), apart + np.abs(mz[alike] - own_mz), math.inf
