@@ -58,8 +58,12 @@ def _read_lines(path: Path, encoding: str | None) -> Iterator[tuple[int, Mapping
     sheet = spreadsheet.open_sheet(
         path, lines, lambda cells: "id" in map(str.lower, cells), "a column id", has_totals=False
     )
+    lowered = set(map(str.lower, sheet.header))
+    if "field" in lowered and "proposed" not in lowered and len(lowered & {"before", "after"}) == 1:
+        raise InputError(f"{path} has only one of a diff's columns before and after")
+    own = {"id", "field", "proposed", *(("before", "after") if "field" in lowered else ())}
     names = [
-        name.lower() if name.lower() in ("id", "field", "proposed") else textfile.read_strays(spreadsheet.unguard(name))
+        name.lower() if name.lower() in own else textfile.read_strays(spreadsheet.unguard(name))
         for name in sheet.header
     ]
     for name in (name for name in names if name and names.count(name) > 1):

@@ -230,6 +230,17 @@ def test_corrections_are_listed_and_ended(folder):
         assert not library.diff(1)
 
 
+def test_a_diff_is_known_in_any_case_and_refused_without_a_column(folder, tmp_path):
+    with dshdb.create(folder, length=1, metric="dot") as db:
+        db.add(7, [1], {"name": "a"})
+        (table := tmp_path / "diff.csv").write_text("ID,Field,Before\n7,name,a\n")
+        with pytest.raises(dshdb.InputError, match="before and after"):
+            db.update_from(table)
+        table.write_text("ID,Field,Before,After\n7,name,a,b\n")
+        db.update_from(table)
+        assert db.get(7).metadata == {"name": "b"}
+
+
 def test_shards_have_tags_diffs_and_reverts(tmp_path):
     x, _ = HAMMING.sample(60, 64)
     with dshdb.shards.create([tmp_path / "a", tmp_path / "b"], HAMMING, 64) as db:
