@@ -30,10 +30,13 @@ from dshdb.index.text import words
 from dshdb.index.text.words import WordBlock, find_slot, next_word, saturate
 from dshdb.index.topk import TopK
 from dshdb.jit.kernels import inlined, kernel, step
-from dshdb.jit.lanes import higher_bits, lowest_bit
+from dshdb.jit.lanes import at_most, bit_count, higher_bits, load, lowest_bit
 from dshdb.jit.structs import F64, I32, I64, U8, Span, Struct, absent
 
 _WINDOW = 4096  # rows whose sums stay in the nearest cache
+_FIRST_WINDOW = 128  # a search starts with smaller ones, since all words are summed until there is a threshold
+_STRIDE = 256  # postings
+_SIGN = -(1 << 31)  # lanes compare as signed
 _SLACK = 1 + 1e-6  # on a bound, for the rounding of impacts
 ROWS, WORDS, FIRST_WORD = range(3)  # of statistics: the rows with text, all their words, and the rows with each word
 
@@ -56,6 +59,7 @@ class TextSegment(Struct):
 class TextContext(Struct):
     sums: F64  # [row of the window]
     touched: I64  # a bit for each of those
+    candidates: I32  # those that may still win
 
 
 class WordCursor(Struct):
@@ -125,23 +129,28 @@ def _open_cursors(block: TextBlock, query: U8, weights: F64, per_word: float, cu
 
 @inlined
 def _look_up(lists: WordBlock, cursor: WordCursor, row: int) -> int:
-    """Gallop to a row, and return how often it has the word."""
-    low, reach, postings = cursor.at, 1, lists.postings
-    while low + reach < cursor.end and postings[low + reach] >> 16 < row:
-        low, reach = low + reach, 2 * reach
-    size = min(reach + 1, cursor.end - low)
-    while size > 0:
-        half = size >> 1
-        is_before = postings[low + half] >> 16 < row
-        low, size = (low + half + 1, size - half - 1) if is_before else (low, half)
-    cursor.at = low
-    return postings[low] & 0xFFFF if low < cursor.end and postings[low] >> 16 == row else 0
+    """Go on to a row, in long strides and then a vector at a time. Return how often it has the word."""
+    at, postings = cursor.at, lists.postings
+    while at + _STRIDE < cursor.end and postings[at + _STRIDE] >> 16 < row:
+        at += _STRIDE
+    while at + 16 < cursor.end and postings[at + 16] >> 16 < row:
+        at += 16
+    if at + 16 < cursor.end:
+        at += bit_count(at_most(load(postings, at) ^ _SIGN, (row << 16) - 1 - (1 << 31))) * (row > 0)
+    else:
+        while at < cursor.end and postings[at] >> 16 < row:
+            at += 1
+    cursor.at = at
+    posting = postings[min(at, cursor.end - 1)]
+    return (posting & 0xFFFF) * (posting >> 16 == row)
 
 
 @inlined
-def _sum_window(context: TextContext, lists: WordBlock, cursor: WordCursor, first: int, per_word: float) -> None:
+def _sum_window(
+    context: TextContext, lists: WordBlock, cursor: WordCursor, first: int, end: int, per_word: float
+) -> None:
     at, sums, touched, postings, weight = cursor.at, context.sums, context.touched, lists.postings, cursor.weight
-    while at < cursor.end and postings[at] >> 16 < first + _WINDOW:
+    while at < cursor.end and postings[at] >> 16 < end:
         row = postings[at] >> 16
         sums[row - first] += weight * saturate(postings[at] & 0xFFFF, lists.lengths[row], per_word)
         touched[(row - first) >> 6] |= 1 << ((row - first) & 63)
@@ -149,11 +158,46 @@ def _sum_window(context: TextContext, lists: WordBlock, cursor: WordCursor, firs
     cursor.at = at
 
 
+@inlined
+def _list_touched(context: TextContext, size: int, least: float) -> int:
+    """Make the rows whose sums reach `least` the candidates, and clear the others. Return how many there are."""
+    count, sums, candidates = 0, context.sums, context.candidates
+    for place in range(size >> 6):
+        touched, context.touched[place] = context.touched[place], 0
+        while touched:
+            within = place << 6 | lowest_bit(touched)
+            stays, touched, candidates[count] = sums[within] >= least, higher_bits(touched), within
+            sums[within] *= stays
+            count += stays
+    return count
+
+
+@inlined
+def _add_word(
+    context: TextContext, lists: WordBlock, cursor: WordCursor, first: int, count: int, per_word: float, least: float
+) -> int:
+    """Look a word up for each candidate, keep those whose sums then reach `least`, and return how many."""
+    kept, sums, candidates = 0, context.sums, context.candidates
+    for place in range(count):
+        within = candidates[place]
+        found = _look_up(lists, cursor, first + within)
+        score = sums[within] + cursor.weight * saturate(found, lists.lengths[first + within], per_word)
+        candidates[kept], sums[within] = within, score * (score >= least)
+        kept += score >= least
+    return kept
+
+
+@inlined
+def _bound_from(cursors: Span[WordCursor], place: int) -> float:
+    return cursors[place].bound if place < len(cursors) else 0.0
+
+
 @step
 def _search_block(
     context: TextContext, rows: Rows, block: TextBlock, cursors: Span[WordCursor], per_word: float, leaders: TopK
 ) -> None:
     lists, essential = block.lists, len(cursors)
+    size = _WINDOW if topk.read_threshold(leaders) > 0 else _FIRST_WINDOW
     while True:
         threshold, first = topk.read_threshold(leaders), words.BLOCK_ROWS
         while essential and cursors[essential - 1].bound < threshold:
@@ -163,21 +207,17 @@ def _search_block(
         if first == words.BLOCK_ROWS:
             return
         for cursor in cursors[:essential]:
-            _sum_window(context, lists, cursor, first, per_word)
-        for place in range(len(context.touched)):
-            touched, context.touched[place] = context.touched[place], 0
-            while touched:
-                within = place << 6 | lowest_bit(touched)
-                touched, row = higher_bits(touched), first + within
-                score, context.sums[within] = context.sums[within], 0.0
-                later = essential
-                while later < len(cursors) and score + cursors[later].bound >= threshold:
-                    count = _look_up(lists, cursors[later], row)
-                    score += cursors[later].weight * saturate(count, lists.lengths[row], per_word) if count else 0.0
-                    later += 1
-                if score >= threshold and topk.allowed(rows, block.first + row):
-                    topk.offer_float(leaders, score, rows, block.first + row)
-                    threshold = topk.read_threshold(leaders)
+            _sum_window(context, lists, cursor, first, first + size, per_word)
+        count = _list_touched(context, size, threshold - _bound_from(cursors, essential))
+        for later in range(essential, len(cursors)):
+            least = threshold - _bound_from(cursors, later + 1)
+            count = _add_word(context, lists, cursors[later], first, count, per_word, least)
+        for within in context.candidates[:count]:
+            score, context.sums[within] = context.sums[within], 0.0
+            if score >= threshold and topk.allowed(rows, block.first + first + within):
+                topk.offer_float(leaders, score, rows, block.first + first + within)
+                threshold = topk.read_threshold(leaders)
+        size = min(2 * size, _WINDOW)
 
 
 @kernel
@@ -232,7 +272,11 @@ class WordQuery(NamedTuple):
         )
 
 
-_CONTEXTS = Contexts(lambda: TextContext(sums=np.zeros(_WINDOW), touched=np.zeros(_WINDOW // 64, np.int64)))
+_CONTEXTS = Contexts(
+    lambda: TextContext(
+        sums=np.zeros(_WINDOW), touched=np.zeros(_WINDOW // 64, np.int64), candidates=np.zeros(_WINDOW + 1, np.int32)
+    )
+)
 
 
 class TextEngine(NamedTuple):
