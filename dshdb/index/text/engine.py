@@ -71,9 +71,10 @@ class WordCursor(Struct):
 
 @inlined
 def _count_rows(segment: TextSegment, block: TextBlock, word: int) -> int:
-    lists, known = block.lists, segment.counts[block.counted + FIRST_WORD :]
+    lists = block.lists
     if not len(segment.counts):
         return lists.starts[word + 1] - lists.starts[word]
+    known = segment.counts[block.counted + FIRST_WORD :]
     if not known[word]:
         count = 1
         for posting in lists.postings[lists.starts[word] : lists.starts[word + 1]]:
@@ -84,9 +85,9 @@ def _count_rows(segment: TextSegment, block: TextBlock, word: int) -> int:
 
 @inlined
 def _measure_block(segment: TextSegment, block: TextBlock) -> tuple[int, int]:
-    known = segment.counts[block.counted :]
     if not len(segment.counts):
         return block.rows, block.words
+    known = segment.counts[block.counted :]
     if not known[ROWS]:
         rows = total = 0
         for row in range(len(block.lists.lengths)):
