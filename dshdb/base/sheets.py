@@ -60,7 +60,10 @@ def _guard_column(cells: Sequence[Any]) -> Iterable[object]:
     kinds = set(map(type, cells))
     if kinds <= {int, float, bool, type(None)}:
         return cells
-    return map(_guard_text if kinds == {str} else guard, cells)
+    if not kinds <= {str, type(None)}:
+        return map(guard, cells)
+    guarded = {text: text and _guard_text(text) for text in set(cells)}
+    return map(guarded.__getitem__, cells)
 
 
 def write(file: IO[str], kind: str, columns: Sequence[str], rows: Iterable[Line]) -> None:

@@ -28,7 +28,7 @@ def _repeat(call: Callable[[Any], object], arguments: Any) -> Callable[[], objec
 def _list_common(db: Any, folder: Path, where: dict[str, object], ending: str) -> Works:
     numbers, ids = itertools.count(), db.ids()
     spare = iter(ids[::-1])
-    (folder / "table.csv").write_text("id,note\n" + "".join(f"{id},a\n" for id in ids[:100]))
+    (folder / "table.csv").write_text("id,remark\n" + "".join(f"{id},a\n" for id in ids[:100]))
     db.backup(folder / "saved")
 
     def back_up() -> None:
@@ -137,7 +137,7 @@ def commands(count: int, folder: Path) -> Works:
     for line in (
         "sync @lib @a.mgf --origin a",
         "create @db --length 128 --metric cosine",
-        "add @db @x.npy",
+        "add @db @x.npy --origin a",
         "backup @lib @saved",
     ):
         run(line)
@@ -166,7 +166,7 @@ def commands(count: int, folder: Path) -> Works:
             "plan P1",
         ),
         *("create @new", f"update @lib {few} --set note=a", "delete @db 8", "log @lib", "diff @lib 1", "revert @db 1"),
-        *("tag @db a", "index-text @db body", "backup @lib @new", "compact @lib", "restore @lib @saved"),
+        *("tag @db a", "index-text @db origin", "backup @lib @new", "compact @lib", "restore @lib @saved"),
     ]
     return {line.replace("@", ""): partial(run, line) for line in (lines if count else lines[:4])}
 

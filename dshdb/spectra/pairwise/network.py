@@ -1,11 +1,11 @@
 """A molecular network: GNPS's rules for its edges, the result, and its GraphML."""
 
+import html
 import io
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
-from xml.sax.saxutils import escape, quoteattr
 
 import numpy as np
 
@@ -131,7 +131,7 @@ class _Keys:
                 types.setdefault(name, set()).add(_type_of(value))
         self._ids = {name: f"{domain[0]}{number}" for number, name in enumerate(types)}
         self.declarations = [
-            f'<key id="{self._ids[name]}" for="{domain}" attr.name={quoteattr(form)} '
+            f'<key id="{self._ids[name]}" for="{domain}" attr.name="{_escape(form)}" '
             f'attr.type="{_common(types[name])}"/>\n'
             for name, form in _distinct(types).items()
         ]
@@ -140,16 +140,21 @@ class _Keys:
         return "".join(f'<data key="{self._ids[name]}">{_text(value)}</data>' for name, value in _present(attributes))
 
 
+def _escape(text: str) -> str:
+    """xml.sax would do this too, but importing it adds a twentieth to every command."""
+    return html.escape(text).replace("\r", "&#13;").replace("\n", "&#10;").replace("\t", "&#9;")
+
+
 def _text(value: object) -> str:
     if type(value) in (int, float):
         return repr(value)
-    return escape(_legal(value if isinstance(value, str) else sheets.as_json(value)), {"\r": "&#13;"})
+    return _escape(_legal(value if isinstance(value, str) else sheets.as_json(value)))
 
 
 def write(path: PathLike, nodes: Mapping[str, Attributes], edges: Sequence[tuple[str, str, Attributes]]) -> None:
     node_keys = _Keys("node", nodes.values())
     edge_keys = _Keys("edge", (attributes for _, _, attributes in edges))
-    ids = {id: quoteattr(form) for id, form in _distinct(nodes).items()}
+    ids = {id: f'"{_escape(form)}"' for id, form in _distinct(nodes).items()}
     with output.atomic_write(path) as file:
         text = io.TextIOWrapper(file, "utf-8", newline="")
         text.write('<?xml version="1.0" encoding="UTF-8"?>\n<graphml xmlns="http://graphml.graphdrawing.org/xmlns">\n')
