@@ -41,6 +41,10 @@ def plain(value: Any, depth: int = 0) -> Any:
         return value
     if depth >= limits.METADATA_DEPTH:
         raise InputError(f"metadata is nested more than {limits.METADATA_DEPTH} deep")
+    if type(value) is list and SCALARS.issuperset(map(type, value)):
+        return value.copy()
+    if type(value) is dict and _TEXT.issuperset(map(type, value)):
+        return {key: item if type(item) in SCALARS else plain(item, depth + 1) for key, item in value.items()}
     if isinstance(value, np.generic | np.ndarray) and value.dtype.kind in "biufUSO":
         return plain(value.tolist(), depth + 1)
     if type(value).__name__ in ("NAType", "NaTType"):  # pandas's missing values

@@ -1,5 +1,6 @@
 """Every public method and command, as cases for `beside`. What a checkout lacks is timed on the other alone."""
 
+import dataclasses
 import itertools
 import shutil
 import subprocess
@@ -91,7 +92,10 @@ def vectors(count: int, folder: Path) -> Works:
 def _list_spectra(count: int) -> list[dshdb.spectra.Spectrum]:
     warnings.simplefilter("ignore")
     stored = [one for one in data.massbank() if one.precursor_mz]
-    return stored[: 10 * count : 10] if 10 * count < len(stored) else list(generated.grown(stored, count))
+    if 10 * count < len(stored):
+        return stored[: 10 * count : 10]
+    grown = zip(generated.grown(stored, count), itertools.cycle(stored))
+    return [dataclasses.replace(one, metadata=source.metadata) for one, source in grown]
 
 
 def spectra(count: int, folder: Path) -> Works:

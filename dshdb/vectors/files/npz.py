@@ -39,7 +39,9 @@ _MOST_EMPTY_ROWS = 1 << 22  # such rows cost a file nothing, and a database memo
 
 
 def _member(archive: zipfile.ZipFile, name: str, dtype: DTypeLike, shape: tuple[int, ...]) -> IO[bytes]:
-    member = archive.open(f"{name}.npy", "w", force_zip64=True)
+    """Floats are stored as they are: deflating them would take most of an export's time, and save a few percent."""
+    entry = zipfile.ZipInfo(f"{name}.npy") if np.dtype(dtype).kind == "f" else f"{name}.npy"
+    member = archive.open(entry, "w", force_zip64=True)
     header = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape}
     np.lib.format.write_array_header_1_0(member, header)
     return member
