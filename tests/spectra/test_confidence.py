@@ -139,6 +139,9 @@ def test_a_mark_neither_moves_to_another_stereoisomer_nor_is_overwritten(stereoi
     for marked in (study.reviewed(table), other, other):
         marked.write(table)
         assert "accepted" in table.read_text()
+    table.write_text(f"review\t{header}\nlooks fine\t{line}\n")
+    with pytest.raises(dshdb.InputError, match="marks would be lost"):
+        study.write(table)
 
 
 def test_only_a_standard_shows_the_stereoisomer(library):

@@ -95,6 +95,16 @@ def test_words_are_found_however_they_are_written(folder, query, found):
         assert [hit.id for hit in db.search(text=query)] == found
 
 
+def test_a_common_word_counts_for_the_rows_of_a_whole_block_and_the_next(folder):
+    rare = range(0, 70_000, 997)
+    texts = ["rare common" if row in rare and row % 3 else "common x" if row % 3 else "x y" for row in range(70_000)]
+    texts = ["rare x" if row in rare and not row % 3 else text for row, text in enumerate(texts)]
+    with dshdb.create(folder, length=1, metric="dot", text="body") as db:
+        db.add(range(70_000), np.ones((70_000, 1)), [{"body": text} for text in texts])
+        least = db.search(text="rare", k=1)[0].score + 0.01
+        assert [hit.id for hit in db.search(text="rare common", min_score=least)] == [row for row in rare if row % 3]
+
+
 def test_words_are_part_of_the_transaction(db):
     with pytest.raises(ZeroDivisionError), db.transaction():
         db.upsert(5, X[5], {"body": "needle"})

@@ -129,13 +129,13 @@ class Study:
             else:
                 sheets.write(text, kind, self.columns, self)
 
-    def _match_marks(self, path: Path) -> tuple[dict[int, str], list[Line]]:
+    def _match_marks(self, marked: Sequence[Line]) -> tuple[dict[int, str], list[Line]]:
         lines = [row.line for row in self._result.rows]
-        return table.match_marks(lines, path, TIGHTEST * self.provenance["rt_tolerance"])
+        return table.match_marks(lines, marked, TIGHTEST * self.provenance["rt_tolerance"])
 
     def _count_lost_marks(self, path: Path) -> int:
         try:
-            marks, gone = self._match_marks(path) if path.is_file() else ({}, [])
+            marks, gone = self._match_marks(table.read_marked(path) if path.is_file() else [])
         except InputError:  # it is no reviewed table
             return 0
         return len(gone) + sum(not self._result.rows[at].line.get("review") for at in marks)
@@ -146,7 +146,10 @@ class Study:
         A mark stays with its compound, ion and time. One whose row is gone gets a row of its own, with a note.
         """
         result = self._result
-        marks, gone = self._match_marks(Path(file))
+        marked = table.read_marked(Path(file))
+        if odd := [line["review"] for line in marked if line["review"] not in table.MARKS]:
+            raise InputError(f"{file}: a review is 'accepted', 'rejected' or empty, and not {odd[0]!r}")
+        marks, gone = self._match_marks(marked)
         rows = [row._replace(line=row.line | {"review": marks.get(at)}) for at, row in enumerate(result.rows)]
         lost = {"confidence": None, "note": "this reviewed annotation is no longer made"}
         rows += [StudyRow(line | lost, np.full(len(self.samples), math.nan), [], []) for line in gone]

@@ -191,7 +191,7 @@ def _describe_old(line: Line, change: str) -> Line:
     return {"change": change, "old_name": line["name"], "old_confidence": int(str(line["confidence"])[0])}
 
 
-_MARKS = ("accepted", "rejected")
+MARKS = ("accepted", "rejected")
 
 
 def _may_be_stereoisomers(one: Line, other: Line) -> bool:
@@ -199,18 +199,20 @@ def _may_be_stereoisomers(one: Line, other: Line) -> bool:
     return one["name"] != other.get("name") and not {one["confidence"], other.get("confidence")} <= {2, 3}
 
 
-def match_marks(lines: Sequence[Line], path: Path, window: float) -> tuple[dict[int, str], list[Line]]:
+def read_marked(path: Path) -> list[Line]:
+    """Return the lines of a table that have anything in the column review."""
+    lines = _read_lines(path, (*_TEXTS, "review"))
+    return [line | {"review": mark} for line in lines if (mark := str(line["review"] or "").strip().lower())]
+
+
+def match_marks(lines: Sequence[Line], marked: Sequence[Line], window: float) -> tuple[dict[int, str], list[Line]]:
     """Return the marks by the place of their line, and the marked lines that are gone. A mark is for one compound, ion
     and time."""
     places: dict[float | None, list[int]] = {}
     for at, line in enumerate(lines):
         places.setdefault(_label(line) if line.get("name") else None, []).append(at)
     (mz, times), marks, gone = _locate(lines), {}, []
-    for old in _read_lines(path, (*_TEXTS, "review")):
-        if not (mark := str(old["review"] or "").strip().lower()):
-            continue
-        if mark not in _MARKS:
-            raise InputError(f"{path}: a review is 'accepted', 'rejected' or empty, and not {old['review']!r}")
+    for old in marked:
         (own_mz,), (time,) = _locate([old])
         same_compound = places.get(_label(old) if old["name"] else None, ())
         alike = np.array([at for at in same_compound if not _may_be_stereoisomers(old, lines[at])], int)
@@ -219,7 +221,7 @@ def match_marks(lines: Sequence[Line], path: Path, window: float) -> tuple[dict[
             (apart <= window) & (np.abs(mz[alike] - own_mz) <= SAME_ION), apart + np.abs(mz[alike] - own_mz), math.inf
         )
         if np.isfinite(costs).any():
-            marks[int(alike[costs.argmin()])] = mark
+            marks[int(alike[costs.argmin()])] = str(old["review"])
         else:
-            gone.append(old | {"review": mark})
+            gone.append(old)
     return marks, gone
