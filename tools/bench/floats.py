@@ -200,6 +200,12 @@ def _million(run: Run) -> None:
             f"{len(table):,} blends of two sentences: {seconds:.0f} s, {peak:.0f} MB of its own, {each:.0f} µs a query"
         )
         run.say(f"  with a cold cache, a query reads {in_child(partial(_measure_cold, folder))[2] / 1e6:.1f} MB")
+        table = table / np.linalg.norm(table, axis=1, keepdims=True)
+        peer, truth = float_peers.build_symphony(table), find_truth(table, queries[:1000], "cosine")
+        run.say(f"  building SymphonyQG: {peer.build_seconds:.0f} s")
+        with dshdb.open(folder / "db") as db:
+            db.warm_up()
+            _compare(run, db, [peer], queries[:1000], truth, 0.99)
 
 
 def main(run: Run) -> None:

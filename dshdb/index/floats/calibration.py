@@ -21,6 +21,7 @@ import numpy as np
 from dshdb.base.arrays import Array
 from dshdb.index.engine import Shape
 from dshdb.index.floats.state import REACH_TERMS
+from dshdb.index.ivf import LEVELS, MANY, THINNING, find_levels, interpolate_k, interpolate_miss
 
 HELD_OUT_SHARE = 8  # one row in this many takes no part in k-means
 _PROBES = 256  # of each kind
@@ -28,8 +29,7 @@ _SPARSE_SHARE = 0.25  # of the values, which are not zero
 FEWEST_ROWS = 4096  # the codes of fewer are all read in about the time that it takes to choose among them
 
 _MISSES = np.array([0.5, 0.3, 0.2, 0.1, 0.05, 0.025, 0.01, 0.005, 0.0025])  # the stored reaches are for these
-_FEW, _NEIGHBOURS = 3, 10
-_THINNING, _LEVELS = 8, 4
+_FEW = 3
 _LARGEST_K = 24  # as a power of two
 # Of the misses that `recall` allows, the cells get this share. At a recall of 0.9, single words among sentences lose
 # twice what the probes do. At 0.99 they lose a third more.
@@ -89,14 +89,14 @@ def calibrate(rows: int, probes: list[Probes], search: Searching) -> Shape:
     """Measure the reaches [subsample, few or many hits, miss]."""
     draws = np.random.default_rng(0).random(rows, np.float32)
     reaches, spacings = [], []
-    for level in range(_LEVELS):
-        mask = draws < _THINNING**-level if level else None
-        if mask is not None and np.count_nonzero(mask) < 8 * _NEIGHBOURS:
+    for level in range(LEVELS):
+        mask = draws < THINNING**-level if level else None
+        if mask is not None and np.count_nonzero(mask) < 8 * MANY:
             break
         part = slice(None, None, 2 if level else 1)
         kinds, spacing = [], 0.0
         for vectors, own in probes:
-            found = search(vectors[part], _NEIGHBOURS + (own is not None), mask)
+            found = search(vectors[part], MANY + (own is not None), mask)
             kinds.append(_find_quantiles(found, None if own is None else own[part]))
             if own is not None:
                 spacing = max(spacing, float(np.median(found.distances[:, -1])))
@@ -109,16 +109,13 @@ def choose_reaches(shape: Shape, recall: float, kept: float) -> Array:
     """Return `FloatSegment.reaches`, for a filter that has `kept` this share of the rows around a query."""
     if "reaches" not in shape:
         return np.full(REACH_TERMS, math.inf)
-    steps, table = -np.log(_MISSES), np.array(shape["reaches"])
+    table = np.array(shape["reaches"])
     share = np.interp(-math.log(1 - recall), -np.log(list(_CELL_SHARES)), list(_CELL_SHARES.values()))
-    wanted = -math.log(share * (1 - recall))
-    # Past the smallest miss that was measured, assume an exponential tail, with room to spare.
-    tails = 1.5 * (table[..., -1] - table[..., -4]) / (steps[-1] - steps[-4]) * max(wanted - steps[-1], 0)
-    reaches = np.array([[np.interp(wanted, steps, way) for way in ways] for ways in table]) + tails
+    reaches = interpolate_miss(table, _MISSES, share * (1 - recall))
     k = 2.0 ** np.arange(_LARGEST_K + 1) * 0.8  # amid those that round up to each power
-    levels = np.log(np.maximum(k / _NEIGHBOURS, 1) / kept) / math.log(_THINNING)
+    levels = find_levels(k, kept)
     few, many = (np.interp(levels, np.arange(len(table)), way) for way in reaches.T)
     few = np.maximum(few, many)
-    by_k = few + (many - few) * np.clip(np.log(k) / math.log(_NEIGHBOURS), 0, 1)
+    by_k = interpolate_k(few, many, k)
     spacings = np.interp(levels, np.arange(len(table)), shape.get("spacings", [1e30] * len(table)))
     return np.where(levels[:, None] > len(table) - 0.75, math.inf, np.stack([by_k, few, spacings], 1)).reshape(-1)

@@ -2,7 +2,7 @@
 
 import math
 
-from dshdb.index import soar
+from dshdb.index import ivf
 from dshdb.index.engine import Rows
 from dshdb.index.floats import scoring
 from dshdb.index.floats.state import COSINE, TOGETHER, Centroids, Encoded, Space
@@ -192,14 +192,14 @@ def assign(space: Space, rows: Rows, centroids: Centroids, encoded: Encoded, cho
         _measure_four(space, centroids, encoded, 0)
         for number in range(count):
             distances = get_distances(centroids, encoded, number)
-            cell = min(soar.find_nearest(distances), centroids.count - 1)
+            cell = min(ivf.find_nearest(distances), centroids.count - 1)
             found.cells[first + number] = cell
             found.residuals[first + number] = distances[cell]
             for at in range(0, space.rotated if len(found.sums) else 0, 16):
                 place = cell * space.rotated + at
                 store(found.sums, place, load(found.sums, place) + load(get_centred(space, encoded, number), at))
             if len(found.seconds):
-                second = soar.choose_second(distances, found.between[cell * len(distances) :], cell)
+                second = ivf.choose_second(distances, found.between[cell * len(distances) :], cell)
                 found.seconds[first + number] = min(second, centroids.count - 1)
 
 

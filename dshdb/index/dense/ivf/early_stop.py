@@ -23,19 +23,17 @@ from dshdb.base import forks
 from dshdb.base.arrays import Array
 from dshdb.index.dense.ivf import train
 from dshdb.index.engine import Shape
+from dshdb.index.ivf import LEVELS, MANY, THINNING, find_levels, interpolate_k, interpolate_miss
 
 # Exact k-NN: given a table of records, queries and k, returns the distances and the rows of the nearest.
 Nearest = Callable[[Array, Array, int], tuple[Array, Array]]
 
 _MISSES = np.array([0.6, 0.4, 0.25, 0.15, 0.1, 0.07, 0.04, 0.02, 0.01, 0.005, 0.0025])  # stored reaches are for these
-_THINNING = 8
-_LEVELS = 4
 _LISTED = 48  # neighbours that are listed for each held-out row
 _SKIPPED = (0, 4, 12, 28)  # how many of them are skipped, in turn
 _COPIED = 0.88  # how much less reach shows that the neighbours are copies
 _MANY_COPIES = 0.4  # the same, compared with the next subsample
 _TYPICAL_MISS = 4
-_MANY = 10  # the larger k that is tried
 _FIRSTS = 4  # each of so many neighbours stands in turn for the nearest
 _BY_ONE, _BY_MANY, _BY_THRESHOLD = range(3)
 _FAMILIAR = 1.6  # times the usual distance of a row from its nearest
@@ -72,11 +70,11 @@ def _needed(neighbours: _Neighbours, k: int, skipped: int = 0) -> Array:
 
 def _reaches(neighbours: _Neighbours, skipped: int = 0) -> Array:
     """Return the reaches [way, miss]. The ways to search are for one hit, for many, and by a threshold."""
-    first = neighbours.distances[:, skipped : skipped + _MANY]
+    first = neighbours.distances[:, skipped : skipped + MANY]
     ways = (
         np.concatenate([_needed(neighbours, 1, skipped + more) for more in range(_FIRSTS)]),
-        _needed(neighbours, _MANY, skipped),
-        (neighbours.gaps[:, skipped : skipped + _MANY] / (first + 1))[np.isfinite(first)],
+        _needed(neighbours, MANY, skipped),
+        (neighbours.gaps[:, skipped : skipped + MANY] / (first + 1))[np.isfinite(first)],
     )
     return np.array([np.quantile(needed if len(needed) else [0], 1 - _MISSES) for needed in ways])
 
@@ -131,15 +129,15 @@ def calibrate_radius(weights: Array, table: Array, cells: Array, probes: Array, 
     reaches = []
     shares = []
     familiar = 0
-    for level in range(_LEVELS):
-        if len(rows := np.sort(shuffled[: len(table) // _THINNING**level])) <= _LISTED:
+    for level in range(LEVELS):
+        if len(rows := np.sort(shuffled[: len(table) // THINNING**level])) <= _LISTED:
             break
         records = table[rows] if level else table
         found = natural.among(rows, records, cells, nearest)
         usual = _past_copies([_reaches(found, skipped) for skipped in _SKIPPED])
         wide = [_STRANGE_ROOM * _reaches(queries.among(rows, records, cells, nearest)) for queries in strange]
         reaches.append([usual, np.maximum(*wide)])
-        some = natural.gaps[:_WEIGHED] / (found.distances[:_WEIGHED, _MANY - 1 : _MANY] + 1)
+        some = natural.gaps[:_WEIGHED] / (found.distances[:_WEIGHED, MANY - 1 : MANY] + 1)
         shares.append([float(((some <= reach) @ sizes).mean()) for reach in usual[_BY_MANY]])
         if not level:
             familiar = int(_FAMILIAR * np.median(found.distances[:, 0]))
@@ -150,18 +148,8 @@ def calibrate_radius(weights: Array, table: Array, cells: Array, probes: Array, 
     return {"reaches": widening, "shares": shares, "familiar": familiar, "probes": len(probes)}
 
 
-def _at_miss(table: Array, miss: float) -> Array:
-    """Interpolate along the last axis. Past the smallest miss that was measured, assume an exponential tail."""
-    steps = -np.log(_MISSES)
-    place = float(np.interp(-math.log(miss), steps, np.arange(len(steps))))
-    low = min(int(place), len(steps) - 2)
-    slope = (table[..., -1] - table[..., -4]) / (steps[-1] - steps[-4])
-    beyond = max(-math.log(miss) - steps[-1], 0)
-    return np.asarray(table[..., low] + (place - low) * (table[..., low + 1] - table[..., low]) + 1.5 * slope * beyond)
-
-
 def share_read(shape: Shape, recall: float) -> float:
-    return float(_at_miss(np.array(shape["shares"][0]), 1 - recall))
+    return float(interpolate_miss(np.array(shape["shares"][0]), _MISSES, 1 - recall))
 
 
 def choose_radii(shape: Shape, recall: float, kept: float, affordable: float) -> Array:
@@ -170,17 +158,16 @@ def choose_radii(shape: Shape, recall: float, kept: float, affordable: float) ->
     allowed = 1 - recall
     room = _SPREADS * math.sqrt(allowed * recall / (2 * shape["probes"]))
     miss = max(min(_MISS_SHARE * allowed, allowed - room), allowed / 3)
-    reaches = _at_miss(np.array(shape["reaches"]), miss)
+    reaches = interpolate_miss(np.array(shape["reaches"]), _MISSES, miss)
     levels = np.arange(len(reaches))
     k = 2.0 ** np.arange(_LARGEST_K + 1) * 0.75 + 0.25  # amid those that round up to each power
-    level = np.log(np.maximum(k / _MANY, 1) / kept) / math.log(_THINNING)
-    towards_many = np.minimum(np.log(k) / math.log(_MANY), 1)
+    level = find_levels(k, kept)
     columns = []
     for ways in reaches.transpose(1, 2, 0):
         one, many, threshold = (np.interp(level, levels, way) for way in ways)
-        columns += [one + (many - one) * towards_many, threshold]
-    by_rank = np.log(k / _MANY / kept) / math.log(_THINNING)
-    read = np.interp(by_rank, levels, _at_miss(np.array(shape["shares"]), miss))
+        columns += [interpolate_k(one, many, k), threshold]
+    by_rank = np.log(k / MANY / kept) / math.log(THINNING)
+    read = np.interp(by_rank, levels, interpolate_miss(np.array(shape["shares"]), _MISSES, miss))
     useless = (level > levels[-1] + 0.25) | (read > affordable)
     return np.where(useless[:, None], -1, np.stack(columns, 1)).reshape(-1)
 

@@ -7,7 +7,7 @@ import numpy as np
 from dshdb.base import forks, progress
 from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.base.errors import CorruptionError
-from dshdb.index import soar
+from dshdb.index import ivf
 from dshdb.index.dense.indexer import record_of
 from dshdb.index.dense.layout import BLOCK, RUN, STEPS, Cells, Centres, Ruler, Slab
 from dshdb.index.engine import SLAB_LEAD, Rows, SegmentData, to_rows
@@ -127,7 +127,7 @@ def assign_twice(centres: Centres, rows: Rows, ruler: Ruler, between: F32, first
         first = firsts[row] = measure(centres, as_i64(record_of(rows, row)), ruler)
         for cell in range(centres.count):
             costs[cell] = ruler.distances[cell]
-        seconds[row] = soar.choose_second(costs, between[first * centres.count :], first)
+        seconds[row] = ivf.choose_second(costs, between[first * centres.count :], first)
 
 
 LONGEST = 4096  # bits in a code, so that distances fit into 15 bits
