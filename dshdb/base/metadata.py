@@ -41,9 +41,12 @@ def plain(value: Any, depth: int = 0) -> Any:
         return value
     if depth >= limits.METADATA_DEPTH:
         raise InputError(f"metadata is nested more than {limits.METADATA_DEPTH} deep")
-    if type(value) is list and SCALARS.issuperset(map(type, value)):
-        return value.copy()
-    if type(value) is dict and _TEXT.issuperset(map(type, value)):
+    if isinstance(value, list | tuple):
+        return [item if type(item) in SCALARS else plain(item, depth + 1) for item in value]
+    if isinstance(value, Mapping):
+        for key in value:
+            if not isinstance(key, str):
+                raise InputError(f"metadata keys must be strings, not {key!r}")
         return {key: item if type(item) in SCALARS else plain(item, depth + 1) for key, item in value.items()}
     if isinstance(value, np.generic | np.ndarray) and value.dtype.kind in "biufUSO":
         return plain(value.tolist(), depth + 1)
@@ -62,13 +65,6 @@ def plain(value: Any, depth: int = 0) -> Any:
         return number
     if isinstance(value, uuid.UUID | decimal.Decimal | PurePath):
         return str(value)
-    if isinstance(value, Mapping):
-        for key in value:
-            if not isinstance(key, str):
-                raise InputError(f"metadata keys must be strings, not {key!r}")
-        return {key: plain(item, depth + 1) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item, depth + 1) for item in value]
     if isinstance(value, str | int | float):
         return value
     raise InputError(f"metadata cannot hold a {type(value).__name__}; use text, numbers, booleans, lists and dicts")

@@ -386,8 +386,10 @@ def create(
     if stored.describe_form() != wanted.describe_form():
         database.close()
         raise InputError(f"{path} exists and holds {stored.describe_form()}, not {wanted.describe_form()}")
+    if text is None:
+        return database
     indexed = get_backend(database).on_first(lambda table: table.read_note(TEXT_NOTE))
-    if text is not None and indexed != text:
+    if indexed != text:
         if indexed is not None:
             database.close()
             raise InputError(f"{path} exists and has the text field {indexed!r}; index_text changes that")

@@ -14,7 +14,6 @@ from dshdb.base.output import PathLike
 from dshdb.base.sheets import Line
 from dshdb.core import results
 from dshdb.spectra import provenance
-from dshdb.spectra import provenance as provenances
 from dshdb.spectra.annotate import exports, table
 from dshdb.spectra.annotate.drift import TIGHTEST
 from dshdb.spectra.annotate.table import StudyResult, StudyRow
@@ -76,7 +75,7 @@ class Study:
 
     def __iter__(self) -> Iterator[Line]:
         result = self._result
-        common = {"time_unit": "s", "abundance": result.measure, "provenance": provenances.describe(result.provenance)}
+        common = {"time_unit": "s", "abundance": result.measure, "provenance": provenance.describe(result.provenance)}
         for row in result.rows:
             cells = dict(zip(self.samples, table.list_cells(row.abundances), strict=True))
             yield dict.fromkeys(result.columns) | row.line | common | cells
