@@ -338,7 +338,22 @@ class Environment:
             files.commit(transaction)
 
         self._in_write_transaction(commit, sum(map(len, puts.values())))
-        # LMDB does not write pages that it took and freed within the commit, which would look like truncation.
         with contextlib.suppress(OSError):
-            if self._file_size() < self.used():
-                files.extend(self.data_file, self.used())
+            self.pad()
+
+    def pad(self) -> int:
+        """Give the data file all the pages that it should have, and return a commit for which it has them.
+
+        LMDB does not write pages that it took and freed within a commit, which would look like truncation. The length
+        is set only under LMDB's write lock: a merge commits beside the writer, and its new pages would be cut off.
+        """
+
+        def extend(transaction: lmdb.Transaction) -> None:
+            used = (self.lmdb.info()["last_pgno"] + 1) * self.page_size
+            if self._file_size() < used:
+                files.extend(self.data_file, used)
+
+        info = self.info()
+        if self._file_size() < (info["last_pgno"] + 1) * self.page_size:
+            self._in_write_transaction(extend)
+        return info["last_txnid"]

@@ -100,8 +100,8 @@ def undo_create(root: Path, existed: bool) -> None:
 
 def witness(root: Path, current: Current, environment: Environment) -> None:
     """Note the last commit outside LMDB. Not synced: a note that lags proves less, but never anything wrong."""
-    note = struct.pack("<QQ", current.generation, environment.last_commit())
     with contextlib.suppress(OSError):
+        note = struct.pack("<QQ", current.generation, environment.pad())
         files.overwrite(root / WITNESS, note + struct.pack("<I", zlib.crc32(note)), root / CURRENT)
 
 

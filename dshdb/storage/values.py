@@ -115,8 +115,8 @@ class Manifest(NamedTuple):
 
     def list_numbers(self) -> set[int]:
         """Return those of all segments whose parts must stay."""
-        reserved = (number for claim in self.merges for number in claim.numbers)
-        return {*(entry.number for entry in self.entries + self.buried + self.tagged), *reserved}
+        merging = (number for claim in self.merges for number in (*claim.inputs, *claim.numbers))
+        return {*(entry.number for entry in self.entries + self.buried + self.tagged), *merging}
 
     def with_segments(self, entries: Sequence[SegmentMeta]) -> "Manifest":
         return self._replace(

@@ -12,6 +12,7 @@ import dshdb
 from dshdb.base import progress
 from dshdb.index.floats.engine import FloatEngine
 from dshdb.storage import files
+from dshdb.storage.environment import Environment
 from tests.support import contents, python
 
 X = np.random.default_rng(0).normal(size=(4000, 128)).astype(np.float32)
@@ -80,6 +81,37 @@ def test_changes_made_during_a_merge_are_carried_over_with_their_versions(db, ga
     for version, rows in versions.items():
         assert contents(dshdb.open(db.path, at=version)) == rows
     assert contents(db) == versions[5] and not list_leftovers(db)
+
+
+def test_a_commit_that_pads_the_data_file_cuts_off_nothing_that_a_merge_has_written(db, gate, caplog):
+    before, extend, sizes = contents(db), files.extend, []
+
+    def extend_late(path, size):
+        if threading.current_thread() is threading.main_thread() and not sizes:
+            gate.opened.set()
+            db._table.merger.wait(1)
+            sizes.extend([path.stat().st_size, size])
+        extend(path, size)
+
+    # The file seems short, as it is when LMDB has left its last pages unwritten.
+    with mock.patch.object(files, "extend", extend_late), mock.patch.object(Environment, "_file_size", return_value=0):
+        db.delete(0)
+    assert sizes[0] <= sizes[1]
+    del before[0]
+    assert finish(db, gate) == [1249] and db.verify().ok and contents(db) == before and not caplog.records
+
+
+def test_a_merge_keeps_its_inputs_even_if_no_version_needs_them(db, gate):
+    def list_stored():
+        with db._table.read()[0] as reader:
+            return {int.from_bytes(key[1:9]) for key in reader.keys(b"~")}
+
+    inputs = list_stored()
+    db.delete(range(600))
+    for row in range(600, 625):
+        db.delete(row)
+    assert inputs <= list_stored()
+    assert finish(db, gate) == [625] and db.verify().ok and not list_leftovers(db)
 
 
 def test_closing_gives_a_merge_up_and_the_next_writer_makes_it(db, gate):
