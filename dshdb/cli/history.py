@@ -78,7 +78,7 @@ def diff(
 def revert(
     at: WriteTarget, to: Annotated[str, typer.Argument(metavar="VERSION|TAG", help="A tag, or a recent version.")]
 ) -> None:
-    """Make the rows what they were at a tag, or at one of the last 20 versions. That can be undone too.
+    """Make the rows and the model what they were at a tag, or at one of the last 20 versions. That can be undone too.
 
     Example: dshdb revert lib paper
     """

@@ -6,7 +6,7 @@ import sys
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import chain, islice
+from itertools import chain, count, islice
 from pathlib import Path
 from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar, cast
 
@@ -242,11 +242,19 @@ class Collection(ABC, Generic[T, R]):
         return history.join_changes(self._backend.map(lambda table: table.diff(since, to)))
 
     def revert(self, at: At) -> None:
-        """Make the rows and the calibration what they were at a tag, or at one of the last 20 versions.
+        """Make the rows, the model and the calibration what they were at a tag, or at one of the last 20 versions.
 
-        This is a new commit, which can be undone too. `compact` ends the versions that have no tag.
+        This is a new commit, which can be undone too. `compact` ends the versions that have no tag. So does a change
+        of model, and the present version then gets the tag "before-revert".
         """
         self._backend.check_version(at)
+        if any(self._backend.map(lambda table: table.find_other_codec(at) is not None)):
+            self._backend.map(lambda table: table.require_no_transaction("a revert to another model"))
+            tags = {name for own in self._backend.map(lambda table: table.tags()) for name in own}
+            names = chain(["before-revert"], (f"before-revert-{number}" for number in count(2)))
+            self.tag(name := next(name for name in names if name not in tags))
+            self._backend.map(lambda table: table.revert_model(at), writing=True)
+            warn(f"{at} had another model, which is back too; the tag {name!r} keeps the version before this")
         self._backend.map(lambda table: table.revert(at), writing=True)
 
     # Maintenance

@@ -10,7 +10,7 @@ import numpy as np
 
 from dshdb.base import metadata, progress
 from dshdb.base.arrays import Array
-from dshdb.base.errors import InputError, StateError, warn
+from dshdb.base.errors import InputError, StateError
 from dshdb.base.metadata import Metadata
 from dshdb.core import results
 from dshdb.core.codec import CALIBRATION, Codec, NewCodec
@@ -228,8 +228,6 @@ def revert(transaction: Transaction, at: At, noted: Iterable[str]) -> None:
         for batch in gather(reader, back):
             transaction.append(batch if has_same_settings else codec.recode(batch))
         then, now = old.notes(reader), present.notes(reader)
-        if old.settings(reader)["model"] != codec.settings["model"]:
-            warn(f"{at} had another model. The rows are as they were, and set_model (dshdb set-model) changes that too")
     for name in noted:
         if then.get(name) != now.get(name):
             transaction.note(name, then.get(name))

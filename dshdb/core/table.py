@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar, cast
 
 from dshdb.base import limits, metadata
 from dshdb.base.arrays import Array
@@ -449,6 +449,18 @@ class Table(LocalTasks, ABC, Generic[C, H, R]):
             own = transaction.snapshot if transaction else self._past.select(reader, head) if self._past else head
             new = own if to is None else versions.load(reader, head, to)
             return history.list_changes(reader, versions.load(reader, head, since), new, self.read_codec(reader))
+
+    def find_other_codec(self, at: At) -> Codec | None:
+        """Return that of a version, if it has another model than the present one."""
+        reader, head = self.store.read()
+        with reader:
+            then = self.new_codec(versions.load(reader, head, at).settings(reader))
+            return None if then.describe_content() == self.read_codec(reader).describe_content() else then
+
+    def revert_model(self, at: At) -> None:
+        if then := self.find_other_codec(at):
+            self.rewrite("set_model", lambda _: cast(C, then))
+            self.first_commit = self.first_commit or self.log(1)[0].version
 
     def revert(self, at: At) -> None:
         with self.change("revert") as transaction:

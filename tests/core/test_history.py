@@ -1,4 +1,5 @@
 import random
+import re
 import warnings
 import zipfile
 
@@ -209,10 +210,37 @@ def test_a_tag_keeps_that_days_model_and_calibration(folder, tmp_path, brief_tra
         library.delete(library.ids()[:50]), library.set_model(other.model)
         with Library.open(folder, at="paper") as past:
             assert past.identify(QUERIES).to_pandas().equals(then) and past.info().digest == digest
-        with pytest.warns(UserWarning, match="another model"):
+        other.add(list(library.rows()))
+        later = library.info().digest
+        with pytest.raises(dshdb.StateError, match="another model"), library.transaction():
             library.revert("paper")
-        other.add(STORED)
-        assert library.search_many(QUERIES) == other.search_many(QUERIES) and library.verify().ok
+        with pytest.warns(UserWarning, match="'before-revert'"):
+            library.revert("paper")
+        assert library.identify(QUERIES).to_pandas().equals(then) and library.info().digest == digest
+        with pytest.warns(UserWarning, match="'before-revert-2'"):
+            library.revert("before-revert")
+        assert library.search_many(QUERIES) == other.search_many(QUERIES)
+        assert library.info().digest == later and library.verify().ok
+
+
+@pytest.mark.parametrize("shards", [1, 2])
+def test_reverting_to_another_model_gives_the_scores_of_then_and_can_be_undone(tmp_path, run, shards):
+    rows, queries = HAMMING.sample(300, 64)
+    folders = [tmp_path / "db" / f"shard-{place}" for place in range(shards)]
+    db = dshdb.shards.create(folders, HAMMING, 64) if shards > 1 else dshdb.create(tmp_path / "db", HAMMING, 64)
+    with db:
+        db.add(range(300), rows)
+        db.tag("paper")
+        then = db.search_many(queries, recall=1)
+        db.set_model(dshdb.Model([[0.4, 0.2], [0.1, 0.3]])), db.delete(range(50))
+        later = db.search_many(queries, recall=1)
+        said = run("revert db paper")
+        assert db.search_many(queries, recall=1) == then != later
+        undo = re.findall("to undo this: dshdb (.*)", said)
+        assert len(undo) == shards
+        for line in undo:
+            run(line)
+        assert db.search_many(queries, recall=1) == later
 
 
 def test_corrections_are_listed_and_ended(folder):
