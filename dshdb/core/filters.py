@@ -140,6 +140,42 @@ def require_known(conditions: Filter, known: Collection[str]) -> None:
 def require_fields(reader: Reader, snapshot: Snapshot, conditions: Filter) -> None:
     if conditions and snapshot.members and not (known := snapshot.fields(reader)).issuperset(fields_in(conditions)):
         require_known(conditions, known)
+    _require_times(reader, snapshot, conditions)
+
+
+def _read_index(reader: Reader, member: Member, field: str) -> FieldIndex:
+    columns = member.rows.columns(reader, field)
+    index: FieldIndex = columns.inverted or FieldIndex(columns, member.rows.count)
+    columns.inverted = index
+    return index
+
+
+def _has_only_times(reader: Reader, snapshot: Snapshot, field: str) -> bool:
+    is_given = False
+    for member in snapshot.members:
+        if (index := _read_index(reader, member, field)).has_other_than_times:
+            return False
+        is_given |= "text" in index.shapes
+    return is_given
+
+
+def _require_times(reader: Reader, snapshot: Snapshot, conditions: Filter) -> None:
+    """A field that holds only times is ordered only by a time. Any other bound would quietly pass no row."""
+    for part in conditions:
+        if isinstance(part, AnyOf):
+            for option in part.options:
+                _require_times(reader, snapshot, option)
+        elif isinstance(part, Not):
+            _require_times(reader, snapshot, part.conditions)
+        elif (
+            isinstance(part, Condition)
+            and operators.is_ordered_by_other_than_time(part)
+            and _has_only_times(reader, snapshot, part.field)
+        ):
+            raise InputError(
+                f"where: {part.field!r} holds times, so {part.operands[0].value!r} cannot be its bound; give a date, "
+                "a datetime, or text as ISO 8601 has it, such as 2024-04-01"
+            )
 
 
 def _find_live(member: Member) -> Array:
@@ -151,8 +187,7 @@ def _find_live(member: Member) -> Array:
 def _meets(reader: Reader, member: Member, part: Condition | AnyOf | Not | Among) -> Array:
     """Return a bitset, in which deleted rows and the padding may be set."""
     if isinstance(part, Condition):
-        columns = member.rows.columns(reader, part.field)
-        index = columns.inverted = columns.inverted or FieldIndex(columns, member.rows.count)
+        index = _read_index(reader, member, part.field)
         unclear, cause = operators.find_unclear(index, part)
         if unclear is not None and (unclear & _find_live(member)).any():
             raise InputError(

@@ -143,6 +143,10 @@ def _ordered(index: FieldIndex, condition: Condition) -> Array:
     return index.unite(_find_ordered(index, condition))
 
 
+def is_ordered_by_other_than_time(condition: Condition) -> bool:
+    return OPERATORS[condition.operator].mark is _ordered and not _to_bound_time(condition.operands[0].value)
+
+
 def find_unclear(index: FieldIndex, condition: Condition) -> tuple[Array | None, str]:
     """Return the rows whose time cannot be compared with a bound, and why."""
     if OPERATORS[condition.operator].mark is _ordered and isinstance(bound := condition.operands[0].value, str):

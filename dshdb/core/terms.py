@@ -159,6 +159,10 @@ class FieldIndex:
             sizes.append(counts[1:])
         self._starts, self._rows = offsets_of(np.concatenate(sizes)), np.concatenate(rows).astype(np.int32)
 
+    @forks.cached_property
+    def has_other_than_times(self) -> bool:
+        return not all(value is None or to_time(value) for value in self._values)
+
     def _once(self, key: object, build: Callable[[Any], Any]) -> Any:
         if (found := self._built.get(key)) is None:
             found = self._built[key] = build(key)

@@ -174,3 +174,14 @@ def test_a_date_that_is_not_iso_is_not_compared_as_text(folder, bound):
         with pytest.raises(dshdb.InputError, match="ISO 8601"):
             db.count({"date": op.gte(bound)})
         assert db.ids({"shelf": op.gte(bound)}) == [0]
+
+
+@pytest.mark.parametrize("bound", [1_700_000_000.5, 2024, "yesterday", "20240401"])
+def test_a_field_of_times_is_not_ordered_by_anything_else(folder, bound):
+    with dshdb.create(folder, length=2, metric="dot") as db:
+        db.add([0, 1], [[0, 1]] * 2, [{"date": "2024-03-05", "mixed": "2024-03-05"}, {"date": None}])
+        db.add([2, 3], [[0, 1]] * 2, [{"mixed": 3e9}, {"mixed": "zero"}])
+        for where in ({"date": op.gte(bound)}, {"$not": {"date": op.lt(bound)}}):
+            with pytest.raises(dshdb.InputError, match="ISO 8601"):
+                db.search([0, 1], where=where)
+        assert db.ids({"mixed": op.gte(bound)}) == [3 if bound == "yesterday" else 2]
