@@ -26,6 +26,8 @@ _UNCHECKED_BYTES = 1 << 26  # a small file may compress as well as it likes
 # A byte that is not UTF-8 is a stray, and stands for its letter in Windows-1252. Spectra's ids are hashes of that text.
 _STRAYS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 _STRAY = re.compile("[\udc80-\udcff]")
+# Strays stand among ASCII. Four such bytes close together are a word of another script, which only its encoding gives.
+_OTHER_SCRIPT = re.compile(r"[\udc80-\udcff](?:.?[^\x00-\x7f]){3}")
 _FOREIGN = {
     b"PK\x03\x04": "a zip archive or a spreadsheet",
     b"\xd0\xcf\x11\xe0": "a spreadsheet",
@@ -119,6 +121,10 @@ def blocks(
             block = block.replace("\ufeff", "").replace("\x1a", "")  # joined files have such marks in the middle
             read = block if keep_strays else read_strays(block)
             if read is not block:
+                if _OTHER_SCRIPT.search(block):
+                    raise InputError(
+                        f"{path} is neither UTF-8 nor Western text; name its encoding, such as cp1251 or gbk"
+                    )
                 warn(f"{path} is not all UTF-8; the rest is read as Windows-1252, unless you name its encoding")
             if read:
                 yield read

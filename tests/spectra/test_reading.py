@@ -116,6 +116,17 @@ def test_one_stray_byte_deep_in_a_file_spoils_nothing(parse):
     assert [spectra[at].metadata["title"] for at in (0, 10_000, 10_001)] == ["café", "5 µg", "café"]
 
 
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [("кофеин", "cp1251"), ("咖啡因", "gbk"), ("カフェイン酸類", "euc_jp"), ("没食子酸エチル", "shift_jis")],
+)
+def test_words_of_another_script_are_not_taken_for_stray_bytes(parse, name, encoding):
+    saved = mgf(f"TITLE={name}", "1 1").encode(encoding)
+    with pytest.raises(dshdb.InputError, match="name its encoding"):
+        parse(saved)
+    assert parse(saved, encoding=encoding)[0].metadata["title"] == name
+
+
 def test_peaks_are_read_as_written(parse):
     assert peaks(parse(mgf("200 0", "100 3e-06", "100 5"))[0]) == [(200, 0), (100, 3e-6), (100, 5)]
 
