@@ -42,7 +42,9 @@ def list_bits(bitmap: Array) -> Array:
 
 
 def joined(arrays: Sequence[Array]) -> Array:
-    """Concatenate structured arrays as raw bytes, since numpy would copy them field by field."""
+    """Concatenate structured arrays as raw bytes, since numpy would copy them field by field. One is not copied."""
+    if len(arrays) == 1:
+        return arrays[0]
     return np.concatenate([array.view(np.uint8) for array in arrays]).view(arrays[0].dtype)
 
 

@@ -5,10 +5,9 @@ import functools
 import math
 import os
 import time
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from itertools import repeat
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
@@ -161,14 +160,13 @@ class PreparedSearch(Generic[H]):
         changed.threshold = self._scores.encode(min_score)
         return changed
 
-    def stored(self, reader: Reader, references: Array) -> list[Stored]:
-        """Read the rows that a kernel has named, in rising order."""
-        found: list[Stored] = []
-        for segment, held in enumerate(self._rows):
-            rows = references[references >> 32 == segment] & ROW
-            records = held.records(reader)
-            packed = [held.metadata(reader, row) for row in rows.tolist()]
-            found += map(Stored, held.ids(reader).some(rows), records.some(rows), packed, repeat(records.width))
+    def stored(self, reader: Reader, references: Iterable[int]) -> list[Stored]:
+        """Read the rows that a kernel has named."""
+        parts = [(held, held.ids(reader), held.records(reader)) for held in self._rows]
+        found = []
+        for reference in references:
+            (held, ids, records), row = parts[reference >> 32], reference & ROW
+            found.append(Stored(ids[row], records[row], held.metadata(reader, row), records.width))
         return found
 
     def _run(self, queries: Queries, first: int, end: int, k: int) -> TopDocs:

@@ -37,10 +37,10 @@ from dshdb.spectra.archive import occurrences as counting
 from dshdb.spectra.archive.occurrences import Occurrences
 from dshdb.spectra.audit import run as auditing
 from dshdb.spectra.audit.findings import Findings
-from dshdb.spectra.engine import candidates, cluster_join, edges, pair_join
+from dshdb.spectra.engine import cluster_join, edges, pair_join
 from dshdb.spectra.engine import codec as codecs
 from dshdb.spectra.engine import fragments as peak_search
-from dshdb.spectra.engine.candidates import Candidates, IdentifyOptions, merge_by_compound
+from dshdb.spectra.engine.candidates import IdentifyOptions
 from dshdb.spectra.engine.codec import SpectralCodec, decode_spectra
 from dshdb.spectra.engine.hit import SpectrumHit, about
 from dshdb.spectra.engine.model import SpectralModel, choose
@@ -64,7 +64,7 @@ from dshdb.spectra.metadata.values import to_number
 from dshdb.spectra.pairwise import network, slices
 from dshdb.spectra.pairwise.network import Network
 from dshdb.spectra.pairwise.slices import Clusters
-from dshdb.spectra.provenance import Provenance, find_version, shorten, to_plain
+from dshdb.spectra.provenance import shorten, to_plain
 from dshdb.spectra.spectrum import (
     OWN_FIELDS,
     Spectra,
@@ -336,51 +336,28 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
 
     # Identifying
 
-    def _require_ms2(self) -> None:
-        if self.model.ionization:
-            raise InputError("dshdb has no probabilities for EI spectra; use search, which gives the weighted cosine")
-
-    def _find_candidates(self, spectra: Sequence[Spectrum], options: IdentifyOptions) -> Candidates:
-        backend = self._backend
-        own = options._replace(
-            where=backend.check_filter(options.where), threads=backend.choose_threads(options.threads)
-        )
-        return merge_by_compound(backend.map_alike(lambda table: table.find_candidates(spectra, own)), options)
-
-    def _describe_state(self) -> Provenance:
-        names, sizes, parts = zip(
-            *self._backend.map(lambda one: (one.path.name, len(one), one.sum_content())), strict=True
-        )
-        name = names[0] if len(names) == 1 else f"{len(names)} shards"
-        digest = history.to_digest(parts)
-        return {"dshdb": find_version(), "library": name, "library_spectra": sum(sizes), "library_digest": digest}
-
     def _prepare_identifier(
         self, window: str, rt_tolerance: float | None, where: Where | None, threads: int | None
     ) -> run.Identifier:
-        self._require_ms2()
-        note, codec = self._backend.on_first(lambda table: table.read_note(CALIBRATION)), self._read_codec()
-        calibration = model.load_model(note)
+        first, *_ = states = self._backend.map_alike(run.FolderState.read)
+        run.require_ms2(first.codec)
+        calibration, provenance = first.calibration or model.load_default(), run.describe_library(states)
+        provenance.update(precursor_tolerance=window, rt_tolerance=rt_tolerance, where=where and to_plain(where))
 
         def first_hits(scans: Sequence[Spectrum], window: str) -> Results[SpectrumHit]:
             return self.search_many(
                 scans, 1, threads=threads, rank_by="entropy", precursor_tolerance=window, where=where
             )
 
-        def find_names(labels: Sequence[float]) -> dict[float, Metadata]:
-            return candidates.choose_commonest(self._backend.map(partial(candidates.count_names, labels=labels)))
-
-        size = self.count(where)
-        provenance = self._describe_state() | {
-            "calibration": "default" if note is None else "the library's own",
-            "tolerance": codec.model.tolerance,
-            "precursor_tolerance": window,
-            "rt_tolerance": rt_tolerance,
-            "where": where and to_plain(where),
-        }
-        options = IdentifyOptions(window, calibration.group_by, rt_tolerance, where, threads)
         return run.Identifier(
-            self._find_candidates, first_hits, find_names, options, calibration, codec, size, provenance
+            find=partial(run.find_candidates, self._backend),
+            first_hits=first_hits,
+            find_names=partial(run.find_names, self._backend),
+            options=IdentifyOptions(window, calibration.group_by, rt_tolerance, where, threads),
+            model=calibration,
+            codec=first.codec,
+            size=provenance["library_spectra"] if where is None else self.count(where),
+            provenance=provenance,
         )
 
     def identify(
@@ -439,7 +416,7 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         identifier.provenance.update(fdr=options.fdr, method=method, rt_tolerance=reach)
         identifier.provenance.update(features=features and Path(features).name, samples=samples and Path(samples).name)
         result = annotating.annotate(identifier, open_runs(runs, _open_archive), options)
-        if self._describe_state()["library_digest"] != identifier.provenance["library_digest"]:
+        if history.to_digest(self._backend.map(SpectrumTable.sum_content)) != identifier.provenance["library_digest"]:
             warn("the library changed during annotate, so the runs were not all compared with the same spectra")
         if method is None and (own := next(self.rows(where=_select_standards(None)), None)):
             result.counts.append(
@@ -469,11 +446,11 @@ class BaseLibrary(Collection[SpectrumTable, Spectrum]):
         """
         if not isinstance(group_by, str) or not isinstance(across, str | None):
             raise InputError("group_by and across must be the names of fields")
-        self._require_ms2()
-        codec = self._read_codec()
+        run.require_ms2(codec := self._read_codec())
         options = IdentifyOptions(precursor_tolerance, group_by.lower(), holdout_field=(across or "").lower())
         weight = codec.parameters.precursor_weight
-        data = training_set.build_training_set(self._find_candidates, self.rows(), self.count(), options, weight)
+        find = partial(run.find_candidates, self._backend)
+        data = training_set.build_training_set(find, self.rows(), self.count(), options, weight)
         result = calibrate.cross_validate(data, options, codec, model.load_default())
         document = calibrate.train_model(data, options, codec, model.load_default()).to_document()
         self._backend.on_first(lambda table: table.write_note(CALIBRATION, document))

@@ -31,13 +31,13 @@ class Counts(NamedTuple):
 
 
 def _count_compounds(found: Identifications) -> int:
-    return len(set(compound.label_compounds(one.hit.metadata for one in found if one.hit)))
+    return len(set(compound.label_compounds([one.hit.metadata for one in found if one.hit])))
 
 
 def count(library: Library, scans: Sequence[Spectrum]) -> Counts:
     scans = [scan for scan in scans if scan.precursor_mz]
     firsts = [hits[0] for hits in library.search_many(scans, 1, rank_by="entropy") if hits]
-    ruled = compound.label_compounds(hit.metadata for hit in firsts if hit.entropy >= 0.7 and hit.matched_peaks >= 3)
+    ruled = compound.label_compounds([hit.metadata for hit in firsts if hit.entropy >= 0.7 and hit.matched_peaks >= 3])
     found = library.identify(scans)
     matches = found.accepted(level="match")
     shifted = 0

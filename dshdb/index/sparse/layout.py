@@ -78,6 +78,8 @@ class Vectors(NamedTuple):
 
     @staticmethod
     def join(parts: Sequence["Vectors"]) -> "Vectors":
+        if len(parts) == 1:
+            return parts[0]
         heads = joined([part.heads for part in parts])
         firsts = offsets_of([len(part.entries) for part in parts])[:-1]
         heads["first"] += np.repeat(firsts, [len(part.heads) for part in parts])

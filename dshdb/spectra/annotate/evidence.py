@@ -122,7 +122,7 @@ class Evidence:
     def take(self, scans: Scans, found: Candidates) -> None:
         if not len(found.table):
             return
-        features = compute_features(engine.measure(found.table, found.queries, self._precursor_weight))
+        features = compute_features(found, self._precursor_weight)
         log_odds, order, shares_a_peak, match = self._model.score(features)
         labels, numbers = self._number_compounds(found)
         asked = found.table["query"][features.starts]

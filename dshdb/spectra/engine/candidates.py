@@ -2,7 +2,7 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,15 +17,13 @@ from dshdb.core.table import AnyTable
 from dshdb.index.sparse.layout import Vectors
 from dshdb.spectra.engine import evidence, tags
 from dshdb.spectra.engine.codec import SpectralCodec
-from dshdb.spectra.engine.evidence import Candidate, Shape
+from dshdb.spectra.engine.evidence import Candidate
 from dshdb.spectra.engine.hit import SpectrumHit
 from dshdb.spectra.engine.options import SpectralOptions, SpectralRequest
 from dshdb.spectra.metadata import compound
 from dshdb.spectra.spectrum import Spectrum, to_metadata
-from dshdb.spectra.tolerance import UNITS
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Stored as Stored
-from dshdb.theory.weights import SCALE
 
 _CHUNK = 1024  # queries to a thread
 _USUAL_CANDIDATES = 8  # a query; a call with more stops early, and the next one has more room
@@ -71,15 +69,14 @@ def to_search(options: IdentifyOptions) -> SpectralRequest:
 
 def _keep_best(table: Array) -> Array:
     """Drop all but the best candidates of a query that has very many, such as rows without names."""
-    counts = np.bincount(table["query"])
-    if counts.max(initial=0) <= _MOST_CANDIDATES:
-        return table.copy()
+    if len(table) <= _MOST_CANDIDATES or np.bincount(table["query"]).max() <= _MOST_CANDIDATES:
+        return table
     table = _combine(table.take(np.lexsort((-table["best"]["score"], table["query"]))))
     return np.asarray(table[np.arange(len(table)) - np.searchsorted(table["query"], table["query"]) < _MOST_CANDIDATES])
 
 
 def _gather(search: PreparedSearch[SpectrumHit], queries: Vectors, holding_out: bool) -> Array:
-    parts = [np.zeros(0, Candidate.dtype)]
+    parts = []
     room = _USUAL_CANDIDATES * len(queries.heads)
     first = 0
     while first < len(queries.heads):
@@ -91,18 +88,18 @@ def _gather(search: PreparedSearch[SpectrumHit], queries: Vectors, holding_out: 
         parts.append(_keep_best(table[:found]))
         first += done
         room *= 4 if not done or room < _MOST_ROOM else 1
-    return joined(parts)
+    return joined(parts or [np.zeros(0, Candidate.dtype)])
 
 
 def find_candidates(
     reader: Reader,
     search: PreparedSearch[SpectrumHit],
+    asked: SpectralRequest,
     codec: SpectralCodec,
     spectra: Sequence[Spectrum],
     options: IdentifyOptions,
 ) -> Candidates:
-    """`search` is prepared for what `to_search` gives. A compound is a candidate once for each of its spellings."""
-    asked = to_search(options)
+    """`search` is prepared for `asked`, which `to_search` gives. A compound is a candidate once for each spelling."""
 
     def run(first: int) -> tuple[Vectors, Array]:
         some = spectra[first : first + _CHUNK]
@@ -113,26 +110,30 @@ def find_candidates(
         table["query"] += first
         return queries, table
 
-    parts = []
-    firsts = range(0, max(len(spectra), 1), _CHUNK)
-    threads = min(thread_count(options.threads), len(firsts))
-    with contextlib.closing(in_order(reader, run, firsts, threads)) as done:
-        for part in done:
-            parts.append(part)
-            progress.report("identifying", min(len(parts) * _CHUNK, len(spectra)), len(spectra))
+    def run_all() -> Iterator[tuple[Vectors, Array]]:
+        firsts = range(0, len(spectra), _CHUNK)
+        with contextlib.closing(in_order(reader, run, firsts, min(threads, len(firsts)))) as done:
+            for first, part in zip(firsts, done, strict=False):
+                yield part
+                progress.report("identifying", min(first + _CHUNK, len(spectra)), len(spectra))
+
+    threads = thread_count(options.threads)
+    parts = list(run_all()) if len(spectra) > _CHUNK else [run(0)]
     table = joined([table for _, table in parts])
-    references, table["best"]["reference"] = np.unique(table["best"]["reference"], return_inverse=True)
-    return Candidates(Vectors.join([queries for queries, _ in parts]), table, search.stored(reader, references))
+    places: dict[int, int] = {}
+    references = table["best"]["reference"]
+    references[:] = [places.setdefault(reference, len(places)) for reference in references.tolist()]
+    return Candidates(Vectors.join([queries for queries, _ in parts]), table, search.stored(reader, places))
 
 
 def _combine(table: Array) -> Array:
     """Return one candidate for each query and group, in the place of the first."""
-    if not len(table):
+    if len(set(zip(table["query"].tolist(), table["group"].tolist(), strict=True))) == len(table):
         return table
     order = np.lexsort((table["group"], table["query"]))  # stable, so that the best of each compound comes first
     queries, groups = table["query"][order], table["group"][order]
-    starts = np.flatnonzero(np.append(True, (np.diff(queries) != 0) | (np.diff(groups) != 0)))
-    rank = np.argsort(order[starts])
+    (starts,) = np.concatenate(([True], (queries[1:] != queries[:-1]) | (groups[1:] != groups[:-1]))).nonzero()
+    rank = order[starts].argsort()
     whole = table.take(order[starts][rank])
     for names, combine in (
         (("spectra", "entropy_sum"), np.add),
@@ -149,74 +150,20 @@ def merge_by_compound(parts: Sequence[Candidates], options: IdentifyOptions) -> 
 
     They are ordered by query, then by score, then by id, which is the same however the library is divided.
     """
-    rows = [row for part in parts for row in part.rows]
+    rows: list[Stored] = []
+    for part in parts:
+        part.table["best"]["reference"] += len(rows)
+        rows += part.rows
     table = joined([part.table for part in parts])
-    firsts = np.cumsum([0, *(len(part.rows) for part in parts[:-1])])
-    table["best"]["reference"] += np.repeat(firsts, [len(part.table) for part in parts])
-    to_metadata = [metadata.decode(row.metadata) for row in rows]
-    decoys = np.array(list(map(compound.is_decoy, to_metadata)), bool)
-    ranks = np.argsort(sorted(range(len(rows)), key=[row.id for row in rows].__getitem__))
-    order = np.lexsort((ranks[table["best"]["reference"]], -table["best"]["score"], table["query"]))
-    table = table.take(order[~decoys[table["best"]["reference"][order]]])
-    identities = compound.stack_identities(to_metadata, options.group_by)[table["best"]["reference"]]
-    table["group"] = compound.group_identities(identities, table["query"])
+    fields = [metadata.decode(row.metadata) for row in rows]
+    references = table["best"]["reference"]
+    ranks = np.array(sorted(range(len(rows)), key=[row.id for row in rows].__getitem__), np.int64).argsort()
+    order = np.lexsort((ranks[references], -table["best"]["score"], table["query"]))
+    if any(decoys := list(map(compound.is_decoy, fields))):
+        order = order[~np.array(decoys)[references[order]]]
+    table = table.take(order)
+    table["group"] = compound.label_compounds(fields, options.group_by, references[order], table["query"])
     return Candidates(parts[0].queries, _keep_best(_combine(table)), rows)
-
-
-class Measurements(NamedTuple):
-    """What the kernels found, in plain units, with a value for each candidate. "Best" is its spectrum with the highest
-    score, and a share is a part of a spectrum's intensity, as entropy similarity weighs it."""
-
-    query: Array
-    precursor_mz: Array  # of the query
-    precursor_difference: Array  # the query's less the best's
-    fragment_score: Array  # the best's likelihood score, without what the precursor adds
-    entropy: Array  # the best's entropy similarity
-    cosine: Array
-    matched: Array  # the best's matched peaks
-    explained: Array  # the share of the query that the best matches
-    covered: Array  # the share of the best that the query matches
-    mz_error: Array  # the mean over the best's matches, in tolerances
-    matched_centre: Array  # their mean m/z over the precursor's
-    query_shape: Array  # a `Shape`
-    best_shape: Array
-    spectra: Array  # how many the compound has at this precursor
-    top_entropy: Array  # among them
-    top_cosine: Array
-    top_matched: Array
-    mean_entropy: Array
-    explained_by_all: Array  # the share of the query that any of them matches
-
-
-def measure(table: Array, queries: Vectors, precursor_weight: float) -> Measurements:
-    """`precursor_weight` is what the library's model adds to a score for a common precursor."""
-    query = np.ascontiguousarray(table["query"])
-    shapes = np.zeros(len(queries.heads), Shape.dtype)
-    explained_by_all = np.zeros(len(table))
-    evidence.describe_queries(*queries, shapes, query, np.ascontiguousarray(table["met"]), explained_by_all)
-    best = table["best"]
-    same_precursor = np.abs(best["precursor"]) <= queries.heads["near"][query]
-    return Measurements(
-        query=query,
-        precursor_mz=queries.heads["precursor"][query] / UNITS,
-        precursor_difference=best["precursor"] / UNITS,
-        fragment_score=best["score"] / SCALE - precursor_weight * same_precursor,
-        entropy=best["entropy"] / SCALE,
-        cosine=best["product"] / SCALE,
-        matched=best["matched"],
-        explained=best["explained"],
-        covered=best["covered"],
-        mz_error=best["error"] / np.maximum(best["explained"], 1e-9),
-        matched_centre=best["shared_centre"] / np.maximum(best["explained"], 1e-9),
-        query_shape=shapes.take(query),
-        best_shape=best["shape"],
-        spectra=table["spectra"],
-        top_entropy=table["top_entropy"] / SCALE,
-        top_cosine=table["top_product"] / SCALE,
-        top_matched=table["top_matched"],
-        mean_entropy=table["entropy_sum"] / SCALE / table["spectra"],
-        explained_by_all=explained_by_all,
-    )
 
 
 # By the labels of a compound and of a name: how many rows have both, and the first in alphabetical order.

@@ -9,6 +9,7 @@ from dshdb.index.sparse.layout import Entry, Head, RecordView, share_of, stored_
 from dshdb.index.sparse.state import Pair, SparseContext, SparseSegment
 from dshdb.jit.kernels import inlined, kernel, step
 from dshdb.jit.structs import F64, I64, Span, Struct
+from dshdb.spectra.tolerance import UNITS
 from dshdb.theory.weights import SCALE
 
 
@@ -53,13 +54,6 @@ class Candidate(Struct):
 _LOOK_BACK = 64  # candidates; a group that is met again after more comes twice, which keeps the time linear
 
 
-@inlined
-def _add_peak(shape: Shape, share: float, position: int, precursor: int) -> None:
-    shape.peaks += 1
-    shape.entropy -= share * math.log(share + 1e-300)
-    shape.centre += share * position / precursor
-
-
 @step
 def _describe_best(setup: SparseContext, head: Head, own: Span[Entry], stored: RecordView, best: Best) -> None:
     best.explained = best.covered = best.error = best.shared_centre = 0.0
@@ -70,10 +64,11 @@ def _describe_best(setup: SparseContext, head: Head, own: Span[Entry], stored: R
         best.error += entry.share * abs(entry.position - stored.positions[pair.stored]) / max(entry.reach, 1)
         best.shared_centre += entry.share * entry.position / head.precursor
     best.precursor = head.precursor - stored.precursor
-    best.shape.peaks = 0
+    best.shape.peaks = len(stored.positions)
     best.shape.entropy = best.shape.centre = 0.0
     for at in range(len(stored.positions)):
-        _add_peak(best.shape, share_of(stored, at), stored.positions[at], stored.precursor)
+        best.shape.entropy -= share_of(stored, at) * math.log(share_of(stored, at) + 1e-300)
+        best.shape.centre += share_of(stored, at) * stored.positions[at] / stored.precursor
 
 
 @inlined
@@ -196,29 +191,130 @@ def gather(
         counts[1] = done
 
 
+class CandidateFeatures(Struct):
+    """What a calibration knows of a candidate. None comes from a query's metadata.
+
+    Users' libraries store weights under these names. A feature whose definition changes must therefore get a new name,
+    and the old one must stay. Release 2 stored weights without names, for the first 30 in this order.
+
+    The *reference* is the compound's spectrum with the highest score. A share of a spectrum is a part of its
+    intensity, as entropy similarity weighs it.
+    """
+
+    fragment_score: float  # the likelihood score, without what the precursor adds
+    entropy_similarity: float
+    cosine: float
+    matched_peaks: float
+    no_matched_peak: float
+    matched_of_query: float
+    matched_of_reference: float
+    query_explained: float
+    reference_explained: float
+    fragment_error: float  # the mean over the matches, in tolerances
+    matched_mz: float  # their mean m/z over the precursor's
+    precursor_error: float
+    reference_peaks: float
+    reference_entropy: float
+    reference_mz: float
+    top_entropy_similarity: float  # among all the compound's spectra at this precursor
+    top_cosine: float
+    top_matched_peaks: float
+    mean_entropy_similarity: float
+    reference_spectra: float
+    query_explained_by_all: float
+    precursor_mz: float
+    query_peaks: float
+    query_entropy: float
+    query_mz: float
+    candidates: float
+    fragment_score_lead: float  # a lead is the margin over the query's best other candidate
+    top_entropy_lead: float
+    mean_entropy_lead: float
+    query_explained_lead: float
+
+
+FEATURES = CandidateFeatures.dtype.names or ()
+_WIDTH, _FIRST_LEAD = len(FEATURES), FEATURES.index("fragment_score_lead")
+_LONE_SCORE = -5.0  # the score of a leader's rival, at least
+
+
+@inlined
+def _describe_match(one: CandidateFeatures, found: Candidate, head: Head, precursor_weight: float) -> None:
+    best = found.best
+    score = best.score / SCALE - precursor_weight * (abs(best.precursor) <= head.near)
+    one.fragment_score = math.asinh(score / 2)
+    one.fragment_score_lead = score
+    one.entropy_similarity = best.entropy / SCALE
+    one.cosine = best.product / SCALE
+    one.matched_peaks = math.log1p(best.matched)
+    one.no_matched_peak = best.matched == 0
+    one.matched_of_query = best.matched / head.count
+    one.matched_of_reference = best.matched / best.shape.peaks
+    one.query_explained = best.explained
+    one.reference_explained = best.covered
+    one.fragment_error = best.error / max(best.explained, 1e-9)
+    one.matched_mz = best.shared_centre / max(best.explained, 1e-9)
+    one.precursor_error = math.log1p(abs(best.precursor) / head.precursor * 1e6 / 2)
+    one.reference_peaks = math.log(best.shape.peaks)
+    one.reference_entropy = best.shape.entropy
+    one.reference_mz = min(best.shape.centre, 1.0)
+
+
+@inlined
+def _describe_compound(one: CandidateFeatures, found: Candidate, own: Span[Entry]) -> None:
+    explained = 0.0
+    for at in range(len(own)):
+        explained += own[at].share * (found.met >> (at & 63) & 1)
+    one.top_entropy_similarity = one.top_entropy_lead = found.top_entropy / SCALE
+    one.top_cosine = found.top_product / SCALE
+    one.top_matched_peaks = math.log1p(found.top_matched)
+    one.mean_entropy_similarity = one.mean_entropy_lead = found.entropy_sum / SCALE / found.spectra
+    one.reference_spectra = math.log(found.spectra)
+    one.query_explained_by_all = one.query_explained_lead = explained
+
+
+@inlined
+def _turn_into_leads(table: F64, column: int, alone: float) -> None:
+    """`table` has the candidates of one query. The leader's rival is at least `alone`."""
+    top, second = -math.inf, -math.inf
+    for at in range(column, len(table), _WIDTH):
+        top, second = max(top, table[at]), max(second, min(top, table[at]))
+    rival = top if second == top else max(second, alone)
+    for at in range(column, len(table), _WIDTH):
+        table[at] -= rival if table[at] == top else top
+
+
 @kernel
-def describe_queries(
-    heads: Span[Head], entries: Span[Entry], shapes: Span[Shape], queries: I64, met: I64, shares: F64
+def describe(
+    heads: Span[Head],
+    entries: Span[Entry],
+    found: Span[Candidate],
+    starts: I64,
+    precursor_weight: float,
+    features: Span[CandidateFeatures],
+    table: F64,
 ) -> None:
-    """Add each query's statistics to `shapes`, and the query intensity that each candidate matches to `shares`."""
-    for query in range(len(heads)):
-        head = heads[query]
-        for entry in peak_match.entries_of(head, entries):
-            _add_peak(shapes[query], entry.share, entry.position, max(head.precursor, 1))
-    for candidate in range(len(queries)):
-        own = peak_match.entries_of(heads[queries[candidate]], entries)
-        for at in range(len(own)):
-            shares[candidate] += own[at].share * ((met[candidate] >> (at & 63)) & 1)
-
-
-@kernel
-def find_share(ratios: F64, weights: F64, pseudocount: float, usual: float) -> float:
-    """Bisect for the likeliest share of the queries whose compound is among their candidates."""
-    low, high = 0.0, 1.0
-    for _ in range(30):
-        share = (low + high) / 2
-        surplus = pseudocount * (usual - share)
-        for query in range(len(ratios)):
-            surplus += weights[query] * (share * ratios[query] / (share * ratios[query] + 1 - share) - share)
-        low, high = (share, high) if surplus > 0 else (low, share)
-    return (low + high) / 2
+    """`table` is the memory of `features`."""
+    for number, first in enumerate(starts):
+        end = starts[number + 1] if number + 1 < len(starts) else len(found)
+        head = heads[found[first].query]
+        own = peak_match.entries_of(head, entries)
+        entropy = centre = 0.0
+        for entry in own:
+            entropy -= entry.share * math.log(entry.share + 1e-300)
+            centre += entry.share * entry.position / head.precursor
+        for at in range(first, end):
+            one = features[at]
+            _describe_match(one, found[at], head, precursor_weight)
+            _describe_compound(one, found[at], own)
+            one.precursor_mz = math.log(head.precursor / UNITS)
+            one.query_peaks = math.log(head.count)
+            one.query_entropy = entropy
+            one.query_mz = min(centre, 1.0)
+            one.candidates = math.log(end - first)
+        for column in range(_FIRST_LEAD, _FIRST_LEAD + 4):
+            _turn_into_leads(
+                table[first * _WIDTH : end * _WIDTH], column, _LONE_SCORE if column == _FIRST_LEAD else 0.0
+            )
+        for one in features[first:end]:
+            one.fragment_score_lead = math.asinh(one.fragment_score_lead / 2)

@@ -39,7 +39,7 @@ MODE_FILTERS = ((), filters.unless("ion_mode", "negative"), filters.unless("ion_
 def group_hits(field: str, hits: list[Metadata], queries: Array) -> Array:
     """Return a label for each hit, as `one_per` groups them."""
     if field == compound.DEFAULT_FIELD:
-        return compound.group_identities(compound.stack_identities(hits), queries)
+        return compound.label_compounds(hits, scopes=queries)
     return np.array([compound.label(hit.get(field)) for hit in hits])
 
 
@@ -84,7 +84,8 @@ class SpectralRequest(NamedTuple):
         if TIME in self.request.tags:
             require_time_units(spectra, "a query")
         if self.request.tags:
-            vectors.heads["point"] = [to_number(one.metadata.get(self.request.tags[POINT].field)) for one in spectra]
+            field = self.request.tags[POINT].field
+            vectors.heads["point"] = [to_number(one.metadata.get(field)) for one in spectra] if field else math.nan
             vectors.heads["kind"] = [abs(to_number(spectrum.charge)) for spectrum in spectra]
         return vectors
 

@@ -287,12 +287,12 @@ class SpectrumTable(Table[SpectralCodec, SpectrumHit, Spectrum]):
         return job.finish(get_read_stats(spectra))
 
     def find_candidates(self, spectra: Sequence[Spectrum], options: IdentifyOptions) -> Candidates:
-        request = candidates.to_search(options).request
+        asked = candidates.to_search(options)
         reader, snapshot = self.read()
         with reader:
             reader.environment.overflow.expect(len(spectra))
-            search = self.prepare(reader, snapshot, request)
-            return candidates.find_candidates(reader, search, self.read_codec(reader), spectra, options)
+            search = self.prepare(reader, snapshot, asked.request)
+            return candidates.find_candidates(reader, search, asked, self.read_codec(reader), spectra, options)
 
     def set_model(self, model: SpectralModel) -> None:
         codec = codecs.new_codec(parameters_of(model))

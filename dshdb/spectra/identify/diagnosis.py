@@ -39,7 +39,7 @@ class RunContext(NamedTuple):
 
 
 def _share(items: Sequence[T], holds: Callable[[T], object]) -> float:
-    return sum(bool(holds(item)) for item in items) / max(len(items), 1)
+    return len(list(filter(holds, items))) / max(len(items), 1)
 
 
 def _is_peptide(hit: Metadata) -> bool:
@@ -62,7 +62,7 @@ def _of_the_shipped(context: RunContext) -> Iterator[str]:
     queries = context.queries[:: len(context.queries) // SAMPLE + 1]
     if _share(context.hits, _is_peptide) > 0.5 or _share(queries, _is_peptide_ion) > 0.5:
         yield f"these look like peptides, and the calibration is for small molecules; {_ADVICE}"
-    whole_masses = _share(queries, lambda query: len(query.mz) > 2 and not (query.mz % 1).any())
+    whole_masses = _share(queries, lambda query: len(query.mz) > 2 and all(map(float.is_integer, query.mz.flat)))
     if whole_masses > 0.5 or _share(context.hits, implied.is_electron_ionized) > 0.5:
         yield "these look like GC-EI or other unit-mass spectra, and the calibration is for high-resolution MS2"
     if context.library_size < _SMALL_LIBRARY:
@@ -87,7 +87,7 @@ def _reasons(model: CalibrationModel, context: RunContext) -> Iterator[str]:
             f"the precursor tolerance is {context.precursor_tolerance}, and the calibration is for "
             f"{model.precursor_tolerance}"
         )
-    unkeyed = [hit for hit in context.hits if math.isnan(compound.read_identity(hit, model.group_by).key)]
+    unkeyed = [hit for hit in context.hits if math.isnan(compound.label_compound(hit, model.group_by))]
     if not inchi.has_rdkit() and any(aliases.first_known(hit, ["smiles"]) for hit in unkeyed):
         yield (
             "some hits have a SMILES and no InChIKey, and are told apart by its text and their names, so spectra of "

@@ -13,7 +13,9 @@ from dshdb.base import forks, output, progress
 from dshdb.base.arrays import Array, ignoring_underflow
 from dshdb.base.errors import InputError
 from dshdb.base.output import Document
-from dshdb.spectra.engine.evidence import find_share
+from dshdb.jit.kernels import inlined, kernel
+from dshdb.jit.lanes import single
+from dshdb.jit.structs import F32, F64, I64
 from dshdb.spectra.identify.features import FEATURES, RELEASE_2_FEATURES, FeatureTable
 
 _WIDEST = 4.0  # standard deviations, at which features are clipped
@@ -25,6 +27,15 @@ _RATE = 0.01
 _PULL = 30.0  # of the weights towards those of an earlier network, in queries
 
 _KEYS_ON_DISK = ("mean", "deviation", "direct", "inner", "threshold", "outer", "constant")
+
+
+@kernel
+def _standardize(inputs: F32, mean: F32, deviation: F32) -> None:
+    for first in range(0, len(inputs), len(mean)):
+        for at in range(len(mean)):
+            inputs[first + at] = min(
+                max(single(single(inputs[first + at] - mean[at]) / deviation[at]), -_WIDEST), _WIDEST
+            )
 
 
 class MLP(NamedTuple):
@@ -56,13 +67,15 @@ class MLP(NamedTuple):
         return network
 
     def standardize(self, features: FeatureTable) -> Array:
-        return np.asarray(np.clip((features.select(self.features) - self.mean) / self.deviation, -_WIDEST, _WIDEST))
+        inputs = features.select(self.features)
+        _standardize(inputs, self.mean, self.deviation)
+        return inputs
 
     @forks.guarded
     def forward(self, inputs: Array) -> tuple[Array, Array]:
         """Return the hidden units and the output."""
-        units = np.tanh(inputs @ self.w1 + self.b1)
-        return units, inputs @ self.w_skip + units @ self.w2 + self.b2
+        units = np.tanh(inputs.dot(self.w1) + self.b1)
+        return units, inputs.dot(self.w_skip) + units.dot(self.w2) + self.b2
 
     def predict(self, features: FeatureTable) -> Array:
         """Return log odds in double precision and rounded, so that they do not depend on a row's place in the table."""
@@ -156,14 +169,49 @@ _MOST_LOG_ODDS = 30.0
 _PRIOR_QUERIES = 10  # the prior of the training set counts as so many queries of a batch
 
 
-def _to_odds(log_odds: Array) -> Array:
-    return np.asarray(np.exp(np.clip(log_odds, -_MOST_LOG_ODDS, _MOST_LOG_ODDS)))
+@inlined
+def _to_odds(log_odds: float) -> float:
+    return math.exp(min(max(log_odds, -_MOST_LOG_ODDS), _MOST_LOG_ODDS))
+
+
+@kernel
+def _add_up_odds(log_odds: F64, starts: I64, totals: F64, probabilities: F64) -> None:
+    for query, first in enumerate(starts):
+        end = starts[query + 1] if query + 1 < len(starts) else len(log_odds)
+        totals[query] = 0.0
+        for at in range(first, end):
+            probabilities[at] = _to_odds(log_odds[at])
+            totals[query] += probabilities[at]
+        for at in range(first, end):
+            probabilities[at] /= 1 + totals[query]
+
+
+def _normalize(log_odds: Array, features: FeatureTable) -> tuple[Array, Array]:
+    """Return each query's sum of odds, and each candidate's probability."""
+    totals, probabilities = np.empty(len(features.starts)), np.empty(len(log_odds))
+    _add_up_odds(log_odds.astype(np.float64, copy=False), features.starts, totals, probabilities)
+    return totals, probabilities
 
 
 def normalize_odds(log_odds: Array, features: FeatureTable) -> Array:
     """Return the probability of each candidate, from its odds against "none of this query's candidates"."""
-    odds = _to_odds(log_odds)
-    return np.asarray(odds / features.spread(1 + np.add.reduceat(odds, features.starts)))
+    return _normalize(log_odds, features)[1]
+
+
+@kernel
+def _find_share(ratios: F64, weights: F64, inertia: float, usual: float) -> float:
+    """Bisect for the likeliest share of the queries whose compound is among their candidates."""
+    pseudocount = float(_PRIOR_QUERIES)
+    for weight in weights:
+        pseudocount += inertia * weight
+    low, high = 0.0, 1.0
+    for _ in range(30):
+        share = (low + high) / 2
+        surplus = pseudocount * (usual - share)
+        for query in range(len(ratios)):
+            surplus += weights[query] * (share * ratios[query] / (share * ratios[query] + 1 - share) - share)
+        low, high = (share, high) if surplus > 0 else (low, share)
+    return (low + high) / 2
 
 
 def logit(probability: float) -> float:
@@ -178,11 +226,8 @@ def estimate_prior(
     The candidates' odds are those for a prior of one half, and `weights` says how much each query counts. The `usual`
     log odds count as a few queries, and besides as the share `inertia` of the batch.
     """
-    ratio = np.add.reduceat(_to_odds(log_odds), features.starts)
-    pseudocount = _PRIOR_QUERIES + inertia * float(weights.sum())
-    return logit(
-        find_share(ratio.astype(np.float64), weights.astype(np.float64), pseudocount, 1 / (1 + math.exp(-usual)))
-    )
+    ratios, _ = _normalize(log_odds, features)
+    return logit(_find_share(ratios, weights.astype(np.float64, copy=False), inertia, 1 / (1 + math.exp(-usual))))
 
 
 def rank_candidates(values: Array, features: FeatureTable) -> Array:
@@ -190,14 +235,25 @@ def rank_candidates(values: Array, features: FeatureTable) -> Array:
     return np.lexsort((-values, features.spread(features.starts)))
 
 
+@kernel
+def _average_errors(probability: F64, order: I64, q_values: F64) -> None:
+    errors, first = 0.0, 0
+    for rank, at in enumerate(order):
+        errors += 1 - probability[at]
+        if rank + 1 == len(order) or probability[order[rank + 1]] != probability[at]:
+            for equal in order[first : rank + 1]:
+                q_values[equal] = errors / (rank + 1) if probability[at] > 0 else 1.0
+            first = rank + 1
+
+
 def compute_q_values(probability: Array) -> Array:
     """Return, for each identification, the expected share of wrong ones among it and all that are at least as sure.
 
     One with the probability 0 gets 1, so that no error rate accepts it along with surer ones.
     """
-    errors = np.sort(1 - probability)
-    means = np.cumsum(errors) / np.arange(1, len(errors) + 1)
-    return np.where(probability > 0, means[np.searchsorted(errors, 1 - probability, "right") - 1], 1.0)
+    q_values = np.empty(len(probability))
+    _average_errors(probability.astype(np.float64, copy=False), (-probability).argsort(), q_values)
+    return q_values
 
 
 _KIND = "dshdb calibration"
@@ -306,7 +362,7 @@ class CalibrationModel(NamedTuple):
 def predict_matches(network: MLP, features: FeatureTable, candidates: Array) -> Array:
     """Return the match probability of some candidates. It is 0 for one that shares no peak with its query."""
     hits = features.pick(candidates)
-    return np.where(hits.select(["no_matched_peak"])[:, 0], 0.0, normalize_odds(network.predict(hits), hits))
+    return np.asarray(normalize_odds(network.predict(hits), hits) * hits.shares_a_peak)
 
 
 def weigh_matches(match: Array) -> Array:
@@ -316,20 +372,18 @@ def weigh_matches(match: Array) -> Array:
 
 def _limit_repeats(weights: Array, compounds: Array) -> Array:
     """Scale the weights so that a run's many scans of one compound count as one at most."""
+    if len(weights) == 1:
+        return weights
     _, numbers = np.unique(compounds, return_inverse=True, equal_nan=False)
     return np.asarray(weights / np.maximum(np.bincount(numbers, weights), 1)[numbers])
 
 
 def rank_by_odds(log_odds: Array, features: FeatureTable) -> tuple[Array, Array]:
     """Return the candidates of each query in turn, and which share a peak with it. Those that do not come last."""
-    shares_a_peak = features.select(["no_matched_peak"])[:, 0] == 0
+    shares_a_peak = features.shares_a_peak
     return rank_candidates(np.where(shares_a_peak, log_odds, log_odds - 1e6), features), shares_a_peak
 
 
 @functools.cache
 def load_default() -> CalibrationModel:
     return CalibrationModel.from_document(json.loads((resources.files(__package__) / "default.json").read_bytes()))
-
-
-def load_model(note: Document | None) -> CalibrationModel:
-    return load_default() if note is None else CalibrationModel.from_document(note)

@@ -139,7 +139,7 @@ class Identifications(Sequence[Identification]):
         outcome = self._outcome
         rows = np.unique(outcome.best["reference"][outcome.bounds[self._places]]).tolist()
         labels = compound.label_compounds(
-            (metadata.decode(outcome.rows[row].metadata) for row in rows), outcome.group_by
+            [metadata.decode(outcome.rows[row].metadata) for row in rows], outcome.group_by
         )
         return len(np.unique(labels, equal_nan=False))
 

@@ -1,21 +1,27 @@
 """Identifying a batch of queries: from their candidates to probabilities, q-values, warnings and advice."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dshdb.base import metadata
 from dshdb.base.arrays import Array
-from dshdb.base.errors import warn
+from dshdb.base.errors import InputError, warn
 from dshdb.base.metadata import Metadata
-from dshdb.spectra.engine import candidates as engine
-from dshdb.spectra.engine.candidates import CandidateSource, IdentifyOptions, Stored
+from dshdb.core import history
+from dshdb.core.backend import Backend
+from dshdb.core.codec import CALIBRATION
+from dshdb.core.history import ContentSum
+from dshdb.spectra.engine import candidates
+from dshdb.spectra.engine.candidates import Candidates, CandidateSource, IdentifyOptions, Stored
 from dshdb.spectra.engine.codec import SpectralCodec
+from dshdb.spectra.engine.table import SpectrumTable
 from dshdb.spectra.identify import diagnosis
 from dshdb.spectra.identify.features import compute_features
 from dshdb.spectra.identify.model import CalibrationModel, compute_q_values
-from dshdb.spectra.provenance import Provenance
+from dshdb.spectra.provenance import Provenance, find_version
 from dshdb.spectra.spectrum import Spectrum
 
 USUAL_FDR = 0.05
@@ -30,6 +36,54 @@ CAUSES = (
     "no candidate in the filter",
     "no shared peak",
 )
+
+
+class FolderState(NamedTuple):
+    name: str
+    size: int
+    content: ContentSum
+    codec: SpectralCodec
+    calibration: CalibrationModel | None  # its own, which only the first of some shards has
+
+    @staticmethod
+    def read(table: SpectrumTable) -> "FolderState":
+        def describe() -> FolderState:
+            codec, note = table.read_codec(reader), snapshot.notes(reader).get(CALIBRATION)
+            calibration = None if note is None else CalibrationModel.from_document(note)
+            return FolderState(
+                table.path.name, len(snapshot), ContentSum.read(reader, snapshot, codec), codec, calibration
+            )
+
+        reader, snapshot = table.read()
+        with reader:
+            return snapshot.cache.get(reader, FolderState, describe)
+
+
+def describe_library(states: Sequence[FolderState]) -> Provenance:
+    return {
+        "dshdb": find_version(),
+        "library": states[0].name if len(states) == 1 else f"{len(states)} shards",
+        "library_spectra": sum([state.size for state in states]),
+        "library_digest": history.to_digest([state.content for state in states]),
+        "calibration": "default" if states[0].calibration is None else "the library's own",
+        "tolerance": states[0].codec.model.tolerance,
+    }
+
+
+def require_ms2(codec: SpectralCodec) -> None:
+    if not codec.has_precursors:
+        raise InputError("dshdb has no probabilities for EI spectra; use search, which gives the weighted cosine")
+
+
+def find_candidates(
+    backend: Backend[SpectrumTable], spectra: Sequence[Spectrum], options: IdentifyOptions
+) -> Candidates:
+    own = options._replace(where=backend.check_filter(options.where), threads=backend.choose_threads(options.threads))
+    return candidates.merge_by_compound(backend.map_alike(lambda table: table.find_candidates(spectra, own)), options)
+
+
+def find_names(backend: Backend[SpectrumTable], labels: Sequence[float]) -> dict[float, Metadata]:
+    return candidates.choose_commonest(backend.map(partial(candidates.count_names, labels=labels)))
 
 
 class Identifier(NamedTuple):
@@ -67,55 +121,60 @@ class IdentifyResult(NamedTuple):
 
     def count_matched_peaks(self) -> Array:
         """Return how many peaks each query shares with its hit, or -1 if it has none."""
-        return np.where(np.diff(self.bounds) > 0, np.append(self.best["matched"], 0)[self.bounds[:-1]], -1)
+        return _count_matched_peaks(self.bounds, self.best)
+
+
+def _count_matched_peaks(bounds: Array, best: Array) -> Array:
+    counts, has_hit = np.empty(len(bounds) - 1, np.int64), bounds[1:] > bounds[:-1]
+    counts.fill(-1)
+    counts[has_hit] = best["matched"][bounds[:-1][has_hit]]
+    return counts
 
 
 def _find_causes(identifier: Identifier, queries: Sequence[Spectrum], peaks: Array, matched: Array) -> Array:
-    causes = np.select(
-        [np.array([one.precursor_mz is None for one in queries], bool), peaks == 0, matched < 0, matched == 0],
-        [1, 2, 3, 5],
-    )
+    causes = np.zeros(len(queries), np.uint8)
+    causes[matched == 0], causes[matched < 0], causes[peaks == 0] = 5, 3, 2
+    if bare := [at for at, one in enumerate(queries) if one.precursor_mz is None]:
+        causes[bare] = 1
     if identifier.options.where is not None and len(lost := np.flatnonzero(causes == 3)):
         found = identifier.find([queries[at] for at in lost.tolist()], identifier.options._replace(where=None))
         causes[lost[found.table["query"]]] = 4
-    return causes.astype(np.uint8)
+    return causes
 
 
 def score_queries(identifier: Identifier, queries: Sequence[Spectrum]) -> IdentifyResult:
     found, codec = identifier.find(queries, identifier.options), identifier.codec
-    features = compute_features(engine.measure(found.table, found.queries, codec.parameters.precursor_weight))
+    features = compute_features(found, codec.parameters.precursor_weight)
     predicted = identifier.model.predict(features, found.table["group"])
     with_hits = found.table["query"][features.starts]
-    match_probability = np.zeros(len(queries))
-    match_probability[with_hits] = predicted.match
-    q_value = np.ones(len(queries))
-    q_value[with_hits] = compute_q_values(predicted.compound[features.starts])
-    result = IdentifyResult(
+    probability, match_probability = np.zeros((2, len(queries)))
+    probability[with_hits], match_probability[with_hits] = predicted.compound[features.starts], predicted.match
+    bounds, ordered = found.table["query"].searchsorted(np.arange(len(queries) + 1)), found.table.take(predicted.order)
+    matched = _count_matched_peaks(bounds, ordered["best"])
+    return IdentifyResult(
         queries=queries,
-        bounds=np.searchsorted(found.table["query"], np.arange(len(queries) + 1)),
-        best=found.table["best"].take(predicted.order),
+        bounds=bounds,
+        best=ordered["best"],
         probability=predicted.compound,
-        q_value=q_value,
+        q_value=compute_q_values(probability),
         rows=found.rows,
         codec=codec,
         prior=predicted.prior,
         caveats=[],
         advice=(),
-        causes=np.empty(0, np.uint8),
+        causes=_find_causes(identifier, queries, found.queries.heads["count"], matched),
         match_probability=match_probability,
         match_q_value=compute_q_values(match_probability),
         group_by=identifier.options.group_by,
-        compounds=found.table["group"].take(predicted.order),
+        compounds=ordered["group"],
         provenance=identifier.provenance,
     )
-    peaks = found.queries.heads["count"]
-    return result._replace(causes=_find_causes(identifier, queries, peaks, result.count_matched_peaks()))
 
 
 def check(identifier: Identifier, result: IdentifyResult, total: int, bare: int) -> IdentifyResult:
     """Add the caveats, which are also warnings, and any advice. The result may be for a sample of `total` queries, of
     which `bare` have no precursor."""
-    firsts, window = result.bounds[:-1][np.diff(result.bounds) > 0], identifier.options.precursor_tolerance
+    firsts, window = result.bounds[:-1][result.bounds[1:] > result.bounds[:-1]], identifier.options.precursor_tolerance
     sample = result.best["reference"][firsts[:: len(firsts) // diagnosis.SAMPLE + 1]]
     hits = [metadata.decode(result.rows[row].metadata) for row in sample.tolist()]
     with_candidates = len(firsts) * total // max(len(result.queries), 1)

@@ -8,11 +8,11 @@ import numpy as np
 
 from dshdb.base.arrays import Array
 from dshdb.base.errors import InputError
-from dshdb.spectra.engine import candidates as engine
 from dshdb.spectra.engine.candidates import Candidates, CandidateSource, IdentifyOptions
 from dshdb.spectra.identify.features import FeatureTable, compute_features
 from dshdb.spectra.metadata import compound
 from dshdb.spectra.spectrum import Spectrum, assembled, fields_of, to_metadata
+from dshdb.theory.weights import SCALE
 
 _LOWEST_MZ = 50.0
 _ISOLATED = 1.6  # Da around the precursor, as in cleaning
@@ -157,13 +157,13 @@ class _Search:
         self.same_formula = self.same_compound | (formulas[row] == labels.formula[query])
         # Libraries record one ion under several formulas: as a salt, as a cation, or as a fragment made in the source.
         precursors = np.array([one["precursor_mz"] for one in rows])
-        alike = engine.measure(found.table, found.queries, precursor_weight).entropy >= _SAME_ION_SIMILARITY
+        alike = found.table["best"]["entropy"] / SCALE >= _SAME_ION_SIMILARITY
         self.same_formula |= alike & (np.abs(precursors[row] - labels.precursor_mz[query]) <= _SAME_ION_MZ)
 
     def select(self, chosen: Array, kind: int, kept: float = 1.0) -> TrainingSet:
         """Return the examples that a library of only the chosen candidates would give."""
         table = self._found.table[chosen]
-        features = compute_features(engine.measure(table, self._found.queries, self._precursor_weight))
+        features = compute_features(self._found._replace(table=table), self._precursor_weight)
         query = table["query"][features.starts]
         labels = self._labels
         how = np.full(len(query), kind), np.full(len(query), kept)

@@ -6,7 +6,7 @@ A spectrum that has neither belongs to the one compound that shares its SMILES, 
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -48,8 +48,10 @@ def label(value: object) -> float:
 
 def label_key(value: object) -> float:
     """Return the label of the field `inchikey`."""
+    if isinstance(value, str) and (key := inchi.find_key(value)):
+        return hash_value(key[: inchi.BLOCK].upper())
     if isinstance(value, str) and not math.isnan(label(value)):
-        value = (inchi.find_key(value) or value.strip())[: inchi.BLOCK].upper()
+        value = value.strip()[: inchi.BLOCK].upper()
     return label(value)
 
 
@@ -80,14 +82,14 @@ def _label_structure(metadata: Mapping[str, object]) -> float:
     return next((found for found in map(label, sequences) if not math.isnan(found)), math.nan)
 
 
-def read_identity(metadata: Mapping[str, object], group_by: str = DEFAULT_FIELD) -> Identity:
-    """Return a spectrum's labels. The field `group_by` names its compound, or else its structure or sequence does."""
+def label_compound(metadata: Mapping[str, object], group_by: str = DEFAULT_FIELD) -> float:
+    """The field `group_by` names a spectrum's compound, or else its structure or sequence does."""
     key = math.nan if group_by == DEFAULT_FIELD else label(metadata.get(group_by))
-    return Identity(
-        _label_structure(metadata) if math.isnan(key) else key,
-        label(metadata.get("smiles")),
-        label_name(metadata.get("name")),
-    )
+    return _label_structure(metadata) if math.isnan(key) else key
+
+
+def read_identity(metadata: Mapping[str, object], group_by: str = DEFAULT_FIELD) -> Identity:
+    return Identity(label_compound(metadata, group_by), label(metadata.get("smiles")), label_name(metadata.get("name")))
 
 
 def stack_identities(rows: Iterable[Mapping[str, object]], group_by: str = DEFAULT_FIELD) -> Array:
@@ -97,8 +99,9 @@ def stack_identities(rows: Iterable[Mapping[str, object]], group_by: str = DEFAU
 
 def _number_links(labels: Array, scopes: Array) -> Array:
     """Number the distinct pairs of a scope and a label. A row without a label shares its number with none."""
-    _, numbers = np.unique(labels, return_inverse=True, equal_nan=False)
-    return np.unique(scopes * len(labels) + numbers, return_inverse=True)[1]
+    numbers: dict[tuple[int, float], int] = {}
+    pairs = zip(scopes.tolist(), labels.tolist(), strict=True)  # each NaN is another object, and so another key
+    return np.array([numbers.setdefault(pair, len(numbers)) for pair in pairs], np.int64)
 
 
 def _extremes(groups: Array, links: Array) -> tuple[Array, Array]:
@@ -128,9 +131,17 @@ def group_identities(identities: Array, scopes: Array | None = None) -> Array:
     return np.where(np.isnan(groups), unkeyed, groups)
 
 
-def label_compounds(rows: Iterable[Mapping[str, object]], group_by: str = DEFAULT_FIELD) -> Array:
-    """Return a label for the compound of each row, or NaN."""
-    return group_identities(stack_identities(rows, group_by))
+def label_compounds(
+    rows: Sequence[Mapping[str, object]],
+    group_by: str = DEFAULT_FIELD,
+    chosen: Array | slice = slice(None),
+    scopes: Array | None = None,
+) -> Array:
+    """Return a label for the compound of each of the `chosen` rows, or NaN. `scopes` are as for `group_identities`."""
+    keys = [label_compound(row, group_by) for row in rows]
+    if any(map(math.isnan, keys)):
+        return group_identities(stack_identities(rows, group_by)[chosen], scopes)
+    return np.array(keys)[chosen]
 
 
 def label_formula(metadata: Mapping[str, object]) -> float:
