@@ -185,7 +185,7 @@ def _find_live(member: Member) -> Array:
 
 
 def _meets(reader: Reader, member: Member, part: Condition | AnyOf | Not | Among) -> Array:
-    """Return a bitset, in which deleted rows and the padding may be set."""
+    """Return a bitset, in which deleted rows may be set."""
     if isinstance(part, Condition):
         index = _read_index(reader, member, part.field)
         unclear, cause = operators.find_unclear(index, part)
@@ -195,7 +195,7 @@ def _meets(reader: Reader, member: Member, part: Condition | AnyOf | Not | Among
             )
         return OPERATORS[part.operator].mark(index, part)
     if isinstance(part, Not):
-        return ~_meets_all(reader, member, part.conditions)
+        return np.asarray(_find_live(member) & ~_meets_all(reader, member, part.conditions))
     if isinstance(part, AnyOf):
         return reduce(or_, (_meets_all(reader, member, option) for option in part.options))
     bits = bitsets.new_empty(member.rows.count)
@@ -214,7 +214,8 @@ def find_allowed(reader: Reader, member: Member, conditions: Filter) -> Array | 
     """Return the bitset of the live rows that meet all conditions, or None if there are no conditions or deletions."""
     if not conditions:
         return None if member.deleted is None else _find_live(member)
-    return np.asarray(_meets_all(reader, member, conditions) & _find_live(member))
+    bits = _meets_all(reader, member, conditions)
+    return bits if member.deleted is None else np.asarray(bits & _find_live(member))
 
 
 def find_matches(reader: Reader, member: Member, conditions: Filter) -> Array:

@@ -172,7 +172,7 @@ class FieldIndex:
         """Return the members of this kind, and the number of the value that has each."""
         members, owners, shapes = self._values, np.arange(len(self._values)), self._shapes
         if "list" in self.shapes:
-            lists = [value if type(value) is tuple else (value,) for value in members]
+            lists = members if self.shapes == {"list"} else [one if type(one) is tuple else (one,) for one in members]
             members, owners = list(chain.from_iterable(lists)), np.repeat(owners, list(map(len, lists)))
             shapes = _list_shapes(members)
         is_kind = shapes == _SHAPE_NAMES.index(kind)

@@ -10,14 +10,13 @@ from dshdb.base.arrays import Array
 from dshdb.jit.kernels import inlined, kernel
 from dshdb.jit.lanes import as_u32, prefetch
 from dshdb.jit.structs import I64, U8, Span, Struct, absent, address, table_of
-from dshdb.storage.pages import PAGE_ROWS
+from dshdb.storage.pages import BLANK_PAGE, PAGE_ROWS
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import SegmentRows
 
 ROW = 0xFFFFFFFF  # the bits of a hit's reference below those of its segment
 _ARRAY, _TEXT, _BYTES = 0xDD, 0xDB, 0xC6  # msgpack's types with a size of four bytes
 _USUAL_BYTES = 512  # of a hit
-_BLANK_PAGE = np.zeros(4 * (PAGE_ROWS + 1), np.uint8)
 
 
 class MetadataPage(Struct):
@@ -94,8 +93,7 @@ class Fetcher:
                 len(pages := np.asarray(self._sources[segment].pages).view(np.int64).reshape(-1, 2))
                 and not pages[number, 1]
             ):
-                page = self._segments[segment].page(reader, number)
-                content = np.frombuffer(page, np.uint8) if page else _BLANK_PAGE
+                content = np.frombuffer(self._segments[segment].page(reader, number) or BLANK_PAGE, np.uint8)
                 pages[number, 0] = address(content)
                 pages[number, 1] = len(content)  # last, since a kernel on another thread takes it for the sign
 

@@ -27,7 +27,8 @@ _LOW = np.uint64(0xFFFFFFFF)
 _GOLDEN_NUMBER = 0x9E3779B97F4A7C15
 _GOLDEN = np.uint64(_GOLDEN_NUMBER)
 _NO_OFFSETS = np.empty(0, np.int64)
-_AHEAD = 8  # ids whose slots are being fetched
+_TOGETHER = 32  # ids whose slots, and then whose rows, are fetched at once
+_NEAR_SLOTS = 4  # integers in a row have hashes so even that their slots are this near their guesses
 
 
 def is_single(ids: object) -> bool:
@@ -136,13 +137,26 @@ def _find_slot(table: U32, hashed: int) -> int:
     return low
 
 
+@inlined
+def _fetch(hashes: U32, held: U8, held_offsets: I64, table: U32) -> None:
+    for at in range(1, len(hashes), 2):
+        prefetch(table, 2 * _guess_slot(table, hashes[at]))
+    for at in range(1, len(hashes), 2):
+        row = table[min(2 * _find_slot(table, hashes[at]), len(table) - 2)]
+        if len(held_offsets):
+            prefetch(held_offsets, row)
+        else:
+            prefetch(held, 8 * row)
+
+
 @kernel
 def _match(wanted: U8, wanted_offsets: I64, hashes: U32, held: U8, held_offsets: I64, table: U32, pairs: I32) -> int:
     """Return the number of pairs, which may be more than there is room for."""
     count, room = 0, len(pairs) // 2
     for place in range(len(hashes) // 2):
+        if place % _TOGETHER == 0:
+            _fetch(hashes[2 * place : min(2 * (place + _TOGETHER), len(hashes))], held, held_offsets, table)
         hashed, id = hashes[2 * place + 1], _get_id(wanted, wanted_offsets, place)
-        prefetch(table, 2 * _guess_slot(table, hashes[min(2 * (place + _AHEAD), len(hashes) - 2) + 1]))
         slot = _find_slot(table, hashed)
         while 2 * slot < len(table) and table[2 * slot + 1] == hashed:
             if are_equal(id, _get_id(held, held_offsets, table[2 * slot])):
@@ -173,7 +187,10 @@ class IdLookup:
     def list_rows(self, id: bytes) -> list[int]:
         table, offsets, rows = self._table, self._offsets, []
         hashed = int.from_bytes(id, "little") * _GOLDEN_NUMBER >> 32 & 0xFFFFFFFF if offsets is None else zlib.crc32(id)
-        slot = bisect_left(table, hashed << 32)
+        guess = hashed * len(table) >> 32
+        low, high = max(guess - _NEAR_SLOTS, 0), min(guess + _NEAR_SLOTS, len(table))
+        if not low < (slot := bisect_left(table, hashed << 32, low, high)) < high:
+            slot = bisect_left(table, hashed << 32)
         while slot < len(table) and table[slot] >> 32 == hashed:
             row = table[slot] & 0xFFFFFFFF
             if id == (

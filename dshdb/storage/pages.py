@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import msgpack
 import numpy as np
 
-from dshdb.base.arrays import Array, Ragged
+from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.base.metadata import ABSENT, SCALARS, Metadata, list_fields, look_up
 from dshdb.storage import packed, values
 
@@ -28,15 +28,22 @@ def pack_page(rows: Ragged) -> bytes:
 read_bounds = struct.Struct("<II").unpack_from  # of a row within its page, at four times its place
 
 
-def whole_page(page: memoryview) -> Ragged:
-    (start,) = struct.unpack_from("<I", page)
-    return Ragged(np.frombuffer(page, np.uint8)[start:], np.frombuffer(page[:start], "<u4").astype(np.int64) - start)
+BLANK_PAGE = memoryview(np.full(PAGE_ROWS + 1, 4 * (PAGE_ROWS + 1), "<u4").tobytes())
+
+
+def join_pages(pages: Sequence[memoryview]) -> Ragged:
+    """Return a copy of the rows of some pages. An empty page stands for rows without metadata."""
+    whole = [page or BLANK_PAGE for page in pages]
+    starts = [read_bounds(page)[0] for page in whole]
+    bounds = np.frombuffer(b"".join([page[:start] for page, start in zip(whole, starts, strict=True)]), "<u4")
+    rows = np.frombuffer(b"".join([page[start:] for page, start in zip(whole, starts, strict=True)]), np.uint8)
+    return Ragged(rows, offsets_of(np.delete(np.diff(bounds), np.cumsum(starts[:-1], dtype=int) // 4 - 1)))
 
 
 class Column:
     """One field of a row group, dictionary-encoded: row i holds `distinct[codes[i] - 1]`, or nothing for code 0."""
 
-    def __init__(self, distinct: list[Any], codes: Array) -> None:
+    def __init__(self, distinct: Sequence[Any], codes: Array) -> None:
         self.distinct = distinct
         self.codes = codes
 
@@ -47,25 +54,29 @@ class Column:
         cells = [b"" if value is ABSENT else values.pack(value) for value in found]
         codes = {cell: code for code, cell in enumerate(dict.fromkeys([b"", *cells]))}
         coded = np.fromiter(map(codes.__getitem__, cells), np.uint16, len(cells))
-        return Column(_flatten(list(map(values.unpack, list(codes)[1:]))), coded)
+        return Column(_flatten(list(map(_unpack, list(codes)[1:]))), coded)
 
     @staticmethod
     def unpack(content: memoryview) -> "Column":
-        distinct, width, codes = values.unpack(content)
+        distinct, width, codes = _unpack(content)
         return Column(_flatten(distinct), np.frombuffer(codes, f"<u{width}"))
 
 
-def _flatten(distinct: list[Any]) -> list[Any]:
-    """A list becomes a tuple. Nothing within that or within a map is kept."""
-    if SCALARS.issuperset(map(type, distinct)):
+def _unpack(content: bytes | memoryview) -> Any:
+    """Lists come as tuples, which Python's collector need not walk."""
+    return msgpack.unpackb(content, strict_map_key=False, use_list=False)
+
+
+def _flatten(distinct: Sequence[Any]) -> Sequence[Any]:
+    """Nothing within a list's members or within a map is kept."""
+    kinds = set(map(type, distinct))
+    if kinds <= SCALARS or (kinds == {tuple} and SCALARS.issuperset(map(type, chain.from_iterable(distinct)))):
         return distinct
-    if {list} == set(map(type, distinct)) and SCALARS.issuperset(map(type, chain.from_iterable(distinct))):
-        return list(map(tuple, distinct))
 
     def flatten_one(value: object) -> object:
         return value if type(value) in SCALARS else _MAP
 
-    return [tuple(map(flatten_one, value)) if type(value) is list else flatten_one(value) for value in distinct]
+    return [tuple(map(flatten_one, value)) if type(value) is tuple else flatten_one(value) for value in distinct]
 
 
 class Columns(list[tuple[int, Column]]):

@@ -11,7 +11,7 @@ from dshdb.base.arrays import Array, Ragged
 from dshdb.base.errors import CorruptionError
 from dshdb.base.metadata import decode, list_roots
 from dshdb.storage import block, values
-from dshdb.storage.pages import PAGE_ROWS, Column, Columns, may_nest, whole_page
+from dshdb.storage.pages import PAGE_ROWS, Column, Columns, join_pages, may_nest
 from dshdb.storage.reader import Reader
 from dshdb.storage.rows import Batch, SegmentRows, Shape, no_metadata
 from dshdb.storage.values import SegmentMeta
@@ -159,8 +159,7 @@ class Segment(SegmentRows):
             return no_metadata(end - first)
         read = self.page if end - first < PAGE_ROWS else self.read_page  # a pass over all rows must not keep them
         pages = [read(reader, page) for page in range(first // PAGE_ROWS, -(-end // PAGE_ROWS))]
-        whole = Ragged.join([whole_page(page) if page else no_metadata(PAGE_ROWS) for page in pages])
-        return _copy(whole.slice(first % PAGE_ROWS, first % PAGE_ROWS + end - first))
+        return join_pages(pages).slice(first % PAGE_ROWS, first % PAGE_ROWS + end - first)
 
     def list_metadata(self, reader: Reader) -> Iterator[Ragged]:
         for first, end, _ in self.head(reader).stripes:
