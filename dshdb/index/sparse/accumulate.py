@@ -3,6 +3,8 @@
 A chunk of the block is hot if it holds a high sum.
 """
 
+import math
+
 from dshdb.index.sparse.layout import BY_ENTROPY, BY_TABLE, FRAGMENTS, KEY_ORIGIN, LOSSES, Entry, Head, level_of
 from dshdb.index.sparse.state import (
     BLOCK_ROWS,
@@ -16,7 +18,19 @@ from dshdb.index.sparse.state import (
     Sums,
 )
 from dshdb.jit.kernels import inlined, step
-from dshdb.jit.lanes import equal, higher_bits, larger, largest, load, lowest_bit, prefetch, single, store
+from dshdb.jit.lanes import (
+    at_most,
+    equal,
+    higher_bits,
+    larger,
+    largest,
+    load,
+    lowest_bit,
+    prefetch,
+    select,
+    single,
+    store,
+)
 from dshdb.jit.structs import F32, I64, Single, Span
 from dshdb.theory.weights import SCALE
 
@@ -209,19 +223,30 @@ def clear(sums: Sums, rows: int, changed: int, chunks: int) -> None:
         _zero_chunk(values, first)
 
 
+@inlined
+def _add_biases(values: F32, segment: SparseSegment, first_row: int, by_table: bool) -> None:
+    """Turn the sums of a chunk into bounds, or into -inf for rows that cannot be hits."""
+    allowed, is_filtered = segment.rows.allowed, len(segment.rows.allowed) > 0 and not len(segment.members)
+    for at in range(0, CHUNK_ROWS, 16):
+        terms = load(segment.listed_terms, first_row + at)
+        lanes = ~at_most(terms, -math.inf)
+        if is_filtered:
+            lanes &= allowed[min((first_row + at) >> 6, len(allowed) - 1)] >> (at & 63)
+        bounds = load(values, at) + terms if by_table else load(values, at)
+        store(values, at, select(lanes & 0xFFFF, bounds, -math.inf))
+
+
 @step
-def open_chunks(sums: Sums, segment: SparseSegment, first_row: int) -> int:
+def open_chunks(sums: Sums, segment: SparseSegment, first_row: int, by_table: bool) -> int:
     """List the hot chunks, add each row's bias to its sum to make an upper bound, and return how many are hot."""
     values = sums.rows
-    bias = segment.listed_bias[first_row:]
     count = 0
     for some in range(0, BLOCK_ROWS // CHUNK_ROWS, 64):
         hot = equal(load(sums.hot, some), 1)
         store(sums.hot, some, 0)
         while hot and first_row + (some + lowest_bit(hot)) * CHUNK_ROWS < segment.listed:
             first = (some + lowest_bit(hot)) * CHUNK_ROWS
-            for at in range(first, first + CHUNK_ROWS, 16):
-                store(values, at, load(values, at) + load(bias, at))
+            _add_biases(values[first:], segment, first_row + first, by_table)
             sums.chunks[count] = first
             sums.tops[count] = top_of(values, first)
             count += 1

@@ -8,7 +8,6 @@ import numpy as np
 
 from dshdb.base.arrays import Array, Ragged, offsets_of
 from dshdb.base.errors import CorruptionError
-from dshdb.index import bitsets
 from dshdb.index.engine import Contexts, Options, Parts, Rows, Searcher, SegmentData, Shape, restrict, to_rows
 from dshdb.index.sparse import indexer, search, state
 from dshdb.index.sparse.layout import (
@@ -127,32 +126,25 @@ class SparseEngine:
             return SparseSegment(rows=rows)
         if len(row_terms := _part(source, "bias", "<f4")) != rows.count:
             raise CorruptionError(_WRONG_SIZE)
+        is_finite = np.isfinite(row_terms)
+        finite, padded = row_terms[is_finite], indexer.pad_terms(np.where(is_finite, row_terms, -np.inf))
         return dataclasses.replace(
             _sort_into_tiers(rows, source.shape),
             channels=[self._channel(source, name) for name in self._channels],
             precursors=_part(source, "anchors", "<i8"),
-            row_terms=row_terms,
+            row_terms=padded,
+            top_bias=finite.max() if len(finite) else 0.0,
+            bias_size=np.abs(finite).max(initial=0),
+            listed=rows.count,
+            listed_terms=padded,
         )
 
     def select(self, segment: SparseSegment, allowed: Array | None, measure: int) -> SparseSegment:
-        rows = restrict(segment.rows, allowed)
-        if not len(segment.channels):
-            return SparseSegment(rows=rows)
-        terms = np.asarray(segment.row_terms)
-        counted = np.isfinite(terms) if allowed is None else bitsets.to_mask(allowed, rows.count) & np.isfinite(terms)
-        own = terms[counted] if measure == BY_TABLE and counted.any() else np.zeros(1, np.float32)
-        bias = np.full(len(terms), -np.inf, np.float32)
-        bias[counted] = own
-        bias = indexer.padded_bias(bias)
-        return segment.replace(
-            rows=rows,
-            bias=bias,
-            top_bias=own.max(),
-            bias_size=np.abs(own).max(),
-            narrow=indexer.is_narrow(rows.allowed_count, rows.count),
-            listed=rows.count,
-            listed_bias=bias,
-        )
+        if allowed is not None:
+            rows = restrict(segment.rows, allowed)
+            is_narrow = bool(len(segment.channels)) and indexer.is_narrow(rows.allowed_count, rows.count)
+            segment = segment.replace(rows=rows, narrow=is_narrow)
+        return segment if measure == BY_TABLE else segment.replace(top_bias=0.0, bias_size=0.0)
 
     def _new_contexts(self, options: Options) -> Contexts:
         choices = state.build_params(self._scoring, options, *self._floor(options.epsilon))

@@ -109,11 +109,11 @@ def is_narrow(allowed: int, rows: int) -> bool:
     return 0 < allowed * _NARROW <= rows
 
 
-def padded_bias(terms: Array) -> Array:
-    bias = aligned(-(-len(terms) // CHUNK_ROWS) * CHUNK_ROWS, np.float32)
-    bias[: len(terms)] = terms
-    bias[len(terms) :] = -np.inf
-    return bias
+def pad_terms(terms: Array) -> Array:
+    padded = aligned(-(-len(terms) // CHUNK_ROWS) * CHUNK_ROWS, np.float32)
+    padded[: len(terms)] = terms
+    padded[len(terms) :] = -np.inf
+    return padded
 
 
 def _channel(segment: SparseSegment, whole: Channel, numbers: Array) -> Channel:
@@ -139,7 +139,7 @@ def _filter_postings(segment: SparseSegment) -> SparseSegment:
         channels=[_channel(segment, channel, numbers) for channel in segment.channels],
         members=members.astype(np.int32),
         listed=len(members),
-        listed_bias=padded_bias(np.asarray(segment.bias)[members]),
+        listed_terms=pad_terms(np.asarray(segment.row_terms)[members]),
     )
 
 

@@ -164,7 +164,7 @@ def search(setup: SparseContext, segment: SparseSegment, query: SparseQuery, len
         tally.routes |= BY_BUCKETS if slack.by_chance else LISTS
         gate = _need(setup, tally, slack) - segment.top_bias
         read, changed = accumulate.sum_block(setup, active, first_row, rows_left, gate, expected)
-        block = _Block(first_row, accumulate.open_chunks(scratch.sums, segment, first_row), slack)
+        block = _Block(first_row, accumulate.open_chunks(scratch.sums, segment, first_row, by_table), slack)
         scored = tally.scored
         if block.chunks:
             _score_best(setup, segment, query, block)

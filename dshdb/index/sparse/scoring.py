@@ -163,7 +163,7 @@ def _may_reach_bar(
         return math.sqrt(mass) + 1e-4 >= query.leaders.tally.threshold / SCALE
     own = setup.scratch.query_score + setup.tables.precursor * near(stored, query.head, query.head.near)
     rounding = 1e-6 * segment.bias_size + 1e-3
-    most = most_weight(setup.scratch.sieve, query.head, stored) + segment.bias[row] + rounding
+    most = most_weight(setup.scratch.sieve, query.head, stored) + segment.row_terms[row] + rounding
     return not most < query.leaders.tally.threshold / SCALE - own / SCALE
 
 
@@ -186,11 +186,11 @@ def consider_candidates(
     head = query.head
     tally = query.leaders.tally
     candidates = setup.scratch.candidates[:count]
-    bounded = setup.choices.measure != BY_TABLE or len(segment.bias) > 0
+    bounded = setup.choices.measure != BY_TABLE or len(segment.row_terms) > 0
     for row in candidates:
         prefetch(rows.offsets, row)
         if setup.choices.measure == BY_TABLE:
-            prefetch(segment.bias, row)
+            prefetch(segment.row_terms, row)
     for row in candidates:
         for line in range(4):
             prefetch(rows.records, rows.offsets[row] + 64 * line)

@@ -40,14 +40,14 @@ class SparseSegment(Struct):
     tiers: int = 0
     tier_of: U8 = absent()  # [stored symbol]
     precursors: I64 = absent()  # sorted: precursor << 24 | row
-    row_terms: F32 = absent()  # [row]: its own term of the likelihood score
-    bias: F32 = absent()  # [row]: its own term in this search, -inf if it is not allowed; padded to whole chunks
+    row_terms: F32 = absent()  # [row]: its own term of the likelihood score, or -inf; padded to whole chunks
+    # A row's bias is that term in a search by the likelihood, and otherwise 0.
     top_bias: float = 0.0
     bias_size: float = 0.0  # the largest absolute bias
     narrow: bool = False  # whether a filter allows few of its rows
     # Postings hold the numbers of the `listed` rows. In filtered postings, those are only the allowed rows.
     listed: int = 0
-    listed_bias: F32 = absent()
+    listed_terms: F32 = absent()
     members: I32 = absent()  # [number]: its row, if they differ
 
 
