@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 
@@ -47,6 +48,10 @@ def _tag(run: Run, db: dshdb.Database, vectors: Array, metadata: Rows) -> None:
     run.say(f"opening a tag: {opening * 1e3:.1f} ms; its digest, by info: {timed(past.info)[0] * 1e3:.1f} ms")
     comparing, reverting = timed(lambda: db.diff("t8"))[0], timed(lambda: db.revert("t8"))[0]
     run.say(f"diff of a hundredth: {comparing:.2f} s; revert: {reverting:.2f} s")
+    db.upsert(range(100), vectors[100:200])
+    before = db.log(1)[0].version - 1
+    comparing, reverting = timed(lambda: db.diff(before))[0], timed(lambda: db.revert(before))[0]
+    run.say(f"diff of 100 rows: {comparing * 1e3:.0f} ms; revert: {reverting * 1e3:.0f} ms")
     for name in db.tags():
         db.untag(name)
 
@@ -60,9 +65,22 @@ def _churn(run: Run, db: dshdb.Database, vectors: Array, metadata: Rows) -> None
     run.say(f"disk under 150 upserts of a hundredth: {np.mean(sizes):.2f}× on average, and at most {max(sizes):.2f}×")
 
 
+def _log(run: Run) -> None:
+    commits = run.size(1_000_000, 100)
+    with run.folder() as folder, dshdb.create(folder, length=2, metric="dot") as db:
+        seconds = [timed(partial(db.upsert, 0, [number, 1]))[0] for number in range(commits)]
+        first, last = (np.median(part) * 1e3 for part in (seconds[:1000], seconds[-1000:]))
+        run.say(f"{commits:,} commits of one row: {first:.2f} ms at first, and {last:.2f} ms at last")
+        run.say(
+            f"  the folder: {size_of(db.path) / 1e6:.1f} MB; the last ten lines: {timed(partial(db.log, 10))[0] * 1e3:.1f} ms"
+        )
+
+
 def main(run: Run) -> None:
     """It also runs on release 3, which has no tags."""
     vectors, metadata = generate(run.size(1_000_000, 1000))
     with run.folder() as folder, dshdb.create(folder, length=LENGTH, metric="cosine") as db:
         for measure in (_grow, *[_tag] * hasattr(db, "tag"), _churn):
             measure(run, db, vectors, metadata)
+    if hasattr(db, "log"):
+        _log(run)

@@ -141,7 +141,7 @@ def _find_identifiers(run: Run, db: dshdb.Database, corpus: Corpus) -> None:
         )
 
 
-def _measure(run: Run, folder: Path, corpus: Corpus, *, with_hybrid: bool) -> None:
+def _measure(run: Run, folder: Path, corpus: Corpus) -> None:
     run.say(f"{corpus.name}, {len(corpus.texts):,} texts:")
     with dshdb.create(folder / "ours", length=corpus.vectors.shape[1], metric="cosine") as db:
         db.add(range(len(corpus.texts)), corpus.vectors, [{"body": text} for text in corpus.texts])
@@ -152,8 +152,6 @@ def _measure(run: Run, folder: Path, corpus: Corpus, *, with_hybrid: bool) -> No
         ways = {"dshdb": lambda text: db.search(text=text), "tantivy": by_tantivy, "bm25s": _open_bm25s(corpus.texts)}
         for kind, queries in corpus.queries.items():
             _compare(run, kind, ways, queries)
-        if not with_hybrid:
-            return
         ways = {
             "dshdb": lambda pair: db.search(pair[0], text=pair[1]),
             "LanceDB": _open_lancedb(folder / "lance", corpus),
@@ -166,8 +164,7 @@ def _measure(run: Run, folder: Path, corpus: Corpus, *, with_hybrid: bool) -> No
 
 
 def main(run: Run) -> None:
-    """LanceDB and zvec build too slowly for the million, so hybrid search is compared on a tenth of it."""
-    for documents in (0, 100_000, 1_000_000):
+    for documents in (0, 1_000_000):
         with run.folder() as folder:
             corpus = _generate(run, documents) if documents else _wordnet(run)
-            _measure(run, folder, corpus, with_hybrid=documents < 1_000_000)
+            _measure(run, folder, corpus)
