@@ -71,9 +71,8 @@ def _log(run: Run) -> None:
         seconds = [timed(partial(db.upsert, 0, [number, 1]))[0] for number in range(commits)]
         first, last = (np.median(part) * 1e3 for part in (seconds[:1000], seconds[-1000:]))
         run.say(f"{commits:,} commits of one row: {first:.2f} ms at first, and {last:.2f} ms at last")
-        run.say(
-            f"  the folder: {size_of(db.path) / 1e6:.1f} MB; the last ten lines: {timed(partial(db.log, 10))[0] * 1e3:.1f} ms"
-        )
+        reading, _ = timed(partial(db.log, 10))
+        run.say(f"  the folder: {size_of(db.path) / 1e6:.1f} MB; the last ten lines: {reading * 1e3:.1f} ms")
 
 
 def main(run: Run) -> None:
