@@ -1,5 +1,6 @@
 """What tags, diffs, reverts and the digest cost among a million rows, and how commits and disk behave over time."""
 
+import threading
 import time
 import warnings
 from functools import partial
@@ -58,11 +59,21 @@ def _tag(run: Run, db: dshdb.Database, vectors: Array, metadata: Rows) -> None:
 
 def _churn(run: Run, db: dshdb.Database, vectors: Array, metadata: Rows) -> None:
     db.compact()
-    plain, sizes = size_of(db.path), []
+    plain, sizes, is_done = size_of(db.path), [], threading.Event()
+
+    def watch() -> None:
+        """The peak is in the middle of a merge, whether that runs beside the commits or within one."""
+        while not is_done.wait(0.05):
+            sizes.append(size_of(db.path) / plain)
+
+    threading.Thread(target=watch, daemon=True).start()
+    between = []
     for turn in range(150):
         _replace(db, vectors, metadata, 100 + turn)
-        sizes.append(size_of(db.path) / plain)
-    run.say(f"disk under 150 upserts of a hundredth: {np.mean(sizes):.2f}× on average, and at most {max(sizes):.2f}×")
+        between.append(size_of(db.path) / plain)
+    is_done.set()
+    mean, peak = np.mean(between), max(sizes + between)
+    run.say(f"disk under 150 upserts of a hundredth: {mean:.2f}× on average, and at most {peak:.2f}×")
 
 
 def _log(run: Run) -> None:
