@@ -69,10 +69,17 @@ def _read_page(reader: Reader, key: bytes) -> msgpack.Unpacker:
     return lines
 
 
+def _list_pages(reader: Reader, last: int) -> Iterator[bytes]:
+    """Most callers need only the first of these, and listing all takes long after a million commits."""
+    if reader.find(newest := _name_page(last)) is not None:
+        yield newest
+    yield from (key for key in reversed(reader.keys(values.LOG)) if key < newest)
+
+
 def read(reader: Reader, last: int) -> Iterator[Commit]:
     """Yield the lines from the version `last` back."""
-    for key in reversed(reader.keys(values.LOG)):
+    for key in _list_pages(reader, last):
         first = int(key.removeprefix(values.LOG))
-        for place, seconds, *rest in reversed(list(_read_page(reader, key)) if first <= last else ()):
+        for place, seconds, *rest in reversed(list(_read_page(reader, key))):
             if first + place <= last:
                 yield Commit(first + place, datetime.fromtimestamp(seconds, UTC), *rest)
