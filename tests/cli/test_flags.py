@@ -142,7 +142,7 @@ def mgf(*lines):
     [
         ("--isolation-target", {"isolation_target": True}, "a.mzML", run_with(precursor(200.1, 201.1)).encode()),
         ("--time-unit min", {"time_unit": "min"}, "a.mgf", mgf("RT=2").encode()),
-        ("--text-encoding cp1251", {"encoding": "cp1251"}, "a.mgf", mgf("NAME=кофеин").encode("cp1251")),
+        ("--text-encoding cp1250", {"encoding": "cp1250"}, "a.mgf", mgf("NAME=kyselina mléčná").encode("cp1250")),
     ],
     ids=["isolation target", "time unit", "text encoding"],
 )
