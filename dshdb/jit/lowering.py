@@ -148,9 +148,14 @@ def check(context: BaseContext, builder: Builder, span: Value, first: Value, end
         outside = builder.icmp_unsigned(">", end, length_of(builder, span))
         with cgutils.if_unlikely(builder, builder.or_(outside, builder.icmp_unsigned(">", first, end))):
             state = call_llvm(builder, "PyGILState_Ensure", INT32)
-            context.get_python_api(builder).err_set_string(
-                "PyExc_IndexError", f"out of bounds in {builder.module.name}"
+            # Numba gives the symbol PyExc_IndexError another meaning than it has for code that is loaded without numba.
+            name, message = (
+                context.insert_const_string(builder.module, text)
+                for text in ("IndexError", f"out of bounds in {builder.module.name}")
             )
+            builtins = call_llvm(builder, "PyEval_GetBuiltins", POINTER)
+            kind = call_llvm(builder, "PyDict_GetItemString", POINTER, builtins, name)
+            call_llvm(builder, "PyErr_SetString", ir.VoidType(), kind, message)
             call_llvm(builder, "PyGILState_Release", ir.VoidType(), state)
             context.call_conv.return_exc(builder)
 

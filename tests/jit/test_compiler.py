@@ -62,7 +62,8 @@ with pytest.raises(numba.TypingError, match="_read"):
 with pytest.raises(AssertionError, match="contiguous array of uint8"):
     first(numbers)
 """
-    python(code, tmp_path, env=os.environ | {"DSHDB_CHECK_BOUNDS": "1"})
+    for _ in ("compiled", "loaded from the cache"):
+        python(code, tmp_path, env=os.environ | {"DSHDB_CHECK_BOUNDS": "1", "NUMBA_CACHE_DIR": str(tmp_path)})
 
 
 @pytest.mark.parametrize("numbers", [np.arange(4, dtype=np.int32), np.arange(8)[::2]], ids=["type", "stride"])
