@@ -117,10 +117,15 @@ def offer(leaders: TopK, score: int, reference: int) -> None:
 
 
 @inlined
-def read_threshold(leaders: TopK) -> float:
-    """Return the lowest score that can still enter, for an engine whose scores are in floating point."""
-    code = leaders.tally.threshold
+def read_score(code: int) -> float:
+    """Decode a score, for an engine whose scores are in floating point."""
     return from_float_bits(code ^ (code >> 63) & _MAGNITUDE)
+
+
+@inlined
+def read_threshold(leaders: TopK) -> float:
+    """Return the lowest score that can still enter."""
+    return read_score(leaders.tally.threshold)
 
 
 @inlined

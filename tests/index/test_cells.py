@@ -156,3 +156,16 @@ def test_rows_that_lie_in_two_cells_are_found_once_and_with_less_reading(tmp_pat
             assert db.verify().ok
             read.append(sum(db.explain(query, 10).buckets for query in y[:300]))
     assert 0 < read[1] < 0.7 * read[0]
+
+
+@pytest.mark.parametrize("size", [5, 20])
+def test_the_recall_is_held_for_hits_beyond_a_few_distant_copies(folder, data, size):
+    x = np.load(data / "codes/sentences.npz")["x"][:60_000]
+    topics = flipped(x[-20:], 0.25)
+    x[: 20 * size] = flipped(np.repeat(topics, size, 0), 0.02, seed=2)
+    y = flipped(np.repeat(topics, 10, 0), 0.02, seed=3)
+    table, k = distances(x, y), 2 * size
+    most = int(np.median(np.sort(table)[:, k - 1]))
+    with filled(folder, x) as db:
+        assert recall_of(db.search_many(y, k), table, k) >= 0.99
+        assert db.search_many(y, max_distance=most).counts.sum() >= 0.99 * (table <= most).sum()

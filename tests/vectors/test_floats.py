@@ -373,3 +373,29 @@ def test_the_recall_is_held_for_pairs_and_thresholds_among_clustered_rows(folder
         assert sum(wanted[a, b] for a, b, *_ in db.pairs(least)) >= 0.99 * wanted.sum()
         found = db.search_many(rows, min_score=least)
         assert sum(wanted[a, hit.id] for a, hits in enumerate(found) for hit in hits) >= 0.99 * wanted.sum()
+
+
+@each_metric
+@pytest.mark.parametrize("size", [5, 20, 100])
+def test_the_recall_is_held_for_hits_beyond_a_small_distant_topic(folder, metric, size):
+    rows, random = make_rows(12_000)[0], np.random.default_rng(0)
+    topics = 2 * rows.std() * random.normal(size=(10, 40))
+    rows[: 10 * size] = np.repeat(topics, size, 0) + 0.3 * random.normal(size=(10 * size, 40))
+    queries = np.repeat(topics, 10, 0) + 0.3 * random.normal(size=(100, 40))
+    scores = score_all(metric, rows, queries)
+    with dshdb.create(folder, length=40, metric=metric) as db:
+        db.add(range(len(rows)), rows)
+        for k in (2 * size, 5 * size):
+            least = np.quantile(scores, 1 - k / len(rows))
+            assert measure_recall(db.search_many(queries, k), scores, k) >= 0.99
+            assert db.search_many(queries, min_score=least).counts.sum() >= 0.99 * (scores >= least).sum()
+
+
+def test_the_dot_product_finds_a_row_that_is_unlike_its_cell(folder):
+    random = np.random.default_rng(0)
+    rows = (make_rows(12_000, 200)[0] + 8) * random.uniform(0.3, 1.3, (12_000, 1))
+    rows[:30] = rows.mean(0) + 1.7 * rows.std(0) * random.normal(size=(30, 200))
+    scores = score_all("dot", rows, rows[:30])
+    with dshdb.create(folder, length=200, metric="dot") as db:
+        db.add(range(len(rows)), rows)
+        assert measure_recall(db.search_many(rows[:30], 1), scores, 1) >= 0.99

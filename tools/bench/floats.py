@@ -139,12 +139,20 @@ def check_recall(run: Run, name: str, metric: str) -> None:
             figures.append(f"{right:.4f} in {seconds / len(some) * 1e6:,.0f} µs")
         run.say(f"  {case}: {', '.join(figures)}")
 
+    def report_threshold(hits_a_query: int) -> None:
+        scores = db.search_many(queries, 1000, recall=1).scores
+        least = float(np.quantile(scores, 1 - hits_a_query / 1000))
+        whole, *found = (db.search_many(queries, min_score=least, recall=one).counts.sum() for one in (1, *_RECALLS))
+        run.say(f"  a threshold for {hits_a_query} hits a query: {', '.join(f'{one / whole:.4f}' for one in found)}")
+
     run.say(f"{name} by {metric}, asked for {_RECALLS}:")
     with run.folder() as folder, dshdb.create(folder, length=rows.shape[1], metric=metric) as db:
         db.add(range(len(rows)), rows, metadata)
         for k in (1, K, 100):
             report(f"k = {k}", queries, k)
         report("queries of another kind", strangers[: len(queries)])
+        for hits_a_query in (1, 5, 30):
+            report_threshold(hits_a_query)
         for kept in (0.5, 0.1, 0.02):
             report(f"a filter that keeps {kept:.0%}", queries, where={"share": op.lt(kept)})
         report("a filter that keeps one topic", queries, where={"topic": int(topics[-1])})
@@ -153,6 +161,10 @@ def check_recall(run: Run, name: str, metric: str) -> None:
         for some in np.array_split(moved, 27):
             db.upsert(some, rows[some])
         report(f"after churn, in {len(db.info()['segments'])} segments", queries)
+        copied = np.repeat(strangers[: len(rows) // 1000], 20, 0)
+        db.add(range(-len(copied), 0), copied + 0.2 * rows.std(0) * random.normal(size=copied.shape))
+        db.compact(rebuild=True)
+        report("k = 40, beside 20 near copies of a query of another kind", copied[::20], 40)
 
 
 def _load_and_search(folder: Path) -> tuple[float, float]:
@@ -211,7 +223,7 @@ def _million(run: Run) -> None:
 def main(run: Run) -> None:
     for name, metric in _SETS.items():
         _against_peers(run, name, metric)
-    for name, metric in (*_SETS.items(), ("tokens", "dot")):
+    for name, metric in (*_SETS.items(), ("tokens", "dot"), ("tokens", "euclidean")):
         check_recall(run, name, metric)
     _wide(run)
     _million(run)

@@ -89,6 +89,7 @@ def _new_contexts(space: Space, cells: int, rows: int, recall: float) -> Context
             patterns=_PATTERNS,
             queries=aligned(TILE * space.stored, np.float32),
             squares=np.empty(TILE),
+            alike=np.zeros(TILE, np.int32),
             encoded=train.new_encoded(space, cells),
             sweep=sweep,
         )

@@ -4,6 +4,10 @@ The cells are read in rings, nearest first. A row whose code might, within its e
 candidate. After each ring the most promising candidates are scored exactly, which tightens the k-th distance and so
 the reach of the search. The others wait until the end, when few of them are still in the running.
 
+The reach counts from the nearest centroid, which misleads on an *island*: cells that have too few rows for the search,
+or whose centroids were drawn towards the query by its near copies. The other hits then lie around the next cell, so the
+reach also counts from there.
+
 If all rows are nearly equally far from the query, the codes rule out few, and no calibrated reach applies. The search
 then gives up, for an exact scan.
 """
@@ -54,7 +58,11 @@ _RUN = 32  # blocks between two checks that there is room for their candidates
 _MOST_RINGS = 64
 _TRIAL_SHARE = 32  # a search may give up once it has scored one row of the segment in this many
 _USELESS_SHARE = 4  # it does so if it scores more than one in this many of the rows whose codes it reads
-_MOST_STRANGE = 1.15  # the factor on the reach of a query whose hits are far away
+_MOST_STRANGE = 1.15  # the factor on the reach of a query that is unlike the probes
+_MOST_TIGHT = 1.2  # the same for a threshold
+_FEW_CODES = 64  # which make an island for any k
+_COPY_SHARE = 1 / 3  # of the limit, within which a hit counts as a near copy of the query
+_FROM_MAINLAND = 0.8  # the share of the gap that also counts from the first cell beyond an island
 _LANES, _KNOWN = (1 << BLOCK) - 1, 1 << BLOCK
 _RINGS = 12  # between the nearest centroid and the mean one, at first
 
@@ -73,18 +81,29 @@ class CellTerms(NamedTuple):
 
 
 @inlined
+def _to_distance(setup: FloatContext, segment: FloatSegment, query: FloatQuery, score: float) -> float:
+    """Turn a score into a squared distance, with room for rounding."""
+    scale = setup.sweep.scale
+    if setup.space.metric == COSINE:
+        return 2 - 2 * score + _ROUNDING
+    if setup.space.metric == DOT:
+        return (scale * scale * query.square + segment.greatest) * (1 + _ROUNDING) - 2 * scale * score
+    return score * score * (1 + _ROUNDING)
+
+
+@inlined
 def _update_limit(setup: FloatContext, segment: FloatSegment, query: FloatQuery) -> None:
-    """Turn the lowest score that can still enter into a squared distance."""
-    score, scale = topk.read_threshold(query.leaders), setup.sweep.scale
-    if score == -math.inf:
-        limit = _NO_LIMIT
-    elif setup.space.metric == COSINE:
-        limit = 2 - 2 * score + _ROUNDING
-    elif setup.space.metric == DOT:
-        limit = (scale * scale * query.square + segment.greatest) * (1 + _ROUNDING) - 2 * scale * score
-    else:
-        limit = score * score * (1 + _ROUNDING)
-    setup.sweep.limit = min(limit, _NO_LIMIT)
+    score = topk.read_threshold(query.leaders)
+    setup.sweep.limit = min(math.inf if score == -math.inf else _to_distance(setup, segment, query, score), _NO_LIMIT)
+
+
+@inlined
+def _count_copies(setup: FloatContext, segment: FloatSegment, query: FloatQuery) -> int:
+    """Count the hits that are much nearer than the limit."""
+    count = 0
+    for hit in query.leaders.heap[: query.leaders.tally.count]:
+        count += _to_distance(setup, segment, query, topk.read_score(hit.score)) < _COPY_SHARE * setup.sweep.limit
+    return count
 
 
 @inlined
@@ -257,6 +276,18 @@ def _lift(segment: FloatSegment, distances: F32) -> tuple[float, float]:
     return least(lowest), total(smaller(load(distances, 0), repeat(single(FAR / 32)))) / 16
 
 
+@inlined
+def _choose_gap(reaches: F64, limit: float, by_threshold: bool) -> float:
+    """Return how much further than the nearest centroid the search must go.
+
+    A threshold that is tighter than the probes' neighbours picks pairs that they say little about.
+    """
+    radius, usual = math.sqrt(max(limit, 1e-300)), max(reaches[2], 1e-300)
+    if by_threshold:
+        return reaches[1] * radius * min(max(radius / usual, usual / radius), _MOST_TIGHT)
+    return reaches[0] * radius * min(max(radius / usual, 1.0), _MOST_STRANGE)
+
+
 @step
 def search(setup: FloatContext, segment: FloatSegment, query: FloatQuery, reaches: F64) -> bool:
     """Search the index, after `centroids.measure`, or return False. `Sweep.scale` must be that of the query."""
@@ -268,12 +299,16 @@ def search(setup: FloatContext, segment: FloatSegment, query: FloatQuery, reache
         store(sweep.seen, at, 0)
     sweep.candidates.size = 0
     _update_limit(setup, segment, query)
+    # A row that is like the query and unlike its cell may have the best product, though its centroid has a poor one.
+    alike = setup.alike[query.number]
+    if setup.space.metric == DOT and (not len(segment.allowed) or _count_allowed(segment, alike)):
+        _scan_cell(setup, segment, query, alike, alike)
     # Copies of a row can lie in several cells, which only the rounding of the query tells apart.
     blur = setup.spreads * setup.encoded.steps[query.number] * math.sqrt(setup.encoded.squares[query.number] * 2 / 3)
     inner, outer = -FAR, nearest
     read = allowed = 0
     scored, trial = tally.scored, segment.rows.count // _TRIAL_SHARE + 16 * tally.capacity
-    is_emptied = False
+    is_emptied, is_island, mainland, copies = False, True, nearest, 0
     for turns_left in range(_MOST_RINGS, -1, -1):
         count = _gather_ring(setup, segment, distances, inner, outer)
         for at in range(count):
@@ -287,9 +322,14 @@ def search(setup: FloatContext, segment: FloatSegment, query: FloatQuery, reache
         tally.buckets += count
         if count:
             _rescore_promising(setup, segment, query)
-        radius = math.sqrt(max(sweep.limit, 1e-300))
-        strangeness = min(max(radius / max(reaches[2], 1e-300), 1.0), _MOST_STRANGE)
-        gap = reaches[int(tally.count < tally.capacity)] * radius * strangeness + blur
+        if is_island and count:
+            earlier, copies = copies, _count_copies(setup, segment, query)
+            is_island = allowed <= 2 * tally.capacity or read < _FEW_CODES or copies >= earlier + 2
+            mainland = outer
+            for cell in sweep.ring[:count]:
+                mainland = min(mainland, distances[cell])
+        gap = _choose_gap(reaches, sweep.limit, tally.count < tally.capacity) + blur
+        gap = max(gap, (outer if is_island else mainland) - nearest + _FROM_MAINLAND * gap)
         expected = read * segment.rows.allowed_count / segment.rows.count
         is_emptied |= allowed < SPARSEST * expected - (0 if outer >= nearest + gap else math.sqrt(expected))
         if is_emptied or sweep.limit == _NO_LIMIT:

@@ -2,7 +2,7 @@
 
 import math
 
-from dshdb.index import topk
+from dshdb.index import ivf, topk
 from dshdb.index.engine import CELLS, COUNT, HEADER, IMPOSSIBLE, SCAN, Rows
 from dshdb.index.floats import centroids, probe, scoring
 from dshdb.index.floats.probe import FloatQuery
@@ -60,20 +60,33 @@ def _choose_scale(setup: FloatContext, segment: FloatSegment, query: FloatQuery)
 
 
 @step
+def _encode(setup: FloatContext, segment: FloatSegment, query: FloatQuery, scale: float) -> None:
+    space, encoded = setup.space, setup.encoded
+    vector = centroids.get_centred(space, encoded, query.number)
+    for at in range(0, space.stored, 16):
+        store(vector, at, load(query.vector, at) * scale)
+    centroids.rotate(space, vector, encoded.spare)
+    centroids.centre(space, segment.centroids, encoded, query.number)
+
+
+@step
 def _search_cells(setup: FloatContext, segment: FloatSegment, rows: Span[Rows], k: int, found: I64, count: int) -> int:
     """Return a bit for each query of the tile that still needs a scan."""
-    space, encoded, reaches = setup.space, setup.encoded, segment.reaches
+    reaches = segment.reaches
     power = unanswered = 0
     while 1 << power < k and REACH_TERMS * (power + 1) < len(reaches):
         power += 1
+    if setup.space.metric == DOT:
+        for number in range(count):
+            _encode(setup, segment, _get_query(setup, rows, k, found, number), 1.0)
+        centroids.measure(setup.space, segment.centroids, setup.encoded, count)
+        for number in range(count):
+            alike = ivf.find_nearest(centroids.get_distances(segment.centroids, setup.encoded, number))
+            setup.alike[number] = min(alike, segment.centroids.count - 1)
     for number in range(count):
         query = _get_query(setup, rows, k, found, number)
-        scale, vector = _choose_scale(setup, segment, query), centroids.get_centred(space, encoded, number)
-        for at in range(0, space.stored, 16):
-            store(vector, at, load(query.vector, at) * scale)
-        centroids.rotate(space, vector, encoded.spare)
-        centroids.centre(space, segment.centroids, encoded, number)
-    centroids.measure(space, segment.centroids, encoded, count)
+        _encode(setup, segment, query, _choose_scale(setup, segment, query))
+    centroids.measure(setup.space, segment.centroids, setup.encoded, count)
     for number in range(count):
         query = _get_query(setup, rows, k, found, number)
         query.leaders.tally.routes |= CELLS

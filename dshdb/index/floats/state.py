@@ -110,6 +110,7 @@ class FloatContext(Struct):
     patterns: F32  # [dimension of four, 4 signs]: 1 or -1
     queries: F32  # [query of the tile, dimension], padded as records are
     squares: F64  # [query]: its squared length
+    alike: I32  # [query]: for the dot product, the cell that it would have as a row
     encoded: Encoded
     sweep: Sweep
 

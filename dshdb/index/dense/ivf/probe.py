@@ -29,6 +29,8 @@ from dshdb.jit.lanes import (
 from dshdb.jit.structs import F64, I32, I64
 
 _AHEAD = 192  # words that are fetched ahead of those being compared
+_PASSED = 0x7FFF  # the distance of a cell that has been read
+_MOST_PASSED = 16
 _TRIAL = 0.04  # of the cost of a scan; after so much, the cells that are left are weighed against one
 
 
@@ -188,7 +190,7 @@ def _within(shortlist: Shortlist, count: int, nearest: int, gap: int) -> I32:
     least = distances[nearest]
     found = 0
     for first in range(0, count, 32):
-        passed = at_most(load(distances, first), min(least + gap, 0x7FFF))
+        passed = at_most(load(distances, first), min(least + gap, _PASSED - 1))
         while passed:
             near[found] = first + lowest_bit(passed)
             found += near[found] != nearest
@@ -221,6 +223,29 @@ def _gap(segment: DenseSegment, reaches: F64, kth: int, open_kth: int) -> float:
     return reaches[2 * (kth > segment.cells.familiar) + (kth == open_kth)] * (kth + 1)
 
 
+@inlined
+def _read_nearest(setup: DenseContext, segment: DenseSegment, query: DenseQuery, code: I64) -> int:
+    """Read the nearest cell, and return the one from which the radius counts.
+
+    Near copies of the query draw their centroid towards it, so that it says nothing about the hits beyond them. A cell
+    that brings some is passed for the next.
+    """
+    shortlist, distances = setup.shortlist, setup.shortlist.ruler.distances
+    nearest, copies = train.measure(segment.cells.centres, code, shortlist.ruler), 0
+    for turns_left in range(_MOST_PASSED, -1, -1):
+        _fetch(segment, len(code), nearest)
+        _read(setup, segment, query, code, nearest)
+        earlier, copies = copies, 0
+        for count in shortlist.counts[: min(shortlist.kth // 2, shortlist.farthest + 1) * (shortlist.nearer > 1)]:
+            copies += count
+        if copies < earlier + 2 or not turns_left:
+            break
+        distances[nearest] = _PASSED
+        for cell in range(segment.cells.centres.count):
+            nearest = cell if distances[cell] < distances[nearest] else nearest
+    return nearest
+
+
 @step
 def _visit(setup: DenseContext, segment: DenseSegment, query: DenseQuery, code: I64, reaches: F64) -> bool:
     """Read the cells within the radius. Return False if they would cost more than a scan."""
@@ -231,11 +256,9 @@ def _visit(setup: DenseContext, segment: DenseSegment, query: DenseQuery, code: 
     row_cost = choices.score_cost if len(segment.chosen) else choices.batch_cost
     budget = segment.rows.allowed_count * row_cost / choices.cell_cost if choices.route != CELLS else math.inf
     trial = tally.postings + _TRIAL * budget
-    nearest = train.measure(segment.cells.centres, code, shortlist.ruler)
+    nearest = _read_nearest(setup, segment, query, code)
     least = distances[nearest]
     scale = 1 / math.sqrt((max(least, 0) + 7) * (1 + shortlist.extra / 65536))
-    _fetch(segment, len(code), nearest)
-    _read(setup, segment, query, code, nearest)
     gap = _gap(segment, reaches, shortlist.kth, open_kth) * scale
     cells = _within(shortlist, segment.cells.centres.count, nearest, int(min(gap, 0x7FFF)))
     for at in range(len(cells)):
