@@ -169,3 +169,6 @@ def test_the_recall_is_held_for_hits_beyond_a_few_distant_copies(folder, data, s
     with filled(folder, x) as db:
         assert recall_of(db.search_many(y, k), table, k) >= 0.99
         assert db.search_many(y, max_distance=most).counts.sum() >= 0.99 * (table <= most).sum()
+        db.delete(range(20 * size))
+        table[:, : 20 * size] = 384
+        assert recall_of(db.search_many(y), table, 10) >= 0.99

@@ -389,6 +389,9 @@ def test_the_recall_is_held_for_hits_beyond_a_small_distant_topic(folder, metric
             least = np.quantile(scores, 1 - k / len(rows))
             assert measure_recall(db.search_many(queries, k), scores, k) >= 0.99
             assert db.search_many(queries, min_score=least).counts.sum() >= 0.99 * (scores >= least).sum()
+        db.delete(range(10 * size))
+        scores[:, : 10 * size] = -np.inf
+        assert measure_recall(db.search_many(queries), scores, 10) >= 0.99
 
 
 def test_the_dot_product_finds_a_row_that_is_unlike_its_cell(folder):

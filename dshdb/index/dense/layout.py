@@ -299,6 +299,7 @@ class Shortlist(Struct):
     kth: int = 0  # the loss of the k-th best row so far, or the most that the threshold allows
     nearer: int = 0  # rows with a smaller loss
     farthest: int = 0
+    nearest_left_out: int = 0  # the least loss of a row that a filter or a deletion kept from the list
     limit: int = 0  # the highest loss that may still be a hit
     extra: int = 0  # of a heavier mismatch, in 65,536ths
     flip: int = 0  # turns the query's bits into those at which a mismatch is heavier

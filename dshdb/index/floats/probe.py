@@ -325,6 +325,7 @@ def search(setup: FloatContext, segment: FloatSegment, query: FloatQuery, reache
         if is_island and count:
             earlier, copies = copies, _count_copies(setup, segment, query)
             is_island = allowed <= 2 * tally.capacity or read < _FEW_CODES or copies >= earlier + 2
+            is_island |= inner == -FAR and allowed < read - 1  # the rows that were left out may be copies
             mainland = outer
             for cell in sweep.ring[:count]:
                 mainland = min(mainland, distances[cell])

@@ -137,6 +137,8 @@ def _note_group(
         lane = lowest_bit(lanes)
         if _take_once(shortlist, segment, place + lane):
             _note(shortlist, query.leaders.tally.capacity, shortlist.losses[lane], place + lane)
+        else:
+            shortlist.nearest_left_out = min(shortlist.nearest_left_out, shortlist.losses[lane])
         lanes = higher_bits(lanes)
     if shortlist.size > SHORTLIST - 8:
         _score(setup, segment, query)
@@ -228,17 +230,18 @@ def _read_nearest(setup: DenseContext, segment: DenseSegment, query: DenseQuery,
     """Read the nearest cell, and return the one from which the radius counts.
 
     Near copies of the query draw their centroid towards it, so that it says nothing about the hits beyond them. A cell
-    that brings some is passed for the next.
+    that has some is passed for the next, also if they are deleted or filtered out.
     """
     shortlist, distances = setup.shortlist, setup.shortlist.ruler.distances
     nearest, copies = train.measure(segment.cells.centres, code, shortlist.ruler), 0
     for turns_left in range(_MOST_PASSED, -1, -1):
+        shortlist.nearest_left_out = shortlist.kth
         _fetch(segment, len(code), nearest)
         _read(setup, segment, query, code, nearest)
         earlier, copies = copies, 0
         for count in shortlist.counts[: min(shortlist.kth // 2, shortlist.farthest + 1) * (shortlist.nearer > 1)]:
             copies += count
-        if copies < earlier + 2 or not turns_left:
+        if (copies < earlier + 2 and shortlist.nearest_left_out >= shortlist.kth // 2) or not turns_left:
             break
         distances[nearest] = _PASSED
         for cell in range(segment.cells.centres.count):
