@@ -2,8 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from itertools import pairwise
-from operator import itemgetter
+from itertools import count, pairwise
 from typing import Any
 
 import numpy as np
@@ -30,21 +29,20 @@ def fuse(by_vector: HitTable[Hit], by_text: HitTable[Hit], k: int, grouper: Grou
     The rows of one group count as one, and the better ranked stands for it.
     """
     both = HitTable.join([by_vector, by_text], ())
-    scores, keys = both.scores.tolist(), _list_keys(both, grouper)
+    scores, keys, shift = both.scores.tolist(), _list_keys(both, grouper), len(by_vector.ids)
     chosen, fused, sides, bounds = [], [], [], [0]
-    for spans in zip(pairwise(by_vector.bounds), pairwise(by_text.bounds), strict=True):
-        found: dict[object, list[Any]] = {}  # the fused score, the hit's place, and each side's rank and score
-        for side, shift in ((1, len(by_vector.ids)), (0, 0)):
-            for rank, at in enumerate(range(shift + spans[side][0], shift + spans[side][1]), 1):
-                row = found.setdefault(keys[at], [0.0, at, None, None, None, None])
-                if (share := 1 / (_RANK_OFFSET + rank)) > row[0]:
-                    row[1] = at
-                row[0] += share
-                row[2 + 2 * side : 4 + 2 * side] = rank, scores[at]
-        for row in sorted(found.values(), key=itemgetter(0), reverse=True)[:k]:
-            fused.append(row[0])
-            chosen.append(row[1])
-            sides.append(row[2:])
+    for (first, end), (start, stop) in zip(pairwise(by_vector.bounds), pairwise(by_text.bounds), strict=True):
+        vector_ranks = dict(zip(keys[first:end], count(1)))
+        text_ranks = dict(zip(keys[shift + start : shift + stop], count(1)))
+        sums = {key: 1 / (_RANK_OFFSET + rank) for key, rank in text_ranks.items()}
+        for key, rank in vector_ranks.items():
+            sums[key] = sums.get(key, 0) + 1 / (_RANK_OFFSET + rank)
+        for key in sorted(sums, key=sums.__getitem__, reverse=True)[:k]:
+            near, worded = vector_ranks.get(key), text_ranks.get(key)
+            near_at, worded_at = first + (near or 0) - 1, shift + start + (worded or 0) - 1
+            chosen.append(near_at if worded is None or (near and near < worded) else worded_at)
+            fused.append(sums[key])
+            sides.append((near, near and scores[near_at], worded, worded and scores[worded_at]))
         bounds.append(len(chosen))
     hits = both.take(chosen, bounds)
     kind = partial(make_hit_with_vector, HybridHit) if hits.details else HybridHit
