@@ -389,9 +389,18 @@ def test_the_recall_is_held_for_hits_beyond_a_small_distant_topic(folder, metric
             least = np.quantile(scores, 1 - k / len(rows))
             assert measure_recall(db.search_many(queries, k), scores, k) >= 0.99
             assert db.search_many(queries, min_score=least).counts.sum() >= 0.99 * (scores >= least).sum()
-        db.delete(range(10 * size))
-        scores[:, : 10 * size] = -np.inf
-        assert measure_recall(db.search_many(queries), scores, 10) >= 0.99
+
+
+def test_the_recall_is_held_when_a_filter_drops_the_near_copies_of_the_query(folder, data):
+    rows = np.unpackbits(np.load(data / "codes/sentences.npz")["x"][:60_000], axis=1).astype(np.float32) - 0.5
+    random = np.random.default_rng(0)
+    topics = rows[-40:] + 0.5 * random.normal(size=(40, 384))
+    rows[:400] = np.repeat(topics, 10, 0) + 0.1 * random.normal(size=(400, 384))
+    scores = score_all("cosine", rows, rows[:400:4])
+    scores[:, :400] = -np.inf
+    with dshdb.create(folder, length=384, metric="cosine") as db:
+        db.add(range(len(rows)), rows, [{"is_copy": row < 400} for row in range(len(rows))])
+        assert measure_recall(db.search_many(rows[:400:4], where={"is_copy": False}), scores, 10) >= 0.99
 
 
 def test_the_dot_product_finds_a_row_that_is_unlike_its_cell(folder):
