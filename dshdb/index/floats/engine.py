@@ -140,16 +140,20 @@ class FloatEngine:
         shape = train.train_centroids(space, rows, trained)
         partition = train.assign(space, rows, shape, everything, twice=is_large and self._twice)
         shape |= train.describe_lengths(space, shape, partition)
+        if is_large:
+            shape |= self._calibrate(records, shape, partition, held_out)
         codes = train.encode(space, rows, shape, partition)
         if len(partition.seconds):
             shape["copies"] = int(codes.sizes.sum()) - len(records)
-        if is_large:
-            loaded = OpenFloats(
-                train.open_codes(space, SegmentData.in_memory(records).to_rows(), shape, codes), shape, {}
-            )
-            probes = calibration.draw_probes(held_out, partition.residuals, partial(self._read_queries, records))
-            shape |= calibration.calibrate(len(records), probes, partial(self._find_neighbours, loaded, partition))
         return shape, codes.to_parts()
+
+    def _calibrate(self, records: Ragged, shape: Shape, partition: Partition, held_out: Array) -> Shape:
+        """The probes read every cell, so they get codes without the second copies."""
+        rows = SegmentData.in_memory(records).to_rows()
+        codes = train.encode(self._space, rows, shape, partition._replace(seconds=partition.seconds[:0]))
+        loaded = OpenFloats(train.open_codes(self._space, rows, shape, codes), shape, {})
+        probes = calibration.draw_probes(held_out, partition.residuals, partial(self._read_queries, records))
+        return calibration.calibrate(len(records), probes, partial(self._find_neighbours, loaded, partition))
 
     def _read_queries(self, records: Ragged, rows: Array) -> Array:
         return self._scale(self.unpack(records)[rows], 1.0, (COSINE,))
