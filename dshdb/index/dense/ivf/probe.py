@@ -226,6 +226,17 @@ def _gap(segment: DenseSegment, reaches: F64, kth: int, open_kth: int) -> float:
 
 
 @inlined
+def _count_copies(shortlist: Shortlist) -> int:
+    """Count the rows with under half the k-th loss. A single row found, such as the query itself, counts as none."""
+    if shortlist.nearer < 2:
+        return 0
+    copies = 0
+    for count in shortlist.counts[: min(shortlist.kth // 2, shortlist.farthest + 1)]:
+        copies += count
+    return copies
+
+
+@inlined
 def _read_nearest(setup: DenseContext, segment: DenseSegment, query: DenseQuery, code: I64) -> int:
     """Read the nearest cell, and return the one from which the radius counts.
 
@@ -238,10 +249,9 @@ def _read_nearest(setup: DenseContext, segment: DenseSegment, query: DenseQuery,
         shortlist.nearest_left_out = shortlist.kth
         _fetch(segment, len(code), nearest)
         _read(setup, segment, query, code, nearest)
-        earlier, copies = copies, 0
-        for count in shortlist.counts[: min(shortlist.kth // 2, shortlist.farthest + 1) * (shortlist.nearer > 1)]:
-            copies += count
-        if (copies < earlier + 2 and shortlist.nearest_left_out >= shortlist.kth // 2) or not turns_left:
+        earlier, copies = copies, _count_copies(shortlist)
+        has_copies = copies >= earlier + 2 or shortlist.nearest_left_out < shortlist.kth // 2
+        if not has_copies or not turns_left:
             break
         distances[nearest] = _PASSED
         for cell in range(segment.cells.centres.count):
